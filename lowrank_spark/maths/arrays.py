@@ -1,0 +1,106 @@
+"""Array types, and the few array operations that several estimators need."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from lowrank_spark.errors import InputError
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.integer[Any]]
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+CHUNK = 2**18
+"""Entries in a temporary array: small enough for the processor's cache."""
+
+
+class Runner(Protocol):
+    """Applies a function to independent tasks, here or elsewhere, and keeps their order."""
+
+    def __call__(self, work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]: ...
+
+
+def run_here(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
+    """The `Runner` that stays in this process."""
+    return [work(task) for task in tasks]
+
+
+def broadcast(first: NDArray[Any], second: NDArray[Any]) -> tuple[NDArray[Any], ...]:
+    """A user's two coordinate arrays, brought to one shape."""
+    try:
+        return np.broadcast_arrays(first, second)
+    except ValueError:
+        raise InputError(f"shapes {first.shape} and {second.shape} do not match") from None
+
+
+def chunks(length: int, width: int) -> Iterator[slice]:
+    """Slices of `length` rows, such that `width` entries for each row fit in one chunk."""
+    step = max(1, CHUNK // max(1, width))
+    for start in range(0, length, step):
+        yield slice(start, min(start + step, length))
+
+
+def products_at(left: Floats, right: Floats, rows: Integers, columns: Integers) -> Floats:
+    """`(left @ right.T)[rows, columns]` without the full product."""
+    values = np.empty(len(rows))
+    for part in chunks(len(rows), 4 * left.shape[1]):
+        values[part] = np.einsum("ek,ek->e", left.take(rows[part], 0), right.take(columns[part], 0))
+    return values
+
+
+def row_indices(matrix: sp.csr_array) -> Integers:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0], dtype=matrix.indices.dtype), np.diff(matrix.indptr))
+
+
+def with_values(matrix: sp.csr_array, values: Floats) -> sp.csr_array:
+    """A matrix with the same stored positions and other values."""
+    return sp.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def values_at(matrix: sp.csr_array, rows: Integers, columns: Integers) -> Floats:
+    """`matrix[rows, columns]` as a dense vector, also for no positions at all."""
+    if len(rows) == 0:
+        return np.zeros(0)
+    # SciPy 1.17 fails on indices that view read-only memory, as Arrow's and pandas' do.
+    return np.asarray(matrix[rows.copy(), columns.copy()], dtype=float)
+
+
+def totals(labels: Integers, counts: Integers, size: int) -> Integers:
+    """The sum of the counts of each label. `bincount` would add them up as floats."""
+    sums = np.zeros(size, dtype=np.int64)
+    np.add.at(sums, labels, counts)
+    return sums
+
+
+def ratio(numerator: Floats, denominator: Floats) -> Floats:
+    """The quotient, with 0 where the denominator is 0."""
+    out = np.zeros(np.broadcast_shapes(np.shape(numerator), np.shape(denominator)))
+    np.divide(numerator, denominator, out=out, where=denominator != 0)
+    return out
+
+
+class Sampler:
+    """Evaluates `left @ right.T` at the stored positions of one matrix, again and again."""
+
+    def __init__(self, matrix: sp.csr_array) -> None:
+        self._matrix, self._rows = matrix, row_indices(matrix)
+        height, width = matrix.shape
+        # A matrix product is so much quicker than gathering rows that it wins at 4% of the cells.
+        self._bands = list(chunks(height, width)) if height * width <= 25 * matrix.nnz else []
+        if self._bands:
+            self._offsets = self._rows % self._bands[0].stop * np.int64(width) + matrix.indices
+
+    def __call__(self, left: Floats, right: Floats) -> Floats:
+        if not self._bands:
+            return products_at(left, right, self._rows, self._matrix.indices)
+        values = np.empty(self._matrix.nnz)
+        for band in self._bands:
+            stored = slice(self._matrix.indptr[band.start], self._matrix.indptr[band.stop])
+            (left[band] @ right.T).take(self._offsets[stored], out=values[stored], mode="clip")
+        return values

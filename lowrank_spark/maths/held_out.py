@@ -1,0 +1,58 @@
+"""The error of an estimate on events that played no part in fitting or choosing it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from lowrank_spark.maths.arrays import Floats, Integers, row_indices
+from lowrank_spark.maths.weights import best_weights
+
+Probability = Callable[[Integers, Integers], Floats]
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """The log loss, in nats an event, of an estimate and of the histogram.
+
+    The L1 distance to the test counts would not do: where those are sparse, it rewards an estimate
+    for being sparse too, and can put the histogram ahead of one much nearer the truth.
+    """
+
+    events: int
+    error: float
+    histogram_error: float
+
+
+def compare(
+    estimate: Probability,
+    histogram: Probability,
+    fallback: Probability,
+    validation: sp.csr_array,
+    test: sp.csr_array,
+    cell_area: Probability | None = None,
+) -> HeldOut | None:
+    """Score two estimates from the training counts on the test counts, if there are any.
+
+    An estimate with zeros has an infinite log loss, so each one is first mixed with
+    the positive `fallback`, in the share that suits it best on the validation counts. With
+    `cell_area` the loss is that of a density.
+    """
+    if test.nnz == 0:
+        return None
+    share = test.data / test.data.sum()
+    tested = row_indices(test), test.indices
+    validated = row_indices(validation), validation.indices
+    offset = float(share @ np.log(cell_area(*tested))) if cell_area else 0.0
+    losses = []
+    for probability in (estimate, histogram):
+        pair = np.column_stack([probability(*validated), fallback(*validated)])
+        # One made-up event on each side keeps both shares positive.
+        counts = np.append(validation.data, [1, 1])
+        weights = best_weights(np.vstack([pair, np.eye(2)]), counts, np.full(2, counts.sum()))
+        mixed = np.column_stack([probability(*tested), fallback(*tested)]) @ (
+            weights / weights.sum()
+        )
+        losses.append(offset - float(share @ np.log(mixed)))
+    return HeldOut(int(test.data.sum()), losses[0], losses[1])

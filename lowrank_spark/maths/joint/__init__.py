@@ -1,0 +1,1 @@
+"""Estimators of a probability matrix from a matrix of counts."""

@@ -1,0 +1,150 @@
+"""Mix low-rank estimates with the counts, by weights learnt on held-out counts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from lowrank_spark.maths.arrays import (
+    Floats,
+    Integers,
+    Sampler,
+    products_at,
+    row_indices,
+    values_at,
+    with_values,
+)
+from lowrank_spark.maths.joint.blocks import Block, Denoised
+from lowrank_spark.maths.joint.estimate import Factored
+from lowrank_spark.maths.weights import best_weights
+
+_CLASSES = 16  # class 0 has the unlisted cells; the others step by 4 in the expected count
+_PRIOR_EVENTS = 20.0  # how strongly a class is drawn to the weights of the whole table
+_PARAMETER_COST = 2.0  # nats: twice Akaike's, since the weights are then used on other counts
+_INDEPENDENCE, _MIXTURE, _COUNTS = 0, 1, -3  # places among the candidates
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Rival predictions of every cell's probability.
+
+    The `products`, independence first and the main mixture second, cover all cells. Four more cover
+    the listed cells alone: the localized SVD, the counts, the counts less one, and the mixture on
+    observed cells only, which lets pairs that cannot occur fall towards zero.
+    """
+
+    products: Sequence[Factored]
+    listed: sp.csr_array
+    """Each listed cell's row in `values`, plus 1."""
+    values: Floats
+    classes: Integers
+    events: float
+
+    def combine(self, weights: Floats) -> Factored:
+        """The estimate for `weights` of shape (classes, candidates)."""
+        left = np.hstack([w * p.left for w, p in zip(weights[0], self.products, strict=False)])
+        right = np.hstack([product.right for product in self.products])
+        cells = np.einsum("ek,ek->e", self.values, weights[self.classes])
+        return Factored(left, right, with_values(self.listed, cells)).normalised()
+
+
+def candidates(
+    counts: sp.csr_array,
+    products: Sequence[Factored],
+    blocks: Sequence[Block],
+    denoised: Sequence[Denoised],
+) -> Candidates:
+    """List the observed cells and all cells of `blocks`, whose denoised residuals are given."""
+    events = counts.sum()
+    rows, columns, changes = [row_indices(counts)], [counts.indices], [np.zeros(counts.nnz)]
+    for block, part in zip(blocks, denoised, strict=True):
+        rows.append(np.repeat(block.rows, len(block.columns)))
+        columns.append(np.tile(block.columns, len(block.rows)))
+        changes.append((part.left @ part.right.T).ravel() / events)
+    positions = np.concatenate(rows), np.concatenate(columns)
+    change = sp.csr_array((np.concatenate(changes), positions), shape=counts.shape)
+
+    sample = Sampler(change)
+    smooth = [sample(product.left, product.right) for product in products]
+    observed = values_at(counts, row_indices(change), change.indices)
+    local = [
+        np.maximum(smooth[_MIXTURE] + change.data, 0),
+        observed / events,
+        np.maximum(observed - 1, 0) / events,
+        smooth[_MIXTURE] * (observed > 0),
+    ]
+    classes = np.clip(np.floor(np.log2(events * smooth[_MIXTURE]) / 2) + 4, 1, _CLASSES - 1)
+    listed = with_values(change, np.arange(1.0, change.nnz + 1))
+    return Candidates(
+        products, listed, np.column_stack(smooth + local), classes.astype(np.int8), events
+    )
+
+
+def weigh(rivals: Candidates, validation: sp.csr_array) -> tuple[Floats, bool]:
+    """Weights of shape (classes, candidates), and whether they were learnt from `validation`.
+
+    The choices, ever freer, are Stein's weights, the mixture alone, one learnt set of weights, and
+    a set for each class. A freer one must pay for its parameters, or small tables would be fitted
+    to noise.
+    """
+    events, width = validation.sum(), rivals.values.shape[1]
+    stein = _stein_weights(rivals)
+    if events == 0:
+        return np.tile(stein, (_CLASSES, 1)), False
+    predictions, classes = _predictions(rivals, validation)
+    totals = events * _totals(rivals)
+    shared = best_weights(predictions, validation.data, totals.sum(0))
+    shared[_INDEPENDENCE] = max(shared[_INDEPENDENCE], 0.1 / events)  # no pair is impossible
+    separate = np.array(
+        [
+            best_weights(
+                np.vstack([predictions[classes == c], np.eye(width)]),
+                np.append(validation.data[classes == c], _PRIOR_EVENTS * shared),
+                totals[c] + _PRIOR_EVENTS,
+            )
+            for c in range(_CLASSES)
+        ]
+    )
+    choices = [np.tile(w, (_CLASSES, 1)) for w in (stein, np.eye(width)[_MIXTURE], shared)]
+    choices.append(separate)
+    parameters = np.array([0, 1, np.sum(shared > 0.01), np.sum(totals * separate > 5)])
+    scores = [
+        validation.data @ np.log(np.einsum("ek,ek->e", predictions, weights[classes]))
+        - np.sum(totals * weights)
+        - _PARAMETER_COST * count
+        for weights, count in zip(choices, parameters, strict=True)
+    ]
+    best = int(np.argmax(scores))
+    return choices[best], best >= 2
+
+
+def _stein_weights(rivals: Candidates) -> Floats:
+    """The mixture gets the share of its residuals that noise explains, the counts the rest."""
+    fitted, observed = rivals.values[:, _MIXTURE], rivals.values[:, _COUNTS]
+    pearson = rivals.events * (np.sum(observed**2 / fitted) - 1)
+    mixture = rivals.products[_MIXTURE]
+    freedom = np.prod(np.subtract(mixture.shape, mixture.left.shape[1]), dtype=float)
+    share = np.clip(max(freedom - 2, 0) / max(pearson, 1), 1 / (rivals.events + 1), 1)
+    weights = np.zeros(rivals.values.shape[1])
+    weights[[_MIXTURE, _COUNTS]] = share, 1 - share
+    return weights
+
+
+def _predictions(rivals: Candidates, validation: sp.csr_array) -> tuple[Floats, Integers]:
+    rows, columns = row_indices(validation), validation.indices
+    position = values_at(rivals.listed, rows, columns).astype(np.intp) - 1
+    predictions, unlisted = rivals.values[position], position < 0
+    predictions[unlisted] = 0
+    for k, product in enumerate(rivals.products):
+        predictions[unlisted, k] = products_at(
+            product.left, product.right, rows[unlisted], columns[unlisted]
+        )
+    return predictions, np.where(unlisted, 0, rivals.classes[position])
+
+
+def _totals(rivals: Candidates) -> Floats:
+    totals = np.column_stack([np.bincount(rivals.classes, v, _CLASSES) for v in rivals.values.T])
+    products = len(rivals.products)
+    totals[0, :products] = np.maximum(1 - totals[:, :products].sum(0), 0)
+    return np.asarray(totals, dtype=float)

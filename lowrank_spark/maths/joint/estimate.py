@@ -1,0 +1,166 @@
+"""A probability matrix held as factors plus listed cells."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from lowrank_spark.errors import InputError
+from lowrank_spark.maths.arrays import (
+    CHUNK,
+    Floats,
+    Integers,
+    broadcast,
+    chunks,
+    products_at,
+    row_indices,
+    values_at,
+    with_values,
+)
+from lowrank_spark.maths.options import whole
+
+_LARGEST_CLIPPED = 10**10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Factored:
+    """A listed cell has its value in `cells`; any other has `max(0, left[row] @ right[column])`."""
+
+    left: Floats
+    right: Floats
+    cells: sp.csr_array
+
+    @classmethod
+    def product(cls, left: Floats, right: Floats) -> "Factored":
+        return cls(left, right, sp.csr_array((len(left), len(right))))
+
+    @classmethod
+    def listed(cls, cells: sp.csr_array) -> "Factored":
+        return cls(np.zeros((cells.shape[0], 0)), np.zeros((cells.shape[1], 0)), cells)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.left), len(self.right)
+
+    def at(self, rows: Integers, columns: Integers) -> Floats:
+        values = values_at(self.cells, rows, columns)
+        rest = values == 0
+        values[rest] = np.maximum(products_at(self.left, self.right, rows[rest], columns[rest]), 0)
+        return values
+
+    def dense(self, rows: slice = slice(None)) -> Floats:
+        matrix = np.maximum(self.left[rows] @ self.right.T, 0)
+        cells = self.cells[rows]
+        matrix[row_indices(cells), cells.indices] = cells.data
+        return np.asarray(matrix)
+
+    @cached_property
+    def marginals(self) -> tuple[Floats, Floats]:
+        """The row and column sums. Only factors of both signs need a visit to every cell."""
+        if self.left.min(initial=0) >= 0 and self.right.min(initial=0) >= 0:
+            hidden = products_at(self.left, self.right, row_indices(self.cells), self.cells.indices)
+            change = with_values(self.cells, self.cells.data - hidden)
+            return (
+                self.left @ self.right.sum(0) + change.sum(1),
+                self.right @ self.left.sum(0) + change.sum(0),
+            )
+        height, width = self.shape
+        if height * width > _LARGEST_CLIPPED:
+            raise InputError(
+                f"{height:,} x {width:,} labels are too many for a method that clips every cell "
+                f"at zero (the limit is {_LARGEST_CLIPPED:.0e} cells); use method auto"
+            )
+        row_sums, column_sums = np.zeros(height), np.zeros(width)
+        for part in chunks(height, width // 16):
+            matrix = self.dense(part)
+            row_sums[part] = matrix.sum(1)
+            column_sums += matrix.sum(0)
+        return row_sums, column_sums
+
+    @property
+    def total(self) -> float:
+        return float(self.marginals[0].sum())
+
+    def normalised(self) -> "Factored":
+        return Factored(self.left / self.total, self.right, self.cells / self.total)
+
+    def draw(self, size: int, rng: np.random.Generator) -> tuple[Integers, Integers]:
+        """Independent cells from this distribution, without a visit to every cell."""
+        rows, columns = np.zeros((2, size), dtype=np.int64)
+        listed_mass = self.cells.data.sum()
+        listed = rng.random(size) < listed_mass
+        if listed.any():
+            picked = rng.choice(self.cells.nnz, listed.sum(), p=self.cells.data / listed_mass)
+            rows[listed] = np.searchsorted(self.cells.indptr, picked, side="right") - 1
+            columns[listed] = self.cells.indices[picked]
+        waiting = np.flatnonzero(~listed)
+        while len(waiting):
+            drawn_rows, drawn_columns = self._draw_unlisted(min(CHUNK, 4 * size + 64), rng)
+            filled, waiting = np.split(waiting, [len(drawn_rows)])
+            rows[filled], columns[filled] = drawn_rows[: len(filled)], drawn_columns[: len(filled)]
+        return rows, columns
+
+    def _draw_unlisted(self, tries: int, rng: np.random.Generator) -> tuple[Integers, Integers]:
+        """Rejection sampling under `|left| @ |right|.T`, a mixture of products."""
+        left, right = np.abs(self.left), np.abs(self.right)
+        masses = left.sum(0) * right.sum(0)
+        sizes = rng.multinomial(tries, masses / masses.sum())
+        order = rng.permutation(tries)
+        rows, columns = (
+            np.concatenate(
+                [
+                    rng.choice(len(side), sizes[k], p=side[:, k] / side[:, k].sum())
+                    for k in np.flatnonzero(sizes)
+                ]
+            )[order]
+            for side in (left, right)
+        )
+        bound = rng.random(tries) * products_at(left, right, rows, columns)
+        kept = bound < products_at(self.left, self.right, rows, columns)
+        kept &= values_at(self.cells, rows, columns) == 0
+        return rows[kept], columns[kept]
+
+
+class JointEstimate:
+    """An estimated joint distribution of row and column indices, from `estimate_joint`."""
+
+    def __init__(self, matrix: Factored, rank: int | None) -> None:
+        self._matrix, self._rank = matrix, rank
+
+    def __repr__(self) -> str:
+        return f"JointEstimate(shape={self.shape}, rank={self.rank})"
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._matrix.shape
+
+    @property
+    def rank(self) -> int | None:
+        """The rank of the low-rank part, or None where the estimate is the histogram."""
+        return self._rank
+
+    def probability(self, rows: ArrayLike, columns: ArrayLike) -> Floats:
+        """The probability of each pair of indices. The two arrays are broadcast together."""
+        indices = []
+        for name, values, length in zip(
+            ("row", "column"), (rows, columns), self.shape, strict=True
+        ):
+            array = np.asarray(values)
+            if array.size and array.dtype.kind not in "iu":
+                raise InputError(f"{name} indices must be integers, not {array.dtype}")
+            outside = array[(array < 0) | (array >= length)]
+            if outside.size:
+                raise InputError(f"{name} index {outside[0]} is outside 0 to {length - 1}")
+            indices.append(array.astype(np.intp))
+        row, column = broadcast(*indices)
+        return self._matrix.at(row.ravel(), column.ravel()).reshape(row.shape)
+
+    def to_dense(self) -> Floats:
+        """The whole matrix, which takes rows x columns memory."""
+        return self._matrix.dense()
+
+    def sample(self, size: int, *, seed: int = 0) -> tuple[Integers, Integers]:
+        """The row and column indices of `size` synthetic events."""
+        return self._matrix.draw(whole("size", size), np.random.default_rng(whole("seed", seed)))

@@ -1,0 +1,122 @@
+"""From counts to an estimate, by any of the four methods."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from lowrank_spark.errors import InputError
+from lowrank_spark.maths.arrays import Runner, row_indices, run_here, with_values
+from lowrank_spark.maths.held_out import HeldOut, compare
+from lowrank_spark.maths.joint import auto
+from lowrank_spark.maths.joint.baselines import histogram, independence
+from lowrank_spark.maths.joint.blocks import Fit
+from lowrank_spark.maths.joint.estimate import Factored, JointEstimate
+from lowrank_spark.maths.joint.localized import localized
+from lowrank_spark.maths.joint.paper import algorithm_1
+from lowrank_spark.maths.options import Options
+from lowrank_spark.maths.split import (
+    EVERYTHING,
+    FIRST,
+    MOST_EVENTS,
+    TEST,
+    TRAINING,
+    VALIDATION,
+    SplitCounts,
+    split_counts,
+)
+
+
+def estimate_joint(
+    counts: Any,
+    *,
+    method: str = "auto",
+    seed: int = 0,
+    alpha: float | None = None,
+    N: float | None = None,
+) -> JointEstimate:
+    """Estimate the probability matrix behind a table of event counts. No JVM starts.
+
+    Memory grows with the non-zero cells and the labels, not with rows x columns.
+
+    Args:
+        counts: whole numbers >= 0 of shape (rows, columns), as an array or a SciPy sparse array.
+        method: "auto", "localized", "paper" or "histogram".
+        seed: fixes the sample split.
+        alpha, N: the constants of the paper's Algorithm 1, for method "paper".
+
+    >>> estimate = estimate_joint([[300, 100], [450, 150]])
+    >>> estimate.to_dense().round(2).tolist()
+    [[0.3, 0.1], [0.45, 0.15]]
+    """
+    options = Options(method=method, seed=seed, alpha=alpha, N=N)
+    fit, _ = _fit(split_counts(_checked(counts), seed), options, run_here)
+    return JointEstimate(fit.matrix, fit.rank)
+
+
+def fit_and_test(
+    split: SplitCounts, options: Options, run: Runner = run_here
+) -> tuple[Fit, HeldOut | None]:
+    """The estimate from all counts, and the test error of its like from the training counts."""
+    fit, trained = _fit(split, options, run)
+    training = split.matrix(*TRAINING)
+    if training.nnz == 0:
+        return fit, None
+    held_out = (_known(split.matrix(part), training) for part in (VALIDATION, TEST))
+    return fit, compare(
+        trained().at, histogram(training).matrix.at, independence(training).at, *held_out
+    )
+
+
+def _fit(split: SplitCounts, options: Options, run: Runner) -> tuple[Fit, Callable[[], Factored]]:
+    if options.method == "auto":
+        counts, training = split.matrix(*EVERYTHING), split.matrix(*TRAINING)
+        if training.nnz == 0:
+            training = counts  # a handful of events: nothing is held out, and no error is reported
+        validation = _known(split.matrix(VALIDATION), training)
+        recipe = auto.choose(split, training, validation, options.seed, run)
+        return auto.refit(recipe, split, counts, options.seed, run), recipe.trained
+
+    def on(parts: tuple[int, ...]) -> Fit:
+        bins = split.row_bins, split.column_bins
+        if options.method == "paper":
+            halves = split.matrix(FIRST), split.matrix(*parts[1:])
+            return algorithm_1(*halves, *bins, alpha=options.alpha, N=options.N, run=run)
+        if options.method == "localized":
+            return localized(split.matrix(*parts), *bins, options.seed, run)
+        return histogram(split.matrix(*parts))
+
+    return on(EVERYTHING), lambda: on(TRAINING).matrix
+
+
+def _known(held_out: sp.csr_array, training: sp.csr_array) -> sp.csr_array:
+    """The held-out counts between labels that training has seen: the estimate covers no others."""
+    seen = (training.sum(1) > 0)[row_indices(held_out)] & (training.sum(0) > 0)[held_out.indices]
+    known = with_values(held_out, held_out.data * seen).copy()
+    known.eliminate_zeros()
+    return known
+
+
+def _checked(counts: Any) -> sp.csr_array:
+    try:
+        array = counts if sp.issparse(counts) else np.asarray(counts)
+    except ValueError:
+        raise InputError("counts must be a 2-D array, but its rows differ in length") from None
+    if array.ndim != 2 or array.dtype.kind not in "biuf":
+        raise InputError(f"counts must be a 2-D array of numbers, not {array.ndim}-D {array.dtype}")
+    cells = sp.coo_array(array.astype(float) if array.dtype == np.float16 else array)
+    values = cells.data.astype(float)
+    wrong = ~np.isfinite(values) | (values < 0) | (values != np.floor(values))
+    if wrong.any():
+        at = wrong.argmax()
+        raise InputError(
+            f"counts must be whole numbers >= 0, but cell ({cells.row[at]}, {cells.col[at]}) "
+            f"holds {cells.data[at]}"
+        )
+    if not 0 < values.sum() < MOST_EVENTS:
+        raise InputError(f"counts must add up to between 1 and 2^62, not {values.sum():g}")
+    # Widen first: the conversion adds up repeated cells, which could overflow a narrow type.
+    matrix = sp.csr_array((cells.data.astype(np.int64), cells.coords), shape=cells.shape)
+    matrix.eliminate_zeros()
+    return matrix

@@ -1,0 +1,73 @@
+"""Choose the cells of an estimate that are written out, and work out their tail probabilities."""
+
+import numpy as np
+
+from lowrank_spark.maths.arrays import Floats, Integers, chunks, ratio, row_indices
+from lowrank_spark.maths.joint.estimate import Factored
+
+STEPS_IN_AN_OCTAVE = 8
+"""Item k of a tail curve belongs to the probability 2^(-k / STEPS_IN_AN_OCTAVE)."""
+
+CURVE_LENGTH = 128 * STEPS_IN_AN_OCTAVE
+
+_UNOBSERVED_IN_A_ROW = 5
+_SEARCHED_CELLS = 10**9
+_CURVE_SAMPLES = 10**6
+
+
+def tail_probabilities(likelihood: Floats, mass: Floats) -> Floats:
+    """For each cell, the mass of all cells that are at most as likely."""
+    order = np.argsort(likelihood)
+    ranked, tails = likelihood[order], np.empty(len(mass))
+    # Cells that tie in theory may differ by rounding.
+    tails[order] = np.cumsum(mass[order])[
+        np.searchsorted(ranked, ranked * (1 + 1e-12), "right") - 1
+    ]
+    return np.minimum(tails, 1)
+
+
+def likeliest_unobserved(matrix: Factored, observed: Factored) -> tuple[Integers, Integers]:
+    """A few cells for each row that have no events and the most probability.
+
+    Where there are too many cells to search, only the columns that lead some factor are looked at.
+    """
+    height, width = matrix.shape
+    lead = ratio(np.abs(matrix.right), np.abs(matrix.right).sum(0)).max(1, initial=0)
+    searched = np.sort(np.argsort(-lead, kind="stable")[: max(256, _SEARCHED_CELLS // height)])
+    narrow = Factored(matrix.left, matrix.right[searched], matrix.cells[:, searched])
+    seen, most = observed.cells[:, searched], min(_UNOBSERVED_IN_A_ROW, width)
+    rows, columns = [], []
+    for part in chunks(height, len(searched) // 8):
+        values, taken = narrow.dense(part), seen[part]
+        values[row_indices(taken), taken.indices] = 0
+        best = np.argpartition(-values, most - 1, axis=1)[:, :most]
+        row, place = np.nonzero(np.take_along_axis(values, best, 1))
+        rows.append(row + part.start)
+        columns.append(searched[best[row, place]])
+    return np.concatenate(rows), np.concatenate(columns)
+
+
+def curve_steps(probability: Floats) -> Floats:
+    """Where on a tail curve these probabilities lie."""
+    steps = -STEPS_IN_AN_OCTAVE * np.log2(np.maximum(probability, 1e-300))
+    return np.asarray(np.clip(steps, 0, CURVE_LENGTH - 1))
+
+
+def tail_curve(matrix: Factored, seed: int) -> Floats:
+    """Tail probabilities where cells are too many to sort: exact for listed cells, else sampled.
+
+    Half the samples of a label are uniform, so that the curve is as good at its low end.
+    """
+    rng = np.random.default_rng(seed)
+    chances = [(side / side.sum() + 1 / len(side)) / 2 for side in matrix.marginals]
+    rows, columns = (rng.choice(len(chance), _CURVE_SAMPLES, p=chance) for chance in chances)
+    sampled = matrix.at(rows, columns) * (Factored.listed(matrix.cells).at(rows, columns) == 0)
+    weights = sampled / chances[0][rows] / chances[1][columns]
+    weights *= max(1 - matrix.cells.data.sum(), 0) / (weights.sum() or 1)
+    steps = curve_steps(np.append(matrix.cells.data, sampled)).astype(int)
+    mass = np.bincount(steps, np.append(matrix.cells.data, weights), CURVE_LENGTH)
+    return np.asarray(np.minimum(np.cumsum(mass[::-1])[::-1], 1))
+
+
+def on_curve(curve: Floats, probability: Floats) -> Floats:
+    return np.asarray(np.interp(curve_steps(probability), np.arange(CURVE_LENGTH), curve))

@@ -1,0 +1,78 @@
+"""Localized SVD with thresholds at the real noise level."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from lowrank_spark.maths.arrays import Floats, Integers, Runner, ratio, run_here
+from lowrank_spark.maths.joint.blocks import (
+    Block,
+    Denoised,
+    Fit,
+    Spectrum,
+    assemble,
+    cut,
+    records,
+)
+from lowrank_spark.maths.joint.estimate import Factored
+from lowrank_spark.maths.svd import (
+    ROUGH,
+    Residual,
+    leading_triplets,
+    noise_edge,
+    noise_level,
+    shrink,
+)
+
+_MOST_TRIPLETS = 256  # for one block; bounds the memory of the iterative solver
+
+
+def localized(
+    counts: sp.csr_array,
+    row_bins: Integers,
+    column_bins: Integers,
+    seed: int,
+    run: Runner = run_here,
+) -> Fit:
+    """The product of the marginals, plus whatever stands out of the noise in each block."""
+    events = counts.sum()
+    expected = Factored.product(counts.sum(1)[:, None], counts.sum(0)[:, None] / events)
+    blocks = list(cut(counts, row_bins, column_bins))
+    denoised = denoise(blocks, expected, seed, run)
+    matrix = assemble(expected, blocks, denoised).normalised()
+    rank = min(1 + max(part.spectrum.rank for part in denoised), *counts.shape)
+    return Fit(matrix, matrix, rank, records(blocks, denoised))
+
+
+def denoise(blocks: Sequence[Block], expected: Factored, seed: int, run: Runner) -> list[Denoised]:
+    """The signal in each block's counts less the `expected` counts (non-negative factors)."""
+    residuals = [
+        Residual(b.counts, expected.left[b.rows], expected.right[b.columns]) for b in blocks
+    ]
+    return run(_shrink, [(residual, seed) for residual in residuals])
+
+
+def _shrink(task: tuple[Residual, int]) -> Denoised:
+    residual, seed = task
+    shape = residual.cells.shape
+    # Counts vary as the root of their mean. Unscaled, the heavy rows' noise would set the
+    # threshold and erase the rare rows.
+    row_totals = residual.left @ residual.right.sum(0)
+    column_totals = residual.right @ residual.left.sum(0)
+    row_noise = np.sqrt(row_totals)
+    column_noise = np.sqrt(ratio(column_totals, column_totals.sum()))
+    scales = _inverse(row_noise), _inverse(column_noise)
+
+    threshold = max(noise_edge(shape), noise_level(residual.cells, *scales, seed))
+    top = leading_triplets(
+        residual.scaled(*scales), threshold, most=_MOST_TRIPLETS, tolerance=ROUGH
+    )
+    kept = np.flatnonzero(top.values > threshold)
+    left = top.left[:, kept] * shrink(top.values[kept], shape, threshold) * row_noise[:, None]
+    right = top.right[:, kept] * column_noise[:, None]
+    return Denoised(left, right, Spectrum(top.values, threshold))
+
+
+def _inverse(values: Floats) -> Floats:
+    return ratio(np.ones(1), values)

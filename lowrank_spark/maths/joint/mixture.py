@@ -1,0 +1,172 @@
+"""A mixture of products: ranked and started by one SVD of all blocks, then refined by EM."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.optimize import minimize_scalar
+
+from lowrank_spark.maths.arrays import Floats, Sampler, ratio, with_values
+from lowrank_spark.maths.joint.baselines import marginal
+from lowrank_spark.maths.joint.blocks import Spectrum
+from lowrank_spark.maths.joint.estimate import Factored
+from lowrank_spark.maths.svd import ROUGH, Residual, leading_triplets, noise_level
+
+_ROUND = 10  # EM steps between two looks at the likelihood
+_ROUNDS = 4
+_MOMENTUM = 0.85
+_SETTLED = 1e-3  # nats gained in a round, for each parameter; estimating one costs 1/2
+_LOG_PRIOR_RANGE = (-3.0, 7.0)
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """How the events of each row and column divide among the components.
+
+    A label's shares are smoothed by `priors` (for rows, for columns) events of the overall shares.
+    """
+
+    row_events: Floats
+    column_events: Floats
+    priors: tuple[float, float] = (1.0, 1.0)
+
+    @property
+    def rank(self) -> int:
+        return int(self.row_events.shape[1])
+
+    def factors(self) -> Factored:
+        """The probability matrix, with positive factors."""
+        left = _smooth(self.row_events, self.priors[0])
+        right = _smooth(self.column_events, self.priors[1])
+        return Factored.product(left, right / right.sum(0))
+
+
+def pooled_spectrum(counts: sp.csr_array, most: int, seed: int) -> Spectrum:
+    """The singular values of the whole table less independence, against the measured noise.
+
+    All blocks share their row and column spaces, so together they reveal weaker components than any
+    one of them does.
+    """
+    residual, scales = _pooled(counts)
+    # The largest value of pure noise varies by about side^(-2/3) of itself (Tracy and Widom).
+    threshold = noise_level(counts, *scales, seed) * (1 + min(counts.shape) ** (-2 / 3))
+    return Spectrum(
+        leading_triplets(residual, threshold, most=most, tolerance=ROUGH).values, threshold
+    )
+
+
+def _start(counts: sp.csr_array, rank: int) -> Mixture:
+    """Turn the leading singular vectors so that each points at one group of columns.
+
+    The rotation comes from a pivoted QR (Damle, Minden and Ying, 2019) and needs no random draws.
+    """
+    totals = counts.sum(0)
+    shares = np.ones((len(totals), 1))
+    if rank > 1:
+        residual, (_, column_scale) = _pooled(counts)
+        vectors = leading_triplets(residual, -1, most=rank - 1, tolerance=ROUGH).right
+        overall = totals * column_scale
+        basis = np.column_stack([overall / np.linalg.norm(overall), vectors])
+        anchors = scipy.linalg.qr(basis.T, mode="r", pivoting=True)[1][:rank]
+        shares = np.maximum(basis @ scipy.linalg.polar(basis[anchors].T)[0], 0)
+        # EM cannot revive a share of zero.
+        shares = ratio(shares, shares.sum(1, keepdims=True)) + 0.1 / rank
+        shares /= shares.sum(1, keepdims=True)
+    return Mixture(counts @ shares, shares * totals[:, None])
+
+
+def train(counts: sp.csr_array, validation: sp.csr_array, rank: int) -> Mixture:
+    """Fit a mixture to `counts`, with the priors that suit the `validation` counts."""
+    mixture = refine(_start(counts, rank), counts, 2 * _ROUNDS)
+    if rank == 1 or validation.nnz == 0:
+        return mixture
+    # Not sooner: an unfinished fit asks for strong priors, and then adapts to them.
+    return _tune(refine(_tune(mixture, validation), counts), validation)
+
+
+def enlarge(mixture: Mixture, counts: sp.csr_array, rank: int) -> Mixture:
+    """Fit a mixture of another rank with the same priors."""
+    return refine(replace(_start(counts, rank), priors=mixture.priors), counts, 2 * _ROUNDS)
+
+
+def refine(mixture: Mixture, counts: sp.csr_array, rounds: int = _ROUNDS) -> Mixture:
+    """Run EM on `counts` until the likelihood settles.
+
+    An event should not vouch for itself, or rare labels lock on to their first component. So each
+    label's mean responsibility is taken off its events before they are shared out again. This comes
+    close to collapsed variational Bayes (CVB0) without its cells x rank memory.
+    """
+    if mixture.rank == 1:
+        return _start(counts, 1)
+    products = Sampler(counts)
+    growth = counts.sum() / mixture.row_events.sum()
+    events = previous = (growth * mixture.row_events, growth * mixture.column_events)
+    own = (np.zeros(1), np.zeros(1))
+    last = -np.inf
+    for _ in range(rounds):
+        for step in range(_ROUND):
+            shares = _shares(events[0])
+            left, right = (
+                np.maximum(np.maximum(now + _MOMENTUM * (now - before), now / 2) - mine, 0)
+                + prior * shares
+                for now, before, mine, prior in zip(
+                    events, previous, own, mixture.priors, strict=True
+                )
+            )
+            right /= right.sum(0)
+            fitted = products(left, right)
+            pull = with_values(counts, counts.data / fitted)
+            previous, events = events, (left * (pull @ right), right * (pull.T @ left))
+            if step % 3 == 0:  # it changes slowly
+                pull, left, right = with_values(counts, pull.data / fitted), left**2, right**2
+                own = (
+                    ratio(left * (pull @ right), events[0]),
+                    ratio(right * (pull.T @ left), events[1]),
+                )
+        mixture = Mixture(*events, mixture.priors)
+        likelihood = _log_likelihood(mixture, counts, products)
+        if abs(likelihood - last) < _SETTLED * mixture.rank * sum(counts.shape):
+            break
+        last = likelihood
+    return mixture
+
+
+def _pooled(counts: sp.csr_array) -> tuple[Residual, tuple[Floats, Floats]]:
+    rows, columns, events = counts.sum(1), counts.sum(0), counts.sum()
+    # Adding the mean total stops one event between two rare labels from passing for a component.
+    scales = 1 / np.sqrt(rows + rows.mean()), np.sqrt(events / (columns + columns.mean()))
+    return Residual(counts, rows[:, None], columns[:, None] / events).scaled(*scales), scales
+
+
+def _shares(events: Floats) -> Floats:
+    totals = events.sum(0) + 1e-6  # a component may die out
+    return np.asarray(totals / totals.sum())
+
+
+def _smooth(events: Floats, prior: float) -> Floats:
+    totals = events.sum(1)
+    return np.asarray(
+        (events + prior * _shares(events)) * (marginal(totals) / (totals + prior))[:, None]
+    )
+
+
+def _log_likelihood(mixture: Mixture, counts: sp.csr_array, products: Sampler) -> float:
+    matrix = mixture.factors()
+    return float(counts.data @ np.log(products(matrix.left, matrix.right)))
+
+
+def _tune(mixture: Mixture, validation: sp.csr_array) -> Mixture:
+    products = Sampler(validation)
+
+    def with_prior(log_prior: float, side: int) -> Mixture:
+        prior, (for_rows, for_columns) = float(np.exp(log_prior)), mixture.priors
+        return replace(mixture, priors=(for_rows, prior) if side else (prior, for_columns))
+
+    def loss(log_prior: float, side: int) -> float:
+        return -_log_likelihood(with_prior(log_prior, side), validation, products)
+
+    for side in (0, 1):
+        best = minimize_scalar(loss, bounds=_LOG_PRIOR_RANGE, args=(side,), options={"xatol": 0.5})
+        mixture = with_prior(best.x, side)
+    return mixture

@@ -1,0 +1,138 @@
+"""Split counts as if the events behind them had been split at random.
+
+Each cell's count is halved three times by a draw keyed on the seed and the cell, so the result does
+not depend on row order, partitions or retries. `stages.split` makes the same draws in Spark SQL,
+which is why they are built from Spark's `xxhash64`.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from lowrank_spark.maths.arrays import Integers, totals
+
+PARTS = ("first", "second", "validation", "test")
+"""The parts, which get 1/2, 1/4, 1/8 and 1/8 of the events."""
+
+FIRST, SECOND, VALIDATION, TEST = range(4)
+TRAINING = (FIRST, SECOND)
+EVERYTHING = (FIRST, SECOND, VALIDATION, TEST)
+
+MOST_EVENTS = 2**62
+WORD_BITS = 64
+
+_Words = NDArray[np.uint64]
+_SPARK_HASH_SEED = 42
+_PRIMES = np.array(
+    [
+        0x9E3779B185EBCA87,
+        0xC2B2AE3D27D4EB4F,
+        0x165667B19E3779F9,
+        0x85EBCA77C2B2AE63,
+        0x27D4EB2F165667C5,
+    ],
+    dtype=np.uint64,
+)
+
+
+@dataclass(frozen=True)
+class SplitCounts:
+    """The non-zero cells of a table in row-major order, split, with the labels' dyadic bins."""
+
+    rows: Integers
+    columns: Integers
+    parts: Integers
+    """Shape (4, cells), in the order of `PARTS`."""
+    row_bins: Integers
+    column_bins: Integers
+    by_unit: bool = False
+    """Whether bursts of events were each kept in one part, so that no part may be split again."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.row_bins), len(self.column_bins)
+
+    @property
+    def size(self) -> int:
+        """The number of non-zero cells."""
+        return len(self.rows)
+
+    @property
+    def events(self) -> int:
+        return int(self.parts.sum())
+
+    def matrix(self, *parts: int) -> sp.csr_array:
+        """The sum of some parts, as floats."""
+        counts = np.sum([self.parts[part] for part in parts], axis=0, dtype=float)
+        kept = counts > 0
+        return sp.csr_array((counts[kept], (self.rows[kept], self.columns[kept])), shape=self.shape)
+
+
+def split_counts(counts: sp.csr_array, seed: int) -> SplitCounts:
+    """Split a canonical matrix of whole counts, and bin its labels by the first half."""
+    cells = counts.tocoo()
+    rest = cells.data.astype(np.int64)
+    parts = []
+    for step in range(len(PARTS) - 1):
+        parts.append(halve(rest, spark_hash(seed, cells.row, cells.col, step)))
+        rest = rest - parts[-1]
+    return bin_labels(cells.row, cells.col, np.array([*parts, rest]), counts.shape)
+
+
+def bin_labels(
+    rows: Integers, columns: Integers, parts: Integers, shape: tuple[int, int]
+) -> SplitCounts:
+    """Complete cells that are already split with the dyadic bins of their rows and columns."""
+    row_bins = dyadic_bins(totals(rows, parts[FIRST], shape[0]), max(shape))
+    column_bins = dyadic_bins(totals(columns, parts[FIRST], shape[1]), max(shape))
+    return SplitCounts(rows, columns, parts, row_bins, column_bins)
+
+
+def dyadic_bins(marginal: Integers, dimension: int) -> Integers:
+    """Bin t holds the labels whose share lies in (2^-(t+1), 2^-t].
+
+    The last bin, floor(log2 `dimension`) or the paper's T + 1, takes all rarer labels too. Whole
+    numbers decide, so a share of exactly 2^-t is never misplaced by rounding.
+    """
+    last = dimension.bit_length() - 1
+    inverse_share = marginal.sum() // np.maximum(marginal, 1)
+    bins = np.searchsorted(2 ** np.arange(1, last + 1), inverse_share, side="right")
+    return np.where(marginal > 0, bins, last)
+
+
+def halve(counts: Integers, words: _Words) -> Integers:
+    """A Binomial(count, 1/2) draw for each count, from one random word each.
+
+    Up to 64 events take one bit each. Larger counts take a rounded normal draw of the same mean and
+    variance, whose distribution function is within 0.0003 of the binomial's.
+    """
+    unused_bits = (WORD_BITS - np.clip(counts, 1, WORD_BITS)).astype(np.uint64)
+    heads = np.where(counts > 0, np.bitwise_count(words >> unused_bits), 0).astype(np.int64)
+    large = counts > WORD_BITS
+    events, word = counts[large], words[large]
+    radius = np.sqrt(-2 * np.log(((word >> np.uint64(32)) + 0.5) / 2**32))
+    normal = radius * np.cos(2 * np.pi * ((word & np.uint64(2**32 - 1)) / 2**32))
+    # Rounding adds a variance of 1/12.
+    excess = np.floor((events % 2) / 2 + np.sqrt(events / 4 - 1 / 12) * normal + 0.5)
+    heads[large] = events // 2 + excess.astype(np.int64)
+    return heads
+
+
+def spark_hash(*keys: int | Integers) -> _Words:
+    """What Spark's `xxhash64` gives for these BIGINT arguments, as unsigned words."""
+    p1, p2, p3, p4, p5 = _PRIMES
+    state = np.full(1, _SPARK_HASH_SEED, dtype=np.uint64)
+    for key in keys:
+        word = np.atleast_1d(key).astype(np.int64).view(np.uint64)
+        state = (state + p5 + np.uint64(8)) ^ (_rotate(word * p2, 31) * p1)
+        state = _rotate(state, 27) * p1 + p4
+        state = (state ^ (state >> np.uint64(33))) * p2
+        state = (state ^ (state >> np.uint64(29))) * p3
+        state ^= state >> np.uint64(32)
+    return state
+
+
+def _rotate(words: _Words, bits: int) -> _Words:
+    return (words << np.uint64(bits)) | (words >> np.uint64(WORD_BITS - bits))

@@ -1,0 +1,138 @@
+"""The leading singular triplets of a sparse matrix less a low-rank term, never made dense."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
+
+from lowrank_spark.maths.arrays import Floats, row_indices, with_values
+from lowrank_spark.maths.split import halve, spark_hash
+
+ROUGH = 1e-3
+"""A solver tolerance far below the statistical error."""
+
+_SMALL_SIDE = 256  # up to here LAPACK on the Gram matrix is quicker than Lanczos steps
+_FIRST_RANK = 4
+_POWER_STEPS = 60
+
+
+@dataclass(frozen=True)
+class Residual:
+    """The matrix `cells - left @ right.T`."""
+
+    cells: sp.csr_array
+    left: Floats
+    right: Floats
+
+    @classmethod
+    def plain(cls, cells: sp.csr_array) -> "Residual":
+        return cls(cells, np.zeros((cells.shape[0], 0)), np.zeros((cells.shape[1], 0)))
+
+    def transposed(self) -> "Residual":
+        return Residual(self.cells.T, self.right, self.left)
+
+    def scaled(self, row_scale: Floats, column_scale: Floats) -> "Residual":
+        scale = row_scale[row_indices(self.cells)] * column_scale[self.cells.indices]
+        cells = with_values(self.cells, self.cells.data * scale)
+        return Residual(cells, self.left * row_scale[:, None], self.right * column_scale[:, None])
+
+    def times(self, vectors: Floats) -> Floats:
+        return np.asarray(self.cells @ vectors - self.left @ (self.right.T @ vectors))
+
+    def gram(self) -> Floats:
+        """The dense product of the transpose and the matrix."""
+        rows, columns = self.cells.shape
+        if rows * columns <= 8 * self.cells.nnz:
+            dense = self.cells.toarray() - self.left @ self.right.T
+            return np.asarray(dense.T @ dense)
+        cross = (self.cells.T @ self.left) @ self.right.T
+        centre = self.right @ (self.left.T @ self.left) @ self.right.T
+        return np.asarray((self.cells.T @ self.cells).toarray() - cross - cross.T + centre)
+
+
+@dataclass(frozen=True)
+class Triplets:
+    """Singular values in falling order, with their vectors as the columns of `left` and `right`."""
+
+    left: Floats
+    values: Floats
+    right: Floats
+
+
+def leading_triplets(
+    matrix: Residual, above: float, *, most: int | None = None, tolerance: float = 0.0
+) -> Triplets:
+    """All triplets whose value exceeds `above`, or the first `most` of them, and a few after.
+
+    Signs and starting vectors are fixed, so equal input gives equal output. `tolerance` is the
+    relative accuracy asked of an iterative solver; 0 means machine precision.
+    """
+    rows, side = matrix.cells.shape
+    if rows < side:
+        flipped = leading_triplets(matrix.transposed(), above, most=most, tolerance=tolerance)
+        return Triplets(flipped.right, flipped.values, flipped.left)
+    most = min(side, most or side)
+    rank = min(most, _FIRST_RANK)
+    while True:
+        direct = side <= max(_SMALL_SIDE, 8 * rank)
+        squares, right = _eigenpairs(matrix.gram()) if direct else _lanczos(matrix, rank, tolerance)
+        values = np.sqrt(np.maximum(squares, 0))
+        if direct or rank == most or values[-1] <= above:
+            break
+        rank = min(most, 3 * rank)
+    kept = min(most, len(values), np.count_nonzero(values > above) + _FIRST_RANK)
+    values, right = values[:kept], right[:, :kept]
+    right = right * np.sign(right[np.abs(right).argmax(0), np.arange(kept)])
+    return Triplets(matrix.times(right) / np.where(values > 0, values, np.inf), values, right)
+
+
+def _eigenpairs(gram: Floats) -> tuple[Floats, Floats]:
+    try:
+        squares, vectors = scipy.linalg.eigh(gram, driver="evd")
+    except np.linalg.LinAlgError:
+        squares, vectors = scipy.linalg.eigh(gram, driver="ev")  # QR steps: slower and surer
+    return squares[::-1], vectors[:, ::-1]
+
+
+def _lanczos(matrix: Residual, rank: int, tolerance: float) -> tuple[Floats, Floats]:
+    side, transposed = matrix.cells.shape[1], matrix.transposed()
+    gram = LinearOperator((side, side), lambda v: transposed.times(matrix.times(v)), dtype=float)
+    rng = np.random.default_rng(0)
+    try:
+        squares, vectors = eigsh(gram, rank, v0=rng.normal(size=side), tol=tolerance, maxiter=300)
+    except ArpackError:
+        # Subspace iteration always ends. It is inexact only among values that nearly tie.
+        basis = rng.normal(size=(side, min(side, 2 * rank + 8)))
+        for _ in range(_POWER_STEPS):
+            basis = np.linalg.qr(transposed.times(matrix.times(basis)))[0]
+        image = matrix.times(basis)
+        squares, rotation = _eigenpairs(image.T @ image)
+        return squares[:rank], basis @ rotation[:, :rank]
+    order = np.argsort(-squares)
+    return squares[order], vectors[:, order]
+
+
+def noise_level(counts: sp.csr_array, row_scale: Floats, column_scale: Floats, seed: int) -> float:
+    """The largest singular value of the sampling noise in scaled counts, as measured.
+
+    The difference of two random halves has no signal, and the variance and sparsity of the noise.
+    Formulas for Gaussian noise fall far short of it where most cells are empty.
+    """
+    half = halve(counts.data.astype(np.int64), spark_hash(seed, np.arange(counts.nnz)))
+    noise = Residual.plain(with_values(counts, 2 * half - counts.data))
+    top = leading_triplets(noise.scaled(row_scale, column_scale), np.inf, most=1, tolerance=ROUGH)
+    return float(top.values[0])
+
+
+def noise_edge(shape: tuple[int, int]) -> float:
+    """Where the singular values of a matrix of independent unit-variance noise end."""
+    return float(np.sqrt(shape[0]) + np.sqrt(shape[1]))
+
+
+def shrink(values: Floats, shape: tuple[int, int], threshold: float) -> Floats:
+    """Gavish and Donoho's shrinkage for squared error, given that noise ends at `threshold`."""
+    inner_edge = threshold * abs(np.sqrt(shape[0]) - np.sqrt(shape[1])) / noise_edge(shape)
+    values = np.maximum(values, threshold)
+    return np.asarray(np.sqrt((values**2 - threshold**2) * (values**2 - inner_edge**2)) / values)

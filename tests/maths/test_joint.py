@@ -1,0 +1,204 @@
+import subprocess
+import sys
+import tracemalloc
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import references
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import array_shapes, arrays
+from scipy import stats
+
+from lowrank_spark import InputError, estimate_joint
+from lowrank_spark.maths.joint import listing
+from lowrank_spark.maths.joint.estimate import Factored
+from lowrank_spark.maths.joint.fit import fit_and_test
+from lowrank_spark.maths.options import METHODS, Options
+from lowrank_spark.maths.split import split_counts
+
+
+def draw(shape, rank, events, seed=0):
+    rng = np.random.default_rng(seed)
+    truth = rng.dirichlet([0.5] * shape[0], rank).T @ rng.dirichlet([0.5] * shape[1], rank) / rank
+    return truth, rng.multinomial(events, truth.ravel()).reshape(shape)
+
+
+def l1(truth, counts, **options):
+    return np.abs(estimate_joint(counts, **options).to_dense() - truth).sum()
+
+
+@pytest.mark.parametrize(
+    ("shape", "events", "alpha", "N", "falls_back"),
+    [
+        ((12, 20), 10**6, 1.1, 20, False),
+        ((33, 7), 10**8, 2.0, 1e6, False),
+        ((1, 16), 10**6, 1.5, 10, False),
+        ((300, 280), 10**9, 1.1, 300, False),
+        ((12, 20), 1000, 1.1, 20, True),  # too few events
+        ((40, 40), 5000, 1.1, 40, True),  # all thresholded away
+    ],
+)
+def test_paper_is_algorithm_1(shape, events, alpha, N, falls_back):
+    _, counts = draw(shape, 3, events)
+    split = split_counts(sp.csr_array(counts), 0)
+    first, second = split.matrix(0).toarray(), split.matrix(1, 2, 3).toarray()
+    H1, H2 = first / first.sum(), second / second.sum()
+    expected = references.algorithm_1(alpha, max(shape), N, second.sum(), H1, H2)
+    estimate = estimate_joint(counts, method="paper", alpha=alpha, N=N)
+    np.testing.assert_allclose(estimate.to_dense(), expected, atol=1e-12)
+    assert (estimate.rank is None) == falls_back
+
+
+@pytest.mark.parametrize("method", METHODS)
+@given(
+    counts=arrays(
+        np.int64,
+        array_shapes(min_dims=2, max_dims=2, max_side=7),
+        elements=st.sampled_from([0, 0, 1, 2, 9, 500, 2**40]),
+    ).filter(np.any)
+)
+def test_any_table_gives_a_distribution(method, counts):
+    fit, held_out = fit_and_test(split_counts(sp.csr_array(counts), 0), Options(method=method))
+    dense = fit.matrix.dense()
+    assert dense.min() > 0 if method == "auto" else dense.min() >= 0
+    assert dense.sum() == pytest.approx(1)
+    np.testing.assert_allclose(fit.matrix.marginals[0], dense.sum(1), atol=1e-12)
+    looked_up = estimate_joint(sp.coo_matrix(counts), method=method).probability(
+        *np.indices(counts.shape)
+    )
+    np.testing.assert_allclose(looked_up, dense, atol=1e-15)
+    assert held_out is None or np.isfinite([held_out.error, held_out.histogram_error]).all()
+
+
+def test_histogram_is_plain_counting():
+    assert estimate_joint([[1, 0], [3, 4]], method="histogram").to_dense().tolist() == [
+        [1 / 8, 0],
+        [3 / 8, 1 / 2],
+    ]
+
+
+def test_repeated_sparse_cells_add_up_without_overflow():
+    counts = sp.coo_array((np.int8([100, 100, 100]), ([0, 0, 1], [0, 0, 0])))
+    assert estimate_joint(counts, method="histogram").probability(0, 0) == pytest.approx(2 / 3)
+
+
+@pytest.mark.parametrize(("method", "share"), [("localized", 0.55), ("auto", 0.4)])
+def test_low_rank_tables_gain_on_counting(method, share):
+    # Errors go as the root of the parameters: sqrt(3 * 270 / 18000) is 0.2.
+    truth, counts = draw((150, 120), 3, 50_000)
+    assert estimate_joint(counts, method=method).rank == 3
+    assert l1(truth, counts, method=method) < share * l1(truth, counts, method="histogram")
+
+
+def test_auto_is_no_worse_than_counting_without_structure():
+    rng = np.random.default_rng(0)
+    truth = rng.dirichlet([0.5] * 3600).reshape(60, 60)
+    counts = rng.multinomial(200_000, truth.ravel()).reshape(60, 60)
+    assert l1(truth, counts) < 1.02 * l1(truth, counts, method="histogram")
+
+
+def test_the_test_part_has_no_say_in_what_it_scores():
+    _, counts = draw((40, 30), 2, 20_000)
+    split = split_counts(sp.csr_array(counts), 0)
+
+    def total_loss(test):
+        parts = np.vstack([split.parts[:3], test])
+        held_out = fit_and_test(replace(split, parts=parts), Options())[1]
+        return held_out.error * held_out.events
+
+    # The loss of a fixed estimate is linear in the test counts; any leak would bend it.
+    top = split.parts[3] * (split.rows < 20)
+    assert total_loss(top) + total_loss(split.parts[3] - top) == pytest.approx(
+        total_loss(split.parts[3])
+    )
+
+
+def test_held_out_error_is_near_the_true_entropy():
+    truth, counts = draw((30, 30), 2, 10**6)
+    held_out = fit_and_test(split_counts(sp.csr_array(counts), 0), Options())[1]
+    assert held_out.error == pytest.approx(stats.entropy(truth.ravel()), abs=0.02)
+
+
+def test_a_wide_table_needs_no_dense_memory():
+    rng, side = np.random.default_rng(0), 30_000  # 7 GB if dense
+    rows = rng.integers(side, size=200_000)
+    columns = 2 * rng.integers(side // 2, size=len(rows)) + rows % 2
+    tracemalloc.start()
+    estimate = estimate_joint(sp.coo_array((np.ones(len(rows)), (rows, columns))))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 200e6
+    labels = np.arange(1000)
+    assert (
+        estimate.probability(labels, labels).mean()
+        > 3 * estimate.probability(labels, labels + 1).mean()
+    )
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_samples_fit_the_estimate(method):
+    estimate = estimate_joint(
+        draw((30, 20), 3, 3000 if method == "auto" else 10**6)[1], method=method
+    )
+    rows, columns = estimate.sample(300_000, seed=1)
+    seen, expected = (
+        np.bincount(rows * 20 + columns, minlength=600),
+        300_000 * estimate.to_dense().ravel(),
+    )
+    large = expected > 5
+    assert not seen[expected == 0].any()
+    assert stats.chisquare(seen[large], expected[large], sum_check=False).pvalue > 1e-3
+
+
+def test_tail_probabilities_count_ties():
+    mass = np.array([0.5, 0.2, 0.1, 0.2])
+    assert listing.tail_probabilities(mass, mass) == pytest.approx([1, 0.5, 0.1, 0.5])
+
+
+def test_a_wide_listing_matches_the_dense_one():
+    _, counts = draw((200, 150), 3, 20_000)
+    matrix = fit_and_test(split_counts(sp.csr_array(counts), 0), Options())[0].matrix
+    dense = matrix.dense()
+    tails = listing.on_curve(listing.tail_curve(matrix, 0), dense.ravel())
+    exact = listing.tail_probabilities(dense.ravel(), dense.ravel())
+    np.testing.assert_allclose(tails, exact, rtol=0.05, atol=1e-4)
+    rows, columns = listing.likeliest_unobserved(matrix, Factored.listed(sp.csr_array(counts)))
+    assert set(columns[rows == 7]) == set(np.argsort(-dense[7] * (counts[7] == 0))[:5])
+
+
+@pytest.mark.parametrize(
+    ("counts", "options", "message"),
+    [
+        ([[1, -2]], {}, r"cell \(0, 1\) holds -2"),
+        ([[1.5]], {}, "holds 1.5"),
+        ([[np.nan]], {}, "holds nan"),
+        ([[0, 0]], {}, "add up to"),
+        ([1, 2], {}, "2-D"),
+        ([[1], [1, 2]], {}, "differ in length"),
+        ([["a"]], {}, "numbers"),
+        ([[1]], {"method": "svd"}, "one of auto"),
+        ([[1]], {"seed": -1}, "seed"),
+        ([[1]], {"alpha": 2}, "only to method paper"),
+        ([[1]], {"method": "paper", "N": 1}, "above 1"),
+    ],
+)
+def test_bad_input_is_named(counts, options, message):
+    with pytest.raises(InputError, match=message):
+        estimate_joint(counts, **options)
+
+
+@pytest.mark.parametrize("row", [-1, 2, 0.5, [0, 1, 1]])
+def test_bad_indices_are_refused(row):
+    with pytest.raises(InputError):
+        estimate_joint([[1, 2], [3, 4]]).probability(row, [0, 1])
+
+
+def test_arrays_need_no_java():
+    code = "from lowrank_spark import *; print(estimate_joint([[5]]).to_dense().round(9))"
+    done = subprocess.run(
+        [sys.executable, "-c", code], env={"PATH": ""}, capture_output=True, text=True
+    )
+    assert done.stdout == "[[1.]]\n"
