@@ -1,0 +1,74 @@
+"""Cell edges along one axis: the rule for cells, and edges that follow the data."""
+
+import numpy as np
+
+from lowrank_spark.maths.arrays import Floats, Integers
+from lowrank_spark.maths.density.sketch import Sketch
+
+_LEAF_SHARE = 1 / 32
+_BESIDE_ATOM = 1 / 1024  # the share of other events that may lie in a point mass's segment
+
+
+def locate(edges: Floats, values: Floats) -> Integers:
+    """The one rule for cells: cell i holds `edges[i] <= value < edges[i + 1]`.
+
+    The last cell holds its upper edge too. A value off the grid, or NaN, gets -1.
+    """
+    cells = np.searchsorted(edges[1:-1], values, side="right")
+    return np.where((values >= edges[0]) & (values <= edges[-1]), cells, -1)
+
+
+def even_edges(low: float, high: float, cells: int) -> Floats:
+    """Equal cells, or fewer where floating point cannot tell their edges apart."""
+    lower_edges = np.minimum(low + (high - low) * (np.arange(cells) / cells), high)
+    return np.unique(np.append(lower_edges, high))
+
+
+def adaptive_edges(sketch: Sketch, low: float, high: float, cells: int) -> Floats:
+    """About `cells` cells on [low, high], narrow where events are dense.
+
+    Segments come from halving the range, not from quantiles: edges at the quantiles would carry the
+    held-out events' noise into every candidate, and so mislead the choice among them.
+    """
+    if cells == 1:
+        return np.array([low, high])
+    knots, shares = _segments(sketch, low, high, max(_LEAF_SHARE, 4 / cells))
+    sizes = np.maximum(np.rint(cells * resolution(shares, np.diff(knots))), 1).astype(int)
+    pieces = [even_edges(knots[i], knots[i + 1], size) for i, size in enumerate(sizes)]
+    return np.unique(np.concatenate(pieces))
+
+
+def resolution(shares: Floats, widths: Floats) -> Floats:
+    """How much of an axis's detail each interval deserves; the result sums to 1.
+
+    Half follows the mass. Half follows the root of the density, which serves the flanks too; widths
+    are capped there so that the void before an outlier gets next to nothing.
+    """
+    root = np.sqrt(shares * np.minimum(widths, bulk_width(shares, widths)))
+    return np.asarray((shares / shares.sum() + root / root.sum()) / 2)
+
+
+def bulk_width(shares: Floats, widths: Floats) -> float:
+    """The length of the densest intervals that hold 95% of the mass."""
+    order = np.argsort(-shares / widths, kind="stable")
+    needed = np.searchsorted(np.cumsum(shares[order]), 0.95 * shares.sum()) + 1
+    return float(widths[order[:needed]].sum())
+
+
+def _segments(sketch: Sketch, low: float, high: float, most: float) -> tuple[Floats, Floats]:
+    knots: list[float] = [low]
+    shares: list[float] = []
+    pending = [(low, high)]
+    while pending:
+        start, stop = pending.pop()
+        end = np.inf if stop == high else stop
+        share, middle = sketch.share_below(end) - sketch.share_below(start), (start + stop) / 2
+        crowded = share > most and share - sketch.largest_atom(start, end) > _BESIDE_ATOM
+        if crowded and start < middle < stop:
+            pending += [(middle, stop), (start, middle)]
+        elif share == 0 and shares[-1:] == [0]:
+            knots[-1] = stop
+        else:
+            knots.append(stop)
+            shares.append(share)
+    return np.array(knots), np.array(shares)

@@ -1,0 +1,95 @@
+"""From counts on a fine grid to a density, by any of the four methods."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from lowrank_spark.errors import InputError
+from lowrank_spark.maths.arrays import Floats, Runner, run_here, totals
+from lowrank_spark.maths.density import auto, plans
+from lowrank_spark.maths.density.axis import Axis
+from lowrank_spark.maths.density.even import EvenGrids
+from lowrank_spark.maths.density.grid import Edges, Grid, GridFit
+from lowrank_spark.maths.held_out import HeldOut, Probability, compare
+from lowrank_spark.maths.options import Options
+from lowrank_spark.maths.split import FIRST, SECOND, TEST, VALIDATION, SplitCounts
+
+
+@dataclass(frozen=True)
+class Counted:
+    """The parts of the split as dense grids, on edges that allow for rounded values."""
+
+    axes: Sequence[Axis]
+    edges: Edges
+    parts: Floats
+    by_unit: bool
+
+    @classmethod
+    def of(cls, split: SplitCounts, axes: Sequence[Axis], options: Options) -> "Counted":
+        events = split.parts.sum(0)
+        (x_edges, rows), (y_edges, columns) = (
+            axis.without_comb(totals(cells, events, axis.size), bounds is not None)
+            for axis, cells, bounds in zip(
+                axes, (split.rows, split.columns), (options.x_bounds, options.y_bounds), strict=True
+            )
+        )
+        parts = np.zeros((len(split.parts), len(x_edges) - 1, len(y_edges) - 1))
+        for grid, part in zip(parts, split.parts, strict=True):
+            np.add.at(grid, (rows[split.rows], columns[split.columns]), part)
+        return cls(axes, (x_edges, y_edges), parts, split.by_unit)
+
+    @property
+    def events(self) -> int:
+        return int(self.parts.sum())
+
+
+def fit_grid(
+    counted: Counted, options: Options, run: Runner = run_here, *, one_column: bool = False
+) -> tuple[GridFit, Callable[[], Grid]]:
+    """The estimate from all counts, and a way to get its like from the training counts."""
+    parts, edges = counted.parts, counted.edges
+    if min(np.diff(edges[0]).min() * np.diff(edges[1]).min(), 1) < 1e-300:
+        raise InputError("the values lie too close together for a finite density; rescale them")
+    if options.method == "auto":
+        weights = auto.choose(list(parts), edges, counted.by_unit, options.seed)
+        fit = auto.fit(parts.sum(0), edges, weights, options.seed)
+        bounded = options.x_bounds is not None, options.y_bounds is not None
+        return (
+            replace(fit, grid=auto.with_tails(fit.grid, counted.events, bounded)),
+            lambda: auto.fit(parts[FIRST] + parts[SECOND], edges, weights, options.seed).grid,
+        )
+    grids = EvenGrids(counted.axes, edges, options, run)
+    extents = [axis.extent for axis in counted.axes]
+    rivals = plans.candidates(options, counted.events, extents, one_column=one_column)
+    plan = grids.choose(rivals, parts[FIRST], parts[SECOND], parts[VALIDATION])
+    return (
+        grids.fit(plan, parts[FIRST], parts[SECOND:].sum(0)),
+        lambda: grids.fit(plan, parts[FIRST], parts[SECOND]).grid,
+    )
+
+
+def fit_and_test(
+    counted: Counted, options: Options, run: Runner = run_here
+) -> tuple[GridFit, HeldOut | None]:
+    """The estimate from all counts, and the test error of its like from the training counts."""
+    fit, trained = fit_grid(counted, options, run)
+    parts, edges = counted.parts, counted.edges
+    if not parts[: SECOND + 1].any():
+        return fit, None
+    plan = plans.histogram(counted.events, [axis.extent for axis in counted.axes])
+    histogram = EvenGrids(counted.axes, edges, options).fit(plan, parts[FIRST], parts[SECOND]).grid
+    area = Grid(edges, parts[FIRST]).area
+    return fit, compare(
+        _look_up(trained().on(edges).mass),
+        _look_up(histogram.on(edges).mass),
+        _look_up(area / area.sum()),
+        sp.csr_array(parts[VALIDATION]),
+        sp.csr_array(parts[TEST]),
+        _look_up(area),
+    )
+
+
+def _look_up(table: Floats) -> Probability:
+    return lambda rows, columns: table[rows, columns]

@@ -1,0 +1,45 @@
+"""A piecewise-constant density, and the ways to move mass between grids."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lowrank_spark.maths.arrays import Floats
+from lowrank_spark.maths.density.edges import locate
+from lowrank_spark.maths.joint.blocks import BlockRecord, Spectrum
+
+Edges = tuple[Floats, Floats]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The mass (or the count) of each cell, spread evenly within it."""
+
+    edges: Edges
+    mass: Floats
+
+    @property
+    def area(self) -> Floats:
+        return np.outer(np.diff(self.edges[0]), np.diff(self.edges[1]))
+
+    def on(self, edges: Edges) -> "Grid":
+        """The same distribution on other edges: on each axis, a subset or a superset of its own."""
+        mass = self.mass
+        for old, new in zip(self.edges, edges, strict=True):
+            common = np.union1d(old, new)
+            source, target = (locate(e, common[:-1]) for e in (old, new))
+            share = np.where(source >= 0, np.diff(common) / np.diff(old)[source], 0)
+            starts = np.flatnonzero(np.diff(target, prepend=-1))
+            mass = np.add.reduceat(mass[source] * share[:, None], starts).T
+        return Grid(edges, mass)
+
+
+@dataclass(frozen=True)
+class GridFit:
+    """An estimate with the evidence for it."""
+
+    grid: Grid
+    rank: int | None = None
+    blocks: Sequence[BlockRecord] = ()
+    pooled: Spectrum | None = None
