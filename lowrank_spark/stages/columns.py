@@ -1,0 +1,92 @@
+"""Find a user's column by name, and check that its type suits its role."""
+
+import difflib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from lowrank_spark import text_values
+from lowrank_spark.errors import InputError
+from lowrank_spark.sql_text import quoted
+
+TIMES = (T.TimestampType, T.TimestampNTZType)
+_LABELS = (T.StringType, T.NumericType, T.BooleanType, T.BinaryType, T.DateType, T.NullType, *TIMES)
+
+
+@dataclass(frozen=True)
+class Found:
+    name: str
+    column: Column
+    type: T.DataType
+    note: Mapping[str, Any] | None = None
+    """How the text of a file's column reads as numbers or dates."""
+
+    def parsed(self) -> "Found":
+        """A file's text column as numbers or dates; any other column as it is."""
+        if self.note is None:
+            return self
+        return Found(self.name, *text_values.parse(self.name, self.column, self.note))
+
+    def as_label(self) -> Column:
+        if not isinstance(self.type, _LABELS):
+            raise self.unfit("a label must be a string, number, boolean, date, timestamp or binary")
+        # Delta cannot store a column of no type.
+        return self.column.cast("string") if isinstance(self.type, T.NullType) else self.column
+
+    def as_number(self) -> Column:
+        """A double: dates in days and timestamps in seconds since 1970, whatever the time zone."""
+        if isinstance(self.type, T.DateType):
+            return F.unix_date(self.column).cast("double")
+        if isinstance(self.type, T.TimestampType):
+            return F.unix_micros(self.column) / 1e6
+        if isinstance(self.type, T.TimestampNTZType):
+            epoch = F.lit("1970-01-01").cast("timestamp_ntz")
+            return F.timestamp_diff("MICROSECOND", epoch, self.column) / 1e6
+        if not isinstance(self.type, T.NumericType | T.NullType):
+            raise self.unfit("a density needs numbers, dates or timestamps")
+        return self.column.cast("double")
+
+    def unfit(self, need: str) -> InputError:
+        return InputError(f"column {self.name!r} has type {self.type.simpleString()}, but {need}")
+
+
+def find(frame: DataFrame, name: str) -> Found:
+    """A column by its exact name, else in any letter case, else as a dotted path into structs."""
+    path = _path(frame.schema, name)
+    if path is None:
+        close = difflib.get_close_matches(name, frame.columns, n=1)
+        listed = ", ".join(map(repr, frame.columns[:20])) + ", ..." * (len(frame.columns) > 20)
+        hint = f"did you mean {close[0]!r}?" if close else f"the columns are {listed}"
+        raise InputError(f"the input has no column {name!r}; {hint}")
+    return Found(
+        name,
+        F.col(".".join(quoted(field.name) for field in path)),
+        path[-1].dataType,
+        path[-1].metadata.get(text_values.NOTE),
+    )
+
+
+def _path(schema: T.StructType, name: str) -> list[T.StructField] | None:
+    field = _field(schema, name)
+    if field is not None:
+        return [field]
+    for dot in (position for position, letter in enumerate(name) if letter == "."):
+        field = _field(schema, name[:dot])
+        if field is not None and isinstance(field.dataType, T.StructType):
+            rest = _path(field.dataType, name[dot + 1 :])
+            if rest:
+                return [field, *rest]
+    return None
+
+
+def _field(schema: T.StructType, name: str) -> T.StructField | None:
+    matches = [field for field in schema if field.name == name] or [
+        field for field in schema if field.name.strip().casefold() == name.strip().casefold()
+    ]
+    if len(matches) > 1:
+        raise InputError(f"the input has {len(matches)} columns that are called {name!r}")
+    return matches[0] if matches else None

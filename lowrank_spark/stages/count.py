@@ -1,0 +1,149 @@
+"""Count events by cell, and tally the result before anything large is collected."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from lowrank_spark.errors import InputError
+from lowrank_spark.maths.arrays import Integers
+from lowrank_spark.maths.split import MOST_EVENTS
+from lowrank_spark.stages.spec import Spec
+from lowrank_spark.stages.split import UNIT_PARTS
+
+MOST_GROUPS = 100_000
+_CELLS_IN_A_TASK = 500_000
+
+
+def count_cells(events: DataFrame, spec: Spec, ranges: Sequence[str] = ()) -> DataFrame:
+    """One row for each group, `x` and `y`, with `events`, `dropped`, `rows_read` and `bad`.
+
+    A row whose count is null is dropped as one event. Each column in `ranges` gives its `_least`
+    and `_greatest` value.
+    """
+    weight = F.coalesce("weight", F.lit(0)) if spec.weight is not None else F.lit(1)
+    sums = {"rows_read": F.count("*")}
+    total, unweighted, bad = F.col("rows_read"), F.lit(0), F.lit(None).cast("string")
+    if spec.weight is not None:
+        sums |= {"total": F.try_sum(weight), "weighted": F.count("weight"), "bad": F.min("bad")}
+        total, unweighted = F.col("total"), F.col("rows_read") - F.col("weighted")
+        bad = F.coalesce("bad", F.when(total.isNull(), "counts that add up past 2^63"))
+    units = UNIT_PARTS if spec.unit is not None else ()
+    for part, name in enumerate(units):
+        sums[name] = F.try_sum(F.when(F.col("part") == part, weight).otherwise(0))
+    extremes = {f"{name}_least": F.min(name) for name in ranges}
+    extremes |= {f"{name}_greatest": F.max(name) for name in ranges}
+
+    keys = [*spec.group_keys, "x", "y"]
+    usable = F.col("usable")
+    if not spec.keep_nulls:
+        usable &= F.col("x").isNotNull() & F.col("y").isNotNull()
+    counted = events.groupBy(*keys, "usable").agg(*_named(sums | extremes))
+    return counted.select(
+        *keys,
+        F.when(usable, total).otherwise(0).alias("events"),
+        (F.when(usable, 0).otherwise(total) + unweighted).alias("dropped"),
+        "rows_read",
+        bad.alias("bad"),
+        *(F.when(usable, F.col(name)).otherwise(0).alias(name) for name in units),
+        *extremes,
+    )
+
+
+def add_counts(spec: Spec, added: Sequence[DataFrame], removed: Sequence[DataFrame]) -> DataFrame:
+    """The sum of some results of `count_cells`, less others."""
+    signed = [name for name in ("events", "dropped", *UNIT_PARTS) if name in added[0].columns]
+    frames = [*added, *(frame.withColumns({n: -F.col(n) for n in signed}) for frame in removed)]
+    both = reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), frames)
+    sums = {name: F.coalesce(F.sum(name), F.lit(0)) for name in (*signed, "rows_read")}
+    sums |= {name: F.min(name) for name in both.columns if name.endswith(("bad", "_least"))}
+    sums |= {name: F.max(name) for name in both.columns if name.endswith("_greatest")}
+    return both.groupBy(*spec.group_keys, "x", "y").agg(*_named(sums))
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Totals for each group. A group's id is its place in the order of the group columns."""
+
+    groups: DataFrame
+    """The group keys and `group_id`."""
+    events: Integers
+    dropped: Integers
+    cells: Integers
+    rows_read: int
+
+    def identify(self, frame: DataFrame) -> DataFrame:
+        """Replace the group keys by `group_id`."""
+        return with_group_id(frame, self.groups)
+
+    def occupied(self, counts: DataFrame) -> DataFrame:
+        """The cells that have events, in no more tasks than their number calls for."""
+        tasks = math.ceil(self.cells.sum() / _CELLS_IN_A_TASK)
+        return self.identify(counts.where(F.col("events") > 0).coalesce(tasks))
+
+
+def with_group_id(frame: DataFrame, groups: DataFrame) -> DataFrame:
+    """Replace the columns that `frame` shares with `groups` by its `group_id`: null if unknown."""
+    keys = [name for name in groups.columns if name != "group_id"]
+    if not keys:
+        return frame.withColumn("group_id", F.lit(0))
+    known = groups.withColumnsRenamed({key: f"{key}_known" for key in keys})
+    same = [F.col(key).eqNullSafe(F.col(f"{key}_known")) for key in keys]
+    return frame.join(F.broadcast(known), same, "left").drop(*keys, *(f"{k}_known" for k in keys))
+
+
+def tally(counts: DataFrame, spec: Spec) -> Tally:
+    """Total the result of `count_cells`, and refuse what cannot be estimated."""
+    keys = spec.group_keys
+    sums = {name: F.sum(F.col(name).cast("decimal(38)")) for name in ("events", "dropped")}
+    sums |= {"rows_read": F.sum("rows_read"), "cells": F.count_if(F.col("events") > 0)}
+    totals = counts.groupBy(*keys).agg(*_named(sums), F.min("bad").alias("bad"))
+    if keys:
+        totals = totals.orderBy(*keys).limit(MOST_GROUPS + 1)
+    table = totals.toArrow()
+    if len(table) > MOST_GROUPS:
+        raise InputError(
+            f"group_by gives more than {MOST_GROUPS:,} groups; group by a coarser column, "
+            "or split the job with a filter"
+        )
+    events, dropped, rows, cells = ([int(v or 0) for v in table[n].to_pylist()] for n in sums)
+    bad = table["bad"].drop_null().to_pylist()
+    if bad or sum(events) + sum(dropped) >= MOST_EVENTS:
+        raise InputError(
+            f"column {spec.weight!r} must hold whole counts from 0 up, but it has "
+            + (bad[0] if bad else "counts that add up past 2^62")
+        )
+    if sum(events) == 0:
+        cause = f"all {sum(dropped):,} events have a null or unusable value" if sum(dropped) else ""
+        cause = cause or ("every count is 0" if sum(rows) else "the input, as filtered, is empty")
+        raise InputError(f"no usable rows: {cause}")
+
+    # An update can empty a group; it still says how many rows were read.
+    alive = np.add(events, dropped) > 0
+    ids = pa.array(np.arange(alive.sum(), dtype=np.int32))
+    groups = pa.table({**{key: table[key].filter(alive) for key in keys}, "group_id": ids})
+    schema = totals.select(*keys, F.lit(0).alias("group_id")).schema
+    frame = counts.sparkSession.createDataFrame(groups, schema)
+    return Tally(
+        frame, np.array(events)[alive], np.array(dropped)[alive], np.array(cells)[alive], sum(rows)
+    )
+
+
+@contextmanager
+def kept(frame: DataFrame) -> Iterator[DataFrame]:
+    """Cache a frame for the length of a block, so that its source is scanned once."""
+    frame.persist()
+    try:
+        yield frame
+    finally:
+        frame.unpersist()
+
+
+def _named(columns: dict[str, Column]) -> list[Column]:
+    return [column.alias(name) for name, column in columns.items()]

@@ -1,0 +1,87 @@
+"""Pick from a source the rows and columns that a run counts, under the package's own names."""
+
+import uuid
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from lowrank_spark.maths.options import Bounds
+from lowrank_spark.maths.split import MOST_EVENTS
+from lowrank_spark.sql_text import blaming
+from lowrank_spark.stages.columns import TIMES, Found, find
+from lowrank_spark.stages.spec import Spec, Window
+from lowrank_spark.stages.split import unit_part
+
+
+def select_events(frame: DataFrame, spec: Spec) -> DataFrame:
+    """The group keys, `x`, `y`, `usable` and, where they apply, `weight`, `bad` and `part`.
+
+    Unusable rows stay, so that they are counted. Null labels are left for after the counting, where
+    telling them apart costs nothing.
+    """
+    frame = _filtered(frame, spec)
+    usable = F.lit(True)
+    if spec.window:
+        time = _time(frame, spec.window)
+        frame, usable = frame.where(in_window(frame, spec.window) | time.isNull()), time.isNotNull()
+    x, y = find(frame, spec.x), find(frame, spec.y)
+    if spec.kind == "joint":
+        columns = {"x": x.as_label(), "y": y.as_label()}
+    else:
+        columns = {"x": x.parsed().as_number(), "y": y.parsed().as_number()}
+        usable &= _within(columns["x"], spec.options.x_bounds)
+        usable &= _within(columns["y"], spec.options.y_bounds)
+    columns["usable"] = usable
+    for key, name in zip(spec.group_keys, spec.group_by, strict=True):
+        columns[key] = find(frame, name).as_label()
+    if spec.weight is not None:
+        columns["weight"], columns["bad"] = _weight(find(frame, spec.weight).parsed())
+    if spec.unit is not None:
+        columns["part"] = unit_part(find(frame, spec.unit).as_label(), spec.options.seed)
+    with blaming("cannot read the columns"):
+        return frame.select([column.alias(name, metadata={}) for name, column in columns.items()])
+
+
+def in_window(frame: DataFrame, window: Window) -> Column:
+    """Plain comparisons, so that Delta and Parquet skip the files outside the window."""
+    time = _time(frame, window)
+    return (time >= F.lit(window.start)) & (time < F.lit(window.stop))
+
+
+def _time(frame: DataFrame, window: Window) -> Column:
+    found = find(frame, window.column).parsed()
+    if not isinstance(found.type, (T.DateType, T.StringType, *TIMES)):
+        raise found.unfit("a window needs dates or timestamps")
+    return found.column
+
+
+def _filtered(frame: DataFrame, spec: Spec) -> DataFrame:
+    if spec.where is None:
+        return frame
+    with blaming(f"the filter {spec.where!r} is wrong"):
+        if spec.parameters:
+            # Only `sql` binds parameters. Connect looks the view up at each action, so it stays.
+            view = f"lowrank_events_{uuid.uuid4().hex}"
+            frame.createTempView(view)
+            query = f"SELECT * FROM {view} WHERE {spec.where}"
+            frame = frame.sparkSession.sql(query, args=dict(spec.parameters))
+        else:
+            frame = frame.where(spec.where)
+        _ = frame.schema  # Connect analyses on demand
+    return frame
+
+
+def _within(value: Column, bounds: Bounds | None) -> Column:
+    # Spark sorts NaN above infinity, so both comparisons reject it.
+    inside = value.between(*bounds) if bounds else F.abs(value) < float("inf")
+    return F.coalesce(inside, F.lit(False))
+
+
+def _weight(found: Found) -> tuple[Column, Column]:
+    """The count as a BIGINT, and its text where it is not a count."""
+    if not isinstance(found.type, T.NumericType | T.NullType):
+        raise found.unfit("a count of events must be a number")
+    value = found.column
+    wrong = (value < 0) | (value >= MOST_EVENTS) | (value % 1 != 0)
+    return F.when(wrong, 0).otherwise(value.try_cast("long")), F.when(wrong, value.cast("string"))

@@ -1,0 +1,83 @@
+"""What a run estimates: everything that its result depends on, besides the data."""
+
+import datetime
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from lowrank_spark.errors import InputError
+from lowrank_spark.maths.options import Options
+
+PLACES = ("auto", "driver", "executors")
+
+
+@dataclass(frozen=True)
+class Window:
+    """The `days` calendar days of a column that end with the day `as_of`, in ISO form."""
+
+    column: str
+    days: int
+    as_of: str
+
+    @property
+    def stop(self) -> datetime.date:
+        return datetime.date.fromisoformat(self.as_of) + datetime.timedelta(days=1)
+
+    @property
+    def start(self) -> datetime.date:
+        return self.stop - datetime.timedelta(days=min(self.days, self.stop.toordinal() - 1))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spec:
+    kind: str
+    """"joint" or "density"."""
+    x: str
+    y: str
+    weight: str | None = None
+    unit: str | None = None
+    group_by: tuple[str, ...] = ()
+    where: str | None = None
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    """Values for the `:name` markers in `where`."""
+    window: Window | None = None
+    keep_nulls: bool = False
+    options: Options = field(default_factory=Options)
+    denoise_on: str = "auto"
+
+    def __post_init__(self) -> None:
+        if self.denoise_on not in PLACES:
+            raise InputError(
+                f"denoise_on must be one of {', '.join(PLACES)}, not {self.denoise_on!r}"
+            )
+        for name in self.columns:
+            if not isinstance(name, str):
+                raise InputError(f"a column must be given by its name, not as {name!r}")
+
+    @property
+    def columns(self) -> list[str]:
+        """The source's columns that are named."""
+        optional = self.weight, self.unit, self.window.column if self.window else None
+        return [self.x, self.y, *self.group_by, *(name for name in optional if name is not None)]
+
+    @property
+    def group_keys(self) -> list[str]:
+        """What the group columns are called between the source and the stored tables."""
+        return [f"_group_{position}" for position in range(len(self.group_by))]
+
+    def to_json(self) -> str:
+        return json.dumps(asdict(self), ensure_ascii=False, default=_plain)
+
+    @classmethod
+    def from_json(cls, text: str) -> "Spec":
+        values = json.loads(text)
+        options = {k: tuple(v) if isinstance(v, list) else v for k, v in values["options"].items()}
+        values["options"] = Options(**options)  # type: ignore[arg-type]
+        values["group_by"] = tuple(values["group_by"])
+        values["window"] = values["window"] and Window(**values["window"])
+        return cls(**values)
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if hasattr(value, "item") else str(value)

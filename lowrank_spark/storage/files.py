@@ -1,0 +1,179 @@
+"""Read Parquet, ORC, CSV, TSV and JSON files. Only their heads are looked at outside Spark."""
+
+import codecs
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import reduce
+from urllib.parse import unquote
+
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from lowrank_spark import text_values
+from lowrank_spark.errors import InputError
+from lowrank_spark.sql_text import quoted
+from lowrank_spark.storage.sniff import (
+    HEAD_BYTES,
+    Dialect,
+    FileOptions,
+    plain,
+    sniff_csv,
+    sniff_json,
+)
+from lowrank_spark.storage.table import Table, list_files, without_glob
+
+_BY_ENDING = {"parquet": "parquet", "pq": "parquet", "orc": "orc"}
+_BY_ENDING |= dict.fromkeys(("csv", "tsv", "tab"), "csv") | dict.fromkeys(
+    ("json", "jsonl", "ndjson"), "json"
+)
+_BY_START = {b"PAR1": "parquet", b"ORC": "orc", b"{": "json", b"[": "json"}
+_HEAD_LINES = 2000
+_JAVA_NAMES = {
+    "utf-16-le": "UTF-16LE",
+    "utf-16-be": "UTF-16BE",
+    "iso8859-1": "ISO-8859-1",
+    "ascii": "US-ASCII",
+    "cp932": "windows-31j",
+    "cp949": "MS949",
+    "cp950": "MS950",
+}
+
+
+def read_files(
+    spark: SparkSession, path: str, wanted: Sequence[str], options: FileOptions
+) -> DataFrame:
+    """A file, a folder, or else a glob. `wanted` are the columns that the caller will ask for."""
+    pattern, uris = without_glob(path), Table(spark, path).files()
+    if not uris:
+        pattern, uris = path, list_files(spark, path)
+    if not uris:
+        raise InputError(f"there are no files at {path}")
+    files = sorted(map(unquote, uris))
+    kind = options.format or _format(spark, files)
+    if kind in ("parquet", "orc"):
+        return spark.read.format(kind).load(pattern)
+
+    def sniff(file: str) -> Dialect | None:
+        head, name = _head(spark, file), file.rsplit("/", 1)[-1]
+        return (
+            sniff_json(head, name, options)
+            if kind == "json"
+            else sniff_csv(head, name, wanted, options)
+        )
+
+    alike = defaultdict(list)
+    with ThreadPoolExecutor(8) as pool:
+        for file, dialect in zip(files, pool.map(sniff, files), strict=True):
+            if dialect:
+                alike[dialect].append(without_glob(file))
+    if not alike:
+        raise InputError(f"no usable rows: {path} is empty")
+    read = _read_json if kind == "json" else _read_csv
+    frames = [
+        _with_notes(read(spark, paths, dialect), dialect, options)
+        for dialect, paths in alike.items()
+    ]
+    notes = [
+        {plain(f.name): f.metadata.get(text_values.NOTE) for f in frame.schema} for frame in frames
+    ]
+    for column in map(plain, wanted):
+        if {",", "."} <= {(note.get(column) or {}).get("decimal") for note in notes} and any(
+            re.search(r"\d[.,]\d", value)
+            for d in alike
+            for n, s in d.samples.items()
+            if plain(n) == column
+            for value in s
+        ):
+            raise InputError(
+                f"the files at {path} differ in their decimal mark; read them separately"
+            )
+    return reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), frames)
+
+
+def _format(spark: SparkSession, files: Sequence[str]) -> str:
+    endings = {
+        re.sub(r"\.(gz|bz2|zst|deflate)$", "", file.lower()).rsplit(".", 1)[-1] for file in files
+    }
+    kinds = {_BY_ENDING[ending] for ending in endings & _BY_ENDING.keys()}
+    if len(kinds) > 1:
+        raise InputError(
+            f"the input mixes {' and '.join(sorted(kinds))} files; pick some with a glob"
+        )
+    if kinds:
+        return kinds.pop()
+    head = _head(spark, files[0]).lstrip()
+    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError("the input is a workbook or a ZIP archive; save it as CSV, or unpack it")
+    return next((kind for start, kind in _BY_START.items() if head.startswith(start)), "csv")
+
+
+def _head(spark: SparkSession, file: str) -> bytes:
+    """The first bytes of a file, unpacked. The text source passes bytes through unchecked."""
+    lines = spark.read.text(without_glob(file), lineSep="\n").limit(_HEAD_LINES)
+    found = lines.select(F.substring(F.col("value").cast("binary"), 1, HEAD_BYTES)).collect()
+    head = b"\n".join(row[0] for row in found)
+    return (head + b"\n" * (len(found) == _HEAD_LINES))[:HEAD_BYTES]
+
+
+def _read_csv(spark: SparkSession, paths: list[str], dialect: Dialect) -> DataFrame:
+    if dialect.rows_above is not None and len(paths) > 1:
+        return reduce(DataFrame.union, (_read_csv(spark, [path], dialect) for path in paths))
+    # One column more than the header has shows up the rows that would be cut.
+    *columns, surplus = (f"c{position}" for position in range(len(dialect.names) + 1))
+    rows = spark.read.csv(
+        paths,
+        schema=", ".join(f"{name} string" for name in (*columns, surplus)),
+        sep=dialect.delimiter.replace("\\", "\\\\"),
+        encoding=_java_name(dialect.encoding),
+        header=dialect.rows_above is None,
+        escape='"',
+        multiLine=True,  # a quoted line break may come anywhere, so a file is read by one task
+    )
+    content = F.regexp_replace(F.concat_ws("", *columns, surplus), "[\\s\ufeff\x1a]", "")
+    rows = rows.where(content != "")
+    if dialect.rows_above is not None:
+        rows = rows.where(F.monotonically_increasing_id() > dialect.rows_above)
+    shown = F.concat_ws(dialect.delimiter, *columns, surplus)
+    too_long = F.concat(
+        F.lit("a row has more fields than the header; quote those that hold the delimiter: "), shown
+    )
+    rows = rows.where(F.when(F.trim(surplus) != "", F.raise_error(too_long)).isNull())
+    return rows.select(columns).toDF(*dialect.names)
+
+
+def _read_json(spark: SparkSession, paths: list[str], dialect: Dialect) -> DataFrame:
+    reader = spark.read.option("mode", "FAILFAST").option("multiLine", dialect.array)
+    if dialect.encoding.startswith(("utf-16", "utf-32")) and not dialect.array:
+        raise InputError(f"JSON Lines must be UTF-8, not {dialect.encoding}; convert the file")
+    if dialect.encoding != "utf-8":
+        reader = reader.option("encoding", _java_name(dialect.encoding))
+        reader = reader if dialect.array else reader.option("lineSep", "\n")
+    return reader.json(paths)
+
+
+def _with_notes(frame: DataFrame, dialect: Dialect, options: FileOptions) -> DataFrame:
+    texts = [field.name for field in frame.schema if isinstance(field.dataType, T.StringType)]
+    samples = {name: dialect.samples.get(name, []) for name in texts}
+    notes = text_values.notes(samples, dialect.delimiter, options.decimal, options.date_format)
+
+    def checked(name: str) -> Column:
+        column = F.col(quoted(name))
+        if name not in notes:
+            return column
+        if not options.encoding:
+            # Bytes past the head that do not fit the encoding would merge different labels.
+            complaint = F.concat(
+                F.lit(f"the input is not all {dialect.encoding}; give its --encoding: "), column
+            )
+            column = F.when(column.contains("\ufffd"), F.raise_error(complaint)).otherwise(column)
+        return column.alias(name, metadata={text_values.NOTE: notes[name]})
+
+    return frame.select([checked(name) for name in frame.columns])
+
+
+def _java_name(encoding: str) -> str:
+    name = codecs.lookup(encoding).name
+    return _JAVA_NAMES.get(name, name)

@@ -1,0 +1,209 @@
+"""The stored format: each table's columns, with their types and comments."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+FORMAT_VERSION = 1
+
+_INT, _LONG, _DOUBLE, _TEXT = pa.int32(), pa.int64(), pa.float64(), pa.string()
+_DOUBLES = pa.list_(_DOUBLE)
+_SOURCE_TYPE = None
+
+_GROUP = {"group_id": (_INT, "The group's row in the groups table")}
+_CELL = _GROUP | {
+    "x_index": (_INT, "The place of x along its axis, from 0"),
+    "y_index": (_INT, "The place of y along its axis, from 0"),
+}
+_OBSERVED = {
+    "observed": (_LONG, "Events counted"),
+    "tail_probability": (_DOUBLE, "The mass of everything that is at most this likely"),
+}
+_SPECTRUM = {
+    "singular_values": (_DOUBLES, "The leading singular values, scaled as the method scales them"),
+    "threshold": (_DOUBLE, "Singular values up to this count as noise"),
+}
+_TOTALS = {
+    "events": (_LONG, "Events used"),
+    "dropped": (_LONG, "Events left out for a null or unusable value"),
+    "rows": (_LONG, "Labels of x, or grid cells along x"),
+    "columns": (_LONG, "Labels of y, or grid cells along y"),
+    "rank": (_INT, "The rank of the low-rank part; null if there is none"),
+    "complete": (pa.bool_(), "Whether every cell is listed"),
+    "listed_mass": (_DOUBLE, "The probability of the listed cells"),
+    "held_out_events": (_LONG, "Events on which the errors were measured"),
+    "held_out_error": (_DOUBLE, "Log loss on held-out events, in nats an event"),
+    "histogram_error": (_DOUBLE, "The same loss for the histogram"),
+}
+_RUN = {"run_id": (_TEXT, "The lowrank_spark run that wrote this row")}
+
+COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
+    "joint": {
+        "x": (_SOURCE_TYPE, "The row label"),
+        "y": (_SOURCE_TYPE, "The column label"),
+        "probability": (_DOUBLE, "The estimated chance that an event is this pair"),
+        "p_y_given_x": (_DOUBLE, "The chance of this y, given this x"),
+        "p_x_given_y": (_DOUBLE, "The chance of this x, given this y"),
+        "lift": (_DOUBLE, "The probability over what it would be if x and y were independent"),
+        "expected": (_DOUBLE, "Events that the low-rank part expects"),
+        **_OBSERVED,
+        **_CELL,
+        **_RUN,
+    },
+    "density": {
+        "x_low": (_DOUBLE, "The cell holds x from here. Dates are days, times seconds since 1970"),
+        "x_high": (_DOUBLE, "The cell holds x below here; the last cell holds this value too"),
+        "y_low": (_DOUBLE, "The cell holds y from here. Dates are days, times seconds since 1970"),
+        "y_high": (_DOUBLE, "The cell holds y below here; the last cell holds this value too"),
+        "density": (_DOUBLE, "The probability for each unit of x times unit of y"),
+        "probability": (_DOUBLE, "The estimated chance that an event lies in this cell"),
+        **_OBSERVED,
+        **_CELL,
+        **_RUN,
+    },
+    "groups": {
+        **_GROUP,
+        **_TOTALS,
+        **_SPECTRUM,
+        "x_edges": (_DOUBLES, "Density: the cell edges along x"),
+        "y_edges": (_DOUBLES, "Density: the cell edges along y"),
+        "x_core": (
+            _DOUBLES,
+            "Density: the ends of x without outliers, and their share of its domain",
+        ),
+        "y_core": (
+            _DOUBLES,
+            "Density: the ends of y without outliers, and their share of its domain",
+        ),
+        "tail_curve": (_DOUBLES, "Incomplete joint: item k is the tail probability at 2^(-k/8)"),
+        **_RUN,
+    },
+    "counts": {
+        **_CELL,
+        "first": (_LONG, "Events in the first half of the split"),
+        "second": (_LONG, "Events in the next quarter"),
+        "validation": (_LONG, "Events in the eighth that choices are made on"),
+        "test": (_LONG, "Events in the eighth that the error is measured on"),
+        "by_unit": (pa.list_(_LONG), "Of these four counts, the events placed by their unit"),
+        **_RUN,
+    },
+    "marginals": {
+        **_GROUP,
+        "axis": (_TEXT, "x or y"),
+        "index": (_INT, "The x_index or y_index in the counts table"),
+        "x": (_SOURCE_TYPE, "Joint: the label, on axis x"),
+        "y": (_SOURCE_TYPE, "Joint: the label, on axis y"),
+        "events": (_LONG, "Events counted"),
+        "bin": (
+            _INT,
+            "Bin t has a share of the first half in (2^-(t+1), 2^-t], or less in the last",
+        ),
+        "probability": (_DOUBLE, "Joint: the estimate's marginal"),
+        "factors": (_DOUBLES, "Joint: an unlisted pair has their dot product, or 0 if negative"),
+        "low": (_DOUBLE, "Density: the lower edge of this cell of the counting grid"),
+        "high": (_DOUBLE, "Density: its upper edge"),
+        "least": (_DOUBLE, "Density: the least value counted in it"),
+        "greatest": (_DOUBLE, "Density: the greatest value counted in it"),
+        **_RUN,
+    },
+    "blocks": {
+        **_GROUP,
+        "row_bin": (_INT, "The dyadic bin of the block's rows"),
+        "column_bin": (_INT, "The dyadic bin of the block's columns"),
+        "rows": (_LONG, "Rows in the block"),
+        "columns": (_LONG, "Columns in the block"),
+        "events": (_LONG, "Events that were decomposed"),
+        "rank": (_INT, "Singular values above the threshold"),
+        **_SPECTRUM,
+        **_RUN,
+    },
+    "runs": {
+        **_RUN,
+        "sequence": (_LONG, "The order of the runs, from 1; the highest is current"),
+        "time": (pa.timestamp("us", "UTC"), "When the estimate was made"),
+        "kind": (_TEXT, "joint or density"),
+        "method": (_TEXT, "auto, localized, paper or histogram"),
+        "groups": (_LONG, "Groups that have an estimate"),
+        **_TOTALS,
+        "listed_cells": (_LONG, "Rows in the joint or density table"),
+        "source": (_TEXT, "The input's path or name; null for a DataFrame"),
+        "source_version": (_LONG, "The Delta version that was read"),
+        "source_id": (_TEXT, "The input's Delta table id, on runs asked to be incremental"),
+        "rows_read": (_LONG, "Source rows that were counted in this run"),
+        "incremental": (pa.bool_(), "Whether the counts were updated rather than counted anew"),
+        "recount_reason": (_TEXT, "Why a run that was asked to be incremental was not"),
+        "options": (_TEXT, "The columns and options, as JSON"),
+        "input_types": (pa.list_(_TEXT), "The types of x, y and the group columns in the input"),
+        "group_columns": (pa.list_(_TEXT), "The names under which the group columns are stored"),
+        "time_zone": (_TEXT, "The session's time zone, which filters and windows depend on"),
+        "format_version": (_INT, "The version of the stored format"),
+    },
+}
+
+FORBIDDEN_IN_NAMES = set(" ,;{}()=\t\n\r")
+
+
+def data_tables(kind: str) -> list[str]:
+    """The tables that each run overwrites."""
+    return [kind, "groups", "counts", "marginals", "blocks"]
+
+
+def group_columns(names: Sequence[str]) -> list[str]:
+    """Stored names for group columns: their own, unless Delta forbids one or it is taken."""
+    taken = {name for table in ("joint", "density", "groups") for name in COLUMNS[table]}
+    stored = []
+    for position, name in enumerate(names, 1):
+        # Names that start with an underscore belong to Spark, Delta and our own joins.
+        if (
+            not name
+            or name.lower() in taken
+            or FORBIDDEN_IN_NAMES & set(name)
+            or name.startswith("_")
+        ):
+            name = f"group_{position}"
+            while name in taken or name in map(str.lower, names):
+                name += "_"
+        taken.add(name.lower())
+        stored.append(name)
+    return stored
+
+
+def arrow(table: str, length: int, values: Mapping[str, Any]) -> pa.Table:
+    """Columns of a table in their stored types. A scalar is repeated, and NaN becomes null."""
+    arrays = {}
+    for name, value in values.items():
+        kind = COLUMNS[table][name][0]
+        if isinstance(value, np.ndarray) and value.ndim == 2:
+            offsets = np.arange(length + 1) * value.shape[1]
+            arrays[name] = pa.ListArray.from_arrays(offsets, value.ravel(), type=kind)
+        elif isinstance(value, np.ndarray | list):
+            arrays[name] = pa.array(value, kind, from_pandas=True)
+        else:
+            arrays[name] = pa.repeat(pa.scalar(value, kind), length)
+    return pa.table(arrays)
+
+
+def records(table: str, rows: Sequence[Mapping[str, Any]]) -> pa.Table:
+    """Rows of a table in their stored types, with null for what they leave out."""
+    return pa.Table.from_pylist(rows, pa.schema([(n, t) for n, (t, _) in COLUMNS[table].items()]))
+
+
+def conform(table: str, frame: DataFrame, groups: Sequence[tuple[str, str, str]] = ()) -> DataFrame:
+    """The frame's columns of a table, in order and with comments.
+
+    `groups` gives each group column's key in the frame, its stored name and its original name.
+    """
+    present = set(frame.columns)
+    columns = [
+        F.col(key).alias(stored, metadata={"comment": f"The group column {original}"})
+        for key, stored, original in groups
+        if key in present
+    ]
+    for name, (_, comment) in COLUMNS[table].items():
+        if name in present:
+            columns.append(F.col(name).alias(name, metadata={"comment": comment}))
+    return frame.select(columns)
