@@ -1,0 +1,124 @@
+"""The command line's grammar."""
+
+import argparse
+from collections.abc import Iterable
+from importlib.metadata import PackageNotFoundError, version
+from typing import Any, NoReturn
+
+from lowrank_spark.cli.options import INPUT_OPTIONS, OPTIONS, Option
+from lowrank_spark.errors import InputError
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(allow_abbrev=False, argument_default=argparse.SUPPRESS, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def parser() -> argparse.ArgumentParser:
+    """Options that are not given are left out of the result."""
+    root = _Parser(
+        prog="lowrank-spark", description="Estimate how two columns of an event table go together."
+    )
+    root.add_argument("--version", action="version", version=_version())
+    commands = root.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, *, model: bool = False) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary)
+        spark = sub.add_argument_group("Spark")
+        spark.add_argument(
+            "--master",
+            metavar="URL",
+            help="a cluster, or sc://... for Spark Connect; the default is this machine",
+        )
+        spark.add_argument(
+            "--conf", action="append", type=_pair, metavar="KEY=VALUE", help="a Spark setting"
+        )
+        spark.add_argument("--quiet", action="store_true", help="show no progress")
+        if model:
+            sub.add_argument("--model", metavar="PATH", help="the output of a joint or density run")
+            sub.add_argument(
+                "--model-schema", metavar="NAME", help="a catalog schema, in place of --model"
+            )
+            sub.add_argument("--run-id", metavar="ID", help="an earlier run")
+        return sub
+
+    for kind, summary in (
+        ("joint", "Estimate the joint distribution of two categorical columns."),
+        ("density", "Estimate the density of two numeric, date or timestamp columns."),
+    ):
+        _add(command(kind, summary), (option for option in OPTIONS if kind in option.kinds))
+
+    score = command("score", "Add to each row of a table how likely it is.", model=True)
+    _add(score, INPUT_OPTIONS)
+    score.add_argument("--output", metavar="PATH", help="the Delta table to write")
+    score.add_argument(
+        "--output-table", metavar="NAME", help="a catalog table, in place of --output"
+    )
+    score.add_argument("--prefix", default="", help="goes before the names of the added columns")
+
+    sql = command("sql", "Query a model's tables and functions.", model=True)
+    sql.add_argument("query", metavar="QUERY")
+    sql.add_argument("--csv", action="store_true", default=False, help="print CSV, for programs")
+
+    report = command("report", "Write one HTML page about a model.", model=True)
+    report.add_argument("--output", metavar="FILE.html", required=True)
+
+    run = command("run", "Make the estimates of a job file.")
+    run.add_argument("file", metavar="JOB.toml")
+    run.add_argument(
+        "--param",
+        action="append",
+        type=_pair,
+        metavar="NAME=VALUE",
+        help="a parameter of the job file",
+    )
+    run.add_argument(
+        "--dry-run",
+        action="store_true",
+        default=False,
+        help="check the file, inputs and outputs only",
+    )
+    run.add_argument("--json", action="store_true", default=False, help="print the summary as JSON")
+
+    demo = command("demo", "Estimate routes and delays from the 2013 flights out of New York.")
+    demo.add_argument(
+        "--output",
+        metavar="PATH",
+        default="output/demo",
+        help="a local folder; the default is output/demo",
+    )
+    return root
+
+
+def _add(sub: argparse.ArgumentParser, options: Iterable[Option]) -> None:
+    for option in options:
+        forms: dict[type, dict[str, Any]] = {
+            int: {"type": int},
+            float: {"type": float},
+            list: {"action": "append"},
+            tuple: {"nargs": 2},
+        }
+        form = (
+            {"action": "store_true"}
+            if option.type is bool
+            else {"metavar": option.value, **forms.get(option.type, {})}
+        )
+        sub.add_argument("--" + option.name.replace("_", "-"), help=option.help, **form)
+
+
+def _pair(text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not (key and equals):
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
+    return key, value
+
+
+def _version() -> str:
+    try:
+        return version("lowrank-spark")
+    except PackageNotFoundError:
+        return "unknown"  # shipped as files, not installed

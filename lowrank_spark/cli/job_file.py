@@ -1,0 +1,182 @@
+"""Read and check a job file, and bind the scheduler's parameters."""
+
+import codecs
+import datetime
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from lowrank_spark.cli.options import KINDS, OPTIONS, Job, Option, make_job, unknown
+from lowrank_spark.errors import InputError
+
+_TEMPLATED = ("input", "input_table", "output", "output_schema", "as_of")
+_FIELD = re.compile(r"\{(\w+)\}")
+_MARKER = re.compile(r"(?<!:):([A-Za-z_]\w*)")
+
+
+@dataclass(frozen=True)
+class JobFile:
+    jobs: dict[str, Job]
+    master: str | None
+    settings: dict[str, str]
+
+
+def read_job_file(path: Path, given: Mapping[str, str]) -> JobFile:
+    """Every estimate in the file is checked before any runs."""
+    document = _parse(path)
+    try:
+        _only(document, "key", ("parameters", "spark", "estimate"))
+        spark = _table(document, "spark")
+        _only(spark, "key in [spark]", ("master", "conf"))
+        estimates = document.get("estimate")
+        estimates = [estimates] if isinstance(estimates, dict) else estimates
+        if not (
+            isinstance(estimates, list)
+            and estimates
+            and all(isinstance(e, dict) for e in estimates)
+        ):
+            raise InputError("it needs at least one [[estimate]] table")
+        parameters = _parameters(_table(document, "parameters"), given, estimates)
+        jobs: dict[str, Job] = {}
+        for number, estimate in enumerate(estimates, 1):
+            name = str(estimate.get("name", f"estimate {number}"))
+            try:
+                job = _job(estimate, parameters)
+            except InputError as error:
+                raise InputError(f"{name}: {error}") from None
+            if name in jobs or any(
+                str(job.output).rstrip("/") == str(o.output).rstrip("/") for o in jobs.values()
+            ):
+                raise InputError(f"{name} has the name or the output of an earlier estimate")
+            jobs[name] = job
+        master = spark.get("master")
+        return JobFile(jobs, master and str(master), _flat(_table(spark, "conf")))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    try:
+        data = path.read_bytes()
+        wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        return tomllib.loads(re.sub(r"\r\n?", "\n", data.decode("utf-16" if wide else "utf-8-sig")))
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except UnicodeError as error:
+        raise InputError(f"{path} is not UTF-8 ({error}); save it as UTF-8") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+
+
+def _parameters(
+    defaults: Mapping[str, Any], given: Mapping[str, str], estimates: list[dict[str, Any]]
+) -> dict[str, Any]:
+    """A given value takes the type of its default; without a default it is a string."""
+    used = {name for e in estimates for name in _MARKER.findall(str(e.get("where", "")))}
+    used |= {
+        name
+        for e in estimates
+        for key in _TEMPLATED
+        for name in _FIELD.findall(str(e.get(key, "")))
+    }
+    _only(given, "parameter", sorted(used | defaults.keys()))
+    readers: dict[type, Any] = {
+        str: str,
+        int: int,
+        float: float,
+        bool: {"true": True, "false": False}.__getitem__,
+        datetime.date: datetime.date.fromisoformat,
+        datetime.datetime: datetime.datetime.fromisoformat,
+    }
+    for name, value in defaults.items():
+        if type(value) not in readers:
+            raise InputError(f"parameter {name} must be a string, number, boolean, date or time")
+    parameters = dict(defaults)
+    for name, text in given.items():
+        kind = type(defaults.get(name, ""))
+        try:
+            parameters[name] = readers[kind](text)
+        except (ValueError, KeyError):
+            raise InputError(
+                f"parameter {name} must be a {kind.__name__} like {defaults[name]}, not {text!r}"
+            ) from None
+    return parameters
+
+
+def _job(estimate: Mapping[str, Any], parameters: Mapping[str, Any]) -> Job:
+    _only(estimate, "key", ("name", "kind", *(option.name for option in OPTIONS)))
+    kind = estimate.get("kind")
+    if kind not in KINDS:
+        raise InputError(f'kind must be "joint" or "density", not {kind!r}')
+    given = {}
+    for option in OPTIONS:
+        if option.name in estimate:
+            if kind not in option.kinds:
+                raise InputError(f"{option.name} does not apply to a {kind}")
+            given[option.name] = _typed(option, estimate[option.name])
+    for key in given.keys() & _TEMPLATED:
+        given[key] = _filled(key, str(given[key]), parameters)
+    # Only what the filter uses, or every new run date would count as a change of options.
+    bound = {
+        name: parameters[name]
+        for name in _MARKER.findall(given.get("where", ""))
+        if name in parameters
+    }
+    return make_job(kind, given, bound)
+
+
+def _typed(option: Option, value: Any) -> Any:
+    if option.type is list and isinstance(value, str):
+        return [value]
+    accepted: dict[type, tuple[type, ...]] = {
+        float: (int, float),
+        tuple: (list,),
+        datetime.date: (str, datetime.date),
+    }
+    if type(value) not in accepted.get(option.type, (option.type,)):
+        names = {str: "a string", int: "a whole number", float: "a number", bool: "true or false"}
+        wanted = names.get(option.type, "a date" if option.type is datetime.date else "a list")
+        raise InputError(f"{option.name} must be {wanted}, not {value!r}")
+    return value
+
+
+def _filled(key: str, text: str, parameters: Mapping[str, Any]) -> str:
+    def fill(match: re.Match[str]) -> str:
+        if match[1] not in parameters:
+            raise InputError(f"{key} needs the parameter {match[1]}; give --param {match[1]}=VALUE")
+        value = str(parameters[match[1]])
+        allowed = r"\w+" if key.endswith(("_table", "_schema")) else r"(?!\.+$)[^/\\*?\[\]{}]+"
+        if not re.fullmatch(allowed, value):
+            raise InputError(
+                f"parameter {match[1]} is {value!r}, which would reach beyond its place in {key}"
+            )
+        return value
+
+    return _FIELD.sub(fill, text)
+
+
+def _table(parent: Mapping[str, Any], key: str) -> dict[str, Any]:
+    value = parent.get(key, {})
+    if not isinstance(value, dict):
+        raise InputError(f"{key} must be a table, not {value!r}")
+    return value
+
+
+def _flat(table: Mapping[str, Any], prefix: str = "") -> dict[str, str]:
+    """Spark settings, whether or not their dotted keys were quoted."""
+    settings: dict[str, str] = {}
+    for key, value in table.items():
+        if isinstance(value, dict):
+            settings |= _flat(value, f"{prefix}{key}.")
+        else:
+            settings[prefix + key] = str(value).lower() if isinstance(value, bool) else str(value)
+    return settings
+
+
+def _only(table: Mapping[str, Any], what: str, known: tuple[str, ...] | list[str]) -> None:
+    for name in table:
+        if name not in known:
+            raise unknown(what, name, known)

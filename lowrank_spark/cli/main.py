@@ -1,0 +1,153 @@
+"""The `lowrank-spark` command: parse, start Spark, run, and turn faults into one line."""
+
+import json
+import logging
+import os
+import re
+import sys
+import tempfile
+import time
+import traceback
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from pyspark.logger import PySparkLogger
+from pyspark.sql import SparkSession
+
+from lowrank_spark.cli import commands
+from lowrank_spark.cli.arguments import parser
+from lowrank_spark.cli.demo import demo, flights
+from lowrank_spark.cli.job_file import read_job_file
+from lowrank_spark.cli.options import KINDS, file_options, make_job, place
+from lowrank_spark.cli.printing import print_run
+from lowrank_spark.cli.session import start_session
+from lowrank_spark.errors import InputError, LowRankError
+from lowrank_spark.sql_text import first_line
+from lowrank_spark.storage.table import Catalog
+
+log = logging.getLogger("lowrank_spark")
+
+DONE, FAILED, WRONG_INPUT = 0, 1, 2
+
+# Faults that Spark finds in the data while it runs: SQLSTATE 22 is "data exception", P0001 is what
+# our own `raise_error` gives, and KD001 is a file that cannot be read.
+_DATA_FAULT = re.compile(r"\[[A-Z_.]+\] ([^\n]*?)\s*SQLSTATE: (22\w{3}|P0001|KD001)")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and give its exit status."""
+    descriptor, name = tempfile.mkstemp(prefix="lowrank-spark-", suffix=".log")
+    os.close(descriptor)
+    log_file, progress, status = Path(name), _Progress(), FAILED
+    log.addHandler(progress)
+    try:
+        given = vars(parser().parse_args(arguments))
+        log.setLevel(logging.WARNING if given.get("quiet") else logging.INFO)
+        for noisy in ("SQLQueryContextLogger", "DataFrameQueryContextLogger"):
+            PySparkLogger.getLogger(noisy).disabled = True  # they repeat each error as JSON
+        status = _run(given, log_file)
+    except SystemExit:  # after --help
+        status = DONE
+    except BrokenPipeError:  # as under `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        status = DONE
+    except (Exception, KeyboardInterrupt) as error:
+        status, _ = _report(error, log_file)
+    finally:
+        log.removeHandler(progress)
+        log.setLevel(logging.NOTSET)
+        if status != FAILED:
+            log_file.unlink()
+    return status
+
+
+def _run(given: Mapping[str, Any], log_file: Path) -> int:
+    """Everything that can be checked without Spark is checked before it starts."""
+
+    def session(
+        *places: object, master: str | None = None, settings: Mapping[str, str] = {}
+    ) -> SparkSession:
+        log.info("Starting Spark")
+        catalog = any(isinstance(found, Catalog) for found in places)
+        chosen = {**settings, **dict(given.get("conf", ()))}
+        return start_session(given.get("master", master), chosen, log_file, catalog=catalog)
+
+    command = given["command"]
+    if command == "run":
+        return _run_file(given, session, log_file)
+    if command in KINDS:
+        job = make_job(command, given)
+        outcome, run = commands.estimate(session(job.input, job.output), job)
+        print_run(run, str(job.output), outcome == "unchanged")
+    elif command == "demo":
+        table = flights()
+        demo(session(), table, Path(given["output"]))
+    else:
+        places = [place(given, "model", "model_schema")]
+        if command == "score":
+            places += [place(given, "input", "input_table"), place(given, "output", "output_table")]
+        files = file_options(given)
+        model = commands.open_model(session(*places), places[0], given.get("run_id"))
+        if command == "score":
+            commands.score_table(model, places[1], files, places[2], given["prefix"])
+        elif command == "sql":
+            commands.query(model, given["query"], given["csv"])
+        else:
+            commands.write_report(model, Path(given["output"]))
+    return DONE
+
+
+def _run_file(
+    given: Mapping[str, Any], session: Callable[..., SparkSession], log_file: Path
+) -> int:
+    """One estimate's failure does not hold back the others."""
+    file = read_job_file(Path(given["file"]), dict(given.get("param", ())))
+    places = [found for job in file.jobs.values() for found in (job.input, job.output)]
+    spark = session(*places, master=file.master, settings=file.settings)
+    summaries, statuses = [], set()
+    for name, job in file.jobs.items():
+        started, summary = time.monotonic(), dict[str, Any](name=name, output=str(job.output))
+        try:
+            outcome, run = commands.estimate(spark, job, dry_run=given["dry_run"])
+            summary |= {
+                "status": outcome,
+                **{k: v for k, v in run.items() if k not in ("options", "sequence")},
+            }
+            if not given["json"]:
+                print(f"{name}: {outcome}")
+                if outcome != "checked":
+                    print_run(run, str(job.output), outcome == "unchanged")
+        except Exception as error:
+            status, message = _report(error, log_file, f"{name}: ")
+            statuses.add(status)
+            summary |= {"status": "failed", "error": message}
+        summaries.append(summary | {"seconds": round(time.monotonic() - started, 1)})
+    if given["json"]:
+        print(json.dumps({"estimates": summaries}, default=str))
+    return min(statuses, default=DONE)
+
+
+def _report(error: BaseException, log_file: Path, where: str = "") -> tuple[int, str]:
+    """Print a fault as one line, and give its exit status and that line."""
+    if isinstance(error, LowRankError):
+        status, message = WRONG_INPUT if isinstance(error, InputError) else FAILED, str(error)
+    elif found := _DATA_FAULT.findall(str(error)):
+        status, message = WRONG_INPUT, found[-1][0]
+    else:
+        with log_file.open("a") as file:
+            traceback.print_exception(error, file=file)
+        status, message = FAILED, f"{first_line(error)} (details in {log_file})"
+    print(f"lowrank-spark: {where}{' '.join(message.splitlines())}", file=sys.stderr)
+    return status, message
+
+
+class _Progress(logging.Handler):
+    """Each stage on standard error, after the seconds since the start."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._started = time.monotonic()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(f"{time.monotonic() - self._started:5.0f} s  {record.getMessage()}", file=sys.stderr)

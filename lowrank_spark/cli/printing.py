@@ -1,0 +1,73 @@
+"""What the commands print on standard output."""
+
+import sys
+
+import pyarrow.csv
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from lowrank_spark.models.figures import shown
+from lowrank_spark.models.summary import error_lines, shape_text
+from lowrank_spark.storage.output import Run
+
+_MOST_ROWS = 1000
+
+
+def print_run(run: Run, output: str, unchanged: bool = False) -> None:
+    lines = [
+        f"Events: {run['events']:,} used, {run['dropped']:,} dropped",
+        f"Shape: {shape_text(run)}",
+        *error_lines(run),
+    ]
+    if not run["complete"]:
+        lines.append(
+            f"Too wide to list: {run['listed_cells']:,} cells with "
+            f"{run['listed_mass']:.1%} of the mass are listed."
+        )
+    if unchanged:
+        lines.insert(0, "Nothing is new; the estimate stands.")
+    elif run["incremental"]:
+        lines.append(f"Updated from {run['rows_read']:,} changed rows.")
+    elif run["recount_reason"]:
+        lines.append(f"Counted everything, since {run['recount_reason']}.")
+    print(*lines, f"Tables: {output} ({run['kind']}, runs and four more)", sep="\n")
+
+
+def print_rows(frame: DataFrame, as_csv: bool = False) -> None:
+    names, types = frame.columns, [field.dataType for field in frame.schema]
+    plain = frame.toDF(*(f"c{position}" for position in range(len(names))))  # names may repeat
+    plain = plain.select(
+        [
+            F.col(name)
+            if isinstance(kind, T.NumericType)
+            else F.hex(name)
+            if isinstance(kind, T.BinaryType)
+            else F.col(name).cast("string")
+            for name, kind in zip(plain.columns, types, strict=True)
+        ]
+    )
+    if as_csv:
+        # Every string is quoted and null is not, so null, "" and "null" stay apart.
+        sys.stdout.flush()
+        pyarrow.csv.write_csv(plain.toArrow().rename_columns(names), sys.stdout.buffer)
+        return
+    found = plain.head(_MOST_ROWS + 1)
+    rows = [[_cell(value) for value in row] for row in (names, *found[:_MOST_ROWS])]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    rows.insert(1, ["-" * width for width in widths])
+    align = [str.rjust if isinstance(kind, T.NumericType) else str.ljust for kind in types]
+    for row in rows:
+        print(
+            "  ".join(
+                pad(cell, width) for pad, cell, width in zip(align, row, widths, strict=True)
+            ).rstrip()
+        )
+    if len(found) > _MOST_ROWS:
+        print(f"These are the first {_MOST_ROWS:,} rows; --csv prints them all.")
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.6g}" if abs(value) < 1e6 else repr(value)
+    return "NULL" if value is None else shown(value)

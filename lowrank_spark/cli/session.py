@@ -1,0 +1,153 @@
+"""Start the Spark session of the command line, quietly."""
+
+import logging
+import os
+import re
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+
+import pyspark
+from delta import configure_spark_with_delta_pip
+from pyspark.errors import PySparkRuntimeError
+from pyspark.sql import SparkSession
+
+from lowrank_spark.errors import InputError
+
+log = logging.getLogger("lowrank_spark")
+
+JARS_VARIABLE = "LOWRANK_SPARK_JARS"
+_LEAST_JAVA = 17
+_DELTA = {
+    "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
+    "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
+}
+
+
+def start_session(
+    master: str | None, settings: Mapping[str, str], log_file: Path, *, catalog: bool = False
+) -> SparkSession:
+    """Join the session of `spark-submit` or Spark Connect, or start one with Delta.
+
+    A JVM that is started here writes its standard error to `log_file`. With `catalog`, a local
+    session uses the Hive metastore that the `pyspark` shell would use in this folder.
+    """
+    # Spark 4 reads Windows code pages only with this setting.
+    settings = {"spark.sql.legacy.javaCharsets": "true", **settings}
+    builder = SparkSession.Builder().appName("lowrank-spark")
+    if master and master.startswith("sc://"):
+        return builder.remote(master).config(map=dict(settings)).getOrCreate()
+    if "SPARK_REMOTE" in os.environ and not master:
+        return builder.config(map=dict(settings)).getOrCreate()
+    if "PYSPARK_GATEWAY_PORT" in os.environ:
+        pyspark.SparkContext._ensure_initialized()  # or SparkConf would not see what was submitted
+        submitted = pyspark.SparkConf()
+        missing = {key: value for key, value in _DELTA.items() if not submitted.contains(key)}
+        return builder.config(map={**missing, **settings}).getOrCreate()
+
+    check_java()
+    master = master or settings.get("spark.master") or "local[*]"
+    chosen = {**_DELTA, "spark.ui.showConsoleProgress": "false", "spark.driver.maxResultSize": "0"}
+    chosen["spark.driver.memory"] = f"{_driver_megabytes()}m"
+    if master.startswith("local"):
+        chosen |= local_settings()
+        os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+    if catalog:
+        chosen["spark.sql.catalogImplementation"] = "hive"
+    builder = _with_delta_jars(builder.master(master).config(map={**chosen, **settings}), settings)
+    try:
+        with _standard_error_to(log_file):
+            return builder.getOrCreate()
+    except PySparkRuntimeError as error:
+        text = log_file.read_text(errors="replace")
+        if re.search("unresolved dependency|download failed", text):
+            raise InputError(
+                f"cannot fetch Delta's JARs from Maven Central; set {JARS_VARIABLE} to a folder "
+                "that holds them (see 'Without network access' in docs/clusters.md)"
+            ) from error
+        said = next((line for line in text.splitlines() if re.search("Error|Exception", line)), "")
+        raise InputError(f"Spark did not start: {said or text.strip()[-200:]}") from error
+
+
+def local_settings() -> dict[str, str]:
+    """Settings for one machine. Spark's defaults assume a cluster, and cost seconds here."""
+    cores = os.cpu_count() or 1
+    return {
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.driver.host": "127.0.0.1",
+        "spark.ui.enabled": "false",
+        "spark.sql.shuffle.partitions": str(2 * cores),
+        "spark.databricks.delta.snapshotPartitions": "1",
+        # Rows from the driver stay in Arrow batches, rather than being copied into query plans.
+        "spark.sql.execution.arrow.localRelationThreshold": "65536",
+    }
+
+
+def check_java() -> None:
+    home = os.environ.get("JAVA_HOME")
+    java = shutil.which("java", path=str(Path(home, "bin")) if home else None)
+    advice = f"Spark needs Java {_LEAST_JAVA} or later: install it, or point JAVA_HOME at it"
+    if java is None:
+        raise InputError(f"no Java in {f'JAVA_HOME ({home})' if home else 'PATH'}. {advice}")
+    answer = subprocess.run([java, "-version"], capture_output=True, text=True, check=False)
+    found = re.search(r'version "(?:1\.)?(\d+)', answer.stderr + answer.stdout)
+    if found is None:
+        raise InputError(f"{java} does not run. {advice}")
+    if int(found[1]) < _LEAST_JAVA:
+        raise InputError(f"{java} is Java {found[1]}. {advice}")
+
+
+def _with_delta_jars(
+    builder: SparkSession.Builder, settings: Mapping[str, str]
+) -> SparkSession.Builder:
+    if folder := os.environ.get(JARS_VARIABLE):
+        jars = sorted(Path(folder).absolute().glob("*.jar"))
+        if not any("delta-spark" in jar.name for jar in jars):
+            raise InputError(f"{JARS_VARIABLE} is {folder}, which holds no delta-spark JAR")
+        return builder.config(
+            "spark.jars",
+            ",".join(filter(None, [*(jar.as_uri() for jar in jars), settings.get("spark.jars")])),
+        )
+    ivy = (
+        [Path(settings["spark.jars.ivy"])]
+        if "spark.jars.ivy" in settings
+        else Path.home().glob(".ivy2*")
+    )
+    release = ".".join(pyspark.__version__.split(".")[:2])
+    jar = f"jars/io.delta_delta-spark_{release}_*-{version('delta-spark')}.jar"
+    if not any(any(cache.glob(jar)) for cache in ivy):
+        log.info("Fetching Delta's JARs from Maven Central (about 90 MB, this once)")
+    others = settings.get("spark.jars.packages")
+    return configure_spark_with_delta_pip(builder, others.split(",") if others else None)
+
+
+def _driver_megabytes() -> int:
+    """A third of the memory that this process may use, which leaves room for Python's share."""
+    try:
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):
+        return 2048
+    for limit in map(
+        Path, ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+    ):
+        if limit.exists() and (text := limit.read_text().strip()).isdigit():
+            total = min(total, int(text))
+    return max(1024, total // 3 // 2**20)
+
+
+@contextmanager
+def _standard_error_to(path: Path) -> Iterator[None]:
+    """Redirect the descriptor itself, so that a child process inherits it for good."""
+    sys.stderr.flush()
+    original = os.dup(2)
+    with path.open("ab") as file:
+        os.dup2(file.fileno(), 2)
+    try:
+        yield
+    finally:
+        os.dup2(original, 2)
+        os.close(original)

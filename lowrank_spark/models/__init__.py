@@ -1,0 +1,1 @@
+"""Fitted models, and all that can be asked of them."""
