@@ -1,11 +1,26 @@
 """Users' names and values inside SQL text, and Spark's complaints as one line."""
 
-from collections.abc import Iterator
+import datetime
+import re
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 from pyspark.errors import AnalysisException, PySparkException
 
 from lowrank_spark.errors import InputError
+
+_TOKEN = re.compile(
+    r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|`[^`]*`|--[^\n]*|/\*.*?\*/|(?<![:\w]):([A-Za-z_]\w*)""",
+    re.DOTALL,
+)
+_SQL_TYPES: dict[type, str] = {
+    str: "STRING",
+    int: "BIGINT",
+    float: "DOUBLE",
+    bool: "BOOLEAN",
+    datetime.date: "DATE",
+    datetime.datetime: "TIMESTAMP",
+}
 
 
 def quoted(name: str) -> str:
@@ -16,6 +31,26 @@ def quoted(name: str) -> str:
 def literal(text: str) -> str:
     """A string literal. `$` is escaped since Spark expands `${...}` even inside quotes."""
     return "'" + text.replace("\\", "\\\\").replace("'", "\\'").replace("$", "\\u0024") + "'"
+
+
+def markers(sql: str) -> list[str]:
+    """The names of the `:name` markers outside quotes and comments."""
+    return [name for name in _TOKEN.findall(sql) if name]
+
+
+def bind(sql: str, parameters: Mapping[str, object]) -> str:
+    """Put a typed literal in place of each marker.
+
+    Spark's own binding is no option: under Delta's parser, Spark 4.2 leaves the markers unbound.
+    """
+
+    def value(match: re.Match[str]) -> str:
+        if match[1] not in parameters:
+            return match[0]
+        given = parameters[match[1]]
+        return f"CAST({literal(str(given))} AS {_SQL_TYPES[type(given)]})"
+
+    return _TOKEN.sub(value, sql)
 
 
 def first_line(error: BaseException) -> str:

@@ -53,7 +53,7 @@ def notes(
         evidence = marks[name] or in_file
         if len(evidence) == 1:
             mark = min(evidence)
-        elif delimiter == ";" or any("," in value for value in column):
+        elif evidence or delimiter == ";" or any("," in value for value in column):
             # No mark means either, for as long as each value can be read in one way only.
             mark = "." if delimiter == "," and not evidence else ""
         else:
@@ -69,20 +69,22 @@ def parse(name: str, column: Column, note: Mapping[str, Any]) -> tuple[Column, T
     if "dates" in note:
         if len(note["dates"]) > 1:
             raise InputError(
-                f"column {name!r} has dates like {note['example']!r}, which may have the day or the "
-                f"month first; give --date-format {' or '.join(note['dates'])}"
+                f"column {name!r} has dates like {note['example']!r}, which may have the day or "
+                f"the month first; give --date-format {' or '.join(note['dates'])}"
             )
         kind = T.TimestampType() if note["times"] else T.DateType()
         stamp = F.try_to_timestamp(text, *map(F.lit, note["dates"]))
-        value, advice = stamp.cast(kind), "a date; give --date-format, or leave it out with --where"
+        value, advice = stamp.cast(kind), "a date; give --date-format"
     else:
         dot, comma = (_number(text, mark) for mark in ".,")
         either = F.when(dot.isNull() | comma.isNull() | (dot == comma), F.coalesce(dot, comma))
         value = {".": dot, ",": comma, "": either}[note["decimal"]]
         value = F.coalesce(value, F.when(text.rlike("(?i)^[+-]?inf(inity)?$"), float("inf")))
-        advice = "clearly a number; give --decimal, or leave it out with --where"
+        advice = "clearly a number; give --decimal"
     complaint = F.concat(
-        F.lit(f"column {name!r} holds '"), column, F.lit(f"', which is not {advice}")
+        F.lit(f"column {name!r} holds '"),
+        column,
+        F.lit(f"', which is not {advice}, or filter it out"),
     )
     readable = column.isNull() | F.lower(text).isin(*_MISSING)
     return F.coalesce(value, F.when(~readable, F.raise_error(complaint)).cast(kind)), kind

@@ -11,10 +11,10 @@ from typing import Any
 
 from lowrank_spark.cli.options import KINDS, OPTIONS, Job, Option, make_job, unknown
 from lowrank_spark.errors import InputError
+from lowrank_spark.sql_text import markers
 
 _TEMPLATED = ("input", "input_table", "output", "output_schema", "as_of")
 _FIELD = re.compile(r"\{(\w+)\}")
-_MARKER = re.compile(r"(?<!:):([A-Za-z_]\w*)")
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ def _parameters(
     defaults: Mapping[str, Any], given: Mapping[str, str], estimates: list[dict[str, Any]]
 ) -> dict[str, Any]:
     """A given value takes the type of its default; without a default it is a string."""
-    used = {name for e in estimates for name in _MARKER.findall(str(e.get("where", "")))}
+    used = {name for e in estimates for name in markers(str(e.get("where", "")))}
     used |= {
         name
         for e in estimates
@@ -121,9 +121,7 @@ def _job(estimate: Mapping[str, Any], parameters: Mapping[str, Any]) -> Job:
         given[key] = _filled(key, str(given[key]), parameters)
     # Only what the filter uses, or every new run date would count as a change of options.
     bound = {
-        name: parameters[name]
-        for name in _MARKER.findall(given.get("where", ""))
-        if name in parameters
+        name: parameters[name] for name in markers(given.get("where", "")) if name in parameters
     }
     return make_job(kind, given, bound)
 

@@ -60,6 +60,7 @@ OPTIONS = (
     Option("K", int, "K", "the rank, for methods paper and localized", ("density",)),
     Option("beta", float, "B", "the smoothness, for methods paper and localized", ("density",)),
     Option("denoise_on", str, "PLACE", f"{', '.join(PLACES)}; the default is auto, by size"),
+    Option("driver_cells", int, "N", "the most non-zero cells that the driver holds", ("joint",)),
 )
 
 
@@ -90,7 +91,7 @@ def make_job(kind: str, given: Mapping[str, Any], parameters: Mapping[str, Any] 
         parameters=parameters,
         window=_window(given),
         options=Options(**some("method", "seed", "alpha", "N", "K", "beta"), **bounds),  # type: ignore[arg-type]
-        **some("x", "y", "weight", "unit", "where", "keep_nulls", "denoise_on"),
+        **some("x", "y", "weight", "unit", "where", "keep_nulls", "denoise_on", "driver_cells"),
     )
     source, output = place(given, "input", "input_table"), place(given, "output", "output_schema")
     return Job(source, file_options(given), output, spec, given.get("incremental", False))

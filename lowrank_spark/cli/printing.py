@@ -31,7 +31,7 @@ def print_run(run: Run, output: str, unchanged: bool = False) -> None:
         lines.append(f"Updated from {run['rows_read']:,} changed rows.")
     elif run["recount_reason"]:
         lines.append(f"Counted everything, since {run['recount_reason']}.")
-    print(*lines, f"Tables: {output} ({run['kind']}, runs and four more)", sep="\n")
+    print(*lines, f"Tables: {output} ({run['kind']}, runs, groups, counts, marginals)", sep="\n")
 
 
 def print_rows(frame: DataFrame, as_csv: bool = False) -> None:

@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from importlib.metadata import version
@@ -52,12 +53,19 @@ def start_session(
     check_java()
     master = master or settings.get("spark.master") or "local[*]"
     chosen = {**_DELTA, "spark.ui.showConsoleProgress": "false", "spark.driver.maxResultSize": "0"}
+    # Recording the Python call site of every expression takes longer than a small job.
+    chosen["spark.python.sql.dataFrameDebugging.enabled"] = "false"
     chosen["spark.driver.memory"] = f"{_driver_megabytes()}m"
     if master.startswith("local"):
         chosen |= local_settings()
+        os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
     if catalog:
         chosen["spark.sql.catalogImplementation"] = "hive"
+    else:  # or Spark would leave an empty folder in the working directory
+        chosen["spark.sql.warehouse.dir"] = str(
+            Path(tempfile.gettempdir(), "lowrank-spark-warehouse")
+        )
     builder = _with_delta_jars(builder.master(master).config(map={**chosen, **settings}), settings)
     try:
         with _standard_error_to(log_file):
@@ -79,7 +87,12 @@ def local_settings() -> dict[str, str]:
     return {
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.driver.host": "127.0.0.1",
+        "spark.driver.defaultJavaOptions": "-XX:+UseParallelGC",  # throughput over short pauses
         "spark.ui.enabled": "false",
+        "spark.sql.ui.explainMode": "simple",
+        # With one session there is nothing to isolate, and generated code is compiled only once.
+        "spark.sql.artifact.isolation.enabled": "false",
+        "spark.sql.codegen.cache.maxEntries": "2000",
         "spark.sql.shuffle.partitions": str(2 * cores),
         "spark.databricks.delta.snapshotPartitions": "1",
         # Rows from the driver stay in Arrow batches, rather than being copied into query plans.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from lowrank_spark.maths.arrays import Floats, Integers, row_indices
+from lowrank_spark.maths.arrays import Floats, Integers, row_indices, with_values
 from lowrank_spark.maths.weights import best_weights
 
 Probability = Callable[[Integers, Integers], Floats]
@@ -23,6 +23,20 @@ class HeldOut:
     events: int
     error: float
     histogram_error: float
+
+
+def known(
+    held_out: sp.csr_array, training: sp.csr_array, column_events: Floats | None = None
+) -> sp.csr_array:
+    """The held-out counts between labels that training has seen: an estimate covers no others.
+
+    `column_events` replaces the column sums where `training` is only some of the rows.
+    """
+    columns = training.sum(0) if column_events is None else column_events
+    seen = (training.sum(1) > 0)[row_indices(held_out)] & (columns > 0)[held_out.indices]
+    kept = with_values(held_out, held_out.data * seen).copy()
+    kept.eliminate_zeros()
+    return kept
 
 
 def compare(

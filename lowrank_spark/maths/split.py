@@ -63,6 +63,11 @@ class SplitCounts:
     def events(self) -> int:
         return int(self.parts.sum())
 
+    def counts_at(self, rows: Integers, columns: Integers) -> Integers:
+        """The events in these cells, as exact integers."""
+        events = sp.csr_array((self.parts.sum(0), (self.rows, self.columns)), shape=self.shape)
+        return np.asarray(events[rows, columns])
+
     def matrix(self, *parts: int) -> sp.csr_array:
         """The sum of some parts, as floats."""
         counts = np.sum([self.parts[part] for part in parts], axis=0, dtype=float)

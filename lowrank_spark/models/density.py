@@ -110,7 +110,7 @@ def from_counts(source: Source, spec: Spec, counts: DataFrame, layout: Layout) -
         "counts": send(spark, table.drop_columns(_RANGES)),
         "marginals": send(spark, pa.concat_tables(result.marginals for result in results)),
     }
-    return tables.assemble(source, spec, totals, results, frames, len(listed))
+    return tables.assemble(source, spec, totals, results, frames)
 
 
 def _fit(run: Runner, task: _Task) -> tables.GroupResult:
@@ -136,11 +136,12 @@ def _fit(run: Runner, task: _Task) -> tables.GroupResult:
         "observed": observed.ravel(),
         "tail_probability": tail_probabilities(density, mass),
     }
-    group, blocks = tables.describe(task.group, fit, held_out)
+    group = tables.describe(task.group, fit, held_out)
     group |= {
         "rows": len(x_edges) - 1,
         "columns": len(y_edges) - 1,
         "complete": True,
+        "listed_cells": len(mass),
         "listed_mass": 1.0,
     }
     sides = []
@@ -165,5 +166,5 @@ def _fit(run: Runner, task: _Task) -> tables.GroupResult:
         }
         sides.append(format.arrow("marginals", axis.size, side))
     return tables.GroupResult(
-        format.arrow("density", len(mass), cells), pa.concat_tables(sides), group, blocks
+        format.arrow("density", len(mass), cells), pa.concat_tables(sides), group
     )

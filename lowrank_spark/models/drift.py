@@ -82,6 +82,7 @@ def _joint(before: Estimate, after: Estimate, groups: DataFrame) -> tuple[DataFr
     sums = cells.withColumn("events", F.lit(0)).unionByName(groups, allowMissingColumns=True)
     # What neither side lists counts as one more cell.
     distance = (F.sum(F.abs(change)) + F.abs(F.sum(change))) / 2
+    distance = F.when((F.max("before_id") + F.max("after_id")).isNull(), 1.0).otherwise(distance)
     return cells, sums.groupBy(*keys).agg(
         F.sum("events").alias("events"), distance.alias("total_variation")
     )

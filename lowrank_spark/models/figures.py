@@ -54,7 +54,7 @@ def heat_maps(estimate: Estimate, group: Row) -> "Figure":
 def spectra(estimate: Estimate, group: Row) -> "Figure":
     """The blocks' ranks, and the singular values against the threshold."""
     figure, (ranks, values) = _figure(height=3.8)
-    blocks = _of_group(estimate.tables["blocks"], group).collect()
+    blocks = group.blocks
     left_over = estimate.spec.options.method == "auto"
     ranks.set(
         title="Rank left in each block after the pooled part" if left_over else "Rank of each block"

@@ -9,7 +9,7 @@ from lowrank_spark.maths.density.units import as_bounds
 from lowrank_spark.maths.options import Options
 from lowrank_spark.models.incremental import count_anew
 from lowrank_spark.models.model import Model
-from lowrank_spark.stages.spec import Spec
+from lowrank_spark.stages.spec import DRIVER_CELLS, Spec
 from lowrank_spark.storage.source import as_source
 from lowrank_spark.storage.table import Place
 
@@ -29,6 +29,7 @@ def fit_joint(
     alpha: float | None = None,
     N: float | None = None,
     denoise_on: str = "auto",
+    driver_cells: int = DRIVER_CELLS,
 ) -> Model:
     """Estimate the joint distribution of two categorical columns, in one scan.
 
@@ -47,6 +48,8 @@ def fit_joint(
         keep_nulls: treat null as a label, rather than dropping and counting such events.
         alpha, N: the constants of the paper's Algorithm 1, for method "paper".
         denoise_on: "driver" or "executors", to overrule the choice by size.
+        driver_cells: the most non-zero cells that the driver is to hold, at about 400 bytes each.
+            Beyond it they stay on the executors.
     """
     spec = Spec(
         kind="joint",
@@ -59,6 +62,7 @@ def fit_joint(
         keep_nulls=keep_nulls,
         options=Options(method=method, seed=seed, alpha=alpha, N=N),
         denoise_on=denoise_on,
+        driver_cells=driver_cells,
     )
     return Model(count_anew(as_source(df, spec.columns), spec))
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, Row
 from pyspark.sql import functions as F
 
 from lowrank_spark.errors import InputError
@@ -19,7 +19,7 @@ from lowrank_spark.sql_text import first_line
 from lowrank_spark.stages.collect import by_group
 from lowrank_spark.stages.count import add_counts, count_cells
 from lowrank_spark.stages.events import in_window, select_events
-from lowrank_spark.stages.spec import Spec
+from lowrank_spark.stages.spec import DRIVER_CELLS, Spec
 from lowrank_spark.stages.split import UNIT_PARTS
 from lowrank_spark.storage.changes import RecountNeeded, changes
 from lowrank_spark.storage.output import Output, Stored
@@ -43,31 +43,41 @@ def update(source: Source, spec: Spec, output: Output) -> Stored:
     """A new run, from the stored counts where possible; or the stored run if nothing is new."""
     detail = source.delta.detail() if source.delta else None
     try:
-        if source.delta is None or source.version is None or detail is None:
-            raise RecountNeeded("the input is not a Delta table")
-        try:
-            last = Estimate.of(output.read())
-        except InputError as error:
-            raise RecountNeeded(str(error)) from error
-        _check_alike(last, source, spec, detail.id)
-        since = last.run["source_version"]
-        added, removed = changes(source.delta, detail, source.frame.schema, since, source.version)
-        if not (added or removed) and spec.window == last.spec.window:
-            log.info("Nothing is new since version %d", since)
-            return last
-        log.info("Counting the changes since version %d", since)
-        stored = _refit(last, source, spec, added, removed)
-        return tables.with_run(stored, incremental=True, source_id=detail.id)
-    except RecountNeeded as reason:
-        log.info("Counting everything, since %s", reason)
-        stored = count_anew(source, spec)
-        return tables.with_run(stored, recount_reason=str(reason), source_id=detail and detail.id)
+        return _follow(source, spec, output, detail)
+    except density.OffGridError:
+        reason = "new events lie off the stored grid"
+    except RecountNeeded as error:
+        reason = str(error)
+    except (InputError, PySparkException, Py4JJavaError) as error:
+        # A vacuumed feed, or a bad row that was deleted again. A real fault recurs in the recount.
+        reason = f"the changes could not be counted ({first_line(error)})"
+    log.info("Counting everything, since %s", reason)
+    stored = count_anew(source, spec)
+    return tables.with_run(stored, recount_reason=reason, source_id=detail and detail.id)
+
+
+def _follow(source: Source, spec: Spec, output: Output, detail: Row | None) -> Stored:
+    if source.delta is None or source.version is None or detail is None:
+        raise RecountNeeded("the input is not a Delta table")
+    try:
+        last = Estimate.of(output.read())
+    except InputError as error:
+        raise RecountNeeded(str(error)) from error
+    _check_alike(last, source, spec, detail.id)
+    since = last.run["source_version"]
+    added, removed = changes(source.delta, detail, source.frame.schema, since, source.version)
+    if not (added or removed) and spec.window == last.spec.window:
+        log.info("Nothing is new since version %d", since)
+        return last
+    log.info("Counting the changes since version %d", since)
+    stored = _refit(last, source, spec, added, removed)
+    return tables.with_run(stored, incremental=True, source_id=detail.id)
 
 
 def _check_alike(last: Estimate, source: Source, spec: Spec, source_id: str) -> None:
     def fixed(of: Spec) -> str:
         window = of.window and replace(of.window, days=1, as_of="")
-        return replace(of, window=window, denoise_on="auto").to_json()
+        return replace(of, window=window, denoise_on="auto", driver_cells=DRIVER_CELLS).to_json()
 
     run = last.run
     if run["source_id"] is None:
@@ -101,15 +111,9 @@ def _refit(
         plus.append(count(source.frame.where(~in_window(source.frame, old.window)), spec))
         minus.append(count(source.frame.where(~in_window(source.frame, spec.window)), old))
     counts = add_counts(spec, plus, minus)
-    try:
-        if layout:
-            return density.from_counts(source, spec, counts, layout)
-        return joint.from_counts(source, spec, counts)
-    except density.OffGridError as error:
-        raise RecountNeeded("new events lie off the stored grid") from error
-    except (InputError, PySparkException, Py4JJavaError) as error:
-        # A vacuumed feed, or a bad row that was deleted again. A real fault recurs in the recount.
-        raise RecountNeeded(f"the changes could not be counted ({first_line(error)})") from error
+    if layout:
+        return density.from_counts(source, spec, counts, layout)
+    return joint.from_counts(source, spec, counts)
 
 
 def _stored_counts(last: Estimate) -> DataFrame:

@@ -5,19 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-import scipy.sparse as sp
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
-from pyspark.sql.types import ArrayType, DoubleType, StructType
+from pyspark.sql.pandas.types import from_arrow_schema
+from pyspark.sql.types import StructType
 
 from lowrank_spark.errors import InputError, LowRankError
-from lowrank_spark.maths.arrays import Floats, Integers, Runner, row_indices
+from lowrank_spark.maths.arrays import Integers, Runner
 from lowrank_spark.maths.joint import listing
-from lowrank_spark.maths.joint.estimate import Factored
 from lowrank_spark.maths.joint.fit import fit_and_test
 from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import EVERYTHING, SplitCounts
-from lowrank_spark.models import tables
+from lowrank_spark.models import large, tables
 from lowrank_spark.models.dispatch import fit_groups
 from lowrank_spark.stages.collect import by_group, parts_of, send
 from lowrank_spark.stages.count import count_cells, kept, tally
@@ -34,8 +33,8 @@ log = logging.getLogger("lowrank_spark")
 MOST_LISTED = 5_000_000
 """Cells, over all groups, up to which `joint` lists every pair."""
 
-MOST_COLLECTED = 20_000_000
-"""Non-zero cells that the driver is asked to hold."""
+MOST_LABELS = 5_000_000
+"""Labels of both columns, over all groups: the driver holds their factors."""
 
 
 @dataclass(frozen=True)
@@ -56,20 +55,58 @@ def from_counts(source: Source, spec: Spec, counts: DataFrame) -> Stored:
     spark = counts.sparkSession
     with kept(counts):
         totals = tally(counts, spec)
-        if totals.cells.sum() > MOST_COLLECTED:
-            raise InputError(
-                f"{totals.cells.sum():,} distinct pairs are more than the {MOST_COLLECTED:,} that "
-                "the driver takes; use coarser labels, or split the job with a filter"
-            )
+        occupied = totals.occupied(counts)
+        fits_driver = _check_size(occupied, int(totals.cells.sum()), spec)
         log.info("Splitting the counts and binning the labels")
-        with kept(split_cells(index_cells(totals.occupied(counts)), spec.options.seed)) as cells:
-            label_frame = marginals(cells)
+        with kept(split_cells(index_cells(occupied), spec.options.seed)) as cells:
+            label_frame, split = marginals(cells), tables.counts_table(cells)
             labels = label_frame.toArrow().sort_by(
                 [(n, "ascending") for n in ("group_id", "axis", "index")]
             )
-            split = tables.counts_table(cells).toArrow()
+            if labels["events"].to_numpy().sum() != 2 * totals.events.sum():
+                raise LowRankError(
+                    "the input changed while it was counted; use a Delta table, or run again"
+                )
+            if fits_driver:
+                results, listed, split = _fit_collected(spark, split.toArrow(), labels, spec)
+            else:
+                results, listed, split = large.fit(split, labels, spec)
 
-    groups = by_group(split.select(tables.COUNT_COLUMNS), "x_index", "y_index")
+    named = send(spark, labels, label_frame.schema)
+    estimated = pa.concat_tables(result.marginals for result in results)
+    for name in estimated.column_names:
+        labels = labels.append_column(name, estimated[name])
+    schema = StructType([*label_frame.schema, *from_arrow_schema(estimated.schema)])
+    frames = {
+        "joint": with_labels(listed, named),
+        "counts": split,
+        "marginals": send(spark, labels, schema),
+    }
+    return tables.assemble(source, spec, totals, results, frames)
+
+
+def _check_size(cells: DataFrame, size: int, spec: Spec) -> bool:
+    """Whether the counts may be collected. What cannot be done either way is refused."""
+    if 2 * size > MOST_LABELS:
+        distinct = (F.approx_count_distinct(F.xxhash64("group_id", axis), 0.01) for axis in "xy")
+        rows, columns = cells.agg(*distinct).collect()[0]
+        if rows + columns > MOST_LABELS:
+            raise InputError(
+                f"{spec.x!r} and {spec.y!r} have about {rows:,} and {columns:,} labels, more than "
+                f"{MOST_LABELS:,} together; use coarser labels, or filter out the rare ones"
+            )
+    if size > spec.driver_cells and (spec.group_by or spec.options.method != "auto"):
+        raise InputError(
+            f"{size:,} distinct pairs are more than driver_cells ({spec.driver_cells:,}), past "
+            "which only method auto without groups works; use that, raise driver_cells, or split "
+            "the job with a filter"
+        )
+    return size <= spec.driver_cells
+
+
+def _fit_collected(
+    spark: SparkSession, split: pa.Table, labels: pa.Table, spec: Spec
+) -> tuple[list[tables.GroupResult], DataFrame, DataFrame]:
     bins = by_group(labels.select(["group_id", "axis", "bin"]))
     splits = {
         group: SplitCounts(
@@ -78,36 +115,17 @@ def from_counts(source: Source, spec: Spec, counts: DataFrame) -> Stored:
             parts_of(cells),
             bins[group]["bin"][bins[group]["axis"] == "x"],
             bins[group]["bin"][bins[group]["axis"] == "y"],
-            by_unit=spec.unit is not None,
         )
-        for group, cells in groups.items()
+        for group, cells in by_group(
+            split.select(tables.COUNT_COLUMNS), "x_index", "y_index"
+        ).items()
     }
-    if any(counted.events != totals.events[group] for group, counted in splits.items()):
-        raise LowRankError(
-            "the input changed while it was counted; use a Delta table, or run again"
-        )
     complete = _listed_whole({group: counted.shape for group, counted in splits.items()})
     tasks = [
         _Task(group, counted, spec.options, group in complete) for group, counted in splits.items()
     ]
     results = fit_groups(spark, spec.denoise_on, _fit, tasks, [task.split.size for task in tasks])
-
-    estimated = pa.concat_tables(result.marginals for result in results)
-    schema = (
-        StructType(label_frame.schema.fields[:])
-        .add("probability", "double")
-        .add("factors", ArrayType(DoubleType()))
-    )
-    listed = pa.concat_tables(result.cells for result in results)
-    for name in estimated.column_names:
-        labels = labels.append_column(name, estimated[name])
-    named = send(spark, labels.select(label_frame.columns), label_frame.schema)
-    frames = {
-        "joint": with_labels(send(spark, listed), named),
-        "counts": send(spark, split),
-        "marginals": send(spark, labels, schema),
-    }
-    return tables.assemble(source, spec, totals, results, frames, len(listed))
+    return results, send(spark, pa.concat_tables(r.cells for r in results)), send(spark, split)
 
 
 def with_labels(cells: DataFrame, labels: DataFrame) -> DataFrame:
@@ -129,56 +147,33 @@ def _listed_whole(shapes: dict[int, tuple[int, int]]) -> set[int]:
 
 def _fit(run: Runner, task: _Task) -> tables.GroupResult:
     fit, held_out = fit_and_test(task.split, task.options, run)
-    matrix, observed = fit.matrix, Factored.listed(task.split.matrix(*EVERYTHING))
-    group, blocks = tables.describe(task.group, fit, held_out)
+    matrix = fit.matrix
+    group = tables.describe(task.group, fit, held_out)
     rows: Integers
     columns: Integers
     if task.complete:
         rows, columns = np.indices(matrix.shape, dtype=np.int32).reshape(2, -1)
-        probability, expected = matrix.dense().ravel(), fit.low_rank.dense().ravel()
+        probability, low_rank = matrix.dense().ravel(), fit.low_rank.dense().ravel()
         tails = listing.tail_probabilities(probability, probability)
     else:
-        extra = listing.likeliest_unobserved(matrix, observed)
-        wanted = (
-            observed.cells
-            + matrix.cells
-            + sp.csr_array((np.ones(len(extra[0])), extra), shape=matrix.shape)
-        )
-        rows, columns = row_indices(wanted), wanted.indices
-        probability, expected = matrix.at(rows, columns), fit.low_rank.at(rows, columns)
-        curve = listing.tail_curve(matrix, task.options.seed)
+        rows, columns = listing.wide_cells(matrix, task.split.matrix(*EVERYTHING), matrix.shape[0])
+        probability, low_rank = matrix.at(rows, columns), fit.low_rank.at(rows, columns)
+        curve = listing.tail_curve(matrix, task.options.seed, matrix.shape[0])
         tails, group["tail_curve"] = listing.on_curve(curve, probability), curve.tolist()
 
     p_x, p_y = matrix.marginals
-    split = task.split
-    events = sp.csr_array((split.parts.sum(0), (split.rows, split.columns)), shape=split.shape)
-    cells = {
-        "group_id": task.group,
-        "x_index": rows,
-        "y_index": columns,
-        "probability": probability,
-        "p_y_given_x": _over(probability, p_x[rows]),
-        "p_x_given_y": _over(probability, p_y[columns]),
-        "lift": _over(probability, p_x[rows] * p_y[columns]),
-        "expected": split.events * expected,
-        "observed": events[rows, columns],
-        "tail_probability": tails,
-    }
-    sides = {"probability": np.append(p_x, p_y), "factors": np.vstack([matrix.left, matrix.right])}
-    group |= {
-        "rows": len(p_x),
-        "columns": len(p_y),
-        "complete": task.complete,
-        "listed_mass": probability.sum(),
-    }
-    return tables.GroupResult(
-        format.arrow("joint", len(rows), cells),
-        format.arrow("marginals", sum(matrix.shape), sides),
-        group,
-        blocks,
+    cells = tables.joint_cells(
+        task.group,
+        rows,
+        columns,
+        probability=probability,
+        p_x=p_x[rows],
+        p_y=p_y[columns],
+        expected=task.split.events * low_rank,
+        observed=task.split.counts_at(rows, columns),
+        tails=tails,
     )
-
-
-def _over(numerator: Floats, denominator: Floats) -> Floats:
-    """The quotient; NaN, which is stored as null, where a label has no probability."""
-    return numerator / np.where(denominator > 0, denominator, np.nan)
+    sides = {"probability": np.append(p_x, p_y), "factors": np.vstack([matrix.left, matrix.right])}
+    group |= {"rows": len(p_x), "columns": len(p_y), "complete": task.complete}
+    group |= {"listed_cells": len(rows), "listed_mass": probability.sum()}
+    return tables.GroupResult(cells, format.arrow("marginals", sum(matrix.shape), sides), group)

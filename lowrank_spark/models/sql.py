@@ -220,8 +220,8 @@ def _density_functions(text: _Text) -> Iterator[Function]:
         text.parameters("given_i INT", "given_level DOUBLE"),
         "DOUBLE",
         "Used by conditional_quantile",
-        f"""(SELECT min(quantile) FROM (
-            SELECT d.y_high - (d.y_high - d.y_low) * (_below - given_level * _all) / d.probability
+        f"""(SELECT min_by(quantile, y_index) FROM (SELECT d.y_index,
+                d.y_high - (d.y_high - d.y_low) * (_below - given_level * _all) / d.probability
                 AS quantile
             FROM (SELECT *, sum(probability) OVER by_y AS _below, sum(probability) OVER (
                       PARTITION BY group_id, x_index ORDER BY y_index

@@ -11,6 +11,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from lowrank_spark.maths.arrays import Floats, Integers
 from lowrank_spark.maths.density.grid import GridFit
 from lowrank_spark.maths.held_out import HeldOut
 from lowrank_spark.maths.joint.blocks import Fit, Spectrum
@@ -32,23 +33,22 @@ _ERRORS = ("held_out_error", "histogram_error")
 class GroupResult:
     """One group's share of each table, without labels."""
 
-    cells: pa.Table
+    cells: pa.Table | None
+    """None where they are listed on the executors."""
     marginals: pa.Table
     group: dict[str, Any]
-    blocks: list[dict[str, Any]]
 
 
-def describe(
-    group: int, fit: Fit | GridFit, held_out: HeldOut | None
-) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-    """What any fit adds to `groups` and `blocks`."""
-    row = {"group_id": group, "rank": fit.rank, "held_out_events": 0} | _spectrum(fit.pooled)
+def describe(group: int, fit: Fit | GridFit, held_out: HeldOut | None) -> dict[str, Any]:
+    """What any fit adds to `groups`."""
+    row: dict[str, Any] = {"group_id": group, "rank": fit.rank, "held_out_events": 0} | _spectrum(
+        fit.pooled
+    )
     if held_out:
         errors = held_out.error, held_out.histogram_error
         row |= dict(zip(_ERRORS, errors, strict=True), held_out_events=held_out.events)
-    blocks = [
+    row["blocks"] = [
         {
-            "group_id": group,
             "row_bin": block.row_bin,
             "column_bin": block.column_bin,
             "rows": block.shape[0],
@@ -59,7 +59,36 @@ def describe(
         | _spectrum(block.spectrum)
         for block in fit.blocks
     ]
-    return row, blocks
+    return row
+
+
+def joint_cells(
+    group: int,
+    rows: Integers,
+    columns: Integers,
+    *,
+    probability: Floats,
+    p_x: Floats,
+    p_y: Floats,
+    expected: Floats,
+    observed: Integers,
+    tails: Floats,
+) -> pa.Table:
+    """Rows of `joint`. What is conditional on a label without probability is null."""
+    p_x, p_y = (np.where(marginal > 0, marginal, np.nan) for marginal in (p_x, p_y))
+    cells = {
+        "group_id": group,
+        "x_index": rows,
+        "y_index": columns,
+        "probability": probability,
+        "p_y_given_x": probability / p_x,
+        "p_x_given_y": probability / p_y,
+        "lift": probability / p_x / p_y,
+        "expected": expected,
+        "observed": observed,
+        "tail_probability": tails,
+    }
+    return format.arrow("joint", len(rows), cells)
 
 
 def counts_table(cells: DataFrame, *extra: str) -> DataFrame:
@@ -74,7 +103,6 @@ def assemble(
     totals: Tally,
     results: Sequence[GroupResult],
     frames: Mapping[str, DataFrame],
-    listed_cells: int,
 ) -> Stored:
     """Complete `frames`, which are the cells, `counts` and `marginals`, to a whole run."""
     spark = source.frame.sparkSession
@@ -83,18 +111,16 @@ def assemble(
         {"group_id": group, "events": int(events), "dropped": int(dropped)} | fitted.get(group, {})
         for group, (events, dropped) in enumerate(zip(totals.events, totals.dropped, strict=True))
     ]
-    blocks = [block for result in results for block in result.blocks]
     tables = {
         **frames,
         "groups": send(spark, format.records("groups", groups)),
-        "blocks": send(spark, format.records("blocks", blocks)),
     }
     if spec.group_by:
         for name in (spec.kind, "groups"):
             tables[name] = tables[name].join(F.broadcast(totals.groups), "group_id", "inner")
 
     run = _run(source, spec, groups)
-    run.update(listed_cells=listed_cells, rows_read=totals.rows_read)
+    run["rows_read"] = totals.rows_read
     names = list(zip(spec.group_keys, run["group_columns"], spec.group_by, strict=True))
     for name, frame in tables.items():
         tables[name] = format.conform(name, frame.withColumn("run_id", F.lit(run["run_id"])), names)
@@ -132,6 +158,7 @@ def _run(source: Source, spec: Spec, groups: Sequence[Mapping[str, Any]]) -> dic
         "events": sum(group["events"] for group in groups),
         "dropped": sum(group["dropped"] for group in groups),
         "complete": all(group["complete"] for group in fitted),
+        "listed_cells": sum(group["listed_cells"] for group in fitted),
         "listed_mass": _mean(fitted, "listed_mass", "events"),
         "held_out_events": sum(group["held_out_events"] for group in tested),
         "source": source.name,

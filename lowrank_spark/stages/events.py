@@ -1,14 +1,12 @@
 """Pick from a source the rows and columns that a run counts, under the package's own names."""
 
-import uuid
-
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from lowrank_spark.maths.options import Bounds
 from lowrank_spark.maths.split import MOST_EVENTS
-from lowrank_spark.sql_text import blaming
+from lowrank_spark.sql_text import bind, blaming
 from lowrank_spark.stages.columns import TIMES, Found, find
 from lowrank_spark.stages.spec import Spec, Window
 from lowrank_spark.stages.split import unit_part
@@ -60,14 +58,7 @@ def _filtered(frame: DataFrame, spec: Spec) -> DataFrame:
     if spec.where is None:
         return frame
     with blaming(f"the filter {spec.where!r} is wrong"):
-        if spec.parameters:
-            # Only `sql` binds parameters. Connect looks the view up at each action, so it stays.
-            view = f"lowrank_events_{uuid.uuid4().hex}"
-            frame.createTempView(view)
-            query = f"SELECT * FROM {view} WHERE {spec.where}"
-            frame = frame.sparkSession.sql(query, args=dict(spec.parameters))
-        else:
-            frame = frame.where(spec.where)
+        frame = frame.where(bind(spec.where, spec.parameters))
         _ = frame.schema  # Connect analyses on demand
     return frame
 

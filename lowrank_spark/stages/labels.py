@@ -26,11 +26,15 @@ def index_cells(cells: DataFrame) -> DataFrame:
 def marginals(cells: DataFrame) -> DataFrame:
     """For each label of split cells: `group_id`, `axis`, `index`, `x`, `y`, `events`, `bin`.
 
-    The bins are those of `maths.split.dyadic_bins`, from the first half of the events.
+    `cells` is the number of its non-zero cells. The bins are those of `maths.split.dyadic_bins`.
     """
     x, y = (
         cells.groupBy("group_id", F.col(f"{axis}_index").alias("index"), axis)
-        .agg(F.sum("events").alias("events"), F.sum("first").alias("half"))
+        .agg(
+            F.sum("events").alias("events"),
+            F.sum("first").alias("half"),
+            F.count("*").alias("cells"),
+        )
         .withColumn("axis", F.lit(axis))
         for axis in "xy"
     )
@@ -44,4 +48,4 @@ def marginals(cells: DataFrame) -> DataFrame:
     # The length of a number's binary digits gives its logarithm without rounding.
     digits = "least(length(bin(total div nullif(half, 0))), length(bin(longer_side)))"
     bin_ = (F.expr(digits) - 1).alias("bin")
-    return labels.select("group_id", "axis", "index", "x", "y", "events", bin_)
+    return labels.select("group_id", "axis", "index", "x", "y", "events", "cells", bin_)

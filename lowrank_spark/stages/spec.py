@@ -7,8 +7,9 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from lowrank_spark.errors import InputError
-from lowrank_spark.maths.options import Options
+from lowrank_spark.maths.options import Options, whole
 
+DRIVER_CELLS = 10_000_000
 PLACES = ("auto", "driver", "executors")
 
 
@@ -45,12 +46,14 @@ class Spec:
     keep_nulls: bool = False
     options: Options = field(default_factory=Options)
     denoise_on: str = "auto"
+    driver_cells: int = DRIVER_CELLS
 
     def __post_init__(self) -> None:
         if self.denoise_on not in PLACES:
             raise InputError(
                 f"denoise_on must be one of {', '.join(PLACES)}, not {self.denoise_on!r}"
             )
+        whole("driver_cells", self.driver_cells, least=100)
         for name in self.columns:
             if not isinstance(name, str):
                 raise InputError(f"a column must be given by its name, not as {name!r}")

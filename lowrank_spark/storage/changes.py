@@ -10,7 +10,7 @@ from pyspark.sql import types as T
 
 from lowrank_spark.errors import LowRankError
 from lowrank_spark.sql_text import quoted
-from lowrank_spark.storage.table import Table, without_glob
+from lowrank_spark.storage.table import Table, reader
 
 _ACTIONS = """
     add STRUCT<path: STRING, dataChange: BOOLEAN, partitionValues: MAP<STRING, STRING>,
@@ -57,14 +57,12 @@ def changes(
     files = [a.add for a in appends if a.version < feed_from]
     added, removed = [_read_files(table, detail, schema, files)] if files else [], []
     if removing:
-        try:
-            feed = table.read(readChangeFeed=True, startingVersion=feed_from, endingVersion=until)
-            feed.inputFiles()  # planning is what finds a version without a feed
-        except AnalysisException as error:
+        if detail.properties.get("delta.enableChangeDataFeed", "").lower() != "true":
             raise RecountNeeded(
                 f"version {feed_from} ({operations.get(feed_from)}) can only be followed through a "
                 "change data feed, which the table lacks"
-            ) from error
+            )
+        feed = table.read(readChangeFeed=True, startingVersion=feed_from, endingVersion=until)
         gained = F.col("_change_type").isin("insert", "update_postimage")
         columns = [quoted(name) for name in schema.names]
         added.append(feed.where(gained).select(columns))
@@ -75,9 +73,9 @@ def changes(
 def _actions(table: Table, location: str, versions: range) -> list[Row]:
     if not versions:
         return []
-    paths = [f"{without_glob(location)}/_delta_log/{version:020d}.json" for version in versions]
+    paths = [f"{location}/_delta_log/{version:020d}.json" for version in versions]
     try:
-        log = table.spark.read.schema(_ACTIONS).json(paths)
+        log = reader(table.spark).schema(_ACTIONS).json(paths)
         version = F.substring("_metadata.file_name", 1, 20).cast("long").alias("version")
         return log.select("*", version).collect()
     except AnalysisException as error:
@@ -94,12 +92,13 @@ def _read_files(table: Table, detail: Row, schema: T.StructType, files: Sequence
     ]
     stored = T.StructType([field for field in schema if field.name not in partitions])
     try:
-        reader = (
-            spark.read.schema(stored)
+        strict = (
+            reader(spark)
+            .schema(stored)
             .option("recursiveFileLookup", True)
             .option("ignoreMissingFiles", False)
         )
-        rows = reader.parquet(*map(without_glob, paths))
+        rows = strict.parquet(*paths)
         _ = rows.schema  # Connect analyses on demand
     except AnalysisException as error:
         raise RecountNeeded(

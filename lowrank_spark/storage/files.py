@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import reduce
 from urllib.parse import unquote
 
-from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
@@ -23,7 +23,7 @@ from lowrank_spark.storage.sniff import (
     sniff_csv,
     sniff_json,
 )
-from lowrank_spark.storage.table import Table, list_files, without_glob
+from lowrank_spark.storage.table import list_files, reader
 
 _BY_ENDING = {"parquet": "parquet", "pq": "parquet", "orc": "orc"}
 _BY_ENDING |= dict.fromkeys(("csv", "tsv", "tab"), "csv") | dict.fromkeys(
@@ -46,15 +46,14 @@ def read_files(
     spark: SparkSession, path: str, wanted: Sequence[str], options: FileOptions
 ) -> DataFrame:
     """A file, a folder, or else a glob. `wanted` are the columns that the caller will ask for."""
-    pattern, uris = without_glob(path), Table(spark, path).files()
-    if not uris:
-        pattern, uris = path, list_files(spark, path)
+    named = list_files(spark, path)
+    uris = named or list_files(spark, path, glob=True)
     if not uris:
         raise InputError(f"there are no files at {path}")
     files = sorted(map(unquote, uris))
     kind = options.format or _format(spark, files)
     if kind in ("parquet", "orc"):
-        return spark.read.format(kind).load(pattern)
+        return reader(spark, glob=not named).format(kind).load(path)
 
     def sniff(file: str) -> Dialect | None:
         head, name = _head(spark, file), file.rsplit("/", 1)[-1]
@@ -68,29 +67,15 @@ def read_files(
     with ThreadPoolExecutor(8) as pool:
         for file, dialect in zip(files, pool.map(sniff, files), strict=True):
             if dialect:
-                alike[dialect].append(without_glob(file))
+                alike[dialect].append(file)
     if not alike:
         raise InputError(f"no usable rows: {path} is empty")
     read = _read_json if kind == "json" else _read_csv
     frames = [
-        _with_notes(read(spark, paths, dialect), dialect, options)
-        for dialect, paths in alike.items()
+        _decoded(read(spark, paths, dialect), dialect, options) for dialect, paths in alike.items()
     ]
-    notes = [
-        {plain(f.name): f.metadata.get(text_values.NOTE) for f in frame.schema} for frame in frames
-    ]
-    for column in map(plain, wanted):
-        if {",", "."} <= {(note.get(column) or {}).get("decimal") for note in notes} and any(
-            re.search(r"\d[.,]\d", value)
-            for d in alike
-            for n, s in d.samples.items()
-            if plain(n) == column
-            for value in s
-        ):
-            raise InputError(
-                f"the files at {path} differ in their decimal mark; read them separately"
-            )
-    return reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), frames)
+    frame = reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), frames)
+    return _with_notes(frame, list(alike), options)
 
 
 def _format(spark: SparkSession, files: Sequence[str]) -> str:
@@ -112,7 +97,7 @@ def _format(spark: SparkSession, files: Sequence[str]) -> str:
 
 def _head(spark: SparkSession, file: str) -> bytes:
     """The first bytes of a file, unpacked. The text source passes bytes through unchecked."""
-    lines = spark.read.text(without_glob(file), lineSep="\n").limit(_HEAD_LINES)
+    lines = reader(spark).text(file, lineSep="\n").limit(_HEAD_LINES)
     found = lines.select(F.substring(F.col("value").cast("binary"), 1, HEAD_BYTES)).collect()
     head = b"\n".join(row[0] for row in found)
     return (head + b"\n" * (len(found) == _HEAD_LINES))[:HEAD_BYTES]
@@ -123,7 +108,7 @@ def _read_csv(spark: SparkSession, paths: list[str], dialect: Dialect) -> DataFr
         return reduce(DataFrame.union, (_read_csv(spark, [path], dialect) for path in paths))
     # One column more than the header has shows up the rows that would be cut.
     *columns, surplus = (f"c{position}" for position in range(len(dialect.names) + 1))
-    rows = spark.read.csv(
+    rows = reader(spark).csv(
         paths,
         schema=", ".join(f"{name} string" for name in (*columns, surplus)),
         sep=dialect.delimiter.replace("\\", "\\\\"),
@@ -145,33 +130,73 @@ def _read_csv(spark: SparkSession, paths: list[str], dialect: Dialect) -> DataFr
 
 
 def _read_json(spark: SparkSession, paths: list[str], dialect: Dialect) -> DataFrame:
-    reader = spark.read.option("mode", "FAILFAST").option("multiLine", dialect.array)
-    if dialect.encoding.startswith(("utf-16", "utf-32")) and not dialect.array:
-        raise InputError(f"JSON Lines must be UTF-8, not {dialect.encoding}; convert the file")
-    if dialect.encoding != "utf-8":
-        reader = reader.option("encoding", _java_name(dialect.encoding))
-        reader = reader if dialect.array else reader.option("lineSep", "\n")
-    return reader.json(paths)
-
-
-def _with_notes(frame: DataFrame, dialect: Dialect, options: FileOptions) -> DataFrame:
-    texts = [field.name for field in frame.schema if isinstance(field.dataType, T.StringType)]
-    samples = {name: dialect.samples.get(name, []) for name in texts}
-    notes = text_values.notes(samples, dialect.delimiter, options.decimal, options.date_format)
-
-    def checked(name: str) -> Column:
-        column = F.col(quoted(name))
-        if name not in notes:
-            return column
-        if not options.encoding:
-            # Bytes past the head that do not fit the encoding would merge different labels.
-            complaint = F.concat(
-                F.lit(f"the input is not all {dialect.encoding}; give its --encoding: "), column
+    options = {"mode": "FAILFAST", "multiLine": str(dialect.array)}
+    if dialect.encoding == "utf-8":
+        try:
+            return reader(spark).options(**options).json(paths)
+        except Exception as error:  # its class differs between classic Spark and Connect
+            if "MALFORMED_RECORD" not in str(error):
+                raise
+            lines = (
+                reader(spark)
+                .text(paths)
+                .where("trim(value) != '' AND try_parse_json(value) IS NULL")
             )
-            column = F.when(column.contains("\ufffd"), F.raise_error(complaint)).otherwise(column)
-        return column.alias(name, metadata={text_values.NOTE: notes[name]})
+            example = "".join(f": {row.value[:80]!r}" for row in lines.take(1))
+            raise InputError(f"malformed JSON; each line must be one object{example}") from error
+    encoding = _java_name(dialect.encoding)
+    if dialect.array:
+        return reader(spark).options(**options, encoding=encoding).json(paths)
+    # The JSON source splits lines by bytes, which breaks UTF-16; the CSV source decodes first.
+    lines = reader(spark).csv(
+        paths, "line string", sep="\x01", quote="", encoding=encoding, multiLine=True
+    )
+    schema = spark.range(1).select(F.schema_of_json(dialect.objects)).collect()[0][0]
+    return lines.where(F.trim("line") != "").select(F.inline(F.from_json("line", schema, options)))
 
-    return frame.select([checked(name) for name in frame.columns])
+
+def _decoded(frame: DataFrame, dialect: Dialect, options: FileOptions) -> DataFrame:
+    """Stop at bytes past the head that do not fit a detected encoding: they would merge labels."""
+    if options.encoding:
+        return frame
+    complaint = F.lit(f"the input is not all {dialect.encoding}; give its --encoding: ")
+    texts = {name: F.col(quoted(name)) for name in _text_columns(frame)}
+    return frame.withColumns(
+        {
+            name: F.when(
+                text.contains("\ufffd"), F.raise_error(F.concat(complaint, text))
+            ).otherwise(text)
+            for name, text in texts.items()
+        }
+    )
+
+
+def _with_notes(frame: DataFrame, dialects: Sequence[Dialect], options: FileOptions) -> DataFrame:
+    samples = {
+        name: [
+            v
+            for d in dialects
+            for n, values in d.samples.items()
+            if plain(n) == plain(name)
+            for v in values
+        ]
+        for name in _text_columns(frame)
+    }
+    delimiters = {dialect.delimiter for dialect in dialects}
+    delimiter = ";" if ";" in delimiters else min(delimiters)
+    notes = text_values.notes(samples, delimiter, options.decimal, options.date_format)
+    return frame.select(
+        [
+            F.col(quoted(name)).alias(
+                name, metadata={text_values.NOTE: notes[name]} if name in notes else {}
+            )
+            for name in frame.columns
+        ]
+    )
+
+
+def _text_columns(frame: DataFrame) -> list[str]:
+    return [field.name for field in frame.schema if isinstance(field.dataType, T.StringType)]
 
 
 def _java_name(encoding: str) -> str:

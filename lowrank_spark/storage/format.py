@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import from_arrow_schema
 
 FORMAT_VERSION = 1
 
@@ -27,6 +28,11 @@ _SPECTRUM = {
     "singular_values": (_DOUBLES, "The leading singular values, scaled as the method scales them"),
     "threshold": (_DOUBLE, "Singular values up to this count as noise"),
 }
+_BLOCK = pa.struct(
+    dict.fromkeys(("row_bin", "column_bin", "rank"), _INT)
+    | dict.fromkeys(("rows", "columns", "events"), _LONG)
+    | {name: kind for name, (kind, _) in _SPECTRUM.items()}
+)
 _TOTALS = {
     "events": (_LONG, "Events used"),
     "dropped": (_LONG, "Events left out for a null or unusable value"),
@@ -34,6 +40,7 @@ _TOTALS = {
     "columns": (_LONG, "Labels of y, or grid cells along y"),
     "rank": (_INT, "The rank of the low-rank part; null if there is none"),
     "complete": (pa.bool_(), "Whether every cell is listed"),
+    "listed_cells": (_LONG, "Rows in the joint or density table"),
     "listed_mass": (_DOUBLE, "The probability of the listed cells"),
     "held_out_events": (_LONG, "Events on which the errors were measured"),
     "held_out_error": (_DOUBLE, "Log loss on held-out events, in nats an event"),
@@ -69,6 +76,7 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         **_GROUP,
         **_TOTALS,
         **_SPECTRUM,
+        "blocks": (pa.list_(_BLOCK), "The dyadic blocks that were decomposed, with their ranks"),
         "x_edges": (_DOUBLES, "Density: the cell edges along x"),
         "y_edges": (_DOUBLES, "Density: the cell edges along y"),
         "x_core": (
@@ -110,17 +118,6 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         "greatest": (_DOUBLE, "Density: the greatest value counted in it"),
         **_RUN,
     },
-    "blocks": {
-        **_GROUP,
-        "row_bin": (_INT, "The dyadic bin of the block's rows"),
-        "column_bin": (_INT, "The dyadic bin of the block's columns"),
-        "rows": (_LONG, "Rows in the block"),
-        "columns": (_LONG, "Columns in the block"),
-        "events": (_LONG, "Events that were decomposed"),
-        "rank": (_INT, "Singular values above the threshold"),
-        **_SPECTRUM,
-        **_RUN,
-    },
     "runs": {
         **_RUN,
         "sequence": (_LONG, "The order of the runs, from 1; the highest is current"),
@@ -129,7 +126,6 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         "method": (_TEXT, "auto, localized, paper or histogram"),
         "groups": (_LONG, "Groups that have an estimate"),
         **_TOTALS,
-        "listed_cells": (_LONG, "Rows in the joint or density table"),
         "source": (_TEXT, "The input's path or name; null for a DataFrame"),
         "source_version": (_LONG, "The Delta version that was read"),
         "source_id": (_TEXT, "The input's Delta table id, on runs asked to be incremental"),
@@ -148,8 +144,8 @@ FORBIDDEN_IN_NAMES = set(" ,;{}()=\t\n\r")
 
 
 def data_tables(kind: str) -> list[str]:
-    """The tables that each run overwrites."""
-    return [kind, "groups", "counts", "marginals", "blocks"]
+    """The tables that each run overwrites. None is ever empty: Delta would skip its commit."""
+    return [kind, "groups", "counts", "marginals"]
 
 
 def group_columns(names: Sequence[str]) -> list[str]:
@@ -184,7 +180,17 @@ def arrow(table: str, length: int, values: Mapping[str, Any]) -> pa.Table:
             arrays[name] = pa.array(value, kind, from_pandas=True)
         else:
             arrays[name] = pa.repeat(pa.scalar(value, kind), length)
-    return pa.table(arrays)
+    return pa.table({name: arrays[name] for name in COLUMNS[table] if name in arrays})
+
+
+def ddl(table: str, *left_out: str) -> str:
+    """A table's columns and types, for those that do not take the source's."""
+    fields = [
+        (name, kind)
+        for name, (kind, _) in COLUMNS[table].items()
+        if kind is not None and name not in left_out
+    ]
+    return from_arrow_schema(pa.schema(fields)).toDDL()
 
 
 def records(table: str, rows: Sequence[Mapping[str, Any]]) -> pa.Table:

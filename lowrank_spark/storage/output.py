@@ -86,23 +86,11 @@ class Output:
         for _ in range(_ATTEMPTS):
             self._overwrite(run, tables)
             if runs and runs[-1]["run_id"] == run["run_id"]:
-                sequence = runs[-1]["sequence"]  # saved before: its tables only needed mending
-            else:
-                sequence = runs[-1]["sequence"] + 1 if runs else 1
-                # Delta takes one append for each transaction version, and skips any other.
-                row = runs_frame(self.root.spark, [{**run, "sequence": sequence}])
-                self._commit(
-                    "runs",
-                    row,
-                    "append",
-                    txnAppId="lowrank_spark",
-                    txnVersion=sequence,
-                    mergeSchema=True,
-                )
-            runs = self.runs() or []
-            if any((r["sequence"], r["run_id"]) == (sequence, run["run_id"]) for r in runs):
+                return  # it was saved before, and its tables only needed mending
+            if self._publish(run, runs[-1]["sequence"] + 1 if runs else 1):
                 return
             # A rival won that number, and our writes may have crossed: write everything again.
+            runs = self.runs()
         raise LowRankError(f"other runs kept writing to {self.root.place}; run one at a time")
 
     def read(self, run_id: str | None = None) -> Stored:
@@ -177,11 +165,26 @@ class Output:
     def _overwrite(self, run: Run, tables: Mapping[str, DataFrame]) -> None:
         def one(name: str) -> None:
             mark = _MARK + run["run_id"]
-            self._commit(name, tables[name], "overwrite", overwriteSchema=True, userMetadata=mark)
+            # Statistics cost time for every row, and only the leading columns are filtered on.
+            indexed = {"delta.dataSkippingNumIndexedCols": len(run["group_columns"]) + 2}
+            self._commit(
+                name, tables[name], "overwrite", overwriteSchema=True, userMetadata=mark, **indexed
+            )
 
         names = format.data_tables(run["kind"])
         with ThreadPoolExecutor(len(names)) as pool:
             list(pool.map(one, names))
+
+    def _publish(self, run: Run, sequence: int) -> bool:
+        """Add the run's row, unless another run has taken this number."""
+        row = runs_frame(self.root.spark, [{**run, "sequence": sequence}])
+        mark = f"{_MARK}{run['run_id']} as {sequence}"
+        # Delta takes one append for each transaction version, and silently skips any other.
+        once = {"txnAppId": "lowrank_spark", "txnVersion": sequence}
+        self._commit("runs", row, "append", userMetadata=mark, mergeSchema=True, **once)
+        return any(
+            commit.userMetadata == mark for commit in self.root.child("runs").history(_ATTEMPTS)
+        )
 
     def _commit(self, name: str, frame: DataFrame, mode: str, **options: Any) -> None:
         table = self.root.child(name)

@@ -1,6 +1,7 @@
 """Work out from the head of a text file how it is written. Nothing here needs Spark."""
 
 import codecs
+import contextlib
 import csv
 import io
 import json
@@ -63,7 +64,9 @@ class Dialect:
     """Rows with content above the header; None where the header is the very first line."""
     array: bool = False
     """JSON that is one array, rather than an object on each line."""
-    samples: dict[str, list[str]] = field(default_factory=dict, compare=False, hash=False)
+    samples: dict[str, list[str]] = field(default_factory=dict, compare=False)
+    objects: str = field(default="", compare=False)
+    """The JSON lines of the head, as one array."""
 
 
 def decode(head: bytes, name: str, encoding: str | None) -> tuple[str, str]:
@@ -158,13 +161,12 @@ def sniff_json(head: bytes, name: str, options: FileOptions) -> Dialect | None:
             if isinstance(value, str):
                 samples.setdefault(key, []).append(value)
 
-    array = text.lstrip().startswith("[")
-    for piece in [text] if array else text.splitlines():
-        try:
+    array, whole = text.lstrip().startswith("["), []
+    for piece in [text] if array else text.split("\n"):
+        with contextlib.suppress(ValueError):  # cut short here, or for Spark to report
             json.loads(piece, object_pairs_hook=note)
-        except ValueError:
-            continue  # cut short here, or for Spark to report
-    return Dialect(encoding, array=array, samples=samples)
+            whole.append(piece)
+    return Dialect(encoding, array=array, samples=samples, objects=f"[{','.join(whole)}]")
 
 
 def plain(name: str) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 from urllib.parse import unquote
 
 from pyspark.errors import AnalysisException
-from pyspark.sql import DataFrame, Row, SparkSession
+from pyspark.sql import DataFrame, DataFrameReader, Row, SparkSession
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.sql_text import condition, first_line, literal, quoted
@@ -15,6 +15,7 @@ from lowrank_spark.sql_text import condition, first_line, literal, quoted
 _NAME_PART = re.compile(r"`((?:[^`]|``)+)`|([^.`]+)")
 _NO_DELTA_TABLE = {
     "DELTA_MISSING_DELTA_TABLE",
+    "DELTA_ONLY_OPERATION",
     "DELTA_PATH_DOES_NOT_EXIST",
     "DELTA_TABLE_NOT_FOUND",
     "DELTA_TABLE_ONLY_OPERATION",
@@ -102,20 +103,22 @@ class Table:
 
     def files(self) -> list[str]:
         """The URIs of the visible files at or below this path."""
-        return list_files(self.spark, without_glob(str(self.place)))
+        return list_files(self.spark, str(self.place))
 
     def is_debris(self) -> bool:
         """Whether this folder holds only Parquet files without rows, as a killed write leaves."""
         if not all(file.endswith(".parquet") for file in self.files()):
             return False
-        reader = self.spark.read.schema("unused int").option("ignoreCorruptFiles", True)
-        return reader.parquet(without_glob(str(self.place))).isEmpty()
+        lenient = reader(self.spark).schema("unused int").option("ignoreCorruptFiles", True)
+        return lenient.parquet(str(self.place)).isEmpty()
 
     def still_has(self, version: DataFrame) -> bool:
         """Whether the files of an earlier version of this table are all there."""
-        paths = [without_glob(unquote(uri)) for uri in version.inputFiles()]
+        paths = [unquote(uri) for uri in version.inputFiles()]
         try:
-            return not paths or bool(self.spark.read.format("binaryFile").load(paths).inputFiles())
+            return not paths or bool(
+                reader(self.spark).format("binaryFile").load(paths).inputFiles()
+            )
         except AnalysisException:
             return False
 
@@ -125,24 +128,26 @@ class Table:
         return self.spark.sql(f"DESCRIBE {what} {target} {suffix}")
 
 
-def list_files(spark: SparkSession, glob: str) -> list[str]:
-    reader = spark.read.format("binaryFile").option("recursiveFileLookup", True)
+def list_files(spark: SparkSession, path: str, *, glob: bool = False) -> list[str]:
+    listing = reader(spark, glob=glob).format("binaryFile").option("recursiveFileLookup", True)
     try:
-        return reader.load(glob).inputFiles()
+        return listing.load(path).inputFiles()
     except AnalysisException as error:
         if condition(error) == "PATH_NOT_FOUND":
             return []
-        raise InputError(f"cannot list {glob}: {first_line(error)}") from error
+        raise InputError(f"cannot list {path}: {first_line(error)}") from error
 
 
-def without_glob(path: str) -> str:
-    """A path as a Hadoop glob that matches nothing else."""
-    return re.sub(r"([*?\[\]{}\\])", r"\\\1", path)
+def reader(spark: SparkSession, *, glob: bool = False) -> DataFrameReader:
+    """A reader that takes paths as they are. Escaping would not do: globs fail on a colon."""
+    return spark.read.option("__globPaths__", glob)
 
 
 def has_delta(spark: SparkSession) -> bool:
     """Whether the session understands Delta's SQL."""
-    try:
+    if "DeltaSparkSessionExtension" in (spark.conf.get("spark.sql.extensions", None) or ""):
+        return True
+    try:  # a platform may have Delta built in
         spark.sql("DESCRIBE HISTORY lowrank_spark_probe LIMIT 1").collect()
     except AnalysisException as error:
         return condition(error) != "PARSE_SYNTAX_ERROR"

@@ -29,7 +29,9 @@ class Grid:
         for old, new in zip(self.edges, edges, strict=True):
             common = np.union1d(old, new)
             source, target = (locate(e, common[:-1]) for e in (old, new))
-            share = np.where(source >= 0, np.diff(common) / np.diff(old)[source], 0)
+            share = np.where(
+                (source >= 0) & (common[:-1] < old[-1]), np.diff(common) / np.diff(old)[source], 0
+            )
             starts = np.flatnonzero(np.diff(target, prepend=-1))
             mass = np.add.reduceat(mass[source] * share[:, None], starts).T
         return Grid(edges, mass)

@@ -36,10 +36,8 @@ def choose(
     split: SplitCounts, training: sp.csr_array, validation: sp.csr_array, seed: int, run: Runner
 ) -> Recipe:
     """Fit the candidates to the training counts and weigh them on the validation counts."""
-    largest = min(int(np.count_nonzero(training.sum(axis))) for axis in (0, 1))
-    pooled = pooled_spectrum(training, _MOST_COMPONENTS - 1, seed)
-    rank = min(1 + pooled.rank, largest)
-    mixtures = [train(training, validation, rank)]
+    pooled, mixture = first_mixture(training, validation, seed)
+    mixtures, rank, largest = [mixture], mixture.rank, _largest_rank(training)
     local = _localize(split, training, mixtures[0], seed, run)
     rivals = blend.candidates(training, _products(training, mixtures), *local)
     weights, learnt = blend.weigh(rivals, validation)
@@ -51,6 +49,14 @@ def choose(
     return Recipe(pooled, mixtures, weights, rivals)
 
 
+def first_mixture(
+    training: sp.csr_array, validation: sp.csr_array, seed: int
+) -> tuple[Spectrum, Mixture]:
+    """The mixture with a component for each singular value above the noise, and one more."""
+    pooled = pooled_spectrum(training, _MOST_COMPONENTS - 1, seed)
+    return pooled, train(training, validation, min(1 + pooled.rank, _largest_rank(training)))
+
+
 def refit(recipe: Recipe, split: SplitCounts, counts: sp.csr_array, seed: int, run: Runner) -> Fit:
     """Follow the recipe on all the counts."""
     mixtures = [refine(mixture, counts) for mixture in recipe.mixtures]
@@ -58,6 +64,10 @@ def refit(recipe: Recipe, split: SplitCounts, counts: sp.csr_array, seed: int, r
     local = _localize(split, counts, mixtures[0], seed, run)
     matrix = blend.candidates(counts, products, *local).combine(recipe.weights)
     return Fit(matrix, products[1], mixtures[0].rank, records(*local), recipe.pooled)
+
+
+def _largest_rank(counts: sp.csr_array) -> int:
+    return min(int(np.count_nonzero(counts.sum(axis))) for axis in (0, 1))
 
 
 def _products(counts: sp.csr_array, mixtures: Sequence[Mixture]) -> list[Factored]:

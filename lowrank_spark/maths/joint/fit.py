@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from lowrank_spark.errors import InputError
-from lowrank_spark.maths.arrays import Runner, row_indices, run_here, with_values
-from lowrank_spark.maths.held_out import HeldOut, compare
+from lowrank_spark.maths.arrays import Runner, run_here
+from lowrank_spark.maths.held_out import HeldOut, compare, known
 from lowrank_spark.maths.joint import auto
 from lowrank_spark.maths.joint.baselines import histogram, independence
 from lowrank_spark.maths.joint.blocks import Fit
@@ -63,7 +63,7 @@ def fit_and_test(
     training = split.matrix(*TRAINING)
     if training.nnz == 0:
         return fit, None
-    held_out = (_known(split.matrix(part), training) for part in (VALIDATION, TEST))
+    held_out = (known(split.matrix(part), training) for part in (VALIDATION, TEST))
     return fit, compare(
         trained().at, histogram(training).matrix.at, independence(training).at, *held_out
     )
@@ -74,7 +74,7 @@ def _fit(split: SplitCounts, options: Options, run: Runner) -> tuple[Fit, Callab
         counts, training = split.matrix(*EVERYTHING), split.matrix(*TRAINING)
         if training.nnz == 0:
             training = counts  # a handful of events: nothing is held out, and no error is reported
-        validation = _known(split.matrix(VALIDATION), training)
+        validation = known(split.matrix(VALIDATION), training)
         recipe = auto.choose(split, training, validation, options.seed, run)
         return auto.refit(recipe, split, counts, options.seed, run), recipe.trained
 
@@ -88,14 +88,6 @@ def _fit(split: SplitCounts, options: Options, run: Runner) -> tuple[Fit, Callab
         return histogram(split.matrix(*parts))
 
     return on(EVERYTHING), lambda: on(TRAINING).matrix
-
-
-def _known(held_out: sp.csr_array, training: sp.csr_array) -> sp.csr_array:
-    """The held-out counts between labels that training has seen: the estimate covers no others."""
-    seen = (training.sum(1) > 0)[row_indices(held_out)] & (training.sum(0) > 0)[held_out.indices]
-    known = with_values(held_out, held_out.data * seen).copy()
-    known.eliminate_zeros()
-    return known
 
 
 def _checked(counts: Any) -> sp.csr_array:

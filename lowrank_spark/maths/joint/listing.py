@@ -1,6 +1,7 @@
 """Choose the cells of an estimate that are written out, and work out their tail probabilities."""
 
 import numpy as np
+import scipy.sparse as sp
 
 from lowrank_spark.maths.arrays import Floats, Integers, chunks, ratio, row_indices
 from lowrank_spark.maths.joint.estimate import Factored
@@ -26,16 +27,26 @@ def tail_probabilities(likelihood: Floats, mass: Floats) -> Floats:
     return np.minimum(tails, 1)
 
 
-def likeliest_unobserved(matrix: Factored, observed: Factored) -> tuple[Integers, Integers]:
-    """A few cells for each row that have no events and the most probability.
+def wide_cells(matrix: Factored, counts: sp.csr_array, all_rows: int) -> tuple[Integers, Integers]:
+    """The observed cells, those that the factors do not give, and each row's likeliest others.
 
-    Where there are too many cells to search, only the columns that lead some factor are looked at.
+    `all_rows` is the height of the table, of which `matrix` may be a band.
     """
+    likeliest = _likeliest_unobserved(matrix, counts, max(256, _SEARCHED_CELLS // all_rows))
+    extra = sp.csr_array((np.ones(len(likeliest[0])), likeliest), shape=matrix.shape)
+    wanted = counts + matrix.cells + extra
+    return row_indices(wanted), wanted.indices
+
+
+def _likeliest_unobserved(
+    matrix: Factored, counts: sp.csr_array, most_columns: int
+) -> tuple[Integers, Integers]:
+    """Where there are too many columns to search, those that lead some factor are looked at."""
     height, width = matrix.shape
     lead = ratio(np.abs(matrix.right), np.abs(matrix.right).sum(0)).max(1, initial=0)
-    searched = np.sort(np.argsort(-lead, kind="stable")[: max(256, _SEARCHED_CELLS // height)])
+    searched = np.sort(np.argsort(-lead, kind="stable")[:most_columns])
     narrow = Factored(matrix.left, matrix.right[searched], matrix.cells[:, searched])
-    seen, most = observed.cells[:, searched], min(_UNOBSERVED_IN_A_ROW, width)
+    seen, most = counts[:, searched], min(_UNOBSERVED_IN_A_ROW, width)
     rows, columns = [], []
     for part in chunks(height, len(searched) // 8):
         values, taken = narrow.dense(part), seen[part]
@@ -53,17 +64,19 @@ def curve_steps(probability: Floats) -> Floats:
     return np.asarray(np.clip(steps, 0, CURVE_LENGTH - 1))
 
 
-def tail_curve(matrix: Factored, seed: int) -> Floats:
+def tail_curve(matrix: Factored, seed: int, all_rows: int) -> Floats:
     """Tail probabilities where cells are too many to sort: exact for listed cells, else sampled.
 
     Half the samples of a label are uniform, so that the curve is as good at its low end.
     """
     rng = np.random.default_rng(seed)
     chances = [(side / side.sum() + 1 / len(side)) / 2 for side in matrix.marginals]
-    rows, columns = (rng.choice(len(chance), _CURVE_SAMPLES, p=chance) for chance in chances)
+    height, width = matrix.shape
+    samples = height * min(50 * width, -(-_CURVE_SAMPLES // all_rows))
+    rows, columns = (rng.choice(len(chance), samples, p=chance) for chance in chances)
     sampled = matrix.at(rows, columns) * (Factored.listed(matrix.cells).at(rows, columns) == 0)
     weights = sampled / chances[0][rows] / chances[1][columns]
-    weights *= max(1 - matrix.cells.data.sum(), 0) / (weights.sum() or 1)
+    weights *= max(matrix.total - matrix.cells.data.sum(), 0) / (weights.sum() or 1)
     steps = curve_steps(np.append(matrix.cells.data, sampled)).astype(int)
     mass = np.bincount(steps, np.append(matrix.cells.data, weights), CURVE_LENGTH)
     return np.asarray(np.minimum(np.cumsum(mass[::-1])[::-1], 1))

@@ -132,6 +132,21 @@ def refine(mixture: Mixture, counts: sp.csr_array, rounds: int = _ROUNDS) -> Mix
     return mixture
 
 
+def project(
+    counts: sp.csr_array, column_events: Floats, priors: tuple[float, float]
+) -> tuple[Floats, Floats]:
+    """How the events of these rows, and of their columns, divide under fixed column factors."""
+    shares, products = _shares(column_events), Sampler(counts)
+    right = column_events + priors[1] * shares
+    right /= right.sum(0)
+    events = np.outer(counts.sum(1), shares)
+    for _ in range(_ROUND):
+        left = events + priors[0] * shares
+        pull = with_values(counts, counts.data / products(left, right))
+        events = left * (pull @ right)
+    return events, right * (pull.T @ left)
+
+
 def _pooled(counts: sp.csr_array) -> tuple[Residual, tuple[Floats, Floats]]:
     rows, columns, events = counts.sum(1), counts.sum(0), counts.sum()
     # Adding the mean total stops one event between two rare labels from passing for a component.
