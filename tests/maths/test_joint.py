@@ -14,7 +14,6 @@ from scipy import stats
 
 from lowrank_spark import InputError, estimate_joint
 from lowrank_spark.maths.joint import listing
-from lowrank_spark.maths.joint.estimate import Factored
 from lowrank_spark.maths.joint.fit import fit_and_test
 from lowrank_spark.maths.options import METHODS, Options
 from lowrank_spark.maths.split import split_counts
@@ -162,11 +161,13 @@ def test_a_wide_listing_matches_the_dense_one():
     _, counts = draw((200, 150), 3, 20_000)
     matrix = fit_and_test(split_counts(sp.csr_array(counts), 0), Options())[0].matrix
     dense = matrix.dense()
-    tails = listing.on_curve(listing.tail_curve(matrix, 0), dense.ravel())
+    tails = listing.on_curve(listing.tail_curve(matrix, 0, 200), dense.ravel())
     exact = listing.tail_probabilities(dense.ravel(), dense.ravel())
     np.testing.assert_allclose(tails, exact, rtol=0.05, atol=1e-4)
-    rows, columns = listing.likeliest_unobserved(matrix, Factored.listed(sp.csr_array(counts)))
-    assert set(columns[rows == 7]) == set(np.argsort(-dense[7] * (counts[7] == 0))[:5])
+    rows, columns = listing.wide_cells(matrix, sp.csr_array(counts), 200)
+    row = counts.sum(1).argmin()
+    likeliest = np.argsort(-dense[row] * (counts[row] == 0))[:5]
+    assert set(columns[rows == row]) == {*likeliest, *np.flatnonzero(counts[row])}
 
 
 @pytest.mark.parametrize(

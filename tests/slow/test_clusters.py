@@ -1,0 +1,190 @@
+"""A standalone cluster and a Spark Connect server, both on loopback."""
+
+import contextlib
+import os
+import signal
+import socket
+import subprocess
+import sys
+import sysconfig
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyspark
+import pytest
+from tables import matrix, without_spark
+
+from lowrank_spark import estimate_joint
+
+pytestmark = pytest.mark.slow
+ROOT = Path(__file__).parents[2]
+BIN = Path(pyspark.__file__).parent / "bin"
+RELEASE = ".".join(pyspark.__version__.split(".")[:2])
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return str(probe.getsockname()[1])
+
+
+def wait_for(condition, seconds=180):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
+    return result
+
+
+@pytest.fixture
+def launch(tmp_path):
+    """Start a Spark program whose Python has the dependencies, but not this package."""
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", tmp_path / "python"], check=True)
+    # A folder named in a .pth file is importable, but its own .pth files are not run, so the
+    # editable install of this package stays out of reach.
+    (site,) = (tmp_path / "python").glob("lib/*/site-packages")
+    (site / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
+    python = str(tmp_path / "python/bin/python")
+    assert subprocess.run(
+        [python, "-c", "import lowrank_spark"], cwd=tmp_path, capture_output=True
+    ).returncode
+    environment = {**os.environ, "SPARK_HOME": str(BIN.parent), "PYSPARK_PYTHON": python}
+    environment["JAVA_TOOL_OPTIONS"] = "-XX:TieredStopAtLevel=1"
+    zipping = [
+        sys.executable,
+        "-m",
+        "zipfile",
+        "-c",
+        tmp_path / "lowrank_spark.zip",
+        "lowrank_spark",
+    ]
+    subprocess.run(zipping, cwd=ROOT, check=True)
+    properties = (ROOT / "conf/spark.properties").read_text().replace("_4.2_", f"_{RELEASE}_")
+    small = "spark.sql.shuffle.partitions 4\nspark.ui.enabled false\n"
+    (tmp_path / "spark.properties").write_text(properties + small)
+    started = []
+
+    def start(name, program, *arguments):
+        with (tmp_path / f"{name}.log").open("w") as log:
+            command = [BIN / program, *map(str, arguments)]
+            started.append(
+                subprocess.Popen(
+                    command,
+                    cwd=tmp_path,
+                    env=environment,
+                    stdout=log,
+                    stderr=log,
+                    start_new_session=True,
+                )
+            )
+        return started[-1]
+
+    yield start
+    for process in started:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+
+
+def test_spark_submit_on_two_workers_survives_a_killed_executor(tmp_path, counts, launch):
+    port, deploy = free_port(), "org.apache.spark.deploy"
+    master = f"spark://127.0.0.1:{port}"
+    launch(
+        "master",
+        "spark-class",
+        f"{deploy}.master.Master",
+        "-h",
+        "127.0.0.1",
+        "-p",
+        port,
+        "--webui-port",
+        free_port(),
+    )
+    wait_for(lambda: "ALIVE" in (tmp_path / "master.log").read_text())
+    workers = [
+        launch(
+            name,
+            "spark-class",
+            f"{deploy}.worker.Worker",
+            master,
+            "-h",
+            "127.0.0.1",
+            "-c",
+            1,
+            "-m",
+            "1g",
+            "-d",
+            tmp_path / name,
+            "--webui-port",
+            free_port(),
+        )
+        for name in ("one", "two")
+    ]
+    options = f"--input {tmp_path}/events --output {tmp_path}/out"
+    options += " --x a --y b --weight n --denoise-on executors"
+    job = launch(
+        "job", "spark-submit", "--master", master, "--properties-file", "spark.properties",
+        "--driver-java-options", f"-Dlog4j2.configurationFile={ROOT}/conf/log4j2.properties",
+        "--py-files", "lowrank_spark.zip", ROOT / "jobs/joint.py", *options.split(),
+    )  # fmt: skip
+    wait_for(
+        lambda: "Splitting the counts" in (tmp_path / "job.log").read_text() or job.poll(), 400
+    )
+    executor = subprocess.check_output(["pgrep", "-P", str(workers[0].pid)]).split()[0]
+    os.kill(int(executor), signal.SIGKILL)
+    assert job.wait(600) == 0, (tmp_path / "job.log").read_text()[-3000:]
+    assert "Lost executor" in (tmp_path / "job.log").read_text()
+    np.testing.assert_allclose(
+        matrix(without_spark(tmp_path / "out/joint")), estimate_joint(counts).to_dense()
+    )
+
+
+CLIENT = """
+import sys
+from pyspark.sql import SparkSession
+from lowrank_spark import fit_density, fit_joint, load
+
+remote, folder = sys.argv[1:]
+spark = SparkSession.builder.remote(remote).getOrCreate()
+spark.addArtifacts("lowrank_spark.zip", pyfile=True)
+events = spark.read.format("delta").load(f"{folder}/events")
+fit_joint(f"{folder}/events", "a", "b", weight="n", denoise_on="executors").save(f"{folder}/out")
+model = load(spark, f"{folder}/out")
+model.register()
+density = fit_density(events, "a", "b", weight="n", method="histogram")
+scores = density.score(model.score(events), prefix="d_")
+scores.selectExpr("*", "pair_probability(a, b) AS in_sql").toPandas().to_parquet("scores.parquet")
+"""
+
+
+def test_fit_save_load_and_score_through_connect(tmp_path, counts, launch):
+    port = free_port()
+    binding = [
+        f"--conf=spark.connect.grpc.binding.{s}" for s in ("address=127.0.0.1", f"port={port}")
+    ]
+    server = "org.apache.spark.sql.connect.service.SparkConnectServer"
+    launch(
+        "server",
+        "spark-submit",
+        "--master",
+        "local[2]",
+        "--properties-file",
+        "spark.properties",
+        *binding,
+        "--class",
+        server,
+        "spark-internal",
+    )
+    wait_for(lambda: "Spark Connect server started" in (tmp_path / "server.log").read_text())
+    subprocess.run(
+        [sys.executable, "-c", CLIENT, f"sc://127.0.0.1:{port}", tmp_path],
+        cwd=tmp_path,
+        check=True,
+        timeout=600,
+    )
+    scores = pd.read_parquet(tmp_path / "scores.parquet")
+    expected = estimate_joint(counts).probability(scores.a, scores.b)
+    np.testing.assert_allclose(scores[["probability", "in_sql"]].T, [expected] * 2)
+    assert (scores.d_density > 0).all()

@@ -1,0 +1,47 @@
+import pytest
+
+from lowrank_spark.cli.main import main
+from lowrank_spark.cli.session import start_session
+
+
+@pytest.fixture(scope="session")
+def spark(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("spark")
+    settings = {
+        "spark.driver.memory": "3g",
+        "spark.sql.warehouse.dir": str(folder / "warehouse"),
+        "spark.sql.session.timeZone": "UTC",
+        "spark.sql.shuffle.partitions": "2",
+        "spark.sql.maxPlanStringLength": "1000",
+        # Tiny data: compiling for peak speed would only take a core away from the tests.
+        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m",
+    }
+    session = start_session("local[2]", settings, folder / "spark.log")
+    yield session
+    session.stop()
+
+
+@pytest.fixture
+def setting(spark):
+    """Change a setting of the shared session for one test."""
+    before = {}
+
+    def change(key, value):
+        before.setdefault(key, spark.conf.get(key))
+        spark.conf.set(key, value)
+
+    yield change
+    for key, value in before.items():
+        spark.conf.set(key, value)
+
+
+@pytest.fixture
+def command(spark, capsys):
+    """Run the command line in the shared session. Gives its status, output and error lines."""
+
+    def run(*arguments):
+        status = main([*map(str, arguments), "--quiet"])
+        printed = capsys.readouterr()
+        return status, printed.out, printed.err.splitlines()
+
+    return run

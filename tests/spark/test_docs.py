@@ -1,0 +1,53 @@
+"""The demo, and the examples of the manual on its output."""
+
+import contextlib
+import io
+import re
+from pathlib import Path
+
+import pytest
+from tables import without_spark
+
+from lowrank_spark.cli.main import main
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture(scope="module")
+def demo(spark, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("manual")
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        assert main(["demo", "--output", f"{folder}/output/demo"]) == 0
+    return folder, printed.getvalue()
+
+
+def test_the_demo_beats_counting_and_draws_the_delays(demo):
+    folder, printed = demo
+    assert "Events: 334,264 used, 2,512 dropped" in printed
+    assert "destination  observed" in printed
+    for name in ("routes", "delays"):
+        (run,) = without_spark(folder / "output/demo" / name / "runs").itertuples()
+        assert run.held_out_error < run.histogram_error
+    assert (folder / "output/demo/delays.png").read_bytes()[1:4] == b"PNG"
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/sql.md"])
+def test_the_examples_run(spark, demo, page):
+    # The JVM's working directory cannot change, so the examples' paths do.
+    text = (ROOT / page).read_text().replace('"output/', f'"{demo[0]}/output/')
+    examples, names = re.findall(r"```(python|sql)\n(.*?)```", text, re.DOTALL), {"spark": spark}
+    assert examples
+    for language, code in examples:
+        if language == "python":
+            exec(code, names)
+        else:
+            assert None not in spark.sql(code).first(), code
+
+
+def test_the_example_job_file_fits_the_demos_data(command, demo):
+    text = (ROOT / "conf/flights.toml").read_text().replace('"output/', f'"{demo[0]}/output/')
+    (demo[0] / "job.toml").write_text(text)
+    assert command("run", demo[0] / "job.toml", "--dry-run")[:2] == (
+        0,
+        "routes: checked\nrecent delays: checked\n",
+    )

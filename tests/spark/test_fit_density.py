@@ -1,0 +1,132 @@
+import datetime
+
+import numpy as np
+import pandas as pd
+import pytest
+from pyspark.sql import functions as F
+from tables import matrix
+
+from lowrank_spark import InputError, estimate_density, fit_density
+from lowrank_spark.maths.density.edges import even_edges, locate
+from lowrank_spark.maths.options import METHODS
+from lowrank_spark.stages import grid
+
+
+def awkward(size=1200):
+    rng = np.random.default_rng(0)
+    x = np.append(np.maximum(rng.normal(1, 2, size - 2), -0.0), [259_778, 0.0])
+    return pd.DataFrame({"u": x, "v": np.rint(np.minimum(x, 9) + rng.normal(size=size))})
+
+
+def assert_same(cells, expected):
+    np.testing.assert_array_equal(np.union1d(cells.x_low, cells.x_high), expected.x_edges)
+    np.testing.assert_array_equal(np.union1d(cells.y_low, cells.y_high), expected.y_edges)
+    np.testing.assert_allclose(matrix(cells), expected.mass, atol=1e-10)
+    area = (cells.x_high - cells.x_low) * (cells.y_high - cells.y_low)
+    assert (cells.density * area).sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_spark_gives_the_array_estimate_in_two_scans(spark, method):
+    table, seen = awkward(), spark.sparkContext.accumulator(0)
+
+    def watch(batches):
+        for batch in batches:
+            seen.add(len(batch))
+            yield batch
+
+    events = spark.createDataFrame(table).repartition(3).mapInPandas(watch, "u double, v double")
+    cells = fit_density(events, "u", "v", method=method, seed=3).cells().toPandas()
+    expected = estimate_density(table.u, table.v, method=method, seed=3)
+    assert_same(cells, expected)
+    counted = np.histogram2d(table.u, table.v, [expected.x_edges, expected.y_edges])[0]
+    np.testing.assert_array_equal(matrix(cells, "observed"), counted)
+    assert seen.value == 2 * len(table)
+
+
+def test_groups_weights_and_bounds(spark):
+    table = awkward(300).assign(
+        g=lambda t: np.where(t.index % 3, "b", None), n=lambda t: 1 + t.index % 2
+    )
+    model = fit_density(
+        spark.createDataFrame(table),
+        "u",
+        "v",
+        weight="n",
+        group_by=["g"],
+        x_bounds=(0, 50),
+        denoise_on="executors",
+    )
+    cells, events = model.cells().toPandas(), table.loc[table.index.repeat(table.n)]
+    assert model.run["dropped"] == (events.u > 50).sum() > 0
+    for null in (True, False):
+        own = events[events.g.isna() == null]
+        assert_same(cells[cells.g.isna() == null], estimate_density(own.u, own.v, x_bounds=(0, 50)))
+
+
+def test_spark_puts_values_in_the_same_cells(spark):
+    edges = even_edges(0.9, 1.1, 10), np.array([-1, 0.0, 1e-300, 1])
+    values = np.concatenate(
+        [*edges, [1.0, -0.0, np.inf], *(np.nextafter(e, s) for e in edges for s in (-9, 9))]
+    )
+    frame = spark.createDataFrame(
+        [(float(v), float(v)) for v in [*values, np.nan]], "u double, v double"
+    )
+    found = grid.locate(frame, None, {0: edges}, [], ["u", "v"], ["i", "j"]).toPandas()
+    assert found.i.tolist() == locate(edges[0], found.u.to_numpy()).tolist()
+    assert found.j.tolist() == locate(edges[1], found.v.to_numpy()).tolist()
+
+
+@pytest.mark.parametrize("ansi", ["true", "false"])
+def test_null_nan_and_infinite_values_are_counted(spark, setting, ansi):
+    setting("spark.sql.ansi.enabled", ansi)
+    rows = [(1.0, 1), (2.0, 3), (None, 1), (float("nan"), 1), (float("-inf"), 1), (1.0, None)]
+    run = fit_density(spark.createDataFrame(rows, "u float, v byte"), "u", "v").run
+    assert (run["events"], run["dropped"]) == (2, 4)
+
+
+@pytest.mark.parametrize(
+    ("x", "y", "x_scale", "y_scale"),
+    [
+        ("date_from_unix_date(int(id))", "timestamp_seconds(60 * id)", 1, 60),
+        (
+            "cast(id / 4 AS decimal(10, 2))",
+            "timestampadd(HOUR, id, TIMESTAMP_NTZ '1970-01-01')",
+            0.25,
+            3600,
+        ),
+    ],
+)
+def test_other_types_keep_their_units_in_any_time_zone(spark, setting, x, y, x_scale, y_scale):
+    setting("spark.sql.session.timeZone", "America/New_York")
+    events = spark.range(40).selectExpr(f"{x} AS u", f"{y} AS v")
+    model = fit_density(events, "u", "v", method="histogram")
+    expected = estimate_density(
+        x_scale * np.arange(40), y_scale * np.arange(40), method="histogram"
+    )
+    assert_same(model.cells().toPandas(), expected)
+    model.register()
+    both = model.score(events).withColumn("in_sql", F.expr("density_at(u, v)")).toPandas()
+    assert both.density.tolist() == both.in_sql.tolist()
+    assert both.density.to_numpy() == pytest.approx(
+        expected.pdf(x_scale * np.arange(40), y_scale * np.arange(40))
+    )
+    assert {row.status for row in model.score(model.sample(50)).collect()} == {"ok"}
+
+
+@pytest.mark.parametrize(
+    ("select", "options", "message"),
+    [
+        ("'a' u, 1 v", {}, "type string, but a density needs numbers"),
+        ("1e300 u, 1 v", {}, "column 'u' holds 1e\\+300"),
+        ("1 u, 1 v, -1 n", {"weight": "n"}, "whole counts"),
+        (
+            "current_date() u, 1 v",
+            {"x_bounds": [datetime.date(1990, 1, d) for d in (1, 2)]},
+            "no usable rows",
+        ),
+    ],
+)
+def test_bad_input_is_named(spark, select, options, message):
+    with pytest.raises(InputError, match=message):
+        fit_density(spark.sql(f"SELECT {select}"), "u", "v", **options)
