@@ -1,13 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint clean
+.PHONY: demo test test-slow lint benchmark benchmark-speed clean
 
 demo: .venv/installed
 	$(BIN)/lowrank-spark demo
 
 test: .venv/installed
 	$(BIN)/python -m pytest
+
+test-slow: .venv/installed
+	$(BIN)/python -m pip install --quiet --editable '.[connect]'
+	$(BIN)/python -m pytest -m slow
+
+benchmark: .venv/benchmarks
+	$(BIN)/python -m benchmarks.accuracy
+
+benchmark-speed: .venv/benchmarks
+	$(BIN)/python -m benchmarks.speed
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -21,4 +31,8 @@ clean:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	@touch $@
+
+.venv/benchmarks: .venv/installed
+	$(BIN)/python -m pip install --quiet --editable '.[benchmarks]'
 	@touch $@

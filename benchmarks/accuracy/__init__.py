@@ -1,0 +1,1 @@
+"""Error against known truths and held-out flights."""

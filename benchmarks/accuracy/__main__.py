@@ -1,0 +1,20 @@
+"""python -m benchmarks.accuracy [experiments] [rivals] [ablation]"""
+
+import argparse
+from pathlib import Path
+
+from benchmarks.accuracy import ablation, experiments, rivals
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("parts", nargs="*", default=["experiments", "rivals", "ablation"])
+parser.add_argument("--seeds", type=int, default=3)
+parser.add_argument("--picture", type=Path, default=Path("docs/images/experiments.png"))
+options = parser.parse_args()
+seeds = range(options.seeds)
+runs = {
+    "experiments": lambda: experiments.run(seeds, options.picture),
+    "rivals": lambda: rivals.run(seeds),
+    "ablation": ablation.run,
+}
+for part in options.parts:
+    runs[part]()

@@ -1,0 +1,77 @@
+"""Take one part out of `auto` at a time, and see where the error rises."""
+
+from dataclasses import replace
+from unittest.mock import patch
+
+import numpy as np
+
+from benchmarks.accuracy.cases import DENSITIES, TABLES
+from benchmarks.report import table
+from lowrank_spark import estimate_density, estimate_joint
+from lowrank_spark.maths.density import smoothing
+from lowrank_spark.maths.joint import auto, blend, mixture
+
+
+def random_start(counts, rank):
+    shares = np.random.default_rng(0).dirichlet([5] * rank, counts.shape[1])
+    return mixture.Mixture(counts @ shares, shares * counts.sum(0)[:, None])
+
+
+def nothing_denoised(blocks, *arguments, real=auto.denoise):
+    return [replace(part, left=0 * part.left) for part in real(blocks, *arguments)]
+
+
+def mixture_alone(rivals, _):
+    return np.tile(np.eye(rivals.values.shape[1])[1], (blend._CLASSES, 1)), False
+
+
+def one_class(*arguments, real=blend.candidates):
+    rivals = real(*arguments)
+    return replace(rivals, classes=np.ones_like(rivals.classes))
+
+
+JOINT_PARTS = {
+    "the pooled SVD's rank (16 instead)": patch.object(
+        auto, "pooled_spectrum", lambda *_: mixture.Spectrum(np.ones(15), 0)
+    ),
+    "the pooled SVD's start (random instead)": patch.object(mixture, "_start", random_start),
+    "EM": patch.object(mixture, "_ROUND", 0),
+    "tuned priors": patch.object(mixture, "_tune", lambda fitted, _: fitted),
+    "localized SVD of the residuals": patch.object(auto, "denoise", nothing_denoised),
+    "the second mixture": patch.object(auto, "enlarge", lambda fitted, *_: fitted),
+    "weights by class": patch.object(blend, "candidates", one_class),
+    "the blend": patch.object(blend, "weigh", mixture_alone),
+}
+DENSITY_PARTS = {
+    "the truncated SVD": patch.object(smoothing.Smoothed, "low_rank", lambda self: self.once),
+    "sharpening": patch.object(smoothing.Smoothed, "sharpened", lambda self: self.once),
+    "bandwidths by neighbours": patch.object(smoothing, "_NEIGHBOURS", ()),
+    "the stretched scale": patch.object(
+        smoothing, "resolution", lambda s, w: w / smoothing.bulk_width(s, w)
+    ),
+}
+
+
+def rows(parts, drawn, error):
+    whole = np.array([error(case) for case in drawn.values()])
+    for name, without in parts.items():
+        with without:
+            rise = np.array([error(case) for case in drawn.values()]) / whole
+        mean = np.exp(np.log(rise).mean())
+        yield name, f"{mean - 1:+.1%}", f"{rise.max() - 1:+.1%}", list(drawn)[rise.argmax()]
+
+
+def run():
+    header = ["without", "mean error", "worst case", "which is"]
+    drawn = {name: make(np.random.default_rng(0)) for name, make in TABLES.items()}
+    table(
+        "Joint",
+        header,
+        rows(JOINT_PARTS, drawn, lambda c: c.error(estimate_joint(c.counts).to_dense())),
+    )
+    drawn = {name: make(np.random.default_rng(0), 30_000) for name, make in DENSITIES.items()}
+    table(
+        "Density",
+        header,
+        rows(DENSITY_PARTS, drawn, lambda c: c.error_of(estimate_density(c.x, c.y))),
+    )

@@ -1,0 +1,60 @@
+"""Event tables for the speed benchmarks, written once as Parquet files of 1e7 rows."""
+
+import shutil
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+FILE_ROWS = 10**7
+
+
+def pairs(rows, columns, rank, strings=False):
+    """Zipf labels from a mixture of products. A wide table is flatter, to reach every label."""
+    rng = np.random.default_rng(0)
+    sides = []
+    for size in (rows, columns):
+        weights = rng.gamma(0.5, size=(rank, size)) / (np.arange(1, size + 1) + size // 2000)
+        sides.append(weights / weights.sum(1, keepdims=True))
+
+    def draw(rng, size):
+        order, table = rng.permutation(size), {}
+        for name, side in zip("ab", sides, strict=True):
+            labels = [
+                rng.permutation(np.repeat(np.arange(len(p)), rng.multinomial(size // rank, p)))
+                for p in side
+            ]
+            table[name] = np.concatenate(labels)[order]
+            if strings:
+                table[name] = pa.array([f"label-{i}" for i in range(side.shape[1])]).take(
+                    table[name]
+                )
+        return pa.table(table)
+
+    return draw
+
+
+def points(rng, size):
+    latency = rng.lognormal(3, 0.6, size)
+    return pa.table({"a": latency, "b": 20 * np.sqrt(latency) + rng.normal(0, 15, size)})
+
+
+def written(folder, draw, events):
+    """The folder, after its files have been written if they were not there."""
+    if not folder.exists():
+        partial = folder.with_suffix(".partial")
+        partial.mkdir(parents=True, exist_ok=True)
+        for number, start in enumerate(range(0, events, FILE_ROWS)):
+            table = draw(np.random.default_rng([1, number]), min(FILE_ROWS, events - start))
+            pq.write_table(table, partial / f"{number:03d}.parquet")
+        partial.rename(folder)
+    return folder
+
+
+def first_files(source, folder, count):
+    """A folder of links to some of another's files."""
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()
+    for file in sorted(source.glob("*.parquet"))[:count]:
+        (folder / file.name).hardlink_to(file)
+    return folder
