@@ -64,7 +64,7 @@ def notes(
 
 def parse(name: str, column: Column, note: Mapping[str, Any]) -> tuple[Column, T.DataType]:
     """The values of a text column. One that is neither readable nor missing stops the job."""
-    text = F.btrim(column, F.lit(_SPACES))
+    text = F.translate(F.btrim(column, F.lit(_SPACES)), "\u2212", "-")
     kind: T.DataType = T.DoubleType()
     if "dates" in note:
         if len(note["dates"]) > 1:

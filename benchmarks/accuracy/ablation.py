@@ -37,7 +37,7 @@ JOINT_PARTS = {
     "the pooled SVD's start (random instead)": patch.object(mixture, "_start", random_start),
     "EM": patch.object(mixture, "_ROUND", 0),
     "tuned priors": patch.object(mixture, "_tune", lambda fitted, _: fitted),
-    "localized SVD of the residuals": patch.object(auto, "denoise", nothing_denoised),
+    "the blocks' localized SVD": patch.object(auto, "denoise", nothing_denoised),
     "the second mixture": patch.object(auto, "enlarge", lambda fitted, *_: fitted),
     "weights by class": patch.object(blend, "candidates", one_class),
     "the blend": patch.object(blend, "weigh", mixture_alone),

@@ -1,5 +1,6 @@
 """The `lowrank-spark` command: parse, start Spark, run, and turn faults into one line."""
 
+import io
 import json
 import logging
 import os
@@ -32,7 +33,7 @@ DONE, FAILED, WRONG_INPUT = 0, 1, 2
 
 # Faults that Spark finds in the data while it runs: SQLSTATE 22 is "data exception", P0001 is what
 # our own `raise_error` gives, and KD001 is a file that cannot be read.
-_DATA_FAULT = re.compile(r"\[[A-Z_.]+\] ([^\n]*?)\s*SQLSTATE: (22\w{3}|P0001|KD001)")
+_DATA_FAULT = re.compile(r"\[[A-Z_.]+\] (.{1,600}?)\s*SQLSTATE: (22\w{3}|P0001|KD001)", re.DOTALL)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -41,6 +42,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     os.close(descriptor)
     log_file, progress, status = Path(name), _Progress(), FAILED
     log.addHandler(progress)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # cron's locale may be ASCII
     try:
         given = vars(parser().parse_args(arguments))
         log.setLevel(logging.WARNING if given.get("quiet") else logging.INFO)

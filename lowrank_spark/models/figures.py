@@ -55,10 +55,7 @@ def spectra(estimate: Estimate, group: Row) -> "Figure":
     """The blocks' ranks, and the singular values against the threshold."""
     figure, (ranks, values) = _figure(height=3.8)
     blocks = group.blocks
-    left_over = estimate.spec.options.method == "auto"
-    ranks.set(
-        title="Rank left in each block after the pooled part" if left_over else "Rank of each block"
-    )
+    ranks.set_title("Rank of each denoised block")
     if blocks:
         grid = np.full(
             (max(b.row_bin for b in blocks) + 1, max(b.column_bin for b in blocks) + 1), np.nan

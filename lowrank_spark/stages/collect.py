@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.pandas.types import from_arrow_schema
 from pyspark.sql.types import StructType
 
 from lowrank_spark.maths.arrays import Integers
@@ -34,5 +35,5 @@ def parts_of(cells: Columns) -> Integers:
 
 def send(spark: SparkSession, table: pa.Table, schema: StructType | None = None) -> DataFrame:
     """A frame of a table on the driver, in as few partitions as are safe."""
-    frame = spark.createDataFrame(table, schema)
+    frame = spark.createDataFrame(table, schema or from_arrow_schema(table.schema))
     return frame.coalesce(max(1, math.ceil(table.nbytes / _BYTES_IN_A_TASK)))

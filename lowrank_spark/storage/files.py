@@ -115,6 +115,8 @@ def _read_csv(spark: SparkSession, paths: list[str], dialect: Dialect) -> DataFr
         encoding=_java_name(dialect.encoding),
         header=dialect.rows_above is None,
         escape='"',
+        lineSep=dialect.line_end,  # detection would go by the first line, and files mix LF and CRLF
+        ignoreLeadingWhiteSpace=dialect.padded,
         multiLine=True,  # a quoted line break may come anywhere, so a file is read by one task
     )
     content = F.regexp_replace(F.concat_ws("", *columns, surplus), "[\\s\ufeff\x1a]", "")
@@ -125,8 +127,9 @@ def _read_csv(spark: SparkSession, paths: list[str], dialect: Dialect) -> DataFr
     too_long = F.concat(
         F.lit("a row has more fields than the header; quote those that hold the delimiter: "), shown
     )
-    rows = rows.where(F.when(F.trim(surplus) != "", F.raise_error(too_long)).isNull())
-    return rows.select(columns).toDF(*dialect.names)
+    rows = rows.where(F.when(F.col(surplus).rlike(r"\S"), F.raise_error(too_long)).isNull())
+    values = (F.nullif(F.replace(name, F.lit("\r"), F.lit("")), F.lit("")) for name in columns)
+    return rows.select(*values).toDF(*dialect.names)
 
 
 def _read_json(spark: SparkSession, paths: list[str], dialect: Dialect) -> DataFrame:

@@ -62,6 +62,9 @@ class Dialect:
     names: tuple[str, ...] = ()
     rows_above: int | None = None
     """Rows with content above the header; None where the header is the very first line."""
+    line_end: str = "\n"
+    padded: bool = False
+    """Whether a space follows every delimiter, and so is no part of the values."""
     array: bool = False
     """JSON that is one array, rather than an object on each line."""
     samples: dict[str, list[str]] = field(default_factory=dict, compare=False)
@@ -127,7 +130,7 @@ def sniff_csv(
     for delimiter in options.delimiter or _DELIMITERS:
         rows = _rows(text, delimiter)
         for place, row in enumerate(rows):
-            if filled := [plain(cell) for cell in row if cell.strip()]:
+            if filled := [plain(_name(cell)) for cell in row if cell.strip()]:
                 merit = len(sought.intersection(filled)), len(filled) > 1, -place, len(filled)
                 choices.append((merit, delimiter, place, rows))
     if not choices:
@@ -136,7 +139,7 @@ def sniff_csv(
 
     names: list[str] = []
     for position, cell in enumerate(rows[place], 1):
-        column = cell.strip() or f"column_{position}"
+        column = _name(cell) or f"column_{position}"
         while plain(column) in map(plain, names):
             if plain(column) in sought:
                 raise InputError(f"{name} has two columns that are called {column!r}")
@@ -145,9 +148,14 @@ def sniff_csv(
     body = rows[
         place + 1 : -1 if len(head) >= HEAD_BYTES // 2 else None
     ]  # the last may be cut short
-    samples = {column: [row[i] for row in body if i < len(row)] for i, column in enumerate(names)}
     above = sum(any(cell.strip() for cell in row) for row in rows[:place]) if place else None
-    return Dialect(encoding, delimiter, tuple(names), above, samples=samples)
+    later = [cell for row in (rows[place], *body[:1]) for cell in row[1:] if cell]
+    padded = bool(later) and all(cell.startswith(" ") for cell in later)
+    if padded:
+        body = _rows(text, delimiter, padded)[place + 1 : place + 1 + len(body)]
+    samples = {column: [row[i] for row in body if i < len(row)] for i, column in enumerate(names)}
+    line_end = "\r" if text.count("\r") > 2 * text.count("\n") else "\n"
+    return Dialect(encoding, delimiter, tuple(names), above, line_end, padded, samples=samples)
 
 
 def sniff_json(head: bytes, name: str, options: FileOptions) -> Dialect | None:
@@ -173,8 +181,15 @@ def plain(name: str) -> str:
     return name.strip().casefold()
 
 
-def _rows(text: str, delimiter: str) -> list[list[str]]:
+def _name(cell: str) -> str:
+    # After a space, quotes are not taken for quotes.
+    return cell.strip().strip('"') if cell.startswith(' "') else cell.strip()
+
+
+def _rows(text: str, delimiter: str, padded: bool = False) -> list[list[str]]:
     try:
-        return list(csv.reader(io.StringIO(text, newline=""), delimiter=delimiter))
+        return list(
+            csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=padded)
+        )
     except csv.Error:
         return []

@@ -132,7 +132,9 @@ def test_spark_submit_on_two_workers_survives_a_killed_executor(tmp_path, counts
     wait_for(
         lambda: "Splitting the counts" in (tmp_path / "job.log").read_text() or job.poll(), 400
     )
-    executor = subprocess.check_output(["pgrep", "-P", str(workers[0].pid)]).split()[0]
+    executor = subprocess.check_output(
+        ["pgrep", "-P", str(workers[0].pid), "-f", "ExecutorBackend"]
+    ).split()[0]
     os.kill(int(executor), signal.SIGKILL)
     assert job.wait(600) == 0, (tmp_path / "job.log").read_text()[-3000:]
     assert "Lost executor" in (tmp_path / "job.log").read_text()
@@ -143,6 +145,7 @@ def test_spark_submit_on_two_workers_survives_a_killed_executor(tmp_path, counts
 
 CLIENT = """
 import sys
+import pyarrow.parquet as pq
 from pyspark.sql import SparkSession
 from lowrank_spark import fit_density, fit_joint, load
 
@@ -155,7 +158,7 @@ model = load(spark, f"{folder}/out")
 model.register()
 density = fit_density(events, "a", "b", weight="n", method="histogram")
 scores = density.score(model.score(events), prefix="d_")
-scores.selectExpr("*", "pair_probability(a, b) AS in_sql").toPandas().to_parquet("scores.parquet")
+pq.write_table(scores.selectExpr("*", "pair_probability(a, b) AS in_sql").toArrow(), "scores.pq")
 """
 
 
@@ -184,7 +187,7 @@ def test_fit_save_load_and_score_through_connect(tmp_path, counts, launch):
         check=True,
         timeout=600,
     )
-    scores = pd.read_parquet(tmp_path / "scores.parquet")
+    scores = pd.read_parquet(tmp_path / "scores.pq")
     expected = estimate_joint(counts).probability(scores.a, scores.b)
     np.testing.assert_allclose(scores[["probability", "in_sql"]].T, [expected] * 2)
     assert (scores.d_density > 0).all()

@@ -23,6 +23,9 @@ CLEAN = 'code,town,n\n01067,Köln,1200\nNA,"say ""hi"", twice",2\n1067,"two\nlin
 SEMICOLONS = (
     'code;town;n\n01067;Köln;1.200,0\nNA;"say ""hi"", twice";2,0\n1067;"two\nlines";3\nnull;;4\n'
 )
+MIXED = (
+    'n,code,town\n1200,01067,Köln\r\n2,NA,"say ""hi"", twice"\r\n3,1067,"two\r\nlines"\n4,null,\r\n'
+)
 LINES = "".join(
     json.dumps(dict(zip(("code", "town", "n"), r, strict=True)), ensure_ascii=False) + "\n"
     for r in ROWS
@@ -36,6 +39,9 @@ FORMS = {
     "utf16.txt": SEMICOLONS.replace(";", "\t").encode("utf-16"),
     "utf16be.csv": b"\xfe\xff" + CLEAN.encode("utf-16-be"),
     "windows.csv": SEMICOLONS.replace("\n", "\r\n").replace("two\r", "two").encode("cp1252"),
+    "mixed ends.csv": MIXED.encode(),
+    "old mac.csv": CLEAN.replace("\n", "\r").replace("two\r", "two\n").encode(),
+    "padded.csv": SEMICOLONS.replace(";", "; ").encode(),
     "tabs.tsv": SEMICOLONS.replace(";", "\t").encode(),
     "thousands.csv": CLEAN.replace("1200", '"1,200"').encode(),
     "title.csv": ("Towns;;\nExported:;2026-01-01;\n;;\n\n" + SEMICOLONS).encode("utf-8-sig"),

@@ -1,4 +1,4 @@
-"""The default method: a mixture from the pooled SVD, localized SVD of what it misses, a blend."""
+"""The default method: a mixture from the pooled SVD, blended with localized SVD and the counts."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -38,7 +38,7 @@ def choose(
     """Fit the candidates to the training counts and weigh them on the validation counts."""
     pooled, mixture = first_mixture(training, validation, seed)
     mixtures, rank, largest = [mixture], mixture.rank, _largest_rank(training)
-    local = _localize(split, training, mixtures[0], seed, run)
+    local = _localize(split, training, seed, run)
     rivals = blend.candidates(training, _products(training, mixtures), *local)
     weights, learnt = blend.weigh(rivals, validation)
     if learnt and rank < largest:
@@ -61,7 +61,7 @@ def refit(recipe: Recipe, split: SplitCounts, counts: sp.csr_array, seed: int, r
     """Follow the recipe on all the counts."""
     mixtures = [refine(mixture, counts) for mixture in recipe.mixtures]
     products = _products(counts, mixtures)
-    local = _localize(split, counts, mixtures[0], seed, run)
+    local = _localize(split, counts, seed, run)
     matrix = blend.candidates(counts, products, *local).combine(recipe.weights)
     return Fit(matrix, products[1], mixtures[0].rank, records(*local), recipe.pooled)
 
@@ -75,13 +75,13 @@ def _products(counts: sp.csr_array, mixtures: Sequence[Mixture]) -> list[Factore
 
 
 def _localize(
-    split: SplitCounts, counts: sp.csr_array, mixture: Mixture, seed: int, run: Runner
+    split: SplitCounts, counts: sp.csr_array, seed: int, run: Runner
 ) -> tuple[list[Block], list[Denoised]]:
     blocks = [
         block
         for block in cut(counts, split.row_bins, split.column_bins)
         if block.counts.nnz >= _FULL_BLOCK * len(block.rows) * len(block.columns)
     ]
-    factors = mixture.factors()
+    factors = independence(counts)
     expected = Factored.product(counts.sum() * factors.left, factors.right)
     return blocks, denoise(blocks, expected, seed, run)

@@ -21,6 +21,7 @@ from lowrank_spark.maths.weights import best_weights
 
 _CLASSES = 16  # class 0 has the unlisted cells; the others step by 4 in the expected count
 _PRIOR_EVENTS = 20.0  # how strongly a class is drawn to the weights of the whole table
+_FEWEST_HELD_OUT = 100  # with fewer events, a chance win costs more than a true one gains
 _PARAMETER_COST = 2.0  # nats: twice Akaike's, since the weights are then used on other counts
 _INDEPENDENCE, _MIXTURE, _COUNTS = 0, 1, -3  # places among the candidates
 
@@ -55,7 +56,7 @@ def candidates(
     blocks: Sequence[Block],
     denoised: Sequence[Denoised],
 ) -> Candidates:
-    """List the observed cells and all cells of `blocks`, whose denoised residuals are given."""
+    """List the observed cells and all of `blocks`, given how they depart from independence."""
     events = counts.sum()
     rows, columns, changes = [row_indices(counts)], [counts.indices], [np.zeros(counts.nnz)]
     for block, part in zip(blocks, denoised, strict=True):
@@ -69,7 +70,7 @@ def candidates(
     smooth = [sample(product.left, product.right) for product in products]
     observed = values_at(counts, row_indices(change), change.indices)
     local = [
-        np.maximum(smooth[_MIXTURE] + change.data, 0),
+        np.maximum(smooth[_INDEPENDENCE] + change.data, 0),
         observed / events,
         np.maximum(observed - 1, 0) / events,
         smooth[_MIXTURE] * (observed > 0),
@@ -90,7 +91,7 @@ def weigh(rivals: Candidates, validation: sp.csr_array) -> tuple[Floats, bool]:
     """
     events, width = validation.sum(), rivals.values.shape[1]
     stein = _stein_weights(rivals)
-    if events == 0:
+    if events < _FEWEST_HELD_OUT:
         return np.tile(stein, (_CLASSES, 1)), False
     predictions, classes = _predictions(rivals, validation)
     totals = events * _totals(rivals)
