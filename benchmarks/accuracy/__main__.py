@@ -14,7 +14,7 @@ seeds = range(options.seeds)
 runs = {
     "experiments": lambda: experiments.run(seeds, options.picture),
     "rivals": lambda: rivals.run(seeds),
-    "ablation": ablation.run,
+    "ablation": lambda: (ablation.joint(), ablation.density()),
 }
 for part in options.parts:
     runs[part]()

@@ -5,7 +5,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from benchmarks.accuracy.cases import DENSITIES, TABLES
+from benchmarks.accuracy.cases import DENSITIES, TABLES, skewed, towns
 from benchmarks.report import table
 from lowrank_spark import estimate_density, estimate_joint
 from lowrank_spark.maths.density import smoothing
@@ -61,17 +61,23 @@ def rows(parts, drawn, error):
         yield name, f"{mean - 1:+.1%}", f"{rise.max() - 1:+.1%}", list(drawn)[rise.argmax()]
 
 
-def run():
-    header = ["without", "mean error", "worst case", "which is"]
+HEADER = ["without", "mean error", "worst case", "which is"]
+
+
+def joint():
     drawn = {name: make(np.random.default_rng(0)) for name, make in TABLES.items()}
     table(
         "Joint",
-        header,
+        HEADER,
         rows(JOINT_PARTS, drawn, lambda c: c.error(estimate_joint(c.counts).to_dense())),
     )
-    drawn = {name: make(np.random.default_rng(0), 30_000) for name, make in DENSITIES.items()}
+
+
+def density():
+    makers = DENSITIES | {"50 clusters": towns, "log-normal": skewed}
+    drawn = {name: make(np.random.default_rng(0), 10_000) for name, make in makers.items()}
     table(
         "Density",
-        header,
+        HEADER,
         rows(DENSITY_PARTS, drawn, lambda c: c.error_of(estimate_density(c.x, c.y))),
     )

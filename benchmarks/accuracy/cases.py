@@ -116,3 +116,19 @@ DENSITIES = {
         rng, n, ((0.5, 0.5), 0.1, 0), ((0.3, 0.7), 0.03, 0.5), ((0.7, 0.35), 0.01, -0.5)
     ),
 }
+
+
+def towns(rng, events):
+    """Clusters of all sizes, as on a map."""
+    places = np.random.default_rng(1)
+    widths = np.geomspace(0.003, 0.04, 50)
+    return gaussians(rng, events, *((places.uniform(0.15, 0.85, 2), sd, 0) for sd in widths))
+
+
+def skewed(rng, events):
+    shapes = (1.0, 0.03), (0.8, 0.05)
+    return products(
+        rng,
+        events,
+        *((stats.lognorm(s, scale=m), stats.lognorm(s, scale=m / 2 + 0.02)) for s, m in shapes),
+    )

@@ -65,28 +65,36 @@ def locate(
 
     This is `maths.density.edges.locate` as a binary search that Spark compiles.
     """
+    steps = max(len(axis) - 1 for pair in edges.values() for axis in pair).bit_length()
     held = [f"{name}_edges" for name in cells]
     known = [f"{cells[0]}_key_{position}" for position in range(len(keys))]
     if keys:
-        lists = {name: [pair[axis] for pair in edges.values()] for axis, name in enumerate(held)}
+        lists = {
+            name: [_search_table(pair[axis], steps) for pair in edges.values()]
+            for axis, name in enumerate(held)
+        }
         grids = frame.sparkSession.createDataFrame(pa.table({"group_id": list(edges), **lists}))
         grids = groups.toDF(*known, "group_id").join(grids, "group_id", "inner").drop("group_id")
         same = [key.eqNullSafe(F.col(name)) for key, name in zip(keys, known, strict=True)]
         frame = frame.join(F.broadcast(grids), same, "left")
     for axis, (value, cell) in enumerate(zip(values, cells, strict=True)):
-        array = F.col(held[axis]) if keys else _array(edges[0][axis])
-        longest = max(len(pair[axis]) for pair in edges.values())
+        table = F.col(held[axis]) if keys else _array(_search_table(edges[0][axis], steps))
         frame = frame.withColumn(cell, F.lit(0))
-        for step in 2 ** np.arange((longest - 1).bit_length())[::-1]:
-            further = F.col(cell) + int(step)
-            reached = F.coalesce(F.get(array, further) <= F.col(value), F.lit(False))
-            frame = frame.withColumn(cell, F.col(cell) + reached.cast("int") * int(step))
-        inside = F.col(value).between(F.get(array, 0), F.element_at(array, -1))
+        for step in reversed(range(steps)):
+            further = F.col(cell).bitwiseOR(1 << step)
+            reached = F.get(table, further) <= F.col(value)
+            frame = frame.withColumn(cell, F.when(reached, further).otherwise(F.col(cell)))
+        inside = F.col(value).between(F.get(table, 0), F.get(table, 1 << steps))
         # The result is never null. Otherwise Spark would push a null check down through the steps,
-        # and each would double the size of the expression.
-        found = F.when(inside, F.least(F.col(cell), F.size(array) - 2)).otherwise(OFF_GRID)
-        frame = frame.withColumn(cell, found)
+        # and each would triple the size of the expression.
+        frame = frame.withColumn(cell, F.when(inside, F.col(cell)).otherwise(OFF_GRID))
     return frame.drop(*held, *known) if keys else frame
+
+
+def _search_table(edges: Floats, steps: int) -> Floats:
+    """The lower edges, padded to a power of two so that no step needs a check, then the top."""
+    padded = np.pad(edges[:-1], (0, 2**steps - len(edges) + 1), constant_values=np.inf)
+    return np.append(padded, edges[-1])
 
 
 def _array(values: Floats) -> Column:
