@@ -48,7 +48,7 @@ def run(seeds, picture):
             panel.loglog(sizes, errors, marker=marker, label=f"{method}: {slope:+.2f}")
             rows[-1].append(f"{slope:+.2f}")
         panel.set(xlabel=name, ylabel="L1 error")
-        panel.legend(title="slope", fontsize=8)
+        panel.legend(title="slope", fontsize=8, loc="lower left" if slope < 0 else "lower right")
     picture.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(picture, dpi=100)
     table("Slopes of the error", ["against", *METHODS], rows)

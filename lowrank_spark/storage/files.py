@@ -53,7 +53,15 @@ def read_files(
     files = sorted(map(unquote, uris))
     kind = options.format or _format(spark, files)
     if kind in ("parquet", "orc"):
-        return reader(spark, glob=not named).format(kind).load(path)
+        # Spark reads either partition folders or all folders, and passes over the rest in silence.
+        partitioned = any("=" in file for file in files)
+        columnar = reader(spark, glob=not named).option("recursiveFileLookup", not partitioned)
+        frame = columnar.format(kind).load(path)
+        if partitioned and (missed := set(uris) - set(frame.inputFiles())):
+            raise InputError(
+                f"{unquote(min(missed))} lies outside the partition folders; use a glob"
+            )
+        return frame
 
     def sniff(file: str) -> Dialect | None:
         head, name = _head(spark, file), file.rsplit("/", 1)[-1]

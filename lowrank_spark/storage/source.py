@@ -1,5 +1,6 @@
 """Open a table of events, at one fixed version where it has versions."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -47,6 +48,9 @@ def open_source(
     if latest:
         version = latest[0].version
         return Source(table.read(versionAsOf=version), name, table, version)
+    above = re.sub(r"(/[^/]*[=*?][^/]*)+/?$", "", name)
+    if above not in (name, "") and Table(spark, above).history(1):
+        raise InputError(f"{name} is part of the Delta table {above}; give that, with a filter")
     if files.format == "delta":
         raise InputError(f"{name} is not a Delta table")
     with blaming(f"cannot read {name}"):

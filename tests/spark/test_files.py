@@ -6,6 +6,7 @@ import json
 
 import pandas as pd
 import pytest
+from deltalake import write_deltalake
 
 from lowrank_spark import InputError
 from lowrank_spark.stages.events import select_events
@@ -81,6 +82,18 @@ def test_folders_globs_and_columnar_files(spark, tmp_path):
     assert events(spark, tmp_path / "a*.csv") == [("7", "Bonn", 5)]
     with pytest.raises(InputError, match="mixes csv and orc and parquet"):
         events(spark, tmp_path)
+
+
+def test_no_parquet_file_is_passed_over_or_read_behind_deltas_back(spark, tmp_path):
+    table = pd.DataFrame(ROWS, columns=["code", "town", "n"])
+    (tmp_path / "nested/2024").mkdir(parents=True)
+    table[:1].to_parquet(tmp_path / "nested/a.parquet")
+    table[1:].to_parquet(tmp_path / "nested/2024/b.parquet")
+    assert set(events(spark, tmp_path / "nested")) == set(ROWS)
+    write_deltalake(tmp_path / "delta", table, partition_by=["n"])
+    for part in ("n=2", "*/*.parquet"):
+        with pytest.raises(InputError, match="part of the Delta table"):
+            events(spark, tmp_path / "delta" / part)
 
 
 def test_rows_that_look_like_the_header_are_events(spark, tmp_path):
