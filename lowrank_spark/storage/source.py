@@ -44,13 +44,13 @@ def open_source(
     if not isinstance(table.place, Catalog):
         # Read as Parquet, a Delta table would give its deleted rows too.
         require_delta(spark)
+        above = re.sub(r"(/[^/]*[=*?][^/]*)+/?$", "", name)
+        if above not in (name, "") and Table(spark, above).history(1):
+            raise InputError(f"{name} is part of the Delta table {above}; give that, with a filter")
     latest = table.history(1) if has_delta(spark) else []
     if latest:
         version = latest[0].version
         return Source(table.read(versionAsOf=version), name, table, version)
-    above = re.sub(r"(/[^/]*[=*?][^/]*)+/?$", "", name)
-    if above not in (name, "") and Table(spark, above).history(1):
-        raise InputError(f"{name} is part of the Delta table {above}; give that, with a filter")
     if files.format == "delta":
         raise InputError(f"{name} is not a Delta table")
     with blaming(f"cannot read {name}"):
