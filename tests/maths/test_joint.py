@@ -167,7 +167,12 @@ def test_a_wide_listing_matches_the_dense_one():
     rows, columns = listing.wide_cells(matrix, sp.csr_array(counts), 200)
     row = counts.sum(1).argmin()
     likeliest = np.argsort(-dense[row] * (counts[row] == 0))[:5]
-    assert set(columns[rows == row]) == {*likeliest, *np.flatnonzero(counts[row])}
+    assert set(columns[rows == row]) == {
+        *likeliest,
+        *np.flatnonzero(counts[row]),
+        *matrix.cells[[row]].indices,
+    }
+    assert len(rows) < dense.size
 
 
 @pytest.mark.parametrize(
