@@ -3,19 +3,19 @@
 The names below, and those of `lowrank_spark.ml`, are the whole public interface.
 """
 
+from lowrank_spark.api import check_fit, fit_density, fit_joint, load
 from lowrank_spark.errors import InputError, LowRankError
-from lowrank_spark.maths.density.estimate import (
+from lowrank_spark.lake.table import Catalog
+from lowrank_spark.maths.density.from_arrays import (
     DensityEstimate,
     DensityEstimate1D,
     estimate_density,
     estimate_density_1d,
 )
-from lowrank_spark.maths.joint.estimate import JointEstimate
+from lowrank_spark.maths.joint.factored import JointEstimate
 from lowrank_spark.maths.joint.fit import estimate_joint
-from lowrank_spark.models.drift import Drift
-from lowrank_spark.models.fit import fit_density, fit_joint
-from lowrank_spark.models.model import Model, load
-from lowrank_spark.storage.table import Catalog
+from lowrank_spark.model import Model
+from lowrank_spark.queries.drift import Drift
 
 __all__ = [
     "Catalog",
@@ -26,6 +26,7 @@ __all__ = [
     "JointEstimate",
     "LowRankError",
     "Model",
+    "check_fit",
     "estimate_density",
     "estimate_density_1d",
     "estimate_joint",

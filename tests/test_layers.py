@@ -1,16 +1,49 @@
-import re
+import ast
 from pathlib import Path
 
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "lowrank_spark"
-LAYERS = ["maths", "stages", "storage", "models", "cli"]
+BOTTOM = ["errors", "printable"]
+LAYERS = ["maths", "lake", "sources", "stages", "storage", "fitting", "queries"]
+LAYERS += ["request", "model", "api"]
 
 
-@pytest.mark.parametrize("layer", LAYERS[:-1])
+def files(layer):
+    found = [*PACKAGE.glob(f"{layer}/**/*.py"), *PACKAGE.glob(f"{layer}.py")]
+    assert found
+    return found
+
+
+def imports(layer):
+    """The modules that a folder or module of the package imports."""
+    nodes = [node for file in files(layer) for node in ast.walk(ast.parse(file.read_text()))]
+    plain = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
+    return plain | {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+
+
+def layers_used(layer):
+    ours = (name for name in imports(layer) if name.startswith("lowrank_spark"))
+    return {name.removeprefix("lowrank_spark.").split(".")[0] for name in ours}
+
+
+@pytest.mark.parametrize("layer", LAYERS)
 def test_imports_run_one_way(layer):
-    above = [rf"lowrank_spark\.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :]]
-    forbidden = re.compile(rf"(from|import) ({'|'.join(above + ['pyspark'] * (layer == 'maths'))})")
-    assert [
-        p.name for p in (PACKAGE / layer).rglob("*.py") if forbidden.search(p.read_text())
-    ] == []
+    assert layers_used(layer) <= {*BOTTOM, *LAYERS[: LAYERS.index(layer) + 1]}
+
+
+def test_the_mathematics_needs_no_spark():
+    assert [name for name in imports("maths") if name.startswith("pyspark")] == []
+
+
+def test_queries_need_no_fitting():
+    assert "fitting" not in layers_used("queries")
+
+
+@pytest.mark.parametrize("front", ["cli", "ml"])
+def test_the_fronts_reach_spark_through_the_public_names_only(front):
+    # These two only check options and handle text.
+    helpers = {f"lowrank_spark.{name}" for name in (*BOTTOM, "request", "lake.sql_text")}
+    inner = {name for name in imports(front) if name.startswith("lowrank_spark.")}
+    assert {name for name in inner if not name.startswith("lowrank_spark.cli")} <= helpers
+    assert [file.name for file in files(front) if "._estimate" in file.read_text()] == []

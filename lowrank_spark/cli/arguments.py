@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 from lowrank_spark.cli.options import INPUT_OPTIONS, OPTIONS, Option
 from lowrank_spark.errors import InputError
+from lowrank_spark.request import applies
 
 
 class _Parser(argparse.ArgumentParser):
@@ -50,7 +51,7 @@ def parser() -> argparse.ArgumentParser:
         ("joint", "Estimate the joint distribution of two categorical columns."),
         ("density", "Estimate the density of two numeric, date or timestamp columns."),
     ):
-        _add(command(kind, summary), (option for option in OPTIONS if kind in option.kinds))
+        _add(command(kind, summary), (option for option in OPTIONS if applies(option.name, kind)))
 
     score = command("score", "Add to each row of a table how likely it is.", model=True)
     _add(score, INPUT_OPTIONS)

@@ -5,13 +5,9 @@ from importlib.metadata import PackageNotFoundError, distribution
 from pathlib import Path
 
 import pandas as pd
-from pyspark.sql import SparkSession
 
-from lowrank_spark.cli import commands
-from lowrank_spark.cli.options import make_job
-from lowrank_spark.cli.printing import print_run
-from lowrank_spark.errors import InputError
-from lowrank_spark.models import figures
+from lowrank_spark import InputError, fit_density, fit_joint
+from lowrank_spark.cli.printing import print_rows, print_run
 
 QUERY = """SELECT y AS destination, observed, p_y_given_x, lift
 FROM joint WHERE x = 'N14228' AND observed < 2 ORDER BY probability DESC LIMIT 5"""
@@ -31,32 +27,26 @@ def flights() -> pd.DataFrame:
     return table[["day", "carrier", "tailnum", "origin", "dest", "dep_delay", "arr_delay"]]
 
 
-def demo(spark: SparkSession, table: pd.DataFrame, folder: Path) -> None:
-    events = folder / "flights.parquet"
-    if not events.exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder) as scratch:
-            table.to_parquet(Path(scratch, events.name))
-            Path(scratch, events.name).rename(events)
+def demo(table: pd.DataFrame, folder: Path) -> None:
+    events = _written(table, folder / "flights.parquet")
 
-    def estimate(title: str, kind: str, x: str, y: str, name: str) -> str:
-        print(f"\n{title}")
-        output = str(folder / name)
-        job = make_job(kind, {"input": str(events), "x": x, "y": y, "output": output})
-        print_run(commands.estimate(spark, job)[1], output)
-        return output
-
-    routes = estimate("Which planes fly where?", "joint", "tailnum", "dest", "routes")
+    print("\nWhich planes fly where?")
+    routes = fit_joint(events, "tailnum", "dest", output=folder / "routes")
+    print_run(routes, folder / "routes")
     print(f"\nWhere might plane N14228 fly next, that it has hardly been to?\n{QUERY}\n")
-    commands.query(commands.open_model(spark, routes, None), QUERY, as_csv=False)
+    print_rows(routes.sql(QUERY))
 
-    delays = estimate(
-        "How do departure and arrival delays go together?",
-        "density",
-        "dep_delay",
-        "arr_delay",
-        "delays",
-    )
-    model = commands.open_model(spark, delays, None)
-    figures.heat_maps(model, figures.largest_group(model)).savefig(folder / "delays.png", dpi=110)
+    print("\nHow do departure and arrival delays go together?")
+    delays = fit_density(events, "dep_delay", "arr_delay", output=folder / "delays")
+    print_run(delays, folder / "delays")
+    delays.plot().savefig(folder / "delays.png", dpi=110)
     print(f"Picture: {folder / 'delays.png'}")
+
+
+def _written(table: pd.DataFrame, file: Path) -> Path:
+    if not file.exists():
+        file.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=file.parent) as scratch:
+            table.to_parquet(Path(scratch, file.name))
+            Path(scratch, file.name).rename(file)
+    return file

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from lowrank_spark.cli.options import KINDS, OPTIONS, Job, Option, make_job, unknown
+from lowrank_spark.cli.options import OPTIONS, Job, Option, make_job, unknown
 from lowrank_spark.errors import InputError
-from lowrank_spark.sql_text import markers
+from lowrank_spark.lake.sql_text import markers
 
 _TEMPLATED = ("input", "input_table", "output", "output_schema", "as_of")
 _FIELD = re.compile(r"\{(\w+)\}")
@@ -108,22 +108,10 @@ def _parameters(
 
 def _job(estimate: Mapping[str, Any], parameters: Mapping[str, Any]) -> Job:
     _only(estimate, "key", ("name", "kind", *(option.name for option in OPTIONS)))
-    kind = estimate.get("kind")
-    if kind not in KINDS:
-        raise InputError(f'kind must be "joint" or "density", not {kind!r}')
-    given = {}
-    for option in OPTIONS:
-        if option.name in estimate:
-            if kind not in option.kinds:
-                raise InputError(f"{option.name} does not apply to a {kind}")
-            given[option.name] = _typed(option, estimate[option.name])
+    given = {o.name: _typed(o, estimate[o.name]) for o in OPTIONS if o.name in estimate}
     for key in given.keys() & _TEMPLATED:
         given[key] = _filled(key, str(given[key]), parameters)
-    # Only what the filter uses, or every new run date would count as a change of options.
-    bound = {
-        name: parameters[name] for name in markers(given.get("where", "")) if name in parameters
-    }
-    return make_job(kind, given, bound)
+    return make_job(estimate.get("kind", ""), given, parameters)
 
 
 def _typed(option: Option, value: Any) -> Any:

@@ -16,16 +16,16 @@ from typing import Any
 from pyspark.logger import PySparkLogger
 from pyspark.sql import SparkSession
 
+from lowrank_spark import Catalog, Model, check_fit, load
 from lowrank_spark.cli import commands
 from lowrank_spark.cli.arguments import parser
 from lowrank_spark.cli.demo import demo, flights
 from lowrank_spark.cli.job_file import read_job_file
-from lowrank_spark.cli.options import KINDS, file_options, make_job, place
-from lowrank_spark.cli.printing import print_run
+from lowrank_spark.cli.options import Job, file_keywords, make_job, place
+from lowrank_spark.cli.printing import outcome, print_run
 from lowrank_spark.cli.session import start_session
 from lowrank_spark.errors import InputError, LowRankError
-from lowrank_spark.sql_text import first_line
-from lowrank_spark.storage.table import Catalog
+from lowrank_spark.lake.sql_text import first_line
 
 log = logging.getLogger("lowrank_spark")
 
@@ -79,26 +79,33 @@ def _run(given: Mapping[str, Any], log_file: Path) -> int:
     command = given["command"]
     if command == "run":
         return _run_file(given, session, log_file)
-    if command in KINDS:
+    if command in commands.FITS:
         job = make_job(command, given)
-        outcome, run = commands.estimate(session(job.input, job.output), job)
-        print_run(run, str(job.output), outcome == "unchanged")
+        session(job.input, job.output)
+        print_run(commands.estimate(job), job.output)
     elif command == "demo":
         table = flights()
-        demo(session(), table, Path(given["output"]))
+        session()
+        demo(table, Path(given["output"]))
     else:
-        places = [place(given, "model", "model_schema")]
-        if command == "score":
-            places += [place(given, "input", "input_table"), place(given, "output", "output_table")]
-        files = file_options(given)
-        model = commands.open_model(session(*places), places[0], given.get("run_id"))
-        if command == "score":
-            commands.score_table(model, places[1], files, places[2], given["prefix"])
-        elif command == "sql":
-            commands.query(model, given["query"], given["csv"])
-        else:
-            commands.write_report(model, Path(given["output"]))
+        _ask_model(given, session)
     return DONE
+
+
+def _ask_model(given: Mapping[str, Any], session: Callable[..., SparkSession]) -> None:
+    stored = place(given, "model", "model_schema")
+
+    def model(*others: object) -> Model:
+        return load(session(stored, *others), stored, run_id=given.get("run_id"))
+
+    if given["command"] == "score":
+        events = place(given, "input", "input_table")
+        output, files = place(given, "output", "output_table"), file_keywords(given)
+        commands.score_table(model(events, output), events, output, given["prefix"], files)
+    elif given["command"] == "sql":
+        commands.query(model(), given["query"], given["csv"])
+    else:
+        commands.write_report(model(), Path(given["output"]))
 
 
 def _run_file(
@@ -107,20 +114,12 @@ def _run_file(
     """One estimate's failure does not hold back the others."""
     file = read_job_file(Path(given["file"]), dict(given.get("param", ())))
     places = [found for job in file.jobs.values() for found in (job.input, job.output)]
-    spark = session(*places, master=file.master, settings=file.settings)
+    session(*places, master=file.master, settings=file.settings)
     summaries, statuses = [], set()
     for name, job in file.jobs.items():
         started, summary = time.monotonic(), dict[str, Any](name=name, output=str(job.output))
         try:
-            outcome, run = commands.estimate(spark, job, dry_run=given["dry_run"])
-            summary |= {
-                "status": outcome,
-                **{k: v for k, v in run.items() if k not in ("options", "sequence")},
-            }
-            if not given["json"]:
-                print(f"{name}: {outcome}")
-                if outcome != "checked":
-                    print_run(run, str(job.output), outcome == "unchanged")
+            summary |= _run_job(name, job, given["dry_run"], printing=not given["json"])
         except Exception as error:
             status, message = _report(error, log_file, f"{name}: ")
             statuses.add(status)
@@ -129,6 +128,21 @@ def _run_file(
     if given["json"]:
         print(json.dumps({"estimates": summaries}, default=str))
     return min(statuses, default=DONE)
+
+
+def _run_job(name: str, job: Job, dry_run: bool, printing: bool) -> dict[str, Any]:
+    """Its `status`, and what is known of its run."""
+    if dry_run:
+        source = check_fit(job.kind, job.input, **job.arguments)
+        if printing:
+            print(f"{name}: checked")
+        return {"status": "checked", **source}
+    model = commands.estimate(job)
+    if printing:
+        print(f"{name}: {outcome(model)}")
+        print_run(model, job.output)
+    run = {key: value for key, value in model.run.items() if key not in ("options", "sequence")}
+    return {"status": outcome(model), **run}
 
 
 def _report(error: BaseException, log_file: Path, where: str = "") -> tuple[int, str]:

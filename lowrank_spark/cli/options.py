@@ -3,17 +3,19 @@
 import datetime
 import difflib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, cast
 
-from lowrank_spark.errors import InputError
-from lowrank_spark.maths.density.units import as_bounds
-from lowrank_spark.maths.options import METHODS, Bounds, Options, whole
-from lowrank_spark.stages.spec import PLACES, Spec, Window
-from lowrank_spark.storage.sniff import FORMATS, FileOptions
-from lowrank_spark.storage.table import Catalog
-
-KINDS = ("joint", "density")
+from lowrank_spark import Catalog, InputError
+from lowrank_spark.request import (
+    FORMATS,
+    METHODS,
+    PLACES,
+    FileKeywords,
+    Spec,
+    file_options,
+    make_request,
+)
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,6 @@ class Option:
     type: type
     value: str
     help: str
-    kinds: tuple[str, ...] = KINDS
 
 
 INPUT_OPTIONS = (
@@ -46,9 +47,9 @@ OPTIONS = (
     Option("group_by", list, "COL", "one estimate for each group; may be repeated"),
     Option("unit", str, "COL", "the user or session, if events come in bursts"),
     Option("where", str, "SQL", "a filter"),
-    Option("keep_nulls", bool, "", "treat null as a label", ("joint",)),
-    Option("x_bounds", tuple, "X", "the support of x, low and high", ("density",)),
-    Option("y_bounds", tuple, "Y", "the support of y, low and high", ("density",)),
+    Option("keep_nulls", bool, "", "treat null as a label"),
+    Option("x_bounds", tuple, "X", "the support of x, low and high"),
+    Option("y_bounds", tuple, "Y", "the support of y, low and high"),
     Option("incremental", bool, "", "count only what changed in a Delta input since the last run"),
     Option("window_days", int, "N", "use the last N days of --time-column"),
     Option("time_column", str, "COL", "the date or timestamp for --window-days"),
@@ -56,45 +57,39 @@ OPTIONS = (
     Option("method", str, "M", f"{', '.join(METHODS)}; the default is auto"),
     Option("seed", int, "N", "fixes the sample split; the default is 0"),
     Option("alpha", float, "A", "the paper's alpha, for method paper"),
-    Option("N", float, "N", "the paper's N, for method paper", ("joint",)),
-    Option("K", int, "K", "the rank, for methods paper and localized", ("density",)),
-    Option("beta", float, "B", "the smoothness, for methods paper and localized", ("density",)),
+    Option("N", float, "N", "the paper's N, for method paper"),
+    Option("K", int, "K", "the rank, for methods paper and localized"),
+    Option("beta", float, "B", "the smoothness, for methods paper and localized"),
     Option("denoise_on", str, "PLACE", f"{', '.join(PLACES)}; the default is auto, by size"),
-    Option("driver_cells", int, "N", "the most non-zero cells that the driver holds", ("joint",)),
+    Option("driver_cells", int, "N", "the most non-zero cells that the driver holds"),
 )
+_BOUNDS = {"x_bounds", "y_bounds"}
 
 
 @dataclass(frozen=True)
 class Job:
     """One estimate to make."""
 
+    kind: str
     input: str | Catalog
-    files: FileOptions
     output: str | Catalog
+    arguments: Mapping[str, Any]
+    """The other arguments of the function that fits this kind."""
     spec: Spec
-    incremental: bool
+    """What they amount to. Making it has checked them, without Spark."""
 
 
 def make_job(kind: str, given: Mapping[str, Any], parameters: Mapping[str, Any] = {}) -> Job:
     """Check the options in `given`, which has no entry for those left out."""
-
-    def some(*names: str) -> dict[str, Any]:
-        return {name: given[name] for name in names if name in given}
-
     for name in ("x", "y"):
         if name not in given:
             raise InputError(f"give the column {name}")
-    bounds = {name: _bounds(name, value) for name, value in some("x_bounds", "y_bounds").items()}
-    spec = Spec(
-        kind=kind,
-        group_by=tuple(given.get("group_by", ())),
-        parameters=parameters,
-        window=_window(given),
-        options=Options(**some("method", "seed", "alpha", "N", "K", "beta"), **bounds),  # type: ignore[arg-type]
-        **some("x", "y", "weight", "unit", "where", "keep_nulls", "denoise_on", "driver_cells"),
-    )
     source, output = place(given, "input", "input_table"), place(given, "output", "output_schema")
-    return Job(source, file_options(given), output, spec, given.get("incremental", False))
+    names = {option.name for option in OPTIONS} - {"input", "input_table", "output_schema"}
+    arguments = {name: given[name] for name in names & given.keys()}
+    arguments |= {name: _bounds(name, given[name]) for name in _BOUNDS & given.keys()}
+    arguments |= {"output": output, "parameters": parameters, **file_keywords(given)}
+    return Job(kind, source, output, arguments, make_request(kind, **arguments).spec)
 
 
 def place(given: Mapping[str, Any], path: str, name: str) -> str | Catalog:
@@ -106,11 +101,13 @@ def place(given: Mapping[str, Any], path: str, name: str) -> str | Catalog:
     return str(given[path]) if path in given else Catalog(given[name])
 
 
-def file_options(given: Mapping[str, Any]) -> FileOptions:
-    values = {field.name: given[field.name] for field in fields(FileOptions) if field.name in given}
-    if values.get("delimiter") in ("\\t", "tab"):
-        values["delimiter"] = "\t"
-    return FileOptions(**values)
+def file_keywords(given: Mapping[str, Any]) -> FileKeywords:
+    """The options for reading files, checked."""
+    keywords = cast(FileKeywords, {n: given[n] for n in FileKeywords.__annotations__ if n in given})
+    if keywords.get("delimiter") in ("\\t", "tab"):
+        keywords["delimiter"] = "\t"
+    file_options(keywords)
+    return keywords
 
 
 def unknown(what: str, name: str, known: Iterable[str]) -> InputError:
@@ -120,22 +117,7 @@ def unknown(what: str, name: str, known: Iterable[str]) -> InputError:
     return InputError(f"unknown {what} {name!r}; {hint}")
 
 
-def _window(given: Mapping[str, Any]) -> Window | None:
-    if not given.keys() & {"window_days", "time_column", "as_of"}:
-        return None
-    if not given.keys() >= {"window_days", "time_column"}:
-        raise InputError("a window needs both window-days and time-column")
-    as_of = str(given.get("as_of", datetime.datetime.now(datetime.UTC).date()))
-    try:
-        day = datetime.datetime.fromisoformat(as_of).date()
-    except ValueError:
-        raise InputError(f"as-of must be a date such as 2026-01-31, not {as_of!r}") from None
-    return Window(
-        given["time_column"], whole("window-days", given["window_days"], 1), day.isoformat()
-    )
-
-
-def _bounds(name: str, values: Iterable[Any]) -> Bounds | None:
+def _bounds(name: str, values: Iterable[Any]) -> list[Any]:
     def read(value: Any) -> Any:
         if not isinstance(value, str):
             return value
@@ -146,4 +128,4 @@ def _bounds(name: str, values: Iterable[Any]) -> Bounds | None:
                 continue
         raise InputError(f"{name} must be numbers, dates or times, not {value!r}")
 
-    return as_bounds(name, [read(value) for value in values])
+    return [read(value) for value in values]

@@ -7,25 +7,20 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from lowrank_spark.models.figures import shown
-from lowrank_spark.models.summary import error_lines, shape_text
-from lowrank_spark.storage.output import Run
+from lowrank_spark import Model
+from lowrank_spark.printable import shown
 
 _MOST_ROWS = 1000
 
 
-def print_run(run: Run, output: str, unchanged: bool = False) -> None:
-    lines = [
-        f"Events: {run['events']:,} used, {run['dropped']:,} dropped",
-        f"Shape: {shape_text(run)}",
-        *error_lines(run),
-    ]
-    if not run["complete"]:
-        lines.append(
-            f"Too wide to list: {run['listed_cells']:,} cells with "
-            f"{run['listed_mass']:.1%} of the mass are listed."
-        )
-    if unchanged:
+def outcome(model: Model) -> str:
+    """Of a fit with an output. Only a run that was read back from there has its number."""
+    return "done" if model.run["sequence"] is None else "unchanged"
+
+
+def print_run(model: Model, output: object) -> None:
+    run, lines = model.run, [model.summary()]
+    if outcome(model) == "unchanged":
         lines.insert(0, "Nothing is new; the estimate stands.")
     elif run["incremental"]:
         lines.append(f"Updated from {run['rows_read']:,} changed rows.")

@@ -50,6 +50,9 @@ class Options:
         if self.beta is not None and not (isinstance(self.beta, Real) and 0 < self.beta <= 1):
             raise InputError(f"beta must be above 0 and at most 1, not {self.beta!r}")
 
+    def bounds(self, axis: str) -> Bounds | None:
+        return self.x_bounds if axis == "x" else self.y_bounds
+
     def _only_for(self, name: str, *methods: str) -> None:
         if getattr(self, name) is not None and self.method not in methods:
             allowed = " or ".join(methods)

@@ -9,9 +9,9 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from lowrank_spark import text_values
 from lowrank_spark.errors import InputError
-from lowrank_spark.sql_text import quoted
+from lowrank_spark.lake.sql_text import quoted
+from lowrank_spark.sources import text_values
 
 TIMES = (T.TimestampType, T.TimestampNTZType)
 _LABELS = (T.StringType, T.NumericType, T.BooleanType, T.BinaryType, T.DateType, T.NullType, *TIMES)
@@ -36,19 +36,6 @@ class Found:
             raise self.unfit("a label must be a string, number, boolean, date, timestamp or binary")
         # Delta cannot store a column of no type.
         return self.column.cast("string") if isinstance(self.type, T.NullType) else self.column
-
-    def as_number(self) -> Column:
-        """A double: dates in days and timestamps in seconds since 1970, whatever the time zone."""
-        if isinstance(self.type, T.DateType):
-            return F.unix_date(self.column).cast("double")
-        if isinstance(self.type, T.TimestampType):
-            return F.unix_micros(self.column) / 1e6
-        if isinstance(self.type, T.TimestampNTZType):
-            epoch = F.lit("1970-01-01").cast("timestamp_ntz")
-            return F.timestamp_diff("MICROSECOND", epoch, self.column) / 1e6
-        if not isinstance(self.type, T.NumericType | T.NullType):
-            raise self.unfit("a density needs numbers, dates or timestamps")
-        return self.column.cast("double")
 
     def unfit(self, need: str) -> InputError:
         return InputError(f"column {self.name!r} has type {self.type.simpleString()}, but {need}")

@@ -10,11 +10,12 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql import types as T
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.maths.arrays import Integers
 from lowrank_spark.maths.split import MOST_EVENTS
+from lowrank_spark.stages.grids import UNUSABLE, Grids
+from lowrank_spark.stages.keys import packed, spread
 from lowrank_spark.stages.spec import Spec
 from lowrank_spark.stages.split import UNIT_PARTS
 
@@ -22,22 +23,21 @@ MOST_GROUPS = 100_000
 _CELLS_IN_A_TASK = 500_000
 
 
-def count_cells(events: DataFrame, spec: Spec) -> DataFrame:
-    """`count_by` for the labels `x` and `y`."""
-    usable, keys = F.lit(True), ["x", "y"]
-    if spec.window:  # nothing else makes a row unusable, and each key costs time
-        usable, keys = F.col("usable"), ["usable", *keys]
-    if not spec.keep_nulls:
-        usable &= F.col("x").isNotNull() & F.col("y").isNotNull()
-    types = {axis: events.schema[axis].dataType for axis in "xy"}
-    whole = next((axis for axis in "yx" if isinstance(types[axis], T.IntegralType)), None)
-    if whole is None or any(isinstance(kind, T.StringType) for kind in types.values()):
-        return count_by(events, spec, keys, usable).drop("usable")
-    # Spark's fast hash map mixes numbers so poorly that most pairs collide. Flipping one label's
-    # bits by the other's hash spreads them, saves a third of the time, and undoes itself.
-    flipped = F.col(whole).cast("long").bitwiseXOR(F.xxhash64("x" if whole == "y" else "y"))
-    counts = count_by(events.withColumn(whole, flipped), spec, keys, usable)
-    return counts.withColumn(whole, flipped.cast(types[whole])).drop("usable")
+def count_cells(events: DataFrame, spec: Spec, grids: Grids | None = None) -> DataFrame:
+    """`count_by` for `x` and `y`: each is a label, or the index of an interval of `grids`."""
+    if grids:
+        events = grids.locate(events, spec)
+    keys = packed(grids) if grids and not spec.label_axes else spread(events.schema)
+    names, usable = list(keys.coded), F.lit(True)
+    if grids:
+        usable = keys.decoded[spec.grid_axes[0]] != UNUSABLE
+    elif spec.window:  # nothing else makes a pair of labels unusable, and each key costs time
+        names, usable = ["usable", *names], F.col("usable")
+    for axis in () if spec.keep_nulls else spec.label_axes:
+        usable &= F.col(axis).isNotNull()
+    ranges = [f"{axis}_value" for axis in spec.grid_axes]
+    counts = count_by(events.withColumns(dict(keys.coded)), spec, names, usable, ranges)
+    return counts.withColumns(dict(keys.decoded)).drop("usable", "cell")
 
 
 def count_by(

@@ -4,9 +4,9 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from lowrank_spark.lake.sql_text import bind, blaming
 from lowrank_spark.maths.options import Bounds
 from lowrank_spark.maths.split import MOST_EVENTS
-from lowrank_spark.sql_text import bind, blaming
 from lowrank_spark.stages.columns import TIMES, Found, find
 from lowrank_spark.stages.spec import Spec, Window
 from lowrank_spark.stages.split import unit_part
@@ -16,20 +16,19 @@ def select_events(frame: DataFrame, spec: Spec) -> DataFrame:
     """The group keys, `x`, `y`, `usable` and, where they apply, `weight`, `bad` and `part`.
 
     Unusable rows stay, so that they are counted. Null labels are left for after the counting, where
-    telling them apart costs nothing.
+    telling them apart costs nothing, unless their values would shape a grid before that.
     """
     frame = _filtered(frame, spec)
     usable = F.lit(True)
     if spec.window:
         time = _time(frame, spec.window)
         frame, usable = frame.where(in_window(frame, spec.window) | time.isNull()), time.isNotNull()
-    x, y = find(frame, spec.x), find(frame, spec.y)
-    if spec.kind == "joint":
-        columns = {"x": x.as_label(), "y": y.as_label()}
-    else:
-        columns = {"x": x.parsed().as_number(), "y": y.parsed().as_number()}
-        usable &= _within(columns["x"], spec.options.x_bounds)
-        usable &= _within(columns["y"], spec.options.y_bounds)
+    columns = {axis.name: axis.values(find(frame, spec.column(axis.name))) for axis in spec.axes}
+    for axis in spec.grid_axes:
+        usable &= _within(columns[axis], spec.options.bounds(axis))
+    if spec.grid_axes and not spec.keep_nulls:
+        for axis in spec.label_axes:
+            usable &= columns[axis].isNotNull()
     columns["usable"] = usable
     for key, name in zip(spec.group_keys, spec.group_by, strict=True):
         columns[key] = find(frame, name).as_label()
@@ -39,6 +38,18 @@ def select_events(frame: DataFrame, spec: Spec) -> DataFrame:
         columns["part"] = unit_part(find(frame, spec.unit).as_label(), spec.options.seed)
     with blaming("cannot read the columns"):
         return frame.select([column.alias(name, metadata={}) for name, column in columns.items()])
+
+
+def input_types(frame: DataFrame, spec: Spec) -> list[str]:
+    """The types of x, y and the group columns."""
+    axes = [axis.input_type(find(frame, spec.column(axis.name))) for axis in spec.axes]
+    groups = [find(frame, name).type for name in spec.group_by]
+    return [kind.simpleString() for kind in (*axes, *groups)]
+
+
+def time_zone(frame: DataFrame) -> str | None:
+    """The zone in which filters and windows are read."""
+    return frame.sparkSession.conf.get("spark.sql.session.timeZone")
 
 
 def in_window(frame: DataFrame, window: Window) -> Column:

@@ -1,57 +1,75 @@
-"""Give labels dense indices, and find their marginals and dyadic bins."""
+"""Between labels and their dense indices, and the marginals and dyadic bins of both axes."""
 
-from pyspark.sql import DataFrame, Window
+from collections.abc import Sequence
+
+from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
+from lowrank_spark.stages.spec import Spec
 
-def index_cells(cells: DataFrame, few: bool) -> DataFrame:
-    """Add `x_index` and `y_index`: each label's place in the sorted labels of its group.
+
+def index_cells(cells: DataFrame, spec: Spec, few: bool) -> DataFrame:
+    """Add `x_index` and `y_index`: a label's place in its group's sorted labels, or an interval.
 
     Cells that are `few` are sorted themselves, in one task, which spares four Spark jobs.
     """
-    places = {
-        axis: F.dense_rank().over(Window.partitionBy("group_id").orderBy(axis)) - 1 for axis in "xy"
-    }
-    if few:
-        return cells.withColumns({f"{axis}_index": place for axis, place in places.items()})
-    indexed = cells
-    for axis, place in places.items():
-        labels = cells.select("group_id", axis).distinct().withColumn("place", place)
-        labels = F.broadcast(labels.toDF("_id", "_label", f"{axis}_index"))
-        same = (F.col("group_id") == F.col("_id")) & F.col(axis).eqNullSafe(F.col("_label"))
-        indexed = indexed.join(labels, same, "inner").drop("_id", "_label")
+    indexed = cells.withColumnsRenamed({axis: f"{axis}_index" for axis in spec.grid_axes})
+    for axis in spec.label_axes:
+        place = F.dense_rank().over(Window.partitionBy("group_id").orderBy(axis)) - 1
+        if few:
+            indexed = indexed.withColumn(f"{axis}_index", place)
+        else:
+            labels = cells.select("group_id", axis).distinct().withColumn("place", place)
+            labels = F.broadcast(labels.toDF("_id", "_label", f"{axis}_index"))
+            same = (F.col("group_id") == F.col("_id")) & F.col(axis).eqNullSafe(F.col("_label"))
+            indexed = indexed.join(labels, same, "inner").drop("_id", "_label")
     return indexed
 
 
-def marginals(cells: DataFrame) -> DataFrame:
-    """For each label of split cells: `group_id`, `axis`, `index`, `x`, `y`, `events`, `bin`.
+def with_labels(cells: DataFrame, labels: DataFrame, axes: Sequence[str]) -> DataFrame:
+    """Add the labels of `axes` to rows that have their indices, from rows like `marginals`."""
+    for axis in axes:
+        own = labels.where(F.col("axis") == axis).select(
+            "group_id", F.col("index").alias(f"{axis}_index"), axis
+        )
+        cells = cells.join(F.broadcast(own), ["group_id", f"{axis}_index"], "inner")
+    return cells
 
-    `cells` is the number of its non-zero cells. The bins are those of `maths.split.dyadic_bins`.
+
+def marginals(cells: DataFrame, spec: Spec) -> DataFrame:
+    """A row for each `group_id`, `axis` and `index` of split cells, with `events` and `bin`.
+
+    `half` is its events in the first part, and `cells` the number of its non-zero cells. A label
+    stands in `x` or `y`; an interval has the `least` and `greatest` value counted in it. The bins
+    are those of `maths.split.dyadic_bins`.
     """
-    on_x = F.col("axis") == "x"
+
+    def of_axis(column: str, axes: Sequence[str]) -> Column:
+        return F.coalesce(*(F.when(F.col("axis") == a, F.col(column.format(a))) for a in axes))
+
+    totals = [
+        F.sum("events").alias("events"),
+        F.sum("first").alias("half"),
+        F.count("*").alias("cells"),
+    ]
+    if spec.grid_axes:
+        totals.append(F.min(of_axis("{}_value_least", spec.grid_axes)).alias("least"))
+        totals.append(F.max(of_axis("{}_value_greatest", spec.grid_axes)).alias("greatest"))
+    labels = (of_axis("{}", [axis]).alias(axis) for axis in spec.label_axes)
     sums = (
         cells.withColumn("axis", F.explode(F.array(F.lit("x"), F.lit("y"))))
-        .groupBy(
-            "group_id",
-            "axis",
-            F.when(on_x, F.col("x_index")).otherwise(F.col("y_index")).alias("index"),
-            F.when(on_x, F.col("x")).alias("x"),
-            F.when(~on_x, F.col("y")).alias("y"),
-        )
-        .agg(
-            F.sum("events").alias("events"),
-            F.sum("first").alias("half"),
-            F.count("*").alias("cells"),
-        )
+        .groupBy("group_id", "axis", of_axis("{}_index", "xy").alias("index"), *labels)
+        .agg(*totals)
     )
+    return _with_bins(sums)
+
+
+def _with_bins(sums: DataFrame) -> DataFrame:
     group = Window.partitionBy("group_id")
-    labels = sums.withColumns(
-        {
-            "longer_side": F.max("index").over(group) + 1,
-            "total": F.sum(F.when(on_x, F.col("half"))).over(group),
-        }
-    )
+    sizes = {
+        "longer_side": F.max("index").over(group) + 1,
+        "total": F.sum(F.when(F.col("axis") == "x", F.col("half"))).over(group),
+    }
     # The length of a number's binary digits gives its logarithm without rounding.
     digits = "least(length(bin(total div nullif(half, 0))), length(bin(longer_side)))"
-    bin_ = (F.expr(digits) - 1).alias("bin")
-    return labels.select("group_id", "axis", "index", "x", "y", "events", "cells", bin_)
+    return sums.withColumns(sizes).withColumn("bin", F.expr(digits) - 1).drop(*sizes)

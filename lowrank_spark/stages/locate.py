@@ -18,7 +18,7 @@ OFF_GRID = -1
 _SLOTS_FOR_AN_EDGE = 8
 
 GroupEdges = Mapping[int, Sequence[Floats]]
-"""The x and y edges of each group that has a grid."""
+"""For each group that has a grid, the edges of each axis that is located."""
 
 
 def locate(
@@ -30,7 +30,7 @@ def locate(
     cells: Sequence[str],
 ) -> DataFrame:
     """Add the columns `cells`: where the columns `values` lie on the grid of the group `keys`."""
-    rulers = [[_ruler(pair[axis]) for pair in edges.values()] for axis in (0, 1)]
+    rulers = [[_ruler(axes[place]) for axes in edges.values()] for place in range(len(values))]
     held: dict[str, list[Any]] = {}
     known = [f"{cells[0]}_key_{position}" for position in range(len(keys))]
     if keys:
@@ -46,8 +46,21 @@ def locate(
             for part, constant in of_groups[0].items()
         }
         crowd = max(int(np.diff(r["first"]).max()) for r in of_groups)
-        frame = _search(frame, F.col(value), cell, ruler, crowd)
+        frame = _search_slot(frame, F.col(value), cell, ruler, crowd)
     return frame.drop(*held, *known) if keys else frame
+
+
+def search(
+    frame: DataFrame, value: Column, cell: str, lower_edges: Column, inside: Column, most: int
+) -> DataFrame:
+    """Move the column `cell` on to the last lower edge that `value` reaches, at `most` so far."""
+    for step in reversed(range(most.bit_length())):
+        further = F.col(cell) + (1 << step)
+        reached = F.get(lower_edges, further) <= value  # null past the last edge
+        frame = frame.withColumn(cell, F.when(reached, further).otherwise(F.col(cell)))
+    # The result is never null. Otherwise Spark would push a null check down through the steps, and
+    # each would triple the size of the expression.
+    return frame.withColumn(cell, F.coalesce(F.when(inside, F.col(cell)), F.lit(OFF_GRID)))
 
 
 def _slot(value: Any, ruler: Mapping[str, Any], sign: Callable[[Any], Any]) -> Any:
@@ -62,7 +75,7 @@ def _slot(value: Any, ruler: Mapping[str, Any], sign: Callable[[Any], Any]) -> A
 
 
 def _ruler(edges: Floats) -> dict[str, Any]:
-    """What `_search` needs of an axis. `first` is the first cell that reaches into each slot."""
+    """What a search needs of an axis. `first` is the first cell that reaches into each slot."""
     quarter, half = len(edges) // 4, _SLOTS_FOR_AN_EDGE * len(edges) // 2
     ruler: dict[str, Any] = {
         "low": float(edges[0]),
@@ -76,20 +89,14 @@ def _ruler(edges: Floats) -> dict[str, Any]:
     return ruler | {"first": first, "lower_edges": edges[:-1]}
 
 
-def _search(
+def _search_slot(
     frame: DataFrame, value: Column, cell: str, ruler: Mapping[str, Column], crowd: int
 ) -> DataFrame:
     """`crowd` is the most edges in one slot."""
     inside = value.between(ruler["low"], ruler["high"])
     slot = F.when(inside, _slot(value, ruler, F.signum).cast("int")).otherwise(0)
     frame = frame.withColumn(cell, F.get(ruler["first"], slot))
-    for step in reversed(range(crowd.bit_length())):
-        further = F.col(cell) + (1 << step)
-        reached = F.get(ruler["lower_edges"], further) <= value  # null past the last edge
-        frame = frame.withColumn(cell, F.when(reached, further).otherwise(F.col(cell)))
-    # The result is never null. Otherwise Spark would push a null check down through the steps, and
-    # each would triple the size of the expression.
-    return frame.withColumn(cell, F.coalesce(F.when(inside, F.col(cell)), F.lit(OFF_GRID)))
+    return search(frame, value, cell, ruler["lower_edges"], inside, crowd)
 
 
 def _literal(constant: Any) -> Column:

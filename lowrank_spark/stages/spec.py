@@ -8,6 +8,7 @@ from typing import Any
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.maths.options import Options, whole
+from lowrank_spark.stages.axes import AXES, AnyAxis, GridAxis, LabelAxis
 
 DRIVER_CELLS = 10_000_000
 PLACES = ("auto", "driver", "executors")
@@ -33,7 +34,7 @@ class Window:
 @dataclass(frozen=True, kw_only=True)
 class Spec:
     kind: str
-    """"joint" or "density"."""
+    """A key of `AXES`."""
     x: str
     y: str
     weight: str | None = None
@@ -57,6 +58,22 @@ class Spec:
         for name in self.columns:
             if not isinstance(name, str):
                 raise InputError(f"a column must be given by its name, not as {name!r}")
+
+    @property
+    def axes(self) -> tuple[AnyAxis, AnyAxis]:
+        return AXES[self.kind]
+
+    @property
+    def label_axes(self) -> list[str]:
+        return [axis.name for axis in self.axes if isinstance(axis, LabelAxis)]
+
+    @property
+    def grid_axes(self) -> list[str]:
+        return [axis.name for axis in self.axes if isinstance(axis, GridAxis)]
+
+    def column(self, axis: str) -> str:
+        """The source's column for axis "x" or "y"."""
+        return self.x if axis == "x" else self.y
 
     @property
     def columns(self) -> list[str]:

@@ -10,6 +10,8 @@ from lowrank_spark.maths.split import PARTS, WORD_BITS
 UNIT_PARTS = tuple(f"unit_{part}" for part in PARTS)
 """Counts of the events that their unit has already put in each part."""
 
+COUNT_COLUMNS = ("group_id", "x_index", "y_index", *PARTS)
+
 
 def unit_part(unit: Column, seed: int) -> Column:
     """The part, 0 to 3, that all events of a unit go to; null for an event without a unit."""
@@ -32,6 +34,12 @@ def split_cells(cells: DataFrame, seed: int) -> DataFrame:
             )
         )
     return cells.withColumn(PARTS[-1], F.col("_rest") + fixed[-1]).drop("_rest", "_word", "_half")
+
+
+def stored_counts(cells: DataFrame) -> DataFrame:
+    """The columns of split cells that the `counts` table holds."""
+    by_unit = F.array(*UNIT_PARTS) if UNIT_PARTS[0] in cells.columns else F.lit(None)
+    return cells.select(*COUNT_COLUMNS, by_unit.cast("array<long>").alias("by_unit"))
 
 
 def _halve(count: Column, word: Column) -> Column:

@@ -1,1 +1,1 @@
-"""Reading sources and keeping estimates in Delta tables. Every path goes through Spark."""
+"""The stored format, its commits, and a stored run as a typed value."""

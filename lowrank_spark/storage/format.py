@@ -9,6 +9,8 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
+from lowrank_spark.storage.rows import ArrayRows
+
 FORMAT_VERSION = 1
 
 _INT, _LONG, _DOUBLE, _TEXT = pa.int32(), pa.int64(), pa.float64(), pa.string()
@@ -168,8 +170,10 @@ def group_columns(names: Sequence[str]) -> list[str]:
     return stored
 
 
-def arrow(table: str, length: int, values: Mapping[str, Any]) -> pa.Table:
-    """Columns of a table in their stored types. A scalar is repeated, and NaN becomes null."""
+def arrow(table: str, rows: ArrayRows) -> pa.Table:
+    """Rows of a table in their stored types. A scalar is repeated, and NaN becomes null."""
+    values = vars(rows)
+    length = next(len(value) for value in values.values() if isinstance(value, np.ndarray))
     arrays = {}
     for name, value in values.items():
         kind = COLUMNS[table][name][0]

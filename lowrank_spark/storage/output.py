@@ -9,7 +9,7 @@ import random
 import time
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 from urllib.parse import unquote
 
@@ -17,24 +17,15 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 
 from lowrank_spark.errors import InputError, LowRankError
-from lowrank_spark.sql_text import blaming, first_line
-from lowrank_spark.stages.collect import send
+from lowrank_spark.lake.sql_text import blaming, first_line
+from lowrank_spark.lake.table import Catalog, Place, Table, require_delta, sql_name
 from lowrank_spark.storage import format
-from lowrank_spark.storage.table import Catalog, Place, Table, require_delta, sql_name
-
-Run = Mapping[str, Any]
+from lowrank_spark.storage.estimate import Estimate
+from lowrank_spark.storage.run import Run, runs_frame
 
 _MARK = "lowrank_spark run "
 _ATTEMPTS = 5
 _CONFLICTS = ("DELTA_CONCURRENT", "DELTA_METADATA_CHANGED", "DELTA_PROTOCOL_CHANGED")
-
-
-@dataclass(frozen=True)
-class Stored:
-    run: Run
-    tables: Mapping[str, DataFrame]
-    current: bool
-    """Whether a plain read of every table gives this run."""
 
 
 @dataclass(frozen=True)
@@ -54,21 +45,21 @@ class Output:
                 return None
         except AnalysisException:
             return None
-        runs: list[Run] = frame.toArrow().sort_by("sequence").to_pylist()
-        newest = max((run["format_version"] for run in runs), default=0)
+        rows = frame.toArrow().sort_by("sequence").to_pylist()
+        newest = max((row["format_version"] for row in rows), default=0)
         if newest > format.FORMAT_VERSION:
             raise InputError(
                 f"{self.root.place} is in format {newest}, but this release reads up to format "
                 f"{format.FORMAT_VERSION}; upgrade lowrank-spark"
             )
-        return runs
+        return [Run.from_row(row) for row in rows]
 
     def check(self, kind: str) -> list[Run] | None:
         """The result of `runs`, if an estimate of this kind may be written here."""
         runs = self.runs()
-        if runs and runs[-1]["kind"] != kind:
+        if runs and runs[-1].kind != kind:
             raise InputError(
-                f"{self.root.place} holds a {runs[-1]['kind']} estimate; choose another output"
+                f"{self.root.place} holds a {runs[-1].kind} estimate; choose another output"
             )
         stranger = self._stranger(kind) if runs is None else None
         # Another run may have claimed the place between the two looks.
@@ -78,49 +69,49 @@ class Output:
             )
         return runs
 
-    def write(self, run: Run, tables: Mapping[str, DataFrame]) -> None:
-        """Make `run` the current one."""
-        runs = self.check(run["kind"])
+    def write(self, estimate: Estimate) -> None:
+        """Make the estimate's run the current one."""
+        run, tables = estimate.run, estimate.tables
+        runs = self.check(run.kind)
         if runs is None:
             self._claim()
         for _ in range(_ATTEMPTS):
             self._overwrite(run, tables)
-            if runs and runs[-1]["run_id"] == run["run_id"]:
+            if runs and runs[-1].run_id == run.run_id:
                 return  # it was saved before, and its tables only needed mending
-            if self._publish(run, runs[-1]["sequence"] + 1 if runs else 1):
+            last = runs[-1].sequence if runs else None
+            if self._publish(run, (last or 0) + 1):
                 return
             # A rival won that number, and our writes may have crossed: write everything again.
             runs = self.runs()
         raise LowRankError(f"other runs kept writing to {self.root.place}; run one at a time")
 
-    def read(self, run_id: str | None = None) -> Stored:
+    def read(self, run_id: str | None = None) -> Estimate:
         """The newest run, or an earlier one for as long as Delta keeps its versions."""
         runs = self.runs()
         if not runs:
             raise InputError(f"{self.root.place} holds no finished estimate")
-        run = next((r for r in reversed(runs) if run_id in (None, r["run_id"])), None)
+        run = next((r for r in reversed(runs) if run_id in (None, r.run_id)), None)
         if run is None:
             raise InputError(f"{self.root.place} has no run {run_id!r}; its runs table lists them")
-        names = format.data_tables(run["kind"])
+        names = format.data_tables(run.kind)
         with ThreadPoolExecutor(len(names)) as pool:
             frames, current = zip(
                 *pool.map(lambda n: self._of_run(n, run, runs[-1]), names), strict=True
             )
         tables = dict(zip(names, frames, strict=True))
-        tables["runs"] = runs_frame(
-            self.root.spark, [r for r in runs if r["sequence"] <= run["sequence"]]
-        )
-        return Stored(run, tables, all(current))
+        tables["runs"] = runs_frame(self.root.spark, runs[: runs.index(run) + 1])
+        return Estimate(run, tables, all(current))
 
     def _of_run(self, name: str, run: Run, newest: Run) -> tuple[DataFrame, bool]:
         table = self.root.child(name)
         commits = table.history()
-        gone = f"table {name} of {self.root.place} no longer holds run {run['run_id']}"
+        gone = f"table {name} of {self.root.place} no longer holds run {run.run_id}"
         # Take the last version before another run's write: after OPTIMIZE and VACUUM, the files
         # of the run's own commit are gone.
         version, found = commits[0].version if commits else None, False
         for commit in commits:
-            found = commit.userMetadata == _MARK + run["run_id"]
+            found = commit.userMetadata == _MARK + run.run_id
             if found:
                 break
             if (commit.userMetadata or "").startswith(_MARK):
@@ -164,21 +155,21 @@ class Output:
 
     def _overwrite(self, run: Run, tables: Mapping[str, DataFrame]) -> None:
         def one(name: str) -> None:
-            mark = _MARK + run["run_id"]
+            mark = _MARK + run.run_id
             # Statistics cost time for every row, and only the leading columns are filtered on.
-            indexed = {"delta.dataSkippingNumIndexedCols": len(run["group_columns"]) + 2}
+            indexed = {"delta.dataSkippingNumIndexedCols": len(run.group_columns) + 2}
             self._commit(
                 name, tables[name], "overwrite", overwriteSchema=True, userMetadata=mark, **indexed
             )
 
-        names = format.data_tables(run["kind"])
+        names = format.data_tables(run.kind)
         with ThreadPoolExecutor(len(names)) as pool:
             list(pool.map(one, names))
 
     def _publish(self, run: Run, sequence: int) -> bool:
         """Add the run's row, unless another run has taken this number."""
-        row = runs_frame(self.root.spark, [{**run, "sequence": sequence}])
-        mark = f"{_MARK}{run['run_id']} as {sequence}"
+        row = runs_frame(self.root.spark, [replace(run, sequence=sequence)])
+        mark = f"{_MARK}{run.run_id} as {sequence}"
         # Delta takes one append for each transaction version, and silently skips any other.
         once = {"txnAppId": "lowrank_spark", "txnVersion": sequence}
         self._commit("runs", row, "append", userMetadata=mark, mergeSchema=True, **once)
@@ -200,7 +191,3 @@ class Output:
                     ) from error
                 time.sleep(random.uniform(0, attempt))
         return None
-
-
-def runs_frame(spark: SparkSession, runs: list[Run]) -> DataFrame:
-    return format.conform("runs", send(spark, format.records("runs", runs)))

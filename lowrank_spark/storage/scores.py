@@ -3,14 +3,17 @@
 from pyspark.sql import DataFrame
 
 from lowrank_spark.errors import InputError
+from lowrank_spark.lake.table import Catalog, Table, require_delta, sql_name
 from lowrank_spark.storage.format import FORBIDDEN_IN_NAMES
-from lowrank_spark.storage.table import Catalog, Table, sql_name
 
 _MARK = "lowrank_spark scores"
 
 
-def write_scores(scored: DataFrame, table: Table) -> None:
-    """Create the table, or replace one that holds earlier scores."""
+def write_scores(scored: DataFrame, table: Table) -> DataFrame:
+    """Create the table, or replace one that holds earlier scores, and read it."""
+    if scored.isStreaming:
+        raise InputError("output cannot take a stream; leave it out, and use writeStream")
+    require_delta(table.spark)
     commits = table.history()
     if isinstance(table.place, Catalog):
         taken = table.spark.catalog.tableExists(sql_name(table.place))
@@ -23,6 +26,7 @@ def write_scores(scored: DataFrame, table: Table) -> None:
         # The columns are the user's and keep their names, though some readers lack this feature.
         options["delta.columnMapping.mode"] = "name"
     table.write(scored, "overwrite", **options)
+    return table.read()
 
 
 def _names(kind: object) -> list[str]:

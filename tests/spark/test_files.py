@@ -9,10 +9,10 @@ import pytest
 from deltalake import write_deltalake
 
 from lowrank_spark import InputError
+from lowrank_spark.sources.sniff import FileOptions
+from lowrank_spark.sources.source import open_source
 from lowrank_spark.stages.events import select_events
 from lowrank_spark.stages.spec import Spec
-from lowrank_spark.storage.sniff import FileOptions
-from lowrank_spark.storage.source import open_source
 
 ROWS = [
     ("01067", "Köln", 1200),

@@ -8,7 +8,7 @@ from deltalake import DeltaTable, write_deltalake
 from tables import without_spark
 
 from lowrank_spark import fit_joint
-from lowrank_spark.storage.table import Table
+from lowrank_spark.lake.table import Table
 
 
 def batch(seed, size=200, **columns):

@@ -3,7 +3,7 @@ import pytest
 from tables import weighted
 
 from lowrank_spark import InputError, estimate_joint, fit_joint, load
-from lowrank_spark.models import joint
+from lowrank_spark.fitting import joint
 
 
 def test_counts_past_the_drivers_budget_give_nearly_the_in_memory_estimate(spark, tmp_path):

@@ -8,7 +8,7 @@ from scipy import stats
 from tables import low_rank_counts, weighted
 
 from lowrank_spark import InputError, estimate_density, estimate_joint, fit_density, fit_joint
-from lowrank_spark.models import joint
+from lowrank_spark.fitting import joint
 
 COUNTS = {"p": low_rank_counts((48, 40), 400), None: low_rank_counts((48, 40), 500, seed=1)}
 TRUTH = {group: estimate_joint(counts).to_dense() for group, counts in COUNTS.items()}

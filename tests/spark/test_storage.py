@@ -7,8 +7,8 @@ from deltalake import DeltaTable
 from tables import low_rank_counts, matrix, weighted, without_spark
 
 from lowrank_spark import Catalog, InputError, estimate_joint, fit_density, fit_joint, load
+from lowrank_spark.lake.table import Table
 from lowrank_spark.storage.output import Output
-from lowrank_spark.storage.table import Table
 
 COUNTS = [low_rank_counts(seed=seed) for seed in (0, 1)]
 TABLES = ["joint", "groups", "counts", "marginals", "runs"]

@@ -1,7 +1,6 @@
 """Users' values as the numbers that a grid is laid on."""
 
 import datetime
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.maths.arrays import Floats
-from lowrank_spark.maths.options import Bounds, Options
+from lowrank_spark.maths.options import Bounds
 
 LARGEST_VALUE = 1e150
 """Beyond it a cell's area may overflow."""
@@ -28,12 +27,6 @@ def numbers(name: str, values: Any) -> Floats:
     if array.dtype.kind != "O":
         raise InputError(f"{name} must hold numbers, dates or times, not {array.dtype}")
     return np.array([_number(name, value) for value in array.flat]).reshape(array.shape)
-
-
-def with_bounds(options: Options, x_bounds: Any, y_bounds: Any) -> Options:
-    """`options` with a user's bounds on both axes."""
-    x, y = as_bounds("x_bounds", x_bounds), as_bounds("y_bounds", y_bounds)
-    return replace(options, x_bounds=x, y_bounds=y)
 
 
 def as_bounds(name: str, bounds: Any) -> Bounds | None:

@@ -10,7 +10,7 @@ from lowrank_spark.maths.arrays import Floats, Runner
 from lowrank_spark.maths.joint import blend
 from lowrank_spark.maths.joint.baselines import independence
 from lowrank_spark.maths.joint.blocks import Block, Denoised, Fit, Spectrum, cut, records
-from lowrank_spark.maths.joint.estimate import Factored
+from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.localized import denoise
 from lowrank_spark.maths.joint.mixture import Mixture, enlarge, pooled_spectrum, refine, train
 from lowrank_spark.maths.split import SplitCounts

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.maths.joint.blocks import Fit
-from lowrank_spark.maths.joint.estimate import Factored
+from lowrank_spark.maths.joint.factored import Factored
 
 
 def histogram(counts: sp.csr_array) -> Fit:

@@ -16,7 +16,7 @@ from lowrank_spark.maths.arrays import (
     with_values,
 )
 from lowrank_spark.maths.joint.blocks import Block, Denoised
-from lowrank_spark.maths.joint.estimate import Factored
+from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.weights import best_weights
 
 _CLASSES = 16  # class 0 has the unlisted cells; the others step by 4 in the expected count

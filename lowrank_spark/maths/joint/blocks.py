@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lowrank_spark.maths.arrays import Floats, Integers
-from lowrank_spark.maths.joint.estimate import Factored
+from lowrank_spark.maths.joint.factored import Factored
 
 
 @dataclass(frozen=True)

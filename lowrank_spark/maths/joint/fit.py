@@ -12,7 +12,7 @@ from lowrank_spark.maths.held_out import HeldOut, compare, known
 from lowrank_spark.maths.joint import auto
 from lowrank_spark.maths.joint.baselines import histogram, independence
 from lowrank_spark.maths.joint.blocks import Fit
-from lowrank_spark.maths.joint.estimate import Factored, JointEstimate
+from lowrank_spark.maths.joint.factored import Factored, JointEstimate
 from lowrank_spark.maths.joint.localized import localized
 from lowrank_spark.maths.joint.paper import algorithm_1
 from lowrank_spark.maths.options import Options

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lowrank_spark.maths.arrays import Floats, Integers, chunks, ratio, row_indices
-from lowrank_spark.maths.joint.estimate import Factored
+from lowrank_spark.maths.joint.factored import Factored
 
 STEPS_IN_AN_OCTAVE = 8
 """Item k of a tail curve belongs to the probability 2^(-k / STEPS_IN_AN_OCTAVE)."""

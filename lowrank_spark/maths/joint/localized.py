@@ -15,7 +15,7 @@ from lowrank_spark.maths.joint.blocks import (
     cut,
     records,
 )
-from lowrank_spark.maths.joint.estimate import Factored
+from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.svd import (
     ROUGH,
     Residual,

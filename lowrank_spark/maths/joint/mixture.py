@@ -10,8 +10,8 @@ from scipy.optimize import minimize_scalar
 from lowrank_spark.maths.arrays import Floats, ratio
 from lowrank_spark.maths.joint.baselines import marginal
 from lowrank_spark.maths.joint.blocks import Spectrum
-from lowrank_spark.maths.joint.estimate import Factored
 from lowrank_spark.maths.joint.expectation import Cells
+from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.svd import ROUGH, Residual, leading_triplets, noise_level
 
 _ROUND = 10  # EM steps between two looks at the likelihood

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from lowrank_spark.maths.arrays import Integers, Runner, run_here
 from lowrank_spark.maths.joint.baselines import histogram
 from lowrank_spark.maths.joint.blocks import Denoised, Fit, Spectrum, assemble, cut, records
-from lowrank_spark.maths.joint.estimate import Factored
+from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.options import DEFAULT_ALPHA
 from lowrank_spark.maths.svd import Residual, leading_triplets
 

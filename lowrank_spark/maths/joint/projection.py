@@ -15,7 +15,7 @@ from lowrank_spark.maths.joint import blend
 from lowrank_spark.maths.joint.auto import first_mixture
 from lowrank_spark.maths.joint.baselines import histogram
 from lowrank_spark.maths.joint.blocks import Spectrum
-from lowrank_spark.maths.joint.estimate import Factored
+from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.mixture import Mixture
 from lowrank_spark.maths.split import TEST, TRAINING, VALIDATION, SplitCounts
 

@@ -1,0 +1,173 @@
+"""The public functions that fit and load models in Spark."""
+
+import logging
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Unpack
+
+from pyspark.sql import DataFrame, SparkSession
+
+from lowrank_spark.errors import InputError
+from lowrank_spark.fitting.incremental import update
+from lowrank_spark.fitting.pipeline import fit_anew
+from lowrank_spark.lake.table import Place
+from lowrank_spark.model import Model
+from lowrank_spark.request import Request, RunKeywords, make_request
+from lowrank_spark.sources.source import Source, as_source
+from lowrank_spark.stages.events import select_events
+from lowrank_spark.stages.spec import DRIVER_CELLS
+from lowrank_spark.storage.output import Output
+
+log = logging.getLogger("lowrank_spark")
+
+
+def fit_joint(
+    df: DataFrame | Place,
+    x: str,
+    y: str,
+    *,
+    weight: str | None = None,
+    group_by: str | Iterable[str] = (),
+    method: str = "auto",
+    seed: int = 0,
+    where: str | None = None,
+    unit: str | None = None,
+    keep_nulls: bool = False,
+    alpha: float | None = None,
+    N: float | None = None,
+    denoise_on: str = "auto",
+    driver_cells: int = DRIVER_CELLS,
+    **run: Unpack[RunKeywords],
+) -> Model:
+    """Estimate the joint distribution of two categorical columns, in one scan.
+
+    The session's settings are left alone, and only counts reach the driver.
+
+    Args:
+        df: a DataFrame, a path to a Delta table or to files, or a `Catalog` table.
+        x, y: column names; dots reach into structs.
+        weight: a column of whole event counts, for rows that stand for several events.
+        group_by: columns whose groups each get their own estimate.
+        method: "auto", "localized", "paper" or "histogram".
+        seed: fixes the sample split.
+        where: a SQL filter.
+        unit: a user or session column, if events come in bursts. Each unit stays on one side of the
+            split, so that held-out events are independent of the rest.
+        keep_nulls: treat null as a label, rather than dropping and counting such events.
+        alpha, N: the constants of the paper's Algorithm 1, for method "paper".
+        denoise_on: "driver" or "executors", to overrule the choice by size.
+        driver_cells: the most non-zero cells that the driver is to hold, at about 400 bytes each.
+            Beyond it they stay on the executors.
+        run: any of the following.
+        output: a path or `Catalog` schema, which is checked before the scan and saved to after it.
+        incremental: count only what changed in a Delta input since the run that `output` holds. If
+            nothing has, that run comes back, and its `run["sequence"]` is set.
+        parameters: values for the `:name` markers in `where`.
+        time_column, window_days, as_of: use only so many days, up to that date or today in UTC.
+        format, encoding, delimiter, decimal, date_format: overrule what is detected of files.
+    """
+    request = make_request(
+        "joint",
+        x,
+        y,
+        weight=weight,
+        group_by=group_by,
+        method=method,
+        seed=seed,
+        where=where,
+        unit=unit,
+        keep_nulls=keep_nulls,
+        alpha=alpha,
+        N=N,
+        denoise_on=denoise_on,
+        driver_cells=driver_cells,
+        **run,
+    )
+    return _fit(df, request)
+
+
+def fit_density(
+    df: DataFrame | Place,
+    x: str,
+    y: str,
+    *,
+    weight: str | None = None,
+    group_by: str | Iterable[str] = (),
+    method: str = "auto",
+    seed: int = 0,
+    where: str | None = None,
+    unit: str | None = None,
+    x_bounds: Sequence[Any] | None = None,
+    y_bounds: Sequence[Any] | None = None,
+    K: int | None = None,
+    beta: float | None = None,
+    alpha: float | None = None,
+    denoise_on: str = "auto",
+    **run: Unpack[RunKeywords],
+) -> Model:
+    """Estimate the density of two numeric, date or timestamp columns, in two scans.
+
+    Null, NaN and infinite values, and those outside given bounds, are dropped and counted. The
+    arguments are those of `fit_joint` and `estimate_density`.
+    """
+    request = make_request(
+        "density",
+        x,
+        y,
+        weight=weight,
+        group_by=group_by,
+        method=method,
+        seed=seed,
+        where=where,
+        unit=unit,
+        x_bounds=x_bounds,
+        y_bounds=y_bounds,
+        K=K,
+        beta=beta,
+        alpha=alpha,
+        denoise_on=denoise_on,
+        **run,
+    )
+    return _fit(df, request)
+
+
+def check_fit(
+    kind: str, df: DataFrame | Place, x: str, y: str, **options: Any
+) -> Mapping[str, Any]:
+    """Check the options, input, columns and output of a fit, and count and write nothing.
+
+    `kind` names the function whose arguments follow, as "joint" does `fit_joint`. The result has
+    the `source` and `source_version` that it would read.
+    """
+    source, _ = _open(df, make_request(kind, x, y, **options))
+    return {"source": source.name, "source_version": source.version}
+
+
+def load(spark: SparkSession, output: Place, *, run_id: str | None = None) -> Model:
+    """The current estimate in an output, or an earlier run for as long as Delta keeps it."""
+    return Model(Output.at(spark, output).read(run_id))
+
+
+def _fit(df: DataFrame | Place, request: Request) -> Model:
+    source, output = _open(df, request)
+    if output and request.incremental:
+        estimate = update(source, request.spec, output)
+    else:
+        estimate = fit_anew(source, request.spec)
+    # A stored run that is not current has been partly overwritten by a run that did not finish.
+    if output and not estimate.current:
+        log.info("Writing the tables")
+        output.write(estimate)
+    return Model(estimate)
+
+
+def _open(df: DataFrame | Place, request: Request) -> tuple[Source, Output | None]:
+    """Both ends of a fit, with all that can be found wrong before the scan."""
+    source = as_source(df, request.spec.columns, request.files)
+    if source.frame.isStreaming:
+        raise InputError("cannot fit a streaming DataFrame; fit the table that it is written to")
+    select_events(source.frame, request.spec)
+    if request.output is None:
+        return source, None
+    output = Output.at(source.frame.sparkSession, request.output)
+    output.check(request.spec.kind)
+    return source, output

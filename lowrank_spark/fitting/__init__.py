@@ -1,0 +1,1 @@
+"""The pipeline from events to an estimate, full and incremental."""

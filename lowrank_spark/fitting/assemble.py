@@ -1,0 +1,93 @@
+"""Complete the fits of a run's groups to its tables and its row of `runs`."""
+
+import datetime
+import uuid
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import functions as F
+
+from lowrank_spark.fitting.kind import Fitted
+from lowrank_spark.fitting.marginals import Marginals
+from lowrank_spark.sources.source import Source
+from lowrank_spark.stages.collect import send
+from lowrank_spark.stages.count import Tally
+from lowrank_spark.stages.events import input_types, time_zone
+from lowrank_spark.stages.labels import with_labels
+from lowrank_spark.stages.spec import Spec
+from lowrank_spark.storage import format
+from lowrank_spark.storage.estimate import Estimate
+from lowrank_spark.storage.rows import GroupRow
+from lowrank_spark.storage.run import Run, runs_frame
+
+
+def assemble(
+    source: Source, spec: Spec, totals: Tally, marginals: Marginals, fitted: Fitted
+) -> Estimate:
+    spark, groups = source.frame.sparkSession, [result.row for result in fitted.results]
+    run = _run(source, spec, totals, groups)
+
+    # The tables that people read get the labels and the group columns.
+    tables = dict(fitted.listed)
+    if spec.label_axes:
+        labels = marginals.named(spark)
+        tables = {name: with_labels(rows, labels, spec.label_axes) for name, rows in tables.items()}
+    tables["groups"] = send(spark, _groups_table(totals, groups))
+    if spec.group_by:
+        keys = F.broadcast(totals.groups)
+        tables = {name: rows.join(keys, "group_id", "inner") for name, rows in tables.items()}
+    tables |= {"counts": fitted.counts, "marginals": marginals.table(spark, fitted.results)}
+
+    names = list(zip(spec.group_keys, run.group_columns, spec.group_by, strict=True))
+    stored = {
+        name: format.conform(name, rows.withColumn("run_id", F.lit(run.run_id)), names)
+        for name, rows in tables.items()
+    }
+    return Estimate(run, stored | {"runs": runs_frame(spark, [run])})
+
+
+def _groups_table(totals: Tally, groups: Sequence[GroupRow]) -> pa.Table:
+    """A group whose events were all dropped has no estimate, but still a row."""
+    fitted = {group.group_id: group.as_row() for group in groups}
+    rows = [
+        {"group_id": group, "events": 0, "dropped": int(dropped)} | fitted.get(group, {})
+        for group, dropped in enumerate(totals.dropped)
+    ]
+    return format.records("groups", rows)
+
+
+def _run(source: Source, spec: Spec, totals: Tally, groups: Sequence[GroupRow]) -> Run:
+    events, held_out = [g.events for g in groups], [g.held_out_events for g in groups]
+    return Run(
+        run_id=str(uuid.uuid4()),
+        time=datetime.datetime.now(datetime.UTC),
+        kind=spec.kind,
+        method=spec.options.method,
+        groups=len(groups),
+        events=sum(events),
+        dropped=int(totals.dropped.sum()),
+        rows=max(group.rows for group in groups),
+        columns=max(group.columns for group in groups),
+        rank=max((int(group.rank) for group in groups if group.rank), default=None),
+        complete=all(group.complete for group in groups),
+        listed_cells=sum(group.listed_cells for group in groups),
+        listed_mass=float(np.average([group.listed_mass for group in groups], weights=events)),
+        held_out_events=sum(held_out),
+        held_out_error=_mean_error([group.held_out_error for group in groups], held_out),
+        histogram_error=_mean_error([group.histogram_error for group in groups], held_out),
+        source=source.name,
+        source_version=source.version,
+        rows_read=totals.rows_read,
+        options=spec.to_json(),
+        input_types=input_types(source.frame, spec),
+        group_columns=format.group_columns(spec.group_by),
+        time_zone=time_zone(source.frame),
+    )
+
+
+def _mean_error(errors: Sequence[float | None], events: Sequence[int]) -> float | None:
+    """A group without held-out events has no error, and no weight."""
+    if not any(events):
+        return None
+    return float(np.average([error or 0.0 for error in errors], weights=events))

@@ -1,0 +1,36 @@
+"""Decide from their sizes which fits run on the driver and which on the executors."""
+
+import logging
+from collections.abc import Sequence
+from functools import partial
+
+from pyspark.sql import SparkSession
+
+from lowrank_spark.fitting.kind import FitGroup, GroupCounts, GroupResult
+from lowrank_spark.maths.arrays import run_here
+from lowrank_spark.stages.executors import OnExecutors
+
+log = logging.getLogger("lowrank_spark")
+
+_LARGE_GROUP = 2_000_000  # non-zero cells; from here the blocks' SVDs outweigh sending them
+_MANY_GROUPS = 8  # fewer are fitted sooner than Python workers start
+
+
+def fit_groups(
+    spark: SparkSession, place: str, fit: FitGroup, groups: Sequence[GroupCounts]
+) -> list[GroupResult]:
+    """Fit every group. Small ones go to the executors whole; a large one sends only its blocks."""
+    executors = OnExecutors(spark)
+    small = [counts for counts in groups if counts.split.size < _LARGE_GROUP]
+    if place == "driver" or len(small) < (2 if place == "executors" else _MANY_GROUPS):
+        small = []
+    if small:
+        log.info("Fitting %s groups on the executors", f"{len(small):,}")
+    results = {result.row.group_id: result for result in executors(partial(fit, run_here), small)}
+    for counts in groups:
+        if counts.group not in results:
+            size = counts.split.size
+            away = place == "executors" or (place == "auto" and size >= _LARGE_GROUP)
+            log.info("Denoising %s cells on the %s", f"{size:,}", "executors" if away else "driver")
+            results[counts.group] = fit(executors if away else run_here, counts)
+    return [results[counts.group] for counts in groups]

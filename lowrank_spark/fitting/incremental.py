@@ -1,0 +1,149 @@
+"""Bring a stored estimate up to date from what changed in its Delta source."""
+
+import logging
+import re
+from dataclasses import replace
+
+import numpy as np
+from py4j.protocol import Py4JJavaError
+from pyspark.errors import PySparkException
+from pyspark.sql import DataFrame, Row
+from pyspark.sql import functions as F
+
+from lowrank_spark.errors import InputError
+from lowrank_spark.fitting.pipeline import fit_anew, fit_counts
+from lowrank_spark.lake.sql_text import first_line
+from lowrank_spark.maths.density.axis import Axis
+from lowrank_spark.maths.split import PARTS
+from lowrank_spark.sources.changes import RecountNeeded, changes
+from lowrank_spark.sources.source import Source
+from lowrank_spark.stages.collect import by_group
+from lowrank_spark.stages.count import add_counts, count_cells
+from lowrank_spark.stages.events import in_window, input_types, select_events, time_zone
+from lowrank_spark.stages.grids import Grids
+from lowrank_spark.stages.labels import with_labels
+from lowrank_spark.stages.spec import DRIVER_CELLS, Spec
+from lowrank_spark.stages.split import UNIT_PARTS
+from lowrank_spark.storage.estimate import Estimate
+from lowrank_spark.storage.output import Output
+
+log = logging.getLogger("lowrank_spark")
+
+# A filter that uses one of these may judge an old row differently today.
+_UNSTABLE = re.compile(
+    r"\b(current_\w+|curdate|now|localtimestamp|rand\w*|uniform|uuid|shuffle|select"
+    r"|input_file_\w+|_metadata)\b|\bunix_timestamp\s*\(\s*\)",
+    re.IGNORECASE,
+)
+
+
+def update(source: Source, spec: Spec, output: Output) -> Estimate:
+    """A new run, from the stored counts where possible; or the stored run if nothing is new."""
+    detail = source.delta.detail() if source.delta else None
+    try:
+        return _follow(source, spec, output, detail)
+    except RecountNeeded as error:
+        reason = str(error)
+    except (InputError, PySparkException, Py4JJavaError) as error:
+        # A vacuumed feed, or a bad row that was deleted again. A real fault recurs in the recount.
+        reason = f"the changes could not be counted ({first_line(error)})"
+    log.info("Counting everything, since %s", reason)
+    estimate, source_id = fit_anew(source, spec), detail.id if detail else None
+    return estimate.with_run(replace(estimate.run, recount_reason=reason, source_id=source_id))
+
+
+def _follow(source: Source, spec: Spec, output: Output, detail: Row | None) -> Estimate:
+    if source.delta is None or source.version is None or detail is None:
+        raise RecountNeeded("the input is not a Delta table")
+    try:
+        last = output.read()
+    except InputError as error:
+        raise RecountNeeded(str(error)) from error
+    since = last.run.source_version
+    if since is None or last.run.source_id is None:
+        raise RecountNeeded("the last run did not record which Delta table it read")
+    if last.run.source_id != detail.id or since > source.version:
+        raise RecountNeeded("the input is not the table that the last run read")
+    _check_alike(last, source, spec)
+
+    added, removed = changes(source.delta, detail, source.frame.schema, since, source.version)
+    if not (added or removed) and spec.window == last.spec.window:
+        log.info("Nothing is new since version %d", since)
+        return last
+    log.info("Counting the changes since version %d", since)
+    estimate = _refit(last, source, spec, added, removed)
+    return estimate.with_run(replace(estimate.run, incremental=True, source_id=detail.id))
+
+
+def _check_alike(last: Estimate, source: Source, spec: Spec) -> None:
+    if _what_is_counted(last.spec) != _what_is_counted(spec):
+        raise RecountNeeded("the options have changed")
+    if last.run.input_types != input_types(source.frame, spec):
+        raise RecountNeeded("the columns' types have changed")
+    if (spec.where or spec.window) and last.run.time_zone != time_zone(source.frame):
+        raise RecountNeeded("the session's time zone has changed")
+    if unstable := _UNSTABLE.search(spec.where or ""):
+        raise RecountNeeded(f"the filter uses {unstable[0]}, whose value can change between runs")
+
+
+def _what_is_counted(spec: Spec) -> str:
+    """The options without those that may change from run to run."""
+    window = spec.window and replace(spec.window, days=1, as_of="")
+    return replace(spec, window=window, denoise_on="auto", driver_cells=DRIVER_CELLS).to_json()
+
+
+def _refit(
+    last: Estimate, source: Source, spec: Spec, added: list[DataFrame], removed: list[DataFrame]
+) -> Estimate:
+    grids = _stored_grids(last) if spec.grid_axes else None
+
+    def count(frame: DataFrame, wanted: Spec) -> DataFrame:
+        return count_cells(select_events(frame, wanted), wanted, grids)
+
+    # First bring the old window up to date, then move it along the table as it is now. The stored
+    # options would not do for that: in JSON, a filter's parameters have lost their types.
+    old = replace(spec, window=last.spec.window)
+    plus = [_stored_counts(last), *(count(frame, old) for frame in added)]
+    minus = [count(frame, old) for frame in removed]
+    if old.window and spec.window and old.window != spec.window:
+        plus.append(count(source.frame.where(~in_window(source.frame, old.window)), spec))
+        minus.append(count(source.frame.where(~in_window(source.frame, spec.window)), old))
+    return fit_counts(source, spec, add_counts(spec, plus, minus), grids)
+
+
+def _stored_counts(last: Estimate) -> DataFrame:
+    """The stored counts, as `count_cells` gave them."""
+    spec = last.spec
+    counts = with_labels(last.tables["counts"], last.tables["marginals"], spec.label_axes)
+    counts = counts.withColumnsRenamed({f"{axis}_index": axis for axis in spec.grid_axes})
+    units = UNIT_PARTS if spec.unit is not None else ()
+    keys, groups = spec.group_keys, last.keyed("groups")
+    cells = counts.join(F.broadcast(groups.select("group_id", *keys)), "group_id", "inner").select(
+        *keys,
+        "x",
+        "y",
+        sum(map(F.col, PARTS), F.lit(0)).alias("events"),
+        *(F.col("by_unit")[part].alias(name) for part, name in enumerate(units)),
+    )
+    return cells.unionByName(groups.select(*keys, "dropped"), allowMissingColumns=True)
+
+
+def _stored_grids(last: Estimate) -> Grids:
+    full_runs = last.tables["runs"].where("NOT incremental").orderBy(F.desc("sequence"))
+    if last.run.events > 2 * full_runs.select("events").take(1)[0].events:
+        raise RecountNeeded("the events have doubled since the grid was laid out")
+
+    names = last.spec.grid_axes
+    marginals = last.tables["marginals"].where(F.col("axis").isin(names))
+    columns = "group_id", "axis", "index", "low", "high", "least", "greatest"
+    intervals = by_group(marginals.select(*columns).toArrow(), "index")
+    cores = last.tables["groups"].where("events > 0").select("group_id", "x_core", "y_core")
+
+    def axis(group: Row, name: str) -> Axis:
+        rows = intervals[group.group_id]
+        low, high, least, greatest = (rows[column][rows["axis"] == name] for column in columns[3:])
+        start, stop, extent = group[f"{name}_core"]
+        return Axis(np.append(low, high[-1]), (start, stop), extent, least, greatest)
+
+    axes = {row.group_id: {name: axis(row, name) for name in names} for row in cores.collect()}
+    return Grids(last.groups, axes, inherited=True)

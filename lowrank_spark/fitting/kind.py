@@ -1,0 +1,110 @@
+"""What the pipeline hands to a kind of estimate, and what it gets back."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import pyarrow as pa
+from pyspark.sql import DataFrame
+
+from lowrank_spark.maths.arrays import Runner
+from lowrank_spark.maths.density.axis import Axis
+from lowrank_spark.maths.held_out import HeldOut
+from lowrank_spark.maths.joint.blocks import BlockRecord, Spectrum
+from lowrank_spark.maths.options import Options
+from lowrank_spark.maths.split import SplitCounts
+from lowrank_spark.stages.grids import GroupAxes
+from lowrank_spark.stages.sketching import Sketches
+from lowrank_spark.stages.spec import Spec
+from lowrank_spark.storage.rows import BlockRow, GroupRow
+
+
+@dataclass(frozen=True)
+class GroupCounts:
+    """One group's split counts. It holds numbers only, never users' labels."""
+
+    group: int
+    split: SplitCounts
+    grids: Mapping[str, Axis]
+    """The grid axes by name, with the extremes that were counted on them."""
+
+
+@dataclass(frozen=True)
+class GroupResult:
+    """One group's share of the tables, as `format.arrow` gives it."""
+
+    row: GroupRow
+    listed: Mapping[str, pa.Table] = field(default_factory=dict)
+    """Its rows of the kind's own tables, unless those are listed on the executors."""
+    labels: pa.Table | None = None
+    """More columns of `marginals`, for the labels of x and then those of y."""
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """All groups' results, with their tables in Spark but as yet without labels."""
+
+    results: Sequence[GroupResult]
+    listed: Mapping[str, DataFrame]
+    counts: DataFrame
+
+
+FitGroup = Callable[[Runner, GroupCounts], GroupResult]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Kind:
+    """The steps of the pipeline that are a kind's own."""
+
+    fitter: Callable[[Sequence[GroupCounts], Options], FitGroup]
+    """How to denoise and list one group, given all that share the tables."""
+    lay_out: Callable[[Sketches, Options], GroupAxes] | None = None
+    """The counting grids, for a kind with a grid axis."""
+    fits_driver: Callable[[DataFrame, int, Spec], bool] | None = None
+    """Whether these non-zero cells, so many, may be collected. It refuses what is past a limit."""
+
+
+class Evidence(Protocol):
+    """What any fit can say about its low-rank part."""
+
+    @property
+    def rank(self) -> int | None: ...
+    @property
+    def blocks(self) -> Sequence[BlockRecord]: ...
+    @property
+    def pooled(self) -> Spectrum | None: ...
+
+
+def describe(
+    group: int, events: int, shape: tuple[int, int], fit: Evidence, held_out: HeldOut | None
+) -> GroupRow:
+    """The row of `groups` for an estimate of this shape that lists every cell."""
+    return GroupRow(
+        group_id=group,
+        events=events,
+        rows=shape[0],
+        columns=shape[1],
+        rank=fit.rank,
+        complete=True,
+        listed_cells=shape[0] * shape[1],
+        listed_mass=1.0,
+        held_out_events=held_out.events if held_out else 0,
+        held_out_error=held_out.error if held_out else None,
+        histogram_error=held_out.histogram_error if held_out else None,
+        singular_values=fit.pooled.values.tolist() if fit.pooled else None,
+        threshold=fit.pooled.threshold if fit.pooled else None,
+        blocks=[_block_row(block) for block in fit.blocks],
+    )
+
+
+def _block_row(block: BlockRecord) -> BlockRow:
+    return BlockRow(
+        row_bin=block.row_bin,
+        column_bin=block.column_bin,
+        rank=block.spectrum.rank,
+        rows=block.shape[0],
+        columns=block.shape[1],
+        events=block.events,
+        singular_values=block.spectrum.values.tolist(),
+        threshold=block.spectrum.threshold,
+    )

@@ -1,0 +1,151 @@
+"""Both axes of every group on the driver: the labels, and what was counted in each interval."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.pandas.types import from_arrow_schema
+from pyspark.sql.types import StructType
+
+from lowrank_spark.errors import LowRankError
+from lowrank_spark.fitting.kind import GroupCounts, GroupResult
+from lowrank_spark.maths.arrays import Integers
+from lowrank_spark.maths.density.axis import Axis
+from lowrank_spark.maths.split import SplitCounts, dyadic_bins
+from lowrank_spark.sources.changes import RecountNeeded
+from lowrank_spark.stages.collect import Columns, by_group, parts_of, send
+from lowrank_spark.stages.count import Tally, with_group_id
+from lowrank_spark.stages.grids import Grids, GroupAxes
+from lowrank_spark.stages.labels import marginals
+from lowrank_spark.stages.locate import OFF_GRID
+from lowrank_spark.stages.spec import Spec
+from lowrank_spark.stages.split import COUNT_COLUMNS
+from lowrank_spark.storage import format
+from lowrank_spark.storage.rows import IntervalRows
+
+_CHANGED = "the input changed {}; use a Delta table, or run again"
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """One axis of one group, with an item for every index."""
+
+    events: Integers
+    bins: Integers
+    grid: Axis | None
+
+
+@dataclass(frozen=True)
+class Marginals:
+    axes: Mapping[int, Mapping[str, Marginal]]
+    """For each group that has events, its axes by name."""
+    labels: pa.Table
+    """The rows of `stages.labels.marginals` for the label axes, by group, axis and index."""
+    schema: StructType
+    """Spark's types for `labels`, which Arrow's do not all tell apart."""
+
+    @classmethod
+    def collect(
+        cls, cells: DataFrame, spec: Spec, totals: Tally, grids: Grids | None
+    ) -> "Marginals":
+        """The marginals of split `cells`, which were counted on `grids`."""
+        frame = marginals(cells, spec)
+        table = frame.toArrow().sort_by([(n, "ascending") for n in ("group_id", "axis", "index")])
+        if table["events"].to_numpy().sum() != 2 * totals.events.sum():
+            raise LowRankError(_CHANGED.format("while it was counted"))
+        if grids and pc.min(table["index"]).as_py() == OFF_GRID:
+            if grids.inherited:
+                raise RecountNeeded("new events lie off the stored grid")
+            raise LowRankError(_CHANGED.format("between two scans"))
+
+        laid_out = _renumbered(grids, totals, spec) if grids else {}
+        axes = {
+            group: _both_axes(rows, laid_out.get(group, {}))
+            for group, rows in by_group(table.drop_columns(spec.label_axes)).items()
+        }
+        is_label = pc.field("axis").isin(pa.array(spec.label_axes, pa.string()))
+        kept = frame.drop("half", "least", "greatest")
+        return cls(axes, table.filter(is_label).select(kept.columns), kept.schema)
+
+    def groups_of(self, counts: pa.Table, by_unit: bool) -> list[GroupCounts]:
+        """The rows of the `counts` table as each group's arrays."""
+        groups = []
+        for group, cells in by_group(counts.select(COUNT_COLUMNS), "x_index", "y_index").items():
+            axes = self.axes[group]
+            indices, bins = (cells["x_index"], cells["y_index"]), (axes["x"].bins, axes["y"].bins)
+            split = SplitCounts(*indices, parts_of(cells), *bins, by_unit=by_unit)
+            grids = {name: axis.grid for name, axis in axes.items() if axis.grid}
+            groups.append(GroupCounts(group, split, grids))
+        return groups
+
+    def named(self, spark: SparkSession) -> DataFrame:
+        """The labels beside their indices."""
+        return send(spark, self.labels, self.schema)
+
+    def table(self, spark: SparkSession, results: Sequence[GroupResult]) -> DataFrame:
+        """The `marginals` table, with what the fits say about each label."""
+        frames = []
+        if len(self.labels):
+            labels, added = self.labels, pa.concat_tables(result.labels for result in results)
+            for name in added.column_names:
+                labels = labels.append_column(name, added[name])
+            schema = StructType([*self.schema, *from_arrow_schema(added.schema)])
+            frames.append(send(spark, labels, schema))
+        intervals = [
+            _interval_rows(group, name, axis, axis.grid)
+            for group, axes in self.axes.items()
+            for name, axis in axes.items()
+            if axis.grid
+        ]
+        if intervals:
+            frames.append(send(spark, pa.concat_tables(intervals)))
+        first, *other = frames
+        return first.unionByName(other[0], allowMissingColumns=True) if other else first
+
+
+def _renumbered(grids: Grids, totals: Tally, spec: Spec) -> GroupAxes:
+    """The grids by today's group ids: an update can drop a group, and so shift them."""
+    if not spec.group_by:
+        return grids.axes
+    ids = with_group_id(totals.groups.withColumnRenamed("group_id", "now"), grids.groups)
+    pairs = ids.select("now", "group_id").collect()
+    return {now: grids.axes[before] for now, before in pairs if before in grids.axes}
+
+
+def _both_axes(rows: Columns, grids: Mapping[str, Axis]) -> dict[str, Marginal]:
+    occupied = {
+        axis: {name: values[rows["axis"] == axis] for name, values in rows.items()} for axis in "xy"
+    }
+    longer = max(grids[a].size if a in grids else len(occupied[a]["index"]) for a in "xy")
+    return {
+        axis: _on_grid(own, grids[axis], longer)
+        if axis in grids
+        else Marginal(own["events"], own["bin"], None)
+        for axis, own in occupied.items()
+    }
+
+
+def _on_grid(occupied: Columns, grid: Axis, longer_side: int) -> Marginal:
+    """Spark has not seen the empty intervals, which need a bin too and count in the axis' size."""
+    events, half = np.zeros((2, grid.size), dtype=np.int64)
+    events[occupied["index"]], half[occupied["index"]] = occupied["events"], occupied["half"]
+    seen = grid.seen(occupied["index"], occupied["least"], occupied["greatest"])
+    return Marginal(events, dyadic_bins(half, longer_side), seen)
+
+
+def _interval_rows(group: int, name: str, axis: Marginal, grid: Axis) -> pa.Table:
+    rows = IntervalRows(
+        group_id=group,
+        axis=name,
+        index=np.arange(grid.size),
+        events=axis.events,
+        bin=axis.bins,
+        low=grid.edges[:-1],
+        high=grid.edges[1:],
+        least=grid.least,
+        greatest=grid.greatest,
+    )
+    return format.arrow("marginals", rows)

@@ -1,0 +1,76 @@
+"""The one way from events to an estimate, for every kind:
+
+select > lay out each axis > count > split and bin > denoise > list > store
+"""
+
+import logging
+
+import pyarrow as pa
+from pyspark.sql import DataFrame
+
+from lowrank_spark.fitting import density, joint, large
+from lowrank_spark.fitting.assemble import assemble
+from lowrank_spark.fitting.dispatch import fit_groups
+from lowrank_spark.fitting.kind import Fitted
+from lowrank_spark.fitting.marginals import Marginals
+from lowrank_spark.sources.source import Source
+from lowrank_spark.stages.collect import send
+from lowrank_spark.stages.count import count_cells, kept, tally
+from lowrank_spark.stages.events import select_events
+from lowrank_spark.stages.grids import Grids
+from lowrank_spark.stages.labels import index_cells
+from lowrank_spark.stages.sketching import sketch_axes
+from lowrank_spark.stages.spec import Spec
+from lowrank_spark.stages.split import split_cells, stored_counts
+from lowrank_spark.storage.estimate import Estimate
+
+log = logging.getLogger("lowrank_spark")
+
+_KINDS = {"joint": joint.KIND, "density": density.KIND}
+
+
+def fit_anew(source: Source, spec: Spec) -> Estimate:
+    """Count everything: in one scan, after one more if an axis is a grid."""
+    events = select_events(source.frame, spec)
+    grids = _lay_out(events, spec)
+    log.info("Counting the events")
+    return fit_counts(source, spec, count_cells(events, spec, grids), grids)
+
+
+def fit_counts(source: Source, spec: Spec, counts: DataFrame, grids: Grids | None) -> Estimate:
+    """Estimate from the result of `count_cells` on these grids."""
+    fits_driver = _KINDS[spec.kind].fits_driver
+    with kept(counts):
+        totals = tally(counts, spec)
+        occupied = totals.occupied(counts)
+        collect = fits_driver is None or fits_driver(occupied, int(totals.cells.sum()), spec)
+        log.info("Splitting the counts and binning the labels")
+        indexed = index_cells(occupied, spec, few=totals.tasks == 1)
+        with kept(split_cells(indexed, spec.options.seed)) as cells:
+            marginals = Marginals.collect(cells, spec, totals, grids)
+            if collect:
+                fitted = _fit_collected(stored_counts(cells), marginals, spec)
+            else:
+                fitted = large.fit(stored_counts(cells), marginals.labels, spec)
+    return assemble(source, spec, totals, marginals, fitted)
+
+
+def _lay_out(events: DataFrame, spec: Spec) -> Grids | None:
+    lay_out = _KINDS[spec.kind].lay_out
+    if lay_out is None:
+        return None
+    log.info("Finding the support")
+    totals, sketches = sketch_axes(events, spec)
+    return Grids(totals.groups, lay_out(sketches, spec.options))
+
+
+def _fit_collected(counts: DataFrame, marginals: Marginals, spec: Spec) -> Fitted:
+    spark, table = counts.sparkSession, counts.toArrow()
+    groups = marginals.groups_of(table, by_unit=spec.unit is not None)
+    fit = _KINDS[spec.kind].fitter(groups, spec.options)
+    results = fit_groups(spark, spec.denoise_on, fit, groups)
+    listed = {
+        name: send(spark, pa.concat_tables(result.listed[name] for result in results))
+        for name in results[0].listed
+    }
+    return Fitted(results, listed, send(spark, table))

@@ -1,0 +1,86 @@
+"""Users' names and values inside SQL text, and Spark's complaints as one line."""
+
+import datetime
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+from pyspark.errors import AnalysisException, PySparkException
+
+from lowrank_spark.errors import InputError
+
+_TOKEN = re.compile(
+    r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|`[^`]*`|--[^\n]*|/\*.*?\*/|(?<![:\w]):([A-Za-z_]\w*)""",
+    re.DOTALL,
+)
+_SQL_TYPES: dict[type, str] = {
+    str: "STRING",
+    int: "BIGINT",
+    float: "DOUBLE",
+    bool: "BOOLEAN",
+    datetime.date: "DATE",
+    datetime.datetime: "TIMESTAMP",
+}
+
+
+def quoted(name: str) -> str:
+    """One identifier, whatever it contains."""
+    return "`" + name.replace("`", "``") + "`"
+
+
+def literal(text: str) -> str:
+    """A string literal. `$` is escaped since Spark expands `${...}` even inside quotes."""
+    return "'" + text.replace("\\", "\\\\").replace("'", "\\'").replace("$", "\\u0024") + "'"
+
+
+def markers(sql: str) -> list[str]:
+    """The names of the `:name` markers outside quotes and comments."""
+    return [name for name in _TOKEN.findall(sql) if name]
+
+
+def bindable(name: str, value: object) -> object:
+    """A parameter's value in one of the types that `bind` knows."""
+    if isinstance(value, pd.Timestamp):
+        value = value.to_pydatetime()
+    elif isinstance(value, np.generic) and not isinstance(value, np.datetime64):
+        value = value.item()
+    if type(value) not in _SQL_TYPES:
+        raise InputError(
+            f"parameter {name} must be a string, number, boolean, date or time, not {value!r}"
+        )
+    return value
+
+
+def bind(sql: str, parameters: Mapping[str, object]) -> str:
+    """Put a typed literal in place of each marker.
+
+    Spark's own binding is no option: under Delta's parser, Spark 4.2 leaves the markers unbound.
+    """
+
+    def value(match: re.Match[str]) -> str:
+        if match[1] not in parameters:
+            return match[0]
+        given = parameters[match[1]]
+        return f"CAST({literal(str(given))} AS {_SQL_TYPES[type(given)]})"
+
+    return _TOKEN.sub(value, sql)
+
+
+def first_line(error: BaseException) -> str:
+    return (str(error).strip().splitlines() or [type(error).__name__])[0]
+
+
+def condition(error: PySparkException) -> str:
+    """Spark's name for the error, without its sub-class."""
+    return (error.getCondition() or "").split(".")[0]
+
+
+@contextmanager
+def blaming(what: str) -> Iterator[None]:
+    """Report Spark's refusal to analyse a query as a fault in `what`."""
+    try:
+        yield
+    except AnalysisException as error:
+        raise InputError(f"{what}: {first_line(error)}") from error

@@ -1,0 +1,159 @@
+"""One Delta table, at a path or in a catalog."""
+
+import os
+import re
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import unquote
+
+from pyspark.errors import AnalysisException
+from pyspark.sql import DataFrame, DataFrameReader, Row, SparkSession
+
+from lowrank_spark.errors import InputError
+from lowrank_spark.lake.sql_text import condition, first_line, literal, quoted
+
+_NAME_PART = re.compile(r"`((?:[^`]|``)+)`|([^.`]+)")
+_NO_DELTA_TABLE = {
+    "DELTA_MISSING_DELTA_TABLE",
+    "DELTA_ONLY_OPERATION",
+    "DELTA_PATH_DOES_NOT_EXIST",
+    "DELTA_TABLE_NOT_FOUND",
+    "DELTA_TABLE_ONLY_OPERATION",
+    "EXPECT_TABLE_NOT_VIEW",
+    "PATH_NOT_FOUND",
+    "SCHEMA_NOT_FOUND",
+    "TABLE_OR_VIEW_NOT_FOUND",
+}
+
+
+@dataclass(frozen=True)
+class Catalog:
+    """A name in Spark's catalog, to be given in place of a path.
+
+    As an input it names a table, as in `Catalog("logs.events")`. As an output it names the schema
+    that holds the estimate's tables. Put backticks round a part that contains a dot.
+    """
+
+    name: str
+
+    def __post_init__(self) -> None:
+        if (
+            ".".join(part[0] for part in _NAME_PART.finditer(self.name)) != self.name
+            or not self.name
+        ):
+            raise InputError(f"{self.name!r} is not a catalog name, such as schema or schema.table")
+
+    def __str__(self) -> str:
+        return self.name
+
+
+Place = str | os.PathLike[str] | Catalog
+
+
+def sql_name(name: Catalog) -> str:
+    parts = _NAME_PART.findall(name.name)
+    return ".".join(quoted(inside.replace("``", "`") or bare) for inside, bare in parts)
+
+
+@dataclass(frozen=True)
+class Table:
+    spark: SparkSession
+    place: str | Catalog
+
+    @classmethod
+    def at(cls, spark: SparkSession, place: Place) -> "Table":
+        if not isinstance(place, str | os.PathLike | Catalog) or place == "":
+            raise InputError(f"expected a path or a Catalog name, not {place!r}")
+        return cls(spark, place if isinstance(place, Catalog) else os.fspath(place))
+
+    def child(self, name: str) -> "Table":
+        if isinstance(self.place, Catalog):
+            return Table(self.spark, Catalog(f"{self.place.name}.{name}"))
+        return Table(self.spark, f"{self.place.rstrip('/')}/{name}")
+
+    def read(self, **options: Any) -> DataFrame:
+        if isinstance(self.place, Catalog):
+            return self.spark.read.options(**options).table(sql_name(self.place))
+        return self.spark.read.format("delta").options(**options).load(self.place)
+
+    def write(self, frame: DataFrame, mode: str, **options: Any) -> None:
+        writer = frame.write.format("delta").mode(mode).options(**options)
+        if isinstance(self.place, Catalog):
+            writer.saveAsTable(sql_name(self.place))
+        else:
+            writer.save(self.place)
+
+    def history(self, limit: int | None = None) -> list[Row]:
+        """The commits, newest first; none if this is not a Delta table."""
+        try:
+            commits = self._describe("HISTORY", f"LIMIT {limit}" if limit else "")
+            return commits.select("version", "operation", "userMetadata").collect()
+        except AnalysisException as error:
+            if condition(error) in _NO_DELTA_TABLE:
+                return []
+            raise InputError(f"cannot open {self.place}: {first_line(error)}") from error
+
+    def detail(self) -> Row:
+        """The table's `id`, absolute `location`, `partitionColumns` and `properties`."""
+        return (
+            self._describe("DETAIL")
+            .select("id", "location", "partitionColumns", "properties")
+            .collect()[0]
+        )
+
+    def files(self) -> list[str]:
+        """The URIs of the visible files at or below this path."""
+        return list_files(self.spark, str(self.place))
+
+    def is_debris(self) -> bool:
+        """Whether this folder holds only Parquet files without rows, as a killed write leaves."""
+        if not all(file.endswith(".parquet") for file in self.files()):
+            return False
+        lenient = reader(self.spark).schema("unused int").option("ignoreCorruptFiles", True)
+        return lenient.parquet(str(self.place)).isEmpty()
+
+    def still_has(self, version: DataFrame) -> bool:
+        """Whether the files of an earlier version of this table are all there."""
+        paths = [unquote(uri) for uri in version.inputFiles()]
+        try:
+            return not paths or bool(
+                reader(self.spark).format("binaryFile").load(paths).inputFiles()
+            )
+        except AnalysisException:
+            return False
+
+    def _describe(self, what: str, suffix: str = "") -> DataFrame:
+        # `DeltaTable` would need a plugin on a Connect server; these statements need none.
+        target = sql_name(self.place) if isinstance(self.place, Catalog) else literal(self.place)
+        return self.spark.sql(f"DESCRIBE {what} {target} {suffix}")
+
+
+def list_files(spark: SparkSession, path: str, *, glob: bool = False) -> list[str]:
+    listing = reader(spark, glob=glob).format("binaryFile").option("recursiveFileLookup", True)
+    try:
+        return listing.load(path).inputFiles()
+    except AnalysisException as error:
+        if condition(error) == "PATH_NOT_FOUND":
+            return []
+        raise InputError(f"cannot list {path}: {first_line(error)}") from error
+
+
+def reader(spark: SparkSession, *, glob: bool = False) -> DataFrameReader:
+    """A reader that takes paths as they are. Escaping would not do: globs fail on a colon."""
+    return spark.read.option("__globPaths__", glob)
+
+
+def has_delta(spark: SparkSession) -> bool:
+    """Whether the session understands Delta's SQL."""
+    if "DeltaSparkSessionExtension" in (spark.conf.get("spark.sql.extensions", None) or ""):
+        return True
+    try:  # a platform may have Delta built in
+        spark.sql("DESCRIBE HISTORY lowrank_spark_probe LIMIT 1").collect()
+    except AnalysisException as error:
+        return condition(error) != "PARSE_SYNTAX_ERROR"
+    return True
+
+
+def require_delta(spark: SparkSession) -> None:
+    if not has_delta(spark):
+        raise InputError("this Spark session has no Delta; docs/clusters.md shows how to add it")

@@ -1,0 +1,122 @@
+"""The model that users hold."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, Unpack
+
+from pyspark.sql import DataFrame
+
+from lowrank_spark.errors import InputError
+from lowrank_spark.lake.table import Catalog, Place, Table
+from lowrank_spark.queries import report, sql
+from lowrank_spark.queries.drift import Drift, drift
+from lowrank_spark.queries.sampling import sample
+from lowrank_spark.queries.scoring import score
+from lowrank_spark.queries.summary import summary
+from lowrank_spark.request import FileKeywords, file_options
+from lowrank_spark.sources.source import as_source
+from lowrank_spark.storage.estimate import Estimate
+from lowrank_spark.storage.output import Output
+from lowrank_spark.storage.scores import write_scores
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Model:
+    """One run's joint distribution or density, from `fit_joint`, `fit_density` or `load`.
+
+    It never changes, and no longer depends on the table that it was fitted to.
+    """
+
+    def __init__(self, estimate: Estimate) -> None:
+        self._estimate = estimate
+
+    def __repr__(self) -> str:
+        spec = self._estimate.spec
+        return f"Model({spec.kind} of {spec.x!r} and {spec.y!r}, {self.run['events']:,} events)"
+
+    @property
+    def run(self) -> Mapping[str, Any]:
+        """This run's row of the `runs` table."""
+        return MappingProxyType(asdict(self._estimate.run))
+
+    def summary(self) -> str:
+        """The events, the shape and the gain over counting, in a few lines."""
+        return summary(self._estimate.run)
+
+    def cells(self) -> DataFrame:
+        """The `joint` or `density` table."""
+        return self._estimate.cells
+
+    def save(self, output: Place) -> None:
+        """Write the tables under a path, or into the schema that a `Catalog` names.
+
+        The place must be new, empty, or hold an estimate of the same kind, which this one follows.
+        """
+        Output.at(self._estimate.spark, output).write(self._estimate)
+
+    def score(
+        self,
+        data: DataFrame | Place | None = None,
+        *,
+        prefix: str = "",
+        output: Place | None = None,
+        df: DataFrame | None = None,
+        **files: Unpack[FileKeywords],
+    ) -> DataFrame:
+        """Every row of `data`, with how likely it is.
+
+        The added columns are `probability` (or `density`), `surprisal` in nats, `tail_probability`
+        and `status`. One whose name the data already has gets `lowrank_` in front.
+
+        Args:
+            data: a DataFrame, which may be a stream, or a path or `Catalog` table.
+            prefix: goes before the names of the added columns.
+            output: a Delta table for the result, which must be new or hold earlier scores.
+            df: another name for `data`.
+            files: how to read text files, as for `fit_joint`.
+        """
+        estimate, spec = self._estimate, self._estimate.spec
+        data = data if df is None else df
+        if data is None:
+            raise InputError("give the data to score")
+        wanted = spec.x, spec.y, *spec.group_by
+        frame = as_source(data, wanted, file_options(files), estimate.spark).frame
+        scored = score(estimate, frame, prefix)
+        return scored if output is None else write_scores(scored, Table.at(estimate.spark, output))
+
+    def sample(self, size: int, *, seed: int = 0) -> DataFrame:
+        """`size` synthetic events, drawn on the executors, under the input's column names."""
+        return sample(self._estimate, size, seed)
+
+    def drift(self, later: "Model") -> Drift:
+        """The total variation between this model and a `later` one, and the cells that moved."""
+        return drift(self._estimate, later._estimate)
+
+    def register(self, schema: Catalog | None = None, *, prefix: str = "") -> None:
+        """Make the model's tables and functions available to SQL, with `prefix` before their names.
+
+        They are temporary, unless a `schema` is given. Then the model is saved there, and lasting
+        functions are created that follow later runs to that schema; only they take the prefix.
+        """
+        if schema is not None:
+            if not isinstance(schema, Catalog):
+                raise InputError(f"schema must be a Catalog name, not {schema!r}")
+            runs = Output.at(self._estimate.spark, schema).runs()
+            if not runs or runs[-1].run_id != self.run["run_id"]:
+                self.save(schema)
+        sql.register(self._estimate, prefix, schema)
+
+    def sql(self, query: str) -> DataFrame:
+        """The result of one query. The tables and functions that it needs are registered first."""
+        return sql.query(self._estimate, query)
+
+    def plot(self) -> "Figure":
+        """The counts beside the estimate, for the largest group. Needs the `plot` extra."""
+        return report.plot(self._estimate)
+
+    def report(self) -> str:
+        """One self-contained HTML page about the run. Needs the `plot` extra."""
+        return report.report(self._estimate)

@@ -1,1 +1,0 @@
-"""Fitted models, and all that can be asked of them."""

@@ -1,0 +1,1 @@
+"""Questions to a stored estimate: scores, samples, drift, SQL, figures and the report."""

@@ -1,0 +1,126 @@
+"""One HTML page about a run, with its figures inside it."""
+
+import base64
+import html
+import io
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from lowrank_spark.printable import shown
+from lowrank_spark.queries.figures.heat_maps import density_maps, joint_maps
+from lowrank_spark.queries.figures.spectra import spectra
+from lowrank_spark.queries.functions.of_joint import DEVIANCE
+from lowrank_spark.queries.summary import error_lines, shape_text
+from lowrank_spark.storage.estimate import Estimate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_ROWS = 12
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 1080px; margin: 2rem auto;
+       padding: 0 1rem }
+h1 { margin-bottom: 0; overflow-wrap: anywhere } h2 { margin: 2rem 0 0 } p { margin: .3rem 0 .8rem }
+img { max-width: 100% } table { border-collapse: collapse; margin-bottom: 1rem }
+th, td { padding: .2rem .8rem; border-bottom: 1px solid #dde2e8; text-align: right }
+td { font-variant-numeric: tabular-nums; overflow-wrap: anywhere }
+.gain { background: #eef5f0; border-left: 4px solid #2e7d4f; padding: .6rem 1rem }
+.pair { display: flex; flex-wrap: wrap; gap: 0 3rem } .note { color: #5b6675 }
+"""
+
+
+def report(estimate: Estimate) -> str:
+    """The page. It loads nothing and runs no script."""
+    spec, run = estimate.spec, estimate.run
+    title = f"{spec.x} × {spec.y}"
+    facts = (
+        f"{run.events:,} events used, {run.dropped:,} dropped · {shape_text(run)} · "
+        f"method {run.method} · {run.time:%Y-%m-%d %H:%M} UTC"
+    )
+    lists = _VIEWS[spec.kind].lists(estimate)
+    parts = [
+        _tag("h1", title),
+        _tag("p", facts, "note"),
+        _tag("p", " ".join(error_lines(run)), "gain"),
+        *(_largest_groups(estimate) if spec.group_by else ()),
+        _tag("h2", "Observed and estimated"),
+        _image(plot(estimate), "The counts beside the estimate"),
+        _tag("h2", "Signal and noise"),
+        _image(spectra(estimate.largest_group), "Blocks and singular values"),
+        '<div class="pair">',
+        *(f"<div>{_tag('h2', name)}{_table(rows)}</div>" for name, rows in lists.items()),
+        "</div>",
+    ]
+    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+    head += f"{_tag('title', title)}<style>{_STYLE}</style>"
+    body = "\n".join(parts)
+    return f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
+
+
+def plot(estimate: Estimate) -> "Figure":
+    """The page's main figure."""
+    return _VIEWS[estimate.spec.kind].figure(estimate)
+
+
+def _largest_groups(estimate: Estimate) -> list[str]:
+    columns = *estimate.group_columns, "events", "rank", "held_out_error", "histogram_error"
+    largest = estimate.tables["groups"].orderBy(F.desc("events"), "group_id").select(*columns)
+    return [
+        _tag("h2", "The largest groups"),
+        _tag("p", "The rest of the page shows the first.", "note"),
+        _table(largest),
+    ]
+
+
+def _pairs(estimate: Estimate) -> dict[str, DataFrame]:
+    cells = estimate.of_group("joint", estimate.largest_group.group_id)
+    pair = F.col("x").alias(estimate.spec.x), F.col("y").alias(estimate.spec.y)
+    # A pair's share of the mutual information, since lift alone favours flukes.
+    strongest = cells.where("lift > 1").orderBy(F.desc(F.col("probability") * F.log("lift")))
+    surprising = cells.withColumn("z", F.expr(DEVIANCE)).orderBy(F.abs("z").desc())
+    return {
+        "The strongest pairs": strongest.select(*pair, "observed", "lift", "p_y_given_x"),
+        "Furthest from the low-rank part": surprising.select(*pair, "observed", "expected", "z"),
+    }
+
+
+def _densest(estimate: Estimate) -> dict[str, DataFrame]:
+    cells = estimate.of_group("density", estimate.largest_group.group_id)
+    columns = "x_low", "x_high", "y_low", "y_high", "density", "observed"
+    return {"The densest cells": cells.orderBy(F.desc("density")).select(*columns)}
+
+
+class _View(NamedTuple):
+    """What the page shows of one kind of estimate."""
+
+    figure: Callable[[Estimate], "Figure"]
+    lists: Callable[[Estimate], dict[str, DataFrame]]
+
+
+_VIEWS = {"joint": _View(joint_maps, _pairs), "density": _View(density_maps, _densest)}
+
+
+def _tag(name: str, text: str, style: str = "") -> str:
+    return (
+        f'<{name} class="{style}">{html.escape(text)}</{name}>'
+        if style
+        else f"<{name}>{html.escape(text)}</{name}>"
+    )
+
+
+def _table(frame: DataFrame) -> str:
+    def row(cell: str, values: Iterable[Any]) -> str:
+        return "<tr>" + "".join(_tag(cell, shown(value)) for value in values) + "</tr>"
+
+    rows: Sequence[Any] = frame.limit(_ROWS).collect()
+    return "<table>" + row("th", frame.columns) + "".join(row("td", r) for r in rows) + "</table>"
+
+
+def _image(figure: "Figure", description: str) -> str:
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=130)
+    encoded = base64.b64encode(png.getvalue()).decode()
+    return f'<img alt="{description}" src="data:image/png;base64,{encoded}">'

@@ -1,0 +1,64 @@
+"""Add to each row of a table how likely it is. Native joins only, so streams work too."""
+
+import operator
+from collections.abc import Iterable, Sequence
+from functools import reduce
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from lowrank_spark.queries.look_up import look_up
+from lowrank_spark.queries.working_rows import WorkingRows
+from lowrank_spark.stages.axes import LabelAxis
+from lowrank_spark.stages.columns import Found, find
+from lowrank_spark.stages.locate import OFF_GRID
+from lowrank_spark.storage.estimate import Estimate
+
+
+def score(
+    estimate: Estimate, frame: DataFrame, prefix: str, columns: Sequence[str] = ()
+) -> DataFrame:
+    """See `Model.score`. `columns` names x, y and the group columns, if not as in the fit."""
+    spec = estimate.spec
+    found = [find(frame, name) for name in columns or (spec.x, spec.y, *spec.group_by)]
+    rows = _with_values(estimate, frame, found)
+    likelihood = look_up(estimate, rows)
+
+    labels = [(rows[axis], found["xy".index(axis)].column) for axis in spec.label_axes]
+    missing = _any(rows[axis].isNull() | F.isnan(rows[axis]) for axis in spec.grid_axes)
+    if not spec.keep_nulls:
+        missing |= _any(given.isNull() for _, given in labels)
+    # A label that cannot take the model's type has become null, but is not the null label.
+    unknown = ~likelihood.known | _any(cast.isNull() & given.isNotNull() for cast, given in labels)
+    off_grid = _any(rows[f"{axis}_index"] == OFF_GRID for axis in spec.grid_axes)
+
+    answered = rows["group_id"].isNotNull() & ~missing & ~unknown
+    value = F.when(answered, F.coalesce(likelihood.value, F.lit(0.0)))
+    added = {
+        "density" if spec.grid_axes else "probability": value,
+        "surprisal": F.when(value == 0, float("inf")).otherwise(-F.log(value)),
+        "tail_probability": F.when(answered, F.coalesce(likelihood.tail, F.lit(0.0))),
+        "status": F.when(rows["group_id"].isNull(), "unknown_group")
+        .when(missing, "null")
+        .when(unknown, "unknown_label")
+        .when(off_grid, "off_grid")
+        .otherwise("ok"),
+    }
+    return rows.finish({prefix + name: column for name, column in added.items()})
+
+
+def _with_values(estimate: Estimate, frame: DataFrame, found: Sequence[Found]) -> WorkingRows:
+    """The frame with `x`, `y` and the group keys as the model holds them, and `group_id`."""
+    keys, rows = estimate.spec.group_keys, WorkingRows(frame)
+    axes = *estimate.spec.axes, *map(LabelAxis, keys)
+    for axis, column, fitted in zip(axes, found, estimate.input_types, strict=True):
+        rows.add(axis.name, axis.values_like(column, fitted))
+    if keys:
+        rows.join(F.broadcast(estimate.groups), keys, nullable=keys)
+    else:
+        rows.add("group_id", F.lit(0))
+    return rows
+
+
+def _any(conditions: Iterable[Column]) -> Column:
+    return reduce(operator.or_, conditions, F.lit(False))

@@ -1,0 +1,140 @@
+"""The keywords of a fit, checked without Spark, for Python, flags and job files alike."""
+
+import datetime
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, TypedDict
+
+from lowrank_spark.errors import InputError
+from lowrank_spark.lake.sql_text import bindable, markers
+from lowrank_spark.lake.table import Place
+from lowrank_spark.maths.density.units import as_bounds
+from lowrank_spark.maths.options import METHODS, Options, whole
+from lowrank_spark.sources.sniff import FORMATS, FileOptions
+from lowrank_spark.stages.axes import AXES
+from lowrank_spark.stages.spec import PLACES, Spec, Window
+
+__all__ = [
+    "FORMATS",
+    "METHODS",
+    "PLACES",
+    "FileKeywords",
+    "Request",
+    "RunKeywords",
+    "Spec",
+    "applies",
+    "file_options",
+    "make_request",
+]
+
+_ONLY_FOR = {
+    "keep_nulls": ("joint",),
+    "N": ("joint",),
+    "driver_cells": ("joint",),
+    "x_bounds": ("density",),
+    "y_bounds": ("density",),
+    "K": ("density",),
+    "beta": ("density",),
+}
+
+
+class FileKeywords(TypedDict, total=False):
+    format: str | None
+    encoding: str | None
+    delimiter: str | None
+    decimal: str | None
+    date_format: str | None
+
+
+class RunKeywords(FileKeywords, total=False):
+    """What every kind of fit takes about its input and output; `fit_joint` explains them."""
+
+    output: Place | None
+    incremental: bool
+    parameters: Mapping[str, object] | None
+    time_column: str | None
+    window_days: int | None
+    as_of: datetime.date | str | None
+
+
+@dataclass(frozen=True)
+class Request:
+    spec: Spec
+    files: FileOptions
+    output: Place | None
+    incremental: bool
+
+
+def applies(keyword: str, kind: str) -> bool:
+    return kind in _ONLY_FOR.get(keyword, AXES)
+
+
+def make_request(
+    kind: str,
+    x: str,
+    y: str,
+    *,
+    group_by: str | Iterable[str] | None = (),
+    where: str | None = None,
+    parameters: Mapping[str, object] | None = None,
+    time_column: str | None = None,
+    window_days: int | None = None,
+    as_of: datetime.date | str | None = None,
+    output: Place | None = None,
+    incremental: bool = False,
+    **others: Any,
+) -> Request:
+    """`others` are named as the fields of `Options`, `FileOptions` and `Spec` are."""
+    if not isinstance(kind, str) or kind not in AXES:
+        raise InputError(f"kind must be one of {', '.join(AXES)}, not {kind!r}")
+    for keyword in others:
+        if not applies(keyword, kind):
+            raise InputError(f"{keyword} does not apply to a {kind} estimate")
+    if incremental and output is None:
+        raise InputError("an incremental run needs the output that it is to bring up to date")
+
+    files, options = _taken(others, FileOptions), _taken(others, Options)
+    for name in options.keys() & {"x_bounds", "y_bounds"}:
+        options[name] = as_bounds(name, options[name])
+    spec = Spec(
+        kind=kind,
+        x=x,
+        y=y,
+        group_by=(group_by,) if isinstance(group_by, str) else tuple(group_by or ()),
+        where=where,
+        parameters=_used(parameters or {}, where),
+        window=_window(time_column, window_days, as_of),
+        options=Options(**options),
+        **others,
+    )
+    return Request(spec, FileOptions(**files), output, incremental)
+
+
+def file_options(keywords: FileKeywords) -> FileOptions:
+    return FileOptions(**keywords)
+
+
+def _taken(keywords: dict[str, Any], owner: type) -> dict[str, Any]:
+    """Remove and return the keywords that are fields of a dataclass."""
+    return {f.name: keywords.pop(f.name) for f in fields(owner) if f.name in keywords}
+
+
+def _used(parameters: Mapping[str, object], where: str | None) -> dict[str, object]:
+    """Only those in the filter, or every new run date would count as a change of options."""
+    names = markers(where) if isinstance(where, str) else []
+    return {name: bindable(name, parameters[name]) for name in names if name in parameters}
+
+
+def _window(
+    column: str | None, days: int | None, as_of: datetime.date | str | None
+) -> Window | None:
+    if column is None and days is None and as_of is None:
+        return None
+    if column is None or days is None:
+        raise InputError("a window needs both window_days and time_column")
+    text = str(datetime.datetime.now(datetime.UTC).date() if as_of is None else as_of)
+    try:
+        day = datetime.datetime.fromisoformat(text).date()
+    except ValueError:
+        raise InputError(f"as_of must be a date such as 2026-01-31, not {text!r}") from None
+    return Window(column, whole("window_days", days, 1), day.isoformat())

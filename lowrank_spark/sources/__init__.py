@@ -1,0 +1,1 @@
+"""Where events come from: tables, files, their changes, and text that stands for values."""

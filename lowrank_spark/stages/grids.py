@@ -1,0 +1,41 @@
+"""The grids that a run's events are counted on."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from lowrank_spark.maths.density.axis import Axis
+from lowrank_spark.stages.locate import OFF_GRID, locate
+from lowrank_spark.stages.spec import Spec
+
+UNUSABLE = OFF_GRID - 1
+"""The index of an event that is dropped, on every grid axis."""
+
+GroupAxes = Mapping[int, Mapping[str, Axis]]
+"""For each group that has events, its grid axes by name."""
+
+
+@dataclass(frozen=True)
+class Grids:
+    groups: DataFrame
+    """The group keys and the `group_id` by which `axes` knows them."""
+    axes: GroupAxes
+    inherited: bool = False
+    """Whether they were laid out by an earlier run, and so may not suit today's events."""
+
+    def longest(self, axis: str) -> int:
+        """The most intervals that any group has along an axis."""
+        return max(axes[axis].size for axes in self.axes.values())
+
+    def locate(self, events: DataFrame, spec: Spec) -> DataFrame:
+        """Put indices in place of the numbers, which move to `x_value` and `y_value`."""
+        names = spec.grid_axes
+        values = [f"{name}_value" for name in names]
+        edges = {group: [axes[name].edges for name in names] for group, axes in self.axes.items()}
+        keys = [F.col(key) for key in spec.group_keys]
+        events = events.withColumnsRenamed(dict(zip(names, values, strict=True)))
+        return locate(events, self.groups, edges, keys, values, names).withColumns(
+            {name: F.when(F.col("usable"), F.col(name)).otherwise(UNUSABLE) for name in names}
+        )

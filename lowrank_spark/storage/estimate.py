@@ -1,0 +1,113 @@
+"""A run with its tables, whether it was just fitted or read from an output."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql.types import DataType
+
+from lowrank_spark.lake.sql_text import quoted
+from lowrank_spark.maths.arrays import Floats
+from lowrank_spark.maths.density.grid import Edges
+from lowrank_spark.maths.joint.factored import Factored
+from lowrank_spark.stages.collect import by_group
+from lowrank_spark.stages.spec import Spec
+from lowrank_spark.storage.rows import GroupRow
+from lowrank_spark.storage.run import Run, runs_frame
+
+_MOST_BROADCAST = 3_000_000  # listed cells
+
+
+@dataclass(frozen=True)
+class Estimate:
+    run: Run
+    tables: Mapping[str, DataFrame]
+    current: bool = False
+    """Whether a plain read of every table of its output gives this run."""
+
+    def with_run(self, run: Run) -> "Estimate":
+        """The same data tables, under this one row of `runs`."""
+        return replace(self, run=run, tables={**self.tables, "runs": runs_frame(self.spark, [run])})
+
+    @property
+    def spark(self) -> SparkSession:
+        return self.cells.sparkSession
+
+    @cached_property
+    def spec(self) -> Spec:
+        return Spec.from_json(self.run.options)
+
+    @property
+    def cells(self) -> DataFrame:
+        return self.tables[self.run.kind]
+
+    def for_joining(self, listed: DataFrame) -> DataFrame:
+        """A frame that is as large as the listed cells, broadcast if those are few enough."""
+        return F.broadcast(listed) if self.run.listed_cells <= _MOST_BROADCAST else listed
+
+    @cached_property
+    def input_types(self) -> list[DataType]:
+        """The types of x, y and the group columns in the input."""
+        return [DataType.fromDDL(name) for name in self.run.input_types]
+
+    def keyed(self, table: str) -> DataFrame:
+        """A table with its group columns under the names `spec.group_keys`."""
+        names = zip(self.run.group_columns, self.spec.group_keys, strict=True)
+        return self.tables[table].withColumnsRenamed(dict(names))
+
+    @property
+    def groups(self) -> DataFrame:
+        """The group keys and `group_id` of the groups that have an estimate."""
+        return self.keyed("groups").where("events > 0").select(*self.spec.group_keys, "group_id")
+
+    @property
+    def group_columns(self) -> list[str]:
+        """The stored group columns, quoted."""
+        return [quoted(name) for name in self.run.group_columns]
+
+    @cached_property
+    def largest_group(self) -> GroupRow:
+        largest = self.tables["groups"].orderBy(F.desc("events"), "group_id").limit(1)
+        return GroupRow.from_row(largest.toArrow().to_pylist()[0])
+
+    def of_group(self, table: str, group: int) -> DataFrame:
+        return self.tables[table].where(F.col("group_id") == group)
+
+    def marginal(self, axis: str) -> DataFrame:
+        """The rows of `marginals` for one axis."""
+        return self.tables["marginals"].where(F.col("axis") == axis)
+
+    @cached_property
+    def edges(self) -> dict[int, Edges]:
+        """The edges of each group's density."""
+        rows = self.tables["groups"].where("events > 0").select("group_id", "x_edges", "y_edges")
+        return {group: (np.array(x), np.array(y)) for group, x, y in rows.collect()}
+
+    def matrices(self) -> dict[int, Factored]:
+        """Each group's probability matrix, brought to the driver."""
+        groups = self.tables["groups"].where("events > 0")
+        shapes = groups.select("group_id", "rows", "columns", "complete").collect()
+        listed = self.cells.where("probability > 0")
+        cells = by_group(listed.select("group_id", "x_index", "y_index", "probability").toArrow())
+        matrices = {}
+        for group, rows, columns, complete in shapes:
+            own = cells[group]
+            matrix = sp.csr_array(
+                (own["probability"], (own["x_index"], own["y_index"])), shape=(rows, columns)
+            )
+            matrices[group] = (
+                Factored.listed(matrix)
+                if complete
+                else Factored(self._factors(group, "x"), self._factors(group, "y"), matrix)
+            )
+        return matrices
+
+    def _factors(self, group: int, axis: str) -> Floats:
+        labels = self.marginal(axis).where(F.col("group_id") == group)
+        table = labels.select("index", "factors").toArrow().sort_by("index")
+        values = table["factors"].combine_chunks().flatten().to_numpy()
+        return np.asarray(values.reshape(len(table), len(values) // len(table)))

@@ -1,0 +1,113 @@
+"""One group's rows of the data tables, as typed values. `format.COLUMNS` says what they mean.
+
+Labels, group columns and the run's id are not here: Spark adds them.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+from lowrank_spark.maths.arrays import Floats, Integers
+
+
+@dataclass(frozen=True, kw_only=True)
+class ArrayRows:
+    """Many rows: each field has an item for each row, or one value for them all."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class CellRows(ArrayRows):
+    """What the cells of every kind of estimate have."""
+
+    group_id: int
+    x_index: Integers
+    y_index: Integers
+    probability: Floats
+    observed: Integers
+    tail_probability: Floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class JointRows(CellRows):
+    p_y_given_x: Floats
+    p_x_given_y: Floats
+    lift: Floats
+    expected: Floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class DensityRows(CellRows):
+    x_low: Floats
+    x_high: Floats
+    y_low: Floats
+    y_high: Floats
+    density: Floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class FactorRows(ArrayRows):
+    """What a joint adds to its labels' rows of `marginals`: those of x, then those of y."""
+
+    probability: Floats
+    factors: Floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class IntervalRows(ArrayRows):
+    """The rows of `marginals` for one axis of a counting grid."""
+
+    group_id: int
+    axis: str
+    index: Integers
+    events: Integers
+    bin: Integers
+    low: Floats
+    high: Floats
+    least: Floats
+    greatest: Floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class BlockRow:
+    row_bin: int
+    column_bin: int
+    rank: int
+    rows: int
+    columns: int
+    events: int
+    singular_values: list[float]
+    threshold: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class GroupRow:
+    """The row of `groups` for a group that has an estimate."""
+
+    group_id: int
+    events: int
+    rows: int
+    columns: int
+    rank: int | None
+    complete: bool
+    listed_cells: int
+    listed_mass: float
+    held_out_events: int
+    held_out_error: float | None
+    histogram_error: float | None
+    singular_values: list[float] | None
+    threshold: float | None
+    blocks: list[BlockRow]
+    x_edges: list[float] | None = None
+    y_edges: list[float] | None = None
+    x_core: list[float] | None = None
+    y_core: list[float] | None = None
+    tail_curve: list[float] | None = None
+
+    @classmethod
+    def from_row(cls, row: Mapping[str, Any]) -> Self:
+        values = {field.name: row[field.name] for field in fields(cls)}
+        values["blocks"] = [BlockRow(**block) for block in row["blocks"]]
+        return cls(**values)
+
+    def as_row(self) -> dict[str, Any]:
+        return vars(self) | {"blocks": [vars(block) for block in self.blocks]}

@@ -1,0 +1,52 @@
+"""A row of the `runs` table. `format.COLUMNS` says what each field means."""
+
+import datetime
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+from pyspark.sql import DataFrame, SparkSession
+
+from lowrank_spark.stages.collect import send
+from lowrank_spark.storage import format
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    run_id: str
+    sequence: int | None = None
+    """None unless the run was read from an output."""
+    time: datetime.datetime
+    kind: str
+    method: str
+    groups: int
+    events: int
+    dropped: int
+    rows: int
+    columns: int
+    rank: int | None
+    complete: bool
+    listed_cells: int
+    listed_mass: float
+    held_out_events: int
+    held_out_error: float | None
+    histogram_error: float | None
+    source: str | None
+    source_version: int | None
+    source_id: str | None = None
+    rows_read: int
+    incremental: bool = False
+    recount_reason: str | None = None
+    options: str
+    input_types: list[str]
+    group_columns: list[str]
+    time_zone: str | None
+    format_version: int = format.FORMAT_VERSION
+
+    @classmethod
+    def from_row(cls, row: Mapping[str, Any]) -> Self:
+        return cls(**{field.name: row[field.name] for field in fields(cls)})
+
+
+def runs_frame(spark: SparkSession, runs: Sequence[Run]) -> DataFrame:
+    return format.conform("runs", send(spark, format.records("runs", [vars(run) for run in runs])))
