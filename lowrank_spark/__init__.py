@@ -1,9 +1,9 @@
-"""Joint distributions and densities of two columns, by localized SVD on Spark and Delta.
+"""How two columns of labels or numbers go together, by localized SVD on Spark and Delta.
 
 The names below, and those of `lowrank_spark.ml`, are the whole public interface.
 """
 
-from lowrank_spark.api import check_fit, fit_density, fit_joint, load
+from lowrank_spark.api import check_fit, fit_density, fit_joint, fit_mixed, load
 from lowrank_spark.errors import InputError, LowRankError
 from lowrank_spark.lake.table import Catalog
 from lowrank_spark.maths.density.from_arrays import (
@@ -32,5 +32,6 @@ __all__ = [
     "estimate_joint",
     "fit_density",
     "fit_joint",
+    "fit_mixed",
     "load",
 ]

@@ -1,7 +1,7 @@
 """The public functions that fit and load models in Spark."""
 
 import logging
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Unpack
 
 from pyspark.sql import DataFrame, SparkSession
@@ -128,6 +128,59 @@ def fit_density(
         **run,
     )
     return _fit(df, request)
+
+
+def fit_mixed(
+    df: DataFrame | Place,
+    x: str,
+    y: str,
+    *,
+    weight: str | None = None,
+    group_by: str | Iterable[str] = (),
+    method: str = "auto",
+    seed: int = 0,
+    where: str | None = None,
+    unit: str | None = None,
+    keep_nulls: bool = False,
+    y_bounds: Sequence[Any] | None = None,
+    alpha: float | None = None,
+    N: float | None = None,
+    denoise_on: str = "auto",
+    driver_cells: int = DRIVER_CELLS,
+    **run: Unpack[RunKeywords],
+) -> Model:
+    """Estimate the distribution of a number, date or time `y` for each label `x`, in two scans.
+
+    `Model.percentiles` then has a row for each label. The arguments are those of `fit_joint` for
+    the label and of `fit_density` for the number, but counts past `driver_cells` are refused.
+    """
+    request = make_request(
+        "mixed",
+        x,
+        y,
+        weight=weight,
+        group_by=group_by,
+        method=method,
+        seed=seed,
+        where=where,
+        unit=unit,
+        keep_nulls=keep_nulls,
+        y_bounds=y_bounds,
+        alpha=alpha,
+        N=N,
+        denoise_on=denoise_on,
+        driver_cells=driver_cells,
+        **run,
+    )
+    return _fit(df, request)
+
+
+FITS: Mapping[str, Callable[..., Model]] = {
+    "joint": fit_joint,
+    "density": fit_density,
+    "mixed": fit_mixed,
+}
+"""The public function for each kind of estimate."""
 
 
 def check_fit(

@@ -18,21 +18,23 @@ from pyspark.ml.util import (
 from pyspark.sql import DataFrame
 
 import lowrank_spark
+from lowrank_spark.api import FITS
 from lowrank_spark.errors import InputError
 
-__all__ = ["DensityEstimator", "JointEstimator", "LowRankModel"]
+__all__ = ["DensityEstimator", "JointEstimator", "LowRankModel", "MixedEstimator"]
 
 
 def _param(name: str, meaning: str, convert: Any = TypeConverters.toString) -> Param[Any]:
     return Param(Params._dummy(), name, meaning, convert)
 
 
-class _HasOutputPrefix(Params):
+class _HasScoreParams(Params):
     outputPrefix = _param("outputPrefix", "goes before the names of the added columns")
+    given = _param("given", "x, to score y for its label; for a mixed estimate")
 
     def __init__(self) -> None:
         super().__init__()
-        self._setDefault(outputPrefix="")
+        self._setDefault(outputPrefix="", given="")
 
     def getOutputPrefix(self) -> str:
         return str(self.getOrDefault(self.outputPrefix))
@@ -40,8 +42,14 @@ class _HasOutputPrefix(Params):
     def setOutputPrefix(self, value: str) -> Self:
         return self._set(outputPrefix=value)
 
+    def getGiven(self) -> str | None:
+        return self.getOrDefault(self.given) or None
 
-class LowRankModel(Model, _HasOutputPrefix, MLWritable, MLReadable["LowRankModel"]):
+    def setGiven(self, value: str) -> Self:
+        return self._set(given=value)
+
+
+class LowRankModel(Model, _HasScoreParams, MLWritable, MLReadable["LowRankModel"]):
     """Adds the columns of `Model.score`. `model` is the model itself."""
 
     def __init__(self, model: lowrank_spark.Model) -> None:
@@ -49,7 +57,7 @@ class LowRankModel(Model, _HasOutputPrefix, MLWritable, MLReadable["LowRankModel
         self.model = model
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
-        return self.model.score(dataset, prefix=self.getOutputPrefix())
+        return self.model.score(dataset, given=self.getGiven(), prefix=self.getOutputPrefix())
 
     def write(self) -> MLWriter:
         return _Writer(self)
@@ -80,7 +88,7 @@ class _Reader(MLReader[LowRankModel]):
 
 class _LowRankEstimator(
     Estimator[LowRankModel],
-    _HasOutputPrefix,
+    _HasScoreParams,
     HasSeed,
     HasWeightCol,
     DefaultParamsReadable[Any],
@@ -92,7 +100,7 @@ class _LowRankEstimator(
     groupCols = _param("groupCols", "one estimate for each group", TypeConverters.toListString)
     method = _param("method", "auto, localized, paper or histogram")
 
-    _density: ClassVar[bool]
+    _kind: ClassVar[str]
 
     def __init__(self, **params: Any) -> None:
         super().__init__()
@@ -145,8 +153,7 @@ class _LowRankEstimator(
     def _fit(self, dataset: DataFrame) -> LowRankModel:
         if not (self.isSet(self.xCol) and self.isSet(self.yCol)):
             raise InputError("set xCol and yCol before fitting")
-        fit = lowrank_spark.fit_density if self._density else lowrank_spark.fit_joint
-        model = fit(
+        model = FITS[self._kind](
             dataset,
             self.getXCol(),
             self.getYCol(),
@@ -156,16 +163,23 @@ class _LowRankEstimator(
             method=self.getMethod(),
             seed=self.getSeed(),
         )
-        return LowRankModel(model).setOutputPrefix(self.getOutputPrefix())
+        stage = LowRankModel(model).setOutputPrefix(self.getOutputPrefix())
+        return stage.setGiven(self.getGiven() or "")
 
 
 class JointEstimator(_LowRankEstimator):
     """`fit_joint` as a stage of a pipeline."""
 
-    _density = False
+    _kind = "joint"
 
 
 class DensityEstimator(_LowRankEstimator):
     """`fit_density` as a stage of a pipeline."""
 
-    _density = True
+    _kind = "density"
+
+
+class MixedEstimator(_LowRankEstimator):
+    """`fit_mixed` as a stage of a pipeline."""
+
+    _kind = "mixed"

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 
 class Model:
-    """One run's joint distribution or density, from `fit_joint`, `fit_density` or `load`.
+    """One run's estimate, from `fit_joint`, `fit_density`, `fit_mixed` or `load`.
 
     It never changes, and no longer depends on the table that it was fitted to.
     """
@@ -47,8 +47,15 @@ class Model:
         return summary(self._estimate.run)
 
     def cells(self) -> DataFrame:
-        """The `joint` or `density` table."""
+        """The `joint`, `density` or `mixed` table."""
         return self._estimate.cells
+
+    def percentiles(self) -> DataFrame:
+        """Of a mixed estimate: each label's events, mean, p50, p90, p95 and p99."""
+        if "percentiles" not in self._estimate.tables:
+            kind = self._estimate.spec.kind
+            raise InputError(f"only a mixed estimate has percentiles, and this is a {kind}")
+        return self._estimate.tables["percentiles"]
 
     def save(self, output: Place) -> None:
         """Write the tables under a path, or into the schema that a `Catalog` names.
@@ -61,6 +68,7 @@ class Model:
         self,
         data: DataFrame | Place | None = None,
         *,
+        given: str | None = None,
         prefix: str = "",
         output: Place | None = None,
         df: DataFrame | None = None,
@@ -73,6 +81,7 @@ class Model:
 
         Args:
             data: a DataFrame, which may be a stream, or a path or `Catalog` table.
+            given: "x" asks of a mixed estimate how likely y is for its label, however rare that is.
             prefix: goes before the names of the added columns.
             output: a Delta table for the result, which must be new or hold earlier scores.
             df: another name for `data`.
@@ -84,7 +93,7 @@ class Model:
             raise InputError("give the data to score")
         wanted = spec.x, spec.y, *spec.group_by
         frame = as_source(data, wanted, file_options(files), estimate.spark).frame
-        scored = score(estimate, frame, prefix)
+        scored = score(estimate, frame, prefix, given=given)
         return scored if output is None else write_scores(scored, Table.at(estimate.spark, output))
 
     def sample(self, size: int, *, seed: int = 0) -> DataFrame:

@@ -28,11 +28,11 @@ __all__ = [
 ]
 
 _ONLY_FOR = {
-    "keep_nulls": ("joint",),
-    "N": ("joint",),
-    "driver_cells": ("joint",),
+    "keep_nulls": ("joint", "mixed"),
+    "N": ("joint", "mixed"),
+    "driver_cells": ("joint", "mixed"),
     "x_bounds": ("density",),
-    "y_bounds": ("density",),
+    "y_bounds": ("density", "mixed"),
     "K": ("density",),
     "beta": ("density",),
 }

@@ -40,7 +40,7 @@ def parser() -> argparse.ArgumentParser:
         )
         spark.add_argument("--quiet", action="store_true", help="show no progress")
         if model:
-            sub.add_argument("--model", metavar="PATH", help="the output of a joint or density run")
+            sub.add_argument("--model", metavar="PATH", help="the output of an estimate")
             sub.add_argument(
                 "--model-schema", metavar="NAME", help="a catalog schema, in place of --model"
             )
@@ -50,6 +50,7 @@ def parser() -> argparse.ArgumentParser:
     for kind, summary in (
         ("joint", "Estimate the joint distribution of two categorical columns."),
         ("density", "Estimate the density of two numeric, date or timestamp columns."),
+        ("mixed", "Estimate the distribution of a number, date or timestamp y for each label x."),
     ):
         _add(command(kind, summary), (option for option in OPTIONS if applies(option.name, kind)))
 
@@ -58,6 +59,9 @@ def parser() -> argparse.ArgumentParser:
     score.add_argument("--output", metavar="PATH", help="the Delta table to write")
     score.add_argument(
         "--output-table", metavar="NAME", help="a catalog table, in place of --output"
+    )
+    score.add_argument(
+        "--given", choices=["x"], help="on a mixed estimate: how likely y is for its label"
     )
     score.add_argument("--prefix", default="", help="goes before the names of the added columns")
 

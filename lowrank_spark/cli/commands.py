@@ -1,10 +1,10 @@
 """What each command does, once its options are checked and Spark is up."""
 
 import logging
-from collections.abc import Callable
 from pathlib import Path
 
-from lowrank_spark import Catalog, InputError, Model, fit_density, fit_joint
+from lowrank_spark import Catalog, InputError, Model
+from lowrank_spark.api import FITS
 from lowrank_spark.cli.options import Job
 from lowrank_spark.cli.printing import print_rows
 from lowrank_spark.lake.sql_text import blaming, quoted
@@ -12,18 +12,21 @@ from lowrank_spark.request import FileKeywords
 
 log = logging.getLogger("lowrank_spark")
 
-FITS: dict[str, Callable[..., Model]] = {"joint": fit_joint, "density": fit_density}
-
 
 def estimate(job: Job) -> Model:
     return FITS[job.kind](job.input, **job.arguments)
 
 
 def score_table(
-    model: Model, events: str | Catalog, output: str | Catalog, prefix: str, files: FileKeywords
+    model: Model,
+    events: str | Catalog,
+    output: str | Catalog,
+    given: str | None,
+    prefix: str,
+    files: FileKeywords,
 ) -> None:
     log.info("Scoring")
-    scored = model.score(events, prefix=prefix, output=output, **files)
+    scored = model.score(events, given=given, prefix=prefix, output=output, **files)
     added = scored.columns[-4:]
     status = quoted(added[-1])
     counts = scored.groupBy(status).count().orderBy(status).collect()

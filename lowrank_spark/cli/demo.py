@@ -1,4 +1,4 @@
-"""The demo: two estimates from the 2013 flights out of New York (nycflights13, CC0)."""
+"""The demo: three estimates from the 2013 flights out of New York (nycflights13, CC0)."""
 
 import tempfile
 from importlib.metadata import PackageNotFoundError, distribution
@@ -6,11 +6,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from lowrank_spark import InputError, fit_density, fit_joint
+from lowrank_spark import InputError, fit_density, fit_joint, fit_mixed
 from lowrank_spark.cli.printing import print_rows, print_run
 
-QUERY = """SELECT y AS destination, observed, p_y_given_x, lift
+DESTINATIONS = """SELECT y AS destination, observed, p_y_given_x, lift
 FROM joint WHERE x = 'N14228' AND observed < 2 ORDER BY probability DESC LIMIT 5"""
+DELAYS = """SELECT x AS route, events, p50, p90, p99
+FROM percentiles WHERE x IN ('EWR-ANC', 'JFK-LAX') ORDER BY events"""
 
 
 def flights() -> pd.DataFrame:
@@ -24,7 +26,8 @@ def flights() -> pd.DataFrame:
         ) from None
     table = pd.read_csv(str(path))
     table["day"] = pd.to_datetime(table[["year", "month", "day"]]).dt.date
-    return table[["day", "carrier", "tailnum", "origin", "dest", "dep_delay", "arr_delay"]]
+    table["route"] = table["origin"] + "-" + table["dest"]
+    return table[["day", "carrier", "tailnum", "origin", "dest", "route", "dep_delay", "arr_delay"]]
 
 
 def demo(table: pd.DataFrame, folder: Path) -> None:
@@ -33,8 +36,8 @@ def demo(table: pd.DataFrame, folder: Path) -> None:
     print("\nWhich planes fly where?")
     routes = fit_joint(events, "tailnum", "dest", output=folder / "routes")
     print_run(routes, folder / "routes")
-    print(f"\nWhere might plane N14228 fly next, that it has hardly been to?\n{QUERY}\n")
-    print_rows(routes.sql(QUERY))
+    print(f"\nWhere might plane N14228 fly next, that it has hardly been to?\n{DESTINATIONS}\n")
+    print_rows(routes.sql(DESTINATIONS))
 
     print("\nHow do departure and arrival delays go together?")
     delays = fit_density(events, "dep_delay", "arr_delay", output=folder / "delays")
@@ -42,11 +45,17 @@ def demo(table: pd.DataFrame, folder: Path) -> None:
     delays.plot().savefig(folder / "delays.png", dpi=110)
     print(f"Picture: {folder / 'delays.png'}")
 
+    print("\nHow late does each route arrive?")
+    by_route = fit_mixed(events, "route", "arr_delay", output=folder / "route_delays")
+    print_run(by_route, folder / "route_delays")
+    print(f"\nThe minutes of delay on a rare route and on a common one:\n{DELAYS}\n")
+    print_rows(by_route.sql(DELAYS))
+
 
 def _written(table: pd.DataFrame, file: Path) -> Path:
-    if not file.exists():
-        file.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=file.parent) as scratch:
-            table.to_parquet(Path(scratch, file.name))
-            Path(scratch, file.name).rename(file)
+    """The file appears whole or not at all."""
+    file.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=file.parent) as scratch:
+        table.to_parquet(Path(scratch, file.name))
+        Path(scratch, file.name).replace(file)
     return file

@@ -17,6 +17,7 @@ from pyspark.logger import PySparkLogger
 from pyspark.sql import SparkSession
 
 from lowrank_spark import Catalog, Model, check_fit, load
+from lowrank_spark.api import FITS
 from lowrank_spark.cli import commands
 from lowrank_spark.cli.arguments import parser
 from lowrank_spark.cli.demo import demo, flights
@@ -79,7 +80,7 @@ def _run(given: Mapping[str, Any], log_file: Path) -> int:
     command = given["command"]
     if command == "run":
         return _run_file(given, session, log_file)
-    if command in commands.FITS:
+    if command in FITS:
         job = make_job(command, given)
         session(job.input, job.output)
         print_run(commands.estimate(job), job.output)
@@ -101,7 +102,9 @@ def _ask_model(given: Mapping[str, Any], session: Callable[..., SparkSession]) -
     if given["command"] == "score":
         events = place(given, "input", "input_table")
         output, files = place(given, "output", "output_table"), file_keywords(given)
-        commands.score_table(model(events, output), events, output, given["prefix"], files)
+        commands.score_table(
+            model(events, output), events, output, given.get("given"), given["prefix"], files
+        )
     elif given["command"] == "sql":
         commands.query(model(), given["query"], given["csv"])
     else:

@@ -26,7 +26,8 @@ def print_run(model: Model, output: object) -> None:
         lines.append(f"Updated from {run['rows_read']:,} changed rows.")
     elif run["recount_reason"]:
         lines.append(f"Counted everything, since {run['recount_reason']}.")
-    print(*lines, f"Tables: {output} ({run['kind']}, runs, groups, counts, marginals)", sep="\n")
+    own = "percentiles, mixed" if run["kind"] == "mixed" else run["kind"]
+    print(*lines, f"Tables: {output} ({own}, runs, groups, counts, marginals)", sep="\n")
 
 
 def print_rows(frame: DataFrame, as_csv: bool = False) -> None:

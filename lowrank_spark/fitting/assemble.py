@@ -81,7 +81,7 @@ def _run(source: Source, spec: Spec, totals: Tally, groups: Sequence[GroupRow]) 
         rows_read=totals.rows_read,
         options=spec.to_json(),
         input_types=input_types(source.frame, spec),
-        group_columns=format.group_columns(spec.group_by),
+        group_columns=format.group_columns(spec.kind, spec.group_by),
         time_zone=time_zone(source.frame),
     )
 

@@ -62,6 +62,8 @@ class Kind:
     """The counting grids, for a kind with a grid axis."""
     fits_driver: Callable[[DataFrame, int, Spec], bool] | None = None
     """Whether these non-zero cells, so many, may be collected. It refuses what is past a limit."""
+    is_outgrown: Callable[[GroupCounts], bool] | None = None
+    """Whether an earlier run's grid is too coarse for these counts, though they all lie on it."""
 
 
 class Evidence(Protocol):

@@ -8,11 +8,12 @@ import logging
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
-from lowrank_spark.fitting import density, joint, large
+from lowrank_spark.fitting import density, joint, large, mixed
 from lowrank_spark.fitting.assemble import assemble
 from lowrank_spark.fitting.dispatch import fit_groups
 from lowrank_spark.fitting.kind import Fitted
 from lowrank_spark.fitting.marginals import Marginals
+from lowrank_spark.sources.changes import RecountNeeded
 from lowrank_spark.sources.source import Source
 from lowrank_spark.stages.collect import send
 from lowrank_spark.stages.count import count_cells, kept, tally
@@ -26,7 +27,7 @@ from lowrank_spark.storage.estimate import Estimate
 
 log = logging.getLogger("lowrank_spark")
 
-_KINDS = {"joint": joint.KIND, "density": density.KIND}
+_KINDS = {"joint": joint.KIND, "density": density.KIND, "mixed": mixed.KIND}
 
 
 def fit_anew(source: Source, spec: Spec) -> Estimate:
@@ -49,7 +50,7 @@ def fit_counts(source: Source, spec: Spec, counts: DataFrame, grids: Grids | Non
         with kept(split_cells(indexed, spec.options.seed)) as cells:
             marginals = Marginals.collect(cells, spec, totals, grids)
             if collect:
-                fitted = _fit_collected(stored_counts(cells), marginals, spec)
+                fitted = _fit_collected(stored_counts(cells), marginals, spec, grids)
             else:
                 fitted = large.fit(stored_counts(cells), marginals.labels, spec)
     return assemble(source, spec, totals, marginals, fitted)
@@ -64,10 +65,14 @@ def _lay_out(events: DataFrame, spec: Spec) -> Grids | None:
     return Grids(totals.groups, lay_out(sketches, spec.options))
 
 
-def _fit_collected(counts: DataFrame, marginals: Marginals, spec: Spec) -> Fitted:
-    spark, table = counts.sparkSession, counts.toArrow()
+def _fit_collected(
+    counts: DataFrame, marginals: Marginals, spec: Spec, grids: Grids | None
+) -> Fitted:
+    spark, kind, table = counts.sparkSession, _KINDS[spec.kind], counts.toArrow()
     groups = marginals.groups_of(table, by_unit=spec.unit is not None)
-    fit = _KINDS[spec.kind].fitter(groups, spec.options)
+    if grids and grids.inherited and kind.is_outgrown and any(map(kind.is_outgrown, groups)):
+        raise RecountNeeded("new events crowd a wide cell of the stored grid")
+    fit = kind.fitter(groups, spec.options)
     results = fit_groups(spark, spec.denoise_on, fit, groups)
     listed = {
         name: send(spark, pa.concat_tables(result.listed[name] for result in results))

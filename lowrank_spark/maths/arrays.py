@@ -11,6 +11,7 @@ from lowrank_spark.errors import InputError
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.integer[Any]]
+Flags = NDArray[np.bool_]
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")

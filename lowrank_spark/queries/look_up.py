@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
+from lowrank_spark.errors import InputError
 from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.maths.joint.listing import CURVE_LENGTH, STEPS_IN_AN_OCTAVE
 from lowrank_spark.queries.working_rows import WorkingRows
-from lowrank_spark.stages.locate import locate
+from lowrank_spark.stages.locate import locate, search
 from lowrank_spark.storage.estimate import Estimate
 
 
@@ -21,9 +22,16 @@ class Likelihood:
     """Whether the model has the row's labels."""
 
 
-def look_up(estimate: Estimate, rows: WorkingRows) -> Likelihood:
+def look_up(estimate: Estimate, rows: WorkingRows, given: str | None) -> Likelihood:
     """`rows` have `group_id`, `x` and `y`. They gain an index for each grid axis."""
-    return _LOOK_UPS[estimate.spec.kind](estimate, rows)
+    kind = estimate.spec.kind
+    if given not in (None, "x"):
+        raise InputError(f'given must be "x", for the first column of the fit, not {given!r}')
+    if kind == "mixed":
+        return _value_of_label(estimate, rows, given)
+    if given:
+        raise InputError(f"given needs a mixed estimate, and this is a {kind}")
+    return _pair(estimate, rows) if kind == "joint" else _point(estimate, rows)
 
 
 def dot_product(left: str, right: str) -> str:
@@ -48,7 +56,20 @@ def _point(estimate: Estimate, rows: WorkingRows) -> Likelihood:
     return Likelihood(*_listed(estimate, rows, "density", "tail_probability"), F.lit(True))
 
 
-_LOOK_UPS = {"joint": _pair, "density": _point}
+def _value_of_label(estimate: Estimate, rows: WorkingRows, given: str | None) -> Likelihood:
+    """Each label has cells of its own, and so its own edges to search."""
+    labels = estimate.marginal("x").select("group_id", "x", "probability", "edges")
+    rows.join(F.broadcast(labels), ["group_id", "x"], _nullable(estimate))
+    edges, cell = rows["edges"], rows.name("y_index")
+    inside = rows["y"].between(F.get(edges, 0), F.get(edges, F.size(edges) - 1))
+    rows.add("y_index", F.lit(0))
+    rows.frame = search(rows.frame, rows["y"], cell, edges, inside, estimate.run.columns)
+    # The last cell holds its upper edge too.
+    rows.frame = rows.frame.withColumn(cell, F.least(F.col(cell), F.size(edges) - 2))
+    density, tail = _listed(
+        estimate, rows, "density_given_x", "tail_given_x" if given else "tail_probability"
+    )
+    return Likelihood(density if given else density * rows["probability"], tail, edges.isNotNull())
 
 
 def _listed(estimate: Estimate, rows: WorkingRows, value: str, tail: str) -> tuple[Column, Column]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from lowrank_spark.maths.density.grid import Edges, Grid
@@ -25,7 +25,7 @@ def overlay(before: Estimate, after: Estimate, groups: DataFrame) -> Overlay:
     """`groups` has the group keys, `before_id` and `after_id`."""
     if after.spec.kind == "density":
         return _of_densities(before, after, groups)
-    cells = _of_pairs(before, after)
+    cells = (_of_pairs if after.spec.kind == "joint" else _of_labels)(before, after)
     change = F.col("after") - F.col("before")
     terms = change.alias("signed"), F.abs(change).alias("absolute")
     return Overlay(cells, cells.select(*after.spec.group_keys, *terms))
@@ -39,6 +39,43 @@ def _of_pairs(before: Estimate, after: Estimate) -> DataFrame:
         scored = score(estimate, cells, "", columns=["x", "y", *keys])
         cells = scored.select(*cells.columns, F.coalesce("probability", F.lit(0.0)).alias(side))
     return cells
+
+
+def _of_labels(before: Estimate, after: Estimate) -> DataFrame:
+    """Cut each label's axis wherever a cell of either side starts or stops."""
+    label, sides = [*after.spec.group_keys, "x"], ("before", "after")
+    cuts = _cuts(before, "before").unionByName(_cuts(after, "after"), allowMissingColumns=True)
+    cuts = cuts.groupBy(*label, "y_low").agg(*(F.max(side).alias(side) for side in sides))
+    along = Window.partitionBy(*label).orderBy("y_low")
+    pieces = cuts.select(
+        *label,
+        "y_low",
+        F.lead("y_low").over(along).alias("y_high"),
+        *(F.last(side, ignorenulls=True).over(along).alias(side) for side in sides),
+    )
+    masses = {side: _mass_in_piece(F.col(side)) for side in sides}
+    return pieces.where(F.col("y_high").isNotNull()).withColumns(masses)
+
+
+def _cuts(estimate: Estimate, side: str) -> DataFrame:
+    """As `y_low`, both ends of what each cell answers for; at the first, the cell as `side`."""
+    edges = estimate.marginal("x").select("group_id", F.col("index").alias("x_index"), "edges")
+    cells = estimate.keyed("mixed").join(F.broadcast(edges), ["group_id", "x_index"], "inner")
+    start, stop = (F.get("edges", F.col("y_index") + step) for step in (0, 1))
+    cell = F.struct("y_low", "y_high", "probability")
+    ends = F.array(
+        F.struct(start.alias("y_low"), cell.alias(side)),
+        F.struct(F.greatest(stop, "y_high").alias("y_low"), F.lit(None).alias(side)),
+    )
+    return cells.select(*estimate.spec.group_keys, "x", F.inline(ends))
+
+
+def _mass_in_piece(cell: Column) -> Column:
+    """A tie lies in one piece whole, so that two sides which share it do not differ by it."""
+    low, high = F.col("y_low"), F.col("y_high")
+    overlap = F.least(high, cell["y_high"]) - F.greatest(low, cell["y_low"])
+    share = F.greatest(overlap, F.lit(0.0)) / (cell["y_high"] - cell["y_low"])
+    return F.coalesce(cell["probability"] * share, F.lit(0.0))
 
 
 def _of_densities(before: Estimate, after: Estimate, groups: DataFrame) -> Overlay:

@@ -10,10 +10,12 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.printable import shown
+from lowrank_spark.queries.figures.distributions import distributions
 from lowrank_spark.queries.figures.heat_maps import density_maps, joint_maps
 from lowrank_spark.queries.figures.spectra import spectra
 from lowrank_spark.queries.functions.of_joint import DEVIANCE
 from lowrank_spark.queries.summary import error_lines, shape_text
+from lowrank_spark.stages.axes import as_input
 from lowrank_spark.storage.estimate import Estimate
 
 if TYPE_CHECKING:
@@ -93,6 +95,16 @@ def _densest(estimate: Estimate) -> dict[str, DataFrame]:
     return {"The densest cells": cells.orderBy(F.desc("density")).select(*columns)}
 
 
+def _largest_labels(estimate: Estimate) -> dict[str, DataFrame]:
+    spec, labels = estimate.spec, estimate.of_group("percentiles", estimate.largest_group.group_id)
+    figures = (
+        as_input(F.col(name), estimate.input_types[1]).alias(name)
+        for name in ("mean", "p50", "p90", "p95", "p99")
+    )
+    largest = labels.orderBy(F.desc("events"), "x_index")
+    return {"The largest labels": largest.select(F.col("x").alias(spec.x), "events", *figures)}
+
+
 class _View(NamedTuple):
     """What the page shows of one kind of estimate."""
 
@@ -100,7 +112,11 @@ class _View(NamedTuple):
     lists: Callable[[Estimate], dict[str, DataFrame]]
 
 
-_VIEWS = {"joint": _View(joint_maps, _pairs), "density": _View(density_maps, _densest)}
+_VIEWS = {
+    "joint": _View(joint_maps, _pairs),
+    "density": _View(density_maps, _densest),
+    "mixed": _View(distributions, _largest_labels),
+}
 
 
 def _tag(name: str, text: str, style: str = "") -> str:

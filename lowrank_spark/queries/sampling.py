@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.options import whole
 from lowrank_spark.queries.working_rows import free_name
-from lowrank_spark.stages.axes import GridAxis
+from lowrank_spark.stages.axes import as_input
 from lowrank_spark.stages.labels import with_labels
 from lowrank_spark.storage.estimate import Estimate
 
@@ -74,10 +74,9 @@ def _with_numbers(events: DataFrame, estimate: Estimate) -> DataFrame:
     """The cells fit the driver, so they can be broadcast, which keeps the events' order."""
     ends = [f"{axis}_{end}" for axis in estimate.spec.grid_axes for end in ("low", "high")]
     events = events.join(F.broadcast(estimate.cells.select(*_CELL, *ends)), _CELL, "inner")
-    for axis, fitted in zip(estimate.spec.axes, estimate.input_types, strict=False):
-        if isinstance(axis, GridAxis):
-            low, high, place = (F.col(f"{axis.name}_{part}") for part in ("low", "high", "place"))
-            value = low + (high - low) * place
-            inside = F.when(value < high, value).otherwise(low)  # rounding may reach the next cell
-            events = events.withColumn(axis.name, axis.as_input(inside, fitted))
+    for axis in estimate.spec.grid_axes:
+        low, high, place = (F.col(f"{axis}_{part}") for part in ("low", "high", "place"))
+        value = low + (high - low) * place
+        inside = F.when(value < high, value).otherwise(low)  # rounding may reach the next cell
+        events = events.withColumn(axis, as_input(inside, estimate.input_types["xy".index(axis)]))
     return events

@@ -16,20 +16,25 @@ from lowrank_spark.storage.estimate import Estimate
 
 
 def score(
-    estimate: Estimate, frame: DataFrame, prefix: str, columns: Sequence[str] = ()
+    estimate: Estimate,
+    frame: DataFrame,
+    prefix: str,
+    *,
+    given: str | None = None,
+    columns: Sequence[str] = (),
 ) -> DataFrame:
     """See `Model.score`. `columns` names x, y and the group columns, if not as in the fit."""
     spec = estimate.spec
     found = [find(frame, name) for name in columns or (spec.x, spec.y, *spec.group_by)]
     rows = _with_values(estimate, frame, found)
-    likelihood = look_up(estimate, rows)
+    likelihood = look_up(estimate, rows, given)
 
     labels = [(rows[axis], found["xy".index(axis)].column) for axis in spec.label_axes]
     missing = _any(rows[axis].isNull() | F.isnan(rows[axis]) for axis in spec.grid_axes)
     if not spec.keep_nulls:
-        missing |= _any(given.isNull() for _, given in labels)
+        missing |= _any(raw.isNull() for _, raw in labels)
     # A label that cannot take the model's type has become null, but is not the null label.
-    unknown = ~likelihood.known | _any(cast.isNull() & given.isNotNull() for cast, given in labels)
+    unknown = ~likelihood.known | _any(cast.isNull() & raw.isNotNull() for cast, raw in labels)
     off_grid = _any(rows[f"{axis}_index"] == OFF_GRID for axis in spec.grid_axes)
 
     answered = rows["group_id"].isNotNull() & ~missing & ~unknown

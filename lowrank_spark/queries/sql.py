@@ -11,9 +11,10 @@ from lowrank_spark.lake.table import Catalog, sql_name
 from lowrank_spark.queries.functions.function import Function, ModelText
 from lowrank_spark.queries.functions.of_density import density_functions
 from lowrank_spark.queries.functions.of_joint import joint_functions
+from lowrank_spark.queries.functions.of_mixed import mixed_functions
 from lowrank_spark.storage.estimate import Estimate
 
-_FUNCTIONS = {"joint": joint_functions, "density": density_functions}
+_FUNCTIONS = {"joint": joint_functions, "density": density_functions, "mixed": mixed_functions}
 
 
 def register(estimate: Estimate, prefix: str, schema: Catalog | None) -> None:

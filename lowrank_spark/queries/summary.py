@@ -4,7 +4,11 @@ import math
 
 from lowrank_spark.storage.run import Run
 
-_SHAPES = {"joint": "{:,} x {:,} labels", "density": "{:,} x {:,} cells"}
+_SHAPES = {
+    "joint": "{:,} x {:,} labels",
+    "density": "{:,} x {:,} cells",
+    "mixed": "{:,} labels x {:,} intervals",
+}
 
 
 def summary(run: Run) -> str:

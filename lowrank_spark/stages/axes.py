@@ -69,25 +69,27 @@ class GridAxis:
             raise found.unfit(f"the model was fitted on {fitted.simpleString()}")
         return self.values(Found(found.name, found.column.cast(fitted), fitted) if dated else found)
 
-    def as_input(self, value: Column, fitted: T.DataType) -> Column:
-        """A value in the grid's units as a date or time again, if the input held those."""
-        if isinstance(fitted, T.DateType):
-            return F.date_from_unix_date(F.round(value).cast("int"))
-        if not isinstance(fitted, TIMES):
-            return value
-        micros = F.round(value * 1e6).cast("long")
-        if isinstance(fitted, T.TimestampType):
-            return F.timestamp_micros(micros)
-        microsecond = F.make_dt_interval(secs=F.lit(1e-6).cast("decimal(18,6)"))
-        return _wall_clock_epoch() + microsecond * micros
-
 
 AnyAxis = LabelAxis | GridAxis
 
 AXES: dict[str, tuple[AnyAxis, AnyAxis]] = {
     "joint": (LabelAxis("x"), LabelAxis("y")),
     "density": (GridAxis("x", "a density"), GridAxis("y", "a density")),
+    "mixed": (LabelAxis("x"), GridAxis("y", "the y of a mixed estimate")),
 }
+
+
+def as_input(value: Column, fitted: T.DataType) -> Column:
+    """A value in the grid's units as a date or time again, if the input held those."""
+    if isinstance(fitted, T.DateType):
+        return F.date_from_unix_date(F.round(value).cast("int"))
+    if not isinstance(fitted, TIMES):
+        return value
+    micros = F.round(value * 1e6).cast("long")
+    if isinstance(fitted, T.TimestampType):
+        return F.timestamp_micros(micros)
+    microsecond = F.make_dt_interval(secs=F.lit(1e-6).cast("decimal(18,6)"))
+    return _wall_clock_epoch() + microsecond * micros
 
 
 def _wall_clock_epoch() -> Column:

@@ -26,6 +26,10 @@ _OBSERVED = {
     "observed": (_LONG, "Events counted"),
     "tail_probability": (_DOUBLE, "The mass of everything that is at most this likely"),
 }
+_Y_ENDS = {
+    "y_low": (_DOUBLE, "The cell holds y from here. Dates are days, times seconds since 1970"),
+    "y_high": (_DOUBLE, "The cell holds y below here; the last cell holds this value too"),
+}
 _SPECTRUM = {
     "singular_values": (_DOUBLES, "The leading singular values, scaled as the method scales them"),
     "threshold": (_DOUBLE, "Singular values up to this count as noise"),
@@ -42,7 +46,7 @@ _TOTALS = {
     "columns": (_LONG, "Labels of y, or grid cells along y"),
     "rank": (_INT, "The rank of the low-rank part; null if there is none"),
     "complete": (pa.bool_(), "Whether every cell is listed"),
-    "listed_cells": (_LONG, "Rows in the joint or density table"),
+    "listed_cells": (_LONG, "Rows in the joint, density or mixed table"),
     "listed_mass": (_DOUBLE, "The probability of the listed cells"),
     "held_out_events": (_LONG, "Events on which the errors were measured"),
     "held_out_error": (_DOUBLE, "Log loss on held-out events, in nats an event"),
@@ -66,12 +70,34 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
     "density": {
         "x_low": (_DOUBLE, "The cell holds x from here. Dates are days, times seconds since 1970"),
         "x_high": (_DOUBLE, "The cell holds x below here; the last cell holds this value too"),
-        "y_low": (_DOUBLE, "The cell holds y from here. Dates are days, times seconds since 1970"),
-        "y_high": (_DOUBLE, "The cell holds y below here; the last cell holds this value too"),
+        **_Y_ENDS,
         "density": (_DOUBLE, "The probability for each unit of x times unit of y"),
         "probability": (_DOUBLE, "The estimated chance that an event lies in this cell"),
         **_OBSERVED,
         **_CELL,
+        **_RUN,
+    },
+    "mixed": {
+        "x": (_SOURCE_TYPE, "The label"),
+        **_Y_ENDS,
+        "probability": (_DOUBLE, "The estimated chance that an event has this label and cell"),
+        "p_y_given_x": (_DOUBLE, "The chance of this cell, given the label"),
+        "cumulative_given_x": (_DOUBLE, "The chance of this cell or a lower one, given the label"),
+        "density_given_x": (_DOUBLE, "p_y_given_x for each unit of y that the cell answers for"),
+        "tail_given_x": (_DOUBLE, "The mass of all that is at most this dense, given the label"),
+        "tied": (pa.bool_(), "Whether the cell holds the one value y_low"),
+        **_OBSERVED,
+        **_CELL,
+        "y_index": (_INT, "The place of the cell among those of its label, from 0"),
+        **_RUN,
+    },
+    "percentiles": {
+        "x": (_SOURCE_TYPE, "The label"),
+        "events": (_LONG, "Events counted"),
+        "mean": (_DOUBLE, "The estimated mean of y. Dates are days, times seconds since 1970"),
+        **{f"p{n}": (_DOUBLE, f"{n}% of new events have at most this y") for n in (50, 90, 95, 99)},
+        **_GROUP,
+        "x_index": _CELL["x_index"],
         **_RUN,
     },
     "groups": {
@@ -79,15 +105,15 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         **_TOTALS,
         **_SPECTRUM,
         "blocks": (pa.list_(_BLOCK), "The dyadic blocks that were decomposed, with their ranks"),
-        "x_edges": (_DOUBLES, "Density: the cell edges along x"),
-        "y_edges": (_DOUBLES, "Density: the cell edges along y"),
+        "x_edges": (_DOUBLES, "Grid: the edges of the estimate's intervals along x"),
+        "y_edges": (_DOUBLES, "Grid: the edges of the estimate's intervals along y"),
         "x_core": (
             _DOUBLES,
-            "Density: the ends of x without outliers, and their share of its domain",
+            "Grid: the ends of x without outliers, and their share of its domain",
         ),
         "y_core": (
             _DOUBLES,
-            "Density: the ends of y without outliers, and their share of its domain",
+            "Grid: the ends of y without outliers, and their share of its domain",
         ),
         "tail_curve": (_DOUBLES, "Incomplete joint: item k is the tail probability at 2^(-k/8)"),
         **_RUN,
@@ -105,26 +131,27 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         **_GROUP,
         "axis": (_TEXT, "x or y"),
         "index": (_INT, "The x_index or y_index in the counts table"),
-        "x": (_SOURCE_TYPE, "Joint: the label, on axis x"),
-        "y": (_SOURCE_TYPE, "Joint: the label, on axis y"),
+        "x": (_SOURCE_TYPE, "The label, on a label axis x"),
+        "y": (_SOURCE_TYPE, "The label, on a label axis y"),
         "events": (_LONG, "Events counted"),
         "bin": (
             _INT,
             "Bin t has a share of the first half in (2^-(t+1), 2^-t], or less in the last",
         ),
-        "probability": (_DOUBLE, "Joint: the estimate's marginal"),
+        "probability": (_DOUBLE, "Labels: the estimate's marginal"),
         "factors": (_DOUBLES, "Joint: an unlisted pair has their dot product, or 0 if negative"),
-        "low": (_DOUBLE, "Density: the lower edge of this cell of the counting grid"),
-        "high": (_DOUBLE, "Density: its upper edge"),
-        "least": (_DOUBLE, "Density: the least value counted in it"),
-        "greatest": (_DOUBLE, "Density: the greatest value counted in it"),
+        "edges": (_DOUBLES, "Mixed: cell y_index of this label answers from that item to the next"),
+        "low": (_DOUBLE, "Grid: the lower edge of this cell of the counting grid"),
+        "high": (_DOUBLE, "Grid: its upper edge"),
+        "least": (_DOUBLE, "Grid: the least value counted in it"),
+        "greatest": (_DOUBLE, "Grid: the greatest value counted in it"),
         **_RUN,
     },
     "runs": {
         **_RUN,
         "sequence": (_LONG, "The order of the runs, from 1; the highest is current"),
         "time": (pa.timestamp("us", "UTC"), "When the estimate was made"),
-        "kind": (_TEXT, "joint or density"),
+        "kind": (_TEXT, "joint, density or mixed"),
         "method": (_TEXT, "auto, localized, paper or histogram"),
         "groups": (_LONG, "Groups that have an estimate"),
         **_TOTALS,
@@ -147,12 +174,14 @@ FORBIDDEN_IN_NAMES = set(" ,;{}()=\t\n\r")
 
 def data_tables(kind: str) -> list[str]:
     """The tables that each run overwrites. None is ever empty: Delta would skip its commit."""
-    return [kind, "groups", "counts", "marginals"]
+    return [kind, *(["percentiles"] if kind == "mixed" else []), "groups", "counts", "marginals"]
 
 
-def group_columns(names: Sequence[str]) -> list[str]:
+def group_columns(kind: str, names: Sequence[str]) -> list[str]:
     """Stored names for group columns: their own, unless Delta forbids one or it is taken."""
-    taken = {name for table in ("joint", "density", "groups") for name in COLUMNS[table]}
+    # Were a mixed estimate's names taken for every kind, stored columns would change their names.
+    tables = ["joint", "density", "groups", *(["mixed", "percentiles"] if kind == "mixed" else [])]
+    taken = {name for table in tables for name in COLUMNS[table]}
     stored = []
     for position, name in enumerate(names, 1):
         # Names that start with an underscore belong to Spark, Delta and our own joins.

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
-from lowrank_spark.maths.arrays import Floats, Integers
+from lowrank_spark.maths.arrays import Flags, Floats, Integers
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +42,37 @@ class DensityRows(CellRows):
     y_low: Floats
     y_high: Floats
     density: Floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class MixedRows(CellRows):
+    y_low: Floats
+    y_high: Floats
+    p_y_given_x: Floats
+    cumulative_given_x: Floats
+    density_given_x: Floats
+    tail_given_x: Floats
+    tied: Flags
+
+
+@dataclass(frozen=True, kw_only=True)
+class PercentileRows(ArrayRows):
+    group_id: int
+    x_index: Integers
+    events: Integers
+    mean: Floats
+    p50: Floats
+    p90: Floats
+    p95: Floats
+    p99: Floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class EdgeRows(ArrayRows):
+    """What a mixed estimate adds to its labels' rows of `marginals`."""
+
+    probability: Floats
+    edges: list[Floats]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -50,7 +50,7 @@ class Factored:
         values[rest] = np.maximum(products_at(self.left, self.right, rows[rest], columns[rest]), 0)
         return values
 
-    def dense(self, rows: slice = slice(None)) -> Floats:
+    def dense(self, rows: slice | Integers = slice(None)) -> Floats:
         matrix = np.maximum(self.left[rows] @ self.right.T, 0)
         cells = self.cells[rows]
         matrix[row_indices(cells), cells.indices] = cells.data

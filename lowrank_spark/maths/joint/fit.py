@@ -69,6 +69,17 @@ def fit_and_test(
     )
 
 
+def fit_parts(split: SplitCounts, parts: tuple[int, ...], options: Options, run: Runner) -> Fit:
+    """The estimate from some parts of the split, by a method that has no choices to make."""
+    bins = split.row_bins, split.column_bins
+    if options.method == "paper":
+        halves = split.matrix(FIRST), split.matrix(*parts[1:])
+        return algorithm_1(*halves, *bins, alpha=options.alpha, N=options.N, run=run)
+    if options.method == "localized":
+        return localized(split.matrix(*parts), *bins, options.seed, run)
+    return histogram(split.matrix(*parts))
+
+
 def _fit(split: SplitCounts, options: Options, run: Runner) -> tuple[Fit, Callable[[], Factored]]:
     if options.method == "auto":
         counts, training = split.matrix(*EVERYTHING), split.matrix(*TRAINING)
@@ -78,16 +89,10 @@ def _fit(split: SplitCounts, options: Options, run: Runner) -> tuple[Fit, Callab
         recipe = auto.choose(split, training, validation, options.seed, run)
         return auto.refit(recipe, split, counts, options.seed, run), recipe.trained
 
-    def on(parts: tuple[int, ...]) -> Fit:
-        bins = split.row_bins, split.column_bins
-        if options.method == "paper":
-            halves = split.matrix(FIRST), split.matrix(*parts[1:])
-            return algorithm_1(*halves, *bins, alpha=options.alpha, N=options.N, run=run)
-        if options.method == "localized":
-            return localized(split.matrix(*parts), *bins, options.seed, run)
-        return histogram(split.matrix(*parts))
-
-    return on(EVERYTHING), lambda: on(TRAINING).matrix
+    return (
+        fit_parts(split, EVERYTHING, options, run),
+        lambda: fit_parts(split, TRAINING, options, run).matrix,
+    )
 
 
 def _checked(counts: Any) -> sp.csr_array:

@@ -1,0 +1,102 @@
+"""The default method for a number by label: each label's own blend of the rivals.
+
+Weights are first learnt for each size of label. A label then moves them towards the rivals that
+predict its own events best, as far as it has events to tell.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.special import softmax
+
+from lowrank_spark.maths.arrays import Floats, Integers
+from lowrank_spark.maths.joint.blocks import Spectrum
+from lowrank_spark.maths.mixed.intervals import Intervals
+from lowrank_spark.maths.mixed.overall import Kernel, overall_shape
+from lowrank_spark.maths.mixed.rivals import RIVALS, SPANS, Rivals, Trials
+from lowrank_spark.maths.mixed.shapes import learn_shapes
+from lowrank_spark.maths.weights import best_weights
+
+_CLASSES = 10  # of size: 1 event, 2 to 3, 4 to 7, and so on
+_PRIOR_EVENTS = 10.0  # how strongly a class is drawn to the one below, and a label to its class
+_LOUDEST = 100  # events; a larger label counts as this many towards the weights of its class
+_EVEN_SHARE = 0.003  # of a class's weights, so that a label can take up any rival
+_FIRST_WEIGHTS = softmax(-0.7 * np.arange(RIVALS))  # with nothing to learn from, the wide ones lead
+_STEPS = 12
+_SAMPLED_LABELS, _SAMPLED_CELLS = 3000, 100_000  # of each class; more would only cost time
+_BAND_CELLS = 2**22
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that is shared between labels. Any band of labels can be estimated from it alone."""
+
+    rivals: Rivals
+    class_weights: Floats
+    pooled: Spectrum
+
+    def distributions(self, counts: sp.csr_array, folds: Sequence[sp.csr_array]) -> Floats:
+        """A row that sums to 1 for each row of `counts`, none of which may be empty."""
+        prior = self.class_weights[_size_class(counts.sum(1))]
+        return self.rivals.blended(counts, _adapted(prior, self.rivals.trials(counts, folds)))
+
+
+def learn(
+    counts: sp.csr_array, folds: Sequence[sp.csr_array], axis: Intervals, seed: int
+) -> Recipe:
+    """`folds` are parts of `counts` that hold whole bursts, if events come in bursts."""
+    overall, sample = overall_shape(counts, axis), _sample(counts)
+    shapes, pooled = learn_shapes(counts[sample], overall, seed)
+    rivals = Rivals(overall, shapes, [Kernel.along(overall, spans) for spans in SPANS])
+    trials = [
+        rivals.trials(counts[rows], [fold[rows] for fold in folds])
+        for rows in bands(sample, axis.size)
+    ]
+    return Recipe(rivals, _class_weights(Trials.joined(trials)), pooled)
+
+
+def bands(rows: Integers, width: int) -> Iterator[Integers]:
+    """As many rows at a time as are cheap to hold densely."""
+    step = max(1, _BAND_CELLS // width)
+    return (rows[start : start + step] for start in range(0, len(rows), step))
+
+
+def _size_class(events: Floats) -> Integers:
+    return np.asarray(np.log2(np.maximum(events, 1)).astype(int).clip(0, _CLASSES - 1))
+
+
+def _sample(counts: sp.csr_array) -> Integers:
+    """Evenly spaced labels of each size, among those that have events."""
+    events, cells, picked = counts.sum(1), np.diff(counts.indptr), []
+    for size in range(_CLASSES):
+        rows = np.flatnonzero((_size_class(events) == size) & (events > 0))
+        stride = max(len(rows) / _SAMPLED_LABELS, cells[rows].sum() / _SAMPLED_CELLS, 1)
+        picked.append(rows[:: int(np.ceil(stride))])
+    return np.sort(np.concatenate(picked))
+
+
+def _class_weights(trials: Trials) -> Floats:
+    classes, weights = _size_class(trials.known), [_FIRST_WEIGHTS]
+    for size in range(_CLASSES):
+        own = trials.only(np.flatnonzero(classes == size))
+        # Each made-up event of the prior is predicted by one rival alone.
+        predictions = np.vstack([own.predictions.T, np.eye(RIVALS)])
+        voices = own.events * np.minimum(1, _LOUDEST / own.known)
+        events = np.append(voices, _PRIOR_EVENTS * weights[-1])
+        best = best_weights(predictions, events, np.full(RIVALS, events.sum()))
+        weights.append((1 - _EVEN_SHARE) * best / best.sum() + _EVEN_SHARE / RIVALS)
+    return np.array(weights[1:])
+
+
+def _adapted(prior: Floats, trials: Trials) -> Floats:
+    """EM for each label's weights, which start at and are drawn to its row of `prior`."""
+    items = np.arange(len(trials.labels))
+    by_label = sp.csr_array((trials.events, (trials.labels, items)), shape=(len(prior), len(items)))
+    predictions, weights = np.ascontiguousarray(trials.predictions.T), prior
+    for _ in range(_STEPS):
+        blend = np.einsum("ek,ek->e", predictions, weights[trials.labels])
+        credit = weights * (by_label @ (predictions / blend[:, None])) + _PRIOR_EVENTS * prior
+        weights = credit / credit.sum(1, keepdims=True)
+    return weights

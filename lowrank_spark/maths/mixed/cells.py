@@ -1,0 +1,110 @@
+"""Each label's distribution as its own few cells, and the figures that are read off them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lowrank_spark.maths.arrays import Flags, Floats, Integers
+from lowrank_spark.maths.mixed.intervals import Intervals
+
+_SAME = 1 + 1e-12  # densities that tie in theory may differ by rounding
+_FAR_TAIL = 0.001
+
+
+@dataclass(frozen=True)
+class LabelCells:
+    """The cells of a band of labels, by label and then by value. They cover the whole axis."""
+
+    axis: Intervals
+    labels: Integers
+    starts: Integers
+    """Each cell's first interval."""
+    given_label: Floats
+    """Each cell's probability within its label."""
+    observed: Integers
+
+    @cached_property
+    def firsts(self) -> Integers:
+        """Each label's first cell."""
+        return np.flatnonzero(self.starts == 0)
+
+    @cached_property
+    def owners(self) -> Integers:
+        """Each cell's label, numbered from 0 within the band."""
+        return np.asarray(np.cumsum(self.starts == 0) - 1)
+
+    @property
+    def places(self) -> Integers:
+        """Each cell's number within its label."""
+        return np.asarray(np.arange(len(self.starts)) - self.firsts[self.owners])
+
+    @cached_property
+    def stops(self) -> Integers:
+        following = np.roll(self.starts, -1)
+        return np.where(following == 0, self.axis.size, following)
+
+    @cached_property
+    def tied(self) -> Flags:
+        return np.asarray(self.axis.tied[self.starts] & (self.stops == self.starts + 1))
+
+    @cached_property
+    def ends(self) -> tuple[Floats, Floats]:
+        """Between which values the probability is spread evenly. For a tie they are the same."""
+        low, high = self.axis.edges[self.starts], self.axis.edges[self.stops]
+        value = self.axis.ties[self.starts]
+        return np.where(self.tied, value, low), np.where(self.tied, value, high)
+
+    @cached_property
+    def density(self) -> Floats:
+        """Within the label. To be ranked among the rest, a tie is spread over its interval."""
+        edges = self.axis.edges
+        widths = np.maximum(edges[self.stops] - edges[self.starts], self.axis.widths[self.starts])
+        return np.asarray(self.given_label / widths)
+
+    @cached_property
+    def cumulative(self) -> Floats:
+        """The label's probability up to each cell's upper end; exactly 1 at the last."""
+        so_far = np.cumsum(self._padded(self.given_label), axis=1)
+        return np.asarray((so_far / so_far[:, -1:])[self.owners, self.places])
+
+    @property
+    def tails(self) -> Floats:
+        """`tail_probabilities` within each label."""
+        density, mass = self._padded(self.density), self._padded(self.given_label)
+        order = np.argsort(density, axis=1)
+        density, mass = (np.take_along_axis(table, order, 1) for table in (density, mass))
+        is_last = np.append(density[:, 1:] > density[:, :-1] * _SAME, np.ones((len(mass), 1)), 1)
+        ranked = np.where(is_last, np.cumsum(mass, axis=1), 1)
+        ranked = np.minimum.accumulate(ranked[:, ::-1], axis=1)[:, ::-1]
+        tails = np.take_along_axis(ranked, np.argsort(order, axis=1), 1)
+        return np.asarray(np.minimum(tails[self.owners, self.places], 1))
+
+    @property
+    def means(self) -> Floats:
+        """With each far tail drawn in to the label's extreme value, where it lies beyond that.
+
+        Beside labels that are a million times larger, the least chance of being like them would
+        otherwise decide a label's mean.
+        """
+        low, high = self.ends
+        seen = self.observed > 0
+        least = np.minimum.reduceat(np.where(seen, low, np.inf), self.firsts)
+        greatest = np.maximum.reduceat(np.where(seen, high, -np.inf), self.firsts)
+        least = np.minimum(least, self.quantiles(_FAR_TAIL))[self.owners]
+        greatest = np.maximum(greatest, self.quantiles(1 - _FAR_TAIL))[self.owners]
+        centres = np.clip((low + high) / 2, least, greatest)
+        return np.asarray(np.add.reduceat(self.given_label * centres, self.firsts))
+
+    def quantiles(self, level: float) -> Floats:
+        """For each label, at a level above 0."""
+        cell = self.firsts + np.add.reduceat(1 * (self.cumulative < level), self.firsts)
+        low, high = (end[cell] for end in self.ends)
+        over = (self.cumulative[cell] - level) / self.given_label[cell]
+        return np.asarray(np.maximum(high - (high - low) * over, low))
+
+    def _padded(self, values: Floats) -> Floats:
+        """A row for each label, filled up with zeros."""
+        table = np.zeros((len(self.firsts), self.places.max() + 1))
+        table[self.owners, self.places] = values
+        return table

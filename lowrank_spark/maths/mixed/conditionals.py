@@ -1,0 +1,123 @@
+"""From the counts of labels by intervals to each label's distribution, by any of the methods."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from lowrank_spark.maths.arrays import (
+    Floats,
+    Integers,
+    Runner,
+    row_indices,
+    run_here,
+    totals,
+    with_values,
+)
+from lowrank_spark.maths.density.axis import Axis
+from lowrank_spark.maths.held_out import HeldOut, compare, known
+from lowrank_spark.maths.joint.baselines import histogram
+from lowrank_spark.maths.joint.blocks import BlockRecord, Spectrum
+from lowrank_spark.maths.joint.factored import Factored
+from lowrank_spark.maths.joint.fit import fit_parts
+from lowrank_spark.maths.mixed import blending
+from lowrank_spark.maths.mixed.intervals import Intervals, intervals
+from lowrank_spark.maths.mixed.overall import overall_shape
+from lowrank_spark.maths.mixed.percentiles import pinned
+from lowrank_spark.maths.options import Options
+from lowrank_spark.maths.split import (
+    EVERYTHING,
+    TEST,
+    TRAINING,
+    VALIDATION,
+    SplitCounts,
+    bin_labels,
+)
+
+_TESTED_LABELS = 20_000  # of more, an evenly spaced sample gives the held-out error
+
+
+@dataclass(frozen=True)
+class MixedFit:
+    """An estimate with the evidence for it. Labels x intervals may be too many to hold at once."""
+
+    shares: Floats
+    """The probability of each label."""
+    distributions: Callable[[Integers], Floats]
+    """For some labels that have events, the probability of each interval given the label."""
+    rank: int | None = None
+    blocks: Sequence[BlockRecord] = ()
+    pooled: Spectrum | None = None
+
+
+def on_intervals(split: SplitCounts, grid: Axis, options: Options) -> tuple[SplitCounts, Intervals]:
+    """Counts on the counting grid, moved to the intervals of the estimate."""
+    axis = intervals(grid, totals(split.columns, split.parts.sum(0), grid.size), options.y_bounds)
+    shape = split.shape[0], axis.size
+    moved = bin_labels(split.rows, axis.of_cell[split.columns], split.parts, shape)
+    return replace(moved, by_unit=split.by_unit), axis
+
+
+def fit_and_test(
+    split: SplitCounts, axis: Intervals, options: Options, run: Runner = run_here
+) -> tuple[MixedFit, HeldOut | None]:
+    """The estimate from all counts, and the test error of its like from the training counts."""
+    held_out = _test(split, axis, options, run)
+    return _fit(split, EVERYTHING, axis, options, run), held_out
+
+
+def _fit(
+    split: SplitCounts, parts: tuple[int, ...], axis: Intervals, options: Options, run: Runner
+) -> MixedFit:
+    counts = split.matrix(*parts)
+    if options.method == "auto":
+        folds = [split.matrix(part) for part in parts] if split.by_unit else []
+        recipe = blending.learn(counts, folds, axis, options.seed)
+
+        def blended(rows: Integers) -> Floats:
+            band = counts[rows]
+            return pinned(recipe.distributions(band, [fold[rows] for fold in folds]), band)
+
+        shares = counts.sum(1) / counts.sum()
+        return MixedFit(shares, blended, recipe.rivals.shapes.rank, pooled=recipe.pooled)
+
+    fit, overall = fit_parts(split, parts, options, run), overall_shape(counts, axis)
+
+    def conditional(rows: Integers) -> Floats:
+        mass = fit.matrix.dense(rows)
+        mass[~mass.any(1)] = overall  # the paper's thresholds can leave nothing of a label
+        return np.asarray(mass / mass.sum(1, keepdims=True))
+
+    return MixedFit(fit.matrix.marginals[0], conditional, fit.rank, fit.blocks)
+
+
+def _test(split: SplitCounts, axis: Intervals, options: Options, run: Runner) -> HeldOut | None:
+    training = split.matrix(*TRAINING)
+    if training.nnz == 0:
+        return None
+    fit, labels = _fit(split, TRAINING, axis, options, run), np.arange(split.shape[0])
+    sampled = sp.diags_array(1.0 * (labels % -(-len(labels) // _TESTED_LABELS) == 0))
+    validation, test = (
+        known(sampled @ split.matrix(part), training, np.ones(axis.size))
+        for part in (VALIDATION, TEST)
+    )
+    shares, overall = training.sum(1) / training.sum(), overall_shape(training, axis)
+    return compare(
+        _worked_out(fit, validation + test).at,
+        histogram(training).matrix.at,
+        lambda rows, columns: shares[rows] * overall[columns],
+        validation,
+        test,
+        lambda _, columns: axis.widths[columns],
+    )
+
+
+def _worked_out(fit: MixedFit, wanted: sp.csr_array) -> Factored:
+    """The estimate at the non-zero cells of `wanted`."""
+    values = [np.zeros(0)]
+    for rows in blending.bands(np.flatnonzero(np.diff(wanted.indptr)), wanted.shape[1]):
+        band = wanted[rows]
+        mass = fit.shares[rows, None] * fit.distributions(rows)
+        values.append(mass[row_indices(band), band.indices])
+    return Factored.listed(with_values(wanted, np.concatenate(values)))

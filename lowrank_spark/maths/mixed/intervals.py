@@ -1,0 +1,155 @@
+"""The axis of the number: the grid that it is counted on, and the intervals of the estimate.
+
+The counting grid only has to keep values apart. Counting then tells the least and greatest value
+in each of its cells, and the estimate's intervals are drawn round those.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lowrank_spark.maths.arrays import Flags, Floats, Integers
+from lowrank_spark.maths.density.axis import Axis
+from lowrank_spark.maths.density.edges import adaptive_edges, locate
+from lowrank_spark.maths.density.sketch import Sketch
+from lowrank_spark.maths.options import Bounds
+
+STEP = 0.02
+"""The values in a cell differ by at most this share of their size."""
+
+_MOST_STEPS = 2000  # 17 orders of magnitude; values that fill more get wider steps
+_MOST_SLICES = 512  # cells that follow the events rather than their size
+_EVENTS_IN_A_SLICE = 16  # with fewer, the slices would cut noise
+_FEW_EVENTS = 4  # fewer say nothing about how narrow their cluster is
+_TAIL_CELLS = 8
+_LEAST_WIDTH = 1e-290  # keeps a density finite
+
+
+@dataclass(frozen=True)
+class Intervals:
+    """A partition of the line that all labels share, under the rule of `edges.locate`."""
+
+    edges: Floats
+    ties: Floats
+    """The one value that all of an interval's several events have; else NaN."""
+    seen: tuple[int, int]
+    """The first and the last interval with events. Those beyond them are the tails."""
+    of_cell: Integers
+    """The interval of each cell of the counting grid that has events."""
+
+    @property
+    def size(self) -> int:
+        return len(self.ties)
+
+    @property
+    def widths(self) -> Floats:
+        return np.maximum(np.diff(self.edges), _LEAST_WIDTH)
+
+    @property
+    def tied(self) -> Flags:
+        return ~np.isnan(self.ties)
+
+    @property
+    def beyond(self) -> Integers:
+        """How many intervals out in a tail each one lies; 0 between the tails."""
+        places = np.arange(self.size)
+        return np.asarray(np.maximum(self.seen[0] - places, places - self.seen[1]).clip(0))
+
+
+def counting_grid(sketch: Sketch, bounds: Bounds | None) -> Axis:
+    """Cells that are narrow both for their values and for their share of the events.
+
+    The first serves a label that fills a small part of a wide range; the second serves values that
+    lie far from zero, as times do.
+    """
+    events, end = int(sketch.events.sum()), float(_above(sketch.high))
+    slices = int(np.clip(events // _EVENTS_IN_A_SLICE, 1, _MOST_SLICES))
+    # A zero, a cap or a common value is mostly at an end of its bucket, and gets a cell to itself.
+    heavy = sketch.events >= max(events / _MOST_SLICES, 2 * _FEW_EVENTS)
+    common = np.append(sketch.lows[heavy], sketch.highs[heavy])
+    cuts = [
+        sketch.lows[_new_step(sketch.lows)],
+        adaptive_edges(sketch, sketch.low, end, slices if sketch.low < sketch.high else 1),
+        common,
+        _above(common),
+    ]
+    edges = np.unique(np.concatenate([*cuts, bounds or ()])) + 0.0  # adding 0.0 turns -0.0 into 0.0
+    return Axis.empty(edges, (sketch.low, sketch.high), 1.0)
+
+
+def is_outgrown(axis: Axis, events: Integers) -> bool:
+    """Whether many events have come to lie in a cell that is too wide for their values."""
+    size = np.maximum(np.abs(axis.least), np.abs(axis.greatest))
+    wide = axis.greatest - axis.least > 1.1 * STEP * size
+    return bool(np.any(wide & (events > _EVENTS_IN_A_SLICE)))
+
+
+def intervals(axis: Axis, events: Integers, bounds: Bounds | None) -> Intervals:
+    """One interval for each cell with `events`, and empty ones in the gaps and past both ends."""
+    occupied = np.flatnonzero(events)
+    least, greatest, counts = axis.least[occupied], axis.greatest[occupied], events[occupied]
+    lower, upper = _surround(least, greatest, counts)
+    below = -_tail(-upper[::-1], -lower[::-1], counts[::-1])
+    above = _tail(lower, upper, counts)
+    low, high = bounds or _sides(least[0], greatest[-1])
+    high = max(high, float(_above(lower[-1])))  # the last interval must not vanish
+    edges = np.concatenate([below, lower, upper, above, (low, high) if bounds else ()])
+    edges = np.unique(edges.clip(low, high)) + 0.0
+
+    of_cell = np.zeros(axis.size, dtype=np.int32)
+    of_cell[occupied] = places = locate(edges, least)
+    ties = np.full(len(edges) - 1, np.nan)
+    ties[places] = np.where((least == greatest) & (counts > 1), least + 0.0, np.nan)
+    return Intervals(edges, ties, (places[0], places[-1]), of_cell)
+
+
+def _sides(least: float, greatest: float) -> Bounds:
+    """No sign is made up that the data have not shown: a latency does not turn negative."""
+    if least >= 0:
+        return 0, np.inf
+    return -np.inf, 0 if greatest <= 0 else np.inf
+
+
+def _new_step(values: Floats) -> Flags:
+    """Which of these rising values begin a step of the logarithmic scale, on either side of 0."""
+    logs = np.log(np.where(values == 0, 1, np.abs(values))) / np.log1p(STEP)
+    while True:
+        new = np.append(True, (np.diff(np.floor(logs)) != 0) | (np.diff(np.sign(values)) != 0))
+        if new.sum() <= _MOST_STEPS:
+            return new
+        logs /= 2
+
+
+def _surround(least: Floats, greatest: Floats, events: Integers) -> tuple[Floats, Floats]:
+    """The ends of each occupied interval. Neighbours meet, unless a real gap parts them."""
+    gaps, reach = least[1:] - greatest[:-1], _reach(least, greatest, events)
+    lower, upper = least - reach, np.maximum(greatest + reach, _above(greatest))
+    both = reach[:-1] + reach[1:]
+    meet = (gaps < 1.5 * both) | (upper[:-1] >= lower[1:])
+    middle = np.clip(greatest[:-1] + gaps * (reach[:-1] / both), _above(greatest[:-1]), least[1:])
+    upper[:-1][meet] = lower[1:][meet] = middle[meet]
+    return lower, upper
+
+
+def _reach(least: Floats, greatest: Floats, events: Integers) -> Floats:
+    """How far an interval extends past its values: by half of their spacing, as far as known."""
+    widths, gaps = greatest - least, least[1:] - greatest[:-1]
+    if len(gaps) == 0:
+        return np.where(widths > 0, np.maximum(widths, _LEAST_WIDTH), 1) / 2
+    rounding = max(np.append(gaps, widths[widths > 0]).min(), _LEAST_WIDTH)
+    nearest = np.minimum(np.append(np.inf, gaps), np.append(gaps, np.inf))
+    # Many events at one value, far from all others, do not make their surroundings likely.
+    of_many = np.where(widths > 0, widths, np.minimum(nearest, STEP * np.abs(least)))
+    spacing = np.where(events < _FEW_EVENTS, np.maximum(widths, nearest), of_many)
+    return np.asarray(np.maximum(spacing, rounding) / 2)
+
+
+def _tail(lower: Floats, upper: Floats, events: Integers) -> Floats:
+    """Edges past the last interval, ever wider apart, on the scale of the last few events."""
+    last_few = min(int(np.searchsorted(np.cumsum(events[::-1]), _FEW_EVENTS)) + 1, len(events))
+    scale = upper[-1] - lower[-last_few]
+    return np.asarray(upper[-1] + scale / 2 * (2.0 ** np.arange(1, _TAIL_CELLS + 1) - 1))
+
+
+def _above(values: Floats | float) -> Floats:
+    return np.asarray(np.nextafter(values, np.inf))

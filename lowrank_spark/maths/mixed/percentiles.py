@@ -1,0 +1,52 @@
+"""Hold a large label to its own percentiles, and let smoothing shape only what lies between."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from lowrank_spark.maths.arrays import Flags, Floats
+
+LARGE = 5000
+"""Events, from which each percent of a label is measured well enough to stand as it is."""
+
+_TRACE = 0.1  # events
+_TAIL_LEVELS = np.array([0, 0.0002, 0.0005, 0.001, 0.002, 0.005])
+_LEVELS = np.concatenate([_TAIL_LEVELS, np.arange(1, 100) / 100, 1 - _TAIL_LEVELS])
+
+
+def percentile_intervals(counts: sp.csr_array) -> Flags:
+    """Of the shape of `counts`: the intervals in which a large label has a percentile."""
+    marked = np.zeros(counts.shape, dtype=bool)
+    for row in np.flatnonzero(counts.sum(1) >= LARGE):
+        stored = slice(counts.indptr[row], counts.indptr[row + 1])
+        so_far = np.cumsum(counts.data[stored])
+        ranks = np.append(_LEVELS * so_far[-1], _LEVELS * so_far[-1] - 0.5)  # see `_with_margins`
+        marked[row, counts.indices[stored][np.searchsorted(so_far, ranks)]] = True
+    return marked
+
+
+def pinned(distributions: Floats, counts: sp.csr_array) -> Floats:
+    """Give each of those intervals, and each stretch between them, its share of the counts."""
+    marked, held = percentile_intervals(counts), distributions.copy()
+    large = np.flatnonzero(marked.any(1))
+    for row, events in zip(large, counts[large].toarray(), strict=True):
+        stretches = np.cumsum(marked[row] | np.roll(marked[row], 1))
+        estimated = np.bincount(stretches, held[row])
+        counted = np.bincount(stretches, _with_margins(events, held[row]))
+        # A trace of the estimate keeps an empty stretch possible.
+        held[row] *= (counted[stretches] / estimated[stretches] + _TRACE) / (events.sum() + _TRACE)
+    return held
+
+
+def _with_margins(events: Floats, estimate: Floats) -> Floats:
+    """The counts, with a part of each extreme event moved past it, where the next may well fall.
+
+    Half an event also goes from the top percent to the bottom one, so that a percentile which ends
+    on an event lies inside that event's interval, and not in the gap after it.
+    """
+    moved, so_far = events.copy(), np.cumsum(events)
+    np.add.at(moved, np.searchsorted(so_far, np.array([0.005, 0.995]) * so_far[-1]), [0.5, -0.5])
+    first, last = np.flatnonzero(events)[[0, -1]]
+    for end, beyond in ((first, slice(first)), (last, slice(last + 1, None))):
+        moved[beyond] = estimate[beyond] * min(events.sum(), 0.25 / (estimate[beyond].sum() or 1))
+        moved[end] -= moved[beyond].sum()
+    return moved

@@ -1,0 +1,86 @@
+"""A mixed estimate from arrays: what Spark's two scans do, done in NumPy."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from lowrank_spark.maths.density.edges import locate
+from lowrank_spark.maths.density.sketch import Sketch
+from lowrank_spark.maths.held_out import HeldOut
+from lowrank_spark.maths.mixed.conditionals import fit_and_test, on_intervals
+from lowrank_spark.maths.mixed.intervals import counting_grid
+from lowrank_spark.maths.mixed.merging import CELLS, list_cells
+from lowrank_spark.maths.options import Options
+from lowrank_spark.maths.split import split_counts
+
+
+@dataclass
+class ByLabel:
+    cells: pd.DataFrame
+    """`x`, `start` and `stop` of the values that a cell answers for, and `low` and `high`."""
+    rank: int | None
+    held_out: HeldOut | None
+
+    def of(self, label):
+        return self.cells[self.cells.x == label]
+
+    def quantile(self, label, levels):
+        return quantile(self.of(label).query("p > 0"), levels, "low", "high", "p")
+
+    def mean(self, label):
+        return self.of(label)["mean"].iloc[0]
+
+    def at(self, labels, values, column):
+        """A column of the cell that holds each value; 0 off the grid."""
+        found = np.zeros(len(values))
+        for label, cells in self.cells[self.cells.x.isin(labels)].groupby("x"):
+            own = labels == label
+            place = locate(np.append(cells.start, cells.stop.iloc[-1]), values[own])
+            found[own] = np.where(place >= 0, cells[column].to_numpy()[place], 0)
+        return found
+
+
+def quantile(cells, levels, low="y_low", high="y_high", mass="probability"):
+    """Read off one label's cells, whose mass is spread evenly."""
+    cells = cells.sort_values(low)
+    steps = np.append(0, np.cumsum(cells[mass])) / cells[mass].sum()
+    return np.interp(levels, np.repeat(steps, 2)[1:-1], cells[[low, high]].to_numpy().ravel())
+
+
+def counted(labels, values, options):
+    """The split counts on the estimate's intervals, and those. Labels are 0, 1, 2 and so on."""
+    values = np.asarray(values, dtype=float)
+    grid = counting_grid(Sketch.of(values), options.y_bounds)
+    cells = locate(grid.edges, values)
+    shape = np.max(labels) + 1, grid.size
+    counts = sp.csr_array((np.ones(len(values), dtype=int), (labels, cells)), shape=shape)
+    return on_intervals(
+        split_counts(counts, options.seed), grid.seen(cells, values, values), options
+    )
+
+
+def by_label(labels, values, **options):
+    options = Options(**options)
+    split, axis = counted(labels, values, options)
+    fit, held_out = fit_and_test(split, axis, options)
+    bands = [
+        pd.DataFrame(
+            {
+                "x": band.labels,
+                "start": axis.edges[band.starts],
+                "stop": axis.edges[band.stops],
+                "low": band.ends[0],
+                "high": band.ends[1],
+                "p": band.given_label,
+                "probability": band.given_label * fit.shares[band.labels],
+                "density": band.density,
+                "tail": band.tails,
+                "mean": band.means[band.owners],
+                "observed": band.observed,
+            }
+        )
+        for band in list_cells(fit, split, axis, None if options.method == "histogram" else CELLS)
+    ]
+    return ByLabel(pd.concat(bands, ignore_index=True), fit.rank, held_out)
