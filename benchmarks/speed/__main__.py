@@ -89,6 +89,12 @@ def density():
         yield row(f"`density`, 2e8 {name} events; bare buckets", *pairs)
 
 
+def mixed():
+    source = data.written(options.folder / "latencies", data.latencies(10**5), 10**7)
+    pairs = in_turns("mixed", "percentiles", source, turns=3)
+    yield row("`mixed`, 1e7 events, 1e5 labels; `percentile_approx` by label", *pairs)
+
+
 def small():
     source = new_folder() / "flights.parquet"
     flights().to_parquet(source)
@@ -132,7 +138,7 @@ def wide():
 
 CASES = {
     case.__name__: case
-    for case in (arrays, small, integers, strings, density, score, incremental, wide)
+    for case in (arrays, small, integers, strings, density, mixed, score, incremental, wide)
 }
 with scratch:
     rows = (found for name in options.cases or CASES for found in CASES[name]())

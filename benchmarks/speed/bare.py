@@ -1,6 +1,6 @@
 """The baselines: the least that a job could do, in the command line's own Spark session.
 
-python -m benchmarks.speed.bare count|buckets|join INPUT OUTPUT X Y [JOINT]
+python -m benchmarks.speed.bare count|buckets|percentiles|join INPUT OUTPUT X Y [JOINT]
 """
 
 import sys
@@ -27,6 +27,11 @@ def buckets(events, x, y):
     return events.groupBy(cell(x, *ends[:2]), cell(y, *ends[2:])).count()
 
 
+def percentiles(events, x, y):
+    levels = F.percentile_approx(y, [0.5, 0.9, 0.95, 0.99]).alias("percentiles")
+    return events.groupBy(x).agg(F.count("*").alias("events"), F.avg(y).alias("mean"), levels)
+
+
 def join(events, x, y, joint):
     cells = events.sparkSession.read.format("delta").load(joint)
     cells = cells.select(
@@ -37,7 +42,7 @@ def join(events, x, y, joint):
 
 
 name, source, output, *arguments = sys.argv[1:]
-work = {job.__name__: job for job in (count, buckets, join)}[name]
+work = {job.__name__: job for job in (count, buckets, percentiles, join)}[name]
 with tempfile.NamedTemporaryFile() as log:
     spark = start_session(None, {}, Path(log.name))
     work(spark.read.parquet(source), *arguments).write.format("delta").save(output)

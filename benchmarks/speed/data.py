@@ -46,6 +46,19 @@ def spread_points(rng, size):
     return pa.table({name: rng.beta(2 + 2 * hill, 4 - 2 * hill) for name in "ab"})
 
 
+def latencies(labels):
+    """Equally common endpoints, each with its own median and spread, capped by a timeout."""
+    rng = np.random.default_rng(0)
+    centres, spreads = rng.normal(4, 1.5, labels), rng.uniform(0.3, 1.2, labels)
+
+    def draw(rng, size):
+        label = rng.integers(labels, size=size)
+        latency = rng.lognormal(centres[label], spreads[label])
+        return pa.table({"a": label, "b": np.minimum(latency, 30_000)})
+
+    return draw
+
+
 def written(folder, draw, events):
     """The folder, after its files have been written if they were not there."""
     if not folder.exists():

@@ -94,7 +94,9 @@ def _search_slot(
 ) -> DataFrame:
     """`crowd` is the most edges in one slot."""
     inside = value.between(ruler["low"], ruler["high"])
-    slot = F.when(inside, _slot(value, ruler, F.signum).cast("int")).otherwise(0)
+    # On a frame of local rows the optimiser would do all this itself, and parse the ruler anew for
+    # each row. It leaves alone whatever depends on a subquery.
+    slot = F.when(inside, _slot(value, ruler, F.signum).cast("int")).otherwise(F.expr("(SELECT 0)"))
     frame = frame.withColumn(cell, F.get(ruler["first"], slot))
     return search(frame, value, cell, ruler["lower_edges"], inside, crowd)
 

@@ -5,12 +5,14 @@ import io
 import re
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from tables import without_spark
 
 from lowrank_spark.cli.main import main
 
 ROOT = Path(__file__).parents[2]
+ROUTES = ["EWR-ANC", "JFK-LAX"]
 
 
 @pytest.fixture(scope="module")
@@ -51,3 +53,21 @@ def test_the_example_job_file_fits_the_demos_data(command, demo):
         0,
         "routes: checked\nrecent delays: checked\n",
     )
+
+
+def test_the_demo_prints_the_p99_of_a_rare_and_a_common_route(demo):
+    flights = pd.read_parquet(demo[0] / "output/demo/flights.parquet").groupby("route").arr_delay
+    rare, common = (re.search(rf"^{route} .*", demo[1], re.M)[0].split() for route in ROUTES)
+    assert [int(rare[1]), int(common[1])] == flights.count()[ROUTES].tolist()
+    assert float(rare[-1]) > flights.max()[ROUTES[0]]
+    assert float(common[-1]) == pytest.approx(flights.quantile(0.99)[ROUTES[1]], rel=0.03)
+
+
+def test_the_example_job_file_for_a_mixed_estimate_runs(command, demo):
+    text = (ROOT / "conf/route_delays.toml").read_text()
+    (demo[0] / "mixed.toml").write_text(text.replace('"output/', f'"{demo[0]}/output/'))
+    assert command("run", demo[0] / "mixed.toml", "--param", "run_date=2013-01-02")[0] == 0
+    flights = pd.read_parquet(demo[0] / "output/demo/flights.parquet")
+    early = flights[flights.day.astype(str) <= "2013-01-02"].dropna(subset="arr_delay")
+    labels = without_spark(demo[0] / "output/jobs/route_delays/percentiles")
+    assert labels.set_index("x").events.to_dict() == early.route.value_counts().to_dict()

@@ -14,7 +14,7 @@ from scipy.special import softmax
 from lowrank_spark.maths.arrays import Floats, Integers
 from lowrank_spark.maths.joint.blocks import Spectrum
 from lowrank_spark.maths.mixed.intervals import Intervals
-from lowrank_spark.maths.mixed.overall import Kernel, overall_shape
+from lowrank_spark.maths.mixed.overall import Kernel, Overall
 from lowrank_spark.maths.mixed.rivals import RIVALS, SPANS, Rivals, Trials
 from lowrank_spark.maths.mixed.shapes import learn_shapes
 from lowrank_spark.maths.weights import best_weights
@@ -25,6 +25,8 @@ _LOUDEST = 100  # events; a larger label counts as this many towards the weights
 _EVEN_SHARE = 0.003  # of a class's weights, so that a label can take up any rival
 _FIRST_WEIGHTS = softmax(-0.7 * np.arange(RIVALS))  # with nothing to learn from, the wide ones lead
 _STEPS = 12
+_BURST_BINS = 8
+_BEYOND = 2.0  # events' worth at most, past each extreme; one is what a label alone would expect
 _SAMPLED_LABELS, _SAMPLED_CELLS = 3000, 100_000  # of each class; more would only cost time
 _BAND_CELLS = 2**22
 
@@ -36,31 +38,57 @@ class Recipe:
     rivals: Rivals
     class_weights: Floats
     pooled: Spectrum
+    burst: float
+    """How many events say as much as one independent event."""
 
     def distributions(self, counts: sp.csr_array, folds: Sequence[sp.csr_array]) -> Floats:
         """A row that sums to 1 for each row of `counts`, none of which may be empty."""
+        counts, folds = counts / self.burst, [fold / self.burst for fold in folds]
         prior = self.class_weights[_size_class(counts.sum(1))]
-        return self.rivals.blended(counts, _adapted(prior, self.rivals.trials(counts, folds)))
+        weights = _adapted(prior, self.rivals.trials(counts, folds))
+        return _with_thin_tails(self.rivals.blended(counts, weights), counts)
 
 
 def learn(
     counts: sp.csr_array, folds: Sequence[sp.csr_array], axis: Intervals, seed: int
 ) -> Recipe:
     """`folds` are parts of `counts` that hold whole bursts, if events come in bursts."""
-    overall, sample = overall_shape(counts, axis), _sample(counts)
+    burst = _burst(counts, folds[0], Overall.of(counts, axis)) if folds else 1.0
+    counts, folds = counts / burst, [fold / burst for fold in folds]
+    overall, sample = Overall.of(counts, axis), _sample(counts)
     shapes, pooled = learn_shapes(counts[sample], overall, seed)
-    rivals = Rivals(overall, shapes, [Kernel.along(overall, spans) for spans in SPANS])
+    rivals = Rivals(overall.shape, shapes, [Kernel.along(overall, spans) for spans in SPANS])
     trials = [
         rivals.trials(counts[rows], [fold[rows] for fold in folds])
         for rows in bands(sample, axis.size)
     ]
-    return Recipe(rivals, _class_weights(Trials.joined(trials)), pooled)
+    return Recipe(rivals, _class_weights(Trials.joined(trials)), pooled, burst)
 
 
 def bands(rows: Integers, width: int) -> Iterator[Integers]:
     """As many rows at a time as are cheap to hold densely."""
     step = max(1, _BAND_CELLS // width)
     return (rows[start : start + step] for start in range(0, len(rows), step))
+
+
+def _burst(counts: sp.csr_array, fold: sp.csr_array, overall: Overall) -> float:
+    """How much more a fold's counts vary than they would if each event were placed on its own."""
+    share = fold.sum() / counts.sum()
+    variance = overall.binned(fold - share * counts, _BURST_BINS).power(2).sum()
+    return float(max(variance / (share * (1 - share) * counts.sum() or np.inf), 1))
+
+
+def _with_thin_tails(distributions: Floats, counts: sp.csr_array) -> Floats:
+    """Cut what lies beyond a label's extremes to what its having no event there allows.
+
+    Smoothing spills a share of a label over its neighbours, which does not shrink with its events.
+    """
+    places, most = np.arange(counts.shape[1]), _BEYOND / (counts.sum(1) + 1)
+    first, last = counts.indices[counts.indptr[:-1]], counts.indices[counts.indptr[1:] - 1]
+    for beyond in (places < first[:, None], places > last[:, None]):
+        kept = most / np.maximum(distributions.sum(1, where=beyond), most)
+        np.multiply(distributions, kept[:, None], out=distributions, where=beyond)
+    return np.asarray(distributions / distributions.sum(1, keepdims=True))
 
 
 def _size_class(events: Floats) -> Integers:

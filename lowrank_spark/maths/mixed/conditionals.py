@@ -23,7 +23,7 @@ from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.fit import fit_parts
 from lowrank_spark.maths.mixed import blending
 from lowrank_spark.maths.mixed.intervals import Intervals, intervals
-from lowrank_spark.maths.mixed.overall import overall_shape
+from lowrank_spark.maths.mixed.overall import Overall
 from lowrank_spark.maths.mixed.percentiles import pinned
 from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import (
@@ -82,7 +82,7 @@ def _fit(
         shares = counts.sum(1) / counts.sum()
         return MixedFit(shares, blended, recipe.rivals.shapes.rank, pooled=recipe.pooled)
 
-    fit, overall = fit_parts(split, parts, options, run), overall_shape(counts, axis)
+    fit, overall = fit_parts(split, parts, options, run), Overall.of(counts, axis).shape
 
     def conditional(rows: Integers) -> Floats:
         mass = fit.matrix.dense(rows)
@@ -102,7 +102,7 @@ def _test(split: SplitCounts, axis: Intervals, options: Options, run: Runner) ->
         known(sampled @ split.matrix(part), training, np.ones(axis.size))
         for part in (VALIDATION, TEST)
     )
-    shares, overall = training.sum(1) / training.sum(), overall_shape(training, axis)
+    shares, overall = training.sum(1) / training.sum(), Overall.of(training, axis).shape
     return compare(
         _worked_out(fit, validation + test).at,
         histogram(training).matrix.at,

@@ -14,10 +14,10 @@ from lowrank_spark.maths.density.edges import adaptive_edges, locate
 from lowrank_spark.maths.density.sketch import Sketch
 from lowrank_spark.maths.options import Bounds
 
-STEP = 0.02
+STEP = 0.015
 """The values in a cell differ by at most this share of their size."""
 
-_MOST_STEPS = 2000  # 17 orders of magnitude; values that fill more get wider steps
+_MOST_STEPS = 2500  # 16 orders of magnitude; values that fill more get wider steps
 _MOST_SLICES = 512  # cells that follow the events rather than their size
 _EVENTS_IN_A_SLICE = 16  # with fewer, the slices would cut noise
 _FEW_EVENTS = 4  # fewer say nothing about how narrow their cluster is
@@ -64,9 +64,7 @@ def counting_grid(sketch: Sketch, bounds: Bounds | None) -> Axis:
     """
     events, end = int(sketch.events.sum()), float(_above(sketch.high))
     slices = int(np.clip(events // _EVENTS_IN_A_SLICE, 1, _MOST_SLICES))
-    # A zero, a cap or a common value is mostly at an end of its bucket, and gets a cell to itself.
-    heavy = sketch.events >= max(events / _MOST_SLICES, 2 * _FEW_EVENTS)
-    common = np.append(sketch.lows[heavy], sketch.highs[heavy])
+    common = _common_values(sketch)
     cuts = [
         sketch.lows[_new_step(sketch.lows)],
         adaptive_edges(sketch, sketch.low, end, slices if sketch.low < sketch.high else 1),
@@ -108,6 +106,23 @@ def _sides(least: float, greatest: float) -> Bounds:
     if least >= 0:
         return 0, np.inf
     return -np.inf, 0 if greatest <= 0 else np.inf
+
+
+def _common_values(sketch: Sketch) -> Floats:
+    """Where a tie may be, in buckets that are heavy or stand out: at an end, or a round number."""
+    events, padded = sketch.events, np.pad(sketch.events, 1)
+    heavy = events >= events.sum() / _MOST_SLICES
+    spike = events / 2 > np.maximum(padded[:-2], padded[2:])
+    buckets = np.flatnonzero((heavy | spike) & (events >= 2 * _FEW_EVENTS))
+    buckets = buckets[np.argsort(-events[buckets], kind="stable")[:_MOST_SLICES]]
+    ends = sketch.lows[buckets], sketch.highs[buckets]
+    return np.concatenate([*ends, [_roundest(*pair) for pair in zip(*ends, strict=True)]])
+
+
+def _roundest(low: float, high: float) -> float:
+    """The number from `low` to `high` with the fewest digits. At 17, any double is itself."""
+    rounded = (float(f"{(low + high) / 2:.{digits}g}") for digits in range(1, 18))
+    return next(value for value in rounded if low <= value <= high)
 
 
 def _new_step(values: Floats) -> Flags:

@@ -7,12 +7,32 @@ import scipy.sparse as sp
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtri
 
-from lowrank_spark.maths.arrays import Floats, ratio
+from lowrank_spark.maths.arrays import Flags, Floats, ratio
 from lowrank_spark.maths.mixed.intervals import Intervals
 
 _LOUDEST = 1000  # events; a larger label counts as this many, or the others' range would vanish
 _IN_A_GAP = 0.5  # the events that an empty interval is worth
+_WIDEST_GAP = 0.3  # its length on the scale, where all ranks together have 1
 _TAIL_DECAY = 3.0  # from one interval of a tail to the next, which is twice as wide
+
+
+@dataclass(frozen=True)
+class Overall:
+    shape: Floats
+    """Each interval's share of all events, positive everywhere."""
+    scale: Floats
+    """Each interval's place from 0 to 1, by which intervals count as near each other."""
+
+    @classmethod
+    def of(cls, counts: sp.csr_array, axis: Intervals) -> "Overall":
+        shape = _shape(counts, axis)
+        return cls(shape, _scale(shape, (counts.sum(0) == 0) & (axis.beyond == 0), axis))
+
+    def binned(self, counts: sp.csr_array, bins: int) -> sp.csr_array:
+        """The counts in at most so many equal parts of the scale."""
+        _, places = np.unique(np.floor(bins * self.scale), return_inverse=True)
+        merged = counts @ sp.csr_array((np.ones(len(places)), (np.arange(len(places)), places)))
+        return merged.sorted_indices()
 
 
 @dataclass(frozen=True)
@@ -28,12 +48,12 @@ class Kernel:
     """Shape (bumps, intervals); each row sums to 1."""
 
     @classmethod
-    def along(cls, overall: Floats, spans: int) -> "Kernel":
-        """Quadratic B-splines on so many equal `spans` of `scale(overall)`."""
-        distance = np.abs(spans * scale(overall)[:, None] - np.arange(-0.5, spans + 1))
+    def along(cls, overall: Overall, spans: int) -> "Kernel":
+        """Quadratic B-splines on so many equal `spans` of the scale."""
+        distance = np.abs(spans * overall.scale[:, None] - np.arange(-0.5, spans + 1))
         bumps = np.where(distance < 0.5, 0.75 - distance**2, (1.5 - distance).clip(0) ** 2 / 2)
-        bumps = bumps[:, overall @ bumps > 0]
-        return cls(bumps, bumps.T * overall / (overall @ bumps)[:, None])
+        bumps = bumps[:, overall.shape @ bumps > 0]
+        return cls(bumps, bumps.T * overall.shape / (overall.shape @ bumps)[:, None])
 
     def __call__(self, counts: sp.csr_array) -> Floats:
         return np.asarray(counts @ self.bumps @ self.spreads)
@@ -44,11 +64,8 @@ class Kernel:
         return np.asarray(np.einsum("jk,kj->j", self.bumps, self.spreads))
 
 
-def overall_shape(counts: sp.csr_array, axis: Intervals) -> Floats:
-    """Each interval's share of all events, positive everywhere.
-
-    The next event is a new extreme as often as any one event was, so each tail is worth one.
-    """
+def _shape(counts: sp.csr_array, axis: Intervals) -> Floats:
+    """The next event is a new extreme as often as any one event was, so each tail is worth one."""
     voices = np.minimum(1, ratio(np.full(1, _LOUDEST), counts.sum(1)))
     mass, variance = voices @ counts, voices**2 @ counts
     occupied = np.flatnonzero(mass)
@@ -59,14 +76,19 @@ def overall_shape(counts: sp.csr_array, axis: Intervals) -> Floats:
     return np.asarray(shape / shape.sum())
 
 
-def scale(overall: Floats) -> Floats:
-    """Each interval's place from 0 to 1: the mean of its rank and its normal score.
+def _scale(shape: Floats, gaps: Flags, axis: Intervals) -> Floats:
+    """The sum of the rank, the normal score and the gaps so far. None depends on the units.
 
-    Neither depends on the units. Ranks alone would squeeze a long tail into one bump.
+    Ranks alone would squeeze a long tail into one bump, and make neighbours of labels that have
+    orders of magnitude between them.
     """
-    ranks = np.cumsum(overall) - overall / 2
+    ranks = np.cumsum(shape) - shape / 2
     scores = ndtri(ranks.clip(1e-5, 1 - 1e-5))
-    return np.asarray((ranks + (scores - scores[0]) / (np.ptp(scores) or 1)) / 2)
+    size = np.maximum(np.abs(axis.edges[:-1]), np.abs(axis.edges[1:]))
+    voids = _WIDEST_GAP * gaps * axis.widths / np.maximum(size, axis.widths)
+    voids /= max(voids.sum(), 1)
+    places = ranks + scores / (np.ptp(scores) or 1) + np.cumsum(voids) - voids / 2
+    return np.asarray((places - places[0]) / (np.ptp(places) or 1))
 
 
 def _without_noise(mass: Floats, events: Floats, axis: Intervals) -> Floats:
