@@ -7,7 +7,7 @@ demo: .venv/installed
 	$(BIN)/lowrank-spark demo
 
 test: .venv/installed
-	$(BIN)/python -m pytest
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 test-slow: .venv/installed
 	$(BIN)/python -m pip install --quiet --editable '.[connect]'

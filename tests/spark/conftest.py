@@ -1,4 +1,5 @@
 import pytest
+from filelock import FileLock
 
 from lowrank_spark.cli.main import main
 from lowrank_spark.cli.session import start_session
@@ -17,7 +18,9 @@ def spark(tmp_path_factory):
         # Tiny data: compiling for peak speed would only take a core away from the tests.
         "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m",
     }
-    session = start_session("local[2]", settings, folder / "spark.log")
+    # Each test process has a session. The first to start may have to fetch Delta's JARs.
+    with FileLock(tmp_path_factory.getbasetemp().parent / "lowrank-spark-start.lock"):
+        session = start_session("local[2]", settings, folder / "spark.log")
     yield session
     session.stop()
 
