@@ -27,7 +27,9 @@ class ByLabel:
         return self.cells[self.cells.x == label]
 
     def quantile(self, label, levels):
-        return quantile(self.of(label).query("p > 0"), levels, "low", "high", "p")
+        cells = self.of(label).query("p > 0")
+        steps = np.repeat(np.append(0, np.cumsum(cells.p)), 2)[1:-1] / cells.p.sum()
+        return np.interp(levels, steps, cells[["low", "high"]].to_numpy().ravel())
 
     def mean(self, label):
         return self.of(label)["mean"].iloc[0]
@@ -40,13 +42,6 @@ class ByLabel:
             place = locate(np.append(cells.start, cells.stop.iloc[-1]), values[own])
             found[own] = np.where(place >= 0, cells[column].to_numpy()[place], 0)
         return found
-
-
-def quantile(cells, levels, low="y_low", high="y_high", mass="probability"):
-    """Read off one label's cells, whose mass is spread evenly."""
-    cells = cells.sort_values(low)
-    steps = np.append(0, np.cumsum(cells[mass])) / cells[mass].sum()
-    return np.interp(levels, np.repeat(steps, 2)[1:-1], cells[[low, high]].to_numpy().ravel())
 
 
 def counted(labels, values, options):

@@ -1,12 +1,14 @@
-"""python -m benchmarks.accuracy [experiments] [rivals] [ablation]"""
+"""python -m benchmarks.accuracy [experiments] [rivals] [percentiles] [ablation]"""
 
 import argparse
 from pathlib import Path
 
-from benchmarks.accuracy import ablation, experiments, rivals
+from benchmarks.accuracy import ablation, experiments, percentiles, rivals
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("parts", nargs="*", default=["experiments", "rivals", "ablation"])
+parser.add_argument(
+    "parts", nargs="*", default=["experiments", "rivals", "percentiles", "ablation"]
+)
 parser.add_argument("--seeds", type=int, default=3)
 parser.add_argument("--picture", type=Path, default=Path("docs/images/experiments.png"))
 options = parser.parse_args()
@@ -14,6 +16,7 @@ seeds = range(options.seeds)
 runs = {
     "experiments": lambda: experiments.run(seeds, options.picture),
     "rivals": lambda: rivals.run(seeds),
+    "percentiles": percentiles.run,
     "ablation": lambda: (ablation.joint(), ablation.density()),
 }
 for part in options.parts:

@@ -147,7 +147,7 @@ CLIENT = """
 import sys
 import pyarrow.parquet as pq
 from pyspark.sql import SparkSession
-from lowrank_spark import fit_density, fit_joint, load
+from lowrank_spark import fit_density, fit_joint, fit_mixed, load
 
 remote, folder = sys.argv[1:]
 spark = SparkSession.builder.remote(remote).getOrCreate()
@@ -158,6 +158,11 @@ model = load(spark, f"{folder}/out")
 model.register()
 density = fit_density(events, "a", "b", weight="n", method="histogram")
 scores = density.score(model.score(events), prefix="d_")
+mixed = fit_mixed(events, "a", "b", weight="n")
+scores = mixed.score(scores, given="x", prefix="m_")
+assert mixed.drift(mixed).total_variation == 0
+assert mixed.sql("SELECT conditional_quantile(0, 0.9)").first()[0] > 0
+assert mixed.sample(10).count() == 10
 pq.write_table(scores.selectExpr("*", "pair_probability(a, b) AS in_sql").toArrow(), "scores.pq")
 """
 
@@ -191,3 +196,4 @@ def test_fit_save_load_and_score_through_connect(tmp_path, counts, launch):
     expected = estimate_joint(counts).probability(scores.a, scores.b)
     np.testing.assert_allclose(scores[["probability", "in_sql"]].T, [expected] * 2)
     assert (scores.d_density > 0).all()
+    assert (scores.m_density > 0).all()
