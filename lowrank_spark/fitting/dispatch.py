@@ -31,6 +31,7 @@ def fit_groups(
         if counts.group not in results:
             size = counts.split.size
             away = place == "executors" or (place == "auto" and size >= _LARGE_GROUP)
-            log.info("Denoising %s cells on the %s", f"{size:,}", "executors" if away else "driver")
+            where = ", with any blocks on the executors" if away else " on the driver"
+            log.info("Denoising %s cells%s", f"{size:,}", where)
             results[counts.group] = fit(executors if away else run_here, counts)
     return [results[counts.group] for counts in groups]
