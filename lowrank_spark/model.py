@@ -104,11 +104,14 @@ class Model:
         """The total variation between this model and a `later` one, and the cells that moved."""
         return drift(self._estimate, later._estimate)
 
-    def register(self, schema: Catalog | None = None, *, prefix: str = "") -> None:
+    def register(
+        self, schema: Catalog | None = None, *, prefix: str = "", functions: bool = True
+    ) -> None:
         """Make the model's tables and functions available to SQL, with `prefix` before their names.
 
         They are temporary, unless a `schema` is given. Then the model is saved there, and lasting
         functions are created that follow later runs to that schema; only they take the prefix.
+        Leaving out the `functions` saves a second or two.
         """
         if schema is not None:
             if not isinstance(schema, Catalog):
@@ -116,11 +119,7 @@ class Model:
             runs = Output.at(self._estimate.spark, schema).runs()
             if not runs or runs[-1].run_id != self.run["run_id"]:
                 self.save(schema)
-        sql.register(self._estimate, prefix, schema)
-
-    def sql(self, query: str) -> DataFrame:
-        """The result of one query. The tables and functions that it needs are registered first."""
-        return sql.query(self._estimate, query)
+        sql.register(self._estimate, prefix, schema, functions)
 
     def plot(self) -> "Figure":
         """The counts beside the estimate, for the largest group. Needs the `plot` extra."""

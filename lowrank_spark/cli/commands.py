@@ -1,6 +1,7 @@
 """What each command does, once its options are checked and Spark is up."""
 
 import logging
+import re
 from pathlib import Path
 
 from lowrank_spark import Catalog, InputError, Model
@@ -37,9 +38,10 @@ def score_table(
 
 
 def query(model: Model, text: str, as_csv: bool) -> None:
-    rows = model.sql(text)
-    with blaming("the query is wrong"):  # some faults show only when it is optimised
-        print_rows(rows, as_csv)
+    # Every function of a model has an underscore in its name. Most queries call none.
+    model.register(functions=bool(re.search(r"_\w+\W*\(", text)))
+    with blaming("the query is wrong"):
+        print_rows(model.cells().sparkSession.sql(text), as_csv)
 
 
 def write_report(model: Model, path: Path) -> None:

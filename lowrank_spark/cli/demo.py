@@ -7,7 +7,8 @@ from pathlib import Path
 import pandas as pd
 
 from lowrank_spark import InputError, fit_density, fit_joint, fit_mixed
-from lowrank_spark.cli.printing import print_rows, print_run
+from lowrank_spark.cli.commands import query
+from lowrank_spark.cli.printing import print_run
 
 DESTINATIONS = """SELECT y AS destination, observed, p_y_given_x, lift
 FROM joint WHERE x = 'N14228' AND observed < 2 ORDER BY probability DESC LIMIT 5"""
@@ -37,7 +38,7 @@ def demo(table: pd.DataFrame, folder: Path) -> None:
     routes = fit_joint(events, "tailnum", "dest", output=folder / "routes")
     print_run(routes, folder / "routes")
     print(f"\nWhere might plane N14228 fly next, that it has hardly been to?\n{DESTINATIONS}\n")
-    print_rows(routes.sql(DESTINATIONS))
+    query(routes, DESTINATIONS, as_csv=False)
 
     print("\nHow do departure and arrival delays go together?")
     delays = fit_density(events, "dep_delay", "arr_delay", output=folder / "delays")
@@ -49,7 +50,7 @@ def demo(table: pd.DataFrame, folder: Path) -> None:
     by_route = fit_mixed(events, "route", "arr_delay", output=folder / "route_delays")
     print_run(by_route, folder / "route_delays")
     print(f"\nThe minutes of delay on a rare route and on a common one:\n{DELAYS}\n")
-    print_rows(by_route.sql(DELAYS))
+    query(by_route, DELAYS, as_csv=False)
 
 
 def _written(table: pd.DataFrame, file: Path) -> Path:

@@ -161,7 +161,8 @@ scores = density.score(model.score(events), prefix="d_")
 mixed = fit_mixed(events, "a", "b", weight="n")
 scores = mixed.score(scores, given="x", prefix="m_")
 assert mixed.drift(mixed).total_variation == 0
-assert mixed.sql("SELECT conditional_quantile(0, 0.9)").first()[0] > 0
+mixed.register(prefix="m_")
+assert spark.sql("SELECT m_conditional_quantile(0, 0.9)").first()[0] > 0
 assert mixed.sample(10).count() == 10
 pq.write_table(scores.selectExpr("*", "pair_probability(a, b) AS in_sql").toArrow(), "scores.pq")
 """

@@ -220,7 +220,8 @@ def test_dates_and_times_keep_their_units(spark, y, seconds, noon):
     events = spark.range(600).selectExpr("id % 2 = 0 AS even", f"{y} AS moment")
     model = fit_mixed(events, "even", "moment")
     median = events.select(F.median(F.col("moment").cast("timestamp").cast("double"))).first()[0]
-    asked = model.sql(f"SELECT conditional_quantile(true, 0.5), probability_above(true, {noon})")
+    model.register()
+    asked = spark.sql(f"SELECT conditional_quantile(true, 0.5), probability_above(true, {noon})")
     assert tuple(asked.first()) == (
         pytest.approx(median / seconds, abs=1 if seconds > 1 else 100),
         pytest.approx(0.49, abs=0.03),
