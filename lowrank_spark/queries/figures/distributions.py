@@ -85,14 +85,17 @@ def _estimated(estimate: Estimate, group: int) -> DataFrame:
 def _draw(
     panel: "Axes", label: Row, counted: _Spread, estimated: _Spread, fitted: T.DataType
 ) -> None:
-    low, high = estimated.quantiles([0.003, 0.997])
+    # A small label's far tail would squeeze all its events into one bar.
+    ends = np.append(counted.quantiles([0.002, 0.998]), estimated.quantiles([0.25, 0.75]))
+    low, high = ends.min(), ends.max()
     logarithmic = 0 < _LOGARITHMIC * low < high and isinstance(fitted, T.NumericType)
     edges = _bars(low, high, logarithmic, counted)
     drawn = as_drawn(edges, fitted)
     panel.stairs(counted.between(edges), drawn, fill=True, color="#c5d3e2", label="counted")
     panel.stairs(label.events * estimated.between(edges), drawn, color="#17497a", label="estimated")
     p99 = as_drawn(np.array([label.p99]), fitted)[0]
-    panel.axvline(p99, color="firebrick", linestyle="--", linewidth=1, label="p99")
+    if label.p99 <= edges[-1]:
+        panel.axvline(p99, color="firebrick", linestyle="--", linewidth=1, label="p99")
     panel.set_title(f"{shown(label.x)[:24]} ({label.events:,} events)", size=10, parse_math=False)
     panel.tick_params(labelsize=8)
     if logarithmic:
