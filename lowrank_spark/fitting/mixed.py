@@ -11,7 +11,7 @@ from pyspark.sql import DataFrame
 from lowrank_spark.errors import InputError
 from lowrank_spark.fitting.kind import FitGroup, GroupCounts, GroupResult, Kind, describe
 from lowrank_spark.fitting.limits import check_labels
-from lowrank_spark.maths.arrays import Floats, Runner, totals
+from lowrank_spark.maths.arrays import Floats, Runner
 from lowrank_spark.maths.joint.listing import tail_probabilities
 from lowrank_spark.maths.mixed.cells import LabelCells
 from lowrank_spark.maths.mixed.conditionals import fit_and_test, on_intervals
@@ -46,8 +46,7 @@ def _fits_driver(cells: DataFrame, size: int, spec: Spec) -> bool:
 
 
 def _is_outgrown(counts: GroupCounts) -> bool:
-    grid, split = counts.grids["y"], counts.split
-    return is_outgrown(grid, totals(split.columns, split.parts.sum(0), grid.size))
+    return is_outgrown(counts.grids["y"], counts.split.column_events)
 
 
 def _fitter(groups: Sequence[GroupCounts], options: Options) -> FitGroup:

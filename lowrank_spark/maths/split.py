@@ -63,10 +63,17 @@ class SplitCounts:
     def events(self) -> int:
         return int(self.parts.sum())
 
+    @property
+    def column_events(self) -> Integers:
+        return totals(self.columns, self.parts.sum(0), self.shape[1])
+
+    def exact(self) -> sp.csr_array:
+        """All events, as integers."""
+        return sp.csr_array((self.parts.sum(0), (self.rows, self.columns)), shape=self.shape)
+
     def counts_at(self, rows: Integers, columns: Integers) -> Integers:
         """The events in these cells, as exact integers."""
-        events = sp.csr_array((self.parts.sum(0), (self.rows, self.columns)), shape=self.shape)
-        return np.asarray(events[rows, columns])
+        return np.asarray(self.exact()[rows, columns])
 
     def matrix(self, *parts: int) -> sp.csr_array:
         """The sum of some parts, as floats."""

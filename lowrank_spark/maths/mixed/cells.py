@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from lowrank_spark.maths.arrays import Flags, Floats, Integers
+from lowrank_spark.maths.joint.listing import tail_probabilities
 from lowrank_spark.maths.mixed.intervals import Intervals
 
-_SAME = 1 + 1e-12  # densities that tie in theory may differ by rounding
 _FAR_TAIL = 0.001
 
 
@@ -65,20 +65,17 @@ class LabelCells:
     @cached_property
     def cumulative(self) -> Floats:
         """The label's probability up to each cell's upper end; exactly 1 at the last."""
-        so_far = np.cumsum(self._padded(self.given_label), axis=1)
-        return np.asarray((so_far / so_far[:, -1:])[self.owners, self.places])
+        cells = self.owners, self.places
+        by_label = np.zeros((len(self.firsts), cells[1].max() + 1))
+        by_label[cells] = self.given_label
+        so_far = np.cumsum(by_label, axis=1)
+        return np.asarray((so_far / so_far[:, -1:])[cells])
 
     @property
     def tails(self) -> Floats:
         """`tail_probabilities` within each label."""
-        density, mass = self._padded(self.density), self._padded(self.given_label)
-        order = np.argsort(density, axis=1)
-        density, mass = (np.take_along_axis(table, order, 1) for table in (density, mass))
-        is_last = np.append(density[:, 1:] > density[:, :-1] * _SAME, np.ones((len(mass), 1)), 1)
-        ranked = np.where(is_last, np.cumsum(mass, axis=1), 1)
-        ranked = np.minimum.accumulate(ranked[:, ::-1], axis=1)[:, ::-1]
-        tails = np.take_along_axis(ranked, np.argsort(order, axis=1), 1)
-        return np.asarray(np.minimum(tails[self.owners, self.places], 1))
+        densities, masses = (np.split(v, self.firsts[1:]) for v in (self.density, self.given_label))
+        return np.concatenate(list(map(tail_probabilities, densities, masses)))
 
     @property
     def means(self) -> Floats:
@@ -102,9 +99,3 @@ class LabelCells:
         low, high = (end[cell] for end in self.ends)
         over = (self.cumulative[cell] - level) / self.given_label[cell]
         return np.asarray(np.maximum(high - (high - low) * over, low))
-
-    def _padded(self, values: Floats) -> Floats:
-        """A row for each label, filled up with zeros."""
-        table = np.zeros((len(self.firsts), self.places.max() + 1))
-        table[self.owners, self.places] = values
-        return table

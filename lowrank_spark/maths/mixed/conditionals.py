@@ -12,7 +12,6 @@ from lowrank_spark.maths.arrays import (
     Runner,
     row_indices,
     run_here,
-    totals,
     with_values,
 )
 from lowrank_spark.maths.density.axis import Axis
@@ -53,7 +52,7 @@ class MixedFit:
 
 def on_intervals(split: SplitCounts, grid: Axis, options: Options) -> tuple[SplitCounts, Intervals]:
     """Counts on the counting grid, moved to the intervals of the estimate."""
-    axis = intervals(grid, totals(split.columns, split.parts.sum(0), grid.size), options.y_bounds)
+    axis = intervals(grid, split.column_events, options.y_bounds)
     shape = split.shape[0], axis.size
     moved = bin_labels(split.rows, axis.of_cell[split.columns], split.parts, shape)
     return replace(moved, by_unit=split.by_unit), axis

@@ -30,7 +30,7 @@ def list_cells(
     fit: MixedFit, split: SplitCounts, axis: Intervals, cells: int | None = CELLS
 ) -> Iterator[LabelCells]:
     """All labels, band by band. If `cells` is None, only intervals without probability merge."""
-    counts = sp.csr_array((split.parts.sum(0), (split.rows, split.columns)), shape=split.shape)
+    counts = split.exact()
     for rows in bands(np.arange(split.shape[0]), axis.size):
         mass, band = fit.distributions(rows), counts[rows]
         begins = _apart(mass > 0) if cells is None else _merged(mass, band, axis, cells)
