@@ -62,7 +62,10 @@ def fit_joint(
         incremental: count only what changed in a Delta input since the run that `output` holds. If
             nothing has, that run comes back, and its `run["sequence"]` is set.
         parameters: values for the `:name` markers in `where`.
-        time_column, window_days, as_of: use only so many days, up to that date or today in UTC.
+        time_column: each event's date or time, for `forecast` and `window_days`.
+        forecast: estimate the next events, and learn from the newest ones how fast the rest age.
+            It adds a scan of the time column. Too short a history gives the ordinary estimate.
+        window_days, as_of: use only so many days, up to that date or today in UTC.
         format, encoding, delimiter, decimal, date_format: overrule what is detected of files.
     """
     request = make_request(

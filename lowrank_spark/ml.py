@@ -30,7 +30,7 @@ def _param(name: str, meaning: str, convert: Any = TypeConverters.toString) -> P
 
 class _HasScoreParams(Params):
     outputPrefix = _param("outputPrefix", "goes before the names of the added columns")
-    given = _param("given", "x, to score y for its label; for a mixed estimate")
+    given = _param("given", "x, to score how likely y is for its x")
 
     def __init__(self) -> None:
         super().__init__()
@@ -99,12 +99,14 @@ class _LowRankEstimator(
     unitCol = _param("unitCol", "the user or session, if events come in bursts")
     groupCols = _param("groupCols", "one estimate for each group", TypeConverters.toListString)
     method = _param("method", "auto, localized, paper or histogram")
+    timeCol = _param("timeCol", "each event's date or time, to forecast the next events")
 
     _kind: ClassVar[str]
 
     def __init__(self, **params: Any) -> None:
         super().__init__()
         self._setDefault(method="auto", seed=0, groupCols=[], weightCol=None, unitCol=None)
+        self._setDefault(timeCol=None)
         self.setParams(**params)
 
     def setParams(self, **params: Any) -> Self:
@@ -126,6 +128,9 @@ class _LowRankEstimator(
     def setUnitCol(self, value: str) -> Self:
         return self._set(unitCol=value)
 
+    def setTimeCol(self, value: str) -> Self:
+        return self._set(timeCol=value)
+
     def setGroupCols(self, value: list[str]) -> Self:
         return self._set(groupCols=value)
 
@@ -143,6 +148,9 @@ class _LowRankEstimator(
 
     def getUnitCol(self) -> str | None:
         return self.getOrDefault(self.unitCol) or None
+
+    def getTimeCol(self) -> str | None:
+        return self.getOrDefault(self.timeCol) or None
 
     def getGroupCols(self) -> list[str]:
         return list(self.getOrDefault(self.groupCols))
@@ -162,6 +170,8 @@ class _LowRankEstimator(
             group_by=self.getGroupCols(),
             method=self.getMethod(),
             seed=self.getSeed(),
+            time_column=self.getTimeCol(),
+            forecast=self.getTimeCol() is not None,
         )
         stage = LowRankModel(model).setOutputPrefix(self.getOutputPrefix())
         return stage.setGiven(self.getGiven() or "")

@@ -1,5 +1,6 @@
 """The model that users hold."""
 
+import datetime
 from collections.abc import Mapping
 from dataclasses import asdict
 from types import MappingProxyType
@@ -12,9 +13,10 @@ from lowrank_spark.lake.table import Catalog, Place, Table
 from lowrank_spark.queries import report, sql
 from lowrank_spark.queries.drift import Drift, drift
 from lowrank_spark.queries.sampling import sample
-from lowrank_spark.queries.scoring import score
+from lowrank_spark.queries.scoring import mapped_columns, score
 from lowrank_spark.queries.summary import summary
-from lowrank_spark.request import FileKeywords, file_options
+from lowrank_spark.queries.unknown import warn_if_unknown
+from lowrank_spark.request import FileKeywords, as_date, file_options
 from lowrank_spark.sources.source import as_source
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.output import Output
@@ -69,8 +71,10 @@ class Model:
         data: DataFrame | Place | None = None,
         *,
         given: str | None = None,
+        columns: Mapping[str, str] | None = None,
         prefix: str = "",
         output: Place | None = None,
+        day: datetime.date | str | None = None,
         df: DataFrame | None = None,
         **files: Unpack[FileKeywords],
     ) -> DataFrame:
@@ -81,20 +85,30 @@ class Model:
 
         Args:
             data: a DataFrame, which may be a stream, or a path or `Catalog` table.
-            given: "x" asks of a mixed estimate how likely y is for its label, however rare that is.
+            given: "x" asks how likely y is for the row's x, however rare that is. New labels then
+                get a tail probability too, and a forecast's are calibrated on its newest periods.
+            columns: the data's name for each column of the fit that it names differently.
             prefix: goes before the names of the added columns.
-            output: a Delta table for the result, which must be new or hold earlier scores.
+            output: a Delta table for the result, which must be new or hold earlier scores. A
+                warning is logged if most of its rows are unknown to the model.
+            day: replace only this day's scores in `output`, which has it as `scored_day`.
             df: another name for `data`.
             files: how to read text files, as for `fit_joint`.
         """
-        estimate, spec = self._estimate, self._estimate.spec
-        data = data if df is None else df
+        estimate, data = self._estimate, data if df is None else df
         if data is None:
             raise InputError("give the data to score")
-        wanted = spec.x, spec.y, *spec.group_by
-        frame = as_source(data, wanted, file_options(files), estimate.spark).frame
-        scored = score(estimate, frame, prefix, given=given)
-        return scored if output is None else write_scores(scored, Table.at(estimate.spark, output))
+        if day is not None and output is None:
+            raise InputError("day says which rows of an output to replace; give the output too")
+        date = None if day is None else as_date("day", day)
+        names = mapped_columns(estimate.spec, columns)
+        frame = as_source(data, names, file_options(files), estimate.spark).frame
+        scored = score(estimate, frame, prefix, given=given, columns=names)
+        if output is None:
+            return scored
+        written = write_scores(scored, Table.at(estimate.spark, output), date)
+        warn_if_unknown(estimate, written, names)
+        return written
 
     def sample(self, size: int, *, seed: int = 0) -> DataFrame:
         """`size` synthetic events, drawn on the executors, under the input's column names."""

@@ -23,6 +23,7 @@ __all__ = [
     "RunKeywords",
     "Spec",
     "applies",
+    "as_date",
     "file_options",
     "make_request",
 ]
@@ -53,6 +54,7 @@ class RunKeywords(FileKeywords, total=False):
     incremental: bool
     parameters: Mapping[str, object] | None
     time_column: str | None
+    forecast: bool
     window_days: int | None
     as_of: datetime.date | str | None
 
@@ -78,6 +80,7 @@ def make_request(
     where: str | None = None,
     parameters: Mapping[str, object] | None = None,
     time_column: str | None = None,
+    forecast: bool = False,
     window_days: int | None = None,
     as_of: datetime.date | str | None = None,
     output: Place | None = None,
@@ -93,6 +96,12 @@ def make_request(
     if incremental and output is None:
         raise InputError("an incremental run needs the output that it is to bring up to date")
 
+    if not isinstance(forecast, bool):
+        raise InputError(f"forecast must be True or False, not {forecast!r}")
+    if forecast and time_column is None:
+        raise InputError("a forecast needs time_column, the date or time of each event")
+    windowed = window_days is not None or as_of is not None or not forecast
+
     files, options = _taken(others, FileOptions), _taken(others, Options)
     for name in options.keys() & {"x_bounds", "y_bounds"}:
         options[name] = as_bounds(name, options[name])
@@ -103,7 +112,8 @@ def make_request(
         group_by=(group_by,) if isinstance(group_by, str) else tuple(group_by or ()),
         where=where,
         parameters=_used(parameters or {}, where),
-        window=_window(time_column, window_days, as_of),
+        window=_window(time_column, window_days, as_of) if windowed else None,
+        forecast=time_column if forecast else None,
         options=Options(**options),
         **others,
     )
@@ -131,10 +141,14 @@ def _window(
     if column is None and days is None and as_of is None:
         return None
     if column is None or days is None:
-        raise InputError("a window needs both window_days and time_column")
-    text = str(datetime.datetime.now(datetime.UTC).date() if as_of is None else as_of)
-    try:
-        day = datetime.datetime.fromisoformat(text).date()
-    except ValueError:
-        raise InputError(f"as_of must be a date such as 2026-01-31, not {text!r}") from None
+        hint = "; time_column alone serves forecast" if column and as_of is None else ""
+        raise InputError(f"a window needs both window_days and time_column{hint}")
+    day = datetime.datetime.now(datetime.UTC).date() if as_of is None else as_date("as_of", as_of)
     return Window(column, whole("window_days", days, 1), day.isoformat())
+
+
+def as_date(name: str, value: datetime.date | str) -> datetime.date:
+    try:
+        return datetime.datetime.fromisoformat(str(value)).date()
+    except ValueError:
+        raise InputError(f"{name} must be a date such as 2026-01-31, not {str(value)!r}") from None

@@ -3,6 +3,7 @@
 import datetime
 import uuid
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +16,7 @@ from lowrank_spark.stages.collect import send
 from lowrank_spark.stages.count import Tally
 from lowrank_spark.stages.events import input_types, time_zone
 from lowrank_spark.stages.labels import with_labels
+from lowrank_spark.stages.periods import Periods
 from lowrank_spark.stages.spec import Spec
 from lowrank_spark.storage import format
 from lowrank_spark.storage.estimate import Estimate
@@ -23,10 +25,17 @@ from lowrank_spark.storage.run import Run, runs_frame
 
 
 def assemble(
-    source: Source, spec: Spec, totals: Tally, marginals: Marginals, fitted: Fitted
+    source: Source,
+    spec: Spec,
+    totals: Tally,
+    marginals: Marginals,
+    fitted: Fitted,
+    periods: Periods | None,
 ) -> Estimate:
     spark, groups = source.frame.sparkSession, [result.row for result in fitted.results]
     run = _run(source, spec, totals, groups)
+    if periods:
+        run = _as_forecast(run, groups, periods)
 
     # The tables that people read get the labels and the group columns.
     tables = dict(fitted.listed)
@@ -83,6 +92,23 @@ def _run(source: Source, spec: Spec, totals: Tally, groups: Sequence[GroupRow]) 
         input_types=input_types(source.frame, spec),
         group_columns=format.group_columns(spec.kind, spec.group_by),
         time_zone=time_zone(source.frame),
+    )
+
+
+def _as_forecast(run: Run, groups: Sequence[GroupRow], periods: Periods) -> Run:
+    """Where some groups are forecast, the errors are theirs: the others' are of another kind."""
+    run = replace(run, period_starts=list(periods.starts), newest_time=periods.newest)
+    tried = [(group, group.forecast_trials) for group in groups if group.forecast_trials]
+    if not tried:
+        return replace(run, forecast_groups=0)
+    events = [group.held_out_events for group, _ in tried]
+    return replace(
+        run,
+        forecast_groups=len(tried),
+        held_out_events=sum(events),
+        held_out_error=_mean_error([group.held_out_error for group, _ in tried], events),
+        histogram_error=_mean_error([group.histogram_error for group, _ in tried], events),
+        decayed_error=_mean_error([trials.decayed_error for _, trials in tried], events),
     )
 
 

@@ -12,7 +12,8 @@ from lowrank_spark.maths.arrays import Integers, Runner
 from lowrank_spark.maths.density.edges import locate
 from lowrank_spark.maths.density.grid import Grid
 from lowrank_spark.maths.density.layout import lay_out
-from lowrank_spark.maths.density.methods import Counted, fit_and_test
+from lowrank_spark.maths.density.methods import Counted
+from lowrank_spark.maths.forecast.density import forecast_or_fit
 from lowrank_spark.maths.joint.listing import tail_probabilities
 from lowrank_spark.maths.options import Options
 from lowrank_spark.stages.grids import GroupAxes
@@ -43,11 +44,11 @@ def _fitter(_: Sequence[GroupCounts], options: Options) -> FitGroup:
 
 def _fit(options: Options, run: Runner, counts: GroupCounts) -> GroupResult:
     x, y = counts.grids["x"], counts.grids["y"]
-    fit, held_out = fit_and_test(Counted.of(counts.split, (x, y), options), options, run)
+    fit, tested = forecast_or_fit(Counted.of(counts.split, (x, y), options), options, run)
     x_edges, y_edges = fit.grid.edges
     shape = len(x_edges) - 1, len(y_edges) - 1
     row = replace(
-        describe(counts.group, counts.split.events, shape, fit, held_out),
+        describe(counts.group, counts.split.events, shape, fit, tested),
         x_edges=x_edges.tolist(),
         y_edges=y_edges.tolist(),
         x_core=[*x.core, x.extent],

@@ -1,7 +1,9 @@
 """Bring a stored estimate up to date from what changed in its Delta source."""
 
 import logging
+import math
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +13,7 @@ from pyspark.sql import DataFrame, Row
 from pyspark.sql import functions as F
 
 from lowrank_spark.errors import InputError
-from lowrank_spark.fitting.pipeline import fit_anew, fit_counts
+from lowrank_spark.fitting.pipeline import cut_periods, fit_anew, fit_counts
 from lowrank_spark.lake.sql_text import first_line
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.split import PARTS
@@ -22,12 +24,15 @@ from lowrank_spark.stages.count import add_counts, count_cells
 from lowrank_spark.stages.events import in_window, input_types, select_events, time_zone
 from lowrank_spark.stages.grids import Grids
 from lowrank_spark.stages.labels import with_labels
+from lowrank_spark.stages.periods import Periods, since
 from lowrank_spark.stages.spec import DRIVER_CELLS, Spec
 from lowrank_spark.stages.split import UNIT_PARTS
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.output import Output
 
 log = logging.getLogger("lowrank_spark")
+
+_Starts = Mapping[str, float]
 
 # A filter that uses one of these may judge an old row differently today.
 _UNSTABLE = re.compile(
@@ -59,18 +64,18 @@ def _follow(source: Source, spec: Spec, output: Output, detail: Row | None) -> E
         last = output.read()
     except InputError as error:
         raise RecountNeeded(str(error)) from error
-    since = last.run.source_version
-    if since is None or last.run.source_id is None:
+    version = last.run.source_version
+    if version is None or last.run.source_id is None:
         raise RecountNeeded("the last run did not record which Delta table it read")
-    if last.run.source_id != detail.id or since > source.version:
+    if last.run.source_id != detail.id or version > source.version:
         raise RecountNeeded("the input is not the table that the last run read")
     _check_alike(last, source, spec)
 
-    added, removed = changes(source.delta, detail, source.frame.schema, since, source.version)
+    added, removed = changes(source.delta, detail, source.frame.schema, version, source.version)
     if not (added or removed) and spec.window == last.spec.window:
-        log.info("Nothing is new since version %d", since)
+        log.info("Nothing is new since version %d", version)
         return last
-    log.info("Counting the changes since version %d", since)
+    log.info("Counting the changes since version %d", version)
     estimate = _refit(last, source, spec, added, removed)
     return estimate.with_run(replace(estimate.run, incremental=True, source_id=detail.id))
 
@@ -80,7 +85,7 @@ def _check_alike(last: Estimate, source: Source, spec: Spec) -> None:
         raise RecountNeeded("the options have changed")
     if last.run.input_types != input_types(source.frame, spec):
         raise RecountNeeded("the columns' types have changed")
-    if (spec.where or spec.window) and last.run.time_zone != time_zone(source.frame):
+    if (spec.where or spec.time_column) and last.run.time_zone != time_zone(source.frame):
         raise RecountNeeded("the session's time zone has changed")
     if unstable := _UNSTABLE.search(spec.where or ""):
         raise RecountNeeded(f"the filter uses {unstable[0]}, whose value can change between runs")
@@ -96,23 +101,39 @@ def _refit(
     last: Estimate, source: Source, spec: Spec, added: list[DataFrame], removed: list[DataFrame]
 ) -> Estimate:
     grids = _stored_grids(last) if spec.grid_axes else None
+    events = select_events(source.frame, spec)
+    periods = cut_periods(events, spec)
+    carried, uncounted = _carried_starts(last, periods)
 
     def count(frame: DataFrame, wanted: Spec) -> DataFrame:
-        return count_cells(select_events(frame, wanted), wanted, grids)
+        return count_cells(select_events(frame, wanted), wanted, grids, carried)
 
     # First bring the old window up to date, then move it along the table as it is now. The stored
     # options would not do for that: in JSON, a filter's parameters have lost their types.
     old = replace(spec, window=last.spec.window)
-    plus = [_stored_counts(last), *(count(frame, old) for frame in added)]
+    plus = [_stored_counts(last, carried), *(count(frame, old) for frame in added)]
     minus = [count(frame, old) for frame in removed]
     if old.window and spec.window and old.window != spec.window:
         plus.append(count(source.frame.where(~in_window(source.frame, old.window)), spec))
         minus.append(count(source.frame.where(~in_window(source.frame, spec.window)), old))
-    return fit_counts(source, spec, add_counts(spec, plus, minus), grids)
+    if uncounted:
+        newer = events.where(since(events, min(uncounted.values())))
+        again = count_cells(newer, spec, grids, uncounted)
+        plus.append(again.select(*spec.group_keys, "x", "y", "rows_read", *uncounted))
+    return fit_counts(source, spec, add_counts(spec, plus, minus), grids, periods)
 
 
-def _stored_counts(last: Estimate) -> DataFrame:
-    """The stored counts, as `count_cells` gave them."""
+def _carried_starts(last: Estimate, periods: Periods | None) -> tuple[_Starts, _Starts]:
+    """Today's starts that the stored counts can answer for, and those that cut a stored period."""
+    starts, stored = periods.columns if periods else {}, last.run.period_starts or []
+    newest = math.inf if last.run.newest_time is None else last.run.newest_time
+    carried = {name: start for name, start in starts.items() if start in stored or start > newest}
+    return carried, {name: start for name, start in starts.items() if name not in carried}
+
+
+def _stored_counts(last: Estimate, starts: _Starts) -> DataFrame:
+    """The stored counts, as `count_cells` would give them for these starts."""
+    stored = last.run.period_starts or []
     spec = last.spec
     counts = with_labels(last.tables["counts"], last.tables["marginals"], spec.label_axes)
     counts = counts.withColumnsRenamed({f"{axis}_index": axis for axis in spec.grid_axes})
@@ -124,6 +145,10 @@ def _stored_counts(last: Estimate) -> DataFrame:
         "y",
         sum(map(F.col, PARTS), F.lit(0)).alias("events"),
         *(F.col("by_unit")[part].alias(name) for part, name in enumerate(units)),
+        *(
+            (F.col("since")[stored.index(start)] if start in stored else F.lit(0)).alias(name)
+            for name, start in starts.items()
+        ),
     )
     return cells.unionByName(groups.select(*keys, "dropped"), allowMissingColumns=True)
 

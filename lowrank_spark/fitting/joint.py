@@ -11,8 +11,8 @@ from lowrank_spark.errors import InputError
 from lowrank_spark.fitting.kind import FitGroup, GroupCounts, GroupResult, Kind, describe
 from lowrank_spark.fitting.limits import check_labels
 from lowrank_spark.maths.arrays import Floats, Integers, Runner
+from lowrank_spark.maths.forecast.joint import forecast_or_fit
 from lowrank_spark.maths.joint import listing
-from lowrank_spark.maths.joint.fit import fit_and_test
 from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import EVERYTHING
 from lowrank_spark.stages.spec import Spec
@@ -75,9 +75,9 @@ def _fitter(groups: Sequence[GroupCounts], options: Options) -> FitGroup:
 
 def _fit(options: Options, whole: set[int], run: Runner, counts: GroupCounts) -> GroupResult:
     split = counts.split
-    fit, held_out = fit_and_test(split, options, run)
+    fit, tested = forecast_or_fit(split, options, run)
     matrix, (p_x, p_y) = fit.matrix, fit.matrix.marginals
-    row = describe(counts.group, split.events, matrix.shape, fit, held_out)
+    row = describe(counts.group, split.events, matrix.shape, fit, tested)
 
     rows: Integers
     columns: Integers

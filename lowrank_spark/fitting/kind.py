@@ -9,14 +9,14 @@ from pyspark.sql import DataFrame
 
 from lowrank_spark.maths.arrays import Runner
 from lowrank_spark.maths.density.axis import Axis
-from lowrank_spark.maths.held_out import HeldOut
+from lowrank_spark.maths.forecast.lesson import Lesson, Tested
 from lowrank_spark.maths.joint.blocks import BlockRecord, Spectrum
 from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import SplitCounts
 from lowrank_spark.stages.grids import GroupAxes
 from lowrank_spark.stages.sketching import Sketches
 from lowrank_spark.stages.spec import Spec
-from lowrank_spark.storage.rows import BlockRow, GroupRow
+from lowrank_spark.storage.rows import BlockRow, GroupRow, TrialsRow
 
 
 @dataclass(frozen=True)
@@ -78,9 +78,10 @@ class Evidence(Protocol):
 
 
 def describe(
-    group: int, events: int, shape: tuple[int, int], fit: Evidence, held_out: HeldOut | None
+    group: int, events: int, shape: tuple[int, int], fit: Evidence, tested: Tested
 ) -> GroupRow:
     """The row of `groups` for an estimate of this shape that lists every cell."""
+    held_out = tested.held_out if isinstance(tested, Lesson) else tested
     return GroupRow(
         group_id=group,
         events=events,
@@ -96,6 +97,18 @@ def describe(
         singular_values=fit.pooled.values.tolist() if fit.pooled else None,
         threshold=fit.pooled.threshold if fit.pooled else None,
         blocks=[_block_row(block) for block in fit.blocks],
+        forecast_trials=_trials_row(tested) if isinstance(tested, Lesson) else None,
+    )
+
+
+def _trials_row(lesson: Lesson) -> TrialsRow:
+    calibration = lesson.calibration
+    return TrialsRow(
+        decayed_error=lesson.held_out.decayed_error,
+        new_x=calibration.new_shares[0],
+        new_y=calibration.new_shares[1],
+        sizes=calibration.sizes.tolist(),
+        ranks=calibration.ranks.tolist(),
     )
 
 

@@ -2,25 +2,30 @@
 
 import logging
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import scipy.sparse as sp
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.fitting.joint import joint_rows
 from lowrank_spark.fitting.kind import Fitted, GroupResult, describe
 from lowrank_spark.maths.arrays import Floats, Integers
+from lowrank_spark.maths.forecast.history import History, column_counts
+from lowrank_spark.maths.forecast.joint import Forecast, Outlook, learn_joint, views
+from lowrank_spark.maths.forecast.lesson import Tested
+from lowrank_spark.maths.forecast.trials import make_trials
 from lowrank_spark.maths.joint import listing, projection
-from lowrank_spark.maths.joint.blocks import Fit
+from lowrank_spark.maths.joint.blocks import Fit, Spectrum
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.mixture import Mixture, project
 from lowrank_spark.maths.split import EVERYTHING, TRAINING, SplitCounts
-from lowrank_spark.stages.bands import as_band, into_bands, map_bands
+from lowrank_spark.stages.bands import Sums, add_up, as_band, into_bands, map_bands
 from lowrank_spark.stages.collect import send
 from lowrank_spark.stages.spec import Spec
 from lowrank_spark.storage import format
@@ -29,9 +34,6 @@ from lowrank_spark.storage.rows import FactorRows, GroupRow
 log = logging.getLogger("lowrank_spark")
 
 _TRAINING_PASSES = 2
-
-_Sums = Mapping[int, tuple[Integers, Floats]]
-"""Rows of numbers to add up over the bands: for each of a few arrays, indices and values."""
 
 
 def fit(counts: DataFrame, labels: pa.Table, spec: Spec) -> Fitted:
@@ -45,15 +47,55 @@ def fit(counts: DataFrame, labels: pa.Table, spec: Spec) -> Fitted:
     core_rows, sample_rows = projection.pick_rows(events, cells, budget)
     log.info("Fitting a core of %s rows on the driver", f"{len(core_rows):,}")
     core = _collect_rows(bands, core_rows)
-    pooled, mixture = projection.fit_core(as_band(core, shape[1])[1], seed)
-    for _ in range(_TRAINING_PASSES):
-        mixture = _spread(bands, shape, mixture, TRAINING)
-    sample = core.filter(np.isin(core["x_index"].to_numpy(), sample_rows))
-    weights, held_out = projection.weigh_and_test(mixture, *as_band(sample, shape[1]))
-    recipe = projection.Recipe(_spread(bands, shape, mixture, EVERYTHING).factors(), weights)
+    table = _Table(bands, shape, core, sample_rows)
+    forecast = _forecast(table, seed) if spec.forecast is not None else None
+    recipe, pooled, tested = forecast or _ordinary(table, seed)
 
-    evidence = Fit(recipe.mixture, recipe.mixture, mixture.rank, pooled=pooled)
-    return _list(bands, recipe, describe(0, int(events.sum()), shape, evidence, held_out), seed)
+    evidence = Fit(recipe.mixture, recipe.mixture, recipe.mixture.left.shape[1], pooled=pooled)
+    return _list(bands, recipe, describe(0, int(events.sum()), shape, evidence, tested), seed)
+
+
+@dataclass(frozen=True)
+class _Table:
+    bands: DataFrame
+    shape: tuple[int, int]
+    core: pa.Table
+    """The counts of the rows that are on the driver."""
+    sample_rows: Integers
+    """Those of them that are a fair sample."""
+
+
+def _ordinary(table: _Table, seed: int) -> tuple[projection.Recipe, Spectrum, Tested]:
+    core, width = table.core, table.shape[1]
+    pooled, mixture = projection.fit_core(as_band(core, width)[1], seed)
+    for _ in range(_TRAINING_PASSES):
+        (mixture,) = _spread(table, [mixture], lambda band: [band.matrix(*TRAINING)])
+    sample = core.filter(np.isin(core["x_index"].to_numpy(), table.sample_rows))
+    weights, held_out = projection.weigh_and_test(mixture, *as_band(sample, width))
+    (mixture,) = _spread(table, [mixture], lambda band: [band.matrix(*EVERYTHING)])
+    return projection.Blend(mixture.factors(), weights), pooled, held_out
+
+
+def _forecast(table: _Table, seed: int) -> tuple[projection.Recipe, Spectrum, Tested] | None:
+    """The trials are held on the core, with the trend of y from all rows."""
+    width = table.shape[1]
+    core_rows, core = as_band(table.core, width)
+    (by_period,) = add_up(table.bands, width, _column_counts, [(width, len(core.periods))])
+    history = History.of(core, by_period.T)
+    sample = np.searchsorted(core_rows, table.sample_rows)
+    if not (trials := make_trials(history, "xy", sample)):
+        return None
+    lesson, pooled, mixtures = learn_joint(trials, seed)
+    for _ in range(_TRAINING_PASSES):
+        mixtures = _spread(table, mixtures, lambda band: views(History.of(band, by_period.T)))
+    outlook = Outlook.of(history, mixtures)
+    return Forecast(mixtures[0].factors(), outlook, lesson, by_period.T), pooled, lesson
+
+
+def _column_counts(_: Integers, band: SplitCounts) -> Sums:
+    by_column = column_counts(band).T
+    touched = np.flatnonzero(by_column.any(1))
+    return {0: (touched, by_column[touched])}
 
 
 def _collect_rows(bands: DataFrame, rows: Integers) -> pa.Table:
@@ -62,26 +104,41 @@ def _collect_rows(bands: DataFrame, rows: Integers) -> pa.Table:
 
 
 def _spread(
-    bands: DataFrame, shape: tuple[int, int], mixture: Mixture, parts: tuple[int, ...]
-) -> Mixture:
-    """Carry a mixture's column factors to all rows, and improve them in turn."""
+    table: _Table,
+    mixtures: Sequence[Mixture],
+    counts_of: Callable[[SplitCounts], Sequence[sp.csr_array]],
+) -> list[Mixture]:
+    """Carry each mixture's column factors to all rows of its counts, and improve them in turn."""
     log.info("Projecting all rows on the executors")
-    work = partial(_project, mixture.column_events, mixture.priors, parts)
-    rows, columns = _add_up(bands, shape[1], work, [(size, mixture.rank) for size in shape])
-    return Mixture(rows, columns, mixture.priors)
+    columns = [(mixture.column_events, mixture.priors) for mixture in mixtures]
+
+    def work(rows: Integers, band: SplitCounts) -> Sums:
+        sums = []
+        for counts, (column_events, priors) in zip(counts_of(band), columns, strict=True):
+            by_row, by_column = project(counts, column_events, priors)
+            touched = np.flatnonzero(by_column.any(1))
+            sums += [(rows, by_row), (touched, by_column[touched])]
+        return dict(enumerate(sums))
+
+    shapes = [(size, mixture.rank) for mixture in mixtures for size in table.shape]
+    sides = iter(add_up(table.bands, table.shape[1], work, shapes))
+    return [Mixture(next(sides), next(sides), mixture.priors) for mixture in mixtures]
 
 
 def _list(bands: DataFrame, recipe: projection.Recipe, row: GroupRow, seed: int) -> Fitted:
     log.info("Totalling the estimate on the executors")
-    mixture, (height, width) = recipe.mixture, recipe.mixture.shape
-    shapes = [(height, 1 + mixture.left.shape[1]), (width, 1), (listing.CURVE_LENGTH, 1), (2, 1)]
-    left, *sums = _add_up(bands, width, partial(_totals, recipe, seed), shapes)
-    p_y, curve, (listed_cells, listed_mass) = (total.ravel() for total in sums)
+    height, width = recipe.mixture.shape
+    shapes = [
+        (height, recipe.right.shape[1]),
+        (height, 1),
+        (width, 1),
+        (listing.CURVE_LENGTH, 1),
+        (2, 1),
+    ]
+    left, *sums = add_up(bands, width, partial(_totals, recipe, seed), shapes)
+    p_x, p_y, curve, (listed_cells, listed_mass) = (total.ravel() for total in sums)
 
-    right = np.column_stack([mixture.right @ mixture.left.sum(0), mixture.right])
-    labels = FactorRows(
-        probability=np.append(mixture.left.sum(1), p_y), factors=np.vstack([left, right])
-    )
+    labels = FactorRows(probability=np.append(p_x, p_y), factors=np.vstack([left, recipe.right]))
     row = replace(
         row,
         complete=False,
@@ -95,57 +152,17 @@ def _list(bands: DataFrame, recipe: projection.Recipe, row: GroupRow, seed: int)
     return Fitted([result], {"joint": cells}, bands)
 
 
-def _add_up(
-    bands: DataFrame,
-    width: int,
-    work: Callable[[Integers, SplitCounts], _Sums],
-    shapes: list[tuple[int, int]],
-) -> list[Floats]:
-    """Arrays of these shapes, summed over the bands in Spark: the driver gets each one once."""
-    names = [f"value_{k}" for k in range(max(shape[1] for shape in shapes))]
-
-    def as_table(rows: Integers, band: SplitCounts) -> pa.Table:
-        pieces = []
-        for array, (indices, values) in work(rows, band).items():
-            padded = np.pad(values, ((0, 0), (0, len(names) - values.shape[1])))
-            keys = {"array": np.full(len(indices), array), "index": indices.astype(np.int64)}
-            pieces.append(pa.table(keys | dict(zip(names, padded.T, strict=True))))
-        return pa.concat_tables(pieces)
-
-    schema = ", ".join(["array long", "index long", *(f"{name} double" for name in names)])
-    sums = map_bands(bands, width, as_table, schema).groupBy("array", "index").sum(*names).toArrow()
-    array, index, *values = (column.to_numpy() for column in sums.columns)
-    totals = [np.zeros(shape) for shape in shapes]
-    for number, total in enumerate(totals):
-        for k in range(total.shape[1]):
-            total[index[array == number], k] = values[k][array == number]
-    return totals
-
-
-def _project(
-    column_events: Floats,
-    priors: tuple[float, float],
-    parts: tuple[int, ...],
-    rows: Integers,
-    band: SplitCounts,
-) -> _Sums:
-    row_events, column_events = project(band.matrix(*parts), column_events, priors)
-    touched = np.flatnonzero(column_events.any(1))
-    return {0: (rows, row_events), 1: (touched, column_events[touched])}
-
-
-def _totals(recipe: projection.Recipe, seed: int, rows: Integers, band: SplitCounts) -> _Sums:
+def _totals(recipe: projection.Recipe, seed: int, rows: Integers, band: SplitCounts) -> Sums:
     counts = band.matrix(*EVERYTHING)
-    matrix = recipe.band(rows, counts)
+    matrix = recipe.band(rows, band)
     listed = listing.wide_cells(matrix, counts, len(recipe.mixture.left))
     arrays = (
         matrix.marginals[1],
         listing.tail_curve(matrix, seed, len(recipe.mixture.left)),
         np.array([len(listed[0]), matrix.at(*listed).sum()]),
     )
-    return {0: (rows, matrix.left)} | {
-        n: (np.arange(len(a)), a[:, None]) for n, a in enumerate(arrays, 1)
-    }
+    by_row = {0: (rows, matrix.left), 1: (rows, matrix.marginals[0][:, None])}
+    return by_row | {n: (np.arange(len(a)), a[:, None]) for n, a in enumerate(arrays, 2)}
 
 
 def _listed(
@@ -158,7 +175,7 @@ def _listed(
 ) -> pa.Table:
     counts = band.matrix(*EVERYTHING)
     matrix, low_rank = (
-        recipe.band(rows, counts),
+        recipe.band(rows, band),
         Factored.product(recipe.mixture.left[rows], recipe.mixture.right),
     )
     x, y = listing.wide_cells(matrix, counts, len(recipe.mixture.left))

@@ -16,13 +16,12 @@ from lowrank_spark.maths.arrays import Integers
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.split import SplitCounts, dyadic_bins
 from lowrank_spark.sources.changes import RecountNeeded
-from lowrank_spark.stages.collect import Columns, by_group, parts_of, send
+from lowrank_spark.stages.collect import Columns, by_group, parts_of, periods_of, send
 from lowrank_spark.stages.count import Tally, with_group_id
 from lowrank_spark.stages.grids import Grids, GroupAxes
 from lowrank_spark.stages.labels import marginals
 from lowrank_spark.stages.locate import OFF_GRID
 from lowrank_spark.stages.spec import Spec
-from lowrank_spark.stages.split import COUNT_COLUMNS
 from lowrank_spark.storage import format
 from lowrank_spark.storage.rows import IntervalRows
 
@@ -73,10 +72,10 @@ class Marginals:
     def groups_of(self, counts: pa.Table, by_unit: bool) -> list[GroupCounts]:
         """The rows of the `counts` table as each group's arrays."""
         groups = []
-        for group, cells in by_group(counts.select(COUNT_COLUMNS), "x_index", "y_index").items():
+        for group, cells in by_group(counts.drop_columns("by_unit"), "x_index", "y_index").items():
             axes = self.axes[group]
             indices, bins = (cells["x_index"], cells["y_index"]), (axes["x"].bins, axes["y"].bins)
-            split = SplitCounts(*indices, parts_of(cells), *bins, by_unit=by_unit)
+            split = SplitCounts(*indices, parts_of(cells), *bins, by_unit, periods_of(cells))
             grids = {name: axis.grid for name, axis in axes.items() if axis.grid}
             groups.append(GroupCounts(group, split, grids))
         return groups

@@ -12,9 +12,10 @@ from lowrank_spark.errors import InputError
 from lowrank_spark.fitting.kind import FitGroup, GroupCounts, GroupResult, Kind, describe
 from lowrank_spark.fitting.limits import check_labels
 from lowrank_spark.maths.arrays import Floats, Runner
+from lowrank_spark.maths.forecast.mixed import forecast_or_fit
 from lowrank_spark.maths.joint.listing import tail_probabilities
 from lowrank_spark.maths.mixed.cells import LabelCells
-from lowrank_spark.maths.mixed.conditionals import fit_and_test, on_intervals
+from lowrank_spark.maths.mixed.conditionals import on_intervals
 from lowrank_spark.maths.mixed.intervals import counting_grid, is_outgrown
 from lowrank_spark.maths.mixed.merging import CELLS, list_cells
 from lowrank_spark.maths.options import Options
@@ -58,7 +59,7 @@ def _fitter(groups: Sequence[GroupCounts], options: Options) -> FitGroup:
 def _fit(options: Options, cells: int | None, run: Runner, counts: GroupCounts) -> GroupResult:
     group, grid = counts.group, counts.grids["y"]
     split, axis = on_intervals(counts.split, grid, options)
-    fit, held_out = fit_and_test(split, axis, options, run)
+    fit, tested = forecast_or_fit(split, axis, options, run)
     bands = list(list_cells(fit, split, axis, cells))
 
     listed = {
@@ -66,7 +67,7 @@ def _fit(options: Options, cells: int | None, run: Runner, counts: GroupCounts) 
         "percentiles": pa.concat_tables(_percentile_table(group, band) for band in bands),
     }
     row = replace(
-        describe(group, split.events, split.shape, fit, held_out),
+        describe(group, split.events, split.shape, fit, tested),
         listed_cells=len(listed["mixed"]),
         y_edges=axis.edges.tolist(),
         y_core=[*grid.core, grid.extent],

@@ -20,6 +20,7 @@ from lowrank_spark.stages.count import count_cells, kept, tally
 from lowrank_spark.stages.events import select_events
 from lowrank_spark.stages.grids import Grids
 from lowrank_spark.stages.labels import index_cells
+from lowrank_spark.stages.periods import Periods, find_periods
 from lowrank_spark.stages.sketching import sketch_axes
 from lowrank_spark.stages.spec import Spec
 from lowrank_spark.stages.split import split_cells, stored_counts
@@ -31,15 +32,25 @@ _KINDS = {"joint": joint.KIND, "density": density.KIND, "mixed": mixed.KIND}
 
 
 def fit_anew(source: Source, spec: Spec) -> Estimate:
-    """Count everything: in one scan, after one more if an axis is a grid."""
+    """Count everything in one scan. A grid needs a scan before it, and so do periods."""
     events = select_events(source.frame, spec)
-    grids = _lay_out(events, spec)
+    grids, periods = _lay_out(events, spec), cut_periods(events, spec)
     log.info("Counting the events")
-    return fit_counts(source, spec, count_cells(events, spec, grids), grids)
+    counts = count_cells(events, spec, grids, periods.columns if periods else {})
+    return fit_counts(source, spec, counts, grids, periods)
 
 
-def fit_counts(source: Source, spec: Spec, counts: DataFrame, grids: Grids | None) -> Estimate:
-    """Estimate from the result of `count_cells` on these grids."""
+def cut_periods(events: DataFrame, spec: Spec) -> Periods | None:
+    if spec.forecast is None:
+        return None
+    log.info("Cutting the history into periods")
+    return find_periods(events)
+
+
+def fit_counts(
+    source: Source, spec: Spec, counts: DataFrame, grids: Grids | None, periods: Periods | None
+) -> Estimate:
+    """Estimate from the result of `count_cells` on these grids and periods."""
     fits_driver = _KINDS[spec.kind].fits_driver
     with kept(counts):
         totals = tally(counts, spec)
@@ -50,10 +61,10 @@ def fit_counts(source: Source, spec: Spec, counts: DataFrame, grids: Grids | Non
         with kept(split_cells(indexed, spec.options.seed)) as cells:
             marginals = Marginals.collect(cells, spec, totals, grids)
             if collect:
-                fitted = _fit_collected(stored_counts(cells), marginals, spec, grids)
+                fitted = _fit_collected(stored_counts(cells, periods), marginals, spec, grids)
             else:
-                fitted = large.fit(stored_counts(cells), marginals.labels, spec)
-    return assemble(source, spec, totals, marginals, fitted)
+                fitted = large.fit(stored_counts(cells, periods), marginals.labels, spec)
+    return assemble(source, spec, totals, marginals, fitted, periods)
 
 
 def _lay_out(events: DataFrame, spec: Spec) -> Grids | None:

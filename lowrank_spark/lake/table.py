@@ -1,5 +1,6 @@
 """One Delta table, at a path or in a catalog."""
 
+import datetime
 import os
 import re
 from dataclasses import dataclass
@@ -7,7 +8,8 @@ from typing import Any
 from urllib.parse import unquote
 
 from pyspark.errors import AnalysisException
-from pyspark.sql import DataFrame, DataFrameReader, Row, SparkSession
+from pyspark.sql import DataFrame, DataFrameReader, DataFrameWriter, Row, SparkSession
+from pyspark.sql import functions as F
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.sql_text import condition, first_line, literal, quoted
@@ -77,7 +79,19 @@ class Table:
         return self.spark.read.format("delta").options(**options).load(self.place)
 
     def write(self, frame: DataFrame, mode: str, **options: Any) -> None:
-        writer = frame.write.format("delta").mode(mode).options(**options)
+        self._save(frame.write, mode, **options)
+
+    def replace_day(
+        self, frame: DataFrame, column: str, day: datetime.date, **options: Any
+    ) -> None:
+        """Make `frame` the rows whose date `column` is this day, in one commit."""
+        # As a partition, one day's rewrite does not conflict with another's.
+        writer = frame.select(F.lit(day).alias(column), "*").write.partitionBy(column)
+        only = f"{quoted(column)} = DATE '{day.isoformat()}'"
+        self._save(writer, "overwrite", replaceWhere=only, mergeSchema=True, **options)
+
+    def _save(self, writer: DataFrameWriter, mode: str, **options: Any) -> None:
+        writer = writer.format("delta").mode(mode).options(**options)
         if isinstance(self.place, Catalog):
             writer.saveAsTable(sql_name(self.place))
         else:

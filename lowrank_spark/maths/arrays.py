@@ -86,6 +86,18 @@ def ratio(numerator: Floats, denominator: Floats) -> Floats:
     return out
 
 
+def systematic_sample(sizes: Floats, most: int) -> tuple[Integers, Floats]:
+    """At most so many items, by their sizes and with no randomness, and how many each stands for.
+
+    Where the items of positive size are no more than that, they are all taken.
+    """
+    if np.count_nonzero(sizes) <= most:
+        return np.flatnonzero(sizes), np.ones(np.count_nonzero(sizes))
+    chances = np.minimum(most * sizes / sizes.sum(), 1)
+    picked = np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0))
+    return picked, 1 / chances[picked]
+
+
 class Sampler:
     """Evaluates `left @ right.T` at the stored positions of one matrix, again and again."""
 

@@ -23,6 +23,8 @@ class HeldOut:
     events: int
     error: float
     histogram_error: float
+    decayed_error: float | None = None
+    """Of a forecast: the loss of counts that fade at their best half-life."""
 
 
 def known(

@@ -50,6 +50,10 @@ class Options:
         if self.beta is not None and not (isinstance(self.beta, Real) and 0 < self.beta <= 1):
             raise InputError(f"beta must be above 0 and at most 1, not {self.beta!r}")
 
+    @property
+    def bounded(self) -> tuple[bool, bool]:
+        return self.x_bounds is not None, self.y_bounds is not None
+
     def bounds(self, axis: str) -> Bounds | None:
         return self.x_bounds if axis == "x" else self.y_bounds
 

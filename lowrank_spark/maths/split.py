@@ -5,13 +5,13 @@ not depend on row order, partitions or retries. `stages.split` makes the same dr
 which is why they are built from Spark's `xxhash64`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from lowrank_spark.maths.arrays import Integers, totals
+from lowrank_spark.maths.arrays import Floats, Integers, totals
 
 PARTS = ("first", "second", "validation", "test")
 """The parts, which get 1/2, 1/4, 1/8 and 1/8 of the events."""
@@ -49,6 +49,8 @@ class SplitCounts:
     column_bins: Integers
     by_unit: bool = False
     """Whether bursts of events were each kept in one part, so that no part may be split again."""
+    periods: Integers = field(default_factory=lambda: np.zeros((0, 0), dtype=np.int64))
+    """For a forecast, the same events by period, oldest first: shape (periods, cells)."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -66,6 +68,15 @@ class SplitCounts:
     @property
     def column_events(self) -> Integers:
         return totals(self.columns, self.parts.sum(0), self.shape[1])
+
+    def moved(self, rows: Integers, columns: Integers, shape: tuple[int, int]) -> "SplitCounts":
+        """The same counts at other places of another table, where some may coincide."""
+        moved = bin_labels(rows, columns, self.parts, shape)
+        return replace(moved, by_unit=self.by_unit, periods=self.periods)
+
+    def dense_parts(self) -> Floats:
+        """Shape (4, rows, columns)."""
+        return np.array([self.matrix(part).toarray() for part in EVERYTHING])
 
     def exact(self) -> sp.csr_array:
         """All events, as integers."""

@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass
 
-from pyspark.sql import Column
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from lowrank_spark.errors import InputError
 from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.maths.joint.listing import CURVE_LENGTH, STEPS_IN_AN_OCTAVE
 from lowrank_spark.queries.working_rows import WorkingRows
@@ -22,16 +21,18 @@ class Likelihood:
     """Whether the model has the row's labels."""
 
 
-def look_up(estimate: Estimate, rows: WorkingRows, given: str | None) -> Likelihood:
+def look_up(estimate: Estimate, rows: WorkingRows) -> Likelihood:
     """`rows` have `group_id`, `x` and `y`. They gain an index for each grid axis."""
     kind = estimate.spec.kind
-    if given not in (None, "x"):
-        raise InputError(f'given must be "x", for the first column of the fit, not {given!r}')
     if kind == "mixed":
-        return _value_of_label(estimate, rows, given)
-    if given:
-        raise InputError(f"given needs a mixed estimate, and this is a {kind}")
-    return _pair(estimate, rows) if kind == "joint" else _point(estimate, rows)
+        known = locate_value(estimate, rows)
+        density, tail = listed(estimate, rows, "density_given_x", "tail_probability")
+        return Likelihood(density * rows["probability"], tail, known)
+    if kind == "density":
+        locate_point(estimate, rows)
+        density, tail = listed(estimate, rows, "density", "tail_probability")
+        return Likelihood(density, tail, F.lit(True))
+    return _pair(estimate, rows)
 
 
 def dot_product(left: str, right: str) -> str:
@@ -41,51 +42,48 @@ def dot_product(left: str, right: str) -> str:
 
 
 def _pair(estimate: Estimate, rows: WorkingRows) -> Likelihood:
-    value, tail = _listed(estimate, rows, "probability", "tail_probability")
+    value, tail = listed(estimate, rows, "probability", "tail_probability")
     if not estimate.run.complete:
-        rows.add("any_probability", F.coalesce(value, _from_factors(estimate, rows)))
+        rows.add("any_probability", F.coalesce(value, from_factors(estimate, rows)))
         value = rows["any_probability"]
         tail = F.coalesce(tail, _on_tail_curve(estimate, rows, value))
     return Likelihood(value, tail, value.isNotNull())
 
 
-def _point(estimate: Estimate, rows: WorkingRows) -> Likelihood:
+def locate_point(estimate: Estimate, rows: WorkingRows) -> None:
     keys = [rows[key] for key in estimate.spec.group_keys]
     values, cells = ([rows.name(axis + suffix) for axis in "xy"] for suffix in ("", "_index"))
     rows.frame = locate(rows.frame, estimate.groups, estimate.edges, keys, values, cells)
-    return Likelihood(*_listed(estimate, rows, "density", "tail_probability"), F.lit(True))
 
 
-def _value_of_label(estimate: Estimate, rows: WorkingRows, given: str | None) -> Likelihood:
-    """Each label has cells of its own, and so its own edges to search."""
+def locate_value(estimate: Estimate, rows: WorkingRows) -> Column:
+    """Search each label's own edges. The result says whether the label is known."""
     labels = estimate.marginal("x").select("group_id", "x", "probability", "edges")
-    rows.join(F.broadcast(labels), ["group_id", "x"], _nullable(estimate))
+    rows.join(F.broadcast(labels), ["group_id", "x"], nullable(estimate))
     edges, cell = rows["edges"], rows.name("y_index")
     inside = rows["y"].between(F.get(edges, 0), F.get(edges, F.size(edges) - 1))
     rows.add("y_index", F.lit(0))
     rows.frame = search(rows.frame, rows["y"], cell, edges, inside, estimate.run.columns)
     # The last cell holds its upper edge too.
     rows.frame = rows.frame.withColumn(cell, F.least(F.col(cell), F.size(edges) - 2))
-    density, tail = _listed(
-        estimate, rows, "density_given_x", "tail_given_x" if given else "tail_probability"
-    )
-    return Likelihood(density if given else density * rows["probability"], tail, edges.isNotNull())
+    return edges.isNotNull()
 
 
-def _listed(estimate: Estimate, rows: WorkingRows, value: str, tail: str) -> tuple[Column, Column]:
-    """Two columns of each row's listed cell."""
-    spec = estimate.spec
+def listed(
+    estimate: Estimate, rows: WorkingRows, *names: str, cells: DataFrame | None = None
+) -> list[Column]:
+    """Some columns of each row's listed cell. `cells` may have more columns than are stored."""
+    spec, cells = estimate.spec, estimate.cells if cells is None else cells
     keys = ["group_id", *spec.label_axes, *(f"{axis}_index" for axis in spec.grid_axes)]
-    cells = estimate.for_joining(estimate.cells.select(*keys, value, tail))
-    rows.join(cells, keys, _nullable(estimate))
-    return rows[value], rows[tail]
+    rows.join(estimate.for_joining(cells.select(*keys, *names)), keys, nullable(estimate))
+    return [rows[name] for name in names]
 
 
-def _from_factors(estimate: Estimate, rows: WorkingRows) -> Column:
+def from_factors(estimate: Estimate, rows: WorkingRows) -> Column:
     for axis in "xy":
         factors = F.col("factors").alias(f"{axis}_factors")
         labels = estimate.marginal(axis).select("group_id", axis, factors)
-        rows.join(labels, ["group_id", axis], _nullable(estimate))
+        rows.join(labels, ["group_id", axis], nullable(estimate))
     return F.expr(dot_product(quoted(rows.name("x_factors")), quoted(rows.name("y_factors"))))
 
 
@@ -94,10 +92,15 @@ def _on_tail_curve(estimate: Estimate, rows: WorkingRows, probability: Column) -
     curves = estimate.tables["groups"].select("group_id", "tail_curve")
     rows.join(F.broadcast(curves), ["group_id"])
     steps = -STEPS_IN_AN_OCTAVE * F.log2(F.greatest(probability, F.lit(1e-300)))
-    steps = F.least(F.greatest(steps, F.lit(0.0)), F.lit(CURVE_LENGTH - 1.0))
-    below, above = (F.get(rows["tail_curve"], end(steps).cast("int")) for end in (F.floor, F.ceil))
+    return on_curve(rows["tail_curve"], steps, CURVE_LENGTH)
+
+
+def on_curve(curve: Column, steps: Column, length: int) -> Column:
+    """An array's value at a fractional index."""
+    steps = F.least(F.greatest(steps, F.lit(0.0)), F.lit(length - 1.0))
+    below, above = (F.get(curve, end(steps).cast("int")) for end in (F.floor, F.ceil))
     return below + (steps % 1) * (above - below)
 
 
-def _nullable(estimate: Estimate) -> list[str]:
+def nullable(estimate: Estimate) -> list[str]:
     return estimate.spec.label_axes if estimate.spec.keep_nulls else []

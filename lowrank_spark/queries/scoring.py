@@ -1,17 +1,21 @@
 """Add to each row of a table how likely it is. Native joins only, so streams work too."""
 
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from lowrank_spark.errors import InputError
+from lowrank_spark.queries.alarms import alarm_tail
+from lowrank_spark.queries.given_x import look_up_given_x
 from lowrank_spark.queries.look_up import look_up
 from lowrank_spark.queries.working_rows import WorkingRows
 from lowrank_spark.stages.axes import LabelAxis
 from lowrank_spark.stages.columns import Found, find
 from lowrank_spark.stages.locate import OFF_GRID
+from lowrank_spark.stages.spec import Spec
 from lowrank_spark.storage.estimate import Estimate
 
 
@@ -27,22 +31,28 @@ def score(
     spec = estimate.spec
     found = [find(frame, name) for name in columns or (spec.x, spec.y, *spec.group_by)]
     rows = _with_values(estimate, frame, found)
-    likelihood = look_up(estimate, rows, given)
+    if given not in (None, "x"):
+        raise InputError(f'given must be "x", for the first column of the fit, not {given!r}')
+    likelihood = (look_up_given_x if given else look_up)(estimate, rows)
 
-    labels = [(rows[axis], found["xy".index(axis)].column) for axis in spec.label_axes]
+    labels = {axis: found["xy".index(axis)].column for axis in spec.label_axes}
     missing = _any(rows[axis].isNull() | F.isnan(rows[axis]) for axis in spec.grid_axes)
     if not spec.keep_nulls:
-        missing |= _any(raw.isNull() for _, raw in labels)
+        missing |= _any(raw.isNull() for raw in labels.values())
     # A label that cannot take the model's type has become null, but is not the null label.
-    unknown = ~likelihood.known | _any(cast.isNull() & raw.isNotNull() for cast, raw in labels)
+    foreign = {axis: rows[axis].isNull() & raw.isNotNull() for axis, raw in labels.items()}
+    unknown = ~likelihood.known | _any(foreign.values())
     off_grid = _any(rows[f"{axis}_index"] == OFF_GRID for axis in spec.grid_axes)
 
     answered = rows["group_id"].isNotNull() & ~missing & ~unknown
     value = F.when(answered, F.coalesce(likelihood.value, F.lit(0.0)))
+    tail = F.when(answered, F.coalesce(likelihood.tail, F.lit(0.0)))
+    if given:
+        tail = F.when(~missing, alarm_tail(estimate, rows, tail, foreign))
     added = {
         "density" if spec.grid_axes else "probability": value,
         "surprisal": F.when(value == 0, float("inf")).otherwise(-F.log(value)),
-        "tail_probability": F.when(answered, F.coalesce(likelihood.tail, F.lit(0.0))),
+        "tail_probability": tail,
         "status": F.when(rows["group_id"].isNull(), "unknown_group")
         .when(missing, "null")
         .when(unknown, "unknown_label")
@@ -50,6 +60,20 @@ def score(
         .otherwise("ok"),
     }
     return rows.finish({prefix + name: column for name, column in added.items()})
+
+
+def mapped_columns(spec: Spec, renamed: Mapping[str, str] | None) -> list[str]:
+    """What new data calls x, y and the group columns, given the names that differ."""
+    fitted, renamed = [spec.x, spec.y, *spec.group_by], renamed or {}
+    if not isinstance(renamed, Mapping) or not all(isinstance(n, str) for n in renamed.values()):
+        raise InputError(
+            f"columns must map the model's column names to the data's, not {renamed!r}"
+        )
+    for name in renamed:
+        if name not in fitted:
+            listed = ", ".join(map(repr, fitted))
+            raise InputError(f"the model has no column {name!r} to map; it has {listed}")
+    return [renamed.get(name, name) for name in fitted]
 
 
 def _with_values(estimate: Estimate, frame: DataFrame, found: Sequence[Found]) -> WorkingRows:

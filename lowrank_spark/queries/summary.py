@@ -32,15 +32,36 @@ def shape_text(run: Run) -> str:
 
 
 def error_lines(run: Run) -> list[str]:
-    ours, theirs = run.held_out_error, run.histogram_error
-    if ours is None or theirs is None:
-        return ["Too few events to measure a held-out error."]
-    times = math.exp(min(theirs - ours, 700))
-    if times >= 2:
-        gain = f"{times:,.1f} times as likely as"
+    ours, counts, decayed = run.held_out_error, run.histogram_error, run.decayed_error
+    if ours is None or counts is None:
+        lines = ["Too few events to measure a held-out error."]
+    elif decayed is None:
+        lines = [
+            f"Held-out error {ours:.3f} nats an event; the histogram's is {counts:.3f}.",
+            f"A new event is {_gain(counts - ours)} under the histogram.",
+        ]
     else:
-        gain = f"{abs(times - 1):.1%} {'more' if times >= 1 else 'less'} likely than"
+        lines = [
+            f"Forecast error on the newest held-out period {ours:.3f} nats an event; "
+            f"that of counts is {counts:.3f}, and of decayed counts {decayed:.3f}.",
+            f"A next event is {_gain(decayed - ours)} under decayed counts.",
+        ]
+    return [*lines, *_too_short(run)]
+
+
+def _gain(nats: float) -> str:
+    times = math.exp(min(nats, 700))
+    if times >= 2:
+        return f"{times:,.1f} times as likely as"
+    return f"{abs(times - 1):.1%} {'more' if times >= 1 else 'less'} likely than"
+
+
+def _too_short(run: Run) -> list[str]:
+    if run.forecast_groups in (None, run.groups):
+        return []
+    if not run.forecast_groups:
+        return ["The history is too short to learn a forecast from: this is the ordinary estimate."]
     return [
-        f"Held-out error {ours:.3f} nats an event; the histogram's is {theirs:.3f}.",
-        f"A new event is {gain} under the histogram.",
+        f"The history of {run.groups - run.forecast_groups:,} of the {run.groups:,} groups is too "
+        "short to learn a forecast from: they have the ordinary estimate."
     ]

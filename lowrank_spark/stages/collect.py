@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema
@@ -19,18 +20,45 @@ _BYTES_IN_A_TASK = 2**25  # rows from the driver travel in their task, which Spa
 
 
 def by_group(table: pa.Table, *order: str) -> dict[int, Columns]:
-    """The numeric columns of each `group_id`, with rows sorted by `order`."""
-    table = table.sort_by([(name, "ascending") for name in ("group_id", *order)])
-    columns = {name: table[name].to_numpy() for name in table.column_names}
-    groups, starts, sizes = np.unique(columns["group_id"], return_index=True, return_counts=True)
+    """The columns of each `group_id` as `as_arrays` gives them, with rows sorted by `order`."""
+    table = table.sort_by([(name, "ascending") for name in ("group_id", *order)]).combine_chunks()
+    ids = table["group_id"].to_numpy()
+    groups, starts, sizes = np.unique(ids, return_index=True, return_counts=True)
     return {
-        int(group): {name: values[start : start + size] for name, values in columns.items()}
+        int(group): as_arrays(table.slice(start, size))
         for group, start, size in zip(groups, starts, sizes, strict=True)
     }
 
 
 def parts_of(cells: Columns) -> Integers:
     return np.array([cells[part] for part in PARTS])
+
+
+def periods_of(cells: Columns) -> Integers:
+    """Shape (periods, cells), from rows of `counts`. There are none unless they have `since`."""
+    if "since" not in cells:
+        return np.zeros((0, len(cells["x_index"])), dtype=np.int64)
+    periods = np.vstack([parts_of(cells).sum(0), cells["since"].T])
+    periods[:-1] -= cells["since"].T
+    return periods
+
+
+def as_arrays(table: pa.Table) -> Columns:
+    """Each column as an array, with a second axis if it holds lists, which must be equally long."""
+
+    def array(column: pa.ChunkedArray) -> NDArray[Any]:
+        if not pa.types.is_list(column.type):
+            return np.asarray(column.to_numpy())
+        items = pc.list_flatten(column).to_numpy()
+        return np.asarray(items.reshape(len(column), len(items) // max(len(column), 1)))
+
+    return {name: array(table[name]) for name in table.column_names}
+
+
+def as_lists(values: NDArray[Any]) -> pa.Array:
+    """A list for each row of a 2-D array."""
+    offsets = np.arange(len(values) + 1) * values.shape[1]
+    return pa.ListArray.from_arrays(offsets, values.ravel())
 
 
 def send(spark: SparkSession, table: pa.Table, schema: StructType | None = None) -> DataFrame:

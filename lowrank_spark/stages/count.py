@@ -1,7 +1,7 @@
 """Count events by cell, and tally the result before anything large is collected."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import reduce
@@ -16,6 +16,7 @@ from lowrank_spark.maths.arrays import Integers
 from lowrank_spark.maths.split import MOST_EVENTS
 from lowrank_spark.stages.grids import UNUSABLE, Grids
 from lowrank_spark.stages.keys import packed, spread
+from lowrank_spark.stages.periods import SINCE, since
 from lowrank_spark.stages.spec import Spec
 from lowrank_spark.stages.split import UNIT_PARTS
 
@@ -23,30 +24,42 @@ MOST_GROUPS = 100_000
 _CELLS_IN_A_TASK = 500_000
 
 
-def count_cells(events: DataFrame, spec: Spec, grids: Grids | None = None) -> DataFrame:
-    """`count_by` for `x` and `y`: each is a label, or the index of an interval of `grids`."""
+def count_cells(
+    events: DataFrame, spec: Spec, grids: Grids | None = None, starts: Mapping[str, float] = {}
+) -> DataFrame:
+    """`count_by` for `x` and `y`: each is a label, or the index of an interval of `grids`.
+
+    Each of `starts` names a column that counts the events from that time onwards.
+    """
+    subsets = {name: since(events, start) for name, start in starts.items()}
     if grids:
         events = grids.locate(events, spec)
     keys = packed(grids) if grids and not spec.label_axes else spread(events.schema)
     names, usable = list(keys.coded), F.lit(True)
     if grids:
         usable = keys.decoded[spec.grid_axes[0]] != UNUSABLE
-    elif spec.window:  # nothing else makes a pair of labels unusable, and each key costs time
+    elif spec.time_column:  # nothing else makes a pair of labels unusable, and a key costs time
         names, usable = ["usable", *names], F.col("usable")
     for axis in () if spec.keep_nulls else spec.label_axes:
         usable &= F.col(axis).isNotNull()
     ranges = [f"{axis}_value" for axis in spec.grid_axes]
-    counts = count_by(events.withColumns(dict(keys.coded)), spec, names, usable, ranges)
+    counts = count_by(events.withColumns(dict(keys.coded)), spec, names, usable, ranges, subsets)
     return counts.withColumns(dict(keys.decoded)).drop("usable", "cell")
 
 
 def count_by(
-    events: DataFrame, spec: Spec, keys: Sequence[str], usable: Column, ranges: Sequence[str] = ()
+    events: DataFrame,
+    spec: Spec,
+    keys: Sequence[str],
+    usable: Column,
+    ranges: Sequence[str] = (),
+    subsets: Mapping[str, Column] = {},
 ) -> DataFrame:
     """One row for each group and `keys`, with `events`, `dropped`, `rows_read` and `bad`.
 
     `usable` tells from the keys whether the events count or are dropped. A row whose count is null
-    is dropped as one event. Each column in `ranges` gives its `_least` and `_greatest` value.
+    is dropped as one event. Each column in `ranges` gives its `_least` and `_greatest` value, and
+    each of `subsets` the events that meet its condition.
     """
     weight = F.coalesce("weight", F.lit(0)) if spec.weight is not None else F.lit(1)
     sums = {"rows_read": F.count("*")}
@@ -55,9 +68,10 @@ def count_by(
         sums |= {"total": F.try_sum(weight), "weighted": F.count("weight"), "bad": F.min("bad")}
         total, unweighted = F.col("total"), F.col("rows_read") - F.col("weighted")
         bad = F.coalesce("bad", F.when(total.isNull(), "counts that add up past 2^63"))
-    units = UNIT_PARTS if spec.unit is not None else ()
-    for part, name in enumerate(units):
-        sums[name] = F.try_sum(F.when(F.col("part") == part, weight).otherwise(0))
+    if spec.unit is not None:
+        subsets = {**subsets, **{name: F.col("part") == n for n, name in enumerate(UNIT_PARTS)}}
+    for name, condition in subsets.items():
+        sums[name] = _events_where(condition, weight if spec.weight is not None else None)
     extremes = {f"{name}_least": F.min(name) for name in ranges}
     extremes |= {f"{name}_greatest": F.max(name) for name in ranges}
 
@@ -69,17 +83,26 @@ def count_by(
         (F.when(usable, 0).otherwise(total) + unweighted).alias("dropped"),
         "rows_read",
         bad.alias("bad"),
-        *(F.when(usable, F.col(name)).otherwise(0).alias(name) for name in units),
+        *(F.when(usable, F.col(name)).otherwise(0).alias(name) for name in subsets),
         *extremes,
     )
 
 
+def _events_where(condition: Column, weight: Column | None) -> Column:
+    if weight is None:
+        return F.count_if(condition)
+    return F.try_sum(F.when(condition, weight).otherwise(0))
+
+
 def add_counts(spec: Spec, added: Sequence[DataFrame], removed: Sequence[DataFrame]) -> DataFrame:
     """The sum of some results of `count_cells`, less others."""
-    signed = [name for name in ("events", "dropped", *UNIT_PARTS) if name in added[0].columns]
-    frames = [*added, *(frame.withColumns({n: -F.col(n) for n in signed}) for frame in removed)]
-    both = reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), frames)
-    sums = {name: F.coalesce(F.sum(name), F.lit(0)) for name in (*signed, "rows_read")}
+
+    def signed(frame: DataFrame) -> list[str]:
+        return [n for n in frame.columns if n.startswith(("events", "dropped", SINCE, *UNIT_PARTS))]
+
+    negated = (frame.withColumns({n: -F.col(n) for n in signed(frame)}) for frame in removed)
+    both = reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), [*added, *negated])
+    sums = {name: F.coalesce(F.sum(name), F.lit(0)) for name in (*signed(both), "rows_read")}
     sums |= {name: F.min(name) for name in both.columns if name.endswith(("bad", "_least"))}
     sums |= {name: F.max(name) for name in both.columns if name.endswith("_greatest")}
     return both.groupBy(*spec.group_keys, "x", "y").agg(*_named(sums))

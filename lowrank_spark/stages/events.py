@@ -13,7 +13,7 @@ from lowrank_spark.stages.split import unit_part
 
 
 def select_events(frame: DataFrame, spec: Spec) -> DataFrame:
-    """The group keys, `x`, `y`, `usable` and, where they apply, `weight`, `bad` and `part`.
+    """The group keys, `x`, `y`, `usable` and, where due, `weight`, `bad`, `part` and `time`.
 
     Unusable rows stay, so that they are counted. Null labels are left for after the counting, where
     telling them apart costs nothing, unless their values would shape a grid before that.
@@ -29,6 +29,9 @@ def select_events(frame: DataFrame, spec: Spec) -> DataFrame:
     if spec.grid_axes and not spec.keep_nulls:
         for axis in spec.label_axes:
             usable &= columns[axis].isNotNull()
+    if spec.forecast is not None:
+        columns["time"] = _forecast_time(find(frame, spec.forecast).parsed())
+        usable &= columns["time"].isNotNull()
     columns["usable"] = usable
     for key, name in zip(spec.group_keys, spec.group_by, strict=True):
         columns[key] = find(frame, name).as_label()
@@ -63,6 +66,18 @@ def _time(frame: DataFrame, window: Window) -> Column:
     if not isinstance(found.type, (T.DateType, T.StringType, *TIMES)):
         raise found.unfit("a window needs dates or timestamps")
     return found.column
+
+
+def _forecast_time(found: Found) -> Column:
+    """Text is read as timestamps. What is no time becomes null."""
+    time = found.column
+    if isinstance(found.type, T.StringType | T.NullType):
+        time = time.try_cast("timestamp")
+    elif isinstance(found.type, T.FractionalType):
+        time = F.when(_within(time, None), time)
+    elif not isinstance(found.type, (T.DateType, T.IntegralType, *TIMES)):
+        raise found.unfit("a forecast needs dates, timestamps or numbers")
+    return time
 
 
 def _filtered(frame: DataFrame, spec: Spec) -> DataFrame:

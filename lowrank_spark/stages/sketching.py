@@ -30,7 +30,7 @@ def sketch_axes(events: DataFrame, spec: Spec) -> tuple[Tally, Sketches]:
 
 def _count_buckets(events: DataFrame, spec: Spec) -> DataFrame:
     """`count_by` for each bucket. `axis` is a place in `spec.grid_axes`."""
-    others = tuple(name for name in events.columns if name not in ("x", "y"))
+    others = tuple(name for name in events.columns if name not in ("x", "y", "time"))
     values = events.unpivot(others, [*spec.grid_axes], "axis", "value")  # `stack` would allocate
     # One narrow key is the quickest to count by: the axis, whether the row is usable, and 62 bits
     # of the bucket's hash. Spark's fast hash map would see only the bucket's low bits, all zero.

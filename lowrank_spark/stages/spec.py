@@ -44,6 +44,8 @@ class Spec:
     parameters: Mapping[str, Any] = field(default_factory=dict)
     """Values for the `:name` markers in `where`."""
     window: Window | None = None
+    forecast: str | None = None
+    """The time column, if the estimate is to be of the next events."""
     keep_nulls: bool = False
     options: Options = field(default_factory=Options)
     denoise_on: str = "auto"
@@ -55,6 +57,8 @@ class Spec:
                 f"denoise_on must be one of {', '.join(PLACES)}, not {self.denoise_on!r}"
             )
         whole("driver_cells", self.driver_cells, least=100)
+        if self.forecast is not None and self.options.method != "auto":
+            raise InputError(f"a forecast needs method auto, not {self.options.method}")
         for name in self.columns:
             if not isinstance(name, str):
                 raise InputError(f"a column must be given by its name, not as {name!r}")
@@ -76,9 +80,13 @@ class Spec:
         return self.x if axis == "x" else self.y
 
     @property
+    def time_column(self) -> str | None:
+        return self.window.column if self.window else self.forecast
+
+    @property
     def columns(self) -> list[str]:
         """The source's columns that are named."""
-        optional = self.weight, self.unit, self.window.column if self.window else None
+        optional = self.weight, self.unit, self.time_column
         return [self.x, self.y, *self.group_by, *(name for name in optional if name is not None)]
 
     @property

@@ -6,6 +6,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.maths.split import PARTS, WORD_BITS
+from lowrank_spark.stages.periods import Periods
 
 UNIT_PARTS = tuple(f"unit_{part}" for part in PARTS)
 """Counts of the events that their unit has already put in each part."""
@@ -36,10 +37,14 @@ def split_cells(cells: DataFrame, seed: int) -> DataFrame:
     return cells.withColumn(PARTS[-1], F.col("_rest") + fixed[-1]).drop("_rest", "_word", "_half")
 
 
-def stored_counts(cells: DataFrame) -> DataFrame:
+def stored_counts(cells: DataFrame, periods: Periods | None) -> DataFrame:
     """The columns of split cells that the `counts` table holds."""
-    by_unit = F.array(*UNIT_PARTS) if UNIT_PARTS[0] in cells.columns else F.lit(None)
-    return cells.select(*COUNT_COLUMNS, by_unit.cast("array<long>").alias("by_unit"))
+    arrays = {"by_unit": F.array(*UNIT_PARTS) if UNIT_PARTS[0] in cells.columns else F.lit(None)}
+    if periods:
+        arrays["since"] = F.array(*periods.columns)
+    return cells.select(
+        *COUNT_COLUMNS, *(a.cast("array<long>").alias(n) for n, a in arrays.items())
+    )
 
 
 def _halve(count: Column, word: Column) -> Column:

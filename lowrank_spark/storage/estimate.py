@@ -14,7 +14,7 @@ from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.maths.density.grid import Edges
 from lowrank_spark.maths.joint.factored import Factored
-from lowrank_spark.stages.collect import by_group
+from lowrank_spark.stages.collect import as_arrays, by_group
 from lowrank_spark.stages.spec import Spec
 from lowrank_spark.storage.rows import GroupRow
 from lowrank_spark.storage.run import Run, runs_frame
@@ -108,6 +108,4 @@ class Estimate:
 
     def _factors(self, group: int, axis: str) -> Floats:
         labels = self.marginal(axis).where(F.col("group_id") == group)
-        table = labels.select("index", "factors").toArrow().sort_by("index")
-        values = table["factors"].combine_chunks().flatten().to_numpy()
-        return np.asarray(values.reshape(len(table), len(values) // len(table)))
+        return as_arrays(labels.select("index", "factors").toArrow().sort_by("index"))["factors"]

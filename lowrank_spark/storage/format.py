@@ -9,9 +9,10 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
+from lowrank_spark.stages.collect import as_lists
 from lowrank_spark.storage.rows import ArrayRows
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _INT, _LONG, _DOUBLE, _TEXT = pa.int32(), pa.int64(), pa.float64(), pa.string()
 _DOUBLES = pa.list_(_DOUBLE)
@@ -38,6 +39,10 @@ _BLOCK = pa.struct(
     dict.fromkeys(("row_bin", "column_bin", "rank"), _INT)
     | dict.fromkeys(("rows", "columns", "events"), _LONG)
     | {name: kind for name, (kind, _) in _SPECTRUM.items()}
+)
+_TRIALS = pa.struct(
+    dict.fromkeys(("decayed_error", "new_x", "new_y"), _DOUBLE)
+    | {"sizes": _DOUBLES, "ranks": pa.list_(_DOUBLES)}
 )
 _TOTALS = {
     "events": (_LONG, "Events used"),
@@ -116,6 +121,7 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
             "Grid: the ends of y without outliers, and their share of its domain",
         ),
         "tail_curve": (_DOUBLES, "Incomplete joint: item k is the tail probability at 2^(-k/8)"),
+        "forecast_trials": (_TRIALS, "Forecast: what calibrates its tail probabilities given x"),
         **_RUN,
     },
     "counts": {
@@ -125,6 +131,7 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         "validation": (_LONG, "Events in the eighth that choices are made on"),
         "test": (_LONG, "Events in the eighth that the error is measured on"),
         "by_unit": (pa.list_(_LONG), "Of these four counts, the events placed by their unit"),
+        "since": (pa.list_(_LONG), "Forecast: the events from each of the run's period_starts on"),
         **_RUN,
     },
     "marginals": {
@@ -155,6 +162,10 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         "method": (_TEXT, "auto, localized, paper or histogram"),
         "groups": (_LONG, "Groups that have an estimate"),
         **_TOTALS,
+        "decayed_error": (_DOUBLE, "Forecast: the same loss for counts at their best half-life"),
+        "forecast_groups": (_LONG, "Forecast: the groups whose history was long enough for one"),
+        "period_starts": (_DOUBLES, "Forecast: where the history was cut, in a grid's units"),
+        "newest_time": (_DOUBLE, "Forecast: the time of the newest event, in the same units"),
         "source": (_TEXT, "The input's path or name; null for a DataFrame"),
         "source_version": (_LONG, "The Delta version that was read"),
         "source_id": (_TEXT, "The input's Delta table id, on runs asked to be incremental"),
@@ -207,8 +218,7 @@ def arrow(table: str, rows: ArrayRows) -> pa.Table:
     for name, value in values.items():
         kind = COLUMNS[table][name][0]
         if isinstance(value, np.ndarray) and value.ndim == 2:
-            offsets = np.arange(length + 1) * value.shape[1]
-            arrays[name] = pa.ListArray.from_arrays(offsets, value.ravel(), type=kind)
+            arrays[name] = as_lists(value).cast(kind)
         elif isinstance(value, np.ndarray | list):
             arrays[name] = pa.array(value, kind, from_pandas=True)
         else:

@@ -111,6 +111,17 @@ class BlockRow:
 
 
 @dataclass(frozen=True, kw_only=True)
+class TrialsRow:
+    """What a forecast learnt from its held-out periods; see `maths.forecast.calibration`."""
+
+    decayed_error: float | None
+    new_x: float
+    new_y: float
+    sizes: list[float]
+    ranks: list[list[float]]
+
+
+@dataclass(frozen=True, kw_only=True)
 class GroupRow:
     """The row of `groups` for a group that has an estimate."""
 
@@ -133,12 +144,16 @@ class GroupRow:
     x_core: list[float] | None = None
     y_core: list[float] | None = None
     tail_curve: list[float] | None = None
+    forecast_trials: TrialsRow | None = None
 
     @classmethod
     def from_row(cls, row: Mapping[str, Any]) -> Self:
-        values = {field.name: row[field.name] for field in fields(cls)}
+        values = {field.name: row[field.name] for field in fields(cls) if field.name in row}
         values["blocks"] = [BlockRow(**block) for block in row["blocks"]]
+        if trials := row.get("forecast_trials"):
+            values["forecast_trials"] = TrialsRow(**trials)
         return cls(**values)
 
     def as_row(self) -> dict[str, Any]:
-        return vars(self) | {"blocks": [vars(block) for block in self.blocks]}
+        trials = self.forecast_trials and vars(self.forecast_trials)
+        return vars(self) | {"blocks": list(map(vars, self.blocks)), "forecast_trials": trials}

@@ -31,6 +31,10 @@ class Run:
     held_out_events: int
     held_out_error: float | None
     histogram_error: float | None
+    decayed_error: float | None = None
+    forecast_groups: int | None = None
+    period_starts: list[float] | None = None
+    newest_time: float | None = None
     source: str | None
     source_version: int | None
     source_id: str | None = None
@@ -45,7 +49,8 @@ class Run:
 
     @classmethod
     def from_row(cls, row: Mapping[str, Any]) -> Self:
-        return cls(**{field.name: row[field.name] for field in fields(cls)})
+        """What an earlier format lacks is None."""
+        return cls(**{field.name: row[field.name] for field in fields(cls) if field.name in row})
 
 
 def runs_frame(spark: SparkSession, runs: Sequence[Run]) -> DataFrame:

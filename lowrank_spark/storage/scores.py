@@ -1,32 +1,54 @@
 """Write scored rows to a Delta table of their own."""
 
+import datetime
+
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 
 from lowrank_spark.errors import InputError
+from lowrank_spark.lake.sql_text import blaming, quoted
 from lowrank_spark.lake.table import Catalog, Table, require_delta, sql_name
 from lowrank_spark.storage.format import FORBIDDEN_IN_NAMES
 
 _MARK = "lowrank_spark scores"
+_BY_DAY = "lowrank_spark scores by day"
+DAY = "scored_day"
 
 
-def write_scores(scored: DataFrame, table: Table) -> DataFrame:
-    """Create the table, or replace one that holds earlier scores, and read it."""
+def write_scores(scored: DataFrame, table: Table, day: datetime.date | None = None) -> DataFrame:
+    """Create the table, or replace its earlier scores or those of one day, and read those."""
     if scored.isStreaming:
         raise InputError("output cannot take a stream; leave it out, and use writeStream")
+    check_scores(table, day is not None)
+    options = {"userMetadata": _BY_DAY if day else _MARK}
+    if any(FORBIDDEN_IN_NAMES & set(name) for name in _names(scored.schema.jsonValue())):
+        # The columns are the user's and keep their names, though some readers lack this feature.
+        options["delta.columnMapping.mode"] = "name"
+    if day is None:
+        table.write(scored, "overwrite", overwriteSchema=True, **options)
+        return table.read()
+    if DAY in map(str.lower, scored.columns):
+        raise InputError(f"the data has a column {DAY}, which scores by day need; rename it")
+    with blaming(f"cannot add these scores to {table.place}"):
+        table.replace_day(scored, DAY, day, **options)
+    return table.read().where(F.col(DAY) == day).select(*map(quoted, scored.columns))
+
+
+def check_scores(table: Table, by_day: bool) -> None:
+    """Refuse a table that holds anything but scores, or scores that would be lost."""
     require_delta(table.spark)
     commits = table.history()
     if isinstance(table.place, Catalog):
         taken = table.spark.catalog.tableExists(sql_name(table.place))
     else:
         taken = bool(commits or table.files())
-    if taken and not any(commit.userMetadata == _MARK for commit in commits):
+    marks = {commit.userMetadata for commit in commits} & {_MARK, _BY_DAY}
+    if taken and not marks:
         raise InputError(f"{table.place} holds something else; choose a new or empty output")
-    options = {"overwriteSchema": "true", "userMetadata": _MARK}
-    if any(FORBIDDEN_IN_NAMES & set(name) for name in _names(scored.schema.jsonValue())):
-        # The columns are the user's and keep their names, though some readers lack this feature.
-        options["delta.columnMapping.mode"] = "name"
-    table.write(scored, "overwrite", **options)
-    return table.read()
+    if _BY_DAY in marks and not by_day:
+        raise InputError(f"{table.place} holds scores by day; give the day, or another output")
+    if _MARK in marks and by_day:
+        raise InputError(f"{table.place} holds scores without days; choose another output")
 
 
 def _names(kind: object) -> list[str]:

@@ -138,9 +138,9 @@ def test_a_place_that_holds_something_else_is_left_alone(spark, models, saved_on
 
 
 def test_a_newer_format_is_refused(spark, models, output):
-    DeltaTable(str(output / "runs")).update(new_values={"format_version": 2})
+    DeltaTable(str(output / "runs")).update(new_values={"format_version": 99})
     for action in (lambda: load(spark, output), lambda: models[1].save(output)):
-        with pytest.raises(InputError, match=r"format 2.*upgrade"):
+        with pytest.raises(InputError, match=r"format 99.*upgrade"):
             action()
 
 

@@ -24,7 +24,8 @@ class Counted:
     axes: Sequence[Axis]
     edges: Edges
     parts: Floats
-    by_unit: bool
+    split: SplitCounts
+    """The same counts as cells on these edges, of which some may repeat."""
 
     @classmethod
     def of(cls, split: SplitCounts, axes: Sequence[Axis], options: Options) -> "Counted":
@@ -35,10 +36,11 @@ class Counted:
                 axes, (split.rows, split.columns), (options.x_bounds, options.y_bounds), strict=True
             )
         )
-        parts = np.zeros((len(split.parts), len(x_edges) - 1, len(y_edges) - 1))
-        for grid, part in zip(parts, split.parts, strict=True):
-            np.add.at(grid, (rows[split.rows], columns[split.columns]), part)
-        return cls(axes, (x_edges, y_edges), parts, split.by_unit)
+        if min(np.diff(x_edges).min() * np.diff(y_edges).min(), 1) < 1e-300:
+            raise InputError("the values lie too close together for a finite density; rescale them")
+        shape = len(x_edges) - 1, len(y_edges) - 1
+        moved = split.moved(rows[split.rows], columns[split.columns], shape)
+        return cls(axes, (x_edges, y_edges), moved.dense_parts(), moved)
 
     @property
     def events(self) -> int:
@@ -50,14 +52,11 @@ def fit_grid(
 ) -> tuple[GridFit, Callable[[], Grid]]:
     """The estimate from all counts, and a way to get its like from the training counts."""
     parts, edges = counted.parts, counted.edges
-    if min(np.diff(edges[0]).min() * np.diff(edges[1]).min(), 1) < 1e-300:
-        raise InputError("the values lie too close together for a finite density; rescale them")
     if options.method == "auto":
-        weights = auto.choose(list(parts), edges, counted.by_unit, options.seed)
+        weights = auto.choose(list(parts), edges, counted.split.by_unit, options.seed)
         fit = auto.fit(parts.sum(0), edges, weights, options.seed)
-        bounded = options.x_bounds is not None, options.y_bounds is not None
         return (
-            replace(fit, grid=auto.with_tails(fit.grid, counted.events, bounded)),
+            replace(fit, grid=auto.with_tails(fit.grid, counted.events, options.bounded)),
             lambda: auto.fit(parts[FIRST] + parts[SECOND], edges, weights, options.seed).grid,
         )
     grids = EvenGrids(counted.axes, edges, options, run)
@@ -78,17 +77,22 @@ def fit_and_test(
     parts, edges = counted.parts, counted.edges
     if not parts[: SECOND + 1].any():
         return fit, None
-    plan = plans.histogram(counted.events, [axis.extent for axis in counted.axes])
-    histogram = EvenGrids(counted.axes, edges, options).fit(plan, parts[FIRST], parts[SECOND]).grid
     area = Grid(edges, parts[FIRST]).area
     return fit, compare(
         _look_up(trained().on(edges).mass),
-        _look_up(histogram.on(edges).mass),
+        _look_up(usual_histogram(counted, parts[FIRST] + parts[SECOND])),
         _look_up(area / area.sum()),
         sp.csr_array(parts[VALIDATION]),
         sp.csr_array(parts[TEST]),
         _look_up(area),
     )
+
+
+def usual_histogram(counted: Counted, counts: Floats) -> Floats:
+    """The mass of each cell under even buckets of some `counts` on the same edges."""
+    plan = plans.histogram(counted.events, [axis.extent for axis in counted.axes])
+    grids = EvenGrids(counted.axes, counted.edges, Options())
+    return grids.fit(plan, counts, np.zeros_like(counts)).grid.on(counted.edges).mass
 
 
 def _look_up(table: Floats) -> Probability:

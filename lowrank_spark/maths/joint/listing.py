@@ -27,6 +27,12 @@ def tail_probabilities(likelihood: Floats, mass: Floats) -> Floats:
     return np.minimum(tails, 1)
 
 
+def tails_within_rows(mass: Floats, widths: Floats) -> Floats:
+    """`tail_probabilities` given the row, by density, where the columns have these widths."""
+    shares = mass / mass.sum(1, keepdims=True)
+    return np.array([tail_probabilities(row / widths, row) for row in shares])
+
+
 def wide_cells(matrix: Factored, counts: sp.csr_array, all_rows: int) -> tuple[Integers, Integers]:
     """The observed cells, those that the factors do not give, and each row's likeliest others.
 

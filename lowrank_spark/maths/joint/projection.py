@@ -5,6 +5,7 @@ column factors, and return how the columns' events divide, which improves those 
 """
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,18 +18,41 @@ from lowrank_spark.maths.joint.baselines import histogram
 from lowrank_spark.maths.joint.blocks import Spectrum
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.mixture import Mixture
-from lowrank_spark.maths.split import TEST, TRAINING, VALIDATION, SplitCounts
+from lowrank_spark.maths.split import EVERYTHING, TEST, TRAINING, VALIDATION, SplitCounts
+
+
+class Recipe(Protocol):
+    """All that a band of rows needs to work out its part of the estimate."""
+
+    @property
+    def mixture(self) -> Factored:
+        """The low-rank part of the whole table."""
+
+    @property
+    def right(self) -> Floats:
+        """The column factors of every band."""
+
+    def band(self, rows: Integers, counts: SplitCounts) -> Factored:
+        """These rows of the estimate."""
 
 
 @dataclass(frozen=True)
-class Recipe:
-    """All that a band of rows needs to work out its part of the estimate."""
+class Blend:
+    """The `Recipe` of an ordinary estimate."""
 
     mixture: Factored
     weights: Floats
 
-    def band(self, rows: Integers, counts: sp.csr_array) -> Factored:
-        """These rows of the estimate. Each keeps its marginal, so no band needs another's total."""
+    @property
+    def right(self) -> Floats:
+        left, right = self.mixture.left, self.mixture.right
+        return np.column_stack([right @ left.sum(0), right])
+
+    def band(self, rows: Integers, counts: SplitCounts) -> Factored:
+        return self.of_counts(rows, counts.matrix(*EVERYTHING))
+
+    def of_counts(self, rows: Integers, counts: sp.csr_array) -> Factored:
+        """Each row keeps its marginal, so no band needs another's total."""
         matrix = _rivals(self.mixture, rows, counts).combine(self.weights)
         scale = ratio(self.mixture.left[rows].sum(1), matrix.marginals[0])[:, None]
         return Factored(matrix.left * scale, matrix.right, sp.csr_array(matrix.cells * scale))
@@ -62,7 +86,7 @@ def weigh_and_test(
     )
     rivals = _rivals(factors, rows, training)
     weights, _ = blend.weigh(rivals, validation)
-    trained = Recipe(factors, weights).band(rows, training).normalised()
+    trained = Blend(factors, weights).of_counts(rows, training).normalised()
     return weights, compare(
         trained.at, histogram(training).matrix.at, rivals.products[0].at, validation, test
     )

@@ -1,7 +1,7 @@
 """From the counts of labels by intervals to each label's distribution, by any of the methods."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -31,7 +31,6 @@ from lowrank_spark.maths.split import (
     TRAINING,
     VALIDATION,
     SplitCounts,
-    bin_labels,
 )
 
 _TESTED_LABELS = 20_000  # of more, an evenly spaced sample gives the held-out error
@@ -53,9 +52,7 @@ class MixedFit:
 def on_intervals(split: SplitCounts, grid: Axis, options: Options) -> tuple[SplitCounts, Intervals]:
     """Counts on the counting grid, moved to the intervals of the estimate."""
     axis = intervals(grid, split.column_events, options.y_bounds)
-    shape = split.shape[0], axis.size
-    moved = bin_labels(split.rows, axis.of_cell[split.columns], split.parts, shape)
-    return replace(moved, by_unit=split.by_unit), axis
+    return split.moved(split.rows, axis.of_cell[split.columns], (split.shape[0], axis.size)), axis
 
 
 def fit_and_test(
@@ -63,10 +60,10 @@ def fit_and_test(
 ) -> tuple[MixedFit, HeldOut | None]:
     """The estimate from all counts, and the test error of its like from the training counts."""
     held_out = _test(split, axis, options, run)
-    return _fit(split, EVERYTHING, axis, options, run), held_out
+    return fit_conditionals(split, EVERYTHING, axis, options, run), held_out
 
 
-def _fit(
+def fit_conditionals(
     split: SplitCounts, parts: tuple[int, ...], axis: Intervals, options: Options, run: Runner
 ) -> MixedFit:
     counts = split.matrix(*parts)
@@ -95,7 +92,7 @@ def _test(split: SplitCounts, axis: Intervals, options: Options, run: Runner) ->
     training = split.matrix(*TRAINING)
     if training.nnz == 0:
         return None
-    fit, labels = _fit(split, TRAINING, axis, options, run), np.arange(split.shape[0])
+    fit, labels = fit_conditionals(split, TRAINING, axis, options, run), np.arange(split.shape[0])
     sampled = sp.diags_array(1.0 * (labels % -(-len(labels) // _TESTED_LABELS) == 0))
     validation, test = (
         known(sampled @ split.matrix(part), training, np.ones(axis.size))

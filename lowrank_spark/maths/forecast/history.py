@@ -1,0 +1,104 @@
+"""A table's counts by period, and the ways to give the newer periods more weight."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from lowrank_spark.maths.arrays import Floats, Integers, ratio
+from lowrank_spark.maths.split import SplitCounts
+
+HALF_LIVES = (1 / 4, 1 / 16, 1 / 64)
+"""An event's age is the share of all events that are newer, so these suit any length of time."""
+
+WINDOWS = (1.0, *HALF_LIVES)
+"""The newest shares of the events that each get an estimate of their own, on a grid."""
+
+
+@dataclass(frozen=True)
+class History:
+    """The counts of a table, or of some of its rows, up to some moment. Periods run old to new."""
+
+    split: SplitCounts
+    counts: Integers
+    """Shape (periods, cells of `split`)."""
+    column_counts: Floats
+    """Shape (periods, columns), over all rows of the table."""
+
+    @classmethod
+    def of(cls, split: SplitCounts, of_table: Floats | None = None) -> "History":
+        """`of_table` are the `column_counts` of the table, if `split` is only some of its rows.
+
+        Periods without events are left out.
+        """
+        by_column = column_counts(split) if of_table is None else of_table
+        lived = by_column.any(1)
+        return cls(split, split.periods if lived.all() else split.periods[lived], by_column[lived])
+
+    @cached_property
+    def sizes(self) -> Floats:
+        """The events of each period in the whole table."""
+        return np.asarray(self.column_counts.sum(1))
+
+    @cached_property
+    def ages(self) -> Floats:
+        """Of the middle of each period, from that of the newest."""
+        middles = (np.cumsum(self.sizes) - self.sizes / 2) / self.sizes.sum()
+        return np.asarray(middles[-1] - middles)
+
+    @cached_property
+    def total(self) -> sp.csr_array:
+        return self.weighted(np.ones(len(self.sizes)))
+
+    def during(self, start: int, stop: int | None = None) -> "History":
+        return History(self.split, self.counts[start:stop], self.column_counts[start:stop])
+
+    def newest(self, share: float) -> "History":
+        """The newest periods that together come closest to this share of the events."""
+        shares = np.cumsum(self.sizes[::-1])[::-1] / self.sizes.sum()
+        return self.during(int(np.abs(np.log(shares / share)).argmin()))
+
+    def of_rows(self, rows: Integers) -> "History":
+        """Only these sorted rows, numbered from 0."""
+        split, kept = self.split, np.isin(self.split.rows, rows)
+        band = replace(
+            split,
+            rows=np.searchsorted(rows, split.rows[kept]),
+            columns=split.columns[kept],
+            parts=split.parts[:, kept],
+            row_bins=split.row_bins[rows],
+        )
+        return History(band, self.counts[:, kept], self.column_counts)
+
+    def decay(self, half_life: float) -> Floats:
+        """The weight of each period."""
+        return np.asarray(0.5 ** (self.ages / half_life))
+
+    def weighted(self, weights: Floats) -> sp.csr_array:
+        """The sum of the periods, each times its weight."""
+        return self.matrix(np.einsum("p,pc->c", weights, self.counts))
+
+    def decayed(self, half_life: float) -> sp.csr_array:
+        return self.weighted(self.decay(half_life))
+
+    def matrix(self, values: Floats) -> sp.csr_array:
+        """A matrix with a value for each cell of `split`."""
+        kept, split = values > 0, self.split
+        cells = split.rows[kept], split.columns[kept]
+        return sp.csr_array((values[kept].astype(float), cells), shape=split.shape)
+
+    def dealt(self, seed: int) -> SplitCounts:
+        """These periods' events in the parts of the split, as each cell's events are divided."""
+        parts = self.split.parts.T.astype(float)
+        chances = ratio(parts, parts.sum(1, keepdims=True))
+        dealt = np.random.default_rng(seed).multinomial(self.counts.sum(0), chances)
+        return replace(self.split, parts=dealt.T)
+
+
+def column_counts(split: SplitCounts) -> Floats:
+    """Shape (periods, columns)."""
+    width = split.shape[1]
+    return np.reshape(
+        [np.bincount(split.columns, own, width) for own in split.periods], (-1, width)
+    )

@@ -1,0 +1,202 @@
+"""The next pairs of labels: low-rank parts that follow the trend of y, and counts of many ages."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from lowrank_spark.maths.arrays import (
+    Flags,
+    Floats,
+    Integers,
+    Runner,
+    Sampler,
+    products_at,
+    ratio,
+    values_at,
+    with_values,
+)
+from lowrank_spark.maths.forecast.gate import Clues
+from lowrank_spark.maths.forecast.history import HALF_LIVES, History, column_counts
+from lowrank_spark.maths.forecast.lesson import (
+    Axes,
+    Lesson,
+    Tested,
+    label_features,
+    learn,
+    x_shares,
+)
+from lowrank_spark.maths.forecast.trials import Trial, make_trials
+from lowrank_spark.maths.held_out import known
+from lowrank_spark.maths.joint.auto import first_mixture
+from lowrank_spark.maths.joint.baselines import marginal
+from lowrank_spark.maths.joint.blocks import Fit, Spectrum
+from lowrank_spark.maths.joint.conditional import tails_given_row
+from lowrank_spark.maths.joint.factored import Factored
+from lowrank_spark.maths.joint.fit import fit_and_test
+from lowrank_spark.maths.joint.mixture import Mixture, enlarge, refine
+from lowrank_spark.maths.options import Options
+from lowrank_spark.maths.split import FIRST, SECOND, TEST, VALIDATION, SplitCounts
+
+AXES = Axes("xy")
+
+_FADING = 1 / 32  # the age at which an event counts half towards the recent mixture
+_TREND_PRIOR = 0.3  # events; how strongly a label's trend is drawn to none
+
+
+def views(history: History) -> list[sp.csr_array]:
+    """The tables that each get a mixture: all events, the distinct pairs, and recent events.
+
+    Without their habits, the distinct pairs say best which pairs will be new. The recent events
+    fade slowly, so that a label without any keeps its place.
+    """
+    return [history.total, history.total.sign(), history.weighted(_fading(history))]
+
+
+def learn_joint(trials: Sequence[Trial], seed: int) -> tuple[Lesson, Spectrum, list[Mixture]]:
+    """The lesson, and the mixtures as they stood at the last trial."""
+    pooled, mixtures = _first_mixtures(trials[0].past, seed)
+    rivals = []
+    for trial in trials:
+        mixtures = followed(mixtures, trial.past)
+        rivals.append(Outlook.of(trial.past, mixtures).rivals(trial.rows, trial.band))
+    return learn(trials, rivals, AXES), pooled, mixtures
+
+
+def forecast_or_fit(split: SplitCounts, options: Options, run: Runner) -> tuple[Fit, Tested]:
+    """The ordinary estimate, unless the counts have enough periods to learn from."""
+    history = History.of(split)
+    if not (trials := make_trials(history, AXES.labelled)):
+        return fit_and_test(split, options, run)
+    lesson, pooled, mixtures = learn_joint(trials, options.seed)
+    mixtures = followed(mixtures, history)
+    outlook = Outlook.of(history, mixtures)
+    recipe = Forecast(mixtures[0].factors(), outlook, lesson, column_counts(split))
+    matrix = recipe.band(np.arange(split.shape[0]), split)
+    return Fit(matrix, recipe.mixture, mixtures[0].rank, pooled=pooled), lesson
+
+
+def followed(mixtures: Sequence[Mixture], history: History) -> list[Mixture]:
+    """The mixtures of an earlier moment, brought up to this one."""
+    return [refine(m, view, rounds=1) for m, view in zip(mixtures, views(history), strict=True)]
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """All that rows share at one moment. Any band of rows can be forecast from it alone."""
+
+    products: Sequence[tuple[Floats, Floats]]
+    """The left and right factors of the rivals that cover every cell."""
+    trend: Floats
+
+    @classmethod
+    def of(cls, history: History, mixtures: Sequence[Mixture]) -> "Outlook":
+        plain, distinct, recent = (mixture.factors() for mixture in mixtures)
+        slow, middling, quick = (_trend(history, history.decay(1 / n)) for n in (16, 32, 64))
+        popular = marginal(history.column_counts.sum(0))
+        spread = distinct.right @ distinct.left.sum(0)
+        every_row = np.ones((plain.shape[0], 1))
+        products = [
+            (every_row, spread[:, None]),
+            (every_row, popular[:, None] * quick),
+            (plain.left, plain.right),
+            (plain.left, plain.right * slow),
+            (distinct.left, distinct.right * middling),
+            (recent.left, recent.right * quick / _trend(history, _fading(history))),
+        ]
+        return cls(products, middling.ravel())
+
+    def rivals(self, rows: Integers, band: History) -> "JointRivals":
+        """`band` is the history of these `rows`."""
+        products = [
+            Factored.product(left[rows] / (left[rows] @ right.sum(0))[:, None], right)
+            for left, right in self.products
+        ]
+        total = band.total
+        counts = [
+            total,
+            total.sign(),
+            total - total.sign(),
+            band.matrix(np.count_nonzero(band.counts, axis=0)),  # a burst counts once
+            sp.csr_array(total * self.trend),
+            *(band.decayed(half_life) for half_life in HALF_LIVES),
+        ]
+        return JointRivals(products, counts, label_features(band))
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The `projection.Recipe` of a forecast."""
+
+    mixture: Factored
+    outlook: Outlook
+    lesson: Lesson
+    column_counts: Floats
+
+    @property
+    def right(self) -> Floats:
+        pairs = zip(self.outlook.products, self.lesson.gate.used, strict=False)
+        return np.hstack([right for (_, right), used in pairs if used])
+
+    def band(self, rows: Integers, counts: SplitCounts) -> Factored:
+        history, gate = History.of(counts, self.column_counts), self.lesson.gate
+        rivals, shares = self.outlook.rivals(rows, history), x_shares(history, self.lesson.x_gate)
+        return rivals.blended(gate.weights(rivals.clues) * shares[:, None], gate.used)
+
+
+@dataclass(frozen=True)
+class JointRivals:
+    products: Sequence[Factored]
+    """Each row sums to 1."""
+    counts: Sequence[sp.csr_array]
+    """The first has every cell that another has."""
+    features: Floats
+
+    @cached_property
+    def _row_events(self) -> Floats:
+        return np.column_stack([counts.sum(1) for counts in self.counts])
+
+    @cached_property
+    def clues(self) -> Clues:
+        shared = np.ones((len(self.features), len(self.products)))
+        return Clues(self.features, np.hstack([shared, self._row_events]))
+
+    def at(self, rows: Integers, columns: Integers) -> Floats:
+        smooth = [products_at(p.left, p.right, rows, columns) for p in self.products]
+        own = np.column_stack([values_at(counts, rows, columns) for counts in self.counts])
+        return np.column_stack([*smooth, ratio(own, self._row_events[rows])])
+
+    def blended(self, weights: Floats, used: Flags) -> Factored:
+        """The sum of the rivals under `weights` of shape (rows, rivals)."""
+        kept = [(w, p) for w, p, use in zip(weights.T, self.products, used, strict=False) if use]
+        left = np.hstack([w[:, None] * product.left for w, product in kept])
+        right = np.hstack([product.right for _, product in kept])
+        observed = self.counts[0]
+        cells = with_values(observed, Sampler(observed)(left, right))
+        scales = ratio(weights[:, len(self.products) :], self._row_events)
+        for scale, counts in zip(scales.T, self.counts, strict=True):
+            cells = cells + sp.diags_array(scale) @ counts
+        return Factored(left, right, cells.sorted_indices())
+
+    def tails(self, weights: Floats, rows: Integers, columns: Integers) -> Floats:
+        return tails_given_row(self.blended(weights, np.asarray(weights.any(0))), rows, columns)
+
+
+def _first_mixtures(history: History, seed: int) -> tuple[Spectrum, list[Mixture]]:
+    split = history.dealt(seed)
+    training = split.matrix(FIRST, SECOND, TEST)
+    pooled, plain = first_mixture(training, known(split.matrix(VALIDATION), training), seed)
+    return pooled, [plain, enlarge(plain, history.total.sign(), plain.rank), plain]
+
+
+def _fading(history: History) -> Floats:
+    return np.asarray(1 / (1 + history.ages / _FADING))
+
+
+def _trend(history: History, weights: Floats) -> Floats:
+    """Shape (columns, 1): a column's share under these weights of the periods, over its share."""
+    lately, ever = weights @ history.column_counts, history.column_counts.sum(0)
+    expected = ever * lately.sum() / ever.sum()
+    return np.asarray((lately + _TREND_PRIOR) / (expected + _TREND_PRIOR))[:, None]

@@ -1,0 +1,90 @@
+"""Tail probabilities within each row, where a row has too many cells to sort them all."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from lowrank_spark.maths.arrays import (
+    Floats,
+    Integers,
+    chunks,
+    ratio,
+    row_indices,
+    systematic_sample,
+)
+from lowrank_spark.maths.joint.factored import Factored
+
+_LEVELS = np.concatenate([np.geomspace(1e-7, 0.1, 61)[:-1], np.linspace(0.1, 1, 37)])
+KNOTS = len(_LEVELS) + 1
+
+_SAMPLED_COLUMNS = 1024
+
+
+@dataclass(frozen=True)
+class ColumnSample:
+    """Columns that stand for all, when the cells that are not listed are added up."""
+
+    columns: Integers
+    factors: Floats
+    """How many columns each stands for."""
+    right: Floats
+    width: int
+    """Of the whole table."""
+
+    @classmethod
+    def of(cls, right: Floats, probabilities: Floats) -> "ColumnSample":
+        """Half is by the columns' probabilities and half is even, since tails are of rare ones."""
+        sizes = probabilities / probabilities.sum() + 1 / len(probabilities)
+        order = np.argsort(sizes, kind="stable")
+        picked, factors = systematic_sample(sizes[order], _SAMPLED_COLUMNS)
+        return cls(order[picked], factors, right[order[picked]], len(right))
+
+
+def tail_knots(left: Floats, listed: sp.csr_array, sample: ColumnSample) -> tuple[Floats, Floats]:
+    """For each row, some rising probabilities of its cells and their tails, to interpolate in.
+
+    The rows of the matrix must sum to 1. Both results have shape (rows, KNOTS), and start at 0.
+    """
+    probabilities, tails = np.zeros((2, len(left), KNOTS))
+    for part in chunks(len(left), len(sample.columns)):
+        rows, values, mass = _cells(left[part], listed[part], sample)
+        order = np.argsort(2048.0 * rows + np.log2(np.maximum(values, 1e-300)))
+        rows, values, so_far = rows[order], values[order], np.append(0, np.cumsum(mass[order]))
+        firsts = np.searchsorted(rows, np.arange(part.stop - part.start + 1))
+        before = so_far[firsts[:-1], None]
+        knots = np.searchsorted(so_far, before + _LEVELS) - 1
+        knots = _last_of_tie(rows, values)[np.minimum(knots, firsts[1:, None] - 1)]
+        probabilities[part, 1:], tails[part, 1:] = values[knots], so_far[knots + 1] - before
+    return probabilities, np.minimum(tails, 1)
+
+
+def tails_given_row(matrix: Factored, rows: Integers, columns: Integers) -> Floats:
+    """At cells in row-major order, of a matrix whose rows sum to 1."""
+    sample = ColumnSample.of(matrix.right, matrix.marginals[1])
+    knots = tail_knots(matrix.left, matrix.cells, sample)
+    firsts = np.searchsorted(rows, np.arange(1, matrix.shape[0]))
+    by_row = np.split(matrix.at(rows, columns), firsts)
+    return np.concatenate(list(map(np.interp, by_row, *knots)))
+
+
+def _cells(
+    left: Floats, listed: sp.csr_array, sample: ColumnSample
+) -> tuple[Integers, Floats, Floats]:
+    """The row, probability and mass of the listed and of the sampled cells."""
+    sampled = np.maximum(left @ sample.right.T, 0) * (listed[:, sample.columns].toarray() == 0)
+    mass = sampled * sample.factors
+    mass *= ratio(np.maximum(1 - listed.sum(1), 0), mass.sum(1))[:, None]
+    rows = np.repeat(np.arange(len(left)), len(sample.columns))
+    return (
+        np.append(row_indices(listed), rows),
+        np.append(listed.data, sampled),
+        np.append(listed.data, mass),
+    )
+
+
+def _last_of_tie(rows: Integers, values: Floats) -> Integers:
+    """For each of some sorted cells, the last that is as likely. Ties may differ by rounding."""
+    differs = (np.diff(rows) != 0) | (values[1:] > values[:-1] * (1 + 1e-9))
+    lasts = np.flatnonzero(np.append(differs, True))
+    return np.repeat(lasts, np.diff(lasts, prepend=-1))
