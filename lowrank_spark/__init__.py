@@ -3,7 +3,7 @@
 The names below, and those of `lowrank_spark.ml`, are the whole public interface.
 """
 
-from lowrank_spark.api import check_fit, fit_density, fit_joint, fit_mixed, load
+from lowrank_spark.api import check_fit, fit_density, fit_joint, fit_mixed, load, monitor_day
 from lowrank_spark.errors import InputError, LowRankError
 from lowrank_spark.lake.table import Catalog
 from lowrank_spark.maths.density.from_arrays import (
@@ -34,4 +34,5 @@ __all__ = [
     "fit_joint",
     "fit_mixed",
     "load",
+    "monitor_day",
 ]

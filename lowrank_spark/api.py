@@ -1,7 +1,9 @@
 """The public functions that fit and load models in Spark."""
 
+import datetime
 import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import asdict, replace
 from typing import Any, Unpack
 
 from pyspark.sql import DataFrame, SparkSession
@@ -11,7 +13,8 @@ from lowrank_spark.fitting.incremental import update
 from lowrank_spark.fitting.pipeline import fit_anew
 from lowrank_spark.lake.table import Place
 from lowrank_spark.model import Model
-from lowrank_spark.request import Request, RunKeywords, make_request
+from lowrank_spark.monitor import check_monitor, monitor
+from lowrank_spark.request import ALARM_LEVEL, Request, RunKeywords, make_monitoring, make_request
 from lowrank_spark.sources.source import Source, as_source
 from lowrank_spark.stages.events import select_events
 from lowrank_spark.stages.spec import DRIVER_CELLS
@@ -198,8 +201,50 @@ def check_fit(
     return {"source": source.name, "source_version": source.version}
 
 
+def monitor_day(
+    kind: str,
+    df: DataFrame | Place,
+    x: str,
+    y: str,
+    *,
+    day: datetime.date | str,
+    day_column: str | None = None,
+    scores: Place | None = None,
+    alarm_level: float = ALARM_LEVEL,
+    dry_run: bool = False,
+    **options: Any,
+) -> Mapping[str, Any]:
+    """Score one day against the model in a fit's `output`, and measure the day's drift.
+
+    Call it before the fit, with the same arguments as `check_fit`. The result is the day's row of
+    the output's `monitoring` table, and `backfill`: whether a later day has been monitored. A rerun
+    or a backfill uses the run that came before its day, for as long as that is kept.
+
+    Args:
+        day: its events are those that pass the fit's `where`.
+        day_column: each event's date or time, if not the fit's `time_column`.
+        scores: a Delta table for the day's rows with their scores given x, which replace only
+            that day's.
+        alarm_level: a tail probability under it counts as an alarm.
+        dry_run: only check the arguments; the result is then empty.
+    """
+    request = make_request(kind, x, y, **options)
+    wanted = make_monitoring(request.spec, day, day_column, scores, alarm_level)
+    source, output = _open(df, request)
+    if output is None:
+        raise InputError("give the output whose model the day is to be held against")
+    check_monitor(source, request.spec, output, wanted)
+    if dry_run:
+        return {}
+    monitored = monitor(source, request.spec, output, wanted)
+    return {**asdict(monitored.row), "backfill": monitored.is_backfill}
+
+
 def load(spark: SparkSession, output: Place, *, run_id: str | None = None) -> Model:
-    """The current estimate in an output, or an earlier run for as long as Delta keeps it."""
+    """The current estimate in an output, or an earlier run for as long as Delta keeps it.
+
+    The `run_id` "previous" is the run before the current one.
+    """
     return Model(Output.at(spark, output).read(run_id))
 
 
@@ -213,7 +258,7 @@ def _fit(df: DataFrame | Place, request: Request) -> Model:
     if output and not estimate.current:
         log.info("Writing the tables")
         output.write(estimate)
-    return Model(estimate)
+    return Model(replace(estimate, home=output.root if output else None))
 
 
 def _open(df: DataFrame | Place, request: Request) -> tuple[Source, Output | None]:

@@ -115,7 +115,11 @@ class Model:
         return sample(self._estimate, size, seed)
 
     def drift(self, later: "Model") -> Drift:
-        """The total variation between this model and a `later` one, and the cells that moved."""
+        """How far a `later` model lies from this one, whether that is chance, and what moved.
+
+        Both are refitted to their events dealt out anew, so this costs about two fits without
+        their scans.
+        """
         return drift(self._estimate, later._estimate)
 
     def register(

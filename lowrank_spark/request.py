@@ -3,6 +3,7 @@
 import datetime
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
+from numbers import Real
 from typing import Any, TypedDict
 
 from lowrank_spark.errors import InputError
@@ -15,18 +16,23 @@ from lowrank_spark.stages.axes import AXES
 from lowrank_spark.stages.spec import PLACES, Spec, Window
 
 __all__ = [
+    "ALARM_LEVEL",
     "FORMATS",
     "METHODS",
     "PLACES",
     "FileKeywords",
+    "Monitoring",
     "Request",
     "RunKeywords",
     "Spec",
     "applies",
     "as_date",
     "file_options",
+    "make_monitoring",
     "make_request",
 ]
+
+ALARM_LEVEL = 0.01
 
 _ONLY_FOR = {
     "keep_nulls": ("joint", "mixed"),
@@ -65,6 +71,34 @@ class Request:
     files: FileOptions
     output: Place | None
     incremental: bool
+
+
+@dataclass(frozen=True)
+class Monitoring:
+    """What `monitor_day` is asked for."""
+
+    day: datetime.date
+    column: str
+    scores: Place | None
+    alarm_level: float
+
+    @property
+    def window(self) -> Window:
+        return Window(self.column, 1, self.day.isoformat())
+
+
+def make_monitoring(
+    spec: Spec,
+    day: datetime.date | str,
+    day_column: str | None = None,
+    scores: Place | None = None,
+    alarm_level: float = ALARM_LEVEL,
+) -> Monitoring:
+    if (column := day_column or spec.time_column) is None:
+        raise InputError("give day_column, the date or time that tells which events are the day's")
+    if not (isinstance(alarm_level, Real) and 0 < alarm_level < 1):
+        raise InputError(f"alarm_level must be between 0 and 1, not {alarm_level!r}")
+    return Monitoring(as_date("day", day), column, scores, float(alarm_level))
 
 
 def applies(keyword: str, kind: str) -> bool:

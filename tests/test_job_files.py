@@ -25,6 +25,11 @@ x_bounds = [1970-01-02, "1970-01-05"]
 where = "day <= :run_date"
 output = "out/{run_date}"
 """
+MONITOR = """
+[estimate.monitor]
+day = "{run_date}"
+day_column = "day"
+"""
 
 
 def read(tmp_path, text=JOB, encoding="utf-8", **parameters):
@@ -59,6 +64,13 @@ def test_a_job_file_reads_the_same_from_any_editor(tmp_path, encoding, end):
         (JOB + "window_days = 3", {}, "needs both"),
         (JOB + "seed =", {}, "not valid TOML"),
         (JOB + JOB[JOB.index("[[") :], {}, "output of an earlier estimate"),
+        (JOB + "[estimate.monitor]", {}, "monitor needs its day"),
+        (JOB + MONITOR.replace('day_column = "day"', ""), {}, "give day_column"),
+        (JOB + MONITOR + "max_drfit = 0.1", {}, "did you mean 'max_drift'"),
+        (JOB + MONITOR + "max_alarm_rate = 5", {}, "must be from 0 to 1"),
+        (JOB + MONITOR + "alarm_level = 0", {}, "between 0 and 1"),
+        (JOB + MONITOR + 'scores = "out/{run_date}"', {}, "output of an earlier"),
+        (JOB + "forecast = true", {}, "a forecast needs time_column"),
         (JOB, {"run_dat": "x"}, "did you mean 'run_date'"),
         (JOB, {"run_date": "1 OR true"}, "must be a date"),
         (JOB.replace("{run_date}", "{team}"), {}, "give --param team="),

@@ -6,7 +6,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "lowrank_spark"
 BOTTOM = ["errors", "printable"]
 LAYERS = ["maths", "lake", "sources", "stages", "storage", "fitting", "queries"]
-LAYERS += ["request", "model", "api"]
+LAYERS += ["request", "monitor", "model", "api"]
 
 
 def files(layer):

@@ -1,15 +1,12 @@
 """How often new events exceed a label's percentiles: the mixed estimate's, and the plain ones."""
 
-import tempfile
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 
 from benchmarks.report import table
+from benchmarks.session import session
 from lowrank_spark import fit_mixed
 from lowrank_spark.cli.demo import flights
-from lowrank_spark.cli.session import start_session
 
 FITTED = 40_000
 SIZES = {"under 10": (1, 9), "10 to 29": (10, 29), "30 to 299": (30, 299), "300 up": (300, FITTED)}
@@ -39,8 +36,6 @@ def rows(spark, x, y):
 
 
 def run():
-    with tempfile.NamedTemporaryFile() as log:
-        spark = start_session(None, {}, Path(log.name))
-        header = ["case", "events of the label", "over p90", "over p99", "loss at p99"]
-        cases = ("route", "arr_delay"), ("tailnum", "dep_delay")
-        table("Percentiles", header, (row for case in cases for row in rows(spark, *case)))
+    header = ["case", "events of the label", "over p90", "over p99", "loss at p99"]
+    cases = ("route", "arr_delay"), ("tailnum", "dep_delay")
+    table("Percentiles", header, (row for case in cases for row in rows(session(), *case)))

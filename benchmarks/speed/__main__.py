@@ -95,6 +95,13 @@ def mixed():
     yield row("`mixed`, 1e7 events, 1e5 labels; `percentile_approx` by label", *pairs)
 
 
+def forecast():
+    source = data.written(options.folder / "dated", data.dated(ZIPF), 2 * 10**8)
+    flags = "--forecast", "--time-column", "day"
+    pairs = [(estimate("joint", source, *flags)[0], estimate("joint", source)[0]) for _ in range(3)]
+    yield row("`joint --forecast`, 2e8 events of 365 days; `joint`", *pairs)
+
+
 def small():
     source = new_folder() / "flights.parquet"
     flights().to_parquet(source)
@@ -138,7 +145,18 @@ def wide():
 
 CASES = {
     case.__name__: case
-    for case in (arrays, small, integers, strings, density, mixed, score, incremental, wide)
+    for case in (
+        arrays,
+        small,
+        integers,
+        strings,
+        density,
+        mixed,
+        forecast,
+        score,
+        incremental,
+        wide,
+    )
 }
 with scratch:
     rows = (found for name in options.cases or CASES for found in CASES[name]())

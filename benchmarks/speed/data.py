@@ -34,6 +34,16 @@ def pairs(rows, columns, rank, strings=False):
     return draw
 
 
+def dated(draw):
+    """The same events, each on a random day of one year."""
+
+    def with_days(rng, size):
+        days = pa.array(20_000 + rng.integers(365, size=size, dtype=np.int32), pa.date32())
+        return draw(rng, size).append_column("day", days)
+
+    return with_days
+
+
 def skewed_points(rng, size):
     """Most events fall in few of the even buckets, which then stay in the processor's cache."""
     latency = rng.lognormal(3, 0.6, size)

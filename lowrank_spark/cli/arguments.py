@@ -60,10 +60,27 @@ def parser() -> argparse.ArgumentParser:
     score.add_argument(
         "--output-table", metavar="NAME", help="a catalog table, in place of --output"
     )
+    score.add_argument("--given", choices=["x"], help="ask how likely y is for the row's x")
     score.add_argument(
-        "--given", choices=["x"], help="on a mixed estimate: how likely y is for its label"
+        "--column",
+        action="append",
+        type=_pair,
+        metavar="MODEL=INPUT",
+        help="a column of the model that the input names differently",
     )
+    score.add_argument("--day", metavar="DATE", help="replace only this day's scores in the output")
     score.add_argument("--prefix", default="", help="goes before the names of the added columns")
+
+    drift = command("drift", "Say how far two estimates lie apart, and whether that is chance.")
+    for name, meaning in (
+        ("before", "the earlier output"),
+        ("after", "the later output"),
+        ("model", "one output, whose last two runs are compared"),
+    ):
+        drift.add_argument(f"--{name}", metavar="PATH", help=meaning)
+        drift.add_argument(
+            f"--{name}-schema", metavar="NAME", help=f"a catalog schema, in place of --{name}"
+        )
 
     sql = command("sql", "Query a model's tables and functions.", model=True)
     sql.add_argument("query", metavar="QUERY")

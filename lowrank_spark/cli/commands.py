@@ -3,31 +3,27 @@
 import logging
 import re
 from pathlib import Path
+from typing import Any
 
 from lowrank_spark import Catalog, InputError, Model
 from lowrank_spark.api import FITS
 from lowrank_spark.cli.options import Job
-from lowrank_spark.cli.printing import print_rows
+from lowrank_spark.cli.printing import drift_text, print_rows
 from lowrank_spark.lake.sql_text import blaming, quoted
-from lowrank_spark.request import FileKeywords
 
 log = logging.getLogger("lowrank_spark")
+
+_LISTED = 10  # rows
 
 
 def estimate(job: Job) -> Model:
     return FITS[job.kind](job.input, **job.arguments)
 
 
-def score_table(
-    model: Model,
-    events: str | Catalog,
-    output: str | Catalog,
-    given: str | None,
-    prefix: str,
-    files: FileKeywords,
-) -> None:
+def score_table(model: Model, events: str | Catalog, output: str | Catalog, **options: Any) -> None:
+    """`options` are the other keywords of `Model.score`."""
     log.info("Scoring")
-    scored = model.score(events, given=given, prefix=prefix, output=output, **files)
+    scored = model.score(events, output=output, **options)
     added = scored.columns[-4:]
     status = quoted(added[-1])
     counts = scored.groupBy(status).count().orderBy(status).collect()
@@ -35,6 +31,23 @@ def score_table(
     print(f"Rows: {sum(rows for _, rows in counts):,} ({shares})")
     print(f"Added: {', '.join(added)}")
     print(f"Table: {output}")
+
+
+def compare(before: Model, after: Model) -> None:
+    drift = before.drift(after)
+    print(drift_text(drift.total_variation, drift.noise, drift.p_value))
+    if not drift.exact:
+        print("The joint is too wide to list, so both distances are lower bounds.")
+    groups = drift.by_group.orderBy(drift.by_group.columns[-1])
+    lists = {
+        "The groups with most evidence of change": groups if after.run["group_columns"] else None,
+        "The labels that moved most": drift.labels,
+        "The cells that moved most": drift.cells,
+    }
+    for title, rows in lists.items():
+        if rows is not None:
+            print(f"\n{title}:")
+            print_rows(rows.limit(_LISTED))
 
 
 def query(model: Model, text: str, as_csv: bool) -> None:

@@ -4,22 +4,34 @@ import codecs
 import datetime
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from lowrank_spark.cli.nightly import MONITOR_OPTIONS, Monitor, make_monitor
 from lowrank_spark.cli.options import OPTIONS, Job, Option, make_job, unknown
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.sql_text import markers
 
-_TEMPLATED = ("input", "input_table", "output", "output_schema", "as_of")
+_TEMPLATED = {
+    "input",
+    "input_table",
+    "output",
+    "output_schema",
+    "as_of",
+    "day",
+    "scores",
+    "scores_table",
+}
 _FIELD = re.compile(r"\{(\w+)\}")
 
 
 @dataclass(frozen=True)
 class JobFile:
     jobs: dict[str, Job]
+    monitors: dict[str, Monitor]
+    """For those of the jobs that have one."""
     master: str | None
     settings: dict[str, str]
 
@@ -40,20 +52,9 @@ def read_job_file(path: Path, given: Mapping[str, str]) -> JobFile:
         ):
             raise InputError("it needs at least one [[estimate]] table")
         parameters = _parameters(_table(document, "parameters"), given, estimates)
-        jobs: dict[str, Job] = {}
-        for number, estimate in enumerate(estimates, 1):
-            name = str(estimate.get("name", f"estimate {number}"))
-            try:
-                job = _job(estimate, parameters)
-            except InputError as error:
-                raise InputError(f"{name}: {error}") from None
-            if name in jobs or any(
-                str(job.output).rstrip("/") == str(o.output).rstrip("/") for o in jobs.values()
-            ):
-                raise InputError(f"{name} has the name or the output of an earlier estimate")
-            jobs[name] = job
+        jobs, monitors = _jobs(estimates, parameters)
         master = spark.get("master")
-        return JobFile(jobs, master and str(master), _flat(_table(spark, "conf")))
+        return JobFile(jobs, monitors, master and str(master), _flat(_table(spark, "conf")))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -78,9 +79,9 @@ def _parameters(
     used = {name for e in estimates for name in markers(str(e.get("where", "")))}
     used |= {
         name
-        for e in estimates
+        for table in (*estimates, *(_table(e, "monitor") for e in estimates))
         for key in _TEMPLATED
-        for name in _FIELD.findall(str(e.get(key, "")))
+        for name in _FIELD.findall(str(table.get(key, "")))
     }
     _only(given, "parameter", sorted(used | defaults.keys()))
     readers: dict[type, Any] = {
@@ -106,12 +107,38 @@ def _parameters(
     return parameters
 
 
-def _job(estimate: Mapping[str, Any], parameters: Mapping[str, Any]) -> Job:
-    _only(estimate, "key", ("name", "kind", *(option.name for option in OPTIONS)))
-    given = {o.name: _typed(o, estimate[o.name]) for o in OPTIONS if o.name in estimate}
+def _jobs(
+    estimates: Sequence[Mapping[str, Any]], parameters: Mapping[str, Any]
+) -> tuple[dict[str, Job], dict[str, Monitor]]:
+    jobs, monitors, written = dict[str, Job](), dict[str, Monitor](), set[str]()
+    for number, estimate in enumerate(estimates, 1):
+        name = str(estimate.get("name", f"estimate {number}"))
+        try:
+            given = _options(estimate, OPTIONS, parameters, "name", "kind", "monitor")
+            job = make_job(estimate.get("kind", ""), given, parameters)
+            if "monitor" in estimate:
+                given = _options(_table(estimate, "monitor"), MONITOR_OPTIONS, parameters)
+                monitors[name] = make_monitor(job, given)
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+        scores = monitors[name].arguments.get("scores") if name in monitors else None
+        places = [str(place).rstrip("/") for place in (job.output, scores) if place]
+        if name in jobs or len({*written, *places}) < len(written) + len(places):
+            raise InputError(f"{name} has the name or the output of an earlier estimate or monitor")
+        jobs[name] = job
+        written.update(places)
+    return jobs, monitors
+
+
+def _options(
+    table: Mapping[str, Any], options: Sequence[Option], parameters: Mapping[str, Any], *others: str
+) -> dict[str, Any]:
+    """The table's values for these options. It may have the keys `others` too."""
+    _only(table, "key", (*others, *(option.name for option in options)))
+    given = {o.name: _typed(o, table[o.name]) for o in options if o.name in table}
     for key in given.keys() & _TEMPLATED:
         given[key] = _filled(key, str(given[key]), parameters)
-    return make_job(estimate.get("kind", ""), given, parameters)
+    return given
 
 
 def _typed(option: Option, value: Any) -> Any:

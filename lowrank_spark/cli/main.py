@@ -22,19 +22,22 @@ from lowrank_spark.cli import commands
 from lowrank_spark.cli.arguments import parser
 from lowrank_spark.cli.demo import demo, flights
 from lowrank_spark.cli.job_file import read_job_file
+from lowrank_spark.cli.nightly import Monitor, day_lines
 from lowrank_spark.cli.options import Job, file_keywords, make_job, place
-from lowrank_spark.cli.printing import outcome, print_run
+from lowrank_spark.cli.printing import outcome, run_text
 from lowrank_spark.cli.session import start_session
 from lowrank_spark.errors import InputError, LowRankError
 from lowrank_spark.lake.sql_text import first_line
 
 log = logging.getLogger("lowrank_spark")
 
-DONE, FAILED, WRONG_INPUT = 0, 1, 2
+DONE, FAILED, WRONG_INPUT, ALERT = 0, 1, 2, 3
 
 # Faults that Spark finds in the data while it runs: SQLSTATE 22 is "data exception", P0001 is what
 # our own `raise_error` gives, and KD001 is a file that cannot be read.
 _DATA_FAULT = re.compile(r"\[[A-Z_.]+\] (.{1,600}?)\s*SQLSTATE: (22\w{3}|P0001|KD001)", re.DOTALL)
+
+_Say = Callable[[str], None]
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -83,14 +86,26 @@ def _run(given: Mapping[str, Any], log_file: Path) -> int:
     if command in FITS:
         job = make_job(command, given)
         session(job.input, job.output)
-        print_run(commands.estimate(job), job.output)
+        print(run_text(commands.estimate(job), job.output))
     elif command == "demo":
         table = flights()
         session()
         demo(table, Path(given["output"]))
+    elif command == "drift":
+        _compare(given, session)
     else:
         _ask_model(given, session)
     return DONE
+
+
+def _compare(given: Mapping[str, Any], session: Callable[..., SparkSession]) -> None:
+    named = [name for name in ("before", "after", "model") if {name, f"{name}_schema"} & {*given}]
+    if named not in (["before", "after"], ["model"]):
+        raise InputError("give --before and --after, or --model for an output's last two runs")
+    before, after = (place(given, name, f"{name}_schema") for name in (named[0], named[-1]))
+    spark = session(before, after)
+    earlier = load(spark, before, run_id="previous" if named == ["model"] else None)
+    commands.compare(earlier, load(spark, after))
 
 
 def _ask_model(given: Mapping[str, Any], session: Callable[..., SparkSession]) -> None:
@@ -102,9 +117,9 @@ def _ask_model(given: Mapping[str, Any], session: Callable[..., SparkSession]) -
     if given["command"] == "score":
         events = place(given, "input", "input_table")
         output, files = place(given, "output", "output_table"), file_keywords(given)
-        commands.score_table(
-            model(events, output), events, output, given.get("given"), given["prefix"], files
-        )
+        options = {name: given.get(name) for name in ("given", "prefix", "day")}
+        options["columns"] = dict(given.get("column", ()))
+        commands.score_table(model(events, output), events, output, **options, **files)
     elif given["command"] == "sql":
         commands.query(model(), given["query"], given["csv"])
     else:
@@ -117,35 +132,50 @@ def _run_file(
     """One estimate's failure does not hold back the others."""
     file = read_job_file(Path(given["file"]), dict(given.get("param", ())))
     places = [found for job in file.jobs.values() for found in (job.input, job.output)]
+    places += [monitor.arguments.get("scores", "") for monitor in file.monitors.values()]
     session(*places, master=file.master, settings=file.settings)
     summaries, statuses = [], set()
+    say: _Say = (lambda _: None) if given["json"] else print
     for name, job in file.jobs.items():
         started, summary = time.monotonic(), dict[str, Any](name=name, output=str(job.output))
         try:
-            summary |= _run_job(name, job, given["dry_run"], printing=not given["json"])
+            run = _check_job if given["dry_run"] else _run_job
+            summary |= run(name, job, file.monitors.get(name), say)
         except Exception as error:
             status, message = _report(error, log_file, f"{name}: ")
             statuses.add(status)
             summary |= {"status": "failed", "error": message}
+        for alert in summary.get("alerts", ()):
+            print(f"lowrank-spark: {name}: {alert}", file=sys.stderr)
+            statuses.add(ALERT)
         summaries.append(summary | {"seconds": round(time.monotonic() - started, 1)})
     if given["json"]:
         print(json.dumps({"estimates": summaries}, default=str))
     return min(statuses, default=DONE)
 
 
-def _run_job(name: str, job: Job, dry_run: bool, printing: bool) -> dict[str, Any]:
-    """Its `status`, and what is known of its run."""
-    if dry_run:
-        source = check_fit(job.kind, job.input, **job.arguments)
-        if printing:
-            print(f"{name}: checked")
-        return {"status": "checked", **source}
+def _check_job(name: str, job: Job, monitor: Monitor | None, say: _Say) -> dict[str, Any]:
+    source = check_fit(job.kind, job.input, **job.arguments)
+    if monitor:
+        monitor.run(job, dry_run=True)
+    say(f"{name}: checked")
+    return {"status": "checked", **source}
+
+
+def _run_job(name: str, job: Job, monitor: Monitor | None, say: _Say) -> dict[str, Any]:
+    """Its `status`, and what is known of its day and its run."""
+    summary, lines = dict[str, Any](), []
+    if monitor:
+        day = monitor.run(job, dry_run=False)
+        summary, lines = {"monitor": day, "alerts": monitor.alerts(day)}, day_lines(day)
+        if day["backfill"]:
+            lines.append("A later day has been monitored, so the estimate stands.")
+            say("\n".join([f"{name}: backfilled", *lines]))
+            return {"status": "backfilled", **summary}
     model = commands.estimate(job)
-    if printing:
-        print(f"{name}: {outcome(model)}")
-        print_run(model, job.output)
+    say("\n".join([f"{name}: {outcome(model)}", *lines, run_text(model, job.output)]))
     run = {key: value for key, value in model.run.items() if key not in ("options", "sequence")}
-    return {"status": outcome(model), **run}
+    return {"status": outcome(model), **run, **summary}
 
 
 def _report(error: BaseException, log_file: Path, where: str = "") -> tuple[int, str]:

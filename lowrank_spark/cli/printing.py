@@ -18,7 +18,7 @@ def outcome(model: Model) -> str:
     return "done" if model.run["sequence"] is None else "unchanged"
 
 
-def print_run(model: Model, output: object) -> None:
+def run_text(model: Model, output: object) -> str:
     run, lines = model.run, [model.summary()]
     if outcome(model) == "unchanged":
         lines.insert(0, "Nothing is new; the estimate stands.")
@@ -27,7 +27,14 @@ def print_run(model: Model, output: object) -> None:
     elif run["recount_reason"]:
         lines.append(f"Counted everything, since {run['recount_reason']}.")
     own = "percentiles, mixed" if run["kind"] == "mixed" else run["kind"]
-    print(*lines, f"Tables: {output} ({own}, runs, groups, counts, marginals)", sep="\n")
+    return "\n".join([*lines, f"Tables: {output} ({own}, runs, groups, counts, marginals)"])
+
+
+def drift_text(total_variation: float, noise: float, p_value: float) -> str:
+    return (
+        f"Drift: total variation {total_variation:.3f}, where sampling alone gives {noise:.3f}; "
+        f"p = {p_value:.2g}"
+    )
 
 
 def print_rows(frame: DataFrame, as_csv: bool = False) -> None:

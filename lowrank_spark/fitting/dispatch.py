@@ -8,12 +8,11 @@ from pyspark.sql import SparkSession
 
 from lowrank_spark.fitting.kind import FitGroup, GroupCounts, GroupResult
 from lowrank_spark.maths.arrays import run_here
-from lowrank_spark.stages.executors import OnExecutors
+from lowrank_spark.stages.executors import MANY_TASKS, OnExecutors
 
 log = logging.getLogger("lowrank_spark")
 
 _LARGE_GROUP = 2_000_000  # non-zero cells; from here the blocks' SVDs outweigh sending them
-_MANY_GROUPS = 8  # fewer are fitted sooner than Python workers start
 
 
 def fit_groups(
@@ -22,7 +21,7 @@ def fit_groups(
     """Fit every group. Small ones go to the executors whole; a large one sends only its blocks."""
     executors = OnExecutors(spark)
     small = [counts for counts in groups if counts.split.size < _LARGE_GROUP]
-    if place == "driver" or len(small) < (2 if place == "executors" else _MANY_GROUPS):
+    if place == "driver" or len(small) < (2 if place == "executors" else MANY_TASKS):
         small = []
     if small:
         log.info("Fitting %s groups on the executors", f"{len(small):,}")

@@ -6,7 +6,6 @@ import re
 from collections.abc import Mapping
 from dataclasses import replace
 
-import numpy as np
 from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, Row
@@ -15,11 +14,9 @@ from pyspark.sql import functions as F
 from lowrank_spark.errors import InputError
 from lowrank_spark.fitting.pipeline import cut_periods, fit_anew, fit_counts
 from lowrank_spark.lake.sql_text import first_line
-from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.split import PARTS
 from lowrank_spark.sources.changes import RecountNeeded, changes
 from lowrank_spark.sources.source import Source
-from lowrank_spark.stages.collect import by_group
 from lowrank_spark.stages.count import add_counts, count_cells
 from lowrank_spark.stages.events import in_window, input_types, select_events, time_zone
 from lowrank_spark.stages.grids import Grids
@@ -158,17 +155,4 @@ def _stored_grids(last: Estimate) -> Grids:
     if last.run.events > 2 * full_runs.select("events").take(1)[0].events:
         raise RecountNeeded("the events have doubled since the grid was laid out")
 
-    names = last.spec.grid_axes
-    marginals = last.tables["marginals"].where(F.col("axis").isin(names))
-    columns = "group_id", "axis", "index", "low", "high", "least", "greatest"
-    intervals = by_group(marginals.select(*columns).toArrow(), "index")
-    cores = last.tables["groups"].where("events > 0").select("group_id", "x_core", "y_core")
-
-    def axis(group: Row, name: str) -> Axis:
-        rows = intervals[group.group_id]
-        low, high, least, greatest = (rows[column][rows["axis"] == name] for column in columns[3:])
-        start, stop, extent = group[f"{name}_core"]
-        return Axis(np.append(low, high[-1]), (start, stop), extent, least, greatest)
-
-    axes = {row.group_id: {name: axis(row, name) for name in names} for row in cores.collect()}
-    return Grids(last.groups, axes, inherited=True)
+    return Grids(last.groups, last.counting_grids(), inherited=True)

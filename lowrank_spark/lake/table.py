@@ -9,7 +9,6 @@ from urllib.parse import unquote
 
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, DataFrameReader, DataFrameWriter, Row, SparkSession
-from pyspark.sql import functions as F
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.sql_text import condition, first_line, literal, quoted
@@ -82,11 +81,16 @@ class Table:
         self._save(frame.write, mode, **options)
 
     def replace_day(
-        self, frame: DataFrame, column: str, day: datetime.date, **options: Any
+        self,
+        frame: DataFrame,
+        column: str,
+        day: datetime.date,
+        *,
+        partitioned: bool,
+        **options: Any,
     ) -> None:
         """Make `frame` the rows whose date `column` is this day, in one commit."""
-        # As a partition, one day's rewrite does not conflict with another's.
-        writer = frame.select(F.lit(day).alias(column), "*").write.partitionBy(column)
+        writer = frame.write.partitionBy(column) if partitioned else frame.write
         only = f"{quoted(column)} = DATE '{day.isoformat()}'"
         self._save(writer, "overwrite", replaceWhere=only, mergeSchema=True, **options)
 
@@ -106,6 +110,12 @@ class Table:
             if condition(error) in _NO_DELTA_TABLE:
                 return []
             raise InputError(f"cannot open {self.place}: {first_line(error)}") from error
+
+    def is_taken(self) -> bool:
+        """Whether anything at all has this name or path."""
+        if isinstance(self.place, Catalog):
+            return self.spark.catalog.tableExists(sql_name(self.place))
+        return bool(self.history(1) or self.files())
 
     def detail(self) -> Row:
         """The table's `id`, absolute `location`, `partitionColumns` and `properties`."""

@@ -7,7 +7,7 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from lowrank_spark.maths.density.grid import Edges, Grid
+from lowrank_spark.maths.density.grid import Edges, Grid, on_all_edges
 from lowrank_spark.queries.scoring import score
 from lowrank_spark.stages.collect import send
 from lowrank_spark.storage.estimate import Estimate
@@ -22,7 +22,7 @@ class Overlay:
 
 
 def overlay(before: Estimate, after: Estimate, groups: DataFrame) -> Overlay:
-    """`groups` has the group keys, `before_id` and `after_id`."""
+    """`groups` has the group keys, `before_id`, `after_id`, and a `pair` that names each row."""
     if after.spec.kind == "density":
         return _of_densities(before, after, groups)
     cells = (_of_pairs if after.spec.kind == "joint" else _of_labels)(before, after)
@@ -80,11 +80,9 @@ def _mass_in_piece(cell: Column) -> Column:
 
 def _of_densities(before: Estimate, after: Estimate, groups: DataFrame) -> Overlay:
     old, new = _grids(before), _grids(after)
-    ids = (F.coalesce(F.col(name), F.lit(-1)) for name in ("before_id", "after_id"))
-    groups = groups.withColumn("pair", F.concat_ws("/", *ids))
     cells, gaps = [], []
     for pair, old_id, new_id in groups.select("pair", "before_id", "after_id").collect():
-        first, second = _on_all_edges(old.get(old_id), new.get(new_id))
+        first, second = on_all_edges(old.get(old_id), new.get(new_id))
         absolute = float(np.abs(second.mass - first.mass).sum())
         gaps.append({"pair": pair, "signed": 0.0, "absolute": absolute})
         # The overlay is full of slivers, so changes are reported on the later grid.
@@ -102,13 +100,6 @@ def _of_densities(before: Estimate, after: Estimate, groups: DataFrame) -> Overl
 def _grids(estimate: Estimate) -> dict[int, Grid]:
     matrices = estimate.matrices()
     return {group: Grid(estimate.edges[group], matrices[group].dense()) for group in matrices}
-
-
-def _on_all_edges(*grids: Grid | None) -> list[Grid]:
-    """A grid that is missing has no mass."""
-    x, y = (np.unique(np.concatenate([g.edges[axis] for g in grids if g])) for axis in (0, 1))
-    nothing = Grid((x, y), np.zeros((len(x) - 1, len(y) - 1)))
-    return [grid.on((x, y)) if grid else nothing for grid in grids]
 
 
 def _listed(before: Grid, after: Grid, edges: Edges) -> pa.Table:

@@ -12,11 +12,13 @@ from pyspark.sql import functions as F
 from lowrank_spark.printable import shown
 from lowrank_spark.queries.figures.distributions import distributions
 from lowrank_spark.queries.figures.heat_maps import density_maps, joint_maps
+from lowrank_spark.queries.figures.nights import nights
 from lowrank_spark.queries.figures.spectra import spectra
 from lowrank_spark.queries.functions.of_joint import DEVIANCE
 from lowrank_spark.queries.summary import error_lines, shape_text
 from lowrank_spark.stages.axes import as_input
 from lowrank_spark.storage.estimate import Estimate
+from lowrank_spark.storage.monitoring import read_days
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,6 +49,7 @@ def report(estimate: Estimate) -> str:
         _tag("h1", title),
         _tag("p", facts, "note"),
         _tag("p", " ".join(error_lines(run)), "gain"),
+        *_monitored_days(estimate),
         *(_largest_groups(estimate) if spec.group_by else ()),
         _tag("h2", "Observed and estimated"),
         _image(plot(estimate), "The counts beside the estimate"),
@@ -65,6 +68,19 @@ def report(estimate: Estimate) -> str:
 def plot(estimate: Estimate) -> "Figure":
     """The page's main figure."""
     return _VIEWS[estimate.spec.kind].figure(estimate)
+
+
+def _monitored_days(estimate: Estimate) -> list[str]:
+    days = [day for day in read_days(estimate.home) if day.run_id] if estimate.home else []
+    if not days:
+        return []
+    names = "day", "events", "unknown", "alarm_rate", "total_variation", "noise", "p_value"
+    newest = [[getattr(day, name) for name in names] for day in reversed(days[-_ROWS:])]
+    return [
+        _tag("h2", "Day by day"),
+        _image(nights(days), "The alarm rate and the drift of each day"),
+        _rows_table(names, newest),
+    ]
 
 
 def _largest_groups(estimate: Estimate) -> list[str]:
@@ -128,11 +144,14 @@ def _tag(name: str, text: str, style: str = "") -> str:
 
 
 def _table(frame: DataFrame) -> str:
+    return _rows_table(frame.columns, frame.limit(_ROWS).collect())
+
+
+def _rows_table(names: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
     def row(cell: str, values: Iterable[Any]) -> str:
         return "<tr>" + "".join(_tag(cell, shown(value)) for value in values) + "</tr>"
 
-    rows: Sequence[Any] = frame.limit(_ROWS).collect()
-    return "<table>" + row("th", frame.columns) + "".join(row("td", r) for r in rows) + "</table>"
+    return "<table>" + row("th", names) + "".join(row("td", r) for r in rows) + "</table>"
 
 
 def _image(figure: "Figure", description: str) -> str:

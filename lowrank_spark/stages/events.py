@@ -43,6 +43,18 @@ def select_events(frame: DataFrame, spec: Spec) -> DataFrame:
         return frame.select([column.alias(name, metadata={}) for name, column in columns.items()])
 
 
+def rows_in_window(frame: DataFrame, spec: Spec, window: Window) -> DataFrame:
+    """The source's own rows that pass the filter and lie in a window."""
+    return _filtered(frame, spec).where(in_window(frame, window))
+
+
+def event_count(frame: DataFrame, spec: Spec) -> Column:
+    """How many events each of the source's rows stands for."""
+    if spec.weight is None:
+        return F.lit(1)
+    return F.coalesce(_weight(find(frame, spec.weight).parsed())[0], F.lit(1))
+
+
 def input_types(frame: DataFrame, spec: Spec) -> list[str]:
     """The types of x, y and the group columns."""
     axes = [axis.input_type(find(frame, spec.column(axis.name))) for axis in spec.axes]

@@ -11,6 +11,8 @@ from pyspark.sql import SparkSession
 from lowrank_spark.errors import InputError
 from lowrank_spark.maths.arrays import Result, Task
 
+MANY_TASKS = 8
+"""Fewer small fits are done on the driver sooner than Python workers start."""
 _MOST_PARTITIONS = 128
 
 

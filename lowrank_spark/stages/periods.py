@@ -66,6 +66,10 @@ def since(events: DataFrame, start: float) -> Column:
     return F.col("time") >= as_input(F.lit(start), events.schema["time"].dataType)
 
 
+def until(events: DataFrame, end: float) -> Column:
+    return F.col("time") <= as_input(F.lit(end), events.schema["time"].dataType)
+
+
 def _bucket(width: float) -> Column:
     return F.floor(F.col("time") / width)
 

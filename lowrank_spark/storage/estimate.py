@@ -6,15 +6,18 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import DataFrame, Row, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import DataType
 
 from lowrank_spark.lake.sql_text import quoted
+from lowrank_spark.lake.table import Table
 from lowrank_spark.maths.arrays import Floats
+from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.grid import Edges
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.stages.collect import as_arrays, by_group
+from lowrank_spark.stages.grids import GroupAxes
 from lowrank_spark.stages.spec import Spec
 from lowrank_spark.storage.rows import GroupRow
 from lowrank_spark.storage.run import Run, runs_frame
@@ -28,6 +31,8 @@ class Estimate:
     tables: Mapping[str, DataFrame]
     current: bool = False
     """Whether a plain read of every table of its output gives this run."""
+    home: Table | None = None
+    """The output that it was read from or fitted for."""
 
     def with_run(self, run: Run) -> "Estimate":
         """The same data tables, under this one row of `runs`."""
@@ -86,6 +91,24 @@ class Estimate:
         """The edges of each group's density."""
         rows = self.tables["groups"].where("events > 0").select("group_id", "x_edges", "y_edges")
         return {group: (np.array(x), np.array(y)) for group, x, y in rows.collect()}
+
+    def counting_grids(self) -> GroupAxes:
+        """The grids that `counts` lie on. A joint has none."""
+        if not (names := self.spec.grid_axes):
+            return {}
+        columns = "low", "high", "least", "greatest"
+        marginals = self.tables["marginals"].where(F.col("axis").isin(names))
+        table = marginals.select("group_id", "axis", "index", *columns).toArrow()
+        intervals = by_group(table, "index")
+        cores = self.tables["groups"].where("events > 0").select("group_id", "x_core", "y_core")
+
+        def axis(group: Row, name: str) -> Axis:
+            rows = intervals[group.group_id]
+            low, high, least, greatest = (rows[column][rows["axis"] == name] for column in columns)
+            start, stop, extent = group[f"{name}_core"]
+            return Axis(np.append(low, high[-1]), (start, stop), extent, least, greatest)
+
+        return {row.group_id: {name: axis(row, name) for name in names} for row in cores.collect()}
 
     def matrices(self) -> dict[int, Factored]:
         """Each group's probability matrix, brought to the driver."""

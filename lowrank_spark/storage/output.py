@@ -69,12 +69,19 @@ class Output:
             )
         return runs
 
+    def claim(self) -> None:
+        """Create `runs` first, so that what a killed run leaves is known to be ours."""
+        if isinstance(self.root.place, Catalog):
+            with blaming(f"cannot create schema {self.root.place}"):
+                self.root.spark.sql(f"CREATE SCHEMA IF NOT EXISTS {sql_name(self.root.place)}")
+        self._commit("runs", runs_frame(self.root.spark, []), "append")
+
     def write(self, estimate: Estimate) -> None:
         """Make the estimate's run the current one."""
         run, tables = estimate.run, estimate.tables
         runs = self.check(run.kind)
         if runs is None:
-            self._claim()
+            self.claim()
         for _ in range(_ATTEMPTS):
             self._overwrite(run, tables)
             if runs and runs[-1].run_id == run.run_id:
@@ -91,6 +98,10 @@ class Output:
         runs = self.runs()
         if not runs:
             raise InputError(f"{self.root.place} holds no finished estimate")
+        if run_id == "previous":
+            if len(runs) < 2:
+                raise InputError(f"{self.root.place} has had one run only")
+            run_id = runs[-2].run_id
         run = next((r for r in reversed(runs) if run_id in (None, r.run_id)), None)
         if run is None:
             raise InputError(f"{self.root.place} has no run {run_id!r}; its runs table lists them")
@@ -101,7 +112,7 @@ class Output:
             )
         tables = dict(zip(names, frames, strict=True))
         tables["runs"] = runs_frame(self.root.spark, runs[: runs.index(run) + 1])
-        return Estimate(run, tables, all(current))
+        return Estimate(run, tables, all(current), self.root)
 
     def _of_run(self, name: str, run: Run, newest: Run) -> tuple[DataFrame, bool]:
         table = self.root.child(name)
@@ -129,15 +140,9 @@ class Output:
 
     def _stranger(self, kind: str) -> str | None:
         """Something in an unclaimed place that is not ours."""
-        spark = self.root.spark
         if isinstance(self.root.place, Catalog):
-            names = (self.root.child(n).place for n in ("runs", *format.data_tables(kind)))
-            taken = (
-                n
-                for n in names
-                if isinstance(n, Catalog) and spark.catalog.tableExists(sql_name(n))
-            )
-            return next((f"table {name}" for name in taken), None)
+            tables = map(self.root.child, ("runs", *format.data_tables(kind)))
+            return next((f"table {table.place}" for table in tables if table.is_taken()), None)
         files = set(self.root.files())
         runs = self.root.child("runs")
         if files and files == set(runs.files()) and runs.is_debris():
@@ -145,13 +150,6 @@ class Output:
         if files:
             return unquote(min(files).rsplit("/", 1)[-1])
         return "a Delta table" if self.root.history(1) else None
-
-    def _claim(self) -> None:
-        """Create `runs` first, so that what a killed run leaves is known to be ours."""
-        if isinstance(self.root.place, Catalog):
-            with blaming(f"cannot create schema {self.root.place}"):
-                self.root.spark.sql(f"CREATE SCHEMA IF NOT EXISTS {sql_name(self.root.place)}")
-        self._commit("runs", runs_frame(self.root.spark, []), "append")
 
     def _overwrite(self, run: Run, tables: Mapping[str, DataFrame]) -> None:
         def one(name: str) -> None:

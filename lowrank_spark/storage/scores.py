@@ -7,7 +7,7 @@ from pyspark.sql import functions as F
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.sql_text import blaming, quoted
-from lowrank_spark.lake.table import Catalog, Table, require_delta, sql_name
+from lowrank_spark.lake.table import Table, require_delta
 from lowrank_spark.storage.format import FORBIDDEN_IN_NAMES
 
 _MARK = "lowrank_spark scores"
@@ -30,20 +30,17 @@ def write_scores(scored: DataFrame, table: Table, day: datetime.date | None = No
     if DAY in map(str.lower, scored.columns):
         raise InputError(f"the data has a column {DAY}, which scores by day need; rename it")
     with blaming(f"cannot add these scores to {table.place}"):
-        table.replace_day(scored, DAY, day, **options)
+        # As a partition, one day's rewrite does not conflict with another's.
+        dated = scored.select(F.lit(day).alias(DAY), "*")
+        table.replace_day(dated, DAY, day, partitioned=True, **options)
     return table.read().where(F.col(DAY) == day).select(*map(quoted, scored.columns))
 
 
 def check_scores(table: Table, by_day: bool) -> None:
     """Refuse a table that holds anything but scores, or scores that would be lost."""
     require_delta(table.spark)
-    commits = table.history()
-    if isinstance(table.place, Catalog):
-        taken = table.spark.catalog.tableExists(sql_name(table.place))
-    else:
-        taken = bool(commits or table.files())
-    marks = {commit.userMetadata for commit in commits} & {_MARK, _BY_DAY}
-    if taken and not marks:
+    marks = {commit.userMetadata for commit in table.history()} & {_MARK, _BY_DAY}
+    if not marks and table.is_taken():
         raise InputError(f"{table.place} holds something else; choose a new or empty output")
     if _BY_DAY in marks and not by_day:
         raise InputError(f"{table.place} holds scores by day; give the day, or another output")

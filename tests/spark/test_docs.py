@@ -71,3 +71,11 @@ def test_the_example_job_file_for_a_mixed_estimate_runs(command, demo):
     early = flights[flights.day.astype(str) <= "2013-01-02"].dropna(subset="arr_delay")
     labels = without_spark(demo[0] / "output/jobs/route_delays/percentiles")
     assert labels.set_index("x").events.to_dict() == early.route.value_counts().to_dict()
+
+
+def test_the_demo_ends_with_flights_that_their_planes_had_never_made(demo):
+    flights = pd.read_parquet(demo[0] / "output/demo/flights.parquet")
+    for line in demo[1].splitlines()[-5:]:
+        day, _, plane, _, place, tail = line.split()
+        made = flights.day[(flights.tailnum == plane) & (flights.dest == place)]
+        assert (str(made.min()), float(tail) < 0.01) == (day, True)

@@ -190,7 +190,9 @@ def test_drift_is_the_total_variation(spark, model):
         cuts = np.unique([*old.start, *old.stop, *new.start, *new.stop])
         distance += np.abs(np.diff(below(new, cuts) - below(old, cuts))).sum() / 2
     drift = model.drift(later)
-    assert dict(drift.by_group.collect()) == pytest.approx({"p": distance, None: 1})
+    assert dict(row[:2] for row in drift.by_group.collect()) == pytest.approx(
+        {"p": distance, None: 1}
+    )
     cells = drift.cells.where("g = 'p'").toPandas()
     assert (cells.before.sum(), cells.after.sum()) == pytest.approx((1, 1))
     assert cells.after[cells.x == "rare"].sum() == 0

@@ -132,7 +132,7 @@ def test_joint_drift_is_the_total_variation(spark, pairs):
     change = estimate_joint(counts).to_dense() - np.pad(TRUTH["p"], ((0, 2), (0, 0)))
     distance = np.abs(change).sum() / 2
     assert drift.exact == pairs.run["complete"]
-    by_group = dict(drift.by_group.collect())
+    by_group = dict(row[:2] for row in drift.by_group.collect())
     assert by_group == pytest.approx({"p": distance, None: 1})
     weights = counts.sum() + COUNTS["p"].sum(), COUNTS[None].sum()
     assert drift.total_variation == pytest.approx(np.average([distance, 1], weights=weights))
@@ -201,7 +201,7 @@ def test_density_drift_is_the_total_variation(spark, points):
     gap = DENSITY.pdf(grid[:, None], grid) - estimate_density(moved.u, moved.v).pdf(
         grid[:, None], grid
     )
-    assert dict(drift.by_group.collect()) == pytest.approx(
+    assert dict(row[:2] for row in drift.by_group.collect()) == pytest.approx(
         {1: np.abs(gap).mean() * 128, 2: 1}, abs=0.005
     )
     assert drift.cells.where("g = 1").agg(F.sum("before"), F.sum("after")).first() == pytest.approx(

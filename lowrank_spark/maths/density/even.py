@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from lowrank_spark.maths.arrays import Floats, Runner, run_here
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.edges import even_edges
-from lowrank_spark.maths.density.grid import Edges, Grid, GridFit
+from lowrank_spark.maths.density.grid import Edges, Grid, GridFit, on_all_edges
 from lowrank_spark.maths.density.plans import Plan, minimum_distance
 from lowrank_spark.maths.joint.localized import localized
 from lowrank_spark.maths.joint.paper import algorithm_1
@@ -56,9 +56,9 @@ class EvenGrids:
         if len(plans) == 1 or not held_out.any() or not (first + second).any():
             return plans[0]
         grids = [self.fit(plan, first, second).grid for plan in plans]
-        x, y = (np.unique(np.concatenate([g.edges[axis] for g in grids])) for axis in (0, 1))
-        masses = np.array([grid.on((x, y)).mass.ravel() for grid in grids])
-        empirical = Grid(self.edges, held_out / held_out.sum()).on((x, y)).mass.ravel()
+        grids = on_all_edges(*grids)
+        masses = np.array([grid.mass.ravel() for grid in grids])
+        empirical = Grid(self.edges, held_out / held_out.sum()).on(grids[0].edges).mass.ravel()
         return plans[minimum_distance(masses, empirical)]
 
     def _snapped(self, plan: Plan, axis: int) -> Floats:

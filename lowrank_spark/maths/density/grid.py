@@ -37,6 +37,13 @@ class Grid:
         return Grid(edges, mass)
 
 
+def on_all_edges(*grids: Grid | None) -> list[Grid]:
+    """Each grid, cut at the edges of all. One that is missing has no mass."""
+    x, y = (np.unique(np.concatenate([g.edges[axis] for g in grids if g])) for axis in (0, 1))
+    nothing = Grid((x, y), np.zeros((len(x) - 1, len(y) - 1)))
+    return [grid.on((x, y)) if grid else nothing for grid in grids]
+
+
 @dataclass(frozen=True)
 class GridFit:
     """An estimate with the evidence for it."""

@@ -51,7 +51,7 @@ def estimate_joint(
     [[0.3, 0.1], [0.45, 0.15]]
     """
     options = Options(method=method, seed=seed, alpha=alpha, N=N)
-    fit, _ = _fit(split_counts(_checked(counts), seed), options, run_here)
+    fit, _ = fit_counts(split_counts(_checked(counts), seed), options, run_here)
     return JointEstimate(fit.matrix, fit.rank)
 
 
@@ -59,7 +59,7 @@ def fit_and_test(
     split: SplitCounts, options: Options, run: Runner = run_here
 ) -> tuple[Fit, HeldOut | None]:
     """The estimate from all counts, and the test error of its like from the training counts."""
-    fit, trained = _fit(split, options, run)
+    fit, trained = fit_counts(split, options, run)
     training = split.matrix(*TRAINING)
     if training.nnz == 0:
         return fit, None
@@ -80,7 +80,10 @@ def fit_parts(split: SplitCounts, parts: tuple[int, ...], options: Options, run:
     return histogram(split.matrix(*parts))
 
 
-def _fit(split: SplitCounts, options: Options, run: Runner) -> tuple[Fit, Callable[[], Factored]]:
+def fit_counts(
+    split: SplitCounts, options: Options, run: Runner
+) -> tuple[Fit, Callable[[], Factored]]:
+    """The estimate from all counts, and a way to get its like from the training counts."""
     if options.method == "auto":
         counts, training = split.matrix(*EVERYTHING), split.matrix(*TRAINING)
         if training.nnz == 0:

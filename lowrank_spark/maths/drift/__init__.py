@@ -1,0 +1,1 @@
+"""Whether two samples differ by more than sampling alone would make them."""

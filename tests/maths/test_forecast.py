@@ -1,0 +1,121 @@
+from itertools import pairwise
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from streams import PLACES, USERS, by_period, habits, stream
+
+from lowrank_spark import estimate_joint
+from lowrank_spark.maths.arrays import run_here
+from lowrank_spark.maths.density.axis import Axis
+from lowrank_spark.maths.density.edges import locate
+from lowrank_spark.maths.density.methods import Counted
+from lowrank_spark.maths.forecast import density, joint, mixed
+from lowrank_spark.maths.forecast.calibration import LEVELS, calibrate
+from lowrank_spark.maths.forecast.lesson import Lesson
+from lowrank_spark.maths.forecast.periods import FINEST, period_starts
+from lowrank_spark.maths.joint.conditional import tails_given_row
+from lowrank_spark.maths.joint.factored import Factored
+from lowrank_spark.maths.mixed.conditionals import on_intervals
+from lowrank_spark.maths.options import Options
+
+DAYS = 60
+EDGES = np.linspace(-8, 14, 67)
+
+
+def pairs(events):
+    split = by_period(events.a, events.b, events.t, (USERS, PLACES))
+    fit, tested = joint.forecast_or_fit(split, Options(), run_here)
+    return fit.matrix.dense(), estimate_joint(split.exact()).to_dense(), tested
+
+
+def divergence(truth, estimate):
+    """The mean over the rows, of y given x."""
+    return stats.entropy(truth, estimate, axis=1).mean()
+
+
+def grid(values):
+    cells = locate(EDGES, values.to_numpy())
+    return cells, Axis.empty(EDGES, (-8, 14), 1.0).seen(cells, values, values)
+
+
+def test_a_forecast_follows_habits_that_move():
+    forecast, plain, lesson = pairs(stream(range(DAYS), change=0.1))
+    truth = habits(DAYS, 0.1)
+    assert forecast.sum() == pytest.approx(1)
+    assert divergence(truth, forecast) < divergence(truth, plain) / 3
+    errors = lesson.held_out
+    assert errors.error < errors.decayed_error < errors.histogram_error
+
+
+def test_a_forecast_of_steady_habits_loses_little_to_the_ordinary_estimate():
+    forecast, plain, _ = pairs(stream(range(DAYS)))
+    assert divergence(habits(0), forecast) < divergence(habits(0), plain) + 0.01
+
+
+@pytest.mark.parametrize(("days", "a_day"), [(1, 3000), (2, 3000), (30, 5)])
+def test_too_short_a_history_gives_the_ordinary_estimate(days, a_day):
+    forecast, plain, tested = pairs(stream(range(days), a_day))
+    assert not isinstance(tested, Lesson)
+    np.testing.assert_array_equal(forecast, plain)
+
+
+def test_a_forecast_of_numbers_by_label_follows_their_level():
+    events = stream(range(DAYS), change=0.2)
+    cells, axis = grid(events.v)
+    split, axis = on_intervals(by_period(events.a, cells, events.t, (USERS, 66)), axis, Options())
+    fit, _ = mixed.forecast_or_fit(split, axis, Options(), run_here)
+    means = fit.distributions(np.arange(USERS)) @ (axis.edges[:-1] + axis.widths / 2)
+    # The mean of the whole history lags by 1.5.
+    assert np.abs(means - (3 + np.arange(USERS) % 4)) @ fit.shares < 0.4
+
+
+def test_a_forecast_density_follows_its_centre():
+    events = stream(range(DAYS), change=0.2)
+    (rows, x), (columns, y) = grid(events.u), grid(events.v)
+    counted = Counted.of(by_period(rows, columns, events.t, (66, 66)), (x, y), Options())
+    fit, _ = density.forecast_or_fit(counted, Options(), run_here)
+    edges = fit.grid.edges[1]
+    assert fit.grid.mass.sum(0) @ (edges[1:] + edges[:-1]) / 2 == pytest.approx(
+        3 + (events.a % 4).mean(), abs=0.25
+    )
+
+
+@given(
+    st.lists(st.integers(0, 10**6), min_size=1, max_size=400, unique=True),
+    st.sampled_from([1e-3, 1, 86400]),
+    st.sampled_from([-(10**6), 0, 1.7e9]),
+)
+def test_periods_are_few_never_empty_and_fine_at_the_end(ticks, scale, offset):
+    times = offset + scale * np.sort(ticks)
+    starts = period_starts(times, np.ones(len(times)))
+    sizes = np.bincount(np.searchsorted(starts, times, "right"))
+    assert all(a < b for a, b in pairwise(starts))
+    assert len(sizes) == len(starts) + 1 <= 64
+    assert sizes.min() > 0
+    assert sizes[-1] <= max(1, FINEST * len(times))
+
+
+@pytest.mark.parametrize("power", [0.5, 1, 3])
+def test_calibration_undoes_tails_that_are_too_bold_or_too_shy(power):
+    rng = np.random.default_rng(0)
+    sizes = rng.integers(1, 100, 100_000).astype(float)
+    tails = rng.random(len(sizes)) ** np.where(sizes < 50, power, 1)
+    calibration = calibrate(tails, np.ones(len(sizes)), sizes, (0, 0))
+    shown = LEVELS >= 0.05
+    np.testing.assert_allclose(calibration.ranks[0, shown], LEVELS[shown] ** (1 / power), atol=0.01)
+    np.testing.assert_allclose(calibration.ranks[-1, shown], LEVELS[shown], atol=0.01)
+
+
+@pytest.mark.parametrize("width", [40, 5000])
+def test_tails_within_a_wide_row_are_those_of_sorting_it(width):
+    rng = np.random.default_rng(0)
+    left, right = rng.dirichlet([1] * 3, 20), rng.dirichlet([0.5] * width, 3).T
+    matrix = Factored(left, right, sp.csr_array((20, width)))
+    rows, columns = np.repeat(np.arange(20), 10), np.tile(np.arange(10), 20)
+    dense = matrix.dense()
+    expected = np.sum(dense[rows] * (dense[rows] <= dense[rows, columns][:, None]), axis=1)
+    np.testing.assert_allclose(tails_given_row(matrix, rows, columns), expected, 0.15, 0.005)

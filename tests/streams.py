@@ -1,0 +1,42 @@
+"""Events whose habits change as the days go by, as a table and as counts by period."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from lowrank_spark.maths.forecast.periods import period_starts
+from lowrank_spark.maths.split import split_counts
+
+USERS, PLACES = 60, 24
+
+
+def habits(day, change=0.0):
+    """The chance of each place for each user. Tastes move round by `change` places a day."""
+    offsets = np.arange(PLACES) - (6 * (np.arange(USERS) % 4)[:, None] + change * day)
+    chances = np.exp(3 * np.cos(2 * np.pi * offsets / PLACES))
+    return chances / chances.sum(1, keepdims=True)
+
+
+def stream(days, a_day=300, change=0.0, seed=0):
+    """Columns `t` (the day), labels `a` and `b`, and numbers `u` and `v`; `change` lifts `v`."""
+    rng, tables = np.random.default_rng(seed), []
+    activity = 1 / np.arange(3, USERS + 3)
+    for day in days:
+        a = rng.choice(USERS, a_day, p=activity / activity.sum())
+        b = (habits(day, change)[a].cumsum(1) < rng.random((a_day, 1))).sum(1)
+        u, v = rng.normal([0, change * day / 4], 1, (a_day, 2)).T
+        tables.append(pd.DataFrame({"t": day, "a": a, "b": b, "u": u, "v": v + a % 4}))
+    table = pd.concat(tables, ignore_index=True)
+    return table.assign(day=(pd.Timestamp("2026-01-01") + pd.to_timedelta(table.t, "D")).dt.date)
+
+
+def by_period(rows, columns, times, shape, starts=None):
+    """What the Spark stages make of events at these indices."""
+    if starts is None:
+        starts = period_starts(*(v.astype(float) for v in np.unique(times, return_counts=True)))
+    split = split_counts(sp.csr_array((np.ones(len(rows), int), (rows, columns)), shape), 0)
+    cube = np.zeros((len(starts) + 1, *shape), int)
+    np.add.at(cube, (np.searchsorted(starts, times, "right"), rows, columns), 1)
+    return replace(split, periods=cube[:, split.rows, split.columns])
