@@ -161,6 +161,11 @@ scores = density.score(model.score(events), prefix="d_")
 mixed = fit_mixed(events, "a", "b", weight="n")
 scores = mixed.score(scores, given="x", prefix="m_")
 assert mixed.drift(mixed).total_variation == 0
+timed = events.selectExpr("*", "explode(sequence(1, 9)) AS t")
+forecast = fit_joint(timed, "a", "b", weight="n", time_column="t", forecast=True)
+assert forecast.run["forecast_groups"] == 1
+assert forecast.score(events, given="x").where("tail_probability > 0").count() == events.count()
+assert forecast.drift(model).labels.count() == 40
 mixed.register(prefix="m_")
 assert spark.sql("SELECT m_conditional_quantile(0, 0.9)").first()[0] > 0
 assert mixed.sample(10).count() == 10
