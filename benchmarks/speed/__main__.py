@@ -16,7 +16,7 @@ from lowrank_spark.cli.demo import flights
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("cases", nargs="*")
 parser.add_argument(
-    "--folder", type=Path, default=Path("output/benchmarks"), help="for 8 GB of events"
+    "--folder", type=Path, default=Path("output/benchmarks"), help="for 9 GB of events"
 )
 options = parser.parse_args()
 options.folder.mkdir(parents=True, exist_ok=True)

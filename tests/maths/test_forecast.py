@@ -13,7 +13,7 @@ from lowrank_spark.maths.arrays import run_here
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.edges import locate
 from lowrank_spark.maths.density.methods import Counted
-from lowrank_spark.maths.forecast import density, joint, mixed
+from lowrank_spark.maths.forecast import density, joint, mixed, trials
 from lowrank_spark.maths.forecast.calibration import LEVELS, calibrate
 from lowrank_spark.maths.forecast.lesson import Lesson
 from lowrank_spark.maths.forecast.periods import FINEST, period_starts
@@ -49,6 +49,13 @@ def test_a_forecast_follows_habits_that_move():
     assert divergence(truth, forecast) < divergence(truth, plain) / 3
     errors = lesson.held_out
     assert errors.error < errors.decayed_error < errors.histogram_error
+
+
+def test_trials_on_a_sample_of_the_cells_teach_nearly_as_much(monkeypatch):
+    events, truth = stream(range(DAYS), change=0.1), habits(DAYS, 0.1)
+    whole = divergence(truth, pairs(events)[0])
+    monkeypatch.setattr(trials, "_MOST_CELLS", 100)  # which leaves some rows without any
+    assert divergence(truth, pairs(events)[0]) < 1.3 * whole
 
 
 def test_a_forecast_of_steady_habits_loses_little_to_the_ordinary_estimate():

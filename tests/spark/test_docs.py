@@ -33,7 +33,9 @@ def test_the_demo_beats_counting_and_draws_the_delays(demo):
     assert (folder / "output/demo/delays.png").read_bytes()[1:4] == b"PNG"
 
 
-@pytest.mark.parametrize("page", ["README.md", *(f"docs/{n}.md" for n in ("api", "sql", "mixed", "nightly"))])
+@pytest.mark.parametrize(
+    "page", ["README.md", *(f"docs/{n}.md" for n in ("api", "sql", "mixed", "nightly"))]
+)
 def test_the_examples_run(spark, demo, page):
     # The JVM's working directory cannot change, so the examples' paths do.
     text = (ROOT / page).read_text().replace('"output/', f'"{demo[0]}/output/')

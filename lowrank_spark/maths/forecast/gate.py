@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import minimize
-from scipy.special import softmax
+from scipy.special import kl_div, softmax
 
 from lowrank_spark.maths.arrays import Flags, Floats, Integers
 
@@ -113,7 +113,7 @@ def _burst(outcomes: Outcomes, gate: Gate) -> float:
     """
     events, probability = outcomes.events, outcomes.blended(gate.weights(outcomes.clues))
     expected = outcomes.label_events[outcomes.labels] * probability + 1
-    return float(max(1, 2 * np.mean(events * np.log(events / expected) - events + expected)))
+    return float(max(1, 2 * np.mean(kl_div(events, expected))))
 
 
 def _best_gate(outcomes: Outcomes, burst: float) -> Gate:
