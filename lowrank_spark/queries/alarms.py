@@ -49,7 +49,8 @@ def _of_new_labels(rows: WorkingRows, foreign: Mapping[str, Column]) -> Column:
     is_new_x = rows["x_events"].isNull() | foreign["x"]
     is_new_y = rows["among_all"].isNull() | foreign.get("y", F.lit(False))
     for_x = F.when(is_new_x, _for_being_new(rows["new_x"])).otherwise(1.0)
-    return for_x * F.when(is_new_y, _for_being_new(rows["new_y"])).otherwise(rows["among_all"])
+    for_y = F.when(is_new_y, _for_being_new(rows["new_y"])).otherwise(rows["among_all"])
+    return F.least(for_x, for_y)
 
 
 def _for_being_new(share: Column) -> Column:

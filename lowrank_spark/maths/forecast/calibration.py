@@ -15,11 +15,10 @@ LEVELS = 10.0 ** (-np.arange(12 * STEPS_IN_A_DECADE + 1) / STEPS_IN_A_DECADE)
 """The forecast's own tail probabilities at which the ranks are kept."""
 
 NEW_LABELS_PART = 0.2
-"""Of the alarms, the most that new labels get for being new. A new y has the tail probability
-share / NEW_LABELS_PART, where share is that of such events; a new x has that times the tail of its
-y among all events. So they are alarming where they never come, and ordinary where they come daily.
+"""Of the alarms, the most that new labels of one axis get for being new. Their tail probability is
+share / NEW_LABELS_PART, where share is that of such events. So they are alarming where they never
+come, and ordinary where they come daily. A new x has the tail of its y among all, if that is less.
 """
-
 MOST_CLASSES = 4
 _CELLS_IN_A_CLASS = 3000  # at least; 1% of them is then known to within a fifth
 _PRIOR_EVENTS = 50.0  # that agree with the forecast, and order what is rarer than all held out
@@ -54,7 +53,7 @@ def calibrate(
 
 def _among_all(ranks: Floats, new_x: float, new_y: float) -> Floats:
     """Ranks among the events of known labels, as ranks among those of new labels too."""
-    below = np.minimum(new_x, ranks * max(new_x, NEW_LABELS_PART))
+    below = new_x * np.where(new_x < NEW_LABELS_PART * ranks, 1, ranks)
     below += new_y * (new_y < NEW_LABELS_PART * ranks)
     all_events = (1 - new_x) * (1 - new_y) * ranks + below
     return np.asarray(all_events / all_events[:, :1])
