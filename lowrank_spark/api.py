@@ -37,6 +37,7 @@ def fit_joint(
     keep_nulls: bool = False,
     alpha: float | None = None,
     N: float | None = None,
+    max_rank: int | None = None,
     denoise_on: str = "auto",
     driver_cells: int = DRIVER_CELLS,
     **run: Unpack[RunKeywords],
@@ -57,6 +58,8 @@ def fit_joint(
             split, so that held-out events are independent of the rest.
         keep_nulls: treat null as a label, rather than dropping and counting such events.
         alpha, N: the constants of the paper's Algorithm 1, for method "paper".
+        max_rank: the highest rank to try, in place of what a budget of time and memory allows. The
+            summary says where either binds.
         denoise_on: "driver" or "executors", to overrule the choice by size.
         driver_cells: the most non-zero cells that the driver is to hold, at about 400 bytes each.
             Beyond it they stay on the executors.
@@ -84,6 +87,7 @@ def fit_joint(
         keep_nulls=keep_nulls,
         alpha=alpha,
         N=N,
+        max_rank=max_rank,
         denoise_on=denoise_on,
         driver_cells=driver_cells,
         **run,

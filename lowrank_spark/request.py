@@ -37,6 +37,7 @@ ALARM_LEVEL = 0.01
 _ONLY_FOR = {
     "keep_nulls": ("joint", "mixed"),
     "N": ("joint", "mixed"),
+    "max_rank": ("joint",),
     "driver_cells": ("joint", "mixed"),
     "x_bounds": ("density",),
     "y_bounds": ("density", "mixed"),

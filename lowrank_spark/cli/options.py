@@ -61,6 +61,7 @@ OPTIONS = (
     Option("N", float, "N", "the paper's N, for method paper"),
     Option("K", int, "K", "the rank, for methods paper and localized"),
     Option("beta", float, "B", "the smoothness, for methods paper and localized"),
+    Option("max_rank", int, "N", "the highest rank to try; by default what a budget allows"),
     Option("denoise_on", str, "PLACE", f"{', '.join(PLACES)}; the default is auto, by size"),
     Option("driver_cells", int, "N", "the most non-zero cells that the driver holds"),
 )

@@ -85,6 +85,8 @@ def _run(source: Source, spec: Spec, totals: Tally, groups: Sequence[GroupRow]) 
         held_out_events=sum(held_out),
         held_out_error=_mean_error([group.held_out_error for group in groups], held_out),
         histogram_error=_mean_error([group.histogram_error for group in groups], held_out),
+        smoothed_error=_mean_error([group.smoothed_error for group in groups], held_out),
+        rank_limited=any(group.rank_limited for group in groups),
         source=source.name,
         source_version=source.version,
         rows_read=totals.rows_read,
@@ -108,12 +110,13 @@ def _as_forecast(run: Run, groups: Sequence[GroupRow], periods: Periods) -> Run:
         held_out_events=sum(events),
         held_out_error=_mean_error([group.held_out_error for group, _ in tried], events),
         histogram_error=_mean_error([group.histogram_error for group, _ in tried], events),
+        smoothed_error=None,
         decayed_error=_mean_error([trials.decayed_error for _, trials in tried], events),
     )
 
 
 def _mean_error(errors: Sequence[float | None], events: Sequence[int]) -> float | None:
     """A group without held-out events has no error, and no weight."""
-    if not any(events):
+    if all(error is None for error in errors):
         return None
     return float(np.average([error or 0.0 for error in errors], weights=events))

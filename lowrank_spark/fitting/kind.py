@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame
 from lowrank_spark.maths.arrays import Runner
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.forecast.lesson import Lesson, Tested
-from lowrank_spark.maths.joint.blocks import BlockRecord, Spectrum
+from lowrank_spark.maths.joint.blocks import BlockRecord, Fit, Spectrum
 from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import SplitCounts
 from lowrank_spark.stages.grids import GroupAxes
@@ -94,6 +94,8 @@ def describe(
         held_out_events=held_out.events if held_out else 0,
         held_out_error=held_out.error if held_out else None,
         histogram_error=held_out.histogram_error if held_out else None,
+        smoothed_error=held_out.smoothed_error if held_out else None,
+        rank_limited=isinstance(fit, Fit) and fit.limited,
         singular_values=fit.pooled.values.tolist() if fit.pooled else None,
         threshold=fit.pooled.threshold if fit.pooled else None,
         blocks=[_block_row(block) for block in fit.blocks],

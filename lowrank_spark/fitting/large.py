@@ -21,9 +21,9 @@ from lowrank_spark.maths.forecast.joint import Forecast, Outlook, learn_joint, v
 from lowrank_spark.maths.forecast.lesson import Tested
 from lowrank_spark.maths.forecast.trials import make_trials
 from lowrank_spark.maths.joint import listing, projection
-from lowrank_spark.maths.joint.blocks import Fit, Spectrum
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.mixture import Mixture, project
+from lowrank_spark.maths.joint.ranks import Ensemble, Part, affordable_rank
 from lowrank_spark.maths.split import EVERYTHING, TRAINING, SplitCounts
 from lowrank_spark.stages.bands import Sums, add_up, as_band, into_bands, map_bands
 from lowrank_spark.stages.collect import send
@@ -48,10 +48,10 @@ def fit(counts: DataFrame, labels: pa.Table, spec: Spec) -> Fitted:
     log.info("Fitting a core of %s rows on the driver", f"{len(core_rows):,}")
     core = _collect_rows(bands, core_rows)
     table = _Table(bands, shape, core, sample_rows)
-    forecast = _forecast(table, seed) if spec.forecast is not None else None
-    recipe, pooled, tested = forecast or _ordinary(table, seed)
-
-    evidence = Fit(recipe.mixture, recipe.mixture, recipe.mixture.left.shape[1], pooled=pooled)
+    most_rank = spec.options.max_rank or affordable_rank(shape, int(cells.sum()))
+    forecast = _forecast(table, most_rank, seed) if spec.forecast is not None else None
+    recipe, ensemble, tested = forecast or _ordinary(table, most_rank, seed)
+    evidence = ensemble.evidence(recipe.mixture, recipe.mixture)
     return _list(bands, recipe, describe(0, int(events.sum()), shape, evidence, tested), seed)
 
 
@@ -65,18 +65,32 @@ class _Table:
     """Those of them that are a fair sample."""
 
 
-def _ordinary(table: _Table, seed: int) -> tuple[projection.Recipe, Spectrum, Tested]:
+_Learnt = tuple[projection.Recipe, Ensemble, Tested]
+
+
+def _ordinary(table: _Table, most_rank: int, seed: int) -> _Learnt:
     core, width = table.core, table.shape[1]
-    pooled, mixture = projection.fit_core(as_band(core, width)[1], seed)
+    ensemble = projection.fit_core(as_band(core, width)[1], most_rank, seed)
     for _ in range(_TRAINING_PASSES):
-        (mixture,) = _spread(table, [mixture], lambda band: [band.matrix(*TRAINING)])
+        ensemble = _spread_parts(table, ensemble, TRAINING)
     sample = core.filter(np.isin(core["x_index"].to_numpy(), table.sample_rows))
-    weights, held_out = projection.weigh_and_test(mixture, *as_band(sample, width))
-    (mixture,) = _spread(table, [mixture], lambda band: [band.matrix(*EVERYTHING)])
-    return projection.Blend(mixture.factors(), weights), pooled, held_out
+    weights, held_out = projection.weigh_and_test(ensemble, *as_band(sample, width))
+    ensemble = _spread_parts(table, ensemble, EVERYTHING)
+    return projection.Blend(ensemble.bases(), weights), ensemble, held_out
 
 
-def _forecast(table: _Table, seed: int) -> tuple[projection.Recipe, Spectrum, Tested] | None:
+def _spread_parts(table: _Table, ensemble: Ensemble, of_split: tuple[int, ...]) -> Ensemble:
+    distinct = [part.distinct for part in ensemble.parts]
+
+    def counts_of(band: SplitCounts) -> list[sp.csr_array]:
+        counts = band.matrix(*of_split)
+        return [counts.sign() if is_distinct else counts for is_distinct in distinct]
+
+    mixtures = _spread(table, [part.mixture for part in ensemble.parts], counts_of)
+    return replace(ensemble, parts=list(map(Part, mixtures, distinct)))
+
+
+def _forecast(table: _Table, most_rank: int, seed: int) -> _Learnt | None:
     """The trials are held on the core, with the trend of y from all rows."""
     width = table.shape[1]
     core_rows, core = as_band(table.core, width)
@@ -85,11 +99,11 @@ def _forecast(table: _Table, seed: int) -> tuple[projection.Recipe, Spectrum, Te
     sample = np.searchsorted(core_rows, table.sample_rows)
     if not (trials := make_trials(history, "xy", sample)):
         return None
-    lesson, pooled, mixtures = learn_joint(trials, seed)
+    lesson, ensemble, mixtures = learn_joint(trials, most_rank, seed)
     for _ in range(_TRAINING_PASSES):
         mixtures = _spread(table, mixtures, lambda band: views(History.of(band, by_period.T)))
     outlook = Outlook.of(history, mixtures)
-    return Forecast(mixtures[0].factors(), outlook, lesson, by_period.T), pooled, lesson
+    return Forecast(mixtures[0].factors(), outlook, lesson, by_period.T), ensemble, lesson
 
 
 def _column_counts(_: Integers, band: SplitCounts) -> Sums:

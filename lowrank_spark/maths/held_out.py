@@ -25,6 +25,8 @@ class HeldOut:
     histogram_error: float
     decayed_error: float | None = None
     """Of a forecast: the loss of counts that fade at their best half-life."""
+    smoothed_error: float | None = None
+    """Of another joint: the loss of counts under Kneser-Ney smoothing."""
 
 
 def known(
@@ -48,8 +50,9 @@ def compare(
     validation: sp.csr_array,
     test: sp.csr_array,
     cell_area: Probability | None = None,
+    smoothed: Probability | None = None,
 ) -> HeldOut | None:
-    """Score two estimates from the training counts on the test counts, if there are any.
+    """Score estimates from the training counts on the test counts, if there are any.
 
     An estimate with zeros has an infinite log loss, so each one is first mixed with
     the positive `fallback`, in the share that suits it best on the validation counts. With
@@ -61,14 +64,16 @@ def compare(
     tested = row_indices(test), test.indices
     validated = row_indices(validation), validation.indices
     offset = float(share @ np.log(cell_area(*tested))) if cell_area else 0.0
-    losses = []
-    for probability in (estimate, histogram):
+
+    def loss(probability: Probability) -> float:
         pair = np.column_stack([probability(*validated), fallback(*validated)])
         # One made-up event on each side keeps both shares positive.
         counts = np.append(validation.data, [1, 1])
         weights = best_weights(np.vstack([pair, np.eye(2)]), counts, np.full(2, counts.sum()))
-        mixed = np.column_stack([probability(*tested), fallback(*tested)]) @ (
-            weights / weights.sum()
-        )
-        losses.append(offset - float(share @ np.log(mixed)))
-    return HeldOut(int(test.data.sum()), losses[0], losses[1])
+        pair = np.column_stack([probability(*tested), fallback(*tested)])
+        return offset - float(share @ np.log(pair @ weights / weights.sum()))
+
+    errors = loss(estimate), loss(histogram)
+    return HeldOut(
+        int(test.data.sum()), *errors, smoothed_error=loss(smoothed) if smoothed else None
+    )

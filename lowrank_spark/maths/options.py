@@ -31,6 +31,7 @@ class Options:
     N: float | None = None
     K: int | None = None
     beta: float | None = None
+    max_rank: int | None = None
     x_bounds: Bounds | None = None
     y_bounds: Bounds | None = None
 
@@ -45,8 +46,10 @@ class Options:
                 raise InputError(f"{name} must be a number above 1, not {value!r}")
         self._only_for("K", "paper", "localized")
         self._only_for("beta", "paper", "localized")
-        if self.K is not None:
-            whole("K", self.K, least=1)
+        self._only_for("max_rank", "auto", "localized")
+        for name in ("K", "max_rank"):
+            if getattr(self, name) is not None:
+                whole(name, getattr(self, name), least=1)
         if self.beta is not None and not (isinstance(self.beta, Real) and 0 < self.beta <= 1):
             raise InputError(f"beta must be above 0 and at most 1, not {self.beta!r}")
 

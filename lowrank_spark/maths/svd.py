@@ -118,7 +118,9 @@ def _lanczos(matrix: Residual, rank: int, tolerance: float) -> tuple[Floats, Flo
     gram = LinearOperator((side, side), matrix.gram_times, dtype=float)
     rng = np.random.default_rng(0)
     try:
-        squares, vectors = eigsh(gram, rank, v0=rng.normal(size=side), tol=tolerance, maxiter=300)
+        squares, vectors = eigsh(
+            gram, rank, v0=rng.normal(size=side), tol=tolerance, maxiter=300, rng=rng
+        )
     except ArpackError:
         # Subspace iteration always ends. It is inexact only among values that nearly tie.
         basis = rng.normal(size=(side, min(side, 2 * rank + 8)))

@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 
 from lowrank_spark.printable import shown
 from lowrank_spark.queries.figures.distributions import distributions
-from lowrank_spark.queries.figures.heat_maps import density_maps, joint_maps
+from lowrank_spark.queries.figures.heat_maps import density_maps, joint_maps, rare_maps
 from lowrank_spark.queries.figures.nights import nights
 from lowrank_spark.queries.figures.spectra import spectra
 from lowrank_spark.queries.functions.of_joint import DEVIANCE
@@ -53,6 +53,7 @@ def report(estimate: Estimate) -> str:
         *(_largest_groups(estimate) if spec.group_by else ()),
         _tag("h2", "Observed and estimated"),
         _image(plot(estimate), "The counts beside the estimate"),
+        *(_rare_rows(estimate) if spec.kind == "joint" else ()),
         _tag("h2", "Signal and noise"),
         _image(spectra(estimate.largest_group), "Blocks and singular values"),
         '<div class="pair">',
@@ -68,6 +69,16 @@ def report(estimate: Estimate) -> str:
 def plot(estimate: Estimate) -> "Figure":
     """The page's main figure."""
     return _VIEWS[estimate.spec.kind].figure(estimate)
+
+
+def _rare_rows(estimate: Estimate) -> list[str]:
+    if (figure := rare_maps(estimate)) is None:
+        return []
+    return [
+        _tag("h2", "Rare rows"),
+        _tag("p", "Here counts say least, and the estimate differs from them most.", "note"),
+        _image(figure, "The counts of rare rows beside their estimate"),
+    ]
 
 
 def _monitored_days(estimate: Estimate) -> list[str]:

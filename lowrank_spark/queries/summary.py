@@ -2,6 +2,7 @@
 
 import math
 
+from lowrank_spark.maths.joint.fit import RANK_NOTICE
 from lowrank_spark.storage.run import Run
 
 _SHAPES = {
@@ -35,6 +36,12 @@ def error_lines(run: Run) -> list[str]:
     ours, counts, decayed = run.held_out_error, run.histogram_error, run.decayed_error
     if ours is None or counts is None:
         lines = ["Too few events to measure a held-out error."]
+    elif (smoothed := run.smoothed_error) is not None:
+        lines = [
+            f"Held-out error {ours:.3f} nats an event; the histogram's is {counts:.3f}, "
+            f"and that of smoothed counts {smoothed:.3f}.",
+            f"A new event is {_gain(smoothed - ours)} under smoothed counts.",
+        ]
     elif decayed is None:
         lines = [
             f"Held-out error {ours:.3f} nats an event; the histogram's is {counts:.3f}.",
@@ -46,7 +53,7 @@ def error_lines(run: Run) -> list[str]:
             f"that of counts is {counts:.3f}, and of decayed counts {decayed:.3f}.",
             f"A next event is {_gain(decayed - ours)} under decayed counts.",
         ]
-    return [*lines, *_too_short(run)]
+    return [*lines, *_too_short(run), *([RANK_NOTICE] if run.rank_limited else [])]
 
 
 def _gain(nats: float) -> str:

@@ -50,12 +50,14 @@ _TOTALS = {
     "rows": (_LONG, "Labels of x, or grid cells along x"),
     "columns": (_LONG, "Labels of y, or grid cells along y"),
     "rank": (_INT, "The rank of the low-rank part; null if there is none"),
+    "rank_limited": (pa.bool_(), "Whether a limit kept the rank from rising"),
     "complete": (pa.bool_(), "Whether every cell is listed"),
     "listed_cells": (_LONG, "Rows in the joint, density or mixed table"),
     "listed_mass": (_DOUBLE, "The probability of the listed cells"),
     "held_out_events": (_LONG, "Events on which the errors were measured"),
     "held_out_error": (_DOUBLE, "Log loss on held-out events, in nats an event"),
     "histogram_error": (_DOUBLE, "The same loss for the histogram"),
+    "smoothed_error": (_DOUBLE, "Joint: the same loss for counts under Kneser-Ney smoothing"),
 }
 _RUN = {"run_id": (_TEXT, "The lowrank_spark run that wrote this row")}
 

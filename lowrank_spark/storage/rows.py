@@ -139,6 +139,8 @@ class GroupRow:
     singular_values: list[float] | None
     threshold: float | None
     blocks: list[BlockRow]
+    rank_limited: bool | None = None
+    smoothed_error: float | None = None
     x_edges: list[float] | None = None
     y_edges: list[float] | None = None
     x_core: list[float] | None = None

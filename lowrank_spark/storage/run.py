@@ -31,6 +31,8 @@ class Run:
     held_out_events: int
     held_out_error: float | None
     histogram_error: float | None
+    rank_limited: bool | None = None
+    smoothed_error: float | None = None
     decayed_error: float | None = None
     forecast_groups: int | None = None
     period_starts: list[float] | None = None

@@ -64,7 +64,8 @@ def with_tails(grid: Grid, events: int, bounded: Sequence[bool]) -> Grid:
         else:
             first = max((old[-1] - old[0]) / doubling.sum(), 4 * np.spacing(np.abs(old).max()))
             reach = first * np.cumsum(doubling)
-            edges.append(np.concatenate([old[0] - reach[::-1], old, old[-1] + reach]))
+            top = np.nextafter(old[-1], np.inf)  # the greatest value stays in its cell
+            edges.append(np.concatenate([old[0] - reach[::-1], old[:-1], [top], top + reach]))
             beyond = np.outer(tail, mass.sum(0))
             mass = np.vstack([beyond[::-1], (1 - 2 * tail.sum()) * mass, beyond])
         mass = mass.T

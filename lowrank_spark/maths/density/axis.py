@@ -77,6 +77,7 @@ def _rounding_step(least: Floats, greatest: Floats, events: Integers) -> float:
         return 0.0
     step = float(np.quantile(gaps, 0.5, weights=weights, method="inverted_cdf"))
     alike = np.average(np.abs(gaps - step) <= step / 10, weights=weights) > 0.5
-    steps = ((greatest - least) / step)[events > 1]
-    whole = len(steps) > 0 and np.abs(steps - np.rint(steps)).max() < 1e-3 and steps.max() < 1e9
+    spreads = (greatest - least)[events > 1]
+    whole = len(spreads) > 0 and spreads.max() < 1e9 * step
+    whole = whole and np.abs(spreads / step - np.rint(spreads / step)).max() < 1e-3
     return step if alike and (whole or len(gaps) >= _MANY_GAPS) else 0.0

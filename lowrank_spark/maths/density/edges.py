@@ -7,6 +7,7 @@ from lowrank_spark.maths.density.sketch import Sketch
 
 _LEAF_SHARE = 1 / 32
 _BESIDE_ATOM = 1 / 1024  # the share of other events that may lie in a point mass's segment
+_NARROWEST = 2.0**-256  # of the range; values that underflow would otherwise get no finite density
 
 
 def locate(edges: Floats, values: Floats) -> Integers:
@@ -64,7 +65,7 @@ def _segments(sketch: Sketch, low: float, high: float, most: float) -> tuple[Flo
         end = np.inf if stop == high else stop
         share, middle = sketch.share_below(end) - sketch.share_below(start), (start + stop) / 2
         crowded = share > most and share - sketch.largest_atom(start, end) > _BESIDE_ATOM
-        if crowded and start < middle < stop:
+        if crowded and start < middle < stop and stop - start > _NARROWEST * (high - low):
             pending += [(middle, stop), (start, middle)]
         elif share == 0 and shares[-1:] == [0]:
             knots[-1] = stop

@@ -1,4 +1,8 @@
-"""A small summary of one numeric column that does not depend on the order of its rows."""
+"""A small summary of one numeric column that does not depend on the order of its rows.
+
+Values fall in buckets by their leading bits. That suits any scale but not any offset: a burst of
+timestamps shares one bucket. So buckets that prove crowded are cut again, by more bits.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,17 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_spark.maths.arrays import Floats, Integers
+from lowrank_spark.maths.arrays import Flags, Floats, Integers
 
-_SPLITTER = 2.0**42 + 1
+PRECISIONS = (11, 23, 35, 47)
+"""The significant bits of each pass. Values that agree in more differ by rounding errors only."""
+
+_CROWDED_SHARE, _CROWDED_EVENTS = 1 / 512, 8
 
 
-def bucket(value: Any) -> Any:
-    """`value` rounded to 11 significant bits, for NumPy arrays and Spark columns alike.
+def bucket(value: Any, bits: int) -> Any:
+    """`value` rounded to so many significant bits, for NumPy arrays and Spark columns alike.
 
     This is Veltkamp's splitting. Its three exactly rounded operations give the same bits anywhere.
     """
-    scaled = value * _SPLITTER
+    scaled = value * (2.0 ** (53 - bits) + 1)
     return scaled - (scaled - value)
 
 
@@ -31,9 +38,40 @@ class Sketch:
     @classmethod
     def of(cls, values: Floats) -> "Sketch":
         ordered = np.sort(values)
-        starts = np.flatnonzero(np.diff(bucket(ordered), prepend=-np.inf))
+        begins = np.diff(bucket(ordered, PRECISIONS[0]), prepend=-np.inf) != 0
+        sketch = cls._of_sorted(ordered, begins)
+        for bits in PRECISIONS[1:]:
+            if sketch.crowded(bits).any():
+                begins[1:] |= np.diff(bucket(ordered, bits)) != 0
+                sketch = sketch.refined(bits, cls._of_sorted(ordered, begins))
+        return sketch
+
+    @classmethod
+    def _of_sorted(cls, ordered: Floats, begins: Flags) -> "Sketch":
+        starts = np.flatnonzero(begins)
         stops = np.append(starts[1:], len(ordered))
         return cls(ordered[starts], ordered[stops - 1], stops - starts)
+
+    def crowded(self, bits: int) -> Flags:
+        """The buckets that hold many events, and that so many bits would cut."""
+        many = self.events >= max(_CROWDED_SHARE * self.events.sum(), _CROWDED_EVENTS)
+        return np.asarray(many & (bucket(self.lows, bits) != bucket(self.highs, bits)))
+
+    def refined(self, bits: int, finer: "Sketch") -> "Sketch":
+        """With the buckets of `finer` in place of the crowded ones that hold them."""
+        owners = np.searchsorted(self.lows, finer.lows, "right") - 1
+        taken = (owners >= 0) & self.crowded(bits)[owners] & (finer.highs <= self.highs[owners])
+        kept = ~np.isin(np.arange(len(self.lows)), owners[taken])
+        lows, highs, events = (
+            np.append(own[kept], other[taken])
+            for own, other in zip(self._columns, finer._columns, strict=True)
+        )
+        order = np.argsort(lows)
+        return Sketch(lows[order], highs[order], events[order])
+
+    @property
+    def _columns(self) -> tuple[Floats, Floats, Integers]:
+        return self.lows, self.highs, self.events
 
     @property
     def low(self) -> float:
@@ -62,5 +100,6 @@ class Sketch:
     def largest_atom(self, low: float, high: float) -> float:
         """The largest share held by a bucket of one value in [low, high)."""
         start, stop = np.searchsorted(self.lows, [low, high])
-        single = self.lows[start:stop] == self.highs[start:stop]
+        lows, highs = self.lows[start:stop], self.highs[start:stop]
+        single = bucket(lows, PRECISIONS[-1]) == bucket(highs, PRECISIONS[-1])
         return float(self.events[start:stop][single].max(initial=0) / self.events.sum())

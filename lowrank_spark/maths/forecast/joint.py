@@ -30,13 +30,13 @@ from lowrank_spark.maths.forecast.lesson import (
 )
 from lowrank_spark.maths.forecast.trials import Trial, make_trials
 from lowrank_spark.maths.held_out import known
-from lowrank_spark.maths.joint.auto import first_mixture
 from lowrank_spark.maths.joint.baselines import marginal
-from lowrank_spark.maths.joint.blocks import Fit, Spectrum
+from lowrank_spark.maths.joint.blocks import Fit
 from lowrank_spark.maths.joint.conditional import tails_given_row
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.fit import fit_and_test
-from lowrank_spark.maths.joint.mixture import Mixture, enlarge, refine
+from lowrank_spark.maths.joint.mixture import Mixture, refine
+from lowrank_spark.maths.joint.ranks import Ensemble, affordable_rank, choose_ensemble
 from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import FIRST, SECOND, TEST, VALIDATION, SplitCounts
 
@@ -55,14 +55,16 @@ def views(history: History) -> list[sp.csr_array]:
     return [history.total, history.total.sign(), history.weighted(_fading(history))]
 
 
-def learn_joint(trials: Sequence[Trial], seed: int) -> tuple[Lesson, Spectrum, list[Mixture]]:
-    """The lesson, and the mixtures as they stood at the last trial."""
-    pooled, mixtures = _first_mixtures(trials[0].past, seed)
+def learn_joint(
+    trials: Sequence[Trial], most_rank: int, seed: int
+) -> tuple[Lesson, Ensemble, list[Mixture]]:
+    """The lesson, the evidence for the ranks, and the mixtures as they stood at the last trial."""
+    ensemble, mixtures = _first_mixtures(trials[0].past, most_rank, seed)
     rivals = []
     for trial in trials:
         mixtures = followed(mixtures, trial.past)
         rivals.append(Outlook.of(trial.past, mixtures).rivals(trial.rows, trial.band))
-    return learn(trials, rivals, AXES), pooled, mixtures
+    return learn(trials, rivals, AXES), ensemble, mixtures
 
 
 def forecast_or_fit(split: SplitCounts, options: Options, run: Runner) -> tuple[Fit, Tested]:
@@ -70,12 +72,13 @@ def forecast_or_fit(split: SplitCounts, options: Options, run: Runner) -> tuple[
     history = History.of(split)
     if not (trials := make_trials(history, AXES.labelled)):
         return fit_and_test(split, options, run)
-    lesson, pooled, mixtures = learn_joint(trials, options.seed)
+    most_rank = options.max_rank or affordable_rank(split.shape, split.size)
+    lesson, ensemble, mixtures = learn_joint(trials, most_rank, options.seed)
     mixtures = followed(mixtures, history)
     outlook = Outlook.of(history, mixtures)
     recipe = Forecast(mixtures[0].factors(), outlook, lesson, column_counts(split))
     matrix = recipe.band(np.arange(split.shape[0]), split)
-    return Fit(matrix, recipe.mixture, mixtures[0].rank, pooled=pooled), lesson
+    return ensemble.evidence(matrix, recipe.mixture), lesson
 
 
 def followed(mixtures: Sequence[Mixture], history: History) -> list[Mixture]:
@@ -184,11 +187,14 @@ class JointRivals:
         return tails_given_row(self.blended(weights, np.asarray(weights.any(0))), rows, columns)
 
 
-def _first_mixtures(history: History, seed: int) -> tuple[Spectrum, list[Mixture]]:
+def _first_mixtures(history: History, most_rank: int, seed: int) -> tuple[Ensemble, list[Mixture]]:
+    """One for each of the `views`, at the ranks that an ordinary estimate would choose."""
     split = history.dealt(seed)
     training = split.matrix(FIRST, SECOND, TEST)
-    pooled, plain = first_mixture(training, known(split.matrix(VALIDATION), training), seed)
-    return pooled, [plain, enlarge(plain, history.total.sign(), plain.rank), plain]
+    validation = known(split.matrix(VALIDATION), training)
+    ensemble = choose_ensemble(training, validation, most_rank, seed)
+    plain, distinct = (ensemble.highest(distinct) for distinct in (False, True))
+    return ensemble, [plain, distinct, ensemble.parts[0].mixture]
 
 
 def _fading(history: History) -> Floats:

@@ -1,7 +1,7 @@
 """Mix low-rank estimates with the counts, by weights learnt on held-out counts."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,14 +16,43 @@ from lowrank_spark.maths.arrays import (
     with_values,
 )
 from lowrank_spark.maths.joint.blocks import Block, Denoised
+from lowrank_spark.maths.joint.discounts import Discounts
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.weights import best_weights
 
 _CLASSES = 16  # class 0 has the unlisted cells; the others step by 4 in the expected count
 _PRIOR_EVENTS = 20.0  # how strongly a class is drawn to the weights of the whole table
-_FEWEST_HELD_OUT = 100  # with fewer events, a chance win costs more than a true one gains
+FEWEST_HELD_OUT = 100  # with fewer events, a chance win costs more than a true one gains
 _PARAMETER_COST = 2.0  # nats: twice Akaike's, since the weights are then used on other counts
 _INDEPENDENCE, _MIXTURE, _COUNTS = 0, 1, -3  # places among the candidates
+
+
+@dataclass(frozen=True)
+class Bases:
+    """The low-rank estimates for some rows; the main mixture of their counts comes first."""
+
+    products: Sequence[Factored]
+    distinct: Sequence[bool]
+    """Whether each is of distinct pairs, and so spreads only what the discounts take."""
+    discounts: Discounts
+    columns: Floats
+    """The marginal of the whole table's columns."""
+
+    def of_rows(self, rows: Integers) -> "Bases":
+        bands = [
+            Factored.product(p.left[rows] / p.left[rows].sum(), p.right) for p in self.products
+        ]
+        return replace(self, products=bands)
+
+
+@dataclass(frozen=True)
+class Weighed:
+    weights: Floats
+    """Shape (classes, candidates)."""
+    is_learnt: bool
+    """Whether they were learnt from the validation counts."""
+    score: float = 0.0
+    """The log-likelihood of those counts, less the cost of the parameters."""
 
 
 @dataclass(frozen=True)
@@ -31,8 +60,8 @@ class Candidates:
     """Rival predictions of every cell's probability.
 
     The `products`, independence first and the main mixture second, cover all cells. Four more cover
-    the listed cells alone: the localized SVD, the counts, the counts less one, and the mixture on
-    observed cells only, which lets pairs that cannot occur fall towards zero.
+    the listed cells alone: the localized SVD, the counts, what the discounts leave of them, and the
+    mixture on observed cells only, which lets pairs that cannot occur fall towards zero.
     """
 
     products: Sequence[Factored]
@@ -44,20 +73,25 @@ class Candidates:
 
     def combine(self, weights: Floats) -> Factored:
         """The estimate for `weights` of shape (classes, candidates)."""
-        left = np.hstack([w * p.left for w, p in zip(weights[0], self.products, strict=False)])
-        right = np.hstack([product.right for product in self.products])
+        used = [(w, p) for w, p in zip(weights[0], self.products, strict=False) if w > 0]
+        left = np.hstack([weight * product.left for weight, product in used])
+        right = np.hstack([product.right for _, product in used])
         cells = np.einsum("ek,ek->e", self.values, weights[self.classes])
         return Factored(left, right, with_values(self.listed, cells)).normalised()
+
+    def shares(self, weights: Floats) -> list[float]:
+        """How much of that estimate each of the `Bases` gives."""
+        return list(np.sum(weights * _totals(self), axis=0)[_MIXTURE : len(self.products)])
 
 
 def candidates(
     counts: sp.csr_array,
-    products: Sequence[Factored],
-    blocks: Sequence[Block],
-    denoised: Sequence[Denoised],
+    bases: Bases,
+    blocks: Sequence[Block] = (),
+    denoised: Sequence[Denoised] = (),
 ) -> Candidates:
     """List the observed cells and all of `blocks`, given how they depart from independence."""
-    events = counts.sum()
+    events, products = counts.sum(), _products(counts, bases)
     rows, columns, changes = [row_indices(counts)], [counts.indices], [np.zeros(counts.nnz)]
     for block, part in zip(blocks, denoised, strict=True):
         rows.append(np.repeat(block.rows, len(block.columns)))
@@ -68,11 +102,14 @@ def candidates(
 
     sample = Sampler(change)
     smooth = [sample(product.left, product.right) for product in products]
-    observed = values_at(counts, row_indices(change), change.indices)
+    observed, kept = (
+        values_at(table, row_indices(change), change.indices)
+        for table in (counts, bases.discounts.kept(counts))
+    )
     local = [
         np.maximum(smooth[_INDEPENDENCE] + change.data, 0),
         observed / events,
-        np.maximum(observed - 1, 0) / events,
+        kept / events,
         smooth[_MIXTURE] * (observed > 0),
     ]
     classes = np.clip(np.floor(np.log2(events * smooth[_MIXTURE]) / 2) + 4, 1, _CLASSES - 1)
@@ -82,8 +119,18 @@ def candidates(
     )
 
 
-def weigh(rivals: Candidates, validation: sp.csr_array) -> tuple[Floats, bool]:
-    """Weights of shape (classes, candidates), and whether they were learnt from `validation`.
+def _products(counts: sp.csr_array, bases: Bases) -> list[Factored]:
+    products = [Factored.product(bases.products[0].marginals[0][:, None], bases.columns[:, None])]
+    for product, distinct in zip(bases.products, bases.distinct, strict=True):
+        if distinct:
+            spread = bases.discounts.spread(counts, product)
+            product = Factored.product(spread.left / counts.sum(), spread.right)
+        products.append(product)
+    return products
+
+
+def weigh(rivals: Candidates, validation: sp.csr_array) -> Weighed:
+    """The weights that suit the `validation` counts.
 
     The choices, ever freer, are Stein's weights, the mixture alone, one learnt set of weights, and
     a set for each class. A freer one must pay for its parameters, or small tables would be fitted
@@ -91,8 +138,8 @@ def weigh(rivals: Candidates, validation: sp.csr_array) -> tuple[Floats, bool]:
     """
     events, width = validation.sum(), rivals.values.shape[1]
     stein = _stein_weights(rivals)
-    if events < _FEWEST_HELD_OUT:
-        return np.tile(stein, (_CLASSES, 1)), False
+    if events < FEWEST_HELD_OUT:
+        return Weighed(np.tile(stein, (_CLASSES, 1)), is_learnt=False)
     predictions, classes = _predictions(rivals, validation)
     totals = events * _totals(rivals)
     shared = best_weights(predictions, validation.data, totals.sum(0))
@@ -116,7 +163,7 @@ def weigh(rivals: Candidates, validation: sp.csr_array) -> tuple[Floats, bool]:
         for weights, count in zip(choices, parameters, strict=True)
     ]
     best = int(np.argmax(scores))
-    return choices[best], best >= 2
+    return Weighed(choices[best], best >= 2, scores[best])
 
 
 def _stein_weights(rivals: Candidates) -> Floats:
@@ -145,6 +192,6 @@ def _predictions(rivals: Candidates, validation: sp.csr_array) -> tuple[Floats, 
 
 def _totals(rivals: Candidates) -> Floats:
     totals = np.column_stack([np.bincount(rivals.classes, v, _CLASSES) for v in rivals.values.T])
-    products = len(rivals.products)
-    totals[0, :products] = np.maximum(1 - totals[:, :products].sum(0), 0)
+    whole = np.array([product.total for product in rivals.products])
+    totals[0, : len(whole)] = np.maximum(whole - totals[:, : len(whole)].sum(0), 0)
     return np.asarray(totals, dtype=float)

@@ -63,6 +63,8 @@ class Fit:
     rank: int | None = None
     blocks: Sequence[BlockRecord] = ()
     pooled: Spectrum | None = None
+    limited: bool = False
+    """Whether a limit kept the rank from rising."""
 
 
 def cut(counts: sp.csr_array, row_bins: Integers, column_bins: Integers) -> Iterator[Block]:

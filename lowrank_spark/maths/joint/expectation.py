@@ -16,6 +16,10 @@ Sides = tuple[Floats, Floats]
 """An array with a row for each row label, and one with a row for each column label."""
 
 
+def is_dense(shape: tuple[int, int], cells: int) -> bool:
+    return cells >= _DENSE * shape[0] * shape[1]
+
+
 class Cells:
     """A table of counts, held against one pair of non-negative factors after another."""
 
@@ -24,8 +28,7 @@ class Cells:
 
     @cached_property
     def _dense(self) -> Floats | None:
-        height, width = self._counts.shape
-        return self._counts.toarray() if self._counts.nnz >= _DENSE * height * width else None
+        return self._counts.toarray() if is_dense(self._counts.shape, self._counts.nnz) else None
 
     def log_likelihood(self, left: Floats, right: Floats) -> float:
         return float(self._counts.data @ np.log(self._sample(left, right)))

@@ -25,7 +25,8 @@ from lowrank_spark.maths.svd import (
     shrink,
 )
 
-_MOST_TRIPLETS = 256  # for one block; bounds the memory of the iterative solver
+MOST_RANK = 256
+"""Unless `max_rank` says otherwise. It bounds the time and the memory of the iterative solver."""
 
 
 def localized(
@@ -34,27 +35,33 @@ def localized(
     column_bins: Integers,
     seed: int,
     run: Runner = run_here,
+    max_rank: int | None = None,
 ) -> Fit:
     """The product of the marginals, plus whatever stands out of the noise in each block."""
     events = counts.sum()
     expected = Factored.product(counts.sum(1)[:, None], counts.sum(0)[:, None] / events)
     blocks = list(cut(counts, row_bins, column_bins))
-    denoised = denoise(blocks, expected, seed, run)
+    most = max_rank or MOST_RANK
+    denoised = denoise(blocks, expected, seed, run, most)
     matrix = assemble(expected, blocks, denoised).normalised()
     rank = min(1 + max(part.spectrum.rank for part in denoised), *counts.shape)
-    return Fit(matrix, matrix, rank, records(blocks, denoised))
+    pairs = zip(blocks, denoised, strict=True)
+    limited = any(part.spectrum.rank == most < min(block.counts.shape) for block, part in pairs)
+    return Fit(matrix, matrix, rank, records(blocks, denoised), limited=limited)
 
 
-def denoise(blocks: Sequence[Block], expected: Factored, seed: int, run: Runner) -> list[Denoised]:
+def denoise(
+    blocks: Sequence[Block], expected: Factored, seed: int, run: Runner, most: int
+) -> list[Denoised]:
     """The signal in each block's counts less the `expected` counts (non-negative factors)."""
     residuals = [
         Residual(b.counts, expected.left[b.rows], expected.right[b.columns]) for b in blocks
     ]
-    return run(_shrink, [(residual, seed) for residual in residuals])
+    return run(_shrink, [(residual, seed, most) for residual in residuals])
 
 
-def _shrink(task: tuple[Residual, int]) -> Denoised:
-    residual, seed = task
+def _shrink(task: tuple[Residual, int, int]) -> Denoised:
+    residual, seed, most = task
     shape = residual.cells.shape
     # Counts vary as the root of their mean. Unscaled, the heavy rows' noise would set the
     # threshold and erase the rare rows.
@@ -65,9 +72,7 @@ def _shrink(task: tuple[Residual, int]) -> Denoised:
     scales = _inverse(row_noise), _inverse(column_noise)
 
     threshold = max(noise_edge(shape), noise_level(residual.cells, *scales, seed))
-    top = leading_triplets(
-        residual.scaled(*scales), threshold, most=_MOST_TRIPLETS, tolerance=ROUGH
-    )
+    top = leading_triplets(residual.scaled(*scales), threshold, most=most, tolerance=ROUGH)
     kept = np.flatnonzero(top.values > threshold)
     left = top.left[:, kept] * shrink(top.values[kept], shape, threshold) * row_noise[:, None]
     right = top.right[:, kept] * column_noise[:, None]

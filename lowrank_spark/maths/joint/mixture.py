@@ -15,7 +15,7 @@ from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.svd import ROUGH, Residual, leading_triplets, noise_level
 
 _ROUND = 10  # EM steps between two looks at the likelihood
-_ROUNDS = 4
+ROUNDS = 4
 _MOMENTUM = 0.85
 _SETTLED = 1e-3  # nats gained in a round, for each parameter; estimating one costs 1/2
 _LOG_PRIOR_RANGE = (-3.0, 7.0)
@@ -79,19 +79,19 @@ def _start(counts: sp.csr_array, rank: int) -> Mixture:
 
 def train(counts: sp.csr_array, validation: sp.csr_array, rank: int) -> Mixture:
     """Fit a mixture to `counts`, with the priors that suit the `validation` counts."""
-    mixture = refine(_start(counts, rank), counts, 2 * _ROUNDS)
+    mixture = refine(_start(counts, rank), counts, 2 * ROUNDS)
     if rank == 1 or validation.nnz == 0:
         return mixture
     # Not sooner: an unfinished fit asks for strong priors, and then adapts to them.
     return _tune(refine(_tune(mixture, validation), counts), validation)
 
 
-def enlarge(mixture: Mixture, counts: sp.csr_array, rank: int) -> Mixture:
+def enlarge(mixture: Mixture, counts: sp.csr_array, rank: int, rounds: int) -> Mixture:
     """Fit a mixture of another rank with the same priors."""
-    return refine(replace(_start(counts, rank), priors=mixture.priors), counts, 2 * _ROUNDS)
+    return refine(replace(_start(counts, rank), priors=mixture.priors), counts, rounds)
 
 
-def refine(mixture: Mixture, counts: sp.csr_array, rounds: int = _ROUNDS) -> Mixture:
+def refine(mixture: Mixture, counts: sp.csr_array, rounds: int = ROUNDS) -> Mixture:
     """Run EM on `counts` until the likelihood settles.
 
     An event should not vouch for itself, or rare labels lock on to their first component. So each

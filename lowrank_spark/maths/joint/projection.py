@@ -13,11 +13,9 @@ import scipy.sparse as sp
 from lowrank_spark.maths.arrays import Floats, Integers, ratio
 from lowrank_spark.maths.held_out import HeldOut, compare, known
 from lowrank_spark.maths.joint import blend
-from lowrank_spark.maths.joint.auto import first_mixture
 from lowrank_spark.maths.joint.baselines import histogram
-from lowrank_spark.maths.joint.blocks import Spectrum
 from lowrank_spark.maths.joint.factored import Factored
-from lowrank_spark.maths.joint.mixture import Mixture
+from lowrank_spark.maths.joint.ranks import Ensemble, choose_ensemble
 from lowrank_spark.maths.split import EVERYTHING, TEST, TRAINING, VALIDATION, SplitCounts
 
 
@@ -40,20 +38,26 @@ class Recipe(Protocol):
 class Blend:
     """The `Recipe` of an ordinary estimate."""
 
-    mixture: Factored
+    bases: blend.Bases
     weights: Floats
 
     @property
+    def mixture(self) -> Factored:
+        return self.bases.products[0]
+
+    @property
     def right(self) -> Floats:
-        left, right = self.mixture.left, self.mixture.right
-        return np.column_stack([right @ left.sum(0), right])
+        rights = [self.bases.columns[:, None], *(p.right for p in self.bases.products)]
+        return np.hstack(
+            [right for right, w in zip(rights, self.weights[0], strict=False) if w > 0]
+        )
 
     def band(self, rows: Integers, counts: SplitCounts) -> Factored:
         return self.of_counts(rows, counts.matrix(*EVERYTHING))
 
     def of_counts(self, rows: Integers, counts: sp.csr_array) -> Factored:
         """Each row keeps its marginal, so no band needs another's total."""
-        matrix = _rivals(self.mixture, rows, counts).combine(self.weights)
+        matrix = blend.candidates(counts, self.bases.of_rows(rows)).combine(self.weights)
         scale = ratio(self.mixture.left[rows].sum(1), matrix.marginals[0])[:, None]
         return Factored(matrix.left * scale, matrix.right, sp.csr_array(matrix.cells * scale))
 
@@ -70,30 +74,30 @@ def pick_rows(events: Integers, cells: Integers, budget: int) -> tuple[Integers,
     return np.union1d(heavy, sample), np.sort(sample)
 
 
-def fit_core(core: SplitCounts, seed: int) -> tuple[Spectrum, Mixture]:
+def fit_core(core: SplitCounts, most_rank: int, seed: int) -> Ensemble:
     training = core.matrix(*TRAINING)
-    return first_mixture(training, known(core.matrix(VALIDATION), training), seed)
+    return choose_ensemble(training, known(core.matrix(VALIDATION), training), most_rank, seed)
 
 
 def weigh_and_test(
-    mixture: Mixture, rows: Integers, sample: SplitCounts
+    ensemble: Ensemble, rows: Integers, sample: SplitCounts
 ) -> tuple[Floats, HeldOut | None]:
-    """The blend's weights and its error, on sampled `rows` of a mixture of all training counts."""
-    training, factors = sample.matrix(*TRAINING), mixture.factors()
-    column_events = mixture.column_events.sum(1)
+    """The blend's weights and its error, on sampled `rows` of mixtures of all training counts."""
+    training, bases = sample.matrix(*TRAINING), ensemble.bases()
+    column_events = ensemble.parts[0].mixture.column_events.sum(1)
     validation, test = (
         known(sample.matrix(part), training, column_events) for part in (VALIDATION, TEST)
     )
-    rivals = _rivals(factors, rows, training)
-    weights, _ = blend.weigh(rivals, validation)
-    trained = Blend(factors, weights).of_counts(rows, training).normalised()
+    band = bases.of_rows(rows)
+    rivals = blend.candidates(training, band)
+    weights = blend.weigh(rivals, validation).weights
+    trained = Blend(bases, weights).of_counts(rows, training).normalised()
+    smoothed = ensemble.discounts.smoothed(training, band.products[1])
     return weights, compare(
-        trained.at, histogram(training).matrix.at, rivals.products[0].at, validation, test
+        trained.at,
+        histogram(training).matrix.at,
+        rivals.products[0].at,
+        validation,
+        test,
+        smoothed=smoothed.at,
     )
-
-
-def _rivals(mixture: Factored, rows: Integers, counts: sp.csr_array) -> blend.Candidates:
-    left = mixture.left[rows] / mixture.left[rows].sum()
-    columns = mixture.right @ mixture.left.sum(0)
-    independence = Factored.product(left.sum(1, keepdims=True), columns[:, None])
-    return blend.candidates(counts, [independence, Factored.product(left, mixture.right)], [], [])

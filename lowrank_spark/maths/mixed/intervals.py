@@ -19,6 +19,7 @@ STEP = 0.015
 
 _MOST_STEPS = 2500  # 16 orders of magnitude; values that fill more get wider steps
 _MOST_SLICES = 512  # cells that follow the events rather than their size
+_FEWEST_SLICES = 160  # about the steps that a small sample fills, if it lies near zero
 _EVENTS_IN_A_SLICE = 16  # with fewer, the slices would cut noise
 _FEW_EVENTS = 4  # fewer say nothing about how narrow their cluster is
 _TAIL_CELLS = 8
@@ -30,6 +31,8 @@ class Intervals:
     """A partition of the line that all labels share, under the rule of `edges.locate`."""
 
     edges: Floats
+    widths: Floats
+    """A tie at zero counts as wide as any other, though the axis may end there."""
     ties: Floats
     """The one value that all of an interval's several events have; else NaN."""
     seen: tuple[int, int]
@@ -40,10 +43,6 @@ class Intervals:
     @property
     def size(self) -> int:
         return len(self.ties)
-
-    @property
-    def widths(self) -> Floats:
-        return np.maximum(np.diff(self.edges), _LEAST_WIDTH)
 
     @property
     def tied(self) -> Flags:
@@ -63,7 +62,7 @@ def counting_grid(sketch: Sketch, bounds: Bounds | None) -> Axis:
     lie far from zero, as times do.
     """
     events, end = int(sketch.events.sum()), float(_above(sketch.high))
-    slices = int(np.clip(events // _EVENTS_IN_A_SLICE, 1, _MOST_SLICES))
+    slices = int(np.clip(events // _EVENTS_IN_A_SLICE, min(events, _FEWEST_SLICES), _MOST_SLICES))
     common = _common_values(sketch)
     cuts = [
         sketch.lows[_new_step(sketch.lows)],
@@ -98,7 +97,10 @@ def intervals(axis: Axis, events: Integers, bounds: Bounds | None) -> Intervals:
     of_cell[occupied] = places = locate(edges, least)
     ties = np.full(len(edges) - 1, np.nan)
     ties[places] = np.where((least == greatest) & (counts > 1), least + 0.0, np.nan)
-    return Intervals(edges, ties, (places[0], places[-1]), of_cell)
+    widths = np.maximum(np.diff(edges), _LEAST_WIDTH)
+    if not bounds:
+        widths[ties == 0] = (upper - lower)[ties[places] == 0]
+    return Intervals(edges, widths, ties, (places[0], places[-1]), of_cell)
 
 
 def _sides(least: float, greatest: float) -> Bounds:
@@ -154,9 +156,18 @@ def _reach(least: Floats, greatest: Floats, events: Integers) -> Floats:
     rounding = max(np.append(gaps, widths[widths > 0]).min(), _LEAST_WIDTH)
     nearest = np.minimum(np.append(np.inf, gaps), np.append(gaps, np.inf))
     # Many events at one value, far from all others, do not make their surroundings likely.
-    of_many = np.where(widths > 0, widths, np.minimum(nearest, STEP * np.abs(least)))
+    of_tie = np.minimum(nearest, STEP * _to_next_tenth(least, greatest, events))
+    of_many = np.where(widths > 0, widths, of_tie)
     spacing = np.where(events < _FEW_EVENTS, np.maximum(widths, nearest), of_many)
     return np.asarray(np.maximum(spacing, rounding) / 2)
+
+
+def _to_next_tenth(least: Floats, greatest: Floats, events: Integers) -> Floats:
+    """How far from each interval a tenth of the events are reached, on the side that is nearer."""
+    so_far, tenth = np.cumsum(events), events.sum() / 10
+    above = least[np.searchsorted(so_far, so_far + tenth).clip(max=len(events) - 1)] - greatest
+    below = least - greatest[np.searchsorted(so_far, so_far - events - tenth, "right")]
+    return np.asarray(np.minimum(*(np.where(way > 0, way, np.inf) for way in (above, below))))
 
 
 def _tail(lower: Floats, upper: Floats, events: Integers) -> Floats:

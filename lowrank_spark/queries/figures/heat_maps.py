@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from pyspark.sql import Row
+from pyspark.sql import DataFrame, Row
 from pyspark.sql import functions as F
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import pdist
@@ -25,8 +25,28 @@ _DECADES = 3.5
 
 def joint_maps(estimate: Estimate) -> "Figure":
     """The heaviest labels of both axes."""
+    return _pair_maps(estimate, *(_heaviest(_labels(estimate, axis)) for axis in "xy"))
+
+
+def rare_maps(estimate: Estimate) -> "Figure | None":
+    """Some rare labels of x, if there are more than the heaviest, and the y that they have most."""
+    group = estimate.largest_group
+    if group.rows <= _LABELS:
+        return None
+    rarest = _labels(estimate, "x").orderBy("events", "index")
+    # The very rarest have one event each, which shows little; these end the rarest quarter.
+    xs = rarest.offset(max(group.rows // 4 - _LABELS, 0)).head(min(_LABELS, group.rows - _LABELS))
+    cells = estimate.of_group("joint", group.group_id)
+    cells = cells.where(F.col("x_index").isin(*(label["index"] for label in xs)))
+    theirs = cells.groupBy(F.col("y_index").alias("index")).agg(
+        F.sum("probability").alias("events")
+    )
+    ys = _heaviest(_labels(estimate, "y").drop("events").join(theirs, "index", "inner"))
+    return _pair_maps(estimate, xs, ys)
+
+
+def _pair_maps(estimate: Estimate, xs: Sequence[Row], ys: Sequence[Row]) -> "Figure":
     figure, panels = canvas(height=6.2)
-    xs, ys = (_heaviest(estimate, axis) for axis in "xy")
     observed, estimated = _events_between(estimate, xs, ys)
     down, across = _similar_together(estimated), _similar_together(estimated.T)
     x_names = [shown(xs[i].x)[:20] for i in down]
@@ -65,9 +85,13 @@ def density_maps(estimate: Estimate) -> "Figure":
     return figure
 
 
-def _heaviest(estimate: Estimate, axis: str) -> list[Row]:
+def _labels(estimate: Estimate, axis: str) -> DataFrame:
     labels = estimate.marginal(axis).where(F.col("group_id") == estimate.largest_group.group_id)
-    return labels.orderBy(F.desc("events"), "index").select("index", axis, "factors").head(_LABELS)
+    return labels.select("index", axis, "factors", "events")
+
+
+def _heaviest(labels: DataFrame) -> list[Row]:
+    return labels.orderBy(F.desc("events"), "index").head(_LABELS)
 
 
 def _events_between(

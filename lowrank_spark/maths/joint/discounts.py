@@ -1,0 +1,85 @@
+"""Modified Kneser-Ney smoothing (Chen and Goodman, 1998): a part of `auto`, and its rival.
+
+A little is taken off each observed pair, and spread over its row by a base distribution. That base
+is fitted to distinct pairs: without their habits, they say best which pairs will be new.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import minimize
+
+from lowrank_spark.maths.arrays import (
+    Floats,
+    Integers,
+    ratio,
+    row_indices,
+    systematic_sample,
+    values_at,
+    with_values,
+)
+from lowrank_spark.maths.joint.factored import Factored
+
+_SIZES = np.arange(1, 4)  # a count of 1, of 2, and of 3 or more
+_FEWEST_HELD_OUT, _MOST_CELLS = 100, 50_000
+
+
+@dataclass(frozen=True)
+class Discounts:
+    taken: Floats
+    """What a count of each size loses."""
+    strength: float
+    """The events' worth of the base that every row gets besides."""
+
+    def kept(self, counts: sp.csr_array) -> sp.csr_array:
+        """The events that each observed pair keeps."""
+        kept = counts.data - self.taken[_size(counts.data)]
+        return with_values(counts, kept * self._shrinkage(counts)[row_indices(counts)])
+
+    def spread(self, counts: sp.csr_array, base: Factored) -> Factored:
+        """The other events of each row, spread as that row of the product `base` is."""
+        lost = with_values(counts, self.taken[_size(counts.data)]).sum(1)
+        events = (lost + self.strength) * self._shrinkage(counts)
+        scale = ratio(events, base.left @ base.right.sum(0))
+        return Factored.product(base.left * scale[:, None], base.right)
+
+    def smoothed(self, counts: sp.csr_array, base: Factored) -> Factored:
+        """The probability matrix, whose rows keep their shares of the events."""
+        spread, kept = self.spread(counts, base), self.kept(counts)
+        cells = with_values(kept, kept.data + spread.at(row_indices(kept), kept.indices))
+        return Factored(spread.left, spread.right, cells).normalised()
+
+    def _shrinkage(self, counts: sp.csr_array) -> Floats:
+        return np.asarray(counts.sum(1) / (counts.sum(1) + self.strength))
+
+
+def learn_discounts(counts: sp.csr_array, validation: sp.csr_array, base: Factored) -> Discounts:
+    """Those under which the `validation` events are likeliest, given their rows."""
+    usual = Discounts(np.array([0.5, 1.0, 1.5]), 1.0)
+    if validation.sum() < _FEWEST_HELD_OUT:
+        return usual
+    cells, factors = systematic_sample(validation.data, _MOST_CELLS)
+    rows, columns = row_indices(validation)[cells], validation.indices[cells]
+    events = factors * validation.data[cells]
+
+    seen, totals = values_at(counts, rows, columns), counts.sum(1)[rows]
+    chances = base.at(rows, columns) / (base.left @ base.right.sum(0))[rows]
+    pairs = [with_values(counts, 1.0 * (_size(counts.data) == n)).sum(1)[rows] for n in range(3)]
+    # What a cell gains when a discount rises by 1: its share of its row's loss, less its own.
+    slopes = np.array(pairs) * chances - (seen > 0) * (_size(seen) == np.arange(3)[:, None])
+
+    def loss(values: Floats) -> tuple[float, Floats]:
+        strength = np.exp(values[3])
+        share = seen + values[:3] @ slopes + strength * chances
+        by_strength = strength * events @ (chances / share - 1 / (totals + strength))
+        slope = np.append(slopes @ (events / share), by_strength)
+        return -events @ np.log(share / (totals + strength)) / events.sum(), -slope / events.sum()
+
+    bounds = [*((0, 0.999 * size) for size in _SIZES), (-7, 14)]
+    best = minimize(loss, [*usual.taken, 0], jac=True, bounds=bounds, options={"ftol": 1e-8}).x
+    return Discounts(best[:3], float(np.exp(best[3])))
+
+
+def _size(counts: Floats) -> Integers:
+    return np.asarray(np.minimum(counts, _SIZES[-1]).astype(np.int8) - 1)
