@@ -89,3 +89,14 @@ def minimum_distance(masses, empirical):
                 errors.append(abs(sum(candidate[c] - empirical[c] for c in inside)))
         worst.append(max(errors))
     return worst.index(min(worst))
+
+
+def kneser_ney(counts, discounts, strength):
+    """Chen and Goodman's modified Kneser-Ney, with a strength as in a Pitman-Yor process."""
+    base, table = (counts > 0).sum(0) / (counts > 0).sum(), np.zeros(counts.shape)
+    for x, row in enumerate(counts):
+        taken = [0 if count == 0 else discounts[min(count, 3) - 1] for count in row]
+        for y, count in enumerate(row):
+            share = count - taken[y] + (strength + sum(taken)) * base[y]
+            table[x, y] = share / (row.sum() + strength)
+    return table

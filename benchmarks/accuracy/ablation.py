@@ -9,7 +9,7 @@ from benchmarks.accuracy.cases import DENSITIES, TABLES, skewed, towns
 from benchmarks.report import table
 from lowrank_spark import estimate_density, estimate_joint
 from lowrank_spark.maths.density import smoothing
-from lowrank_spark.maths.joint import auto, blend, mixture
+from lowrank_spark.maths.joint import auto, blend, discounts, mixture, ranks
 
 
 def random_start(counts, rank):
@@ -22,7 +22,8 @@ def nothing_denoised(blocks, *arguments, real=auto.denoise):
 
 
 def mixture_alone(rivals, _):
-    return np.tile(np.eye(rivals.values.shape[1])[1], (blend._CLASSES, 1)), False
+    weights = np.tile(np.eye(rivals.values.shape[1])[1], (blend._CLASSES, 1))
+    return blend.Weighed(weights, is_learnt=False)
 
 
 def one_class(*arguments, real=blend.candidates):
@@ -30,15 +31,28 @@ def one_class(*arguments, real=blend.candidates):
     return replace(rivals, classes=np.ones_like(rivals.classes))
 
 
+def without_pairs(self, _):
+    return self
+
+
+def last_rung_alone(ensemble, lower, higher, is_main, real=ranks._climbed):
+    climbed = real(ensemble, lower, higher, is_main)
+    main, *others = climbed.parts
+    return replace(climbed, parts=[main, *(part for part in others if part is not lower)])
+
+
 JOINT_PARTS = {
     "the pooled SVD's rank (16 instead)": patch.object(
-        auto, "pooled_spectrum", lambda *_: mixture.Spectrum(np.ones(15), 0)
+        ranks, "pooled_spectrum", lambda *_: mixture.Spectrum(np.ones(15), 0)
     ),
     "the pooled SVD's start (random instead)": patch.object(mixture, "_start", random_start),
     "EM": patch.object(mixture, "_ROUND", 0),
     "tuned priors": patch.object(mixture, "_tune", lambda fitted, _: fitted),
+    "the mixture of distinct pairs": patch.object(ranks.Ensemble, "with_part", without_pairs),
+    "tuned discounts": patch.object(discounts, "_FEWEST_HELD_OUT", np.inf),
+    "climbing": patch.object(ranks, "_climb", lambda best, *_: (best.ensemble, False)),
+    "the rung before the last": patch.object(ranks, "_climbed", last_rung_alone),
     "the blocks' localized SVD": patch.object(auto, "denoise", nothing_denoised),
-    "the second mixture": patch.object(auto, "enlarge", lambda fitted, *_: fitted),
     "weights by class": patch.object(blend, "candidates", one_class),
     "the blend": patch.object(blend, "weigh", mixture_alone),
 }

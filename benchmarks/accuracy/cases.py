@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 from scipy import stats
+from scipy.special import xlogy
 
 from lowrank_spark.cli.demo import flights
 
@@ -21,6 +22,10 @@ class Table:
 
     def error(self, estimate):
         return np.abs(estimate - self.truth).sum()
+
+    def loss(self, estimate):
+        """Of y given x, in nats an event."""
+        return -xlogy(self.truth, estimate / estimate.sum(1, keepdims=True)).sum()
 
 
 def sampled(weights, rank, events, rng):
@@ -41,6 +46,15 @@ def with_diagonal(rng):
     return sampled(weights, 4, 500_000, rng)
 
 
+def with_habits(rng):
+    """Each row keeps to a few columns, which it picks by a taste that it shares with others."""
+    tastes = topics(rng, 1500, 10, 1, concentration=0.1, decay=0.5).truth
+    habits = rng.gamma(30 * tastes / tastes.sum(1, keepdims=True)) + 1e-12
+    case = sampled(habits / habits.sum(1, keepdims=True), 10, 60_000, rng)
+    seen = np.ix_(case.counts.any(1), case.counts.any(0))
+    return Table(case.counts[seen], case.truth[seen] / case.truth[seen].sum(), case.rank)
+
+
 def from_flights(rng, x, y):
     """A fifth of the flights, with the rest for the truth. NMF is given rank 20."""
     table = _flights()
@@ -57,6 +71,7 @@ TABLES = {
     "Zipf, rank 8, 600², 1e6": lambda rng: topics(rng, 600, 8, 10**6, decay=1),
     "rank 80, 400², 3e7": lambda rng: topics(rng, 400, 80, 3 * 10**7),
     "rank 4 and a diagonal, 250², 5e5": with_diagonal,
+    "rank 10 and habits, 1500², 6e4": with_habits,
     "no structure, 100², 2e5": lambda rng: sampled(
         rng.exponential(size=(100, 100)), 100, 200_000, rng
     ),

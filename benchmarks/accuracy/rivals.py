@@ -12,6 +12,7 @@ from scipy import stats
 from sklearn.decomposition import NMF
 
 from benchmarks.accuracy.cases import DENSITIES, POINTS, TABLES
+from benchmarks.accuracy.smoothed_counts import kneser_ney
 from benchmarks.report import table
 from lowrank_spark import estimate_density, estimate_joint
 from lowrank_spark.maths.options import METHODS
@@ -57,6 +58,26 @@ def nmf(case, steps=300):
     left, seconds = timed(lambda: model.fit_transform(case.counts.astype(float)))
     estimate = left @ model.components_
     return case.error(estimate / estimate.sum()), seconds
+
+
+def smoothed(case):
+    """Kneser-Ney's table of y given x, at the discount that is closest to the truth."""
+    discounts = np.linspace(0.05, 1.5, 30)
+    tables = (kneser_ney(case.counts.astype(float), discount) for discount in discounts)
+    return min(tables, key=case.loss)
+
+
+def kneser_ney_joint(case):
+    shares = case.counts.sum(1, keepdims=True) / case.counts.sum()
+    return case.error(shares * smoothed(case)), timed(lambda: kneser_ney(case.counts, 0.5))[1]
+
+
+def gains(seeds):
+    for name, make in TABLES.items():
+        cases = [make(np.random.default_rng(seed)) for seed in seeds]
+        pairs = [(c.loss(smoothed(c)), c.loss(estimate_joint(c.counts).to_dense())) for c in cases]
+        theirs, ours = np.mean(pairs, axis=0)
+        yield name, f"{ours:.3f}", f"{theirs:.3f}", f"{theirs - ours:+.3f}"
 
 
 def our_joint(case, method):
@@ -124,7 +145,9 @@ def compare(title, makers, rivals, seeds):
 
 def run(seeds):
     ours = {method: partial(our_joint, method=method) for method in METHODS}
-    compare("Joint", TABLES, ours | {"authors": authors_joint, "NMF": nmf}, seeds)
+    others = {"Kneser-Ney": kneser_ney_joint, "authors": authors_joint, "NMF": nmf}
+    compare("Joint", TABLES, ours | others, seeds)
+    table("Log loss", ["case", "auto", "Kneser-Ney", "gain"], gains(seeds))
     ours = {method: partial(our_density, method=method) for method in METHODS}
     sized = {
         f"{name}, 1e{power}": partial(lambda rng, m, n: m(rng, n), m=make, n=10**power)

@@ -100,8 +100,9 @@ def _forecast(table: _Table, most_rank: int, seed: int) -> _Learnt | None:
     if not (trials := make_trials(history, "xy", sample)):
         return None
     lesson, ensemble, mixtures = learn_joint(trials, most_rank, seed)
+    count = len(mixtures)
     for _ in range(_TRAINING_PASSES):
-        mixtures = _spread(table, mixtures, lambda band: views(History.of(band, by_period.T)))
+        mixtures = _spread(table, mixtures, lambda b: views(History.of(b, by_period.T), count))
     outlook = Outlook.of(history, mixtures)
     return Forecast(mixtures[0].factors(), outlook, lesson, by_period.T), ensemble, lesson
 

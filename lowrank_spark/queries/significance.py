@@ -27,7 +27,7 @@ def compare_groups(before: Estimate, after: Estimate, groups: Sequence[Row]) -> 
     shared = [pair for pair in ids if None not in pair]
     results = dict(zip(shared, _of_shared(before, after, shared), strict=True))
     if _share_events(before, after) and not all(own.nested for own in results.values()):
-        log.warning("The runs may share events; noise and p_value then come out too high.")
+        log.warning("Warning: the runs may share events, which makes noise and p too high")
 
     burst = float(np.median([own.burst for own in results.values()] or [1.0]))
     earlier = before.run.events / (before.run.events + after.run.events)

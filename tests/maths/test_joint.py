@@ -2,8 +2,10 @@ import subprocess
 import sys
 import tracemalloc
 from dataclasses import replace
+from decimal import Decimal
 
 import numpy as np
+import pandas as pd
 import pytest
 import references
 import scipy.sparse as sp
@@ -77,6 +79,23 @@ def test_histogram_is_plain_counting():
         [1 / 8, 0],
         [3 / 8, 1 / 2],
     ]
+
+
+@pytest.mark.parametrize(
+    "counts",
+    [
+        np.ma.array([[1, 99], [3, 4]], mask=[[0, 1], [0, 0]]),
+        np.ma.masked_invalid([[1, np.nan], [3, 4]]),
+        pd.DataFrame([[1, 0], [3, 4]]).convert_dtypes(),
+        pd.DataFrame([[1, 0], [3, 4]]).convert_dtypes(dtype_backend="pyarrow"),
+        pd.DataFrame({"a": pd.array([1, 3], "UInt8"), "b": pd.array([0, 4], "Float32")}),
+        *(np.array([[1, 0], [3, 4]], kind) for kind in (">i4", ">u8", ">f8", "f2", "g")),
+        [[Decimal(1), 0], [3, 4.0]],
+    ],
+)
+def test_counts_are_taken_as_people_hold_them(counts):
+    expected = [[1 / 8, 0], [3 / 8, 1 / 2]]
+    assert estimate_joint(counts, method="histogram").to_dense().tolist() == expected
 
 
 def test_repeated_sparse_cells_add_up_without_overflow():
@@ -181,6 +200,9 @@ def test_a_wide_listing_matches_the_dense_one():
         ([[1, -2]], {}, r"cell \(0, 1\) holds -2"),
         ([[1.5]], {}, "holds 1.5"),
         ([[np.nan]], {}, "holds nan"),
+        (pd.DataFrame([[1, None]], dtype="Int64"), {}, r"cell \(0, 1\) holds nan"),
+        ([[2**70]], {}, "add up to"),
+        ([[1]], {"max_rank": 0}, "max_rank must be"),
         ([[0, 0]], {}, "add up to"),
         ([1, 2], {}, "2-D"),
         ([[1], [1, 2]], {}, "differ in length"),

@@ -47,3 +47,19 @@ def test_what_is_too_large_is_refused_with_the_way_out(spark, monkeypatch):
     monkeypatch.setattr(joint, "MOST_LABELS", 300)
     with pytest.raises(InputError, match="use coarser labels"):
         fit_joint(spark.range(200), "id", "id")
+
+
+def test_past_the_drivers_budget_habits_and_tastes_still_beat_smoothed_counts(spark):
+    rng = np.random.default_rng(0)
+    truth = rng.gamma(15 * rng.dirichlet([0.2] * 200, 4)[np.arange(2000) % 4]) + 1e-9
+    counts = rng.multinomial(30, truth / truth.sum(1, keepdims=True))
+    counts = counts[:, counts.any(0)]
+    budget = np.count_nonzero(counts) - 1
+    model = fit_joint(
+        weighted(spark, counts), "a", "b", weight="n", driver_cells=budget, max_rank=3
+    )
+    assert model.run["held_out_error"] < model.run["smoothed_error"] - 0.05
+    assert (model.run["rank"], model.run["listed_mass"] < 1) == (3, True)
+    assert "under smoothed counts" in model.summary()
+    assert "a higher max_rank may gain more" in model.summary()
+    assert "<h2>Rare rows</h2>" in model.report()

@@ -1,7 +1,7 @@
 """The next pairs of labels: low-rank parts that follow the trend of y, and counts of many ages."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -35,24 +35,25 @@ from lowrank_spark.maths.joint.blocks import Fit
 from lowrank_spark.maths.joint.conditional import tails_given_row
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.fit import fit_and_test
-from lowrank_spark.maths.joint.mixture import Mixture, refine
+from lowrank_spark.maths.joint.mixture import ROUNDS, Mixture, enlarge, refine, train
 from lowrank_spark.maths.joint.ranks import Ensemble, affordable_rank, choose_ensemble
 from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import FIRST, SECOND, TEST, VALIDATION, SplitCounts
 
 AXES = Axes("xy")
 
+_LASTING_RANK = 32  # at most; finer structure is mostly habit, and goes out of date
 _FADING = 1 / 32  # the age at which an event counts half towards the recent mixture
 _TREND_PRIOR = 0.3  # events; how strongly a label's trend is drawn to none
 
 
-def views(history: History) -> list[sp.csr_array]:
-    """The tables that each get a mixture: all events, the distinct pairs, and recent events.
+def views(history: History, mixtures: int) -> list[sp.csr_array]:
+    """The table of each mixture: all events, the distinct pairs, and for the rest recent events.
 
-    Without their habits, the distinct pairs say best which pairs will be new. The recent events
-    fade slowly, so that a label without any keeps its place.
+    The recent events fade slowly, so that a label without any keeps its place.
     """
-    return [history.total, history.total.sign(), history.weighted(_fading(history))]
+    recent = history.weighted(_fading(history))
+    return [history.total, history.total.sign(), *[recent] * (mixtures - 2)]
 
 
 def learn_joint(
@@ -83,7 +84,10 @@ def forecast_or_fit(split: SplitCounts, options: Options, run: Runner) -> tuple[
 
 def followed(mixtures: Sequence[Mixture], history: History) -> list[Mixture]:
     """The mixtures of an earlier moment, brought up to this one."""
-    return [refine(m, view, rounds=1) for m, view in zip(mixtures, views(history), strict=True)]
+    tables = views(history, len(mixtures))
+    return [
+        refine(mixture, table, rounds=1) for mixture, table in zip(mixtures, tables, strict=True)
+    ]
 
 
 @dataclass(frozen=True)
@@ -96,7 +100,7 @@ class Outlook:
 
     @classmethod
     def of(cls, history: History, mixtures: Sequence[Mixture]) -> "Outlook":
-        plain, distinct, recent = (mixture.factors() for mixture in mixtures)
+        plain, distinct, *recent = (mixture.factors() for mixture in mixtures)
         slow, middling, quick = (_trend(history, history.decay(1 / n)) for n in (16, 32, 64))
         popular = marginal(history.column_counts.sum(0))
         spread = distinct.right @ distinct.left.sum(0)
@@ -107,7 +111,7 @@ class Outlook:
             (plain.left, plain.right),
             (plain.left, plain.right * slow),
             (distinct.left, distinct.right * middling),
-            (recent.left, recent.right * quick / _trend(history, _fading(history))),
+            *((r.left, r.right * quick / _trend(history, _fading(history))) for r in recent),
         ]
         return cls(products, middling.ravel())
 
@@ -188,13 +192,19 @@ class JointRivals:
 
 
 def _first_mixtures(history: History, most_rank: int, seed: int) -> tuple[Ensemble, list[Mixture]]:
-    """One for each of the `views`, at the ranks that an ordinary estimate would choose."""
+    """One for each of the `views`. The trials weigh a low rank against an ordinary estimate's."""
     split = history.dealt(seed)
     training = split.matrix(FIRST, SECOND, TEST)
     validation = known(split.matrix(VALIDATION), training)
     ensemble = choose_ensemble(training, validation, most_rank, seed)
-    plain, distinct = (ensemble.highest(distinct) for distinct in (False, True))
-    return ensemble, [plain, distinct, ensemble.parts[0].mixture]
+    plain, rank = ensemble.parts[0].mixture, min(1 + ensemble.pooled.rank, _LASTING_RANK, most_rank)
+    if plain.rank != rank:
+        plain = train(training, validation, rank)
+    mixtures = [plain, enlarge(plain, history.total.sign(), plain.rank, 2 * ROUNDS), plain]
+    highest = max((part.mixture for part in ensemble.parts), key=lambda mixture: mixture.rank)
+    if highest.rank > 1.5 * plain.rank:
+        return ensemble, [*mixtures, highest]
+    return replace(ensemble, rank=plain.rank), mixtures
 
 
 def _fading(history: History) -> Floats:

@@ -23,13 +23,14 @@ from lowrank_spark.maths.weights import best_weights
 _CLASSES = 16  # class 0 has the unlisted cells; the others step by 4 in the expected count
 _PRIOR_EVENTS = 20.0  # how strongly a class is drawn to the weights of the whole table
 FEWEST_HELD_OUT = 100  # with fewer events, a chance win costs more than a true one gains
+_FIRST_LEARNT = 2  # of the choices in `weigh`
 _PARAMETER_COST = 2.0  # nats: twice Akaike's, since the weights are then used on other counts
-_INDEPENDENCE, _MIXTURE, _COUNTS = 0, 1, -3  # places among the candidates
+_INDEPENDENCE, _MIXTURE, _FLAT_BASE, _COUNTS, _KEPT = 0, 1, 2, -3, -2  # among the candidates
 
 
 @dataclass(frozen=True)
 class Bases:
-    """The low-rank estimates for some rows; the main mixture of their counts comes first."""
+    """The low-rank estimates for some rows; in the order of `ranks.Ensemble.parts`."""
 
     products: Sequence[Factored]
     distinct: Sequence[bool]
@@ -132,9 +133,9 @@ def _products(counts: sp.csr_array, bases: Bases) -> list[Factored]:
 def weigh(rivals: Candidates, validation: sp.csr_array) -> Weighed:
     """The weights that suit the `validation` counts.
 
-    The choices, ever freer, are Stein's weights, the mixture alone, one learnt set of weights, and
-    a set for each class. A freer one must pay for its parameters, or small tables would be fitted
-    to noise.
+    The choices, ever freer, are Stein's weights, the mixture alone, Kneser-Ney with its three
+    discounts, one learnt set of weights, and a set for each class. A freer one must pay for its
+    parameters, or small tables would be fitted to noise.
     """
     events, width = validation.sum(), rivals.values.shape[1]
     stein = _stein_weights(rivals)
@@ -153,9 +154,10 @@ def weigh(rivals: Candidates, validation: sp.csr_array) -> Weighed:
             totals[c] + _PRIOR_EVENTS,
             guess=shared,
         )
-    choices = [np.tile(w, (_CLASSES, 1)) for w in (stein, np.eye(width)[_MIXTURE], shared)]
-    choices.append(separate)
-    parameters = np.array([0, 1, np.sum(shared > 0.01), np.sum(totals * separate > 5)])
+    unit = np.eye(width)
+    fixed = stein, unit[_MIXTURE], unit[_FLAT_BASE] + unit[_KEPT]
+    choices = [*(np.tile(weights, (_CLASSES, 1)) for weights in (*fixed, shared)), separate]
+    parameters = np.array([0, 1, 3, 3 + np.sum(shared > 0.01), 3 + np.sum(totals * separate > 5)])
     scores = [
         validation.data @ np.log(np.einsum("ek,ek->e", predictions, weights[classes]))
         - np.sum(totals * weights)
@@ -163,7 +165,7 @@ def weigh(rivals: Candidates, validation: sp.csr_array) -> Weighed:
         for weights, count in zip(choices, parameters, strict=True)
     ]
     best = int(np.argmax(scores))
-    return Weighed(choices[best], best >= 2, scores[best])
+    return Weighed(choices[best], best >= _FIRST_LEARNT, scores[best])
 
 
 def _stein_weights(rivals: Candidates) -> Floats:

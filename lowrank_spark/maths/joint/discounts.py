@@ -19,6 +19,7 @@ from lowrank_spark.maths.arrays import (
     values_at,
     with_values,
 )
+from lowrank_spark.maths.joint.baselines import marginal
 from lowrank_spark.maths.joint.factored import Factored
 
 _SIZES = np.arange(1, 4)  # a count of 1, of 2, and of 3 or more
@@ -45,13 +46,15 @@ class Discounts:
         return Factored.product(base.left * scale[:, None], base.right)
 
     def smoothed(self, counts: sp.csr_array, base: Factored) -> Factored:
-        """The probability matrix, whose rows keep their shares of the events."""
+        """The probability matrix."""
         spread, kept = self.spread(counts, base), self.kept(counts)
         cells = with_values(kept, kept.data + spread.at(row_indices(kept), kept.indices))
         return Factored(spread.left, spread.right, cells).normalised()
 
     def _shrinkage(self, counts: sp.csr_array) -> Floats:
-        return np.asarray(counts.sum(1) / (counts.sum(1) + self.strength))
+        """Rows get the same shares as in a mixture, so that a blend is judged on y given x."""
+        totals = counts.sum(1)
+        return np.asarray(totals.sum() * marginal(totals) / (totals + self.strength))
 
 
 def learn_discounts(counts: sp.csr_array, validation: sp.csr_array, base: Factored) -> Discounts:

@@ -60,10 +60,6 @@ class Ensemble:
         columns = marginal(self.parts[0].mixture.column_events.sum(1))
         return blend.Bases(products, distinct, self.discounts, columns)
 
-    def highest(self, distinct: bool) -> Mixture:
-        mixtures = (part.mixture for part in self.parts if part.distinct == distinct)
-        return max(mixtures, key=lambda mixture: mixture.rank)
-
     def evidence(
         self, matrix: Factored, low_rank: Factored, blocks: Sequence[BlockRecord] = ()
     ) -> Fit:
@@ -102,7 +98,7 @@ def choose_ensemble(
     rung, new = main, validation.sign() - validation.sign().multiply(training.sign())
     if best.is_learnt and new.nnz >= blend.FEWEST_HELD_OUT:
         _, of_pairs = _first_rung(training.sign(), new, most, seed, distinct=True)
-        trial = judge(best.ensemble.with_part(of_pairs.part))
+        trial = judge(best.ensemble.with_part(of_pairs.part)) if of_pairs.rank > 1 else best
         if trial.score > best.score + _LEAST_GAIN:
             best, rung = trial, of_pairs if trial.shares[-1] > trial.shares[0] else main
     ensemble, wants_more = _climb(best, rung, most, judge)
@@ -141,6 +137,8 @@ class _Rung:
     part: Part
     shown: int
     """The rank that the singular values show."""
+    table: sp.csr_array
+    validation: sp.csr_array
 
     @property
     def rank(self) -> int:
@@ -152,6 +150,14 @@ class _Rung:
         if self.rank < self.shown:
             return min(doubled, self.shown)
         return doubled if doubled > 1.2 * self.rank else self.rank
+
+    def raised(self, rank: int) -> "_Rung":
+        """A rank within the noise gets less care: it is only ever one part of a blend."""
+        if rank <= self.shown:
+            mixture = train(self.table, self.validation, rank)
+        else:
+            mixture = enlarge(self.part.mixture, self.table, rank, ROUNDS)
+        return replace(self, part=replace(self.part, mixture=mixture))
 
 
 def _cost(shape: tuple[int, int], cells: int) -> float:
@@ -167,25 +173,23 @@ def _first_rung(
     rank = shown = min(1 + pooled.rank, most)
     while rank > max(_FIRST_RANK, _FIRST_BUDGET / _cost(table.shape, table.nnz)):
         rank = math.ceil(rank / 2)
-    return pooled, _Rung(Part(train(table, validation, rank), distinct), shown)
+    return pooled, _Rung(Part(train(table, validation, rank), distinct), shown, table, validation)
 
 
 def _climb(best: _Verdict, rung: _Rung, most: int, judge: _Judge) -> tuple[Ensemble, bool]:
     """The best ensemble, and whether it stopped only for having reached the `most`."""
     in_noise = max(_LEAST_GAIN, _LEAST_GAIN_IN_NOISE * judge.validation.sum())
-    part, gain = rung.part, math.inf
+    gain = math.inf
     # Past the rank that is shown, each step gains less than half as much as the last.
     while rung.rank < rung.shown or (best.is_learnt and gain > 2 * in_noise):
         if (rank := rung.next_rank(most)) == rung.rank:
             return best.ensemble, True
-        is_shown, table = rank <= rung.shown, part.view(judge.training)
-        rounds = 2 * ROUNDS if is_shown else ROUNDS
-        higher = replace(part, mixture=enlarge(part.mixture, table, rank, rounds))
-        trial = judge(_climbed(best.ensemble, part, higher, is_main=is_shown))
+        higher, is_shown = rung.raised(rank), rank <= rung.shown
+        trial = judge(_climbed(best.ensemble, rung.part, higher.part, is_main=is_shown))
         gain = trial.score - best.score
         if gain < (_LEAST_GAIN if is_shown else in_noise):
             return best.ensemble, False
-        best, part, rung = trial, higher, replace(rung, part=higher)
+        best, rung = trial, higher
     return best.ensemble, rung.shown == most
 
 

@@ -32,7 +32,7 @@ class Intervals:
 
     edges: Floats
     widths: Floats
-    """A tie at zero counts as wide as any other, though the axis may end there."""
+    """A tie keeps its whole width where the axis ends at zero within it."""
     ties: Floats
     """The one value that all of an interval's several events have; else NaN."""
     seen: tuple[int, int]
@@ -99,7 +99,7 @@ def intervals(axis: Axis, events: Integers, bounds: Bounds | None) -> Intervals:
     ties[places] = np.where((least == greatest) & (counts > 1), least + 0.0, np.nan)
     widths = np.maximum(np.diff(edges), _LEAST_WIDTH)
     if not bounds:
-        widths[ties == 0] = (upper - lower)[ties[places] == 0]
+        widths[~np.isnan(ties)] = np.maximum(upper - lower, _LEAST_WIDTH)[~np.isnan(ties[places])]
     return Intervals(edges, widths, ties, (places[0], places[-1]), of_cell)
 
 
@@ -143,7 +143,11 @@ def _surround(least: Floats, greatest: Floats, events: Integers) -> tuple[Floats
     lower, upper = least - reach, np.maximum(greatest + reach, _above(greatest))
     both = reach[:-1] + reach[1:]
     meet = (gaps < 1.5 * both) | (upper[:-1] >= lower[1:])
-    middle = np.clip(greatest[:-1] + gaps * (reach[:-1] / both), _above(greatest[:-1]), least[1:])
+    middle = greatest[:-1] + gaps * (reach[:-1] / both)
+    # A common value keeps its own reach, or its density would depend on its neighbours' cells.
+    side = np.diff(1 * ((least == greatest) & (events >= _FEW_EVENTS)))
+    middle = np.select([side < 0, side > 0], [upper[:-1], lower[1:]], middle)
+    middle = np.clip(middle, _above(greatest[:-1]), least[1:])
     upper[:-1][meet] = lower[1:][meet] = middle[meet]
     return lower, upper
 
