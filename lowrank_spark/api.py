@@ -6,16 +6,17 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any, Unpack
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import SparkSession
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.fitting.incremental import update
 from lowrank_spark.fitting.pipeline import fit_anew
+from lowrank_spark.lake.faults import naming_causes
 from lowrank_spark.lake.table import Place
 from lowrank_spark.model import Model
 from lowrank_spark.monitor import check_monitor, monitor
 from lowrank_spark.request import ALARM_LEVEL, Request, RunKeywords, make_monitoring, make_request
-from lowrank_spark.sources.source import Source, as_source
+from lowrank_spark.sources.source import Events, Source, as_source
 from lowrank_spark.stages.events import select_events
 from lowrank_spark.stages.spec import DRIVER_CELLS
 from lowrank_spark.storage.output import Output
@@ -24,11 +25,12 @@ log = logging.getLogger("lowrank_spark")
 
 
 def fit_joint(
-    df: DataFrame | Place,
+    df: Events,
     x: str,
     y: str,
     *,
     weight: str | None = None,
+    importance: str | None = None,
     group_by: str | Iterable[str] = (),
     method: str = "auto",
     seed: int = 0,
@@ -47,9 +49,12 @@ def fit_joint(
     The session's settings are left alone, and only counts reach the driver.
 
     Args:
-        df: a DataFrame, a path to a Delta table or to files, or a `Catalog` table.
+        df: a Spark, pandas, Polars or Arrow table, a path to a Delta table or to files, or a
+            `Catalog` table.
         x, y: column names; dots reach into structs.
         weight: a column of whole event counts, for rows that stand for several events.
+        importance: a column of survey weights or amounts, from 0 up. The estimate is of their
+            shares, and each row is still one event. Rows without any are dropped and counted.
         group_by: columns whose groups each get their own estimate.
         method: "auto", "localized", "paper" or "histogram".
         seed: fixes the sample split.
@@ -72,13 +77,15 @@ def fit_joint(
         forecast: estimate the next events, and learn from the newest ones how fast the rest age.
             It adds a scan of the time column. Too short a history gives the ordinary estimate.
         window_days, as_of: use only so many days, up to that date or today in UTC.
-        format, encoding, delimiter, decimal, date_format: overrule what is detected of files.
+        format, encoding, delimiter, quote, decimal, date_format: overrule what is detected.
+        header: the names of the columns, for CSV files that have none.
     """
     request = make_request(
         "joint",
         x,
         y,
         weight=weight,
+        importance=importance,
         group_by=group_by,
         method=method,
         seed=seed,
@@ -96,11 +103,12 @@ def fit_joint(
 
 
 def fit_density(
-    df: DataFrame | Place,
+    df: Events,
     x: str,
     y: str,
     *,
     weight: str | None = None,
+    importance: str | None = None,
     group_by: str | Iterable[str] = (),
     method: str = "auto",
     seed: int = 0,
@@ -124,6 +132,7 @@ def fit_density(
         x,
         y,
         weight=weight,
+        importance=importance,
         group_by=group_by,
         method=method,
         seed=seed,
@@ -141,11 +150,12 @@ def fit_density(
 
 
 def fit_mixed(
-    df: DataFrame | Place,
+    df: Events,
     x: str,
     y: str,
     *,
     weight: str | None = None,
+    importance: str | None = None,
     group_by: str | Iterable[str] = (),
     method: str = "auto",
     seed: int = 0,
@@ -169,6 +179,7 @@ def fit_mixed(
         x,
         y,
         weight=weight,
+        importance=importance,
         group_by=group_by,
         method=method,
         seed=seed,
@@ -193,9 +204,8 @@ FITS: Mapping[str, Callable[..., Model]] = {
 """The public function for each kind of estimate."""
 
 
-def check_fit(
-    kind: str, df: DataFrame | Place, x: str, y: str, **options: Any
-) -> Mapping[str, Any]:
+@naming_causes()
+def check_fit(kind: str, df: Events, x: str, y: str, **options: Any) -> Mapping[str, Any]:
     """Check the options, input, columns and output of a fit, and count and write nothing.
 
     `kind` names the function whose arguments follow, as "joint" does `fit_joint`. The result has
@@ -205,9 +215,10 @@ def check_fit(
     return {"source": source.name, "source_version": source.version}
 
 
+@naming_causes()
 def monitor_day(
     kind: str,
-    df: DataFrame | Place,
+    df: Events,
     x: str,
     y: str,
     *,
@@ -244,6 +255,7 @@ def monitor_day(
     return {**asdict(monitored.row), "backfill": monitored.is_backfill}
 
 
+@naming_causes()
 def load(spark: SparkSession, output: Place, *, run_id: str | None = None) -> Model:
     """The current estimate in an output, or an earlier run for as long as Delta keeps it.
 
@@ -252,7 +264,8 @@ def load(spark: SparkSession, output: Place, *, run_id: str | None = None) -> Mo
     return Model(Output.at(spark, output).read(run_id))
 
 
-def _fit(df: DataFrame | Place, request: Request) -> Model:
+@naming_causes()
+def _fit(df: Events, request: Request) -> Model:
     source, output = _open(df, request)
     if output and request.incremental:
         estimate = update(source, request.spec, output)
@@ -265,7 +278,7 @@ def _fit(df: DataFrame | Place, request: Request) -> Model:
     return Model(replace(estimate, home=output.root if output else None))
 
 
-def _open(df: DataFrame | Place, request: Request) -> tuple[Source, Output | None]:
+def _open(df: Events, request: Request) -> tuple[Source, Output | None]:
     """Both ends of a fit, with all that can be found wrong before the scan."""
     source = as_source(df, request.spec.columns, request.files)
     if source.frame.isStreaming:

@@ -96,6 +96,7 @@ class _LowRankEstimator(
 ):
     xCol = _param("xCol", "the first column")
     yCol = _param("yCol", "the second column")
+    importanceCol = _param("importanceCol", "survey weights or amounts")
     unitCol = _param("unitCol", "the user or session, if events come in bursts")
     groupCols = _param("groupCols", "one estimate for each group", TypeConverters.toListString)
     method = _param("method", "auto, localized, paper or histogram")
@@ -106,7 +107,7 @@ class _LowRankEstimator(
     def __init__(self, **params: Any) -> None:
         super().__init__()
         self._setDefault(method="auto", seed=0, groupCols=[], weightCol=None, unitCol=None)
-        self._setDefault(timeCol=None)
+        self._setDefault(timeCol=None, importanceCol=None)
         self.setParams(**params)
 
     def setParams(self, **params: Any) -> Self:
@@ -124,6 +125,9 @@ class _LowRankEstimator(
 
     def setWeightCol(self, value: str) -> Self:
         return self._set(weightCol=value)
+
+    def setImportanceCol(self, value: str) -> Self:
+        return self._set(importanceCol=value)
 
     def setUnitCol(self, value: str) -> Self:
         return self._set(unitCol=value)
@@ -146,6 +150,9 @@ class _LowRankEstimator(
     def getYCol(self) -> str:
         return str(self.getOrDefault(self.yCol))
 
+    def getImportanceCol(self) -> str | None:
+        return self.getOrDefault(self.importanceCol) or None
+
     def getUnitCol(self) -> str | None:
         return self.getOrDefault(self.unitCol) or None
 
@@ -166,6 +173,7 @@ class _LowRankEstimator(
             self.getXCol(),
             self.getYCol(),
             weight=self.getWeightCol() or None,
+            importance=self.getImportanceCol(),
             unit=self.getUnitCol(),
             group_by=self.getGroupCols(),
             method=self.getMethod(),

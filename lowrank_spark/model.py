@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 from pyspark.sql import DataFrame
 
 from lowrank_spark.errors import InputError
+from lowrank_spark.lake.faults import naming_causes
 from lowrank_spark.lake.table import Catalog, Place, Table
 from lowrank_spark.queries import report, sql
 from lowrank_spark.queries.drift import Drift, drift
@@ -17,7 +18,7 @@ from lowrank_spark.queries.scoring import mapped_columns, score
 from lowrank_spark.queries.summary import summary
 from lowrank_spark.queries.unknown import warn_if_unknown
 from lowrank_spark.request import FileKeywords, as_date, file_options
-from lowrank_spark.sources.source import as_source
+from lowrank_spark.sources.source import Events, as_source
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.output import Output
 from lowrank_spark.storage.scores import write_scores
@@ -59,6 +60,7 @@ class Model:
             raise InputError(f"only a mixed estimate has percentiles, and this is a {kind}")
         return self._estimate.tables["percentiles"]
 
+    @naming_causes()
     def save(self, output: Place) -> None:
         """Write the tables under a path, or into the schema that a `Catalog` names.
 
@@ -66,9 +68,10 @@ class Model:
         """
         Output.at(self._estimate.spark, output).write(self._estimate)
 
+    @naming_causes()
     def score(
         self,
-        data: DataFrame | Place | None = None,
+        data: Events | None = None,
         *,
         given: str | None = None,
         columns: Mapping[str, str] | None = None,
@@ -84,7 +87,7 @@ class Model:
         and `status`. One whose name the data already has gets `lowrank_` in front.
 
         Args:
-            data: a DataFrame, which may be a stream, or a path or `Catalog` table.
+            data: whatever a fit takes, or a stream.
             given: "x" asks how likely y is for the row's x, however rare that is. New labels then
                 get a tail probability too, and a forecast's are calibrated on its newest periods.
             columns: the data's name for each column of the fit that it names differently.
@@ -110,10 +113,12 @@ class Model:
         warn_if_unknown(estimate, written, names)
         return written
 
+    @naming_causes()
     def sample(self, size: int, *, seed: int = 0) -> DataFrame:
         """`size` synthetic events, drawn on the executors, under the input's column names."""
         return sample(self._estimate, size, seed)
 
+    @naming_causes()
     def drift(self, later: "Model") -> Drift:
         """How far a `later` model lies from this one, whether that is chance, and what moved.
 
@@ -122,6 +127,7 @@ class Model:
         """
         return drift(self._estimate, later._estimate)
 
+    @naming_causes()
     def register(
         self, schema: Catalog | None = None, *, prefix: str = "", functions: bool = True
     ) -> None:
@@ -139,10 +145,12 @@ class Model:
                 self.save(schema)
         sql.register(self._estimate, prefix, schema, functions)
 
+    @naming_causes()
     def plot(self) -> "Figure":
         """The counts beside the estimate, for the largest group. Needs the `plot` extra."""
         return report.plot(self._estimate)
 
+    @naming_causes()
     def report(self) -> str:
         """One self-contained HTML page about the run. Needs the `plot` extra."""
         return report.report(self._estimate)

@@ -1,7 +1,7 @@
 """The keywords of a fit, checked without Spark, for Python, flags and job files alike."""
 
 import datetime
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any, TypedDict
@@ -11,7 +11,7 @@ from lowrank_spark.lake.sql_text import bindable, markers
 from lowrank_spark.lake.table import Place
 from lowrank_spark.maths.density.units import as_bounds
 from lowrank_spark.maths.options import METHODS, Options, whole
-from lowrank_spark.sources.sniff import FORMATS, FileOptions
+from lowrank_spark.sources.file_options import FORMATS, FileOptions
 from lowrank_spark.stages.axes import AXES
 from lowrank_spark.stages.spec import PLACES, Spec, Window
 
@@ -50,6 +50,8 @@ class FileKeywords(TypedDict, total=False):
     format: str | None
     encoding: str | None
     delimiter: str | None
+    quote: str | None
+    header: str | Sequence[str] | None
     decimal: str | None
     date_format: str | None
 
@@ -140,6 +142,10 @@ def make_request(
     files, options = _taken(others, FileOptions), _taken(others, Options)
     for name in options.keys() & {"x_bounds", "y_bounds"}:
         options[name] = as_bounds(name, options[name])
+    for name in others.keys() - {field.name for field in fields(Spec)}:
+        raise InputError(f"a fit has no option {name!r}")
+    if not isinstance(group_by, Iterable | None):
+        raise InputError(f"group_by must be a column's name or a list of them, not {group_by!r}")
     spec = Spec(
         kind=kind,
         x=x,
@@ -156,6 +162,8 @@ def make_request(
 
 
 def file_options(keywords: FileKeywords) -> FileOptions:
+    for name in keywords.keys() - FileKeywords.__annotations__.keys():
+        raise InputError(f"there is no option {name!r} for reading files")
     return FileOptions(**keywords)
 
 

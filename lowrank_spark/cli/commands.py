@@ -9,7 +9,8 @@ from lowrank_spark import Catalog, InputError, Model
 from lowrank_spark.api import FITS
 from lowrank_spark.cli.options import Job
 from lowrank_spark.cli.printing import drift_text, print_rows
-from lowrank_spark.lake.sql_text import blaming, quoted
+from lowrank_spark.lake.faults import blaming
+from lowrank_spark.lake.sql_text import quoted
 
 log = logging.getLogger("lowrank_spark")
 

@@ -4,7 +4,6 @@ import io
 import json
 import logging
 import os
-import re
 import sys
 import tempfile
 import time
@@ -26,16 +25,12 @@ from lowrank_spark.cli.nightly import Monitor, day_lines
 from lowrank_spark.cli.options import Job, file_keywords, make_job, place
 from lowrank_spark.cli.printing import outcome, run_text
 from lowrank_spark.cli.session import start_session
-from lowrank_spark.errors import InputError, LowRankError
-from lowrank_spark.lake.sql_text import first_line
+from lowrank_spark.errors import InputError
+from lowrank_spark.lake.faults import first_line, wrong_input
 
 log = logging.getLogger("lowrank_spark")
 
 DONE, FAILED, WRONG_INPUT, ALERT = 0, 1, 2, 3
-
-# Faults that Spark finds in the data while it runs: SQLSTATE 22 is "data exception", P0001 is what
-# our own `raise_error` gives, and KD001 is a file that cannot be read.
-_DATA_FAULT = re.compile(r"\[[A-Z_.]+\] (.{1,600}?)\s*SQLSTATE: (22\w{3}|P0001|KD001)", re.DOTALL)
 
 _Say = Callable[[str], None]
 
@@ -180,10 +175,8 @@ def _run_job(name: str, job: Job, monitor: Monitor | None, say: _Say) -> dict[st
 
 def _report(error: BaseException, log_file: Path, where: str = "") -> tuple[int, str]:
     """Print a fault as one line, and give its exit status and that line."""
-    if isinstance(error, LowRankError):
-        status, message = WRONG_INPUT if isinstance(error, InputError) else FAILED, str(error)
-    elif found := _DATA_FAULT.findall(str(error)):
-        status, message = WRONG_INPUT, found[-1][0]
+    if fault := error if isinstance(error, InputError) else wrong_input(error):
+        status, message = WRONG_INPUT, str(fault)
     else:
         with log_file.open("a") as file:
             traceback.print_exception(error, file=file)

@@ -34,8 +34,12 @@ INPUT_OPTIONS = (
     Option("format", str, "F", f"{', '.join(FORMATS)}; detected if not given"),
     Option("encoding", str, "E", "of text files, such as cp1250"),
     Option("delimiter", str, "C", "of CSV files, if not a comma, semicolon, tab or bar"),
+    Option("quote", str, "C", "of CSV files: \" or ', or none if quotes are plain text"),
+    Option("header", list, "NAMES", "the columns of CSV files without a header, between commas"),
     Option("decimal", str, "C", "the decimal mark in text files: . or ,"),
-    Option("date_format", str, "PATTERN", "of dates in text files, such as d/M/yyyy"),
+    Option(
+        "date_format", str, "PATTERN", "of dates in text files, such as d/M/yyyy or %%d/%%m/%%Y"
+    ),
 )
 OPTIONS = (
     Option("x", str, "COL", "the first column"),
@@ -44,6 +48,7 @@ OPTIONS = (
     Option("output", str, "PATH", "a folder for the Delta tables"),
     Option("output_schema", str, "NAME", "a catalog schema, in place of --output"),
     Option("weight", str, "COL", "a column of event counts"),
+    Option("importance", str, "COL", "a column of survey weights or amounts"),
     Option("group_by", list, "COL", "one estimate for each group; may be repeated"),
     Option("unit", str, "COL", "the user or session, if events come in bursts"),
     Option("where", str, "SQL", "a filter"),
@@ -108,6 +113,8 @@ def file_keywords(given: Mapping[str, Any]) -> FileKeywords:
     keywords = cast(FileKeywords, {n: given[n] for n in FileKeywords.__annotations__ if n in given})
     if keywords.get("delimiter") in ("\\t", "tab"):
         keywords["delimiter"] = "\t"
+    if (header := keywords.get("header")) and len(header) == 1:
+        keywords["header"] = header[0]
     file_options(keywords)
     return keywords
 

@@ -48,7 +48,7 @@ def _fit(options: Options, run: Runner, counts: GroupCounts) -> GroupResult:
     x_edges, y_edges = fit.grid.edges
     shape = len(x_edges) - 1, len(y_edges) - 1
     row = replace(
-        describe(counts.group, counts.split.events, shape, fit, tested),
+        describe(counts.group, counts.observed.events, shape, fit, tested),
         x_edges=x_edges.tolist(),
         y_edges=y_edges.tolist(),
         x_core=[*x.core, x.extent],
@@ -78,7 +78,7 @@ def _listed(grid: Grid, counts: GroupCounts) -> DensityRows:
 
 def _observed(grid: Grid, counts: GroupCounts) -> Integers:
     """The counts on the estimate's grid, each of whose cells holds whole counting cells."""
-    split = counts.split
+    split = counts.observed
     rows = locate(grid.edges[0], counts.grids["x"].least[split.rows])
     columns = locate(grid.edges[1], counts.grids["y"].least[split.columns])
     observed = np.zeros(grid.mass.shape, dtype=np.int64)

@@ -13,7 +13,7 @@ from pyspark.sql import functions as F
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.fitting.pipeline import cut_periods, fit_anew, fit_counts
-from lowrank_spark.lake.sql_text import first_line
+from lowrank_spark.lake.faults import first_line
 from lowrank_spark.maths.split import PARTS
 from lowrank_spark.sources.changes import RecountNeeded, changes
 from lowrank_spark.sources.source import Source
@@ -23,7 +23,7 @@ from lowrank_spark.stages.grids import Grids
 from lowrank_spark.stages.labels import with_labels
 from lowrank_spark.stages.periods import Periods, since
 from lowrank_spark.stages.spec import DRIVER_CELLS, Spec
-from lowrank_spark.stages.split import UNIT_PARTS
+from lowrank_spark.stages.split import IMPORTANCE, UNIT_PARTS
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.output import Output
 
@@ -135,6 +135,7 @@ def _stored_counts(last: Estimate, starts: _Starts) -> DataFrame:
     counts = with_labels(last.tables["counts"], last.tables["marginals"], spec.label_axes)
     counts = counts.withColumnsRenamed({f"{axis}_index": axis for axis in spec.grid_axes})
     units = UNIT_PARTS if spec.unit is not None else ()
+    importance = IMPORTANCE if spec.importance is not None else ()
     keys, groups = spec.group_keys, last.keyed("groups")
     cells = counts.join(F.broadcast(groups.select("group_id", *keys)), "group_id", "inner").select(
         *keys,
@@ -142,6 +143,7 @@ def _stored_counts(last: Estimate, starts: _Starts) -> DataFrame:
         "y",
         sum(map(F.col, PARTS), F.lit(0)).alias("events"),
         *(F.col("by_unit")[part].alias(name) for part, name in enumerate(units)),
+        *(F.col("importance")[power].alias(name) for power, name in enumerate(importance)),
         *(
             (F.col("since")[stored.index(start)] if start in stored else F.lit(0)).alias(name)
             for name, start in starts.items()

@@ -62,6 +62,11 @@ def _fits_driver(cells: DataFrame, size: int, spec: Spec) -> bool:
             "which only method auto without groups works; use that, raise driver_cells, or split "
             "the job with a filter"
         )
+    if size > spec.driver_cells and spec.importance is not None:
+        raise InputError(
+            f"{size:,} distinct pairs are more than driver_cells ({spec.driver_cells:,}), past "
+            "which importance does not work; raise driver_cells, or split the job with a filter"
+        )
     return size <= spec.driver_cells
 
 
@@ -74,8 +79,9 @@ def _fitter(groups: Sequence[GroupCounts], options: Options) -> FitGroup:
 
 
 def _fit(options: Options, whole: set[int], run: Runner, counts: GroupCounts) -> GroupResult:
-    split = counts.split
-    fit, tested = forecast_or_fit(split, options, run)
+    fit, tested = forecast_or_fit(counts.split, options, run)
+    fit = replace(fit, matrix=counts.weighed.matrix(fit.matrix))
+    split = counts.observed
     matrix, (p_x, p_y) = fit.matrix, fit.matrix.marginals
     row = describe(counts.group, split.events, matrix.shape, fit, tested)
 

@@ -10,6 +10,7 @@ from pyspark.sql import DataFrame
 from lowrank_spark.maths.arrays import Runner
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.forecast.lesson import Lesson, Tested
+from lowrank_spark.maths.importance import Weighed
 from lowrank_spark.maths.joint.blocks import BlockRecord, Fit, Spectrum
 from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import SplitCounts
@@ -24,9 +25,15 @@ class GroupCounts:
     """One group's split counts. It holds numbers only, never users' labels."""
 
     group: int
-    split: SplitCounts
+    observed: SplitCounts
+    weighed: Weighed
+    """The counts to fit, which differ from those observed where rows have an importance."""
     grids: Mapping[str, Axis]
     """The grid axes by name, with the extremes that were counted on them."""
+
+    @property
+    def split(self) -> SplitCounts:
+        return self.weighed.split
 
 
 @dataclass(frozen=True)
@@ -91,7 +98,7 @@ def describe(
         complete=True,
         listed_cells=shape[0] * shape[1],
         listed_mass=1.0,
-        held_out_events=held_out.events if held_out else 0,
+        held_out_events=min(held_out.events, events) if held_out else 0,
         held_out_error=held_out.error if held_out else None,
         histogram_error=held_out.histogram_error if held_out else None,
         smoothed_error=held_out.smoothed_error if held_out else None,

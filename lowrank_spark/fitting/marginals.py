@@ -14,6 +14,7 @@ from lowrank_spark.errors import LowRankError
 from lowrank_spark.fitting.kind import GroupCounts, GroupResult
 from lowrank_spark.maths.arrays import Integers
 from lowrank_spark.maths.density.axis import Axis
+from lowrank_spark.maths.importance import Weighed, weigh
 from lowrank_spark.maths.split import SplitCounts, dyadic_bins
 from lowrank_spark.sources.changes import RecountNeeded
 from lowrank_spark.stages.collect import Columns, by_group, parts_of, periods_of, send
@@ -69,15 +70,18 @@ class Marginals:
         kept = frame.drop("half", "least", "greatest")
         return cls(axes, table.filter(is_label).select(kept.columns), kept.schema)
 
-    def groups_of(self, counts: pa.Table, by_unit: bool) -> list[GroupCounts]:
+    def groups_of(self, counts: pa.Table, spec: Spec) -> list[GroupCounts]:
         """The rows of the `counts` table as each group's arrays."""
-        groups = []
+        groups, by_unit = [], spec.unit is not None
         for group, cells in by_group(counts.drop_columns("by_unit"), "x_index", "y_index").items():
             axes = self.axes[group]
             indices, bins = (cells["x_index"], cells["y_index"]), (axes["x"].bins, axes["y"].bins)
             split = SplitCounts(*indices, parts_of(cells), *bins, by_unit, periods_of(cells))
             grids = {name: axis.grid for name, axis in axes.items() if axis.grid}
-            groups.append(GroupCounts(group, split, grids))
+            weighed = Weighed(split)
+            if spec.importance is not None:
+                weighed = weigh(split, cells["importance"], spec.label_axes, spec.options)
+            groups.append(GroupCounts(group, split, weighed, grids))
         return groups
 
     def named(self, spark: SparkSession) -> DataFrame:

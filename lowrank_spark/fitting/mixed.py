@@ -47,7 +47,7 @@ def _fits_driver(cells: DataFrame, size: int, spec: Spec) -> bool:
 
 
 def _is_outgrown(counts: GroupCounts) -> bool:
-    return is_outgrown(counts.grids["y"], counts.split.column_events)
+    return is_outgrown(counts.grids["y"], counts.observed.column_events)
 
 
 def _fitter(groups: Sequence[GroupCounts], options: Options) -> FitGroup:
@@ -58,16 +58,19 @@ def _fitter(groups: Sequence[GroupCounts], options: Options) -> FitGroup:
 
 def _fit(options: Options, cells: int | None, run: Runner, counts: GroupCounts) -> GroupResult:
     group, grid = counts.group, counts.grids["y"]
-    split, axis = on_intervals(counts.split, grid, options)
+    seen, axis = on_intervals(counts.observed, grid, options)
+    split = counts.split
+    split = split.moved(split.rows, axis.of_cell[split.columns], seen.shape)
     fit, tested = forecast_or_fit(split, axis, options, run)
-    bands = list(list_cells(fit, split, axis, cells))
+    fit = replace(fit, shares=counts.weighed.shares(fit.shares))
+    bands = list(list_cells(fit, split, axis, cells, seen))
 
     listed = {
         "mixed": _cell_table(group, bands, fit.shares),
         "percentiles": pa.concat_tables(_percentile_table(group, band) for band in bands),
     }
     row = replace(
-        describe(group, split.events, split.shape, fit, tested),
+        describe(group, seen.events, split.shape, fit, tested),
         listed_cells=len(listed["mixed"]),
         y_edges=axis.edges.tolist(),
         y_core=[*grid.core, grid.extent],

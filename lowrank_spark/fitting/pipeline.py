@@ -13,6 +13,7 @@ from lowrank_spark.fitting.assemble import assemble
 from lowrank_spark.fitting.dispatch import fit_groups
 from lowrank_spark.fitting.kind import Fitted
 from lowrank_spark.fitting.marginals import Marginals
+from lowrank_spark.maths.importance import looks_counted
 from lowrank_spark.sources.changes import RecountNeeded
 from lowrank_spark.sources.source import Source
 from lowrank_spark.stages.collect import send
@@ -28,6 +29,10 @@ from lowrank_spark.storage.estimate import Estimate
 
 log = logging.getLogger("lowrank_spark")
 
+_NOT_COUNTS = (
+    "Warning: %r does not look like counts of events, since a sparse table would have some small "
+    "ones. If it holds survey weights or amounts, give it as importance, or nothing is denoised."
+)
 _KINDS = {"joint": joint.KIND, "density": density.KIND, "mixed": mixed.KIND}
 
 
@@ -80,7 +85,9 @@ def _fit_collected(
     counts: DataFrame, marginals: Marginals, spec: Spec, grids: Grids | None
 ) -> Fitted:
     spark, kind, table = counts.sparkSession, _KINDS[spec.kind], counts.toArrow()
-    groups = marginals.groups_of(table, by_unit=spec.unit is not None)
+    groups = marginals.groups_of(table, spec)
+    if spec.weight is not None and not all(looks_counted(group.observed) for group in groups):
+        log.warning(_NOT_COUNTS, spec.weight)
     if grids and grids.inherited and kind.is_outgrown and any(map(kind.is_outgrown, groups)):
         raise RecountNeeded("new events crowd a wide cell of the stored grid")
     fit = kind.fitter(groups, spec.options)

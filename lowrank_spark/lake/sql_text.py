@@ -1,13 +1,11 @@
-"""Users' names and values inside SQL text, and Spark's complaints as one line."""
+"""Users' names and values inside SQL text."""
 
 import datetime
 import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from pyspark.errors import AnalysisException, PySparkException
 
 from lowrank_spark.errors import InputError
 
@@ -15,6 +13,7 @@ _TOKEN = re.compile(
     r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|`[^`]*`|--[^\n]*|/\*.*?\*/|(?<![:\w]):([A-Za-z_]\w*)""",
     re.DOTALL,
 )
+_WORD = re.compile(rf"{_TOKEN.pattern}|\w+|\s+|<=>|[<>!=]=|<>|\|\||::|.", re.DOTALL)
 _SQL_TYPES: dict[type, str] = {
     str: "STRING",
     int: "BIGINT",
@@ -33,6 +32,11 @@ def quoted(name: str) -> str:
 def literal(text: str) -> str:
     """A string literal. `$` is escaped since Spark expands `${...}` even inside quotes."""
     return "'" + text.replace("\\", "\\\\").replace("'", "\\'").replace("$", "\\u0024") + "'"
+
+
+def tokens(sql: str) -> list[str]:
+    """Strings, names, markers, comments, operators and spaces, which together are the text."""
+    return [match[0] for match in _WORD.finditer(sql)]
 
 
 def markers(sql: str) -> list[str]:
@@ -66,21 +70,3 @@ def bind(sql: str, parameters: Mapping[str, object]) -> str:
         return f"CAST({literal(str(given))} AS {_SQL_TYPES[type(given)]})"
 
     return _TOKEN.sub(value, sql)
-
-
-def first_line(error: BaseException) -> str:
-    return (str(error).strip().splitlines() or [type(error).__name__])[0]
-
-
-def condition(error: PySparkException) -> str:
-    """Spark's name for the error, without its sub-class."""
-    return (error.getCondition() or "").split(".")[0]
-
-
-@contextmanager
-def blaming(what: str) -> Iterator[None]:
-    """Report Spark's refusal to analyse a query as a fault in `what`."""
-    try:
-        yield
-    except AnalysisException as error:
-        raise InputError(f"{what}: {first_line(error)}") from error

@@ -4,6 +4,7 @@ import datetime
 import os
 import re
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
@@ -11,7 +12,8 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, DataFrameReader, DataFrameWriter, Row, SparkSession
 
 from lowrank_spark.errors import InputError
-from lowrank_spark.lake.sql_text import condition, first_line, literal, quoted
+from lowrank_spark.lake.faults import condition, first_line
+from lowrank_spark.lake.sql_text import literal, quoted
 
 _NAME_PART = re.compile(r"`((?:[^`]|``)+)`|([^.`]+)")
 _NO_DELTA_TABLE = {
@@ -160,6 +162,14 @@ def list_files(spark: SparkSession, path: str, *, glob: bool = False) -> list[st
         if condition(error) == "PATH_NOT_FOUND":
             return []
         raise InputError(f"cannot list {path}: {first_line(error)}") from error
+
+
+def local_path(spark: SparkSession, uri: str) -> Path | None:
+    """The file that Spark lists under this URI, if this process sees the same one."""
+    if not uri.startswith("file:") or ".connect." in type(spark).__module__:
+        return None
+    path = Path("/", uri.removeprefix("file:").lstrip("/"))
+    return path if os.access(path, os.R_OK) else None
 
 
 def reader(spark: SparkSession, *, glob: bool = False) -> DataFrameReader:

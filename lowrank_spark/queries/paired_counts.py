@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 
 from lowrank_spark.maths.arrays import Integers
 from lowrank_spark.maths.drift.samples import Sample
+from lowrank_spark.maths.importance import weighed_parts
 from lowrank_spark.maths.split import PARTS
 from lowrank_spark.stages.collect import Columns, by_group, parts_of, send
 from lowrank_spark.stages.split import COUNT_COLUMNS
@@ -54,14 +55,23 @@ def paired_counts(
     width = 1 + max(int(side["y"].max()) for side in numbers[0]) if stride > 1 else 0
     sides = []
     for side, estimate in enumerate(estimates):
-        counts = estimate.tables["counts"].select(*COUNT_COLUMNS)
+        importance = ["importance"] if estimate.spec.importance is not None else []
+        counts = estimate.tables["counts"].select(*COUNT_COLUMNS, *importance)
         if stride > 1:
             counts = _folded(counts, np.flatnonzero(numbers[0][side]["x"] % stride == 0))
-        cells, grids, own = by_group(counts.toArrow()), estimate.counting_grids(), []
+        cells, grids, own = (
+            by_group(counts.toArrow(), "x_index", "y_index"),
+            estimate.counting_grids(),
+            [],
+        )
         for pair, labels in zip(ids, numbers, strict=True):
             group = pair[side]
             places = _places(cells[group], labels[side], width)
-            own.append(Sample(places, parts_of(cells[group]), grids.get(group, {})))
+            parts = parts_of(cells[group])
+            if importance:
+                parts = weighed_parts(parts, cells[group]["importance"], side)
+            kept = {axis: indices[parts.any(0)] for axis, indices in places.items()}
+            own.append(Sample(kept, parts[:, parts.any(0)], grids.get(group, {})))
         sides.append(own)
     return PairedCounts(list(zip(*sides, strict=True)), stride > 1)
 
@@ -95,7 +105,8 @@ def _common_numbers(
 def _stride(estimates: Sequence[Estimate]) -> int:
     """Any other estimate had all its counts on the driver when it was fitted."""
     spec, run = estimates[0].spec, max((e.run for e in estimates), key=lambda run: run.listed_cells)
-    if spec.kind != "joint" or spec.group_by or run.listed_cells <= MOST_CELLS:
+    weighed = any(estimate.spec.importance is not None for estimate in estimates)
+    if spec.kind != "joint" or spec.group_by or weighed or run.listed_cells <= MOST_CELLS:
         return 1
     return math.ceil(max(e.tables["counts"].count() for e in estimates) / MOST_CELLS)
 

@@ -11,8 +11,9 @@ from lowrank_spark.errors import InputError
 from lowrank_spark.queries.alarms import alarm_tail
 from lowrank_spark.queries.given_x import look_up_given_x
 from lowrank_spark.queries.look_up import look_up
+from lowrank_spark.queries.spelling import add_label
 from lowrank_spark.queries.working_rows import WorkingRows
-from lowrank_spark.stages.axes import LabelAxis
+from lowrank_spark.stages.axes import GridAxis
 from lowrank_spark.stages.columns import Found, find
 from lowrank_spark.stages.locate import OFF_GRID
 from lowrank_spark.stages.spec import Spec
@@ -35,7 +36,7 @@ def score(
         raise InputError(f'given must be "x", for the first column of the fit, not {given!r}')
     likelihood = (look_up_given_x if given else look_up)(estimate, rows)
 
-    labels = {axis: found["xy".index(axis)].column for axis in spec.label_axes}
+    labels = {axis: found["xy".index(axis)].as_label() for axis in spec.label_axes}
     missing = _any(rows[axis].isNull() | F.isnan(rows[axis]) for axis in spec.grid_axes)
     if not spec.keep_nulls:
         missing |= _any(raw.isNull() for raw in labels.values())
@@ -79,11 +80,24 @@ def mapped_columns(spec: Spec, renamed: Mapping[str, str] | None) -> list[str]:
 def _with_values(estimate: Estimate, frame: DataFrame, found: Sequence[Found]) -> WorkingRows:
     """The frame with `x`, `y` and the group keys as the model holds them, and `group_id`."""
     keys, rows = estimate.spec.group_keys, WorkingRows(frame)
-    axes = *estimate.spec.axes, *map(LabelAxis, keys)
-    for axis, column, fitted in zip(axes, found, estimate.input_types, strict=True):
-        rows.add(axis.name, axis.values_like(column, fitted))
+    columns = zip(found, estimate.input_types, strict=True)
+    for axis, (column, fitted) in zip(estimate.spec.axes, columns, strict=False):
+        if isinstance(axis, GridAxis):
+            rows.add(axis.name, axis.values_like(column, fitted))
+        else:
+            add_label(
+                rows, axis.name, column, fitted, estimate.marginal(axis.name).select(axis.name)
+            )
+    for key, (column, fitted) in zip(keys, columns, strict=True):
+        add_label(rows, key, column, fitted, estimate.groups.select(key))
     if keys:
         rows.join(F.broadcast(estimate.groups), keys, nullable=keys)
+        # A value that cannot take the model's type has become null, but is not the null group.
+        raw = (column.as_label() for column in found[2:])
+        foreign = _any(rows[k].isNull() & v.isNotNull() for k, v in zip(keys, raw, strict=True))
+        rows.frame = rows.frame.withColumn(
+            rows.name("group_id"), F.when(~foreign, rows["group_id"])
+        )
     else:
         rows.add("group_id", F.lit(0))
     return rows

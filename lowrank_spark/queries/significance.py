@@ -48,7 +48,7 @@ def _of_shared(
     exact = before.run.complete and after.run.complete
     setting = Setting(
         Refit(smaller.spec.options, exact, math.ceil(_MOST_REFITS / len(ids))),
-        by_unit=before.spec.unit is not None or after.spec.unit is not None,
+        by_unit=any(e.spec.unit or e.spec.importance for e in (before, after)),
         continued=after.run.incremental and after.spec.window is None and _same_rows(before, after),
         folded=counts.folded,
     )

@@ -1,19 +1,31 @@
 """Open a table of events, at one fixed version where it has versions."""
 
 import logging
-import re
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, Protocol
 
+from pyspark.errors import PySparkRuntimeError
 from pyspark.sql import DataFrame, SparkSession
 
 from lowrank_spark.errors import InputError
-from lowrank_spark.lake.sql_text import blaming
+from lowrank_spark.lake.faults import blaming
 from lowrank_spark.lake.table import Catalog, Place, Table, has_delta, require_delta
+from lowrank_spark.sources.file_options import FileOptions
 from lowrank_spark.sources.files import read_files
-from lowrank_spark.sources.sniff import FileOptions
+from lowrank_spark.sources.in_memory import is_table, to_spark
 
 log = logging.getLogger("lowrank_spark")
+
+
+class ArrowTable(Protocol):
+    """A pandas, Polars or Arrow table."""
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> object: ...
+
+
+Events = DataFrame | ArrowTable | Place
 
 
 @dataclass(frozen=True)
@@ -25,21 +37,32 @@ class Source:
 
 
 def as_source(
-    events: DataFrame | Place,
-    wanted: Sequence[str],
-    files: FileOptions,
-    spark: SparkSession | None = None,
+    events: Events, wanted: Sequence[str], files: FileOptions, spark: SparkSession | None = None
 ) -> Source:
-    """A caller's DataFrame as it is, or a place, which by default the active session reads."""
+    """A caller's DataFrame as it is. By default the active session reads anything else."""
+    is_place = isinstance(events, str | os.PathLike | Catalog)
+    if not (is_place or isinstance(events, DataFrame) or is_table(events)):
+        raise InputError(
+            "the input must be a Spark, pandas, Polars or Arrow table, a path or a Catalog name, "
+            f"not a {type(events).__name__}"
+        )
+    given = [name for name, value in vars(files).items() if value is not None]
+    if given and not is_place:
+        raise InputError(f"{given[0]} applies to files, but the input is a DataFrame")
     if isinstance(events, DataFrame):
-        if given := [name for name, value in vars(files).items() if value is not None]:
-            raise InputError(f"{given[0]} applies to files, but the input is a DataFrame")
         return Source(events)
-    spark = spark or SparkSession.getActiveSession()
-    if spark is None:
-        raise InputError("reading a path or table needs an active SparkSession; start one first")
+    spark = spark or _session()
+    if not isinstance(events, str | os.PathLike | Catalog):
+        return Source(to_spark(spark, events))
     log.info("Opening %s", events)
     return open_source(spark, events, wanted, files)
+
+
+def _session() -> SparkSession:
+    try:
+        return SparkSession.active()  # a thread has none of its own, and gets the default one
+    except PySparkRuntimeError:
+        raise InputError("reading the input needs a SparkSession; start one first") from None
 
 
 def open_source(
@@ -51,9 +74,6 @@ def open_source(
     if not isinstance(table.place, Catalog):
         # Read as Parquet, a Delta table would give its deleted rows too.
         require_delta(spark)
-        above = re.sub(r"(/[^/]*[=*?][^/]*)+/?$", "", name)
-        if above not in (name, "") and Table(spark, above).history(1):
-            raise InputError(f"{name} is part of the Delta table {above}; give that, with a filter")
     latest = table.history(1) if has_delta(spark) else []
     if latest:
         version = latest[0].version

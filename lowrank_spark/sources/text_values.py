@@ -4,29 +4,130 @@ Text columns stay text, so that labels stay as typed. A reader notes in each col
 its values would be read as numbers or dates, and the note is used only where a number is needed.
 """
 
-import datetime
+import json
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import asdict, dataclass, replace
 
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from lowrank_spark.errors import InputError
+from lowrank_spark.sources.file_options import FileOptions
+from lowrank_spark.sources.text_dates import Dates, find_dates
 
 NOTE = "lowrank_text"
+MISSING: tuple[str, ...] = ("", "-", "na", "n/a", "nan", "nat", "<na>", "null", "none", "\\n")
+MISSING += ("#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#error!")
 
-_MISSING = ("", "-", "na", "n/a", "#n/a", "nan", "null", "none", "\\n")
 _SPACES = " \t\r\u00a0\u202f"
 _GROUPS = {".": ", '’\u00a0\u202f", ",": ". '’\u00a0\u202f"}
-_ISO_DATE = r"\d{4}-\d\d?-\d\d?"
-_DAYS = {
-    "d.M.yyyy": "%d.%m.%Y",
-    "d/M/yyyy": "%d/%m/%Y",
-    "M/d/yyyy": "%m/%d/%Y",
-    "yyyy/M/d": "%Y/%m/%d",
-}
+_CURRENCY = r"[A-Z]{0,2}\$|[€£¥₹₽₩₺₪]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|NOK|DKK|PLN|kr|zł"
+_NEGATIVE = r"^\((.*)\)$|^(.*\d)-$"  # as accountants write it
+_CODE = r"0\d+$|\d{16,}$"  # as numbers, these would lose digits
+
+
+@dataclass(frozen=True)
+class Note:
+    decimal: str
+    """The decimal mark; empty for either, as long as each value can be read in one way only."""
+    currency: str
+    """The sample's sign, if any. Another in the same column is refused."""
+    dates: Dates | None
+    is_quantity: bool
+    """Whether a filter should take the column for numbers or dates."""
+
+    def text(self) -> str:
+        return json.dumps(asdict(self))
+
+    @classmethod
+    def from_text(cls, text: str) -> "Note":
+        values = json.loads(text)
+        return cls(**values | {"dates": values["dates"] and Dates(**values["dates"])})
+
+    @property
+    def type(self) -> T.DataType:
+        if self.dates is None:
+            return T.DoubleType()
+        return T.TimestampType() if self.dates.times else T.DateType()
+
+    @property
+    def with_times(self) -> "Note":
+        return replace(self, dates=self.dates and replace(self.dates, times=True))
+
+    def read(self, name: str, column: Column) -> Column:
+        """The values of a text column; null for what is unreadable."""
+        text = _trimmed(column)
+        if self.dates:
+            stamp = self.dates.read(name, text)
+            return (
+                stamp if self.dates.times else F.when(stamp == F.to_date(stamp), F.to_date(stamp))
+            )
+        dot, comma = (self._number(text, mark) for mark in ".,")
+        either = F.when(dot.isNull() | comma.isNull() | (dot == comma), F.coalesce(dot, comma))
+        infinite = F.when(text.rlike("(?i)^[+-]?inf(inity)?$"), text.try_cast("double"))
+        return F.coalesce({".": dot, ",": comma, "": either}[self.decimal], infinite)
+
+    def parse(self, name: str, column: Column) -> Column:
+        """As `read`, but a value that is neither readable nor missing stops the job."""
+        text = _trimmed(column)
+        if self.dates:
+            fault = F.lit("not a date like the others; give --date-format, or filter it out")
+        else:
+            in_some_way = F.coalesce(*(self._number(text, mark) for mark in ".,")).isNotNull()
+            fault = (
+                F.when(in_some_way, "not clearly a number; give --decimal")
+                .when(text.rlike(_CURRENCY), "not a number in the currency of the others")
+                .when(text.rlike(r"\d[-/.: ]\w+[-/.:, ]+\d"), "no known date; give --date-format")
+                .otherwise("not a number; filter it out with --where")
+            )
+        complaint = F.concat(
+            F.lit(f"column {name!r} holds '"), column, F.lit("', which is "), fault
+        )
+        is_missing = column.isNull() | F.lower(text).isin(*MISSING)
+        stop = F.when(~is_missing, F.raise_error(complaint)).cast(self.type)
+        return F.coalesce(self.read(name, column), stop)
+
+    def _number(self, text: Column, decimal: str) -> Column:
+        def value(bare: Column) -> Column:
+            digits = F.translate(bare, decimal + _GROUPS[decimal], ".")
+            return F.when(bare.rlike(_number_pattern(decimal)), digits.try_cast("double"))
+
+        bare = F.regexp_replace(text, _adornments(self.currency), "")
+        adorned = value(F.regexp_replace(bare, _NEGATIVE, "-$1$2"))
+        return F.coalesce(value(text), adorned / F.when(text.contains("%"), 100).otherwise(1))
+
+
+def notes(
+    samples: Mapping[str, Sequence[str]], delimiter: str, options: FileOptions
+) -> dict[str, Note]:
+    """For each column, what its sample values say about reading it."""
+    values = {
+        name: [text for text in (v.strip(_SPACES) for v in column) if text.lower() not in MISSING]
+        for name, column in samples.items()
+    }
+    currencies = {name: _currency(column) for name, column in values.items()}
+    fits = {name: [_marks(v, currencies[name]) for v in column] for name, column in values.items()}
+    marks = {name: {own[0] for own in fits[name] if len(own) == 1} for name in values}
+    noted = {}
+    for name, column in values.items():
+        evidence = marks[name] or set[str]().union(*marks.values())
+        if len(evidence) == 1:
+            mark = min(evidence)
+        elif evidence or delimiter == ";" or any("," in value for value in column):
+            mark = "." if delimiter == "," and not evidence else ""
+        else:
+            mark = "."
+        numeric = 2 * sum(map(bool, fits[name])) >= len(column)
+        dates = find_dates(column, options.date_format, numeric)
+        is_quantity = bool(dates) or (numeric and not any(re.match(_CODE, v) for v in column))
+        noted[name] = Note(options.decimal or mark, currencies[name], dates, is_quantity)
+    return noted
+
+
+def _trimmed(column: Column) -> Column:
+    return F.translate(F.btrim(column, F.lit(_SPACES)), "\u2212", "-")
 
 
 def _number_pattern(decimal: str) -> str:
@@ -35,88 +136,17 @@ def _number_pattern(decimal: str) -> str:
     return rf"^[+-]?({whole}(\{decimal}[0-9]*)?|\{decimal}[0-9]+)([eE][+-]?[0-9]+)?$"
 
 
-def notes(
-    samples: Mapping[str, Sequence[str]],
-    delimiter: str,
-    decimal: str | None,
-    date_format: str | None,
-) -> dict[str, dict[str, Any]]:
-    """For each column, what its sample values say about reading it."""
-    values = {
-        name: [text for text in (v.strip(_SPACES) for v in column) if text.lower() not in _MISSING]
-        for name, column in samples.items()
-    }
-    marks = {name: _decimal_marks(column) for name, column in values.items()}
-    in_file = set().union(*marks.values())
-    noted = {}
-    for name, column in values.items():
-        evidence = marks[name] or in_file
-        if len(evidence) == 1:
-            mark = min(evidence)
-        elif evidence or delimiter == ";" or any("," in value for value in column):
-            # No mark means either, for as long as each value can be read in one way only.
-            mark = "." if delimiter == "," and not evidence else ""
-        else:
-            mark = "."
-        noted[name] = {"decimal": decimal or mark} | _date_note(column, date_format)
-    return noted
+def _adornments(currency: str) -> str:
+    signs = "|".join(filter(None, [r"%(?=\)?$)", currency.replace("$", r"\$")]))
+    return f"[{_SPACES}]*(?:{signs})[{_SPACES}]*"
 
 
-def parse(name: str, column: Column, note: Mapping[str, Any]) -> tuple[Column, T.DataType]:
-    """The values of a text column. One that is neither readable nor missing stops the job."""
-    text = F.translate(F.btrim(column, F.lit(_SPACES)), "\u2212", "-")
-    kind: T.DataType = T.DoubleType()
-    if "dates" in note:
-        if len(note["dates"]) > 1:
-            raise InputError(
-                f"column {name!r} has dates like {note['example']!r}, which may have the day or "
-                f"the month first; give --date-format {' or '.join(note['dates'])}"
-            )
-        kind = T.TimestampType() if note["times"] else T.DateType()
-        stamp = F.try_to_timestamp(text, *map(F.lit, note["dates"]))
-        value, advice = stamp.cast(kind), "a date; give --date-format"
-    else:
-        dot, comma = (_number(text, mark) for mark in ".,")
-        either = F.when(dot.isNull() | comma.isNull() | (dot == comma), F.coalesce(dot, comma))
-        value = {".": dot, ",": comma, "": either}[note["decimal"]]
-        value = F.coalesce(value, F.when(text.rlike("(?i)^[+-]?inf(inity)?$"), float("inf")))
-        advice = "clearly a number; give --decimal"
-    complaint = F.concat(
-        F.lit(f"column {name!r} holds '"),
-        column,
-        F.lit(f"', which is not {advice}, or filter it out"),
-    )
-    readable = column.isNull() | F.lower(text).isin(*_MISSING)
-    return F.coalesce(value, F.when(~readable, F.raise_error(complaint)).cast(kind)), kind
+def _currency(values: Sequence[str]) -> str:
+    signs = Counter(sign for value in values for sign in re.findall(_CURRENCY, value))
+    return max(signs, key=signs.__getitem__, default="")
 
 
-def _number(text: Column, decimal: str) -> Column:
-    bare = F.translate(text, decimal + _GROUPS[decimal], ".")
-    return F.when(text.rlike(_number_pattern(decimal)), bare.try_cast("double"))
-
-
-def _decimal_marks(values: Sequence[str]) -> set[str]:
-    """The marks for which some value can be read in no other way."""
-    fits = ([mark for mark in ".," if re.match(_number_pattern(mark), value)] for value in values)
-    return {marks[0] for marks in fits if len(marks) == 1}
-
-
-def _date_note(values: Sequence[str], date_format: str | None) -> dict[str, Any]:
-    if 2 * sum(any(re.match(_number_pattern(m), v) for m in ".,") for v in values) >= len(values):
-        return {}
-    times = any(":" in value for value in values)
-    note = {"times": times, "example": values[0]}
-    if date_format:
-        return note | {"dates": [date_format]}
-    if re.match(_ISO_DATE, values[0]):
-        return note | {"dates": []}
-    patterns = [pattern for pattern, form in _DAYS.items() if all(_is_day(v, form) for v in values)]
-    return note | {"dates": [p + "[ H:mm[:ss]]" * times for p in patterns]} if patterns else {}
-
-
-def _is_day(value: str, form: str) -> bool:
-    try:
-        datetime.datetime.strptime(value.split()[0], form)
-    except ValueError:
-        return False
-    return True
+def _marks(value: str, currency: str) -> list[str]:
+    """The decimal marks with which a value is a number."""
+    bare = re.sub(_adornments(currency), "", value.replace("\u2212", "-"))
+    return [m for m in ".," if re.match(_number_pattern(m), re.sub(_NEGATIVE, r"-\1\2", bare))]

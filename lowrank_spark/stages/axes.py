@@ -27,17 +27,6 @@ class LabelAxis:
     def values(self, found: Found) -> Column:
         return found.as_label()
 
-    def values_like(self, found: Found, fitted: T.DataType) -> Column:
-        """The column in a type that compares rightly with labels of the `fitted` type."""
-        label = found.as_label()
-        if found.type == fitted or isinstance(fitted, T.NullType):
-            return label
-        if isinstance(found.type, T.NumericType) and isinstance(fitted, T.NumericType):
-            return label
-        if isinstance(found.type, T.StringType | T.NullType) or isinstance(fitted, T.StringType):
-            return label.try_cast(fitted)
-        raise found.unfit(f"the model was fitted on {fitted.simpleString()}")
-
 
 @dataclass(frozen=True)
 class GridAxis:

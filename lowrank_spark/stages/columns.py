@@ -1,9 +1,7 @@
 """Find a user's column by name, and check that its type suits its role."""
 
 import difflib
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -11,7 +9,7 @@ from pyspark.sql import types as T
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.sql_text import quoted
-from lowrank_spark.sources import text_values
+from lowrank_spark.sources.text_values import NOTE, Note
 
 TIMES = (T.TimestampType, T.TimestampNTZType)
 _LABELS = (T.StringType, T.NumericType, T.BooleanType, T.BinaryType, T.DateType, T.NullType, *TIMES)
@@ -22,18 +20,20 @@ class Found:
     name: str
     column: Column
     type: T.DataType
-    note: Mapping[str, Any] | None = None
+    note: Note | None = None
     """How the text of a file's column reads as numbers or dates."""
 
     def parsed(self) -> "Found":
         """A file's text column as numbers or dates; any other column as it is."""
         if self.note is None:
             return self
-        return Found(self.name, *text_values.parse(self.name, self.column, self.note))
+        return Found(self.name, self.note.parse(self.name, self.column), self.note.type)
 
     def as_label(self) -> Column:
         if not isinstance(self.type, _LABELS):
             raise self.unfit("a label must be a string, number, boolean, date, timestamp or binary")
+        if isinstance(self.type, T.FloatType | T.DoubleType):
+            return F.when(~F.isnan(self.column), self.column)  # pandas' way to say null
         # Delta cannot store a column of no type.
         return self.column.cast("string") if isinstance(self.type, T.NullType) else self.column
 
@@ -48,12 +48,15 @@ def find(frame: DataFrame, name: str) -> Found:
         close = difflib.get_close_matches(name, frame.columns, n=1)
         listed = ", ".join(map(repr, frame.columns[:20])) + ", ..." * (len(frame.columns) > 20)
         hint = f"did you mean {close[0]!r}?" if close else f"the columns are {listed}"
+        if not close and any(NOTE in field.metadata for field in frame.schema):
+            hint += "; if a CSV file has no header, name its columns with --header"
         raise InputError(f"the input has no column {name!r}; {hint}")
-    return Found(
-        name,
+    column, note = (
         F.col(".".join(quoted(field.name) for field in path)),
-        path[-1].dataType,
-        path[-1].metadata.get(text_values.NOTE),
+        path[-1].metadata.get(NOTE),
+    )
+    return Found(
+        name, column, path[-1].dataType, Note.from_text(note) if isinstance(note, str) else None
     )
 
 

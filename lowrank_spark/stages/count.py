@@ -18,7 +18,7 @@ from lowrank_spark.stages.grids import UNUSABLE, Grids
 from lowrank_spark.stages.keys import packed, spread
 from lowrank_spark.stages.periods import SINCE, since
 from lowrank_spark.stages.spec import Spec
-from lowrank_spark.stages.split import UNIT_PARTS
+from lowrank_spark.stages.split import IMPORTANCE, UNIT_PARTS
 
 MOST_GROUPS = 100_000
 _CELLS_IN_A_TASK = 500_000
@@ -38,7 +38,7 @@ def count_cells(
     names, usable = list(keys.coded), F.lit(True)
     if grids:
         usable = keys.decoded[spec.grid_axes[0]] != UNUSABLE
-    elif spec.time_column:  # nothing else makes a pair of labels unusable, and a key costs time
+    elif spec.time_column or spec.importance:  # else only nulls are unusable; a key costs time
         names, usable = ["usable", *names], F.col("usable")
     for axis in () if spec.keep_nulls else spec.label_axes:
         usable &= F.col(axis).isNotNull()
@@ -72,6 +72,9 @@ def count_by(
         subsets = {**subsets, **{name: F.col("part") == n for n, name in enumerate(UNIT_PARTS)}}
     for name, condition in subsets.items():
         sums[name] = _events_where(condition, weight if spec.weight is not None else None)
+    importance = IMPORTANCE if spec.importance is not None else ()
+    for power, name in enumerate(importance, 1):
+        sums[name] = F.coalesce(F.sum(weight * F.col("importance") ** power), F.lit(0.0))
     extremes = {f"{name}_least": F.min(name) for name in ranges}
     extremes |= {f"{name}_greatest": F.max(name) for name in ranges}
 
@@ -83,7 +86,7 @@ def count_by(
         (F.when(usable, 0).otherwise(total) + unweighted).alias("dropped"),
         "rows_read",
         bad.alias("bad"),
-        *(F.when(usable, F.col(name)).otherwise(0).alias(name) for name in subsets),
+        *(F.when(usable, F.col(name)).otherwise(0).alias(name) for name in (*subsets, *importance)),
         *extremes,
     )
 
@@ -98,7 +101,8 @@ def add_counts(spec: Spec, added: Sequence[DataFrame], removed: Sequence[DataFra
     """The sum of some results of `count_cells`, less others."""
 
     def signed(frame: DataFrame) -> list[str]:
-        return [n for n in frame.columns if n.startswith(("events", "dropped", SINCE, *UNIT_PARTS))]
+        sums = "events", "dropped", SINCE, *UNIT_PARTS, *IMPORTANCE
+        return [name for name in frame.columns if name.startswith(sums)]
 
     negated = (frame.withColumns({n: -F.col(n) for n in signed(frame)}) for frame in removed)
     both = reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), [*added, *negated])
@@ -163,6 +167,7 @@ def tally(counts: DataFrame, spec: Spec) -> Tally:
         raise InputError(
             f"column {spec.weight!r} must hold whole counts from 0 up, but it has "
             + (bad[0] if bad else "counts that add up past 2^62")
+            + "; for survey weights or amounts, use the option importance"
         )
     if sum(events) == 0:
         cause = f"all {sum(dropped):,} events have a null or unusable value" if sum(dropped) else ""

@@ -4,21 +4,22 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from lowrank_spark.lake.sql_text import bind, blaming
+from lowrank_spark.lake.faults import blaming
 from lowrank_spark.maths.options import Bounds
 from lowrank_spark.maths.split import MOST_EVENTS
 from lowrank_spark.stages.columns import TIMES, Found, find
+from lowrank_spark.stages.filters import filtered
 from lowrank_spark.stages.spec import Spec, Window
 from lowrank_spark.stages.split import unit_part
 
 
 def select_events(frame: DataFrame, spec: Spec) -> DataFrame:
-    """The group keys, `x`, `y`, `usable` and, where due, `weight`, `bad`, `part` and `time`.
+    """The group keys, `x`, `y`, `usable` and any of `weight`, `importance`, `bad`, `part`, `time`.
 
     Unusable rows stay, so that they are counted. Null labels are left for after the counting, where
     telling them apart costs nothing, unless their values would shape a grid before that.
     """
-    frame = _filtered(frame, spec)
+    frame = filtered(frame, spec.where, spec.parameters)
     usable = F.lit(True)
     if spec.window:
         time = _time(frame, spec.window)
@@ -32,6 +33,9 @@ def select_events(frame: DataFrame, spec: Spec) -> DataFrame:
     if spec.forecast is not None:
         columns["time"] = _forecast_time(find(frame, spec.forecast).parsed())
         usable &= columns["time"].isNotNull()
+    if spec.importance is not None:
+        columns["importance"] = _importance(find(frame, spec.importance).parsed())
+        usable &= columns["importance"].isNotNull()
     columns["usable"] = usable
     for key, name in zip(spec.group_keys, spec.group_by, strict=True):
         columns[key] = find(frame, name).as_label()
@@ -45,7 +49,7 @@ def select_events(frame: DataFrame, spec: Spec) -> DataFrame:
 
 def rows_in_window(frame: DataFrame, spec: Spec, window: Window) -> DataFrame:
     """The source's own rows that pass the filter and lie in a window."""
-    return _filtered(frame, spec).where(in_window(frame, window))
+    return filtered(frame, spec.where, spec.parameters).where(in_window(frame, window))
 
 
 def event_count(frame: DataFrame, spec: Spec) -> Column:
@@ -92,15 +96,6 @@ def _forecast_time(found: Found) -> Column:
     return time
 
 
-def _filtered(frame: DataFrame, spec: Spec) -> DataFrame:
-    if spec.where is None:
-        return frame
-    with blaming(f"the filter {spec.where!r} is wrong"):
-        frame = frame.where(bind(spec.where, spec.parameters))
-        _ = frame.schema  # Connect analyses on demand
-    return frame
-
-
 def _within(value: Column, bounds: Bounds | None) -> Column:
     # Spark sorts NaN above infinity, so both comparisons reject it.
     inside = value.between(*bounds) if bounds else F.abs(value) < float("inf")
@@ -114,3 +109,14 @@ def _weight(found: Found) -> tuple[Column, Column]:
     value = found.column
     wrong = (value < 0) | (value >= MOST_EVENTS) | (value % 1 != 0)
     return F.when(wrong, 0).otherwise(value.try_cast("long")), F.when(wrong, value.cast("string"))
+
+
+def _importance(found: Found) -> Column:
+    """Null for a row without any, which is then dropped."""
+    if not isinstance(found.type, T.NumericType | T.NullType):
+        raise found.unfit("an importance must be a number")
+    value = found.column.cast("double")
+    complaint = f"column {found.name!r} must hold importances from 0 to 1e100, but it has "
+    wrong = F.raise_error(F.concat(F.lit(complaint), value.cast("string")))
+    checked = F.when(value.between(0, 1e100), value).otherwise(wrong)
+    return F.when(~F.isnan(value) & value.isNotNull(), F.when(checked > 1e-100, value))

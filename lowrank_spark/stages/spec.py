@@ -38,6 +38,7 @@ class Spec:
     x: str
     y: str
     weight: str | None = None
+    importance: str | None = None
     unit: str | None = None
     group_by: tuple[str, ...] = ()
     where: str | None = None
@@ -59,6 +60,8 @@ class Spec:
         whole("driver_cells", self.driver_cells, least=100)
         if self.forecast is not None and self.options.method != "auto":
             raise InputError(f"a forecast needs method auto, not {self.options.method}")
+        if not isinstance(self.where, str | None):
+            raise InputError(f"where must be SQL text, not {self.where!r}")
         for name in self.columns:
             if not isinstance(name, str):
                 raise InputError(f"a column must be given by its name, not as {name!r}")
@@ -86,7 +89,7 @@ class Spec:
     @property
     def columns(self) -> list[str]:
         """The source's columns that are named."""
-        optional = self.weight, self.unit, self.time_column
+        optional = self.weight, self.importance, self.unit, self.time_column
         return [self.x, self.y, *self.group_by, *(name for name in optional if name is not None)]
 
     @property

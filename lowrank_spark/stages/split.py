@@ -11,6 +11,9 @@ from lowrank_spark.stages.periods import Periods
 UNIT_PARTS = tuple(f"unit_{part}" for part in PARTS)
 """Counts of the events that their unit has already put in each part."""
 
+IMPORTANCE = "importance", "importance_squares"
+"""A cell's sum of the importances of its rows, and of their squares."""
+
 COUNT_COLUMNS = ("group_id", "x_index", "y_index", *PARTS)
 
 
@@ -42,9 +45,10 @@ def stored_counts(cells: DataFrame, periods: Periods | None) -> DataFrame:
     arrays = {"by_unit": F.array(*UNIT_PARTS) if UNIT_PARTS[0] in cells.columns else F.lit(None)}
     if periods:
         arrays["since"] = F.array(*periods.columns)
-    return cells.select(
-        *COUNT_COLUMNS, *(a.cast("array<long>").alias(n) for n, a in arrays.items())
-    )
+    columns = [array.cast("array<long>").alias(name) for name, array in arrays.items()]
+    if IMPORTANCE[0] in cells.columns:
+        columns.append(F.array(*IMPORTANCE).alias("importance"))
+    return cells.select(*COUNT_COLUMNS, *columns)
 
 
 def _halve(count: Column, word: Column) -> Column:

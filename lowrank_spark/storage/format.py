@@ -134,6 +134,7 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         "test": (_LONG, "Events in the eighth that the error is measured on"),
         "by_unit": (pa.list_(_LONG), "Of these four counts, the events placed by their unit"),
         "since": (pa.list_(_LONG), "Forecast: the events from each of the run's period_starts on"),
+        "importance": (_DOUBLES, "The sum of the events' importances, and that of their squares"),
         **_RUN,
     },
     "marginals": {

@@ -17,7 +17,7 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 
 from lowrank_spark.errors import InputError, LowRankError
-from lowrank_spark.lake.sql_text import blaming, first_line
+from lowrank_spark.lake.faults import blaming, first_line
 from lowrank_spark.lake.table import Catalog, Place, Table, require_delta, sql_name
 from lowrank_spark.storage import format
 from lowrank_spark.storage.estimate import Estimate

@@ -6,7 +6,8 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.errors import InputError
-from lowrank_spark.lake.sql_text import blaming, quoted
+from lowrank_spark.lake.faults import blaming
+from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.lake.table import Table, require_delta
 from lowrank_spark.storage.format import FORBIDDEN_IN_NAMES
 

@@ -10,7 +10,7 @@ JAVA_OPTIONS = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m"
 # These spend their time in Delta's own queries on a few rows, where generating code costs more than
 # it saves. The other modules, which test our expressions, run them compiled as users do.
 INTERPRETED = ("commands", "files", "incremental", "keywords", "names_and_types", "storage")
-INTERPRETED += ("nightly",)
+INTERPRETED += ("nightly", "odd_files", "importance")
 
 
 @pytest.fixture(scope="session")

@@ -9,7 +9,7 @@ import pytest
 from deltalake import write_deltalake
 
 from lowrank_spark import InputError
-from lowrank_spark.sources.sniff import FileOptions
+from lowrank_spark.sources.file_options import FileOptions
 from lowrank_spark.sources.source import open_source
 from lowrank_spark.stages.events import select_events
 from lowrank_spark.stages.spec import Spec
@@ -49,6 +49,12 @@ FORMS = {
     "hint.csv": ("sep=;\n" + SEMICOLONS).encode(),
     "empty rows.csv": ("\n" + CLEAN.replace("\nNA", "\n,,\n\n  \nNA") + ",,\n").encode(),
     "headers.csv": CLEAN.replace("code,town,n", " Code , TOWN,N ,").encode(),
+    "backslashes.csv": CLEAN.replace('""', '\\"').encode(),
+    "joined.csv": CLEAN.replace("\nNA", '\n\ufeff"code",Town,n\nNA').encode(),
+    "totals.csv": (CLEAN + 'Grand Total,,"1,209"\n').encode(),
+    "units.csv": CLEAN.replace("n\n01067", "n\n-,(name),visits\n01067").encode(),
+    "fenced.csv": f"```csv\n{CLEAN}```\n".encode(),
+    "cases.jsonl": LINES.replace('"code": "NA"', '"Code": "NA"').encode(),
     "lines.jsonl": LINES.encode(),
     "lines.jsonl.gz": gzip.compress(LINES.replace("}\n", "}\r\n\r\n").encode("utf-8-sig")),
     "lines16.jsonl": LINES.encode("utf-16"),
@@ -119,6 +125,13 @@ DAY = (datetime.date(2024, 2, 1) - datetime.date(1970, 1, 1)).days
         (["01.02.2024"], {}, [DAY]),
         (["1/2/2024 0:30", "13/2/2024 0:00"], {}, [86400 * DAY + 1800, 86400 * (DAY + 12)]),
         (["02/01/2024"], {"date_format": "M/d/yyyy"}, [DAY]),
+        (["02/01/2024 12:30 AM"], {"date_format": "%m/%d/%Y %I:%M %p"}, [86400 * DAY + 1800]),
+        (["20240201"], {"date_format": "%Y%m%d"}, [DAY]),
+        (["Thursday, February 1st, 2024", "Feb 2, 2024", "#N/A"], {}, [DAY, DAY + 1, None]),
+        (["01-FEB-24", "31-Dec-69"], {}, [DAY, -1]),
+        (["2/13/2024 1:00:00 PM"], {}, [86400 * (DAY + 12) + 13 * 3600]),
+        (["$1,200.50", "($3.25)", "-$2", "#DIV/0!", "4-"], {}, [1200.5, -3.25, -2, None, -4]),
+        (["1.200,50 €", "12,5 %", "(50%)"], {}, [1200.5, 0.125, -0.5]),
     ],
 )
 def test_text_becomes_numbers_where_numbers_are_needed(spark, tmp_path, values, options, expected):
@@ -154,7 +167,16 @@ def test_other_code_pages_are_detected_or_given(spark, tmp_path):
         ("joint", "u,v\nŁódź,1\n".encode("cp1250"), "code page is unclear"),
         ("joint", b"u,v,U\n1,2,3\n", "two columns"),
         ("joint", b'{"u": 1, "v": 2}\n{"u": 1,\n', """each line must be one object: '{"u": 1,'"""),
+        ("density", b"u,v\n1,$2\n3,$4\n5,\xe2\x82\xac6\n", "not a number in the currency"),
+        ("joint", b"u,v\n1,2\nv,u\n3,4\n", "a second header with other columns"),
+        ("joint", b'u,v\n1,"a\n2,b\n3,c"\n', "reads in two ways"),
+        ("joint", b'u,v\n0\n1,"a\n' + b"2,b\n" * 9 + b'3,c"\n', "a quote round whole rows"),
+        ("joint", b"1,2\n3,4\n", "name its columns with --header"),
+        ("joint", b'{"u": 1, "U": 2, "v": 3}\n', "two values for the key"),
         ("joint", b"PK\x03\x04", "workbook"),
+        ("joint", b"\xfd7zXZ\x00\x00", "compressed with xz"),
+        ("joint", b"\x28\xb5\x2f\xfd\x00", "compressed with zstd"),
+        ("joint", b"ARROW1\x00\x00", "Feather"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -50,6 +50,13 @@ class Factored:
         values[rest] = np.maximum(products_at(self.left, self.right, rows[rest], columns[rest]), 0)
         return values
 
+    def scaled(self, rows: Floats, columns: Floats) -> "Factored":
+        """With each row and each column multiplied by its own number, from 0 up."""
+        columns, cells = np.broadcast_to(columns, self.shape[1]), self.cells
+        values = cells.data * rows[row_indices(cells)] * columns[cells.indices]
+        left, right = self.left * rows[:, None], self.right * columns[:, None]
+        return Factored(left, right, with_values(cells, values))
+
     def dense(self, rows: slice | Integers = slice(None)) -> Floats:
         matrix = np.maximum(self.left[rows] @ self.right.T, 0)
         cells = self.cells[rows]

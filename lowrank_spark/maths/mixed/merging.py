@@ -27,14 +27,21 @@ _Begins = Flags
 
 
 def list_cells(
-    fit: MixedFit, split: SplitCounts, axis: Intervals, cells: int | None = CELLS
+    fit: MixedFit,
+    split: SplitCounts,
+    axis: Intervals,
+    cells: int | None = CELLS,
+    observed: SplitCounts | None = None,
 ) -> Iterator[LabelCells]:
-    """All labels, band by band. If `cells` is None, only intervals without probability merge."""
-    counts = split.exact()
+    """All labels, band by band. If `cells` is None, only intervals without probability merge.
+
+    The events `observed` are those of `split` unless they are given.
+    """
+    counts, seen = split.exact(), (observed or split).exact()
     for rows in bands(np.arange(split.shape[0]), axis.size):
         mass, band = fit.distributions(rows), counts[rows]
         begins = _apart(mass > 0) if cells is None else _merged(mass, band, axis, cells)
-        yield _cells(rows, mass, band, axis, begins)
+        yield _cells(rows, mass, seen[rows], axis, begins)
 
 
 def _cells(

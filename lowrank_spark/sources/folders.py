@@ -1,0 +1,154 @@
+"""The files that a path stands for, and the columns that their folders' names hold."""
+
+import datetime
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import takewhile
+from pathlib import PurePosixPath
+from urllib.parse import unquote
+
+from pyspark.sql import DataFrame, DataFrameReader, SparkSession
+from pyspark.sql import types as T
+
+from lowrank_spark.errors import InputError
+from lowrank_spark.lake.table import list_files, reader
+
+_PARTITIONS = r"(/[^/]*=[^/]*)+$"
+_NULL = "__HIVE_DEFAULT_PARTITION__"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Partition folders, named `key=value`, below one folder."""
+
+    base: str = ""
+    keys: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Listing:
+    spark: SparkSession
+    root: str
+    """The URI of the path, or of the folder above a glob's first wildcard."""
+    files: Sequence[str]
+    is_glob: bool
+
+    def name(self, file: str) -> str:
+        """What a message calls a file."""
+        return file.removeprefix(self.root).lstrip("/") or file.rsplit("/", 1)[-1]
+
+    def layout(self, file: str) -> Layout:
+        return self._partitions[file][0]
+
+    @cached_property
+    def partition_values(self) -> dict[str, list[str]]:
+        values = defaultdict(set)
+        for layout, texts in self._partitions.values():
+            for key, text in zip(layout.keys, texts, strict=True):
+                values[key].add(text)
+        return {key: sorted(texts - {_NULL}) for key, texts in values.items()}
+
+    def reader(self, layout: Layout) -> DataFrameReader:
+        """One that passes over no file, whatever the session says."""
+        strict = reader(self.spark).options(ignoreCorruptFiles=False, ignoreMissingFiles=False)
+        if layout.keys:
+            return strict.option("basePath", layout.base)
+        return strict.option("recursiveFileLookup", True)
+
+    def load(
+        self, files: Sequence[str], format: str, schema: T.StructType, **options: str | bool
+    ) -> DataFrame:
+        """Files of one layout, with the columns of `schema` and then those of their folders."""
+        layout, own = self.layout(files[0]), {name.lower() for name in schema.names}
+        partitions = [
+            T.StructField(key, _partition_type(self.partition_values[key]))
+            for key in layout.keys
+            if key.lower() not in own
+        ]
+        # A store lists a folder far sooner than it looks up each of its files.
+        whole = len(files) == len(self.files) and not self.is_glob
+        typed = self.reader(layout).schema(T.StructType([*schema, *partitions]))
+        return typed.format(format).options(**options).load([self.root] if whole else list(files))
+
+    @cached_property
+    def _partitions(self) -> dict[str, tuple[Layout, list[str]]]:
+        return {file: _partition(self.root, file) for file in self.files}
+
+
+def list_input(spark: SparkSession, path: str) -> Listing:
+    """A file, a folder, or else a glob."""
+    named = list_files(spark, path)
+    files = sorted(map(unquote, named or list_files(spark, path, glob=True)))
+    if not files:
+        raise InputError(f"there are no files at {path}")
+    fixed = path if named else re.split(r"[*?\[{]", path)[0].rpartition("/")[0]
+    return Listing(spark, _root(fixed, files), files, not named)
+
+
+def refuse_tables(listing: Listing) -> None:
+    """Read as plain files, a table would give its deleted and overwritten rows too."""
+    if metadata := next((f for f in listing.files if f.endswith(".metadata.json")), None):
+        raise InputError(
+            f"{listing.name(metadata)} belongs to an Iceberg table; give its name in the catalog"
+        )
+    folders = sorted(_folders(listing.root, [f for f in listing.files if f.endswith(".parquet")]))
+    with ThreadPoolExecutor(8) as pool:
+        logs = pool.map(lambda folder: list_files(listing.spark, f"{folder}/_delta_log"), folders)
+        table = next((folder for folder, log in zip(folders, logs, strict=True) if log), None)
+    if table:
+        raise InputError(
+            f"the input holds all or part of the Delta table {table}, whose files include deleted "
+            "rows; give that table, with a filter if need be"
+        )
+
+
+def _folders(root: str, files: Iterable[str]) -> set[str]:
+    """Those that could be a table: from the nearest at or above `root` down, less partitions."""
+    top = re.sub(_PARTITIONS, "", root)
+    below = {PurePosixPath(file.removeprefix(top)).parent for file in files if file != root}
+    return {
+        f"{top}{folder}".rstrip("/")
+        for parent in below
+        for folder in (parent, *parent.parents)
+        if "=" not in folder.name
+    }
+
+
+def _root(path: str, files: Sequence[str]) -> str:
+    """Spark alone knows where a relative path starts, so it is looked for in the files' URIs."""
+    parts = [part for part in path.split(":/")[-1].split("/") if part not in ("", ".")]
+    if ".." in parts:
+        parts = parts[len(parts) - parts[::-1].index("..") :]
+    pairs = zip(files[0].split("/"), files[-1].split("/"), strict=False)
+    common = [first for first, _ in takewhile(lambda pair: pair[0] == pair[1], pairs)]
+    for length in range(len(common), 0, -1):
+        if parts and common[length - len(parts) : length] == parts:
+            return "/".join(common[:length])
+    folder = "/".join(common[:-1] if len(files) == 1 else common)
+    return re.sub(_PARTITIONS, "", folder)
+
+
+def _partition(root: str, file: str) -> tuple[Layout, list[str]]:
+    """The last run of `key=value` folders below the root, as Spark takes it."""
+    match = re.match(r"(.*?)((?:/[^/=]+=[^/]+)+)(?:/[^/=]*)*/[^/]*$", file.removeprefix(root))
+    if match is None:
+        return Layout(), []
+    pairs = [folder.split("=", 1) for folder in match[2].split("/")[1:]]
+    layout = Layout(root + match[1], tuple(unquote(key) for key, _ in pairs))
+    return layout, [unquote(value) for _, value in pairs]
+
+
+def _partition_type(values: Sequence[str]) -> T.DataType:
+    """A type only if every value would be written the same way again, so `01067` stays text."""
+    if values and all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", value) for value in values):
+        small = all(-(2**31) <= int(value) < 2**31 for value in values)
+        return T.IntegerType() if small else T.LongType()
+    try:
+        dates = values and all(str(datetime.date.fromisoformat(v)) == v for v in values)
+    except ValueError:
+        dates = False
+    return T.DateType() if dates else T.StringType()

@@ -1,0 +1,135 @@
+"""Dates and times that a file holds as text."""
+
+import datetime
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from pyspark.sql import Column
+from pyspark.sql import functions as F
+
+from lowrank_spark.errors import InputError
+
+_ISO = r"^\d{4}-\d\d?-\d\d?"
+_DAYS = (
+    *(form.replace("/", mark) for mark in "/-" for form in ("%d/%m/%Y", "%m/%d/%Y")),
+    *("%d.%m.%Y", "%Y/%m/%d", "%Y.%m.%d", "%d %b %Y", "%d-%b-%Y", "%d/%b/%Y", "%b %d %Y"),
+    *("%d/%m/%y", "%m/%d/%y", "%d.%m.%y", "%d-%b-%y", "%d %b %y"),
+)
+_CLOCKS = ("[ H:mm[:ss[.SSSSSSSSS]][ ][XXX][XX]]", " h:mm[:ss[.SSSSSSSSS]][ ]a")
+_CLOCK = r" \d\d?:\d\d.*$"
+_WEEKDAY = r"(?i)^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +"
+_TIDYING = {
+    _WEEKDAY: "",
+    r"(?i)(?<=jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?": "",
+    r"(?i)(?<=\d)(?:st|nd|rd|th)\b": "",
+    r"[,\s\u00a0\u202f]+": " ",
+}
+_LETTERS = {"Y": "yyyy", "y": "yy", "b": "MMM", "B": "MMMM", "p": "a", "f": "SSSSSS", "j": "D"}
+_LETTERS |= {"z": "[XXX][XX]", "Z": "z", "%": "'%'"}
+_ONE_OR_TWO = {"m": "M", "d": "d", "e": "d", "H": "H", "I": "h", "M": "m", "S": "s"}
+_DIGITS_ONLY = {
+    "yyyy": "%Y",
+    "yy": "%y",
+    "MM": "%m",
+    "dd": "%d",
+    "HH": "%H",
+    "mm": "%M",
+    "ss": "%S",
+}
+
+
+@dataclass(frozen=True)
+class Dates:
+    """How a column's text reads as dates. ISO form is always read."""
+
+    days: Sequence[str]
+    """The patterns that fit the sample, in Spark's letters. Two leave it ambiguous."""
+    times: bool
+    example: str
+    given: bool = False
+    """Whether the one pattern is the user's, and so covers the time of day too."""
+
+    def read(self, name: str, text: Column) -> Column:
+        """Timestamps; null for what does not fit."""
+        if len(self.days) > 1:
+            raise InputError(
+                f"column {name!r} has dates like {self.example!r}, which may have the day or the "
+                f"month first; give --date-format {' or '.join(self.days)}"
+            )
+        iso = F.when(text.rlike(_ISO), text.try_cast("timestamp_ltz"))
+        tidy, day = text, self.days[0] if self.days else "yyyy-M-d"
+        for pattern, replacement in _TIDYING.items():
+            tidy = F.regexp_replace(tidy, pattern, replacement)
+        forms = [(tidy, day + clock) for clock in _CLOCKS]
+        if self.given:
+            has_clock = re.search("[HhKk]", re.sub("'[^']*'", "", day))
+            forms = [(F.regexp_replace(text, _WEEKDAY, ""), day), *([] if has_clock else forms)]
+        stamp = F.coalesce(*(F.try_to_timestamp(own, F.lit(form)) for own, form in forms))
+        if "yy" in day and "yyyy" not in day:  # as POSIX has it; to Spark, 99 is 2099
+            stamp = F.when(F.year(stamp) < 2069, stamp).otherwise(
+                stamp - F.expr("INTERVAL 100 YEARS")
+            )
+        return F.coalesce(stamp, iso) if self.days else F.coalesce(iso, stamp)
+
+
+def find_dates(values: Sequence[str], date_format: str | None, numeric: bool) -> Dates | None:
+    """`numeric` says whether the sample `values` read as numbers."""
+    times, example = any(":" in value for value in values), values[0] if values else ""
+    if date_format:
+        pattern = spark_pattern(date_format)
+        if _fits_digits(values, pattern) if numeric else _mostly(values, r".*\d.*\d"):
+            return Dates([pattern], times or bool(re.search("[Hh]", pattern)), example, given=True)
+    if numeric:
+        return None
+    if _mostly(values, _ISO):
+        return Dates([], times, example)
+    days = {_day(value) for value in values}
+    fitting = {form: sum(_fits(day, form) for day in days) for form in _DAYS}
+    most = max(fitting.values())
+    forms = [spark_pattern(form) for form, fits in fitting.items() if fits == most]
+    return Dates(forms, times, example) if 2 * most > len(days) else None
+
+
+def spark_pattern(date_format: str) -> str:
+    """A pattern in Spark's letters as it is, and one of `strftime` translated."""
+    if "%" not in date_format:
+        return re.sub(r"^E+\.?,? +", "", date_format)  # Spark parses no weekdays
+    form = re.sub(r"^%[aA]\.?,? +", "", date_format.replace("%-", "%"))
+    form = form.replace("%F", "%Y-%m-%d").replace("%T", "%H:%M:%S").replace("%D", "%m/%d/%y")
+    packed = re.search(r"%[YymdHIMS]%[YymdHIMS]", form)  # then only their widths part the fields
+
+    def translated(match: re.Match[str]) -> str:
+        if match[1] is None:
+            return "'" + match[0].replace("'", "''") + "'"
+        if match[1] in _ONE_OR_TWO:
+            return _ONE_OR_TWO[match[1]] * (2 if packed else 1)
+        if match[1] not in _LETTERS:
+            raise InputError(f"date_format has {match[0]}, which is not supported there")
+        return _LETTERS[match[1]]
+
+    return re.sub(r"%(.?)|[A-Za-z'\[\]{}#]+", translated, form)
+
+
+def _day(value: str) -> str:
+    for pattern, replacement in _TIDYING.items():
+        value = re.sub(pattern, replacement, value)
+    return re.sub(_CLOCK, "", value)
+
+
+def _mostly(values: Sequence[str], pattern: str) -> bool:
+    return 2 * sum(bool(re.match(pattern, value)) for value in values) > len(values)
+
+
+def _fits_digits(values: Sequence[str], pattern: str) -> bool:
+    """Whether numbers are dates without separators, as 20240131 is."""
+    form = re.sub("|".join(_DIGITS_ONLY), lambda match: _DIGITS_ONLY[match[0]], pattern)
+    return bool(values) and all(len(v) == len(pattern) and _fits(v, form) for v in values)
+
+
+def _fits(value: str, form: str) -> bool:
+    try:
+        datetime.datetime.strptime(value, form)
+    except (ValueError, re.error):
+        return False
+    return True
