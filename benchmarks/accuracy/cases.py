@@ -55,11 +55,6 @@ def with_habits(rng):
     return Table(case.counts[seen], case.truth[seen] / case.truth[seen].sum(), case.rank)
 
 
-def communities(rng):
-    """Many small groups of rows, each with columns of its own."""
-    return sampled(np.kron(np.eye(150), np.ones((6, 6))) + 0.002, 150, 40_000, rng)
-
-
 def from_flights(rng, x, y):
     """A fifth of the flights, with the rest for the truth. NMF is given rank 20."""
     table = _flights()

@@ -88,14 +88,13 @@ def _header(name: str, head: Head, sought: set[str], options: FileOptions) -> He
     if _starts_with_units(body):
         others, body = [*others, body[0]], body[1:]
     later = [cell for row in (heading, *body[:1]) for cell in row[1:] if cell]
-    values = {plain(cell) for row in body for cell in row}
     return Header(
         delimiter,
         _distinct(name, ["", *heading] if _has_row_names(heading, body) else heading, sought),
         line,
         tuple(outline(row, delimiter) for row in others),
         padded=bool(later) and all(cell.startswith(" ") for cell in later),
-        is_also_data=all(plain(cell) in values for cell in heading),
+        is_also_data=_are_values(heading, body),
         body=body,
     )
 
@@ -131,6 +130,12 @@ def _distinct(file: str, heading: Sequence[str], sought: set[str]) -> tuple[str,
             column += f"_{position}"
         names.append(column)
     return tuple(names)
+
+
+def _are_values(heading: Sequence[str], body: _Rows) -> bool:
+    """A row that has all the names may be another header, and so says least."""
+    names, rows = set(map(plain, heading)), [set(map(plain, row)) for row in body]
+    return names <= set[str]().union(*([row for row in rows if not names <= row] or rows))
 
 
 def _has_row_names(heading: Sequence[str], body: _Rows) -> bool:

@@ -46,15 +46,25 @@ def _piece(listing: Listing, heads: Sequence[Head], options: FileOptions) -> Pie
 
 
 def _objects(listing: Listing, files: Sequence[str], head: Head) -> DataFrame:
-    """Spark's reader is the quickest, but takes neither UTF-16 lines nor keys in two cases."""
+    """Spark's reader is the quickest, but takes no UTF-16 lines, and loses keys in another case."""
+    texts = _texts(listing, files, head)
+    keys, broken = _survey(texts)
     options: dict[str, str | bool] = {"mode": "FAILFAST", "multiLine": _is_array(head)}
     if head.encoding != "utf-8":
         options["encoding"] = java_name(head.encoding)
-    if head.encoding == "utf-8" or _is_array(head):
-        with contextlib.suppress(*SPARK_ERRORS):  # any fault recurs below, where it gets a name
+    if (head.encoding == "utf-8" or _is_array(head)) and all(len(own) == 1 for own in keys):
+        with contextlib.suppress(*SPARK_ERRORS):  # the survey has an example
             inferred = listing.reader(Layout()).options(**options).json(list(files)).schema
             return listing.load(files, "json", inferred, **options)
-    return _from_text(_texts(listing, files, head), listing.name(head.file))
+    if broken is not None or not keys:
+        raise InputError(
+            f"{listing.name(head.file)} or a file like it is malformed JSON; each line must be one "
+            f"object: {broken or head.text[:80]!r}"
+        )
+    rows = texts.select("*", F.explode(_as_maps()).alias(_OBJECT)).drop(LINE)
+    own = {plain(spellings[0].name) for spellings in keys}
+    folders = [quoted(name) for name in rows.columns[:-1] if plain(name) not in own]
+    return rows.select(*map(_value, keys), *folders)
 
 
 def _texts(listing: Listing, files: Sequence[str], head: Head) -> DataFrame:
@@ -68,25 +78,26 @@ def _texts(listing: Listing, files: Sequence[str], head: Head) -> DataFrame:
     return whole.withColumn(LINE, F.decode(F.col(LINE).cast("binary"), java_name(head.encoding)))
 
 
-def _from_text(texts: DataFrame, name: str) -> DataFrame:
-    """Keys that differ only in case make one column."""
-    text = F.regexp_replace(LINE, r"^\ufeff", "")
-    listed = F.when(text.rlike(r"^\s*\["), text).otherwise(F.concat(F.lit("["), text, F.lit("]")))
-    parsed = F.try_parse_json(listed)
-    broken = F.min(F.when(parsed.isNull(), F.substring(text, 1, 80)))
-    ddl, example = texts.select(F.schema_of_variant_agg(parsed), broken).collect()[0]
-    if example is not None or not ddl.startswith("ARRAY<OBJECT<"):
-        shown = f": {example!r}" if example else ""
-        raise InputError(f"{name} is malformed JSON; each line must be one object{shown}")
-    keys = T.DataType.fromDDL(ddl.removeprefix("ARRAY<")[:-1].replace("OBJECT<", "STRUCT<"))
+def _survey(texts: DataFrame) -> tuple[list[list[T.StructField]], str | None]:
+    """The spellings of each key, and the start of a line that is no object."""
+    parsed = F.try_parse_json(_as_array())
+    broken = F.when(parsed.isNull() & _as_maps().isNull(), F.substring(LINE, 1, 80))
+    ddl, example = texts.select(F.schema_of_variant_agg(parsed), F.min(broken)).collect()[0]
     spellings = defaultdict(list)
-    for field in cast(T.StructType, keys):
-        spellings[plain(field.name)].append(field)
+    if ddl.startswith("ARRAY<OBJECT<"):
+        keys = T.DataType.fromDDL(ddl.removeprefix("ARRAY<")[:-1].replace("OBJECT<", "STRUCT<"))
+        for field in cast(T.StructType, keys):
+            spellings[plain(field.name)].append(field)
+    return list(spellings.values()), example
 
-    objects = F.explode(F.from_json(listed, "array<map<string, string>>")).alias(_OBJECT)
-    rows = texts.select("*", objects).drop(LINE)
-    folders = [quoted(n) for n in rows.columns if n != _OBJECT and plain(n) not in spellings]
-    return rows.select(*(_value(fields) for fields in spellings.values()), *folders)
+
+def _as_array() -> Column:
+    text = F.regexp_replace(LINE, r"^\ufeff", "")
+    return F.when(text.rlike(r"^\s*\["), text).otherwise(F.concat(F.lit("["), text, F.lit("]")))
+
+
+def _as_maps() -> Column:
+    return F.from_json(_as_array(), "array<map<string, string>>")
 
 
 def _value(fields: Sequence[T.StructField]) -> Column:

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -74,6 +75,9 @@ def open_source(
     if not isinstance(table.place, Catalog):
         # Read as Parquet, a Delta table would give its deleted rows too.
         require_delta(spark)
+        above = re.sub(r"(/[^/]*[=*?][^/]*)+/?$", "", name)
+        if above not in (name, "") and Table(spark, above).history(1):
+            raise InputError(f"{name} is part of the Delta table {above}; give that, with a filter")
     latest = table.history(1) if has_delta(spark) else []
     if latest:
         version = latest[0].version
