@@ -95,7 +95,7 @@ def test_a_run_killed_before_any_commit_leaves_the_last_one_whole(
 
 @pytest.mark.parametrize("left", ["runs", "runs/*.parquet"])
 def test_a_first_run_that_was_killed_is_taken_over(spark, models, tmp_path, left):
-    Output.at(spark, tmp_path)._claim()
+    Output.at(spark, tmp_path).claim()
     if left == "runs":
         (tmp_path / "joint").mkdir()
         (tmp_path / "joint/part-0.parquet").write_text("half written")
