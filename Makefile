@@ -10,7 +10,7 @@ test: .venv/installed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 test-slow: .venv/installed
-	$(BIN)/python -m pip install --quiet --editable '.[connect]'
+	$(BIN)/python -m pip install --quiet --editable '.[connect]' 'moto[server]==5.2.7'
 	$(BIN)/python -m pytest -m slow
 
 benchmark: .venv/benchmarks

@@ -3,7 +3,7 @@
 import datetime
 import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any, Unpack
 
 from pyspark.sql import SparkSession
@@ -11,7 +11,7 @@ from pyspark.sql import SparkSession
 from lowrank_spark.errors import InputError
 from lowrank_spark.fitting.incremental import update
 from lowrank_spark.fitting.pipeline import fit_anew
-from lowrank_spark.lake.faults import naming_causes
+from lowrank_spark.lake.faults import naming_causes, outliving_executors
 from lowrank_spark.lake.table import Place
 from lowrank_spark.model import Model
 from lowrank_spark.monitor import check_monitor, monitor
@@ -19,6 +19,7 @@ from lowrank_spark.request import ALARM_LEVEL, Request, RunKeywords, make_monito
 from lowrank_spark.sources.source import Events, Source, as_source
 from lowrank_spark.stages.events import select_events
 from lowrank_spark.stages.spec import DRIVER_CELLS
+from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.output import Output
 
 log = logging.getLogger("lowrank_spark")
@@ -72,6 +73,8 @@ def fit_joint(
         output: a path or `Catalog` schema, which is checked before the scan and saved to after it.
         incremental: count only what changed in a Delta input since the run that `output` holds. If
             nothing has, that run comes back, and its `run["sequence"]` is set.
+        keep_runs: how many of the last runs stay in `output` for `load`: at least 2, and 10 at
+            first. It holds until it is given again.
         parameters: values for the `:name` markers in `where`.
         time_column: each event's date or time, for `forecast` and `window_days`.
         forecast: estimate the next events, and learn from the newest ones how fast the rest age.
@@ -257,25 +260,36 @@ def monitor_day(
 
 @naming_causes()
 def load(spark: SparkSession, output: Place, *, run_id: str | None = None) -> Model:
-    """The current estimate in an output, or an earlier run for as long as Delta keeps it.
+    """The current estimate in an output, or an earlier run that is kept.
 
-    The `run_id` "previous" is the run before the current one.
+    The `run_id` "previous" is the run before the current one. To go back to a run, save it to its
+    own output.
     """
     return Model(Output.at(spark, output).read(run_id))
 
 
 @naming_causes()
+def load_detached(spark: SparkSession, output: Place) -> Model:
+    """As `load`, for a model that must outlive its files."""
+    return Model(Output.at(spark, output).read().detached())
+
+
+@naming_causes()
 def _fit(df: Events, request: Request) -> Model:
     source, output = _open(df, request)
+    return Model(outliving_executors(lambda: _run(source, output, request)))
+
+
+def _run(source: Source, output: Output | None, request: Request) -> Estimate:
     if output and request.incremental:
         estimate = update(source, request.spec, output)
     else:
         estimate = fit_anew(source, request.spec)
-    # A stored run that is not current has been partly overwritten by a run that did not finish.
-    if output and not estimate.current:
-        log.info("Writing the tables")
-        output.write(estimate)
-    return Model(replace(estimate, home=output.root if output else None))
+    # A stored run that is not current has tables that need mending.
+    if output is None or estimate.current:
+        return estimate
+    log.info("Writing the tables")
+    return output.write(estimate, request.keep_runs)
 
 
 def _open(df: Events, request: Request) -> tuple[Source, Output | None]:

@@ -18,7 +18,7 @@ from pyspark.ml.util import (
 from pyspark.sql import DataFrame
 
 import lowrank_spark
-from lowrank_spark.api import FITS
+from lowrank_spark.api import FITS, load_detached
 from lowrank_spark.errors import InputError
 
 __all__ = ["DensityEstimator", "JointEstimator", "LowRankModel", "MixedEstimator"]
@@ -80,7 +80,8 @@ class _Writer(MLWriter):
 class _Reader(MLReader[LowRankModel]):
     def load(self, path: str) -> LowRankModel:
         metadata = DefaultParamsReader.loadMetadata(path, self.sparkSession)
-        stage = LowRankModel(lowrank_spark.load(self.sparkSession, f"{path}/estimate"))
+        # Saving a pipeline over itself deletes its folder before any stage is asked to write.
+        stage = LowRankModel(load_detached(self.sparkSession, f"{path}/estimate"))
         stage._resetUid(metadata["uid"])
         DefaultParamsReader.getAndSetParams(stage, metadata)
         return stage

@@ -9,6 +9,7 @@ from pyspark.sql import functions as F
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.fitting.pipeline import fit_anew
+from lowrank_spark.lake.faults import outliving_executors
 from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.lake.table import Table
 from lowrank_spark.queries.drift import drift
@@ -50,8 +51,7 @@ def monitor(source: Source, spec: Spec, output: Output, wanted: Monitoring) -> M
     if not events:
         log.warning("Warning: the input has no events on %s", wanted.day)
 
-    if (runs := output.runs()) is None:
-        output.claim()
+    runs = output.claim(spec.kind).runs
     since = [day for day in days if day.day >= wanted.day and day.events]
     model = _model_before(since, output) if runs else None
     if model and mapped_columns(model.spec, None) != mapped_columns(spec, None):
@@ -105,8 +105,8 @@ def _with_alarms(row: Day, scored: DataFrame, spec: Spec) -> Day:
 
 def _with_drift(row: Day, model: Estimate, source: Source, of_day: Spec) -> Day:
     log.info("Fitting %s alone, for its drift", row.day)
-    alone = fit_anew(replace(source, name=None), replace(of_day, forecast=None))
-    moved = drift(model, alone)
+    source, of_day = replace(source, name=None), replace(of_day, forecast=None)
+    moved = outliving_executors(lambda: drift(model, fit_anew(source, of_day)))
     return replace(
         row, total_variation=moved.total_variation, noise=moved.noise, p_value=moved.p_value
     )

@@ -61,6 +61,7 @@ class RunKeywords(FileKeywords, total=False):
 
     output: Place | None
     incremental: bool
+    keep_runs: int | None
     parameters: Mapping[str, object] | None
     time_column: str | None
     forecast: bool
@@ -74,6 +75,7 @@ class Request:
     files: FileOptions
     output: Place | None
     incremental: bool
+    keep_runs: int | None
 
 
 @dataclass(frozen=True)
@@ -122,6 +124,7 @@ def make_request(
     as_of: datetime.date | str | None = None,
     output: Place | None = None,
     incremental: bool = False,
+    keep_runs: int | None = None,
     **others: Any,
 ) -> Request:
     """`others` are named as the fields of `Options`, `FileOptions` and `Spec` are."""
@@ -132,6 +135,9 @@ def make_request(
             raise InputError(f"{keyword} does not apply to a {kind} estimate")
     if incremental and output is None:
         raise InputError("an incremental run needs the output that it is to bring up to date")
+    if keep_runs is not None and output is None:
+        raise InputError("keep_runs needs the output whose runs are to be kept")
+    keep_runs = None if keep_runs is None else whole("keep_runs", keep_runs, 2)
 
     if not isinstance(forecast, bool):
         raise InputError(f"forecast must be True or False, not {forecast!r}")
@@ -158,7 +164,7 @@ def make_request(
         options=Options(**options),
         **others,
     )
-    return Request(spec, FileOptions(**files), output, incremental)
+    return Request(spec, FileOptions(**files), output, incremental, keep_runs)
 
 
 def file_options(keywords: FileKeywords) -> FileOptions:

@@ -42,10 +42,10 @@ def test_queries_need_no_fitting():
 
 @pytest.mark.parametrize("front", ["cli", "ml"])
 def test_the_fronts_reach_spark_through_the_public_names_only(front):
-    # The last two only check options and handle text.
+    # The others only check options, handle text and write a file.
     helpers = {
         f"lowrank_spark.{name}"
-        for name in (*BOTTOM, "api", "request", "lake.sql_text", "lake.faults")
+        for name in (*BOTTOM, "api", "request", "lake.sql_text", "lake.faults", "lake.store")
     }
     inner = {name for name in imports(front) if name.startswith("lowrank_spark.")}
     assert {name for name in inner if not name.startswith("lowrank_spark.cli")} <= helpers

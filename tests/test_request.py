@@ -27,7 +27,7 @@ def test_wrong_keywords_are_named(options, message):
 
 
 def test_an_unknown_keyword_or_kind_is_refused():
-    with pytest.raises(TypeError, match="wieght"):
+    with pytest.raises(InputError, match="no option 'wieght'"):
         fit_density("events", "a", "b", wieght="n")
     with pytest.raises(InputError, match="kind must be one of joint, density, mixed"):
         check_fit("labels", "events", "a", "b")

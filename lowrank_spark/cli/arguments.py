@@ -44,7 +44,7 @@ def parser() -> argparse.ArgumentParser:
             sub.add_argument(
                 "--model-schema", metavar="NAME", help="a catalog schema, in place of --model"
             )
-            sub.add_argument("--run-id", metavar="ID", help="an earlier run")
+            sub.add_argument("--run-id", metavar="ID", help="an earlier run, or previous")
         return sub
 
     for kind, summary in (
@@ -87,7 +87,11 @@ def parser() -> argparse.ArgumentParser:
     sql.add_argument("--csv", action="store_true", default=False, help="print CSV, for programs")
 
     report = command("report", "Write one HTML page about a model.", model=True)
-    report.add_argument("--output", metavar="FILE.html", required=True)
+    report.add_argument(
+        "--output", metavar="FILE.html", required=True, help="a local path or a URL"
+    )
+
+    command("restore", "Make an earlier run of an output its current one again.", model=True)
 
     run = command("run", "Make the estimates of a job file.")
     run.add_argument("file", metavar="JOB.toml")

@@ -2,15 +2,15 @@
 
 import logging
 import re
-from pathlib import Path
 from typing import Any
 
 from lowrank_spark import Catalog, InputError, Model
 from lowrank_spark.api import FITS
-from lowrank_spark.cli.options import Job
+from lowrank_spark.cli.options import Job, is_url, local_path
 from lowrank_spark.cli.printing import drift_text, print_rows
 from lowrank_spark.lake.faults import blaming
 from lowrank_spark.lake.sql_text import quoted
+from lowrank_spark.lake.store import write_text
 
 log = logging.getLogger("lowrank_spark")
 
@@ -58,11 +58,20 @@ def query(model: Model, text: str, as_csv: bool) -> None:
         print_rows(model.cells().sparkSession.sql(text), as_csv)
 
 
-def write_report(model: Model, path: Path) -> None:
+def restore(model: Model, output: str | Catalog) -> None:
+    model.save(output)
+    print(f"Run {model.run['run_id']} of {model.run['time']:%Y-%m-%d %H:%M} UTC is current again.")
+
+
+def write_report(model: Model, path: str) -> None:
     page = model.report()
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(page, encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    if is_url(path) and not path.startswith("file:"):
+        write_text(model.cells().sparkSession, path, page)
+    else:
+        file = local_path("the report", path)
+        try:
+            file.parent.mkdir(parents=True, exist_ok=True)
+            file.write_text(page, encoding="utf-8")
+        except OSError as error:
+            raise InputError(f"cannot write {path}: {error.strerror}") from None
     print(f"Report: {path}")

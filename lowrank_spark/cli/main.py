@@ -22,7 +22,7 @@ from lowrank_spark.cli.arguments import parser
 from lowrank_spark.cli.demo import demo, flights
 from lowrank_spark.cli.job_file import read_job_file
 from lowrank_spark.cli.nightly import Monitor, day_lines
-from lowrank_spark.cli.options import Job, file_keywords, make_job, place
+from lowrank_spark.cli.options import Job, file_keywords, local_path, make_job, place
 from lowrank_spark.cli.printing import outcome, run_text
 from lowrank_spark.cli.session import start_session
 from lowrank_spark.errors import InputError
@@ -83,9 +83,9 @@ def _run(given: Mapping[str, Any], log_file: Path) -> int:
         session(job.input, job.output)
         print(run_text(commands.estimate(job), job.output))
     elif command == "demo":
-        table = flights()
+        table, folder = flights(), local_path("the demo's output", given["output"])
         session()
-        demo(table, Path(given["output"]))
+        demo(table, folder)
     elif command == "drift":
         _compare(given, session)
     else:
@@ -117,15 +117,20 @@ def _ask_model(given: Mapping[str, Any], session: Callable[..., SparkSession]) -
         commands.score_table(model(events, output), events, output, **options, **files)
     elif given["command"] == "sql":
         commands.query(model(), given["query"], given["csv"])
+    elif given["command"] == "restore":
+        if "run_id" not in given:
+            raise InputError("give --run-id: an id from the runs table, or previous")
+        commands.restore(model(), stored)
     else:
-        commands.write_report(model(), Path(given["output"]))
+        commands.write_report(model(), given["output"])
 
 
 def _run_file(
     given: Mapping[str, Any], session: Callable[..., SparkSession], log_file: Path
 ) -> int:
     """One estimate's failure does not hold back the others."""
-    file = read_job_file(Path(given["file"]), dict(given.get("param", ())))
+    path = local_path("a job file", given["file"])  # it says how to start Spark
+    file = read_job_file(path, dict(given.get("param", ())))
     places = [found for job in file.jobs.values() for found in (job.input, job.output)]
     places += [monitor.arguments.get("scores", "") for monitor in file.monitors.values()]
     session(*places, master=file.master, settings=file.settings)

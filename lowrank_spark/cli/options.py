@@ -2,8 +2,10 @@
 
 import datetime
 import difflib
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, cast
 
 from lowrank_spark import Catalog, InputError
@@ -56,6 +58,7 @@ OPTIONS = (
     Option("x_bounds", tuple, "X", "the support of x, low and high"),
     Option("y_bounds", tuple, "Y", "the support of y, low and high"),
     Option("incremental", bool, "", "count only what changed in a Delta input since the last run"),
+    Option("keep_runs", int, "N", "how many of the last runs stay loadable; 10 until it is set"),
     Option("forecast", bool, "", "estimate the next events, by --time-column"),
     Option("window_days", int, "N", "use the last N days of --time-column"),
     Option("time_column", str, "COL", "the date or timestamp for --forecast or --window-days"),
@@ -106,6 +109,19 @@ def place(given: Mapping[str, Any], path: str, name: str) -> str | Catalog:
             f"give one of {path} (a path) and {name.replace('_', '-')} (a catalog name)"
         )
     return str(given[path]) if path in given else Catalog(given[name])
+
+
+def is_url(path: str) -> bool:
+    """A drive letter is no scheme."""
+    return bool(re.match(r"[A-Za-z][\w+.-]+:/", path))
+
+
+def local_path(what: str, path: str) -> Path:
+    if path.startswith("file:/"):
+        return Path("/", path.removeprefix("file:").lstrip("/"))
+    if is_url(path):
+        raise InputError(f"{what} must be on this machine, but {path} is a URL")
+    return Path(path)
 
 
 def file_keywords(given: Mapping[str, Any]) -> FileKeywords:

@@ -7,7 +7,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
@@ -28,6 +28,8 @@ _DELTA = {
     "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
 }
+
+_HIVE = {"spark.sql.catalogImplementation": "hive"}  # the default one forgets its tables at exit
 
 # Spark's fast hash map holds 2^16 cells by default; the others pay for two look-ups in every row.
 _COUNTING = {"spark.sql.codegen.aggregate.fastHashMap.capacityBit": "20"}
@@ -51,7 +53,7 @@ def start_session(
     if "PYSPARK_GATEWAY_PORT" in os.environ:
         pyspark.SparkContext._ensure_initialized()  # or SparkConf would not see what was submitted
         submitted = pyspark.SparkConf()
-        wanted = _DELTA | _COUNTING
+        wanted = _DELTA | _COUNTING | (_HIVE if catalog else {})
         missing = {key: value for key, value in wanted.items() if not submitted.contains(key)}
         return builder.config(map={**missing, **settings}).getOrCreate()
 
@@ -67,7 +69,7 @@ def start_session(
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
         os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
     if catalog:
-        chosen["spark.sql.catalogImplementation"] = "hive"
+        chosen |= _HIVE
     else:  # or Spark would leave an empty folder in the working directory
         chosen["spark.sql.warehouse.dir"] = str(
             Path(tempfile.gettempdir(), "lowrank-spark-warehouse")
@@ -139,19 +141,30 @@ def supplied_jars(folder: str) -> list[Path]:
 def _with_delta_jars(
     builder: SparkSession.Builder, settings: Mapping[str, str]
 ) -> SparkSession.Builder:
+    others = [name for name in settings.get("spark.jars.packages", "").split(",") if name]
     if folder := os.environ.get(JARS_VARIABLE):
         jars = [*(jar.as_uri() for jar in supplied_jars(folder)), settings.get("spark.jars")]
+        _announce_downloads(others, settings, delta=False)
         return builder.config("spark.jars", ",".join(filter(None, jars)))
-    ivy = (
-        [Path(settings["spark.jars.ivy"])]
-        if "spark.jars.ivy" in settings
-        else Path.home().glob(".ivy2*")
-    )
-    jar = f"jars/io.delta_delta-spark_{SPARK_RELEASE}_*-{version('delta-spark')}.jar"
-    if not any(any(cache.glob(jar)) for cache in ivy):
+    _announce_downloads(others, settings, delta=True)
+    return configure_spark_with_delta_pip(builder, others or None)
+
+
+def _announce_downloads(
+    packages: Sequence[str], settings: Mapping[str, str], *, delta: bool
+) -> None:
+    own = settings.get("spark.jars.ivy")
+    caches = [Path(own)] if own else list(Path.home().glob(".ivy2*"))
+
+    def is_missing(jar: str) -> bool:
+        return not any(any(cache.glob(f"jars/{jar}.jar")) for cache in caches)
+
+    if delta and is_missing(f"io.delta_delta-spark_{SPARK_RELEASE}_*-{version('delta-spark')}"):
         log.info("Fetching Delta's JARs from Maven Central (about 90 MB, this once)")
-    others = settings.get("spark.jars.packages")
-    return configure_spark_with_delta_pip(builder, others.split(",") if others else None)
+    for package in packages:
+        if is_missing(package.replace(":", "_", 1).replace(":", "-")):
+            size = "about 700 MB, " if ":hadoop-aws:" in package else ""
+            log.info("Fetching %s and what it needs (%sthis once)", package, size)
 
 
 def _driver_megabytes() -> int:

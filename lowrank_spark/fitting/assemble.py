@@ -7,21 +7,22 @@ from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.fitting.kind import Fitted
 from lowrank_spark.fitting.marginals import Marginals
+from lowrank_spark.lake.rows import Rows
 from lowrank_spark.sources.source import Source
-from lowrank_spark.stages.collect import send
 from lowrank_spark.stages.count import Tally
 from lowrank_spark.stages.events import input_types, time_zone
-from lowrank_spark.stages.labels import with_labels
 from lowrank_spark.stages.periods import Periods
 from lowrank_spark.stages.spec import Spec
+from lowrank_spark.stages.stability import filter_settings
 from lowrank_spark.storage import format
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.rows import GroupRow
-from lowrank_spark.storage.run import Run, runs_frame
+from lowrank_spark.storage.run import Run
 
 
 def assemble(
@@ -38,22 +39,29 @@ def assemble(
         run = _as_forecast(run, groups, periods)
 
     # The tables that people read get the labels and the group columns.
-    tables = dict(fitted.listed)
-    if spec.label_axes:
-        labels = marginals.named(spark)
-        tables = {name: with_labels(rows, labels, spec.label_axes) for name, rows in tables.items()}
-    tables["groups"] = send(spark, _groups_table(totals, groups))
+    tables = {name: marginals.labelled(rows, spec) for name, rows in fitted.listed.items()}
+    tables["groups"] = _groups_table(totals, groups)
     if spec.group_by:
-        keys = F.broadcast(totals.groups)
-        tables = {name: rows.join(keys, "group_id", "inner") for name, rows in tables.items()}
-    tables |= {"counts": fitted.counts, "marginals": marginals.table(spark, fitted.results)}
+        tables = {name: _with_keys(rows, totals) for name, rows in tables.items()}
+    tables |= {"counts": fitted.counts, "marginals": marginals.table(fitted.results)}
 
     names = list(zip(spec.group_keys, run.group_columns, spec.group_by, strict=True))
     stored = {
-        name: format.conform(name, rows.withColumn("run_id", F.lit(run.run_id)), names)
-        for name, rows in tables.items()
+        name: format.conform(name, _of_run(rows, run), names) for name, rows in tables.items()
     }
-    return Estimate(run, stored | {"runs": runs_frame(spark, [run])})
+    return Estimate(spark, run, stored)
+
+
+def _with_keys(rows: pa.Table, totals: Tally) -> pa.Table:
+    for key in totals.keys.column_names:
+        rows = rows.append_column(key, totals.keys[key].take(rows["group_id"]))
+    return rows
+
+
+def _of_run(rows: Rows, run: Run) -> Rows:
+    if isinstance(rows, DataFrame):
+        return rows.withColumn("run_id", F.lit(run.run_id))
+    return rows.append_column("run_id", pa.repeat(run.run_id, len(rows)))
 
 
 def _groups_table(totals: Tally, groups: Sequence[GroupRow]) -> pa.Table:
@@ -63,7 +71,7 @@ def _groups_table(totals: Tally, groups: Sequence[GroupRow]) -> pa.Table:
         {"group_id": group, "events": 0, "dropped": int(dropped)} | fitted.get(group, {})
         for group, dropped in enumerate(totals.dropped)
     ]
-    return format.records("groups", rows)
+    return format.records("groups", rows).drop_columns("run_id")
 
 
 def _run(source: Source, spec: Spec, totals: Tally, groups: Sequence[GroupRow]) -> Run:
@@ -94,6 +102,7 @@ def _run(source: Source, spec: Spec, totals: Tally, groups: Sequence[GroupRow]) 
         input_types=input_types(source.frame, spec),
         group_columns=format.group_columns(spec.kind, spec.group_by),
         time_zone=time_zone(source.frame),
+        filter_settings=filter_settings(source.frame.sparkSession),
     )
 
 

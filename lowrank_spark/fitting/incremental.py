@@ -2,7 +2,6 @@
 
 import logging
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -10,6 +9,7 @@ from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, Row
 from pyspark.sql import functions as F
+from pyspark.sql.types import DoubleType, FloatType
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.fitting.pipeline import cut_periods, fit_anew, fit_counts
@@ -17,6 +17,7 @@ from lowrank_spark.lake.faults import first_line
 from lowrank_spark.maths.split import PARTS
 from lowrank_spark.sources.changes import RecountNeeded, changes
 from lowrank_spark.sources.source import Source
+from lowrank_spark.stages.columns import find
 from lowrank_spark.stages.count import add_counts, count_cells
 from lowrank_spark.stages.events import in_window, input_types, select_events, time_zone
 from lowrank_spark.stages.grids import Grids
@@ -24,19 +25,13 @@ from lowrank_spark.stages.labels import with_labels
 from lowrank_spark.stages.periods import Periods, since
 from lowrank_spark.stages.spec import DRIVER_CELLS, Spec
 from lowrank_spark.stages.split import IMPORTANCE, UNIT_PARTS
+from lowrank_spark.stages.stability import filter_settings, unstable_part
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.output import Output
 
 log = logging.getLogger("lowrank_spark")
 
 _Starts = Mapping[str, float]
-
-# A filter that uses one of these may judge an old row differently today.
-_UNSTABLE = re.compile(
-    r"\b(current_\w+|curdate|now|localtimestamp|rand\w*|uniform|uuid|shuffle|select"
-    r"|input_file_\w+|_metadata)\b|\bunix_timestamp\s*\(\s*\)",
-    re.IGNORECASE,
-)
 
 
 def update(source: Source, spec: Spec, output: Output) -> Estimate:
@@ -84,8 +79,20 @@ def _check_alike(last: Estimate, source: Source, spec: Spec) -> None:
         raise RecountNeeded("the columns' types have changed")
     if (spec.where or spec.time_column) and last.run.time_zone != time_zone(source.frame):
         raise RecountNeeded("the session's time zone has changed")
-    if unstable := _UNSTABLE.search(spec.where or ""):
-        raise RecountNeeded(f"the filter uses {unstable[0]}, whose value can change between runs")
+    if last.run.format_version == 1 and _labels_were_other(source, spec):
+        raise RecountNeeded("an earlier release took NaN and the padding of CHAR for labels")
+    if spec.where is None:
+        return
+    if last.run.filter_settings not in (None, filter_settings(source.frame.sparkSession)):
+        raise RecountNeeded("the session's SQL settings have changed")
+    if part := unstable_part(spec.where, spec.parameters, source.frame.schema):
+        raise RecountNeeded(f"the filter uses {part}, which is not known to be the same each run")
+
+
+def _labels_were_other(source: Source, spec: Spec) -> bool:
+    names = [*map(spec.column, spec.label_axes), *spec.group_by, *filter(None, [spec.unit])]
+    labels = [find(source.frame, name) for name in names]
+    return any(own.is_padded or isinstance(own.type, FloatType | DoubleType) for own in labels)
 
 
 def _what_is_counted(spec: Spec) -> str:
@@ -105,8 +112,7 @@ def _refit(
     def count(frame: DataFrame, wanted: Spec) -> DataFrame:
         return count_cells(select_events(frame, wanted), wanted, grids, carried)
 
-    # First bring the old window up to date, then move it along the table as it is now. The stored
-    # options would not do for that: in JSON, a filter's parameters have lost their types.
+    # First bring the old window up to date, then move it along the table as it is now.
     old = replace(spec, window=last.spec.window)
     plus = [_stored_counts(last, carried), *(count(frame, old) for frame in added)]
     minus = [count(frame, old) for frame in removed]
@@ -153,8 +159,10 @@ def _stored_counts(last: Estimate, starts: _Starts) -> DataFrame:
 
 
 def _stored_grids(last: Estimate) -> Grids:
-    full_runs = last.tables["runs"].where("NOT incremental").orderBy(F.desc("sequence"))
-    if last.run.events > 2 * full_runs.select("events").take(1)[0].events:
+    full_runs = [run for run in (*last.earlier, last.run) if not run.incremental]
+    if not full_runs:
+        raise RecountNeeded("the run that laid out the grid has been deleted from runs")
+    if last.run.events > 2 * full_runs[-1].events:
         raise RecountNeeded("the events have doubled since the grid was laid out")
 
     return Grids(last.groups, last.counting_grids(), inherited=True)

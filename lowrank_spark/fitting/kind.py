@@ -7,6 +7,7 @@ from typing import Protocol
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
+from lowrank_spark.lake.rows import Rows
 from lowrank_spark.maths.arrays import Runner
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.forecast.lesson import Lesson, Tested
@@ -49,11 +50,11 @@ class GroupResult:
 
 @dataclass(frozen=True)
 class Fitted:
-    """All groups' results, with their tables in Spark but as yet without labels."""
+    """All groups' results, with their tables as yet without labels."""
 
     results: Sequence[GroupResult]
-    listed: Mapping[str, DataFrame]
-    counts: DataFrame
+    listed: Mapping[str, Rows]
+    counts: Rows
 
 
 FitGroup = Callable[[Runner, GroupCounts], GroupResult]

@@ -15,6 +15,7 @@ from pyspark.sql import functions as F
 
 from lowrank_spark.fitting.joint import joint_rows
 from lowrank_spark.fitting.kind import Fitted, GroupResult, describe
+from lowrank_spark.lake.rows import send
 from lowrank_spark.maths.arrays import Floats, Integers
 from lowrank_spark.maths.forecast.history import History, column_counts
 from lowrank_spark.maths.forecast.joint import Forecast, Outlook, learn_joint, views
@@ -26,7 +27,6 @@ from lowrank_spark.maths.joint.mixture import Mixture, project
 from lowrank_spark.maths.joint.ranks import Ensemble, Part, affordable_rank
 from lowrank_spark.maths.split import EVERYTHING, TRAINING, SplitCounts
 from lowrank_spark.stages.bands import Sums, add_up, as_band, into_bands, map_bands
-from lowrank_spark.stages.collect import send
 from lowrank_spark.stages.spec import Spec
 from lowrank_spark.storage import format
 from lowrank_spark.storage.rows import FactorRows, GroupRow

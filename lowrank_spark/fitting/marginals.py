@@ -6,21 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql.pandas.types import from_arrow_schema
-from pyspark.sql.types import StructType
+from pyspark.sql import DataFrame
 
 from lowrank_spark.errors import LowRankError
 from lowrank_spark.fitting.kind import GroupCounts, GroupResult
+from lowrank_spark.lake.rows import Rows, send
 from lowrank_spark.maths.arrays import Integers
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.importance import Weighed, weigh
 from lowrank_spark.maths.split import SplitCounts, dyadic_bins
 from lowrank_spark.sources.changes import RecountNeeded
-from lowrank_spark.stages.collect import Columns, by_group, parts_of, periods_of, send
+from lowrank_spark.stages.collect import Columns, by_group, parts_of, periods_of
 from lowrank_spark.stages.count import Tally, with_group_id
 from lowrank_spark.stages.grids import Grids, GroupAxes
-from lowrank_spark.stages.labels import marginals
+from lowrank_spark.stages.labels import marginals, with_labels
 from lowrank_spark.stages.locate import OFF_GRID
 from lowrank_spark.stages.spec import Spec
 from lowrank_spark.storage import format
@@ -44,8 +43,6 @@ class Marginals:
     """For each group that has events, its axes by name."""
     labels: pa.Table
     """The rows of `stages.labels.marginals` for the label axes, by group, axis and index."""
-    schema: StructType
-    """Spark's types for `labels`, which Arrow's do not all tell apart."""
 
     @classmethod
     def collect(
@@ -67,8 +64,8 @@ class Marginals:
             for group, rows in by_group(table.drop_columns(spec.label_axes)).items()
         }
         is_label = pc.field("axis").isin(pa.array(spec.label_axes, pa.string()))
-        kept = frame.drop("half", "least", "greatest")
-        return cls(axes, table.filter(is_label).select(kept.columns), kept.schema)
+        kept = [name for name in table.column_names if name not in ("half", "least", "greatest")]
+        return cls(axes, table.filter(is_label).select(kept))
 
     def groups_of(self, counts: pa.Table, spec: Spec) -> list[GroupCounts]:
         """The rows of the `counts` table as each group's arrays."""
@@ -84,29 +81,32 @@ class Marginals:
             groups.append(GroupCounts(group, split, weighed, grids))
         return groups
 
-    def named(self, spark: SparkSession) -> DataFrame:
-        """The labels beside their indices."""
-        return send(spark, self.labels, self.schema)
+    def labelled(self, rows: Rows, spec: Spec) -> Rows:
+        """Add the labels to rows that have their indices."""
+        if isinstance(rows, DataFrame):
+            return with_labels(rows, send(rows.sparkSession, self.labels), spec.label_axes)
+        for axis in spec.label_axes:
+            own = self.labels.filter(pc.field("axis") == axis)
+            first = np.searchsorted(own["group_id"].to_numpy(), rows["group_id"].to_numpy())
+            rows = rows.append_column(
+                axis, own[axis].take(first + rows[f"{axis}_index"].to_numpy())
+            )
+        return rows
 
-    def table(self, spark: SparkSession, results: Sequence[GroupResult]) -> DataFrame:
+    def table(self, results: Sequence[GroupResult]) -> pa.Table:
         """The `marginals` table, with what the fits say about each label."""
-        frames = []
-        if len(self.labels):
-            labels, added = self.labels, pa.concat_tables(result.labels for result in results)
-            for name in added.column_names:
-                labels = labels.append_column(name, added[name])
-            schema = StructType([*self.schema, *from_arrow_schema(added.schema)])
-            frames.append(send(spark, labels, schema))
-        intervals = [
+        pieces = [
             _interval_rows(group, name, axis, axis.grid)
             for group, axes in self.axes.items()
             for name, axis in axes.items()
             if axis.grid
         ]
-        if intervals:
-            frames.append(send(spark, pa.concat_tables(intervals)))
-        first, *other = frames
-        return first.unionByName(other[0], allowMissingColumns=True) if other else first
+        if len(self.labels):
+            labels, added = self.labels, pa.concat_tables(result.labels for result in results)
+            for name in added.column_names:
+                labels = labels.append_column(name, added[name])
+            pieces.insert(0, labels)
+        return pa.concat_tables(pieces, promote_options="permissive")
 
 
 def _renumbered(grids: Grids, totals: Tally, spec: Spec) -> GroupAxes:

@@ -16,7 +16,6 @@ from lowrank_spark.fitting.marginals import Marginals
 from lowrank_spark.maths.importance import looks_counted
 from lowrank_spark.sources.changes import RecountNeeded
 from lowrank_spark.sources.source import Source
-from lowrank_spark.stages.collect import send
 from lowrank_spark.stages.count import count_cells, kept, tally
 from lowrank_spark.stages.events import select_events
 from lowrank_spark.stages.grids import Grids
@@ -93,7 +92,7 @@ def _fit_collected(
     fit = kind.fitter(groups, spec.options)
     results = fit_groups(spark, spec.denoise_on, fit, groups)
     listed = {
-        name: send(spark, pa.concat_tables(result.listed[name] for result in results))
+        name: pa.concat_tables(result.listed[name] for result in results)
         for name in results[0].listed
     }
-    return Fitted(results, listed, send(spark, table))
+    return Fitted(results, listed, table)

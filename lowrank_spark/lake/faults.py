@@ -1,13 +1,17 @@
 """Spark's and Java's errors as the package's own, each in one line that names the cause."""
 
+import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
 from py4j.protocol import Py4JJavaError
 from pyspark.errors import AnalysisException, PySparkException
 
 from lowrank_spark.errors import InputError, LowRankError
+
+log = logging.getLogger("lowrank_spark")
 
 SPARK_ERRORS = (PySparkException, Py4JJavaError)
 
@@ -15,6 +19,34 @@ SPARK_ERRORS = (PySparkException, Py4JJavaError)
 # our own `raise_error` gives, and KD001 is a file that cannot be read.
 _DATA_FAULT = re.compile(r"\[[A-Z_.]+\] (.{1,600}?)\s*SQLSTATE: (22\w{3}|P0001|KD001)", re.DOTALL)
 _JAVA_CAUSE = re.compile(r"^(?:Caused by)?: (?:\w+\.)*(\w+.*)", re.MULTILINE)
+
+_RECIPE = "see 'Object stores' in docs/clusters.md"
+_STORE_FAULTS = {
+    r"Class (org.apache.hadoop.fs.s3a.S3AFileSystem) not found": (
+        f"Spark lacks the S3 connector; add hadoop-aws to spark.jars.packages ({_RECIPE})"
+    ),
+    r"Class (\S+File[sS]ystem) not found": (
+        "Spark lacks the connector {}; add its package to spark.jars.packages"
+    ),
+    r'No FileSystem for scheme "(s3n?)"': "Spark reads S3 as s3a://, not as {}://; change the path",
+    r'No FileSystem for scheme "([^"]+)"': (
+        "Spark has no connector for {}://; correct the path, or add one to spark.jars.packages"
+    ),
+    r"UnknownStoreException: `?(\w+://[^/']+)": (
+        "the bucket of {} does not exist; create it, or correct the name or the endpoint"
+    ),
+    r"(NoAwsCredentialsException|NoAuthWithAWSException|CredentialInitializationException)": (
+        "Spark has no credentials for S3; set spark.hadoop.fs.s3a.access.key and secret.key, or "
+        f"another credentials provider ({_RECIPE})"
+    ),
+    r"AccessDeniedException: (\S+?):?\s": (
+        "access to {} is denied; check the session's credentials, and what they may do there"
+    ),
+}
+_LOST_BLOCK = re.compile(r"CHECKPOINT_RDD_BLOCK_ID_NOT_FOUND|Checkpoint block rdd_\w+ not found")
+_ATTEMPTS = 3
+
+_Result = TypeVar("_Result")
 
 
 def first_line(error: BaseException) -> str:
@@ -31,8 +63,12 @@ def condition(error: PySparkException) -> str:
 
 
 def wrong_input(error: BaseException) -> InputError | None:
-    """The fault in the user's data that an error of Spark's stands for, if any."""
-    if found := _DATA_FAULT.findall(str(error)):
+    """The fault in the user's data or set-up that an error of Spark's stands for, if any."""
+    text = str(error)
+    for pattern, message in _STORE_FAULTS.items():
+        if match := re.search(pattern, text):
+            return InputError(message.format(match[1]))
+    if found := _DATA_FAULT.findall(text):
         return InputError(" ".join(found[-1][0].splitlines()))
     return None
 
@@ -53,3 +89,15 @@ def blaming(what: str) -> Iterator[None]:
         yield
     except AnalysisException as error:
         raise wrong_input(error) or InputError(f"{what}: {first_line(error)}") from error
+
+
+def outliving_executors(work: Callable[[], _Result]) -> _Result:
+    """Start again if rows that were left on the executors are lost with all their copies."""
+    for _ in range(_ATTEMPTS - 1):
+        try:
+            return work()
+        except SPARK_ERRORS as error:
+            if not _LOST_BLOCK.search(str(error)):
+                raise
+            log.warning("Warning: executors were lost with their counts; counting again")
+    return work()

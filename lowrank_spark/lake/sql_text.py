@@ -20,7 +20,7 @@ _SQL_TYPES: dict[type, str] = {
     float: "DOUBLE",
     bool: "BOOLEAN",
     datetime.date: "DATE",
-    datetime.datetime: "TIMESTAMP",
+    datetime.datetime: "TIMESTAMP_LTZ",
 }
 
 
@@ -32,6 +32,10 @@ def quoted(name: str) -> str:
 def literal(text: str) -> str:
     """A string literal. `$` is escaped since Spark expands `${...}` even inside quotes."""
     return "'" + text.replace("\\", "\\\\").replace("'", "\\'").replace("$", "\\u0024") + "'"
+
+
+def is_day(column: str, day: datetime.date) -> str:
+    return f"{quoted(column)} = DATE '{day.isoformat()}'"
 
 
 def tokens(sql: str) -> list[str]:
@@ -67,6 +71,9 @@ def bind(sql: str, parameters: Mapping[str, object]) -> str:
         if match[1] not in parameters:
             return match[0]
         given = parameters[match[1]]
-        return f"CAST({literal(str(given))} AS {_SQL_TYPES[type(given)]})"
+        # What an escape means depends on the session's settings; bytes need none.
+        text = literal(str(given))
+        text = f"X'{str(given).encode().hex()}'" if "\\" in text else text
+        return f"CAST({text} AS {_SQL_TYPES[type(given)]})"
 
     return _TOKEN.sub(value, sql)

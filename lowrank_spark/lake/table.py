@@ -1,19 +1,27 @@
 """One Delta table, at a path or in a catalog."""
 
-import datetime
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
 
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, DataFrameReader, DataFrameWriter, Row, SparkSession
 
 from lowrank_spark.errors import InputError
-from lowrank_spark.lake.faults import condition, first_line
+from lowrank_spark.lake.faults import blaming, condition, first_line
+from lowrank_spark.lake.log import last_version
+from lowrank_spark.lake.settings import (
+    STRICT_READS,
+    passes_over_files,
+    plain_properties,
+    write_options,
+)
 from lowrank_spark.lake.sql_text import literal, quoted
+from lowrank_spark.lake.store import Store
 
 _NAME_PART = re.compile(r"`((?:[^`]|``)+)`|([^.`]+)")
 _NO_DELTA_TABLE = {
@@ -74,34 +82,65 @@ class Table:
             return Table(self.spark, Catalog(f"{self.place.name}.{name}"))
         return Table(self.spark, f"{self.place.rstrip('/')}/{name}")
 
+    @cached_property
+    def store(self) -> Store | None:
+        """The way to the table's own files. A catalog's are left to the catalog."""
+        return None if isinstance(self.place, Catalog) else Store.of(self.spark)
+
+    def version(self) -> int | None:
+        """The last one; None if this is not a Delta table."""
+        if self.store:
+            return last_version(self.store, str(self.place))
+        return next((int(commit.version) for commit in self.history(1)), None)
+
     def read(self, **options: Any) -> DataFrame:
         if isinstance(self.place, Catalog):
-            return self.spark.read.options(**options).table(sql_name(self.place))
+            return self.spark.read.options(**STRICT_READS, **options).table(sql_name(self.place))
         return self.spark.read.format("delta").options(**options).load(self.place)
+
+    def read_whole(self, version: int) -> DataFrame:
+        """One version, of which no file will be passed over unnoticed."""
+        frame = self.read(versionAsOf=version)
+        if passes_over_files(self.spark) and (listed := frame.inputFiles()):
+            files = reader(self.spark).options(recursiveFileLookup=True, **STRICT_READS)
+            with blaming(f"a file of {self.place} is missing"):
+                files.schema("unused int").parquet(*map(unquote, listed)).count()
+        return frame
 
     def write(self, frame: DataFrame, mode: str, **options: Any) -> None:
         self._save(frame.write, mode, **options)
 
-    def replace_day(
-        self,
-        frame: DataFrame,
-        column: str,
-        day: datetime.date,
-        *,
-        partitioned: bool,
-        **options: Any,
+    def replace_where(
+        self, frame: DataFrame, where: str, partition_by: Sequence[str] = (), **options: Any
     ) -> None:
-        """Make `frame` the rows whose date `column` is this day, in one commit."""
-        writer = frame.write.partitionBy(column) if partitioned else frame.write
-        only = f"{quoted(column)} = DATE '{day.isoformat()}'"
-        self._save(writer, "overwrite", replaceWhere=only, mergeSchema=True, **options)
+        """Put `frame` in place of the rows that meet a condition, in one commit."""
+        writer = frame.write.partitionBy(*partition_by) if partition_by else frame.write
+        self._save(writer, "overwrite", replaceWhere=where, mergeSchema=True, **options)
 
     def _save(self, writer: DataFrameWriter, mode: str, **options: Any) -> None:
+        options = write_options(self.spark) | options
+        if plain := plain_properties(self.spark):
+            is_new, is_named = self.version() is None, isinstance(self.place, Catalog)
+            if is_new or (is_named and "overwriteSchema" in options):
+                options = plain | options
+            if is_new and is_named:  # CREATE OR REPLACE would take default features all the same
+                mode = "error"
         writer = writer.format("delta").mode(mode).options(**options)
         if isinstance(self.place, Catalog):
             writer.saveAsTable(sql_name(self.place))
         else:
             writer.save(self.place)
+
+    def compact(self) -> None:
+        self.spark.sql(f"OPTIMIZE {self._target}").collect()
+
+    def set_property(self, name: str, value: str) -> None:
+        target = self._target
+        if not isinstance(self.place, Catalog):
+            target = f"delta.{quoted(self.detail().location)}"
+        self.spark.sql(
+            f"ALTER TABLE {target} SET TBLPROPERTIES ({literal(name)} = {literal(value)})"
+        )
 
     def history(self, limit: int | None = None) -> list[Row]:
         """The commits, newest first; none if this is not a Delta table."""
@@ -117,7 +156,7 @@ class Table:
         """Whether anything at all has this name or path."""
         if isinstance(self.place, Catalog):
             return self.spark.catalog.tableExists(sql_name(self.place))
-        return bool(self.history(1) or self.files())
+        return self.version() is not None or bool(self.files())
 
     def detail(self) -> Row:
         """The table's `id`, absolute `location`, `partitionColumns` and `properties`."""
@@ -129,6 +168,8 @@ class Table:
 
     def files(self) -> list[str]:
         """The URIs of the visible files at or below this path."""
+        if self.store and not self.store.exists(str(self.place)):
+            return []
         return list_files(self.spark, str(self.place))
 
     def is_debris(self) -> bool:
@@ -138,20 +179,13 @@ class Table:
         lenient = reader(self.spark).schema("unused int").option("ignoreCorruptFiles", True)
         return lenient.parquet(str(self.place)).isEmpty()
 
-    def still_has(self, version: DataFrame) -> bool:
-        """Whether the files of an earlier version of this table are all there."""
-        paths = [unquote(uri) for uri in version.inputFiles()]
-        try:
-            return not paths or bool(
-                reader(self.spark).format("binaryFile").load(paths).inputFiles()
-            )
-        except AnalysisException:
-            return False
-
     def _describe(self, what: str, suffix: str = "") -> DataFrame:
         # `DeltaTable` would need a plugin on a Connect server; these statements need none.
-        target = sql_name(self.place) if isinstance(self.place, Catalog) else literal(self.place)
-        return self.spark.sql(f"DESCRIBE {what} {target} {suffix}")
+        return self.spark.sql(f"DESCRIBE {what} {self._target} {suffix}")
+
+    @property
+    def _target(self) -> str:
+        return sql_name(self.place) if isinstance(self.place, Catalog) else literal(self.place)
 
 
 def list_files(spark: SparkSession, path: str, *, glob: bool = False) -> list[str]:
@@ -166,7 +200,7 @@ def list_files(spark: SparkSession, path: str, *, glob: bool = False) -> list[st
 
 def local_path(spark: SparkSession, uri: str) -> Path | None:
     """The file that Spark lists under this URI, if this process sees the same one."""
-    if not uri.startswith("file:") or ".connect." in type(spark).__module__:
+    if not uri.startswith("file:") or Store.of(spark) is None:
         return None
     path = Path("/", uri.removeprefix("file:").lstrip("/"))
     return path if os.access(path, os.R_OK) else None

@@ -10,12 +10,12 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from lowrank_spark.errors import InputError
+from lowrank_spark.lake.rows import send
 from lowrank_spark.maths.drift.comparison import Comparison
 from lowrank_spark.maths.drift.evidence import least_of
 from lowrank_spark.queries.overlay import overlay
 from lowrank_spark.queries.paired_counts import SIDES, matched_labels
 from lowrank_spark.queries.significance import compare_groups
-from lowrank_spark.stages.collect import send
 from lowrank_spark.storage.estimate import Estimate
 
 _SURE = 3  # standard errors

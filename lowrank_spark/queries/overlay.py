@@ -7,9 +7,9 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
+from lowrank_spark.lake.rows import send
 from lowrank_spark.maths.density.grid import Edges, Grid, on_all_edges
 from lowrank_spark.queries.scoring import score
-from lowrank_spark.stages.collect import send
 from lowrank_spark.storage.estimate import Estimate
 
 

@@ -9,11 +9,12 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from lowrank_spark.lake.rows import send
 from lowrank_spark.maths.arrays import Integers
 from lowrank_spark.maths.drift.samples import Sample
 from lowrank_spark.maths.importance import weighed_parts
 from lowrank_spark.maths.split import PARTS
-from lowrank_spark.stages.collect import Columns, by_group, parts_of, send
+from lowrank_spark.stages.collect import Columns, by_group, parts_of
 from lowrank_spark.stages.split import COUNT_COLUMNS
 from lowrank_spark.storage.estimate import Estimate
 

@@ -25,6 +25,8 @@ def add_label(
         return rows.add(name, _cast(found, fitted))
     if not isinstance(found.type, T.StringType):
         own, keys = label, _from_text(known, found.type)
+    elif found.is_padded:  # format 1 kept the padding
+        own, keys = label, F.rtrim(known)
     elif found.note is not None:  # one program writes 1 and True where another writes 1.0 and true
         own, keys = _respelt(label), F.when(known.rlike(_RESPELT), _respelt(known))
     else:

@@ -9,6 +9,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from lowrank_spark.errors import LowRankError
+from lowrank_spark.lake.settings import STRICT_READS
 from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.lake.table import Table, reader
 
@@ -75,7 +76,7 @@ def _actions(table: Table, location: str, versions: range) -> list[Row]:
         return []
     paths = [f"{location}/_delta_log/{version:020d}.json" for version in versions]
     try:
-        log = reader(table.spark).schema(_ACTIONS).json(paths)
+        log = reader(table.spark).options(**STRICT_READS).schema(_ACTIONS).json(paths)
         version = F.substring("_metadata.file_name", 1, 20).cast("long").alias("version")
         return log.select("*", version).collect()
     except AnalysisException as error:
@@ -92,12 +93,7 @@ def _read_files(table: Table, detail: Row, schema: T.StructType, files: Sequence
     ]
     stored = T.StructType([field for field in schema if field.name not in partitions])
     try:
-        strict = (
-            reader(spark)
-            .schema(stored)
-            .option("recursiveFileLookup", True)
-            .option("ignoreMissingFiles", False)
-        )
+        strict = reader(spark).schema(stored).options(recursiveFileLookup=True, **STRICT_READS)
         rows = strict.parquet(*paths)
         _ = rows.schema  # Connect analyses on demand
     except AnalysisException as error:

@@ -15,6 +15,7 @@ from pyspark.sql import DataFrame, DataFrameReader, SparkSession
 from pyspark.sql import types as T
 
 from lowrank_spark.errors import InputError
+from lowrank_spark.lake.settings import STRICT_READS
 from lowrank_spark.lake.table import list_files, reader
 
 _PARTITIONS = r"(/[^/]*=[^/]*)+$"
@@ -54,7 +55,7 @@ class Listing:
 
     def reader(self, layout: Layout) -> DataFrameReader:
         """One that passes over no file, whatever the session says."""
-        strict = reader(self.spark).options(ignoreCorruptFiles=False, ignoreMissingFiles=False)
+        strict = reader(self.spark).options(**STRICT_READS)
         if layout.keys:
             return strict.option("basePath", layout.base)
         return strict.option("recursiveFileLookup", True)

@@ -83,11 +83,15 @@ def _survey(texts: DataFrame) -> tuple[list[list[T.StructField]], str | None]:
     parsed = F.try_parse_json(_as_array())
     broken = F.when(parsed.isNull() & _as_maps().isNull(), F.substring(LINE, 1, 80))
     ddl, example = texts.select(F.schema_of_variant_agg(parsed), F.min(broken)).collect()[0]
+    if not ddl.startswith("ARRAY<OBJECT<"):
+        return [], example
+    keys = T.DataType.fromDDL(ddl.removeprefix("ARRAY<")[:-1].replace("OBJECT<", "STRUCT<"))
+    types = {field.name.lower(): field.dataType for field in cast(T.StructType, keys)}
+    # That schema has one spelling for keys that differ only in case.
+    names = texts.select(F.explode(F.flatten(F.transform(_as_maps(), F.map_keys)))).distinct()
     spellings = defaultdict(list)
-    if ddl.startswith("ARRAY<OBJECT<"):
-        keys = T.DataType.fromDDL(ddl.removeprefix("ARRAY<")[:-1].replace("OBJECT<", "STRUCT<"))
-        for field in cast(T.StructType, keys):
-            spellings[plain(field.name)].append(field)
+    for name in sorted(name for (name,) in names.collect()):
+        spellings[plain(name)].append(T.StructField(name, types.get(name.lower(), T.StringType())))
     return list(spellings.values()), example
 
 

@@ -76,12 +76,10 @@ def open_source(
         # Read as Parquet, a Delta table would give its deleted rows too.
         require_delta(spark)
         above = re.sub(r"(/[^/]*[=*?][^/]*)+/?$", "", name)
-        if above not in (name, "") and Table(spark, above).history(1):
+        if above not in (name, "") and Table(spark, above).version() is not None:
             raise InputError(f"{name} is part of the Delta table {above}; give that, with a filter")
-    latest = table.history(1) if has_delta(spark) else []
-    if latest:
-        version = latest[0].version
-        return Source(table.read(versionAsOf=version), name, table, version)
+    if has_delta(spark) and (version := table.version()) is not None:
+        return Source(table.read_whole(version), name, table, version)
     if files.format == "delta":
         raise InputError(f"{name} is not a Delta table")
     with blaming(f"cannot read {name}"):

@@ -66,6 +66,7 @@ class Dates:
             has_clock = re.search("[HhKk]", re.sub("'[^']*'", "", day))
             forms = [(F.regexp_replace(text, _WEEKDAY, ""), day), *([] if has_clock else forms)]
         stamp = F.coalesce(*(F.try_to_timestamp(own, F.lit(form)) for own, form in forms))
+        stamp = stamp.cast("timestamp_ltz")  # a session may prefer the other kind
         if "yy" in day and "yyyy" not in day:  # as POSIX has it; to Spark, 99 is 2099
             stamp = F.when(F.year(stamp) < 2069, stamp).otherwise(
                 stamp - F.expr("INTERVAL 100 YEARS")

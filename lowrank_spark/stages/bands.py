@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 import pyarrow as pa
-from pyspark import StorageLevel
 from pyspark.sql import DataFrame
 
+from lowrank_spark.lake.rows import on_executors
 from lowrank_spark.maths.arrays import Floats, Integers
 from lowrank_spark.maths.split import SplitCounts
 from lowrank_spark.stages.collect import as_arrays, parts_of, periods_of
@@ -16,8 +16,8 @@ Sums = Mapping[int, tuple[Integers, Floats]]
 
 
 def into_bands(counts: DataFrame, bands: int) -> DataFrame:
-    """The checkpoint cuts the tie to the source, and Spark frees it with the last frame on it."""
-    return counts.repartition(bands, "x_index").localCheckpoint(storageLevel=StorageLevel.DISK_ONLY)
+    """They no longer depend on the source."""
+    return on_executors(counts.repartition(bands, "x_index"))
 
 
 def as_band(table: pa.Table, width: int) -> tuple[Integers, SplitCounts]:

@@ -1,22 +1,16 @@
-"""Move numbers between Spark and the driver, in Arrow."""
+"""Arrow's tables as NumPy's arrays, and back."""
 
-import math
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
-from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql.pandas.types import from_arrow_schema
-from pyspark.sql.types import StructType
 
 from lowrank_spark.maths.arrays import Integers
 from lowrank_spark.maths.split import PARTS
 
 Columns = dict[str, NDArray[Any]]
-
-_BYTES_IN_A_TASK = 2**25  # rows from the driver travel in their task, which Spark caps at 128 MiB
 
 
 def by_group(table: pa.Table, *order: str) -> dict[int, Columns]:
@@ -59,9 +53,3 @@ def as_lists(values: NDArray[Any]) -> pa.Array:
     """A list for each row of a 2-D array."""
     offsets = np.arange(len(values) + 1) * values.shape[1]
     return pa.ListArray.from_arrays(offsets, values.ravel())
-
-
-def send(spark: SparkSession, table: pa.Table, schema: StructType | None = None) -> DataFrame:
-    """A frame of a table on the driver, in as few partitions as are safe."""
-    frame = spark.createDataFrame(table, schema or from_arrow_schema(table.schema))
-    return frame.coalesce(max(1, math.ceil(table.nbytes / _BYTES_IN_A_TASK)))

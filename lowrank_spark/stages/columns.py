@@ -22,6 +22,8 @@ class Found:
     type: T.DataType
     note: Note | None = None
     """How the text of a file's column reads as numbers or dates."""
+    is_padded: bool = False
+    """Whether it is a CHAR(n), which Spark fills up with spaces."""
 
     def parsed(self) -> "Found":
         """A file's text column as numbers or dates; any other column as it is."""
@@ -34,6 +36,8 @@ class Found:
             raise self.unfit("a label must be a string, number, boolean, date, timestamp or binary")
         if isinstance(self.type, T.FloatType | T.DoubleType):
             return F.when(~F.isnan(self.column), self.column)  # pandas' way to say null
+        if self.is_padded:
+            return F.rtrim(self.column)
         # Delta cannot store a column of no type.
         return self.column.cast("string") if isinstance(self.type, T.NullType) else self.column
 
@@ -51,13 +55,14 @@ def find(frame: DataFrame, name: str) -> Found:
         if not close and any(NOTE in field.metadata for field in frame.schema):
             hint += "; if a CSV file has no header, name its columns with --header"
         raise InputError(f"the input has no column {name!r}; {hint}")
-    column, note = (
-        F.col(".".join(quoted(field.name) for field in path)),
-        path[-1].metadata.get(NOTE),
-    )
-    return Found(
-        name, column, path[-1].dataType, Note.from_text(note) if isinstance(note, str) else None
-    )
+    column, field = F.col(".".join(quoted(step.name) for step in path)), path[-1]
+    text, kind = field.metadata.get(NOTE), field.dataType
+    declared = field.metadata.get("__CHAR_VARCHAR_TYPE_STRING", kind.simpleString())
+    if isinstance(kind, T.StringType | T.CharType | T.VarcharType) and kind != T.StringType():
+        # Under a collation, which of two equal spellings stood for both would be chance.
+        column, kind = column.cast("binary").cast("string"), T.StringType()
+    note = Note.from_text(text) if isinstance(text, str) else None
+    return Found(name, column, kind, note, declared.startswith("char("))
 
 
 def _path(schema: T.StructType, name: str) -> list[T.StructField] | None:

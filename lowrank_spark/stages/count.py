@@ -12,6 +12,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.errors import InputError
+from lowrank_spark.lake.rows import send
 from lowrank_spark.maths.arrays import Integers
 from lowrank_spark.maths.split import MOST_EVENTS
 from lowrank_spark.stages.grids import UNUSABLE, Grids
@@ -118,6 +119,8 @@ class Tally:
 
     groups: DataFrame
     """The group keys and `group_id`."""
+    keys: pa.Table
+    """The group keys again, a row for each id."""
     events: Integers
     dropped: Integers
     cells: Integers
@@ -178,10 +181,13 @@ def tally(counts: DataFrame, spec: Spec) -> Tally:
     alive = np.add(events, dropped) > 0
     ids = pa.array(np.arange(alive.sum(), dtype=np.int32))
     groups = pa.table({**{key: table[key].filter(alive) for key in keys}, "group_id": ids})
-    schema = totals.select(*keys, F.lit(0).alias("group_id")).schema
-    frame = counts.sparkSession.createDataFrame(groups, schema)
     return Tally(
-        frame, np.array(events)[alive], np.array(dropped)[alive], np.array(cells)[alive], sum(rows)
+        send(counts.sparkSession, groups),
+        groups.select(keys),
+        np.array(events)[alive],
+        np.array(dropped)[alive],
+        np.array(cells)[alive],
+        sum(rows),
     )
 
 

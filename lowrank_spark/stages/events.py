@@ -12,6 +12,8 @@ from lowrank_spark.stages.filters import filtered
 from lowrank_spark.stages.spec import Spec, Window
 from lowrank_spark.stages.split import unit_part
 
+_INSTANT = T.TimestampType()  # the name "timestamp" may stand for either kind
+
 
 def select_events(frame: DataFrame, spec: Spec) -> DataFrame:
     """The group keys, `x`, `y`, `usable` and any of `weight`, `importance`, `bad`, `part`, `time`.
@@ -81,14 +83,15 @@ def _time(frame: DataFrame, window: Window) -> Column:
     found = find(frame, window.column).parsed()
     if not isinstance(found.type, (T.DateType, T.StringType, *TIMES)):
         raise found.unfit("a window needs dates or timestamps")
-    return found.column
+    # Without a cast of our own, text that is no time would be neither inside nor outside.
+    return found.column.try_cast(_INSTANT) if isinstance(found.type, T.StringType) else found.column
 
 
 def _forecast_time(found: Found) -> Column:
     """Text is read as timestamps. What is no time becomes null."""
     time = found.column
     if isinstance(found.type, T.StringType | T.NullType):
-        time = time.try_cast("timestamp")
+        time = time.try_cast(_INSTANT)
     elif isinstance(found.type, T.FractionalType):
         time = F.when(_within(time, None), time)
     elif not isinstance(found.type, (T.DateType, T.IntegralType, *TIMES)):

@@ -9,9 +9,10 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.errors import InputError
+from lowrank_spark.lake.rows import send
 from lowrank_spark.maths.density.sketch import PRECISIONS, Sketch, bucket
 from lowrank_spark.maths.density.units import check_size
-from lowrank_spark.stages.collect import Columns, by_group, send
+from lowrank_spark.stages.collect import Columns, by_group
 from lowrank_spark.stages.count import Tally, count_by, kept, tally
 from lowrank_spark.stages.spec import Spec
 

@@ -12,6 +12,7 @@ from lowrank_spark.stages.axes import AXES, AnyAxis, GridAxis, LabelAxis
 
 DRIVER_CELLS = 10_000_000
 PLACES = ("auto", "driver", "executors")
+_DATED = {"date": datetime.date, "datetime": datetime.datetime}  # types that JSON lacks
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,12 @@ class Spec:
         return [f"_group_{position}" for position in range(len(self.group_by))]
 
     def to_json(self) -> str:
-        return json.dumps(asdict(self), ensure_ascii=False, default=_plain)
+        values = asdict(self)
+        dated = {
+            n: type(v).__name__ for n, v in self.parameters.items() if type(v).__name__ in _DATED
+        }
+        values |= {"parameter_types": dated} if dated else {}
+        return json.dumps(values, ensure_ascii=False, default=_plain)
 
     @classmethod
     def from_json(cls, text: str) -> "Spec":
@@ -107,6 +113,8 @@ class Spec:
         values["options"] = Options(**options)  # type: ignore[arg-type]
         values["group_by"] = tuple(values["group_by"])
         values["window"] = values["window"] and Window(**values["window"])
+        for name, kind in values.pop("parameter_types", {}).items():
+            values["parameters"][name] = _DATED[kind].fromisoformat(values["parameters"][name])
         return cls(**values)
 
 

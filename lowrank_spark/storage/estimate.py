@@ -1,6 +1,6 @@
 """A run with its tables, whether it was just fitted or read from an output."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 from pyspark.sql import DataFrame, Row, SparkSession
 from pyspark.sql import functions as F
-from pyspark.sql.types import DataType
+from pyspark.sql.types import DataType, TimestampType
 
+from lowrank_spark.lake.rows import Rows, as_frame, collected, on_executors
 from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.lake.table import Table
 from lowrank_spark.maths.arrays import Floats
@@ -20,27 +21,61 @@ from lowrank_spark.stages.collect import as_arrays, by_group
 from lowrank_spark.stages.grids import GroupAxes
 from lowrank_spark.stages.spec import Spec
 from lowrank_spark.storage.rows import GroupRow
-from lowrank_spark.storage.run import Run, runs_frame
+from lowrank_spark.storage.run import Run, runs_table
 
 _MOST_BROADCAST = 3_000_000  # listed cells
 
 
+class _Frames(Mapping[str, DataFrame]):
+    """Rows on the driver go to Spark only when a query needs them."""
+
+    def __init__(self, spark: SparkSession, rows: Mapping[str, Rows]) -> None:
+        self._spark, self._rows = spark, dict(rows)
+
+    def __getitem__(self, name: str) -> DataFrame:
+        self._rows[name] = frame = as_frame(self._spark, self._rows[name])
+        return frame
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._rows
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._rows)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+
 @dataclass(frozen=True)
 class Estimate:
+    spark: SparkSession
     run: Run
-    tables: Mapping[str, DataFrame]
+    rows: Mapping[str, Rows]
+    """Those of `format.data_tables`."""
+    earlier: Sequence[Run] = ()
+    """The runs that came before it in the output that it was read from."""
     current: bool = False
     """Whether a plain read of every table of its output gives this run."""
     home: Table | None = None
     """The output that it was read from or fitted for."""
 
     def with_run(self, run: Run) -> "Estimate":
-        """The same data tables, under this one row of `runs`."""
-        return replace(self, run=run, tables={**self.tables, "runs": runs_frame(self.spark, [run])})
+        return replace(self, run=run)
 
-    @property
-    def spark(self) -> SparkSession:
-        return self.cells.sparkSession
+    @cached_property
+    def tables(self) -> Mapping[str, DataFrame]:
+        """The data tables and `runs`."""
+        return _Frames(self.spark, {**self.rows, "runs": runs_table([*self.earlier, self.run])})
+
+    def detached(self) -> "Estimate":
+        """The same, but independent of the files that it was read from."""
+        run = self.run
+        factors = run.groups * (run.rows + run.columns) * (run.rank or 1)
+        if run.listed_cells <= _MOST_BROADCAST and factors <= 10 * _MOST_BROADCAST:
+            rows = {name: collected(self.tables[name]) for name in self.rows}
+        else:
+            rows = {name: on_executors(self.tables[name]) for name in self.rows}
+        return replace(self, rows=rows, home=None)
 
     @cached_property
     def spec(self) -> Spec:
@@ -57,7 +92,7 @@ class Estimate:
     @cached_property
     def input_types(self) -> list[DataType]:
         """The types of x, y and the group columns in the input."""
-        return [DataType.fromDDL(name) for name in self.run.input_types]
+        return [_type(name) for name in self.run.input_types]
 
     def keyed(self, table: str) -> DataFrame:
         """A table with its group columns under the names `spec.group_keys`."""
@@ -132,3 +167,8 @@ class Estimate:
     def _factors(self, group: int, axis: str) -> Floats:
         labels = self.marginal(axis).where(F.col("group_id") == group)
         return as_arrays(labels.select("index", "factors").toArrow().sort_by("index"))["factors"]
+
+
+def _type(name: str) -> DataType:
+    """A session may read "timestamp" as the other kind."""
+    return TimestampType() if name == "timestamp" else DataType.fromDDL(name)

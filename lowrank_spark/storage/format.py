@@ -9,6 +9,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
+from lowrank_spark.lake.rows import Rows
 from lowrank_spark.stages.collect import as_lists
 from lowrank_spark.storage.rows import ArrayRows
 
@@ -193,6 +194,8 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         "input_types": (pa.list_(_TEXT), "The types of x, y and the group columns in the input"),
         "group_columns": (pa.list_(_TEXT), "The names under which the group columns are stored"),
         "time_zone": (_TEXT, "The session's time zone, which filters and windows depend on"),
+        "filter_settings": (_TEXT, "The session's other settings that a filter depends on"),
+        "keep_runs": (_LONG, "How many of the last runs have a copy in kept_runs"),
         "format_version": (_INT, "The version of the stored format"),
     },
 }
@@ -258,18 +261,16 @@ def records(table: str, rows: Sequence[Mapping[str, Any]]) -> pa.Table:
     return pa.Table.from_pylist(rows, pa.schema([(n, t) for n, (t, _) in COLUMNS[table].items()]))
 
 
-def conform(table: str, frame: DataFrame, groups: Sequence[tuple[str, str, str]] = ()) -> DataFrame:
-    """The frame's columns of a table, in order and with comments.
+def conform(table: str, rows: Rows, groups: Sequence[tuple[str, str, str]] = ()) -> Rows:
+    """Those of a table's columns that the rows have, in order and with comments.
 
-    `groups` gives each group column's key in the frame, its stored name and its original name.
+    `groups` gives each group column's key in the rows, its stored name and its original name.
     """
-    present = set(frame.columns)
-    columns = [
-        F.col(key).alias(stored, metadata={"comment": f"The group column {original}"})
-        for key, stored, original in groups
-        if key in present
-    ]
-    for name, (_, comment) in COLUMNS[table].items():
-        if name in present:
-            columns.append(F.col(name).alias(name, metadata={"comment": comment}))
-    return frame.select(columns)
+    wanted = [(key, stored, f"The group column {original}") for key, stored, original in groups]
+    wanted += [(name, name, comment) for name, (_, comment) in COLUMNS[table].items()]
+    present = rows.columns if isinstance(rows, DataFrame) else rows.column_names
+    columns = [(key, name, {"comment": text}) for key, name, text in wanted if key in present]
+    if isinstance(rows, DataFrame):
+        return rows.select([F.col(key).alias(name, metadata=note) for key, name, note in columns])
+    fields = [pa.field(name, rows[key].type, metadata=note) for key, name, note in columns]
+    return pa.table([rows[key] for key, _, _ in columns], schema=pa.schema(fields))

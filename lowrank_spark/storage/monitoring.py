@@ -4,8 +4,9 @@ import datetime
 from dataclasses import dataclass
 
 from lowrank_spark.errors import InputError
+from lowrank_spark.lake.rows import send
+from lowrank_spark.lake.sql_text import is_day
 from lowrank_spark.lake.table import Table
-from lowrank_spark.stages.collect import send
 from lowrank_spark.storage import format
 
 
@@ -44,12 +45,11 @@ def check_monitoring(output: Table) -> None:
 
 def write_day(output: Table, day: Day) -> None:
     """Add the day's row, or replace it."""
-    row = format.conform(
-        "monitoring", send(output.spark, format.records("monitoring", [vars(day)]))
-    )
-    table = output.child("monitoring")
-    table.replace_day(row, "day", day.day, partitioned=False)
+    row = format.conform("monitoring", format.records("monitoring", [vars(day)]))
+    output.child("monitoring").replace_where(send(output.spark, row), is_day("day", day.day))
 
 
 def _is_ours(table: Table) -> bool:
-    return bool(table.history(1)) and {*format.COLUMNS["monitoring"]} <= {*table.read().columns}
+    return table.version() is not None and {*format.COLUMNS["monitoring"]} <= {
+        *table.read().columns
+    }

@@ -5,10 +5,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
-from pyspark.sql import DataFrame, SparkSession
+import pyarrow as pa
 
-from lowrank_spark.stages.collect import send
 from lowrank_spark.storage import format
+
+MARK = "lowrank_spark run "
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,7 +48,14 @@ class Run:
     input_types: list[str]
     group_columns: list[str]
     time_zone: str | None
+    filter_settings: str | None = None
+    keep_runs: int | None = None
     format_version: int = format.FORMAT_VERSION
+
+    @property
+    def mark(self) -> str:
+        """The `userMetadata` of its commits."""
+        return MARK + self.run_id
 
     @classmethod
     def from_row(cls, row: Mapping[str, Any]) -> Self:
@@ -55,5 +63,5 @@ class Run:
         return cls(**{field.name: row[field.name] for field in fields(cls) if field.name in row})
 
 
-def runs_frame(spark: SparkSession, runs: Sequence[Run]) -> DataFrame:
-    return format.conform("runs", send(spark, format.records("runs", [vars(run) for run in runs])))
+def runs_table(runs: Sequence[Run]) -> pa.Table:
+    return format.conform("runs", format.records("runs", [vars(run) for run in runs]))

@@ -3,17 +3,16 @@
 import contextlib
 import os
 import signal
-import socket
 import subprocess
 import sys
 import sysconfig
-import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyspark
 import pytest
+from servers import free_port, wait_for
 from tables import matrix, without_spark
 
 from lowrank_spark import estimate_joint
@@ -22,20 +21,6 @@ pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
 BIN = Path(pyspark.__file__).parent / "bin"
 RELEASE = ".".join(pyspark.__version__.split(".")[:2])
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return str(probe.getsockname()[1])
-
-
-def wait_for(condition, seconds=180):
-    deadline = time.monotonic() + seconds
-    while not (result := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.1)
-    return result
 
 
 @pytest.fixture

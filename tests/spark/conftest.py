@@ -10,7 +10,7 @@ JAVA_OPTIONS = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m"
 # These spend their time in Delta's own queries on a few rows, where generating code costs more than
 # it saves. The other modules, which test our expressions, run them compiled as users do.
 INTERPRETED = ("commands", "files", "incremental", "keywords", "names_and_types", "storage")
-INTERPRETED += ("nightly", "odd_files", "importance")
+INTERPRETED += ("nightly", "odd_files", "importance", "settings", "lake_life", "ml")
 
 
 @pytest.fixture(scope="session")
@@ -52,12 +52,12 @@ def setting(spark):
     before = {}
 
     def change(key, value):
-        before.setdefault(key, spark.conf.get(key))
+        before.setdefault(key, spark.conf.get(key, None))
         spark.conf.set(key, value)
 
     yield change
     for key, value in before.items():
-        spark.conf.set(key, value)
+        spark.conf.unset(key) if value is None else spark.conf.set(key, value)
 
 
 @pytest.fixture

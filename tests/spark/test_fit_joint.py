@@ -177,7 +177,7 @@ def test_bad_input_is_named(spark, select, options, message):
     ("x", "y"),
     [
         ("array(-9223372036854775808L, 0L, 9223372036854775807L, null)", "array(-128Y, 0Y, null)"),
-        ("array(-1, 2147483647, null)", "array(-0.0D, 0.0D, double('nan'), 1.5D, null)"),
+        ("array(-1, 2147483647, null)", "array(-0.0D, 0.0D, double('inf'), 1.5D, null)"),
         ("array(date'2024-02-29', null)", "array(-9223372036854775808L, 42L, null)"),
     ],
 )

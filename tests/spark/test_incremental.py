@@ -8,7 +8,6 @@ from deltalake import DeltaTable, write_deltalake
 from tables import without_spark
 
 from lowrank_spark import fit_joint
-from lowrank_spark.lake.table import Table
 
 
 def batch(seed, size=200, **columns):
@@ -82,10 +81,7 @@ def test_appends_need_no_feed_and_compaction_counts_nothing_twice(
     assert DeltaTable(str(tmp_path / "out/joint")).version() == version
 
     # A run that died after one table is undone by the next, though nothing is new.
-    stray = spark.range(1).selectExpr("'stray' AS run_id")
-    Table(spark, str(tmp_path / "out/joint")).write(
-        stray, "overwrite", overwriteSchema=True, userMetadata="lowrank_spark run stray"
-    )
+    write_deltalake(tmp_path / "out/joint", batch(0), mode="overwrite", schema_mode="overwrite")
     assert run(*options).run_id == second.run_id
     assert without_spark(tmp_path / "out/joint").observed.sum() == 239
 
@@ -180,3 +176,24 @@ def test_a_density_is_updated_until_it_outgrows_its_grid(source, run, tmp_path):
     write_deltalake(source, batch(5, 50), mode="append")
     latest = run(kind="density")
     assert (latest.events, latest.recount_reason) == (300, "new events lie off the stored grid")
+
+
+def test_a_restored_table_of_counts_loses_none(spark, source, run, tmp_path):
+    for size in (50, 11):
+        write_deltalake(source, batch(0, size), mode="append")
+        run()
+    DeltaTable(str(tmp_path / "out/counts")).restore(0)
+    write_deltalake(source, batch(1, 13), mode="append")
+    latest = run()
+    assert (latest.incremental, latest.events) == (True, 74)
+
+
+def test_a_parameter_keeps_its_type_while_the_window_moves(spark, source, tmp_path):
+    write_deltalake(source, events := batch(0))
+    options = {"time_column": "day", "window_days": 4, "output": tmp_path / "out"}
+    options |= {"where": "day - :first < INTERVAL '6' DAY", "incremental": True}
+    options |= {"parameters": {"first": datetime.date(2026, 1, 1)}}
+    fit_joint(source, "a", "b", as_of="2026-01-04", **options)
+    run = fit_joint(source, "a", "b", as_of="2026-01-07", **options).run
+    expected = events.day.between(datetime.date(2026, 1, 4), datetime.date(2026, 1, 6)).sum()
+    assert (run["incremental"], run["events"]) == (True, expected)

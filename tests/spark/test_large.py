@@ -3,7 +3,7 @@ import pytest
 from tables import weighted
 
 from lowrank_spark import InputError, estimate_joint, fit_joint, load
-from lowrank_spark.fitting import joint
+from lowrank_spark.fitting import joint, large
 
 
 def test_counts_past_the_drivers_budget_give_nearly_the_in_memory_estimate(spark, tmp_path):
@@ -63,3 +63,19 @@ def test_past_the_drivers_budget_habits_and_tastes_still_beat_smoothed_counts(sp
     assert "under smoothed counts" in model.summary()
     assert "a higher max_rank may gain more" in model.summary()
     assert "<h2>Rare rows</h2>" in model.report()
+
+
+def test_counts_that_are_lost_with_their_executors_are_counted_again(spark, monkeypatch, caplog):
+    collect, losses = large._collect_rows, [1]
+
+    def losing(bands, rows):
+        if losses and losses.pop():
+            for held in spark.sparkContext._jsc.getPersistentRDDs().values():
+                held.unpersist(True)
+        return collect(bands, rows)
+
+    monkeypatch.setattr(large, "_collect_rows", losing)
+    events = spark.range(600).selectExpr("id % 60 AS a", "id % 7 AS b")
+    model = fit_joint(events, "a", "b", driver_cells=400, max_rank=1)
+    assert "counting again" in caplog.text
+    assert model.cells().toPandas().observed.sum() == 600

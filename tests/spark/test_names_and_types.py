@@ -15,7 +15,7 @@ LABELS = {
     "wall clock": ("TIMESTAMP_NTZ '2025-03-09 02:30:00'", "TIMESTAMP_NTZ '2025-03-09 03:30:00'"),
     "binary": ("X'00FF'", "X''"),
     "string": ("''", "'null'"),
-    "double": ("double('nan')", "-0D"),
+    "double": ("double('inf')", "-0D"),
     "char": ("CAST('a' AS VARCHAR(3))", "CAST('A' AS VARCHAR(3))"),
 }
 NAMES = list(LABELS)

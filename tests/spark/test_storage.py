@@ -1,17 +1,24 @@
+import os
 import shutil
+import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import pytest
-from deltalake import DeltaTable
+from deltalake import DeltaTable, write_deltalake
 from tables import low_rank_counts, matrix, weighted, without_spark
 
 from lowrank_spark import Catalog, InputError, estimate_joint, fit_density, fit_joint, load
-from lowrank_spark.lake.table import Table
+from lowrank_spark.lake.snapshot import Snapshot
+from lowrank_spark.lake.store import Store
+from lowrank_spark.storage import output as protocol
+from lowrank_spark.storage.ledger import Ledger
 from lowrank_spark.storage.output import Output
 
 COUNTS = [low_rank_counts(seed=seed) for seed in (0, 1)]
 TABLES = ["joint", "groups", "counts", "marginals", "runs"]
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 class Killed(BaseException):
@@ -35,19 +42,62 @@ def output(saved_once, tmp_path):
     return shutil.copytree(saved_once, tmp_path / "output")
 
 
+@pytest.fixture(params=["log", "spark"])
+def either_route(request, monkeypatch):
+    """Commits by the log, and through Spark as under Connect or a catalog."""
+    if request.param == "spark":
+        monkeypatch.setattr(Store, "has_log_store", False)
+
+
+@contextmanager
+def killed(*, after):
+    """The run dies with just these of its tables published."""
+    overwrite = Snapshot.overwrite
+
+    def dying(snapshot, *arguments, **options):
+        if Path(snapshot.table.place).name not in after:
+            raise Killed
+        overwrite(snapshot, *arguments, **options)
+
+    def never(*_):
+        raise Killed
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Snapshot, "overwrite", dying)
+        patch.setattr(Ledger, "add", never)
+        with pytest.raises(Killed):
+            yield
+
+
+def a_month_passes(output):
+    """Delta dates a version by its file, and VACUUM takes all that is no longer live."""
+    for table in output.iterdir():
+        DeltaTable(str(table)).vacuum(0, dry_run=False, enforce_retention_duration=False)
+    for file in output.glob("*/_delta_log/*"):
+        os.utime(file, (time.time(), file.stat().st_mtime - 31 * 86400))
+
+
 def assert_whole(loaded, model):
-    """Every table is of this one run, and the estimate is the model's."""
+    """Every table is of this one run, with all its events."""
     tables = loaded._estimate.tables
     ids = [tables[name].select("run_id") for name in TABLES[:-1]]
-    together = ids[0].union(ids[1]).union(ids[2]).union(ids[3]).distinct()
-    assert [row.run_id for row in together.collect()] == [model.run["run_id"]]
+    together = ids[0].union(ids[1]).union(ids[2]).union(ids[3]).toArrow()
+    assert set(together["run_id"].to_pylist()) == {model.run["run_id"], loaded.run["run_id"]}
     assert loaded.run["run_id"] == model.run["run_id"]
+    assert loaded.cells().toPandas().observed.sum() == model.run["events"]
 
 
-def test_delta_rs_reads_every_table(saved_once):
-    np.testing.assert_allclose(
-        matrix(without_spark(saved_once / "joint")), estimate_joint(COUNTS[0]).to_dense()
-    )
+def assert_published(output, model):
+    for name in TABLES[:-1]:
+        assert set(without_spark(output / name).run_id) == {model.run["run_id"]}
+    assert without_spark(output / "joint").observed.sum() == model.run["events"]
+
+
+def test_other_engines_read_every_table(spark, saved_once):
+    expected = estimate_joint(COUNTS[0]).to_dense()
+    np.testing.assert_allclose(matrix(without_spark(saved_once / "joint")), expected)
+    in_spark = spark.read.format("delta").load(str(saved_once / "joint"))
+    np.testing.assert_allclose(matrix(in_spark), expected)
     for name in TABLES:
         table = DeltaTable(str(saved_once / name))
         assert table.protocol().min_reader_version == 1
@@ -55,68 +105,112 @@ def test_delta_rs_reads_every_table(saved_once):
         assert len(without_spark(saved_once / name))
 
 
-def test_a_new_run_replaces_the_old_which_loads_until_it_is_vacuumed(
-    spark, setting, models, output
+def test_earlier_runs_load_and_come_back_without_any_history(
+    spark, command, models, output, either_route
 ):
     models[1].save(output)
     models[1].save(output)
-    assert without_spark(output / "joint").observed.sum() == COUNTS[1].sum()
     assert sorted(without_spark(output / "runs").sequence) == [1, 2]
-    earlier = models[0].run["run_id"]
-    assert_whole(load(spark, output, run_id=earlier), models[0])
-    DeltaTable(str(output / "joint")).vacuum(0, dry_run=False, enforce_retention_duration=False)
-    assert_whole(load(spark, output), models[1])
-    with pytest.raises(InputError, match="VACUUM has removed"):
-        load(spark, output, run_id=earlier)
+    a_month_passes(output)
+    assert_whole(load(spark, output, run_id=models[0].run["run_id"]), models[0])
     with pytest.raises(InputError, match="has no run 'other'"):
         load(spark, output, run_id="other")
 
+    assert command("restore", "--model", output, "--run-id", "previous")[0] == 0
+    assert_published(output, models[0])
+    assert load(spark, output).run["sequence"] == 3
 
-def test_a_run_killed_before_any_commit_leaves_the_last_one_whole(
-    spark, models, output, monkeypatch
-):
-    write = Table.write
-    for done, name in enumerate(TABLES):
-        # One more table takes the new run each time, in addition to those before it.
-        def dying(table, *arguments, done=done, **options):
-            if done == 0 or not table.place.endswith(TABLES[done - 1]):
-                raise Killed
-            write(table, *arguments, **options)
 
-        with monkeypatch.context() as patch:
-            patch.setattr(Table, "write", dying)
-            with pytest.raises(Killed):
-                models[1].save(output)
-        assert_whole(load(spark, output), models[0])
-        assert without_spark(output / name).run_id.nunique() == 1
+def test_runs_are_kept_up_to_the_number_that_was_last_set(spark, tmp_path):
+    """The labels change their type, and the log passes a checkpoint."""
+    first = fit_joint(spark.range(3), "id", "id", output=tmp_path, keep_runs=3)
+    texts = fit_joint(spark.sql("SELECT 'a' AS u, 'b' AS v"), "u", "v")
+    for model in [texts, first] * 3:
+        model.save(tmp_path)
+    later = [fit_joint(spark.range(n), "id", "id", output=tmp_path) for n in (4, 5)]
+    assert list(tmp_path.glob("runs/_delta_log/*checkpoint*"))
+    assert len(DeltaTable(str(tmp_path / "runs")).file_uris()) == 1
+    assert spark.read.format("delta").load(str(tmp_path / "runs")).count() == 9
+    a_month_passes(tmp_path)
+    kept = {model.run["run_id"] for model in (first, *later)}
+    assert set(without_spark(tmp_path / "kept_runs").run_id) == kept
+    assert_whole(load(spark, tmp_path, run_id=first.run["run_id"]), first)
+    with pytest.raises(InputError, match=r"not among the kept runs \(see keep_runs\)"):
+        load(spark, tmp_path, run_id=texts.run["run_id"])
+
+
+@pytest.mark.parametrize("done", [0, 2, 4])
+def test_a_killed_run_leaves_the_last_one_whole_for_good(spark, models, output, caplog, done):
+    with killed(after=TABLES[:done]):
+        models[1].save(output)
+    a_month_passes(output)
+    assert_whole(load(spark, output), models[0])
+    assert (f"the tables {', '.join(TABLES[:done])} differ" in caplog.text) == bool(done)
     models[1].save(output)
-    assert_whole(load(spark, output), models[1])
+    assert_published(output, models[1])
+
+
+@pytest.mark.parametrize(
+    "undo", ["DELETE FROM {} WHERE sequence = 2", "RESTORE {} TO VERSION AS OF 1"]
+)
+def test_runs_may_be_rolled_back(spark, models, output, undo):
+    models[1].save(output)
+    spark.sql(undo.format(f"delta.`{output}/runs`")).collect()
+    assert load(spark, output).run["run_id"] == models[0].run["run_id"]
+    models[1].save(output)
+    assert load(spark, output).run["run_id"] == models[1].run["run_id"]
+    assert sorted(without_spark(output / "runs").sequence) == [1, 2]
+
+
+def test_changed_tables_are_named_and_maintained_ones_are_not(spark, models, output, caplog):
+    models[1].save(output)
+    spark.sql(f"RESTORE delta.`{output}/counts` TO VERSION AS OF 0").collect()
+    DeltaTable(str(output / "joint")).update(new_values={"probability": 0.0}, predicate="x = 1")
+    for name in ("marginals", "kept_runs"):
+        DeltaTable(str(output / name)).optimize.z_order(["part" if name == "kept_runs" else "x"])
+    loaded = load(spark, output)
+    assert "the tables joint, counts differ" in caplog.text
+    np.testing.assert_allclose(matrix(loaded.cells()), estimate_joint(COUNTS[1]).to_dense())
+    loaded.save(output)
+    assert_published(output, models[1])
+    assert without_spark(output / "joint").probability.sum() == pytest.approx(1)
+
+
+def test_a_clone_without_the_kept_runs_survives_a_killed_run(spark, models, saved_once, tmp_path):
+    for name in TABLES:
+        spark.sql(
+            f"CREATE TABLE delta.`{tmp_path}/{name}` SHALLOW CLONE delta.`{saved_once}/{name}`"
+        )
+    with killed(after=TABLES):
+        models[1].save(tmp_path)
+    assert_whole(load(spark, tmp_path), models[0])
 
 
 @pytest.mark.parametrize("left", ["runs", "runs/*.parquet"])
 def test_a_first_run_that_was_killed_is_taken_over(spark, models, tmp_path, left):
-    Output.at(spark, tmp_path).claim()
+    Output.at(spark, tmp_path).claim("joint")
     if left == "runs":
         (tmp_path / "joint").mkdir()
         (tmp_path / "joint/part-0.parquet").write_text("half written")
     else:
         shutil.rmtree(tmp_path / "runs/_delta_log")
+        spark.range(0).write.mode("append").parquet(str(tmp_path / "runs"))
     with pytest.raises(InputError, match="no finished estimate"):
         load(spark, tmp_path)
     models[0].save(tmp_path)
     assert without_spark(tmp_path / "joint").observed.sum() == COUNTS[0].sum()
 
 
-def test_a_run_that_is_overtaken_writes_again(spark, models, output, monkeypatch):
+def test_a_run_that_is_overtaken_writes_again(spark, models, output, monkeypatch, either_route):
     rival = fit_joint(spark.range(3), "id", "id")
-    overwrite, waiting = Output._overwrite, [rival]
+    publish, waiting = protocol.publish, [rival]
 
-    def overtaken(self, run, tables):
-        overwrite(self, run, tables)
+    def overtaken(*arguments):
+        publish(*arguments)
         if waiting:
             waiting.pop().save(output)
 
-    monkeypatch.setattr(Output, "_overwrite", overtaken)
+    monkeypatch.setattr(protocol, "publish", overtaken)
     models[1].save(output)
     runs = without_spark(output / "runs").sort_values("sequence")
     assert runs.run_id.tolist() == [m.run["run_id"] for m in (models[0], rival, models[1])]
@@ -167,10 +261,26 @@ def test_catalog_tables_and_lasting_functions(spark, models):
         fit_joint(Catalog("absent"), "a", "b")
 
 
+def test_format_1_takes_new_and_incremental_runs(spark, models, tmp_path):
+    shutil.unpack_archive(FIXTURES / "format_1.tar.gz", tmp_path, filter="data")
+    output, events = tmp_path / "joint", tmp_path / "events"
+    old = load(spark, output)
+    with killed(after=TABLES):
+        models[0].save(output)
+    a_month_passes(output)
+    assert_whole(load(spark, output), old)
+
+    spec = old._estimate.spec
+    options = {"group_by": spec.group_by, "output": output, "incremental": True}
+    fit_joint(events, spec.x, spec.y, **options)
+    write_deltalake(events, DeltaTable(events).to_pyarrow_dataset().to_table(), mode="append")
+    run = fit_joint(events, spec.x, spec.y, **options).run
+    assert (run["incremental"], run["events"], run["format_version"]) == (True, 120, 2)
+    assert_whole(load(spark, output, run_id=old.run["run_id"]), old)
+
+
 def test_format_1_opens(spark, tmp_path):
-    shutil.unpack_archive(
-        Path(__file__).parents[1] / "fixtures/format_1.tar.gz", tmp_path, filter="data"
-    )
+    shutil.unpack_archive(FIXTURES / "format_1.tar.gz", tmp_path, filter="data")
     events = spark.read.format("delta").load(str(tmp_path / "events"))
     joint, density = (load(spark, tmp_path / kind) for kind in ("joint", "density"))
     for model, value in ((joint, "probability"), (density, "density")):

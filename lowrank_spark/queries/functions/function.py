@@ -64,4 +64,5 @@ def likely_region(model: ModelText, table: str, columns: dict[str, str]) -> Func
 
 
 def _sql_type(kind: T.DataType) -> str:
-    return "string" if isinstance(kind, T.NullType) else kind.simpleString()
+    renamed = {"void": "string", "timestamp": "timestamp_ltz"}  # a session may redefine the second
+    return renamed.get(kind.simpleString(), kind.simpleString())

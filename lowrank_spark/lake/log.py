@@ -1,0 +1,218 @@
+"""Read and extend the log of a plain Delta table from the driver, without a Spark job.
+
+A write through Spark costs seconds and some thirty requests, however few its rows. But Delta's
+protocol keeps a table's whole state in the checksum file of its last version, and a commit is one
+file of JSON lines. Whatever this module cannot vouch for is left to Spark.
+"""
+
+import json
+import re
+import time
+import uuid
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+from urllib.parse import unquote, urlparse
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from py4j.protocol import Py4JJavaError
+from pyspark.sql.types import StructType
+
+from lowrank_spark.lake.store import Store
+
+File = Mapping[str, Any]
+"""An `add` action of the protocol."""
+
+_PLAIN = {"minReaderVersion": 1, "minWriterVersion": 2}
+_BINDS_WRITERS = re.compile("appendOnly|compatibility|universalFormat", re.IGNORECASE)
+_CHECKPOINT_INTERVAL = 10  # Delta's default
+
+
+class Conflict(Exception):
+    """Another writer has taken the next version."""
+
+
+def last_version(store: Store, path: str) -> int | None:
+    """None if there is no Delta table at this path."""
+    names = store.names(f"{path}/_delta_log")
+    return max((int(n[:20]) for n in names if re.fullmatch(r"\d{20}\.json", n)), default=None)
+
+
+def can_hold(schema: StructType) -> bool:
+    """Of the types that we store, only this one needs a feature of the table."""
+    return '"timestamp_ntz"' not in schema.json()
+
+
+@dataclass(frozen=True)
+class Log:
+    store: Store
+    path: str
+    version: int
+    """-1 before the first commit."""
+    state: Mapping[str, Any]
+    """That version's checksum file."""
+
+    @classmethod
+    def at(cls, store: Store, path: str, version: int | None) -> "Log | None":
+        """None unless the table is new, or uses no feature and has its state on record."""
+        if not store.has_log_store:
+            return None
+        if version is None:
+            return cls(store, path, -1, {"allFiles": [], "setTransactions": []})
+        try:
+            state = json.loads(store.read(f"{path}/_delta_log/{version:020d}.crc"))
+        except (Py4JJavaError, ValueError):
+            return None
+        if state.get("protocol") != _PLAIN or len(state.get("allFiles", ())) != state["numFiles"]:
+            return None
+        if any(map(_BINDS_WRITERS.search, state["metadata"]["configuration"])):
+            return None
+        return cls(store, path, version, {"allFiles": [], **state})
+
+    @property
+    def files(self) -> Sequence[File]:
+        return list(self.state["allFiles"])
+
+    @property
+    def schema(self) -> StructType:
+        if self.version < 0:
+            return StructType()
+        return StructType.fromJson(json.loads(self.state["metadata"]["schemaString"]))
+
+    @property
+    def partition_columns(self) -> list[str]:
+        return list(self.state["metadata"]["partitionColumns"]) if self.version >= 0 else []
+
+    def location(self, file: File) -> str:
+        """A shallow clone names its files in full."""
+        path = unquote(file["path"])
+        return path if urlparse(file["path"]).scheme else f"{self.path}/{path}"
+
+    def rows(self, known: pa.Schema) -> pa.Table:
+        """All of a small table without partitions. Writers differ in the types that are `known`."""
+        pieces = [known.empty_table()]
+        for file in self.files:
+            data = pa.BufferReader(self.store.read(self.location(file), file["size"]))
+            own = pq.ParquetFile(data, coerce_int96_timestamp_unit="us").read()
+            fields = (known.field(f.name) if f.name in known.names else f for f in own.schema)
+            pieces.append(own.cast(pa.schema(fields)))
+        return pa.concat_tables(pieces, promote_options="default")
+
+    def upload(
+        self, pieces: Sequence[pa.Table], stem: str, partition: Mapping[str, str] = {}
+    ) -> File:
+        """A data file that no commit has as yet. Its name starts with `stem`."""
+        folders = "".join(f"{column}={value}/" for column, value in partition.items())
+        name = f"{folders}{stem}.{uuid.uuid4().hex[:12]}.parquet"
+        return {
+            "path": name,
+            "partitionValues": dict(partition),
+            "size": self.store.write(f"{self.path}/{name}", partial(_write_parquet, pieces)),
+            "modificationTime": _now(),
+            "stats": json.dumps({"numRecords": sum(map(len, pieces))}),
+        }
+
+    def commit(
+        self,
+        schema: StructType,
+        added: Sequence[File],
+        removed: Sequence[File],
+        mark: str,
+        *,
+        partition_columns: Sequence[str] = (),
+        changes_data: bool = True,
+    ) -> "Log":
+        """The table after one more version; or `Conflict`, if this is no longer its last."""
+        metadata = self._metadata(schema, partition_columns)
+        actions: list[dict[str, Any]] = [{"commitInfo": self._info(mark, removed, changes_data)}]
+        if self.version < 0:
+            actions.append({"protocol": _PLAIN})
+            self.store.make_folder(f"{self.path}/_delta_log")
+        if metadata != self.state.get("metadata"):
+            actions.append({"metaData": metadata})
+        actions += [{"add": {**file, "dataChange": changes_data}} for file in added]
+        actions += [{"remove": _tombstone(file, changes_data)} for file in removed]
+
+        version = self.version + 1
+        stem = f"{self.path}/_delta_log/{version:020d}"
+        if not self.store.write_once(f"{stem}.json", [json.dumps(action) for action in actions]):
+            raise Conflict(f"version {version} has been taken")
+        state = self._state(metadata, [*(f for f in self.files if f not in removed), *added])
+        self.store.write_whole(f"{stem}.crc", json.dumps(state))
+        interval = metadata["configuration"].get("delta.checkpointInterval", _CHECKPOINT_INTERVAL)
+        if version and version % int(interval) == 0:
+            self._checkpoint()
+        return replace(self, version=version, state=state)
+
+    def _metadata(self, schema: StructType, partition_columns: Sequence[str]) -> dict[str, Any]:
+        metadata = self.state.get("metadata") or {
+            "id": str(uuid.uuid4()),
+            "format": {"provider": "parquet", "options": {}},
+            "configuration": {},
+            "createdTime": _now(),
+        }
+        changed = {"schemaString": schema.json()} if schema != self.schema else {}
+        return {**metadata, **changed, "partitionColumns": list(partition_columns)}
+
+    def _info(self, mark: str, removed: Sequence[File], changes_data: bool) -> dict[str, Any]:
+        mode = {"mode": "Overwrite" if removed else "Append"}
+        return {
+            "timestamp": _now(),
+            "operation": "WRITE" if changes_data else "OPTIMIZE",
+            "operationParameters": mode if changes_data else {},
+            "isBlindAppend": False,
+            "userMetadata": mark,
+            "engineInfo": "lowrank_spark",
+        }
+
+    def _state(self, metadata: Mapping[str, Any], files: Sequence[File]) -> dict[str, Any]:
+        carried = {
+            k: v for k, v in self.state.items() if k in ("setTransactions", "domainMetadata")
+        }
+        return carried | {
+            "tableSizeBytes": sum(file["size"] for file in files),
+            "numFiles": len(files),
+            "numMetadata": 1,
+            "numProtocol": 1,
+            "metadata": metadata,
+            "protocol": _PLAIN,
+            "allFiles": [{**file, "dataChange": False} for file in files],
+        }
+
+    def _checkpoint(self) -> None:
+        """Delta's own, which also cleans up the log."""
+        session = self.store.spark._jsparkSession
+        opened = self.store.java("org.apache.spark.sql.delta.DeltaLog").forTableWithSnapshot(
+            session, self.path
+        )
+        opened._1().checkpoint(opened._2(), self.store.java("scala.Option").empty())
+
+
+def _write_parquet(pieces: Sequence[pa.Table], file: object) -> None:
+    """Doubles are seldom repeated, so a dictionary would only cost them time."""
+    schema = pieces[0].schema
+    repeating = [name for field in schema for name in _repeating(field)]
+    with pq.ParquetWriter(file, schema, use_dictionary=repeating, store_schema=False) as writer:
+        for piece in pieces:
+            writer.write_table(piece)
+
+
+def _repeating(field: pa.Field) -> list[str]:
+    if pa.types.is_struct(field.type):
+        return [f"{field.name}.{name}" for inner in field.type for name in _repeating(inner)]
+    return [] if pa.types.is_floating(field.type) else [field.name]
+
+
+def _tombstone(file: File, changes_data: bool) -> dict[str, Any]:
+    known = {key: file[key] for key in ("path", "partitionValues", "size")}
+    return known | {
+        "deletionTimestamp": _now(),
+        "dataChange": changes_data,
+        "extendedFileMetadata": True,
+    }
+
+
+def _now() -> int:
+    return time.time_ns() // 10**6

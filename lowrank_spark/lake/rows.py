@@ -1,0 +1,57 @@
+"""A table's rows, in Arrow on the driver or in Spark, and the way from the one to the other."""
+
+import math
+from typing import TypeAlias
+
+import pyarrow as pa
+from pyspark import StorageLevel
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.pandas.types import from_arrow_type
+from pyspark.sql.types import DataType, StructField, StructType
+
+Rows: TypeAlias = pa.Table | DataFrame
+
+_BYTES_IN_A_TASK = 2**25  # rows from the driver travel in their task, which Spark caps at 128 MiB
+
+
+def as_frame(spark: SparkSession, rows: Rows) -> DataFrame:
+    return rows if isinstance(rows, DataFrame) else send(spark, rows)
+
+
+def send(spark: SparkSession, table: pa.Table) -> DataFrame:
+    """A frame of a table on the driver, in as few partitions as are safe."""
+    frame = spark.createDataFrame(table, schema_of(table))
+    return frame.coalesce(max(1, math.ceil(table.nbytes / _BYTES_IN_A_TASK)))
+
+
+def collected(frame: DataFrame) -> pa.Table:
+    """The way back from `send`."""
+    table, fields = frame.toArrow(), []
+    for field, declared in zip(table.schema, frame.schema, strict=True):
+        comment = declared.metadata.get("comment")
+        fields.append(pa.field(field.name, field.type, metadata=comment and {"comment": comment}))
+    return pa.table(table.columns, schema=pa.schema(fields))
+
+
+def on_executors(frame: DataFrame) -> DataFrame:
+    """The rows as they are now, on the disks of two executors, until no frame needs them."""
+    return frame.localCheckpoint(storageLevel=StorageLevel.DISK_ONLY_2)
+
+
+def schema_of(rows: Rows) -> StructType:
+    """Spark's types, all nullable as Delta stores them, with the columns' comments."""
+    if isinstance(rows, DataFrame):
+        return rows.schema.toNullable()
+    return StructType([_field(field) for field in rows.schema]).toNullable()
+
+
+def _field(field: pa.Field) -> StructField:
+    comment = (field.metadata or {}).get(b"comment")
+    metadata = {"comment": comment.decode()} if comment else {}
+    return StructField(field.name, _type(field.type), metadata=metadata)
+
+
+def _type(kind: pa.DataType) -> DataType:
+    if pa.types.is_struct(kind):
+        return StructType([_field(field) for field in kind])
+    return from_arrow_type(kind, prefer_timestamp_ntz=True)

@@ -1,0 +1,50 @@
+"""Options that keep a session's own settings from reaching our reads and writes."""
+
+import uuid
+
+from pyspark.sql import SparkSession
+
+STRICT_READS = {"ignoreCorruptFiles": "false", "ignoreMissingFiles": "false"}
+
+_DEFAULT = "spark.databricks.delta.properties.defaults."
+_PLAIN_PROTOCOL = {
+    "ignoreProtocolDefaults": "true",
+    "minReaderVersion": "1",
+    "minWriterVersion": "2",
+}
+_PLAIN_PROPERTIES = {
+    "appendOnly": "false",
+    "checkpointPolicy": "classic",
+    "columnMapping.mode": "none",
+    "enableDeletionVectors": "false",
+    "enableIcebergCompatV1": "false",
+    "enableIcebergCompatV2": "false",
+    "enableInCommitTimestamps": "false",
+    "enableRowTracking": "false",
+    "enableTypeWidening": "false",
+    "enableVariantShredding": "false",
+    "universalFormat.enabledFormats": "",
+}
+
+
+def write_options(spark: SparkSession) -> dict[str, str]:
+    """For one commit."""
+    options = {"partitionOverwriteMode": "static"}
+    if any(key.startswith("spark.databricks.delta.write.txn") for key in spark.conf.getAll):
+        # Delta would skip all but one of our commits as repeats. A writer's options come first.
+        options |= {"txnAppId": f"lowrank_spark {uuid.uuid4()}", "txnVersion": "0"}
+    return options
+
+
+def plain_properties(spark: SparkSession) -> dict[str, str]:
+    """For a table that is created or replaced, against defaults that would shut out a reader."""
+    defaults = {k.removeprefix(_DEFAULT).lower() for k in spark.conf.getAll if _DEFAULT in k}
+    if not defaults:
+        return {}
+    undone = {name: value for name, value in _PLAIN_PROPERTIES.items() if name.lower() in defaults}
+    return {f"delta.{name}": value for name, value in (_PLAIN_PROTOCOL | undone).items()}
+
+
+def passes_over_files(spark: SparkSession) -> bool:
+    """Delta heeds these settings whatever a reader's options say."""
+    return any(spark.conf.get(f"spark.sql.files.{name}") != "false" for name in STRICT_READS)

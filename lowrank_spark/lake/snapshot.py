@@ -1,0 +1,199 @@
+"""One version of a Delta table, and the commit that follows it.
+
+Each step goes by the table's log where the rows are on the driver and `Log` can vouch for the
+table, and through Spark otherwise.
+"""
+
+import operator
+import random
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import TypeVar
+
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql.types import StringType, StructField, StructType
+
+from lowrank_spark.errors import LowRankError
+from lowrank_spark.lake.faults import SPARK_ERRORS, first_line
+from lowrank_spark.lake.log import Conflict, File, Log, can_hold
+from lowrank_spark.lake.rows import Rows, as_frame, schema_of, send
+from lowrank_spark.lake.settings import STRICT_READS
+from lowrank_spark.lake.sql_text import literal
+from lowrank_spark.lake.table import Table, reader
+
+Partition = Mapping[str, str]
+"""A value for each partition column. They are text that needs no escaping in a path."""
+
+ATTEMPTS = 5
+_CONFLICTS = (
+    "DELTA_CONCURRENT",
+    "DELTA_METADATA_CHANGED",
+    "DELTA_PROTOCOL_CHANGED",
+    "TABLE_OR_VIEW_ALREADY_EXISTS",
+)
+_MOST_SMALL_FILES = 10
+
+_Result = TypeVar("_Result")
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    table: Table
+    version: int | None
+    """None if there is no such table as yet."""
+
+    @classmethod
+    def of(cls, table: Table) -> "Snapshot":
+        return cls(table, table.version())
+
+    @cached_property
+    def _log(self) -> Log | None:
+        store = self.table.store
+        return Log.at(store, str(self.table.place), self.version) if store else None
+
+    @cached_property
+    def frame(self) -> DataFrame:
+        return self.table.read() if self.version is None else self.table.read_whole(self.version)
+
+    @property
+    def schema(self) -> StructType:
+        return self._log.schema if self._log else self.frame.schema
+
+    def rows(self, known: pa.Schema) -> pa.Table:
+        """All of a small table, which has more or less these columns."""
+        log = self._log
+        return log.rows(known) if log and not log.partition_columns else self.frame.toArrow()
+
+    def partitions(self, columns: Sequence[str]) -> list[Partition]:
+        if self.version is None:
+            return []
+        if self._log:
+            values = {tuple(f["partitionValues"][c] for c in columns) for f in self._log.files}
+        else:
+            values = set(map(tuple, self.frame.select(*columns).distinct().collect()))
+        return [dict(zip(columns, own, strict=True)) for own in sorted(values)]
+
+    def partition(self, partition: Partition) -> DataFrame:
+        """Its rows, without the partition columns."""
+        if (log := self._log) is None:
+            return self.frame.where(_within([partition])).drop(*partition)
+        stored = StructType([field for field in log.schema if field.name not in partition])
+        files = reader(self.table.spark).options(recursiveFileLookup=True, **STRICT_READS)
+        return files.schema(stored).parquet(*map(log.location, _files_in(log, [partition])))
+
+    def is_as_left_by(self, mark: str) -> bool:
+        """Whether nothing has touched the rows since `overwrite` was given this mark."""
+        names = [file["path"] for file in self._log.files] if self._log else []
+        if len(names) == 1 and names[0].startswith(_stem(mark)):
+            return True
+        return [commit.userMetadata for commit in self.table.history(1)] == [mark]
+
+    def overwrite(self, rows: Rows, mark: str, **properties: object) -> None:
+        if log := self._log_for([rows]):
+            log.commit(schema_of(rows), [log.upload([rows], _stem(mark))], log.files, mark)
+        else:
+            frame = as_frame(self.table.spark, rows)
+            self.table.write(
+                frame, "overwrite", overwriteSchema=True, userMetadata=mark, **properties
+            )
+
+    def replace_partitions(
+        self, pieces: Sequence[Rows], partition: Partition, dropped: Sequence[Partition], mark: str
+    ) -> None:
+        """Make one partition of `pieces`, whose columns may differ, and drop some others."""
+        if log := self._log_for(pieces):
+            keys = StructType([StructField(column, StringType()) for column in partition])
+            schema = _merged(log.schema, keys, *map(schema_of, pieces))
+            added = log.upload(_alike(pieces), _stem(mark), partition)
+            removed = _files_in(log, [partition, *dropped])
+            log.commit(schema, [added], removed, mark, partition_columns=list(partition))
+            return
+        frames = (as_frame(self.table.spark, piece) for piece in pieces)
+        frame = reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), frames)
+        frame = frame.select(*(F.lit(value).alias(c) for c, value in partition.items()), "*")
+        where = _within([partition, *dropped])
+        self.table.replace_where(frame, where, list(partition), userMetadata=mark)
+
+    def append_unless_reached(self, row: pa.Table, counter: str, mark: str) -> None:
+        """Add a row to a small table, unless another has as high a value of `counter`.
+
+        The table is kept in few files, so that reading it costs no more as it grows.
+        """
+        if (log := self._log_for([row])) is None or log.partition_columns:
+            return self._append_through_spark(row, counter, mark)
+        earlier, schema = log.rows(row.schema), _merged(log.schema, schema_of(row))
+        if any(value >= row[counter][0].as_py() for value in earlier[counter].to_pylist()):
+            return None
+        log = log.commit(schema, [log.upload([row], _stem(mark))], [], mark)
+        if len(log.files) > 1:
+            joined = log.upload([pa.concat_tables(_alike([earlier, row]))], _stem(mark))
+            log.commit(schema, [joined], log.files, mark, changes_data=False)
+        return None
+
+    def create(self, empty: pa.Table, mark: str) -> None:
+        if self.version is not None:
+            return
+        if log := self._log_for([empty]):
+            log.commit(schema_of(empty), [], [], mark)
+        else:
+            self.table.write(send(self.table.spark, empty), "append", userMetadata=mark)
+
+    def _append_through_spark(self, row: pa.Table, counter: str, mark: str) -> None:
+        # Since the write reads its own table, Delta lets only one of two rivals through.
+        reached = self.table.read().select(F.col(counter).alias("reached"))
+        is_reached: Column = F.col("reached") >= F.col(counter)
+        new = send(self.table.spark, row).join(reached, is_reached, "left_anti")
+        self.table.write(new, "append", mergeSchema=True, userMetadata=mark)
+        if len(reached.inputFiles()) >= _MOST_SMALL_FILES:
+            self.table.compact()
+
+    def _log_for(self, pieces: Sequence[Rows]) -> Log | None:
+        held = all(isinstance(rows, pa.Table) and can_hold(schema_of(rows)) for rows in pieces)
+        return self._log if held else None
+
+
+def committing(first: Snapshot, commit: Callable[[Snapshot], _Result]) -> _Result:
+    """Make a commit, and try again on the table's last version while others get in first."""
+    snapshot, attempt = first, 1
+    while True:
+        try:
+            return commit(snapshot)
+        except (Conflict, *SPARK_ERRORS) as error:
+            if not (isinstance(error, Conflict) or any(w in str(error)[:1000] for w in _CONFLICTS)):
+                raise
+            if attempt == ATTEMPTS:
+                raise LowRankError(
+                    f"other runs kept writing to {first.table.place}: {first_line(error)}"
+                ) from error
+        time.sleep(random.uniform(0, attempt))
+        snapshot, attempt = Snapshot.of(first.table), attempt + 1
+
+
+def _stem(mark: str) -> str:
+    return mark.replace(" ", "-")
+
+
+def _files_in(log: Log, partitions: Sequence[Partition]) -> list[File]:
+    return [file for file in log.files if file["partitionValues"] in partitions]
+
+
+def _within(partitions: Sequence[Partition]) -> str:
+    each = (" AND ".join(f"{c} = {literal(v)}" for c, v in own.items()) for own in partitions)
+    return " OR ".join(f"({condition})" for condition in each)
+
+
+def _merged(*schemas: StructType) -> StructType:
+    fields: dict[str, StructField] = {}
+    for field in reduce(operator.add, (schema.fields for schema in schemas)):
+        fields.setdefault(field.name, field)
+    return StructType(list(fields.values()))
+
+
+def _alike(pieces: Sequence[pa.Table]) -> list[pa.Table]:
+    """Each with the columns of all, and nulls in those that it lacked."""
+    empty = pa.concat_tables((piece[:0] for piece in pieces), promote_options="default")
+    return [pa.concat_tables([empty, piece], promote_options="default") for piece in pieces]

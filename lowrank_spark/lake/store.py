@@ -1,0 +1,125 @@
+"""Single files in the lake, reached through the session's own Hadoop file systems."""
+
+import re
+import tempfile
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from py4j.java_gateway import JavaClass
+from py4j.protocol import Py4JJavaError
+from pyspark.sql import SparkSession
+
+from lowrank_spark.errors import InputError
+
+_LOG_STORE = "org.apache.spark.sql.delta.storage.LogStore"
+
+
+@dataclass(frozen=True)
+class Store:
+    spark: Any
+    """A session that has its JVM beside it."""
+
+    @classmethod
+    def of(cls, spark: SparkSession) -> "Store | None":
+        """None through Spark Connect, where only queries reach the lake."""
+        return None if ".connect." in type(spark).__module__ else cls(spark)
+
+    def java(self, name: str) -> Any:
+        return getattr(self.spark._jvm, name)
+
+    @cached_property
+    def hadoop(self) -> Any:
+        """The configuration with which Spark opens files."""
+        return self.spark._jsparkSession.sessionState().newHadoopConf()
+
+    def absolute(self, path: str) -> str:
+        system, file = self._open(path)
+        return str(system.makeQualified(file).toString())
+
+    def exists(self, path: str) -> bool:
+        system, file = self._open(path)
+        return bool(system.exists(file))
+
+    def make_folder(self, path: str) -> None:
+        system, file = self._open(path)
+        system.mkdirs(file)
+
+    def names(self, folder: str) -> list[str]:
+        """What lies directly in a folder, unless its name has a comma or a space."""
+        system, file = self._open(folder)
+        try:
+            listed = self.java("org.apache.hadoop.fs.FileUtil").stat2Paths(system.listStatus(file))
+        except Py4JJavaError as error:
+            if is_java(error, "FileNotFoundException"):
+                return []
+            raise
+        # One text, since each call into the JVM costs more than a line of the listing.
+        text = self.java("org.apache.commons.lang3.ArrayUtils").toString(listed)
+        return re.findall(rf"/{re.escape(file.getName())}/([^/, ]+)(?=,|}}$)", text)
+
+    def read(self, path: str, size: int | None = None) -> bytes:
+        """A known `size` spares an object store one request."""
+        system, file = self._open(path)
+        opening = system.openFile(file)
+        if size is not None:
+            opening = opening.opt("fs.option.openfile.length", str(size))
+        stream = opening.build().get()
+        try:
+            return bytes(stream.readAllBytes())
+        finally:
+            stream.close()
+
+    def write(self, path: str, fill: Callable[[Path], object]) -> int:
+        """Store what `fill` puts into a local file, and give its size."""
+        system, file = self._open(path)
+        with tempfile.TemporaryDirectory() as folder:
+            fill(local := Path(folder, "file"))
+            creating = system.createFile(file).overwrite(True).recursive()
+            target = creating.opt("fs.s3a.create.performance", "true").build()
+            source = self.java("java.io.FileInputStream")(str(local))
+            self.java("org.apache.hadoop.io.IOUtils").copyBytes(source, target, 2**20, True)
+            return local.stat().st_size
+
+    @property
+    def has_log_store(self) -> bool:
+        """A platform's own build of Delta commits in other ways."""
+        return isinstance(self.java(_LOG_STORE), JavaClass)
+
+    def write_once(self, path: str, lines: Sequence[str]) -> bool:
+        """Make a file appear whole, as Delta does its commits. False if it was there already."""
+        try:
+            text = self.java("org.apache.spark.api.python.PythonUtils").toSeq(["\n".join(lines)])
+            self._log_store.write(self._open(path)[1], text.iterator(), False, self.hadoop)
+        except Py4JJavaError as error:
+            if is_java(error, "FileAlreadyExistsException"):
+                return False
+            raise
+        return True
+
+    def write_whole(self, path: str, line: str) -> None:
+        """For a new file that no other writer can want."""
+        if self._log_store.isPartialWriteVisible(self._open(path)[1], self.hadoop):
+            self.write_once(path, [line])
+        else:
+            self.write(path, lambda file: file.write_text(line, encoding="utf-8"))
+
+    @cached_property
+    def _log_store(self) -> Any:
+        return self.java(_LOG_STORE).apply(self.spark._jsparkSession)
+
+    def _open(self, path: str) -> tuple[Any, Any]:
+        file = self.java("org.apache.hadoop.fs.Path")(path)
+        return file.getFileSystem(self.hadoop), file
+
+
+def is_java(error: Py4JJavaError, name: str) -> bool:
+    return str(error.java_exception.getClass().getSimpleName()) == name
+
+
+def write_text(spark: SparkSession, url: str, text: str) -> None:
+    if (store := Store.of(spark)) is None:
+        raise InputError(f"Spark Connect cannot write the single file {url}; give a local path")
+    store.write(url, lambda file: file.write_text(text, encoding="utf-8"))

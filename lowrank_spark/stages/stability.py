@@ -1,0 +1,79 @@
+"""Whether a filter will judge an old row tomorrow as it did today.
+
+Only what is known to be safe passes: the row's own columns, constants, operators and the functions
+listed here. Anything else may hide the clock, chance, a variable or another table.
+"""
+
+import json
+import re
+from collections.abc import Iterator, Mapping
+from itertools import pairwise
+
+from pyspark.sql import SparkSession
+from pyspark.sql import types as T
+
+from lowrank_spark.lake.sql_text import bind, tokens
+
+_WORDS = """
+    and or not in is null true false unknown between like ilike rlike regexp escape distinct
+    case when then else end as div interval year years month months week weeks day days hour
+    hours minute minutes second seconds to both leading trailing boolean tinyint smallint int
+    integer bigint long float double decimal string date timestamp timestamp_ltz timestamp_ntz
+    from
+"""
+_FUNCTIONS = """
+    abs add_months array array_contains array_size bit_count cardinality cast ceil ceiling
+    char_length coalesce contains crc32 date_add date_diff date_format date_part date_sub
+    date_trunc dateadd datediff dayofmonth dayofweek dayofyear element_at endswith exp extract
+    floor get get_json_object greatest hash if ifnull instr isnan isnotnull isnull last_day
+    lcase least left len length ln log log10 log2 lower lpad ltrim make_date map_contains_key
+    md5 mod nullif nvl pmod pow power quarter regexp_extract regexp_like regexp_replace replace
+    right round rpad rtrim sha1 sha2 sign size split split_part sqrt startswith substr substring
+    to_date to_timestamp trim trunc try_cast try_element_at ucase unix_date unix_seconds upper
+    weekday weekofyear xxhash64
+"""
+
+# Spark reads these texts as dates and times relative to the clock, and expands `${...}` anywhere.
+_RELATIVE = re.compile(r"(?i)\b(now|today|yesterday|tomorrow)\b|^.\s*T?\d\d?:\d|^.\s*T\d|\$\{")
+_SETTINGS = (
+    "ansi.enabled",
+    "ansi.doubleQuotedIdentifiers",
+    "legacy.timeParserPolicy",
+    "parser.escapedStringLiterals",
+    "timestampType",
+)
+
+
+def unstable_part(where: str, parameters: Mapping[str, object], schema: T.StructType) -> str | None:
+    """The first word of a filter that is not known to be safe."""
+    words = [w for w in tokens(bind(where, parameters)) if w.strip() and w[:2] not in ("--", "/*")]
+    keywords, columns = set(_WORDS.split()), set(_names(schema))
+    for word, following in zip(words, [*words[1:], ""], strict=True):
+        name = word.lower()
+        if word[0] in "'\"$":
+            is_safe = word != "$" and not _RELATIVE.search(word)
+        elif name in ("table", "select", "with", "values"):  # though a column may be called so
+            is_safe = False
+        elif word[0] == "`":
+            is_safe = following != "(" and name[1:-1].replace("``", "`") in columns
+        elif re.match(r"[^\W\d]", word):
+            known = _FUNCTIONS.split() if following == "(" else columns
+            is_safe = name in keywords or name in known
+        else:
+            is_safe = True  # a number or an operator
+        if not is_safe:
+            return word
+    # `FROM` may stand inside `extract` and `trim`, but in front it starts a query.
+    return next((b for a, b in pairwise(words) if (a, b.lower()) == ("(", "from")), None)
+
+
+def filter_settings(spark: SparkSession) -> str:
+    """Besides the time zone, what the meaning of a filter depends on."""
+    return json.dumps({name: spark.conf.get(f"spark.sql.{name}") for name in _SETTINGS})
+
+
+def _names(schema: T.StructType) -> Iterator[str]:
+    for field in schema:
+        yield field.name.lower()
+        if isinstance(field.dataType, T.StructType):
+            yield from _names(field.dataType)

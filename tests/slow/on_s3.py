@@ -1,0 +1,83 @@
+"""What `test_object_store.py` runs in a session of its own: PROGRAM SETTINGS [ARGUMENT]."""
+
+import contextlib
+import io
+import json
+import sys
+import uuid
+from dataclasses import replace
+from pathlib import Path
+
+from lowrank_spark import Model, fit_joint, load
+from lowrank_spark.cli.main import main
+from lowrank_spark.cli.session import start_session
+
+EVENTS, OUTPUT = "s3a://lake/events", "s3a://lake/out"
+
+
+def command(*arguments):
+    with contextlib.redirect_stderr(io.StringIO()) as errors:
+        status = main([*arguments, "--quiet"])
+    return status, errors.getvalue().splitlines()
+
+
+def joint(events, output=OUTPUT):
+    return command("joint", "--input", events, "--x", "a", "--y", "b", "--output", output)
+
+
+def requests(spark, work):
+    """As a new process would make them."""
+    spark._jvm.org.apache.spark.sql.delta.DeltaLog.clearCache()
+    before = Path("moto.log").read_text().count("HTTP/1.1")
+    work()
+    return Path("moto.log").read_text().count("HTTP/1.1") - before
+
+
+def life(spark, runs):
+    def append(rows):
+        events = spark.range(0, rows, 1, 1).selectExpr("id % 7 AS a", "id % 5 AS b")
+        events.write.format("delta").mode("append").save(EVENTS)
+
+    def bare_count():
+        counts = spark.read.format("delta").load(EVENTS).groupBy("a", "b").count()
+        counts.write.format("delta").mode("overwrite").save("s3a://lake/bare")
+
+    def loading():
+        load(spark, OUTPUT).cells().collect()
+
+    append(1000)
+    first = fit_joint(EVENTS, "a", "b", output=OUTPUT, incremental=True)
+    found = {"load after one": requests(spark, loading)}
+    bare_count()
+    found["bare count"] = requests(spark, bare_count)
+    found["repeated job"] = requests(spark, lambda: joint(EVENTS))
+
+    def more_runs():
+        for _ in range(int(runs) - 2):
+            estimate = first._estimate
+            Model(estimate.with_run(replace(estimate.run, run_id=str(uuid.uuid4())))).save(OUTPUT)
+
+    found["mean save"] = requests(spark, more_runs) / (int(runs) - 2)
+    found["load after many"] = requests(spark, loading)
+    append(100)
+    last = fit_joint(EVENTS, "a", "b", output=OUTPUT, incremental=True)
+    found["events"] = [first.run["events"], last.run["incremental"] and last.run["events"]]
+
+    command("report", "--model", OUTPUT, "--output", "s3a://lake/r.html")
+    found["report"] = spark.read.text("s3a://lake/r.html").first()[0][:20]
+
+    found["faults"] = [joint(path) for path in ("s3a://absent/t", "s3a://lake/t", "s3://lake/t")]
+    for key in ("access.key", "secret.key"):
+        spark.sparkContext._jsc.hadoopConfiguration().unset(f"fs.s3a.{key}")
+    found["faults"].append(joint("s3a://another/t"))
+    return found
+
+
+def without_connector(_):
+    return joint(EVENTS)
+
+
+if __name__ == "__main__":
+    program, settings, *arguments = sys.argv[1:]
+    session = start_session("local[2]", json.loads(settings), Path("spark.log"))
+    print(json.dumps(globals()[program](session, *arguments)))

@@ -1,0 +1,73 @@
+"""S3, as moto serves it on loopback. Nothing here asks any other host for data or credentials."""
+
+import json
+import subprocess
+import sys
+import urllib.request
+from pathlib import Path
+
+import pytest
+from servers import free_port, wait_for
+
+pytestmark = pytest.mark.slow
+CONNECTOR = {"spark.jars.packages": "org.apache.hadoop:hadoop-aws:3.5.0"}
+
+
+@pytest.fixture
+def s3(tmp_path, monkeypatch):
+    """The settings for a server with the bucket `lake`, which logs each request to `moto.log`."""
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    monkeypatch.setenv("JAVA_TOOL_OPTIONS", "-XX:TieredStopAtLevel=1")
+    port, log = free_port(), tmp_path / "moto.log"
+    with log.open("w") as file:
+        command = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port]
+        server = subprocess.Popen(command, stdout=file, stderr=file)
+    try:
+        wait_for(lambda: "Running on" in log.read_text())
+        endpoint = f"http://127.0.0.1:{port}"
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        direct.open(urllib.request.Request(f"{endpoint}/lake", method="PUT")).close()
+        settings = {
+            "endpoint": endpoint,
+            "endpoint.region": "us-east-1",
+            "path.style.access": "true",
+            "aws.credentials.provider": "org.apache.hadoop.fs.s3a.SimpleAWSCredentialsProvider",
+            "access.key": "test",
+            "secret.key": "test",
+        }
+        yield {f"spark.hadoop.fs.s3a.{key}": value for key, value in settings.items()}
+    finally:
+        server.kill()
+        server.wait()
+
+
+def run(folder, settings, program, *arguments):
+    """One of the programs of `on_s3.py`, in a process of its own. It prints JSON."""
+    script = Path(__file__).with_name("on_s3.py")
+    command = [sys.executable, script, program, json.dumps(settings), *arguments]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=1500)
+    assert done.returncode == 0, done.stderr[-3000:]
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def test_jobs_work_and_their_requests_do_not_grow(tmp_path, s3):
+    found = run(tmp_path, s3 | CONNECTOR, "life", "30")
+    print(found)
+    assert found["events"] == [1000, 1100]
+    assert found["report"].startswith("<!")
+    assert not list(tmp_path.glob("s3a*"))
+    assert found["load after many"] <= found["load after one"]
+    assert found["repeated job"] <= 2.5 * found["bare count"]
+
+    faults = found["faults"]
+    assert [status for status, _ in faults] == [2] * 4
+    causes = "bucket of s3a://absent does not", "no files at", "as s3a://", "no credentials"
+    for (_, lines), cause in zip(faults, causes, strict=True):
+        assert len(lines) == 1
+        assert cause in lines[0]
+
+
+def test_a_missing_connector_is_named(tmp_path, s3):
+    status, lines = run(tmp_path, s3, "without_connector")
+    assert (status, len(lines)) == (2, 1)
+    assert "add hadoop-aws to spark.jars.packages" in lines[0]
