@@ -48,17 +48,17 @@ class Store:
         system.mkdirs(file)
 
     def names(self, folder: str) -> list[str]:
-        """What lies directly in a folder, unless its name has a comma or a space."""
+        """What lies directly in a folder, unless its name has a semicolon."""
         system, file = self._open(folder)
         try:
-            listed = self.java("org.apache.hadoop.fs.FileUtil").stat2Paths(system.listStatus(file))
+            listed = system.listStatus(file)
         except Py4JJavaError as error:
             if is_java(error, "FileNotFoundException"):
                 return []
             raise
         # One text, since each call into the JVM costs more than a line of the listing.
         text = self.java("org.apache.commons.lang3.ArrayUtils").toString(listed)
-        return re.findall(rf"/{re.escape(file.getName())}/([^/, ]+)(?=,|}}$)", text)
+        return re.findall(rf"/{re.escape(file.getName())}/([^/;]+); isDirectory=", text)
 
     def read(self, path: str, size: int | None = None) -> bytes:
         """A known `size` spares an object store one request."""

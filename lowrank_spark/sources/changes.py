@@ -1,5 +1,7 @@
 """The rows that a Delta table gained and lost between two versions."""
 
+import re
+from collections import Counter
 from collections.abc import Sequence
 from urllib.parse import unquote, urlparse
 
@@ -13,14 +15,14 @@ from lowrank_spark.lake.settings import STRICT_READS
 from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.lake.table import Table, reader
 
-_ACTIONS = """
-    add STRUCT<path: STRING, dataChange: BOOLEAN, partitionValues: MAP<STRING, STRING>,
-               deletionVector: STRUCT<cardinality: BIGINT>>,
-    remove STRUCT<dataChange: BOOLEAN>, metaData STRUCT<id: STRING>,
-    commitInfo STRUCT<operation: STRING>"""
+_FILE = """STRUCT<path: STRING, dataChange: BOOLEAN, partitionValues: MAP<STRING, STRING>,
+    deletionVector: STRUCT<cardinality: BIGINT>>"""
+_ACTIONS = f"""add {_FILE}, remove {_FILE}, metaData STRUCT<id: STRING>,
+    commitInfo STRUCT<operation: STRING, engineInfo: STRING>"""
 
 # These may change a table's metadata, but not what its old columns mean.
 _HARMLESS = {"SET TBLPROPERTIES", "UNSET TBLPROPERTIES", "ADD COLUMNS", "WRITE", "STREAMING UPDATE"}
+_SPARK = "Apache-Spark|Databricks"
 
 
 class RecountNeeded(LowRankError):
@@ -33,7 +35,7 @@ def changes(
     """The rows added and the rows removed by the commits after `since`, up to `until`.
 
     Appends are read from the files that the log names, so they need no change data feed. From the
-    first commit that removes anything, the feed takes over. Compaction changes no data, and is
+    first commit that removes anything, the feed takes over, if Spark wrote it. Compaction changes no data, and is
     marked so in the log.
     """
     actions = _actions(table, detail.location, range(since + 1, until + 1))
@@ -50,25 +52,42 @@ def changes(
                 f"version {version} ({operations.get(version)}) replaced the table or its columns"
             )
     appends = [a for a in actions if a.add and a.add.dataChange]
-    if detail.properties.get("delta.columnMapping.mode", "none") != "none":
-        # The files hold the columns under other names, which only Delta can resolve.
+    is_mapped = detail.properties.get("delta.columnMapping.mode", "none") != "none"
+    if is_mapped:  # the files hold the columns under other names, which only Delta can resolve
         removing |= {a.version for a in appends}
+    if not removing:
+        return _read_files(table, detail, schema, [a.add for a in appends]), []
 
-    feed_from = min(removing, default=until + 1)
-    files = [a.add for a in appends if a.version < feed_from]
-    added, removed = [_read_files(table, detail, schema, files)] if files else [], []
-    if removing:
-        if detail.properties.get("delta.enableChangeDataFeed", "").lower() != "true":
-            raise RecountNeeded(
-                f"version {feed_from} ({operations.get(feed_from)}) can only be followed through a "
-                "change data feed, which the table lacks"
-            )
-        feed = table.read(readChangeFeed=True, startingVersion=feed_from, endingVersion=until)
-        gained = F.col("_change_type").isin("insert", "update_postimage")
-        columns = [quoted(name) for name in schema.names]
-        added.append(feed.where(gained).select(columns))
-        removed.append(feed.where(~gained).select(columns))
-    return added, removed
+    first = min(removing)
+    if detail.properties.get("delta.enableChangeDataFeed", "").lower() != "true":
+        raise RecountNeeded(
+            f"version {first} ({operations.get(first)}) can only be followed through a "
+            "change data feed, which the table lacks"
+        )
+    engines = {a.version: a.commitInfo.engineInfo or "" for a in actions if a.commitInfo}
+    if not (is_mapped or all(re.search(_SPARK, engines.get(v, "")) for v in removing)):
+        # The feed that delta-rs writes for an update can lack rows.
+        came, went = _net_files(actions)
+        return _read_files(table, detail, schema, came), _read_files(table, detail, schema, went)
+    feed = table.read(readChangeFeed=True, startingVersion=first, endingVersion=until)
+    gained = F.col("_change_type").isin("insert", "update_postimage")
+    columns = [quoted(name) for name in schema.names]
+    before = _read_files(table, detail, schema, [a.add for a in appends if a.version < first])
+    return [*before, feed.where(gained).select(columns)], [feed.where(~gained).select(columns)]
+
+
+def _net_files(actions: Sequence[Row]) -> tuple[list[Row], list[Row]]:
+    """The files whose rows all came, and those whose rows all went."""
+    files, times = dict[str, Row](), Counter[str]()
+    for action in actions:
+        if (file := action.add or action.remove) and file.dataChange:
+            if file.deletionVector or file.partitionValues is None:
+                raise RecountNeeded(f"another engine than Spark wrote version {action.version}")
+            files[file.path] = file
+            times[file.path] += 1 if action.add else -1
+    if any(abs(count) > 1 for count in times.values()):
+        raise RecountNeeded("the same files came and went several times")
+    return [files[p] for p in files if times[p] > 0], [files[p] for p in files if times[p] < 0]
 
 
 def _actions(table: Table, location: str, versions: range) -> list[Row]:
@@ -85,7 +104,13 @@ def _actions(table: Table, location: str, versions: range) -> list[Row]:
         ) from error
 
 
-def _read_files(table: Table, detail: Row, schema: T.StructType, files: Sequence[Row]) -> DataFrame:
+def _read_files(
+    table: Table, detail: Row, schema: T.StructType, files: Sequence[Row]
+) -> list[DataFrame]:
+    return [_as_rows(table, detail, schema, files)] if files else []
+
+
+def _as_rows(table: Table, detail: Row, schema: T.StructType, files: Sequence[Row]) -> DataFrame:
     spark, partitions = table.spark, detail.partitionColumns
     paths = [
         unquote(f.path) if urlparse(f.path).scheme else f"{detail.location}/{unquote(f.path)}"
@@ -98,7 +123,7 @@ def _read_files(table: Table, detail: Row, schema: T.StructType, files: Sequence
         _ = rows.schema  # Connect analyses on demand
     except AnalysisException as error:
         raise RecountNeeded(
-            "VACUUM has removed files that were appended since the last run"
+            "VACUUM has removed files that came or went since the last run"
         ) from error
     if not partitions:
         return rows

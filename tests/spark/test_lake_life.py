@@ -29,7 +29,7 @@ def die(*_):
     raise Killed
 
 
-def life_of_a_lake(spark, folder, followed):
+def life_of_a_lake(folder, followed):
     class Lake(RuleBasedStateMachine):
         def __init__(self):
             super().__init__()
@@ -66,8 +66,8 @@ def life_of_a_lake(spark, folder, followed):
 
         @rule(back=st.integers(1, 3))
         def restore(self, back):
-            version = max(DeltaTable(self.source).version() - back, 0)
-            spark.sql(f"RESTORE delta.`{self.source}` TO VERSION AS OF {version}").collect()
+            table = DeltaTable(self.source)
+            table.restore(max(table.version() - back, 0))
 
         @rule()
         def compact(self):
@@ -87,7 +87,7 @@ def life_of_a_lake(spark, folder, followed):
 
         @rule()
         def run(self):
-            followed.append(self.fit().run["incremental"])
+            followed.append(self.fit().run["recount_reason"])
             events, cells = without_spark(self.source), without_spark(self.output / "joint")
             first, last = self.day(self.last_day - WINDOW + 1), self.day(self.last_day)
             events = events[events.day.between(first, last)]
@@ -110,5 +110,5 @@ def test_incremental_runs_equal_a_full_count(spark, tmp_path):
         phases=[Phase.generate],
         suppress_health_check=list(HealthCheck),
     )
-    run_state_machine_as_test(life_of_a_lake(spark, tmp_path, followed), settings=budget)
-    assert any(followed)
+    run_state_machine_as_test(life_of_a_lake(tmp_path, followed), settings=budget)
+    assert None in followed
