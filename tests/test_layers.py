@@ -5,7 +5,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "lowrank_spark"
 BOTTOM = ["errors", "printable"]
-LAYERS = ["maths", "lake", "sources", "stages", "storage", "fitting", "queries"]
+LAYERS = ["maths", "lake", "scan", "sources", "stages", "storage", "fitting", "queries"]
 LAYERS += ["request", "monitor", "model", "api"]
 
 

@@ -1,7 +1,7 @@
 import pytest
 
 from lowrank_spark import InputError
-from lowrank_spark.cli.session import SPARK_RELEASE, supplied_jars
+from lowrank_spark.cli.jars import SPARK_RELEASE, supplied_jars
 
 
 def test_delta_for_another_release_of_spark_is_left_out(tmp_path):

@@ -1,28 +1,22 @@
 """Start the Spark session of the command line, quietly."""
 
-import logging
 import os
 import re
 import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from importlib.metadata import version
 from pathlib import Path
 
 import pyspark
-from delta import configure_spark_with_delta_pip
 from pyspark.errors import PySparkRuntimeError
 from pyspark.sql import SparkSession
 
+from lowrank_spark.cli.jars import JARS_VARIABLE, remember_jars, with_delta_jars
 from lowrank_spark.errors import InputError
 
-log = logging.getLogger("lowrank_spark")
-
-JARS_VARIABLE = "LOWRANK_SPARK_JARS"
-SPARK_RELEASE = ".".join(pyspark.__version__.split(".")[:2])
 _LEAST_JAVA = 17
 _DELTA = {
     "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
@@ -74,10 +68,12 @@ def start_session(
         chosen["spark.sql.warehouse.dir"] = str(
             Path(tempfile.gettempdir(), "lowrank-spark-warehouse")
         )
-    builder = _with_delta_jars(builder.master(master).config(map={**chosen, **settings}), settings)
+    builder = with_delta_jars(
+        builder.master(master).config(map={**chosen, **settings}), master, settings
+    )
     try:
         with _standard_error_to(log_file):
-            return builder.getOrCreate()
+            spark = builder.getOrCreate()
     except PySparkRuntimeError as error:
         text = log_file.read_text(errors="replace")
         if unfetched := re.search("(?:unresolved dependency|download failed): ([^;]*)", text):
@@ -90,6 +86,8 @@ def start_session(
             ) from error
         said = next((line for line in text.splitlines() if re.search("Error|Exception", line)), "")
         raise InputError(f"Spark did not start: {said or text.strip()[-200:]}") from error
+    remember_jars(spark, master, settings)
+    return spark
 
 
 def local_settings() -> dict[str, str]:
@@ -125,46 +123,6 @@ def check_java() -> None:
         raise InputError(f"{java} does not run. {advice}")
     if int(found[1]) < _LEAST_JAVA:
         raise InputError(f"{java} is Java {found[1]}. {advice}")
-
-
-def supplied_jars(folder: str) -> list[Path]:
-    """The JARs in a copy of Ivy's cache, less Delta's builds for other releases of Spark."""
-    other = re.compile(rf"delta-spark_(?!{re.escape(SPARK_RELEASE)}_)\d+\.\d+_")
-    jars = [jar for jar in Path(folder).absolute().glob("*.jar") if not other.search(jar.name)]
-    if not any("delta-spark" in jar.name for jar in jars):
-        raise InputError(
-            f"{JARS_VARIABLE} is {folder}, which holds no delta-spark JAR for Spark {SPARK_RELEASE}"
-        )
-    return sorted(jars)
-
-
-def _with_delta_jars(
-    builder: SparkSession.Builder, settings: Mapping[str, str]
-) -> SparkSession.Builder:
-    others = [name for name in settings.get("spark.jars.packages", "").split(",") if name]
-    if folder := os.environ.get(JARS_VARIABLE):
-        jars = [*(jar.as_uri() for jar in supplied_jars(folder)), settings.get("spark.jars")]
-        _announce_downloads(others, settings, delta=False)
-        return builder.config("spark.jars", ",".join(filter(None, jars)))
-    _announce_downloads(others, settings, delta=True)
-    return configure_spark_with_delta_pip(builder, others or None)
-
-
-def _announce_downloads(
-    packages: Sequence[str], settings: Mapping[str, str], *, delta: bool
-) -> None:
-    own = settings.get("spark.jars.ivy")
-    caches = [Path(own)] if own else list(Path.home().glob(".ivy2*"))
-
-    def is_missing(jar: str) -> bool:
-        return not any(any(cache.glob(f"jars/{jar}.jar")) for cache in caches)
-
-    if delta and is_missing(f"io.delta_delta-spark_{SPARK_RELEASE}_*-{version('delta-spark')}"):
-        log.info("Fetching Delta's JARs from Maven Central (about 90 MB, this once)")
-    for package in packages:
-        if is_missing(package.replace(":", "_", 1).replace(":", "-")):
-            size = "about 700 MB, " if ":hadoop-aws:" in package else ""
-            log.info("Fetching %s and what it needs (%sthis once)", package, size)
 
 
 def _driver_megabytes() -> int:

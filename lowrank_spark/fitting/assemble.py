@@ -14,11 +14,11 @@ from lowrank_spark.fitting.kind import Fitted
 from lowrank_spark.fitting.marginals import Marginals
 from lowrank_spark.lake.rows import Rows
 from lowrank_spark.sources.source import Source
-from lowrank_spark.stages.count import Tally
 from lowrank_spark.stages.events import input_types, time_zone
 from lowrank_spark.stages.periods import Periods
 from lowrank_spark.stages.spec import Spec
 from lowrank_spark.stages.stability import filter_settings
+from lowrank_spark.stages.tally import Tally
 from lowrank_spark.storage import format
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.rows import GroupRow
@@ -53,8 +53,8 @@ def assemble(
 
 
 def _with_keys(rows: pa.Table, totals: Tally) -> pa.Table:
-    for key in totals.keys.column_names:
-        rows = rows.append_column(key, totals.keys[key].take(rows["group_id"]))
+    for key in totals.keys:
+        rows = rows.append_column(key, totals.groups[key].take(rows["group_id"]))
     return rows
 
 

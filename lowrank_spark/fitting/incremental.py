@@ -3,8 +3,10 @@
 import logging
 import math
 from collections.abc import Mapping
+from contextlib import ExitStack
 from dataclasses import replace
 
+import pyarrow.compute as pc
 from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, Row
@@ -14,18 +16,20 @@ from pyspark.sql.types import DoubleType, FloatType
 from lowrank_spark.errors import InputError
 from lowrank_spark.fitting.pipeline import cut_periods, fit_anew, fit_counts
 from lowrank_spark.lake.faults import first_line
+from lowrank_spark.lake.rows import Rows
 from lowrank_spark.maths.split import PARTS
 from lowrank_spark.sources.changes import RecountNeeded, changes
 from lowrank_spark.sources.source import Source
 from lowrank_spark.stages.columns import find
-from lowrank_spark.stages.count import add_counts, count_cells
-from lowrank_spark.stages.events import in_window, input_types, select_events, time_zone
+from lowrank_spark.stages.counting import Counting
+from lowrank_spark.stages.events import in_window, input_types, rows_since, time_zone
 from lowrank_spark.stages.grids import Grids
 from lowrank_spark.stages.labels import with_labels
-from lowrank_spark.stages.periods import Periods, since
+from lowrank_spark.stages.periods import Periods
 from lowrank_spark.stages.spec import DRIVER_CELLS, Spec
 from lowrank_spark.stages.split import IMPORTANCE, UNIT_PARTS
 from lowrank_spark.stages.stability import filter_settings, unstable_part
+from lowrank_spark.stages.sums import gathered, summed
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.output import Output
 
@@ -105,25 +109,43 @@ def _refit(
     last: Estimate, source: Source, spec: Spec, added: list[DataFrame], removed: list[DataFrame]
 ) -> Estimate:
     grids = _stored_grids(last) if spec.grid_axes else None
-    events = select_events(source.frame, spec)
-    periods = cut_periods(events, spec)
-    carried, uncounted = _carried_starts(last, periods)
+    with ExitStack() as cached:
+        periods = cut_periods(Counting(source.frame, spec, cached))
+        carried, uncounted = _carried_starts(last, periods)
+        ways = set[str]()
 
-    def count(frame: DataFrame, wanted: Spec) -> DataFrame:
-        return count_cells(select_events(frame, wanted), wanted, grids, carried)
+        def count(frame: DataFrame, wanted: Spec, starts: _Starts = carried) -> Rows:
+            counts = (counting := Counting(frame, wanted, cached)).cells(grids, starts)
+            ways.add(counting.how)
+            return counts
 
-    # First bring the old window up to date, then move it along the table as it is now.
-    old = replace(spec, window=last.spec.window)
-    plus = [_stored_counts(last, carried), *(count(frame, old) for frame in added)]
-    minus = [count(frame, old) for frame in removed]
-    if old.window and spec.window and old.window != spec.window:
-        plus.append(count(source.frame.where(~in_window(source.frame, old.window)), spec))
-        minus.append(count(source.frame.where(~in_window(source.frame, spec.window)), old))
-    if uncounted:
-        newer = events.where(since(events, min(uncounted.values())))
-        again = count_cells(newer, spec, grids, uncounted)
-        plus.append(again.select(*spec.group_keys, "x", "y", "rows_read", *uncounted))
-    return fit_counts(source, spec, add_counts(spec, plus, minus), grids, periods)
+        # First bring the old window up to date, then move it along the table as it is now.
+        frame, old = source.frame, replace(spec, window=last.spec.window)
+        plus = [gathered(_stored_counts(last, carried), spec, cached)]
+        plus += [count(rows, old) for rows in added]
+        minus = [count(rows, old) for rows in removed]
+        if old.window and spec.window and old.window != spec.window:
+            plus.append(count(frame.where(~in_window(frame, old.window)), spec))
+            minus.append(count(frame.where(~in_window(frame, spec.window)), old))
+        keys = [*spec.group_keys, "x", "y"]
+        if uncounted:
+            again = count(rows_since(frame, spec, min(uncounted.values())), spec, uncounted)
+            plus.append(again.select([*keys, "rows_read", *uncounted]))
+        counts = summed(plus, keys, minus)
+        if isinstance(counts, DataFrame):
+            counts = gathered(counts, spec, cached)
+        _check_not_negative(counts)
+        estimate = fit_counts(source, spec, counts, grids, periods)
+    return estimate.with_run(replace(estimate.run, counted_by=min(ways, default=None)))
+
+
+def _check_not_negative(counts: Rows) -> None:
+    if isinstance(counts, DataFrame):
+        least = counts.agg(F.min("events")).collect()[0][0]
+    else:
+        least = pc.min(counts["events"]).as_py()
+    if (least or 0) < 0:
+        raise RecountNeeded("the changes remove events that were never counted")
 
 
 def _carried_starts(last: Estimate, periods: Periods | None) -> tuple[_Starts, _Starts]:
@@ -165,4 +187,4 @@ def _stored_grids(last: Estimate) -> Grids:
     if last.run.events > 2 * full_runs[-1].events:
         raise RecountNeeded("the events have doubled since the grid was laid out")
 
-    return Grids(last.groups, last.counting_grids(), inherited=True)
+    return Grids(last.groups.toArrow(), last.counting_grids(), inherited=True)

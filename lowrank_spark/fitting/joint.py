@@ -5,11 +5,11 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from pyspark.sql import DataFrame
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.fitting.kind import FitGroup, GroupCounts, GroupResult, Kind, describe
 from lowrank_spark.fitting.limits import check_labels
+from lowrank_spark.lake.rows import Rows
 from lowrank_spark.maths.arrays import Floats, Integers, Runner
 from lowrank_spark.maths.forecast.joint import forecast_or_fit
 from lowrank_spark.maths.joint import listing
@@ -54,7 +54,7 @@ def joint_rows(
     )
 
 
-def _fits_driver(cells: DataFrame, size: int, spec: Spec) -> bool:
+def _fits_driver(cells: Rows, size: int, spec: Spec) -> bool:
     check_labels(cells, size, spec, MOST_LABELS)
     if size > spec.driver_cells and (spec.group_by or spec.options.method != "auto"):
         raise InputError(

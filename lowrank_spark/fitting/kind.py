@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 import pyarrow as pa
-from pyspark.sql import DataFrame
 
 from lowrank_spark.lake.rows import Rows
 from lowrank_spark.maths.arrays import Runner
@@ -68,7 +67,7 @@ class Kind:
     """How to denoise and list one group, given all that share the tables."""
     lay_out: Callable[[Sketches, Options], GroupAxes] | None = None
     """The counting grids, for a kind with a grid axis."""
-    fits_driver: Callable[[DataFrame, int, Spec], bool] | None = None
+    fits_driver: Callable[[Rows, int, Spec], bool] | None = None
     """Whether these non-zero cells, so many, may be collected. It refuses what is past a limit."""
     is_outgrown: Callable[[GroupCounts], bool] | None = None
     """Whether an earlier run's grid is too coarse for these counts, though they all lie on it."""

@@ -13,15 +13,15 @@ from lowrank_spark.fitting.kind import GroupCounts, GroupResult
 from lowrank_spark.lake.rows import Rows, send
 from lowrank_spark.maths.arrays import Integers
 from lowrank_spark.maths.density.axis import Axis
+from lowrank_spark.maths.density.ruler import OFF_GRID
 from lowrank_spark.maths.importance import Weighed, weigh
 from lowrank_spark.maths.split import SplitCounts, dyadic_bins
 from lowrank_spark.sources.changes import RecountNeeded
 from lowrank_spark.stages.collect import Columns, by_group, parts_of, periods_of
-from lowrank_spark.stages.count import Tally, with_group_id
-from lowrank_spark.stages.grids import Grids, GroupAxes
-from lowrank_spark.stages.labels import marginals, with_labels
-from lowrank_spark.stages.locate import OFF_GRID
+from lowrank_spark.stages.grids import Grids, GroupAxes, ids_by_key
+from lowrank_spark.stages.labels import with_labels
 from lowrank_spark.stages.spec import Spec
+from lowrank_spark.stages.tally import Tally
 from lowrank_spark.storage import format
 from lowrank_spark.storage.rows import IntervalRows
 
@@ -42,15 +42,12 @@ class Marginals:
     axes: Mapping[int, Mapping[str, Marginal]]
     """For each group that has events, its axes by name."""
     labels: pa.Table
-    """The rows of `stages.labels.marginals` for the label axes, by group, axis and index."""
+    """The rows of `marginals_of` for the label axes, by group, axis and index."""
 
     @classmethod
-    def collect(
-        cls, cells: DataFrame, spec: Spec, totals: Tally, grids: Grids | None
-    ) -> "Marginals":
-        """The marginals of split `cells`, which were counted on `grids`."""
-        frame = marginals(cells, spec)
-        table = frame.toArrow().sort_by([(n, "ascending") for n in ("group_id", "axis", "index")])
+    def of(cls, sums: pa.Table, spec: Spec, totals: Tally, grids: Grids | None) -> "Marginals":
+        """From the result of `marginals_of`, for cells that were counted on `grids`."""
+        table = sums.sort_by([(name, "ascending") for name in ("group_id", "axis", "index")])
         if table["events"].to_numpy().sum() != 2 * totals.events.sum():
             raise LowRankError(_CHANGED.format("while it was counted"))
         if grids and pc.min(table["index"]).as_py() == OFF_GRID:
@@ -58,7 +55,7 @@ class Marginals:
                 raise RecountNeeded("new events lie off the stored grid")
             raise LowRankError(_CHANGED.format("between two scans"))
 
-        laid_out = _renumbered(grids, totals, spec) if grids else {}
+        laid_out = _renumbered(grids, totals) if grids else {}
         axes = {
             group: _both_axes(rows, laid_out.get(group, {}))
             for group, rows in by_group(table.drop_columns(spec.label_axes)).items()
@@ -109,13 +106,10 @@ class Marginals:
         return pa.concat_tables(pieces, promote_options="permissive")
 
 
-def _renumbered(grids: Grids, totals: Tally, spec: Spec) -> GroupAxes:
+def _renumbered(grids: Grids, totals: Tally) -> GroupAxes:
     """The grids by today's group ids: an update can drop a group, and so shift them."""
-    if not spec.group_by:
-        return grids.axes
-    ids = with_group_id(totals.groups.withColumnRenamed("group_id", "now"), grids.groups)
-    pairs = ids.select("now", "group_id").collect()
-    return {now: grids.axes[before] for now, before in pairs if before in grids.axes}
+    ids = {now: grids.ids.get(key, -1) for key, now in ids_by_key(totals.groups).items()}
+    return {now: grids.axes[before] for now, before in ids.items() if before in grids.axes}
 
 
 def _both_axes(rows: Columns, grids: Mapping[str, Axis]) -> dict[str, Marginal]:

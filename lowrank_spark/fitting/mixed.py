@@ -6,11 +6,11 @@ from functools import partial
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import DataFrame
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.fitting.kind import FitGroup, GroupCounts, GroupResult, Kind, describe
 from lowrank_spark.fitting.limits import check_labels
+from lowrank_spark.lake.rows import Rows
 from lowrank_spark.maths.arrays import Floats, Runner
 from lowrank_spark.maths.forecast.mixed import forecast_or_fit
 from lowrank_spark.maths.joint.listing import tail_probabilities
@@ -36,7 +36,7 @@ def _lay_out(sketches: Sketches, options: Options) -> GroupAxes:
     return {g: {"y": counting_grid(axes["y"], options.y_bounds)} for g, axes in sketches.items()}
 
 
-def _fits_driver(cells: DataFrame, size: int, spec: Spec) -> bool:
+def _fits_driver(cells: Rows, size: int, spec: Spec) -> bool:
     check_labels(cells, size, spec, MOST_LABELS)
     if size > spec.driver_cells:
         raise InputError(

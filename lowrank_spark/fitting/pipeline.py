@@ -4,26 +4,31 @@ select > lay out each axis > count > split and bin > denoise > list > store
 """
 
 import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 
 import pyarrow as pa
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 
 from lowrank_spark.fitting import density, joint, large, mixed
 from lowrank_spark.fitting.assemble import assemble
 from lowrank_spark.fitting.dispatch import fit_groups
 from lowrank_spark.fitting.kind import Fitted
 from lowrank_spark.fitting.marginals import Marginals
+from lowrank_spark.lake.rows import Rows, as_frame
 from lowrank_spark.maths.importance import looks_counted
 from lowrank_spark.sources.changes import RecountNeeded
 from lowrank_spark.sources.source import Source
-from lowrank_spark.stages.count import count_cells, kept, tally
-from lowrank_spark.stages.events import select_events
+from lowrank_spark.stages import on_driver
+from lowrank_spark.stages.counting import Counting
 from lowrank_spark.stages.grids import Grids
-from lowrank_spark.stages.labels import index_cells
-from lowrank_spark.stages.periods import Periods, find_periods
+from lowrank_spark.stages.labels import index_cells, marginals_of
+from lowrank_spark.stages.periods import Periods
 from lowrank_spark.stages.sketching import sketch_axes
 from lowrank_spark.stages.spec import Spec
 from lowrank_spark.stages.split import split_cells, stored_counts
+from lowrank_spark.stages.tally import Tally, tally
 from lowrank_spark.storage.estimate import Estimate
 
 log = logging.getLogger("lowrank_spark")
@@ -37,53 +42,74 @@ _KINDS = {"joint": joint.KIND, "density": density.KIND, "mixed": mixed.KIND}
 
 def fit_anew(source: Source, spec: Spec) -> Estimate:
     """Count everything in one scan. A grid needs a scan before it, and so do periods."""
-    events = select_events(source.frame, spec)
-    grids, periods = _lay_out(events, spec), cut_periods(events, spec)
-    log.info("Counting the events")
-    counts = count_cells(events, spec, grids, periods.columns if periods else {})
-    return fit_counts(source, spec, counts, grids, periods)
+    with ExitStack() as cached:
+        counting = Counting(source.frame, spec, cached)
+        grids, periods = _lay_out(counting), cut_periods(counting)
+        log.info("Counting the events")
+        counts = counting.cells(grids, periods.columns if periods else {})
+        estimate = fit_counts(source, spec, counts, grids, periods)
+    return estimate.with_run(replace(estimate.run, counted_by=counting.how))
 
 
-def cut_periods(events: DataFrame, spec: Spec) -> Periods | None:
-    if spec.forecast is None:
+def cut_periods(counting: Counting) -> Periods | None:
+    if counting.spec.forecast is None:
         return None
     log.info("Cutting the history into periods")
-    return find_periods(events)
+    return counting.periods()
 
 
 def fit_counts(
-    source: Source, spec: Spec, counts: DataFrame, grids: Grids | None, periods: Periods | None
+    source: Source, spec: Spec, counts: Rows, grids: Grids | None, periods: Periods | None
 ) -> Estimate:
     """Estimate from the result of `count_cells` on these grids and periods."""
-    fits_driver = _KINDS[spec.kind].fits_driver
-    with kept(counts):
-        totals = tally(counts, spec)
-        occupied = totals.occupied(counts)
-        collect = fits_driver is None or fits_driver(occupied, int(totals.cells.sum()), spec)
-        log.info("Splitting the counts and binning the labels")
-        indexed = index_cells(occupied, spec, few=totals.tasks == 1)
-        with kept(split_cells(indexed, spec.options.seed)) as cells:
-            marginals = Marginals.collect(cells, spec, totals, grids)
-            if collect:
-                fitted = _fit_collected(stored_counts(cells, periods), marginals, spec, grids)
-            else:
-                fitted = large.fit(stored_counts(cells, periods), marginals.labels, spec)
+    spark, fits_driver = source.frame.sparkSession, _KINDS[spec.kind].fits_driver
+    totals = tally(counts, spec)
+    occupied = totals.occupied(counts)
+    collect = fits_driver is None or fits_driver(occupied, int(totals.cells.sum()), spec)
+    log.info("Splitting the counts and binning the labels")
+    with _split(occupied if collect else as_frame(spark, occupied), spec, totals, periods) as (
+        split,
+        sums,
+    ):
+        marginals = Marginals.of(sums, spec, totals, grids)
+        if collect:
+            table = split.toArrow() if isinstance(split, DataFrame) else split
+            fitted = _fit_collected(spark, table, marginals, spec, grids)
+        else:
+            fitted = large.fit(split, marginals.labels, spec)
     return assemble(source, spec, totals, marginals, fitted, periods)
 
 
-def _lay_out(events: DataFrame, spec: Spec) -> Grids | None:
-    lay_out = _KINDS[spec.kind].lay_out
+@contextmanager
+def _split(
+    occupied: Rows, spec: Spec, totals: Tally, periods: Periods | None
+) -> Iterator[tuple[Rows, pa.Table]]:
+    """The rows of `counts`, where the cells are; and their marginals, on the driver."""
+    if not isinstance(occupied, DataFrame):
+        cells = on_driver.index_and_split(occupied, spec)
+        yield on_driver.stored_counts(cells, spec, periods), on_driver.marginals(cells, spec)
+        return
+    indexed = index_cells(occupied, spec, few=totals.tasks == 1)
+    frame = split_cells(indexed, spec.options.seed).persist()
+    try:
+        yield stored_counts(frame, periods), marginals_of(frame, spec).toArrow()
+    finally:
+        frame.unpersist()
+
+
+def _lay_out(counting: Counting) -> Grids | None:
+    lay_out = _KINDS[counting.spec.kind].lay_out
     if lay_out is None:
         return None
     log.info("Finding the support")
-    totals, sketches = sketch_axes(events, spec)
-    return Grids(totals.groups, lay_out(sketches, spec.options))
+    totals, sketches = sketch_axes(counting)
+    return Grids(totals.groups, lay_out(sketches, counting.spec.options))
 
 
 def _fit_collected(
-    counts: DataFrame, marginals: Marginals, spec: Spec, grids: Grids | None
+    spark: SparkSession, table: pa.Table, marginals: Marginals, spec: Spec, grids: Grids | None
 ) -> Fitted:
-    spark, kind, table = counts.sparkSession, _KINDS[spec.kind], counts.toArrow()
+    kind = _KINDS[spec.kind]
     groups = marginals.groups_of(table, spec)
     if spec.weight is not None and not all(looks_counted(group.observed) for group in groups):
         log.warning(_NOT_COUNTS, spec.weight)

@@ -11,6 +11,7 @@ from pyspark.sql.types import DataType, StructField, StructType
 
 Rows: TypeAlias = pa.Table | DataFrame
 
+MOST_COLLECTED_BYTES = 2**29  # Spark refuses results of over 1 GiB unless it is told otherwise
 _BYTES_IN_A_TASK = 2**25  # rows from the driver travel in their task, which Spark caps at 128 MiB
 
 

@@ -96,12 +96,17 @@ class SplitCounts:
 def split_counts(counts: sp.csr_array, seed: int) -> SplitCounts:
     """Split a canonical matrix of whole counts, and bin its labels by the first half."""
     cells = counts.tocoo()
-    rest = cells.data.astype(np.int64)
+    parts = split_parts(cells.data.astype(np.int64), cells.row, cells.col, seed)
+    return bin_labels(cells.row, cells.col, parts, counts.shape)
+
+
+def split_parts(events: Integers, rows: Integers, columns: Integers, seed: int) -> Integers:
+    """Shape (4, cells)."""
     parts = []
     for step in range(len(PARTS) - 1):
-        parts.append(halve(rest, spark_hash(seed, cells.row, cells.col, step)))
-        rest = rest - parts[-1]
-    return bin_labels(cells.row, cells.col, np.array([*parts, rest]), counts.shape)
+        parts.append(halve(events, spark_hash(seed, rows, columns, step)))
+        events = events - parts[-1]
+    return np.array([*parts, events])
 
 
 def bin_labels(

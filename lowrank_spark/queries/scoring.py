@@ -8,6 +8,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.errors import InputError
+from lowrank_spark.maths.density.ruler import OFF_GRID
 from lowrank_spark.queries.alarms import alarm_tail
 from lowrank_spark.queries.given_x import look_up_given_x
 from lowrank_spark.queries.look_up import look_up
@@ -15,7 +16,6 @@ from lowrank_spark.queries.spelling import add_label
 from lowrank_spark.queries.working_rows import WorkingRows
 from lowrank_spark.stages.axes import GridAxis
 from lowrank_spark.stages.columns import Found, find
-from lowrank_spark.stages.locate import OFF_GRID
 from lowrank_spark.stages.spec import Spec
 from lowrank_spark.storage.estimate import Estimate
 

@@ -23,6 +23,8 @@ def summary(run: Run) -> str:
             f"Too wide to list: {run.listed_cells:,} cells with "
             f"{run.listed_mass:.1%} of the mass are listed."
         )
+    if run.counted_by:
+        lines.append(f"Counted by {run.counted_by}.")
     return "\n".join(lines)
 
 

@@ -35,8 +35,8 @@ def changes(
     """The rows added and the rows removed by the commits after `since`, up to `until`.
 
     Appends are read from the files that the log names, so they need no change data feed. From the
-    first commit that removes anything, the feed takes over, if Spark wrote it. Compaction changes no data, and is
-    marked so in the log.
+    first commit that removes anything, the feed takes over, if Spark wrote it. Compaction
+    changes no data, and is marked so in the log.
     """
     actions = _actions(table, detail.location, range(since + 1, until + 1))
     removing = {

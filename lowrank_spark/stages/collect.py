@@ -1,5 +1,6 @@
 """Arrow's tables as NumPy's arrays, and back."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -53,3 +54,23 @@ def as_lists(values: NDArray[Any]) -> pa.Array:
     """A list for each row of a 2-D array."""
     offsets = np.arange(len(values) + 1) * values.shape[1]
     return pa.ListArray.from_arrays(offsets, values.ravel())
+
+
+def ranks(table: pa.Table, names: Sequence[str]) -> Integers:
+    """Each row's place among the distinct rows of these columns, in Spark's order: null first."""
+    places: Integers = np.zeros(len(table), dtype=np.int64)
+    count = 1
+    for name in names:
+        labels = table[name].unique().drop_null().sort()
+        own = pc.index_in(table[name], value_set=labels).fill_null(-1).to_numpy() + 1
+        places, count = _dense(places * (len(labels) + 1) + own, count * (len(labels) + 1))
+    return places
+
+
+def _dense(numbers: Integers, size: int) -> tuple[Integers, int]:
+    """Numbers below `size`, renumbered without gaps; and how many there are."""
+    if size > 4 * len(numbers):
+        distinct, places = np.unique(numbers, return_inverse=True)
+        return places, len(distinct)
+    present = np.bincount(numbers, minlength=size) > 0
+    return (np.cumsum(present) - 1)[numbers], int(present.sum())

@@ -1,28 +1,19 @@
-"""Count events by cell, and tally the result before anything large is collected."""
+"""Count events by cell, or by bucket of a sketch, in Spark's own aggregation."""
 
-import math
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import reduce
+from collections.abc import Mapping, Sequence
 
-import numpy as np
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from lowrank_spark.errors import InputError
 from lowrank_spark.lake.rows import send
-from lowrank_spark.maths.arrays import Integers
-from lowrank_spark.maths.split import MOST_EVENTS
+from lowrank_spark.maths.arrays import Floats
+from lowrank_spark.maths.density.sketch import bucket
 from lowrank_spark.stages.grids import UNUSABLE, Grids
 from lowrank_spark.stages.keys import packed, spread
-from lowrank_spark.stages.periods import SINCE, since
+from lowrank_spark.stages.periods import since
 from lowrank_spark.stages.spec import Spec
 from lowrank_spark.stages.split import IMPORTANCE, UNIT_PARTS
-
-MOST_GROUPS = 100_000
-_CELLS_IN_A_TASK = 500_000
 
 
 def count_cells(
@@ -98,107 +89,28 @@ def _events_where(condition: Column, weight: Column | None) -> Column:
     return F.try_sum(F.when(condition, weight).otherwise(0))
 
 
-def add_counts(spec: Spec, added: Sequence[DataFrame], removed: Sequence[DataFrame]) -> DataFrame:
-    """The sum of some results of `count_cells`, less others."""
+def count_buckets(
+    events: DataFrame, spec: Spec, precisions: Sequence[int], crowded: Floats | None
+) -> DataFrame:
+    """`count_by` for each bucket of a sketch. `axis` is a place in `spec.grid_axes`.
 
-    def signed(frame: DataFrame) -> list[str]:
-        sums = "events", "dropped", SINCE, *UNIT_PARTS, *IMPORTANCE
-        return [name for name in frame.columns if name.startswith(sums)]
-
-    negated = (frame.withColumns({n: -F.col(n) for n in signed(frame)}) for frame in removed)
-    both = reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), [*added, *negated])
-    sums = {name: F.coalesce(F.sum(name), F.lit(0)) for name in (*signed(both), "rows_read")}
-    sums |= {name: F.min(name) for name in both.columns if name.endswith(("bad", "_least"))}
-    sums |= {name: F.max(name) for name in both.columns if name.endswith("_greatest")}
-    return both.groupBy(*spec.group_keys, "x", "y").agg(*_named(sums))
-
-
-@dataclass(frozen=True)
-class Tally:
-    """Totals for each group. A group's id is its place in the order of the group columns."""
-
-    groups: DataFrame
-    """The group keys and `group_id`."""
-    keys: pa.Table
-    """The group keys again, a row for each id."""
-    events: Integers
-    dropped: Integers
-    cells: Integers
-    rows_read: int
-
-    def identify(self, frame: DataFrame) -> DataFrame:
-        """Replace the group keys by `group_id`."""
-        return with_group_id(frame, self.groups)
-
-    @property
-    def tasks(self) -> int:
-        """As many as the number of cells calls for."""
-        return math.ceil(int(self.cells.sum()) / _CELLS_IN_A_TASK)
-
-    def occupied(self, counts: DataFrame) -> DataFrame:
-        """The cells that have events."""
-        return self.identify(counts.where(F.col("events") > 0).coalesce(self.tasks))
-
-
-def with_group_id(frame: DataFrame, groups: DataFrame) -> DataFrame:
-    """Replace the columns that `frame` shares with `groups` by its `group_id`: null if unknown."""
-    keys = [name for name in groups.columns if name != "group_id"]
-    if not keys:
-        return frame.withColumn("group_id", F.lit(0))
-    known = groups.withColumnsRenamed({key: f"{key}_known" for key in keys})
-    same = [F.col(key).eqNullSafe(F.col(f"{key}_known")) for key in keys]
-    return frame.join(F.broadcast(known), same, "left").drop(*keys, *(f"{k}_known" for k in keys))
-
-
-def tally(counts: DataFrame, spec: Spec) -> Tally:
-    """Total the result of `count_cells`, and refuse what cannot be estimated."""
-    keys = spec.group_keys
-    sums = {name: F.sum(F.col(name).cast("decimal(38)")) for name in ("events", "dropped")}
-    sums |= {"rows_read": F.sum("rows_read"), "cells": F.count_if(F.col("events") > 0)}
-    totals = counts.groupBy(*keys).agg(*_named(sums), F.min("bad").alias("bad"))
-    if keys:
-        totals = totals.orderBy(*keys).limit(MOST_GROUPS + 1)
-    table = totals.toArrow()
-    if len(table) > MOST_GROUPS:
-        raise InputError(
-            f"group_by gives more than {MOST_GROUPS:,} groups; group by a coarser column, "
-            "or split the job with a filter"
-        )
-    events, dropped, rows, cells = ([int(v or 0) for v in table[n].to_pylist()] for n in sums)
-    bad = table["bad"].drop_null().to_pylist()
-    if bad or sum(events) + sum(dropped) >= MOST_EVENTS:
-        raise InputError(
-            f"column {spec.weight!r} must hold whole counts from 0 up, but it has "
-            + (bad[0] if bad else "counts that add up past 2^62")
-            + "; for survey weights or amounts, use the option importance"
-        )
-    if sum(events) == 0:
-        cause = f"all {sum(dropped):,} events have a null or unusable value" if sum(dropped) else ""
-        cause = cause or ("every count is 0" if sum(rows) else "the input, as filtered, is empty")
-        raise InputError(f"no usable rows: {cause}")
-
-    # An update can empty a group; it still says how many rows were read.
-    alive = np.add(events, dropped) > 0
-    ids = pa.array(np.arange(alive.sum(), dtype=np.int32))
-    groups = pa.table({**{key: table[key].filter(alive) for key in keys}, "group_id": ids})
-    return Tally(
-        send(counts.sparkSession, groups),
-        groups.select(keys),
-        np.array(events)[alive],
-        np.array(dropped)[alive],
-        np.array(cells)[alive],
-        sum(rows),
-    )
-
-
-@contextmanager
-def kept(frame: DataFrame) -> Iterator[DataFrame]:
-    """Cache a frame for the length of a block, so that its source is scanned once."""
-    frame.persist()
-    try:
-        yield frame
-    finally:
-        frame.unpersist()
+    With `crowded`, only usable values in those buckets of the last precision but one are counted.
+    """
+    others = tuple(name for name in events.columns if name not in ("x", "y", "time"))
+    values = events.unpivot(others, [*spec.grid_axes], "axis", "value")  # `stack` would allocate
+    if crowded is not None:
+        wanted = F.broadcast(send(events.sparkSession, pa.table({"crowded": crowded})))
+        is_crowded = bucket(F.col("value"), precisions[-2]) == F.col("crowded")
+        values = values.where("usable").join(wanted, is_crowded, "left_semi")
+    # One narrow key is the quickest to count by: the axis, whether the row is usable, and 62 bits
+    # of the bucket's hash. Spark's fast hash map would see only the bucket's low bits, all zero.
+    buckets = (bucket(F.col("value"), bits) for bits in precisions)
+    hashed = F.shiftleft(F.xxhash64(*buckets), 2).bitwiseOR(2)
+    second = (F.col("axis") != spec.grid_axes[0]).cast("int")
+    key = F.when(F.col("usable"), hashed).otherwise(0).bitwiseOR(second)
+    usable, axis = F.col("key").bitwiseAND(2) > 0, F.col("key").bitwiseAND(1)
+    counts = count_by(values.withColumn("key", key), spec, ["key"], usable, ["value"])
+    return counts.withColumn("axis", axis)
 
 
 def _named(columns: dict[str, Column]) -> list[Column]:

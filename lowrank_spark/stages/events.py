@@ -7,11 +7,15 @@ from pyspark.sql import types as T
 from lowrank_spark.lake.faults import blaming
 from lowrank_spark.maths.options import Bounds
 from lowrank_spark.maths.split import MOST_EVENTS
+from lowrank_spark.scan.reading import Unsure
+from lowrank_spark.stages.axes import as_input
 from lowrank_spark.stages.columns import TIMES, Found, find
 from lowrank_spark.stages.filters import filtered
 from lowrank_spark.stages.spec import Spec, Window
 from lowrank_spark.stages.split import unit_part
 
+_DATED = (T.DateType, *TIMES)
+_PLAIN_LABELS = (T.StringType, T.IntegralType, T.BooleanType, *_DATED)
 _INSTANT = T.TimestampType()  # the name "timestamp" may stand for either kind
 
 
@@ -21,11 +25,8 @@ def select_events(frame: DataFrame, spec: Spec) -> DataFrame:
     Unusable rows stay, so that they are counted. Null labels are left for after the counting, where
     telling them apart costs nothing, unless their values would shape a grid before that.
     """
-    frame = filtered(frame, spec.where, spec.parameters)
-    usable = F.lit(True)
-    if spec.window:
-        time = _time(frame, spec.window)
-        frame, usable = frame.where(in_window(frame, spec.window) | time.isNull()), time.isNotNull()
+    frame = _selected(frame, spec)
+    usable = _time(frame, spec.window).isNotNull() if spec.window else F.lit(True)
     columns = {axis.name: axis.values(find(frame, spec.column(axis.name))) for axis in spec.axes}
     for axis in spec.grid_axes:
         usable &= _within(columns[axis], spec.options.bounds(axis))
@@ -49,9 +50,47 @@ def select_events(frame: DataFrame, spec: Spec) -> DataFrame:
         return frame.select([column.alias(name, metadata={}) for name, column in columns.items()])
 
 
+def stored_columns(frame: DataFrame, spec: Spec) -> DataFrame:
+    """The rows and names of `select_events`, but the values as they are, for tasks to read."""
+    if spec.unit is not None or spec.importance is not None:
+        raise Unsure("a unit or an importance is given")
+    frame = _selected(frame, spec)
+    labels = {axis: spec.column(axis) for axis in spec.label_axes}
+    labels |= dict(zip(spec.group_keys, spec.group_by, strict=True))
+    roles: list[tuple[str, Found, tuple[type, ...]]] = [
+        (key, find(frame, name), _PLAIN_LABELS) for key, name in labels.items()
+    ]
+    roles += [
+        (axis, find(frame, spec.column(axis)), (T.NumericType, *_DATED)) for axis in spec.grid_axes
+    ]
+    for key, name, types in (
+        ("weight", spec.weight, (T.IntegralType,)),
+        ("time", spec.time_column, _DATED),
+    ):
+        roles += [(key, find(frame, name), types)] if name is not None else []
+    for _, found, allowed in roles:
+        if not isinstance(found.type, allowed) or found.is_padded:
+            raise Unsure(f"column {found.name!r} has type {found.type.simpleString()}")
+    return frame.select([found.column.alias(key) for key, found, _ in roles])
+
+
+def _selected(frame: DataFrame, spec: Spec) -> DataFrame:
+    """Rows without a time stay, to be counted as dropped."""
+    frame = filtered(frame, spec.where, spec.parameters)
+    if spec.window is None:
+        return frame
+    return frame.where(in_window(frame, spec.window) | _time(frame, spec.window).isNull())
+
+
 def rows_in_window(frame: DataFrame, spec: Spec, window: Window) -> DataFrame:
     """The source's own rows that pass the filter and lie in a window."""
     return filtered(frame, spec.where, spec.parameters).where(in_window(frame, window))
+
+
+def rows_since(frame: DataFrame, spec: Spec, start: float) -> DataFrame:
+    """The source's own rows from a forecast's period on. Delta and Parquet skip older files."""
+    time = _forecast_time(find(frame, str(spec.forecast)).parsed())
+    return frame.where(time >= as_input(F.lit(start), frame.select(time).schema[0].dataType))
 
 
 def event_count(frame: DataFrame, spec: Spec) -> Column:

@@ -2,12 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
+import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from lowrank_spark.lake.rows import send
 from lowrank_spark.maths.density.axis import Axis
-from lowrank_spark.stages.locate import OFF_GRID, locate
+from lowrank_spark.maths.density.ruler import OFF_GRID
+from lowrank_spark.stages.locate import locate
 from lowrank_spark.stages.spec import Spec
 
 UNUSABLE = OFF_GRID - 1
@@ -19,11 +23,15 @@ GroupAxes = Mapping[int, Mapping[str, Axis]]
 
 @dataclass(frozen=True)
 class Grids:
-    groups: DataFrame
+    groups: pa.Table
     """The group keys and the `group_id` by which `axes` knows them."""
     axes: GroupAxes
     inherited: bool = False
     """Whether they were laid out by an earlier run, and so may not suit today's events."""
+
+    @cached_property
+    def ids(self) -> dict[tuple[object, ...], int]:
+        return ids_by_key(self.groups)
 
     def longest(self, axis: str) -> int:
         """The most intervals that any group has along an axis."""
@@ -36,6 +44,13 @@ class Grids:
         edges = {group: [axes[name].edges for name in names] for group, axes in self.axes.items()}
         keys = [F.col(key) for key in spec.group_keys]
         events = events.withColumnsRenamed(dict(zip(names, values, strict=True)))
-        return locate(events, self.groups, edges, keys, values, names).withColumns(
+        groups = send(events.sparkSession, self.groups)
+        return locate(events, groups, edges, keys, values, names).withColumns(
             {name: F.when(F.col("usable"), F.col(name)).otherwise(UNUSABLE) for name in names}
         )
+
+
+def ids_by_key(groups: pa.Table) -> dict[tuple[object, ...], int]:
+    """For a table of group keys and `group_id`."""
+    rows = groups.to_pylist()
+    return {tuple(v for k, v in row.items() if k != "group_id"): row["group_id"] for row in rows}

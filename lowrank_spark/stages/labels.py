@@ -36,7 +36,7 @@ def with_labels(cells: DataFrame, labels: DataFrame, axes: Sequence[str]) -> Dat
     return cells
 
 
-def marginals(cells: DataFrame, spec: Spec) -> DataFrame:
+def marginals_of(cells: DataFrame, spec: Spec) -> DataFrame:
     """A row for each `group_id`, `axis` and `index` of split cells, with `events` and `bin`.
 
     `half` is its events in the first part, and `cells` the number of its non-zero cells. A label

@@ -1,10 +1,6 @@
-"""Find the grid cell of a value in Spark: `maths.density.edges.locate` as compiled expressions.
+"""Find the grid cell of a value in Spark: `maths.density.ruler` as compiled expressions."""
 
-A binary search over all edges would cost more than the count itself. So arithmetic first puts the
-value in a slot, and only the edges in that slot are searched: usually one.
-"""
-
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,9 +9,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.maths.arrays import Floats
-
-OFF_GRID = -1
-_SLOTS_FOR_AN_EDGE = 8
+from lowrank_spark.maths.density.ruler import OFF_GRID, Ruler, slot
 
 GroupEdges = Mapping[int, Sequence[Floats]]
 """For each group that has a grid, the edges of each axis that is located."""
@@ -30,7 +24,9 @@ def locate(
     cells: Sequence[str],
 ) -> DataFrame:
     """Add the columns `cells`: where the columns `values` lie on the grid of the group `keys`."""
-    rulers = [[_ruler(axes[place]) for axes in edges.values()] for place in range(len(values))]
+    rulers = [
+        [vars(Ruler.of(axes[place])) for axes in edges.values()] for place in range(len(values))
+    ]
     held: dict[str, list[Any]] = {}
     known = [f"{cells[0]}_key_{position}" for position in range(len(keys))]
     if keys:
@@ -63,32 +59,6 @@ def search(
     return frame.withColumn(cell, F.coalesce(F.when(inside, F.col(cell)), F.lit(OFF_GRID)))
 
 
-def _slot(value: Any, ruler: Mapping[str, Any], sign: Callable[[Any], Any]) -> Any:
-    """A number from 0 to twice `half`, for NumPy arrays and Spark columns alike.
-
-    Slots widen away from the centre, as cells do. Each operation is exactly rounded and keeps the
-    order of its inputs, so a value above an edge never gets an earlier slot than that edge.
-    """
-    offset = value - ruler["centre"]
-    side = sign(offset)
-    return (side * (1 - ruler["width"] / (side * offset + ruler["width"])) + 1) * ruler["half"]
-
-
-def _ruler(edges: Floats) -> dict[str, Any]:
-    """What a search needs of an axis. `first` is the first cell that reaches into each slot."""
-    quarter, half = len(edges) // 4, _SLOTS_FOR_AN_EDGE * len(edges) // 2
-    ruler: dict[str, Any] = {
-        "low": float(edges[0]),
-        "high": float(edges[-1]),
-        "centre": float(edges[len(edges) // 2]),
-        "width": float(edges[-1 - quarter] - edges[quarter]),
-        "half": float(half),
-    }
-    slots = _slot(edges[1:-1], ruler, np.sign).astype(int)
-    first = np.searchsorted(slots, np.arange(2 * half + 2)).astype(np.int32)
-    return ruler | {"first": first, "lower_edges": edges[:-1]}
-
-
 def _search_slot(
     frame: DataFrame, value: Column, cell: str, ruler: Mapping[str, Column], crowd: int
 ) -> DataFrame:
@@ -96,8 +66,8 @@ def _search_slot(
     inside = value.between(ruler["low"], ruler["high"])
     # On a frame of local rows the optimiser would do all this itself, and parse the ruler anew for
     # each row. It leaves alone whatever depends on a subquery.
-    slot = F.when(inside, _slot(value, ruler, F.signum).cast("int")).otherwise(F.expr("(SELECT 0)"))
-    frame = frame.withColumn(cell, F.get(ruler["first"], slot))
+    place = F.when(inside, slot(value, ruler, F.signum).cast("int")).otherwise(F.expr("(SELECT 0)"))
+    frame = frame.withColumn(cell, F.get(ruler["first"], place))
     return search(frame, value, cell, ruler["lower_edges"], inside, crowd)
 
 

@@ -188,6 +188,7 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         "source_version": (_LONG, "The Delta version that was read"),
         "source_id": (_TEXT, "The input's Delta table id, on runs asked to be incremental"),
         "rows_read": (_LONG, "Source rows that were counted in this run"),
+        "counted_by": (_TEXT, "Which way of counting ran, and why"),
         "incremental": (pa.bool_(), "Whether the counts were updated rather than counted anew"),
         "recount_reason": (_TEXT, "Why a run that was asked to be incremental was not"),
         "options": (_TEXT, "The columns and options, as JSON"),

@@ -1,11 +1,12 @@
 """Write a run to an output and read it back, whatever else happens to its tables meanwhile.
 
-Delta has no commit across tables. So a run is first copied whole into `kept_runs`, then published
-table by table, and exists only once its row is in `runs`. Readers take the row and the copy.
+Delta has no commit across tables. So a run is copied whole into `kept_runs` and published table by
+table, and exists only once its row is in `runs`. Readers take the row and the copy.
 """
 
 import logging
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from urllib.parse import unquote
@@ -73,8 +74,7 @@ class Output:
             ledger = self.claim(estimate.run.kind)
             is_new = not ledger.runs or ledger.runs[-1].run_id != estimate.run.run_id
             run = _numbered(estimate.run, ledger.runs, keep_runs) if is_new else ledger.runs[-1]
-            rows = self._keep(run, estimate.rows, ledger.runs)
-            publish(self.root, run, rows)
+            rows = self._store(run, estimate.rows, ledger.runs)
             if not is_new or ledger.add(run):
                 return replace(estimate, rows=rows, current=True, home=self.root)
             # A rival won that number, and our writes may have crossed: write everything again.
@@ -109,18 +109,32 @@ class Output:
                 return run
         raise InputError(f"{self.root.place} has no run {run_id!r}; its runs table lists them")
 
-    def _keep(self, run: Run, rows: Mapping[str, Rows], runs: Sequence[Run]) -> Mapping[str, Rows]:
-        """See that this run and the current one both have a copy; give the rows to publish."""
-        copies = Kept.of(self.root)
-        if runs and runs[-1] is not run and not copies.has(runs[-1]):
-            with suppress(InputError):  # if it is lost already, there is nothing to protect
-                copies.add(runs[-1], recover(self.root, runs[-1]), None)
-            copies = Kept.of(self.root)
-        if not copies.has(run):
-            copies.add(run, rows, runs[1 - (run.keep_runs or KEEP_RUNS) :])
+    def _store(self, run: Run, rows: Mapping[str, Rows], runs: Sequence[Run]) -> Mapping[str, Rows]:
+        """Copy and publish a run, and give the rows that were published."""
+        copies = self._with_current_run(runs)
+
+        def copy() -> None:
+            if not copies.has(run):
+                copies.add(run, rows, runs[1 - (run.keep_runs or KEEP_RUNS) :])
+
         if all(isinstance(table, pa.Table) for table in rows.values()):
+            with ThreadPoolExecutor(1) as pool:
+                copying = pool.submit(copy)
+                publish(self.root, run, rows)
+                copying.result()
             return rows
-        return Kept.of(self.root).read(run)
+        copy()  # first, so that the rows are computed only once
+        publish(self.root, run, copied := Kept.of(self.root).read(run))
+        return copied
+
+    def _with_current_run(self, runs: Sequence[Run]) -> Kept:
+        """Format 1 has no copies, and a clone may have left them behind."""
+        copies = Kept.of(self.root)
+        if not runs or copies.has(runs[-1]):
+            return copies
+        with suppress(InputError):  # if it is lost already, there is nothing to protect
+            copies.add(runs[-1], recover(self.root, runs[-1]), None)
+        return Kept.of(self.root)
 
     def _stranger(self, kind: str) -> str | None:
         """Something in an unclaimed place that is not ours."""

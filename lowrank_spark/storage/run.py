@@ -42,6 +42,7 @@ class Run:
     source_version: int | None
     source_id: str | None = None
     rows_read: int
+    counted_by: str | None = None
     incremental: bool = False
     recount_reason: str | None = None
     options: str

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+import scipy  # its `stats` loads when first used, which spares every start a third of a second
 
 from lowrank_spark.maths.arrays import Floats, Integers, ratio
 from lowrank_spark.maths.drift.samples import Samples
@@ -49,7 +49,7 @@ def weigh_evidence(samples: Samples, by_unit: bool, rng: np.random.Generator) ->
 
 def least_of(p_values: Sequence[float] | Floats) -> float:
     """The chance that the least of so many independent p-values is this small (Šidák)."""
-    return float(stats.beta.cdf(np.min(p_values), 1, len(p_values)))
+    return float(scipy.stats.beta.cdf(np.min(p_values), 1, len(p_values)))
 
 
 def _keys(samples: Samples, rng: np.random.Generator) -> list[Integers]:
@@ -89,12 +89,12 @@ def _merged(counts: Integers, keys: Integers, least: float) -> Floats:
 
 
 def _pearson(view: Floats) -> float:
-    return float(stats.chi2_contingency(view.sum(1), correction=False).pvalue)
+    return float(scipy.stats.chi2_contingency(view.sum(1), correction=False).pvalue)
 
 
 def _of_each_count(view: Floats) -> Floats:
     before, after = view.sum(1)
-    law = stats.binom(before + after, after.sum() / view.sum())
+    law = scipy.stats.binom(before + after, after.sum() / view.sum())
     return np.asarray(np.minimum(2 * np.minimum(law.cdf(after), law.sf(after - 1)), 1))
 
 
@@ -113,5 +113,5 @@ def _against_replicates(view: Floats) -> tuple[float, float]:
     # A unit moves many classes together, which leaves fewer degrees of freedom (Satterthwaite).
     shared = np.mean(products[np.triu_indices(len(products), 1)] ** 2)
     freedom = np.clip(noise**2 / max(shared, 1e-300) - 1, 1, classes)
-    p_value = stats.f.sf(change @ change / noise, freedom, len(products) * freedom)
+    p_value = scipy.stats.f.sf(change @ change / noise, freedom, len(products) * freedom)
     return float(p_value), float(max(noise / classes / np.sum(1 / sizes), 1))

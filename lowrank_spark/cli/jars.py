@@ -1,0 +1,110 @@
+"""Give a new session Delta's JARs: from a folder, from the last start, or from Maven Central."""
+
+import contextlib
+import logging
+import os
+import re
+import tempfile
+import zipfile
+from collections.abc import Mapping, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from urllib.parse import unquote, urlparse
+
+import pyspark
+from delta import configure_spark_with_delta_pip
+from pyspark.find_spark_home import _find_spark_home
+from pyspark.sql import SparkSession
+
+from lowrank_spark.errors import InputError
+
+log = logging.getLogger("lowrank_spark")
+
+JARS_VARIABLE = "LOWRANK_SPARK_JARS"
+SPARK_RELEASE = ".".join(pyspark.__version__.split(".")[:2])
+_CLASS_PATH = "spark.driver.extraClassPath"
+
+
+def with_delta_jars(
+    builder: SparkSession.Builder, master: str, settings: Mapping[str, str]
+) -> SparkSession.Builder:
+    others = [name for name in settings.get("spark.jars.packages", "").split(",") if name]
+    if folder := os.environ.get(JARS_VARIABLE):
+        jars = [*(jar.as_uri() for jar in supplied_jars(folder)), settings.get("spark.jars")]
+        _announce_downloads(others, settings, delta=False)
+        return builder.config("spark.jars", ",".join(filter(None, jars)))
+    if _is_plain(master, settings) and (known := _remembered()):
+        paths = [*known, settings.get(_CLASS_PATH)]
+        return builder.config(_CLASS_PATH, os.pathsep.join(filter(None, paths)))
+    _announce_downloads(others, settings, delta=True)
+    return configure_spark_with_delta_pip(builder, others or None)
+
+
+def remember_jars(spark: SparkSession, master: str, settings: Mapping[str, str]) -> None:
+    """Note what Ivy has resolved, which spares the next start a third of its time."""
+    resolved = spark.sparkContext.getConf().get("spark.jars") or ""
+    if not (_is_plain(master, settings) and resolved) or JARS_VARIABLE in os.environ:
+        return
+    jars = [Path(unquote(urlparse(uri).path)) for uri in resolved.split(",")]
+    # On the class path, Ivy's builds of Spark's own libraries would come before Spark's.
+    shipped = {_artifact(jar.name) for jar in Path(_find_spark_home(), "jars").glob("*.jar")}
+    needed = [str(jar) for jar in jars if _artifact(jar.name.partition("_")[2]) not in shipped]
+    with contextlib.suppress(
+        OSError, RuntimeError
+    ):  # without a cache the next start is only slower
+        note = _note()
+        note.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+        with tempfile.NamedTemporaryFile("w", dir=note.parent, delete=False) as draft:
+            draft.write("\n".join([*needed, "end"]))
+        os.replace(draft.name, note)
+
+
+def supplied_jars(folder: str) -> list[Path]:
+    """The JARs in a copy of Ivy's cache, less Delta's builds for other releases of Spark."""
+    other = re.compile(rf"delta-spark_(?!{re.escape(SPARK_RELEASE)}_)\d+\.\d+_")
+    jars = [jar for jar in Path(folder).absolute().glob("*.jar") if not other.search(jar.name)]
+    if not any("delta-spark" in jar.name for jar in jars):
+        raise InputError(
+            f"{JARS_VARIABLE} is {folder}, which holds no delta-spark JAR for Spark {SPARK_RELEASE}"
+        )
+    return sorted(jars)
+
+
+def _is_plain(master: str, settings: Mapping[str, str]) -> bool:
+    """Whether one JVM does all the work, with no JARs but Delta's."""
+    is_local = re.fullmatch(r"local(\[.*\])?", master)
+    return bool(is_local) and not any(key.startswith("spark.jars") for key in settings)
+
+
+def _remembered() -> list[str]:
+    try:
+        *jars, last = _note().read_text().split("\n")
+    except (OSError, RuntimeError, ValueError):
+        return []
+    return jars if last == "end" and all(map(zipfile.is_zipfile, jars)) else []
+
+
+def _note() -> Path:
+    cache = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    return Path(cache, "lowrank-spark", f"jars-{pyspark.__version__}-{version('delta-spark')}.txt")
+
+
+def _artifact(jar: str) -> str:
+    return re.split(r"-\d", jar)[0]
+
+
+def _announce_downloads(
+    packages: Sequence[str], settings: Mapping[str, str], *, delta: bool
+) -> None:
+    own = settings.get("spark.jars.ivy")
+    caches = [Path(own)] if own else list(Path.home().glob(".ivy2*"))
+
+    def is_missing(jar: str) -> bool:
+        return not any(any(cache.glob(f"jars/{jar}.jar")) for cache in caches)
+
+    if delta and is_missing(f"io.delta_delta-spark_{SPARK_RELEASE}_*-{version('delta-spark')}"):
+        log.info("Fetching Delta's JARs from Maven Central (about 90 MB, this once)")
+    for package in packages:
+        if is_missing(package.replace(":", "_", 1).replace(":", "-")):
+            size = "about 700 MB, " if ":hadoop-aws:" in package else ""
+            log.info("Fetching %s and what it needs (%sthis once)", package, size)

@@ -1,0 +1,148 @@
+"""Read the rows of some Parquet files just as Spark would, or refuse to."""
+
+import datetime
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+Batch = Mapping[str, pa.Array]
+
+_BATCH_ROWS = 2**19
+_OLDEST = datetime.date(1900, 1, 2)  # before it, writers differ in their calendars and zones
+
+
+class Unsure(Exception):
+    """Only Spark can be trusted with this input. The message says why."""
+
+
+@dataclass(frozen=True)
+class Call:
+    """One of Arrow's functions. An argument is a `Call`, a column's name or a scalar."""
+
+    function: str
+    arguments: Sequence[Any]
+    options: pc.FunctionOptions | None = None
+
+    def __call__(self, batch: Batch) -> pa.Array:
+        def value(argument: Any) -> Any:
+            if isinstance(argument, str):
+                return batch[argument]
+            return argument(batch) if isinstance(argument, Call) else argument
+
+        return pc.call_function(self.function, [*map(value, self.arguments)], self.options)
+
+    @property
+    def columns(self) -> set[str]:
+        inner = (own.columns for own in self.arguments if isinstance(own, Call))
+        return {own for own in self.arguments if isinstance(own, str)}.union(*inner)
+
+
+@dataclass(frozen=True)
+class Split:
+    """The row groups of a file whose first bytes lie in a range."""
+
+    path: str
+    size: int
+    start: int
+    stop: int
+    constants: Mapping[str, pa.Scalar]
+    """The values of the partition columns."""
+
+
+@dataclass(frozen=True)
+class Reader:
+    types: Mapping[str, pa.DataType]
+    """Of each column of the source that is used."""
+    outputs: Mapping[str, str]
+    """For each column of a batch, the source's."""
+    condition: Call | None
+
+    def one_null_row(self) -> Batch:
+        return {name: pa.nulls(1, self.types[column]) for name, column in self.outputs.items()}
+
+    def batches(self, split: Split) -> Iterator[Batch]:
+        """The rows that meet the condition. Text may come as codes and a dictionary."""
+        if os.path.getsize(split.path) != split.size:
+            raise Unsure(f"{split.path} has changed")
+        with self._open(split) as file:
+            for group in range(file.num_row_groups):
+                if split.start <= _first_byte(file.metadata.row_group(group)) < split.stop:
+                    yield from self._matching(file, group, split)
+
+    def _open(self, split: Split) -> pq.ParquetFile:
+        with pq.ParquetFile(split.path) as file:
+            footer, names = file.metadata, file.schema_arrow.names
+        coded = {*self.outputs.values()} - (self.condition.columns if self.condition else set())
+        texts = [name for name in coded if name in names and self.types[name] == pa.string()]
+        for name in self.types.keys() - split.constants.keys():
+            if [own for own in names if own.lower() == name.lower()] not in ([], [name]):
+                raise Unsure(f"a file spells column {name!r} in another case")
+        return pq.ParquetFile(
+            split.path, metadata=footer, read_dictionary=texts, coerce_int96_timestamp_unit="us"
+        )
+
+    def _matching(self, file: pq.ParquetFile, group: int, split: Split) -> Iterator[Batch]:
+        if (condition := self.condition) is not None:
+            tested = map(condition, self._read(file, group, split, condition.columns))
+            if not any(pc.any(passed).as_py() for passed in tested):
+                return
+        for batch in self._read(file, group, split, set(self.types)):
+            chosen = {name: batch[column] for name, column in self.outputs.items()}
+            if (
+                condition is not None
+                and not pc.all(passed := condition(batch), skip_nulls=False).as_py()
+            ):
+                chosen = {name: values.filter(passed) for name, values in chosen.items()}
+            if len(next(iter(chosen.values()))):
+                yield chosen
+
+    def _read(
+        self, file: pq.ParquetFile, group: int, split: Split, names: set[str]
+    ) -> Iterator[Batch]:
+        """A column that was added to the table after this file is null."""
+        stored = (names - split.constants.keys()) & {*file.schema_arrow.names}
+        legacy = {column.path for column in file.schema if column.physical_type == "INT96"}
+        if not stored or any("." in name for name in stored):
+            raise Unsure("the columns are in no file, or have a dot in their names")
+        for rows in file.iter_batches(_BATCH_ROWS, [group], [*stored], use_threads=False):
+            batch = {n: _as_type(n, rows[n], self.types[n], n in legacy) for n in stored}
+            for name in names - stored:
+                value = split.constants.get(name, pa.scalar(None, self.types[name]))
+                batch[name] = pa.repeat(value, len(rows))
+            yield batch
+
+
+def _first_byte(group: pq.RowGroupMetaData) -> int:
+    return int(group.column(0).data_page_offset)
+
+
+def _as_type(name: str, values: pa.Array, wanted: pa.DataType, is_int96: bool) -> pa.Array:
+    if pa.types.is_dictionary(values.type):
+        if values.type.value_type == wanted == pa.string():
+            return values
+        values = values.dictionary_decode()
+    if not (_widens(values.type, wanted) or (is_int96 and getattr(wanted, "tz", None))):
+        raise Unsure(f"a file holds column {name!r} as {values.type}")
+    values = values.cast(wanted)
+    if (
+        pa.types.is_temporal(wanted)
+        and pc.less(pc.min(values), pa.scalar(_OLDEST).cast(wanted)).as_py()
+    ):
+        raise Unsure(f"column {name!r} has dates before 1900")
+    return values
+
+
+def _widens(own: pa.DataType, wanted: pa.DataType) -> bool:
+    if pa.types.is_timestamp(own) and pa.types.is_timestamp(wanted):
+        return own.unit in ("ms", "us") and (own.tz is None) == (wanted.tz is None)
+    for family in (pa.types.is_signed_integer, lambda kind: kind in (pa.float32(), pa.float64())):
+        if family(own) and family(wanted):
+            return bool(own.bit_width <= wanted.bit_width)
+    return bool(
+        own == wanted or (wanted == pa.string() and own in (pa.large_string(), pa.string_view()))
+    )

@@ -1,0 +1,103 @@
+"""The scans of a run: in tasks that read Parquet wherever that is certain, and else by Spark."""
+
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from functools import cached_property
+
+import pyarrow as pa
+from py4j.protocol import Py4JError
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from lowrank_spark.lake.faults import SPARK_ERRORS, first_line
+from lowrank_spark.lake.rows import Rows, as_frame
+from lowrank_spark.maths.arrays import Floats
+from lowrank_spark.scan.plan import Plan, plan_of
+from lowrank_spark.scan.reading import Unsure
+from lowrank_spark.scan.tasks import Work, run_tasks
+from lowrank_spark.stages.count import count_buckets, count_cells
+from lowrank_spark.stages.events import select_events, stored_columns
+from lowrank_spark.stages.grids import Grids
+from lowrank_spark.stages.in_tasks import BucketCounter, CellCounter, count_days
+from lowrank_spark.stages.periods import Periods, find_periods
+from lowrank_spark.stages.spec import Spec
+from lowrank_spark.stages.sums import gathered, summed
+
+IN_TASKS = "tasks that read the Parquet files themselves"
+
+
+class Counting:
+    """Few counts come back on the driver. Many stay cached in Spark until `cached` is closed."""
+
+    def __init__(self, frame: DataFrame, spec: Spec, cached: ExitStack) -> None:
+        self.spec, self._frame, self._cached = spec, frame, cached
+        self._doubt: str | None = None
+
+    @property
+    def how(self) -> str:
+        """Which of the two ways has counted, and why."""
+        return IN_TASKS if self._doubt is None else f"Spark's aggregation, since {self._doubt}"
+
+    def cells(self, grids: Grids | None, starts: Mapping[str, float]) -> Rows:
+        """As `count_cells`."""
+        keys = [*self.spec.group_keys, "x", "y"]
+        if (counts := self._in_tasks(CellCounter(self.spec, grids, starts), keys)) is not None:
+            return counts
+        return self._gathered(count_cells(self._events, self.spec, grids, starts))
+
+    def buckets(self, precisions: Sequence[int], crowded: Floats | None = None) -> Rows:
+        """As `count_buckets`."""
+        keys = [*self.spec.group_keys, "axis", "key"]
+        if (
+            counts := self._in_tasks(BucketCounter(self.spec, precisions, crowded), keys)
+        ) is not None:
+            return counts
+        return self._gathered(count_buckets(self._events, self.spec, precisions, crowded))
+
+    def periods(self) -> Periods:
+        is_date = isinstance(self._events.schema["time"].dataType, T.DateType)
+        days = self._in_tasks(count_days, ["time"], {"time", "weight"}) if is_date else None
+        if days is None:
+            return find_periods(self._events)
+        frame = as_frame(self._frame.sparkSession, days)
+        return find_periods(frame.select("time", F.col("events").alias("weight")))
+
+    @cached_property
+    def _events(self) -> DataFrame:
+        return select_events(self._frame, self.spec)
+
+    @cached_property
+    def _plan(self) -> Plan:
+        return plan_of(stored_columns(self._frame, self.spec))
+
+    def _gathered(self, counts: DataFrame) -> Rows:
+        return gathered(counts, self.spec, self._cached)
+
+    def _in_tasks(
+        self, work: Work, keys: Sequence[str], only: set[str] | None = None
+    ) -> Rows | None:
+        """None if Spark must count. A fault of the data then recurs, with its proper message."""
+        if self._doubt is not None:
+            return None
+        try:
+            plan = self._plan.narrowed(only) if only else self._plan
+            most = 2 * self.spec.driver_cells  # several tasks may have seen one cell
+            total = summed(
+                [run_tasks(self._frame.sparkSession, plan, work, most, self._cached)], keys
+            )
+            return self._gathered(total) if isinstance(total, DataFrame) else total
+        except Unsure as doubt:
+            self._doubt = str(doubt)
+        except (*SPARK_ERRORS, Py4JError, OSError, pa.ArrowException) as error:
+            self._doubt = _cause(error)
+        return None
+
+
+def _cause(error: Exception) -> str:
+    said = re.findall(
+        r"^(?:[\w.]*Unsure: (.*)|(\w*(?:Error|Invalid)\b.*))", str(error), re.MULTILINE
+    )
+    doubt, fault = said[-1] if said else ("", first_line(error))
+    return doubt or f"the tasks could not read the files ({fault})"
