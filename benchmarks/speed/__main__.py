@@ -1,7 +1,9 @@
-"""python -m benchmarks.speed [CASE ...] [--folder PATH]"""
+"""python -m benchmarks.speed [CASE ...] [--folder PATH] [--pairs N]"""
 
 import argparse
+import shutil
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,11 +18,13 @@ from lowrank_spark.cli.demo import flights
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("cases", nargs="*")
 parser.add_argument(
-    "--folder", type=Path, default=Path("output/benchmarks"), help="for 9 GB of events"
+    "--folder", type=Path, default=Path("output/benchmarks"), help="for 12 GB of events"
 )
+parser.add_argument("--pairs", type=int, default=3, help="runs of ours and its baseline")
 options = parser.parse_args()
 options.folder.mkdir(parents=True, exist_ok=True)
 scratch = tempfile.TemporaryDirectory(dir=options.folder)
+EVENTS = 2 * 10**8
 ZIPF = data.pairs(1000, 1000, 5)
 
 
@@ -29,30 +33,38 @@ def new_folder():
 
 
 def estimate(kind, source, *more, x="a", y="b", output=None):
-    output = output or new_folder()
-    return measure(
-        "lowrank_spark", kind, "--input", source, "--x", x, "--y", y, "--output", output, *more
-    ), output
+    arguments = "--input", source, "--x", x, "--y", y, "--output", output or new_folder()
+    return measure("lowrank_spark", kind, *arguments, *more)
 
 
-def bare(work, source, x="a", y="b", *more):
-    return measure("benchmarks.speed.bare", work, source, new_folder(), x, y, *more)
+def bare(engine, work, source, x="a", y="b", **more):
+    extras = (f"{key}={value}" for key, value in more.items())
+    return measure("benchmarks.speed.bare", engine, work, source, new_folder(), x, y, *extras)
 
 
-def row(name, *pairs):
-    """The pair of costs (ours, baseline) that has the median ratio, and the range of the ratios."""
-    ratios, pairs = zip(
-        *sorted(((a.seconds / b.seconds, (a, b)) for a, b in pairs), key=lambda found: found[0]),
-        strict=True,
+def in_turns(name, ours, theirs, tuned=None, duckdb=None):
+    """The pair that has the median ratio, with the range of the ratios. The others run once."""
+    pairs = [(ours(), theirs()) for _ in range(options.pairs)]
+    pairs.sort(key=lambda pair: pair[0].seconds / pair[1].seconds)
+    ratios, middle = [a.seconds / b.seconds for a, b in pairs], len(pairs) // 2
+    cost, baseline = pairs[middle]
+    return (
+        name,
+        cost,
+        f"{baseline.seconds:.0f} s",
+        f"{ratios[middle]:.2f}" + (f" ({ratios[0]:.2f} to {ratios[-1]:.2f})" if middle else ""),
+        f"{cost.seconds / tuned().seconds:.2f}" if tuned else "",
+        f"{duckdb().seconds:.0f} s" if duckdb else "",
     )
-    middle = len(pairs) // 2
-    spread = f" ({ratios[0]:.2f} to {ratios[-1]:.2f})" if middle else ""
-    return name, *pairs[middle], f"{ratios[middle]:.2f}{spread}"
 
 
-def in_turns(kind, work, source, x="a", y="b", turns=1):
-    for _ in range(turns):
-        yield estimate(kind, source, x=x, y=y)[0], bare(work, source, x, y)
+def beside_bare(name, ours, work, source, *columns, **more):
+    stock, tuned, duckdb = (
+        partial(bare, engine, work, source, *columns, **more)
+        for engine in ("stock", "tuned", "duckdb")
+    )
+    is_counted = work == "count" and not (source / "_delta_log").exists()
+    return in_turns(name, ours, stock, tuned, duckdb if is_counted else None)
 
 
 def last_run(output):
@@ -66,73 +78,108 @@ def last_run(output):
 
 
 def integer_events(files=20):
-    source = data.written(options.folder / "integers", ZIPF, 2 * 10**8)
+    source = data.written(options.folder / "integers", ZIPF, EVENTS)
     return data.first_files(source, new_folder(), files)
 
 
+def delta_events():
+    source = integer_events()
+    convert_to_deltalake(str(source))
+    return source
+
+
 def integers():
-    pairs = list(in_turns("joint", "count", integer_events(), turns=3))
-    yield row("`joint`, 2e8 events, integers; bare count", *pairs)
-    tenth, _ = estimate("joint", integer_events(2))
-    yield row("`joint`, 2e8 events; 2e7 events", (pairs[-1][0], tenth))
+    source = integer_events()
+    yield beside_bare("`joint`, integers", partial(estimate, "joint", source), "count", source)
+
+
+def delta():
+    source = delta_events()
+    yield beside_bare("the same in Delta", partial(estimate, "joint", source), "count", source)
 
 
 def strings():
-    source = data.written(options.folder / "strings", data.pairs(1000, 1000, 5, True), 2 * 10**8)
-    yield row("`joint`, 2e8 events, strings; bare count", *in_turns("joint", "count", source))
+    source = data.written(options.folder / "strings", data.pairs(1000, 1000, 5, True), EVENTS)
+    yield beside_bare("`joint`, strings", partial(estimate, "joint", source), "count", source)
+
+
+def grouped():
+    draw = data.in_regions(data.dated(data.pairs(1000, 1000, 5, True)))
+    source, where = data.written(options.folder / "grouped", draw, EVENTS), "day >= '2025-01-01'"
+    ours = partial(estimate, "joint", source, "--where", where, "--group-by", "region")
+    name = "the same in 4 groups, with a filter that keeps 76% of the days"
+    yield beside_bare(name, ours, "count", source, where=where, more="region")
 
 
 def density():
     for name, draw in (("spread", data.spread_points), ("skewed", data.skewed_points)):
-        source = data.written(options.folder / name, draw, 2 * 10**8)
-        pairs = in_turns("density", "buckets", source)
-        yield row(f"`density`, 2e8 {name} events; bare buckets", *pairs)
+        source = data.written(options.folder / name, draw, EVENTS)
+        ours = partial(estimate, "density", source)
+        yield beside_bare(f"`density`, {name}; even buckets", ours, "buckets", source)
 
 
 def mixed():
-    source = data.written(options.folder / "latencies", data.latencies(10**5), 10**7)
-    pairs = in_turns("mixed", "percentiles", source, turns=3)
-    yield row("`mixed`, 1e7 events, 1e5 labels; `percentile_approx` by label", *pairs)
+    source = data.written(options.folder / "latencies_4", data.latencies(10**4), EVENTS)
+    name = "`mixed`, 1e4 labels; `percentile_approx` by label"
+    yield beside_bare(name, partial(estimate, "mixed", source), "percentiles", source)
 
 
 def forecast():
-    source = data.written(options.folder / "dated", data.dated(ZIPF), 2 * 10**8)
-    flags = "--forecast", "--time-column", "day"
-    pairs = [(estimate("joint", source, *flags)[0], estimate("joint", source)[0]) for _ in range(3)]
-    yield row("`joint --forecast`, 2e8 events of 365 days; `joint`", *pairs)
+    source = data.written(options.folder / "dated", data.dated(ZIPF), EVENTS)
+    plain = partial(estimate, "joint", source)
+    ours = partial(plain, "--forecast", "--time-column", "day")
+    yield in_turns("`joint --forecast`, 365 days; `joint`", ours, plain)
+
+
+def flights_file():
+    flights().to_parquet(source := new_folder() / "flights.parquet")
+    return source
 
 
 def small():
-    source = new_folder() / "flights.parquet"
-    flights().to_parquet(source)
-    pairs = in_turns("joint", "count", source, "tailnum", "dest", turns=3)
-    yield row("`joint`, the flights; bare count", *pairs)
+    ours = partial(estimate, "joint", source := flights_file(), x="tailnum", y="dest")
+    yield beside_bare("`joint`, the flights", ours, "count", source, "tailnum", "dest")
+
+
+def sql():
+    estimate("joint", flights_file(), x="tailnum", y="dest", output=(model := new_folder()))
+    query = "SELECT y, p_y_given_x FROM joint WHERE x = 'N14228' ORDER BY probability DESC LIMIT 5"
+    ours = partial(measure, "lowrank_spark", "sql", "--model", model, query)
+    name = "`sql`, one query on the flights; the same on the table"
+    yield beside_bare(name, ours, "query", model / "joint", more=query)
 
 
 def score():
     source = integer_events(10)
-    _, model = estimate("joint", integer_events(2))
-    ours = measure(
-        "lowrank_spark", "score", "--model", model, "--input", source, "--output", new_folder()
-    )
-    baseline = bare("join", source, "a", "b", model / "joint")
-    yield row("`score`, 1e8 rows; broadcast join", (ours, baseline))
+    estimate("joint", integer_events(2), output=(model := new_folder()))
+
+    def ours():
+        places = "--model", model, "--input", source, "--output", new_folder()
+        return measure("lowrank_spark", "score", *places)
+
+    theirs = partial(bare, "stock", "join", source, more=model / "joint")
+    yield in_turns("`score`, 1e8 rows; a broadcast join", ours, theirs)
 
 
 def incremental():
-    source = integer_events(10)
-    convert_to_deltalake(str(source))
-    full, output = estimate("joint", source, "--incremental")
-    write_deltalake(source, ZIPF(np.random.default_rng(2), 10**6), mode="append")
-    ours, _ = estimate("joint", source, "--incremental", output=output)
-    run = last_run(output)
-    read = run["rows_read"] / run["events"]
-    yield row(f"1% appended to 1e8 ({read:.2%} read); full run", (ours, full))
+    source = delta_events()
+    estimate("joint", source, "--incremental", output=(before := new_folder()))
+    write_deltalake(source, ZIPF(np.random.default_rng(2), EVENTS // 100), mode="append")
+
+    def ours():
+        output = shutil.copytree(before, new_folder(), dirs_exist_ok=True)
+        cost = estimate("joint", source, "--incremental", output=output)
+        assert last_run(output)["rows_read"] == EVENTS // 100
+        return cost
+
+    yield beside_bare("`--incremental`, 1% appended", ours, "count", source)
 
 
 def wide():
     source = data.written(options.folder / "wide", data.pairs(10**6, 10**5, 10), 5 * 10**7)
-    ours, output = estimate("joint", source, "--conf", "spark.driver.memory=3g")
+    ours = estimate(
+        "joint", source, "--conf", "spark.driver.memory=3g", output=(output := new_folder())
+    )
     run = last_run(output)
     name = f"{run['rows']:,} × {run['columns']:,} labels, 5e7 events, rank {run['rank']} found"
     yield (
@@ -140,24 +187,13 @@ def wide():
         ours,
         "",
         f"error {run['held_out_error']:.3f}, histogram {run['histogram_error']:.3f}",
+        "",
+        "",
     )
 
 
-CASES = {
-    case.__name__: case
-    for case in (
-        arrays,
-        small,
-        integers,
-        strings,
-        density,
-        mixed,
-        forecast,
-        score,
-        incremental,
-        wide,
-    )
-}
+COMMANDS = integers, delta, strings, grouped, density, mixed, small, sql, incremental
+CASES = {case.__name__: case for case in (*COMMANDS, forecast, score, wide, arrays)}
 with scratch:
     rows = (found for name in options.cases or CASES for found in CASES[name]())
-    table("Speed", ["work; baseline", "ours", "baseline", "ratio"], rows)
+    table("Speed", ["work; baseline", "ours", "baseline", "ratio", "to tuned", "DuckDB"], rows)

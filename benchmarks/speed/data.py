@@ -44,6 +44,14 @@ def dated(draw):
     return with_days
 
 
+def in_regions(draw):
+    def with_regions(rng, size):
+        regions = pa.array(["north", "east", "south", "west"]).take(rng.integers(4, size=size))
+        return draw(rng, size).append_column("region", regions)
+
+    return with_regions
+
+
 def skewed_points(rng, size):
     """Most events fall in few of the even buckets, which then stay in the processor's cache."""
     latency = rng.lognormal(3, 0.6, size)

@@ -24,6 +24,7 @@ from lowrank_spark.cli.job_file import read_job_file
 from lowrank_spark.cli.nightly import Monitor, day_lines
 from lowrank_spark.cli.options import Job, file_keywords, local_path, make_job, place
 from lowrank_spark.cli.printing import outcome, run_text
+from lowrank_spark.cli.progress import Progress
 from lowrank_spark.cli.session import start_session
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.faults import first_line, wrong_input
@@ -39,13 +40,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and give its exit status."""
     descriptor, name = tempfile.mkstemp(prefix="lowrank-spark-", suffix=".log")
     os.close(descriptor)
-    log_file, progress, status = Path(name), _Progress(), FAILED
+    log_file, progress, status = Path(name), Progress(), FAILED
     log.addHandler(progress)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # cron's locale may be ASCII
     try:
         given = vars(parser().parse_args(arguments))
         log.setLevel(logging.WARNING if given.get("quiet") else logging.INFO)
+        if not given.get("quiet"):
+            progress.watch()
         for noisy in ("SQLQueryContextLogger", "DataFrameQueryContextLogger"):
             PySparkLogger.getLogger(noisy).disabled = True  # they repeat each error as JSON
         status = _run(given, log_file)
@@ -58,6 +61,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         status, _ = _report(error, log_file)
     finally:
         log.removeHandler(progress)
+        progress.close()
         log.setLevel(logging.NOTSET)
         if status != FAILED:
             log_file.unlink()
@@ -188,14 +192,3 @@ def _report(error: BaseException, log_file: Path, where: str = "") -> tuple[int,
         status, message = FAILED, f"{first_line(error)} (details in {log_file})"
     print(f"lowrank-spark: {where}{' '.join(message.splitlines())}", file=sys.stderr)
     return status, message
-
-
-class _Progress(logging.Handler):
-    """Each stage on standard error, after the seconds since the start."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._started = time.monotonic()
-
-    def emit(self, record: logging.LogRecord) -> None:
-        print(f"{time.monotonic() - self._started:5.0f} s  {record.getMessage()}", file=sys.stderr)

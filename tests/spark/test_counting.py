@@ -1,0 +1,191 @@
+"""Tasks that read Parquet themselves count what Spark counts, or leave it to Spark."""
+
+import datetime
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from deltalake import write_deltalake
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+from tables import observed
+
+from lowrank_spark import Catalog, fit_joint
+from lowrank_spark.maths.density.axis import Axis
+from lowrank_spark.scan import plan, reading
+from lowrank_spark.stages.count import count_cells
+from lowrank_spark.stages.counting import IN_TASKS, Counting
+from lowrank_spark.stages.events import select_events
+from lowrank_spark.stages.grids import Grids
+from lowrank_spark.stages.sketching import sketch_axes
+from lowrank_spark.stages.spec import Spec, Window
+from lowrank_spark.stages.sums import summed
+
+DAY = datetime.date(2026, 1, 1)
+LABELS = "small", "wide", "text", "flag", "day", "time", "clock", "part"
+NUMBERS = "real", "small", "day", "time", "clock"
+FILTERS = (
+    None,
+    "small > 0 OR text = 'é'",
+    "NOT (real > 0.5) AND flag",
+    "NOT real <= 0",
+    "day BETWEEN '2026-01-02' AND DATE '2026-01-04'",
+    "time >= '2026-01-01 00:00:02' AND length(part) = 1",
+    "text NOT IN ('', 'a')",
+    f"small NOT IN ({', '.join(map(str, range(1, 30)))}) OR wide IS NULL",
+    "1 < small",
+)
+
+
+def events(seed, rows=150):
+    rng = np.random.default_rng(seed)
+
+    def column(values, kind=None):
+        picked = pa.array(values, kind).take(rng.integers(len(values), size=rows))
+        return pa.compute.if_else(rng.random(rows) < 0.1, None, picked)
+
+    moments = [1767225600 * 10**6 + n * 999_999 for n in range(5)]
+    return pa.table(
+        {
+            "small": column([-128, 0, 1, 2, 127], pa.int8()),
+            "wide": column([-(2**63), 0, 2**63 - 1]),
+            "text": column(["", "a", "A", "é", "a" * 300]),
+            "flag": column([True, False]),
+            "day": column([DAY + datetime.timedelta(days=n) for n in range(6)]),
+            "time": column(moments, pa.timestamp("us", "UTC")),
+            "clock": column(moments, pa.timestamp("us")),
+            "real": column([-0.0, 0.0, 0.5, 0.5001, 3.0, np.nan, np.inf]),
+            "n": column([0, 1, 7]),
+        }
+    )
+
+
+def by_spark(frame):
+    """The same rows behind a plan that no task may read."""
+    return frame.coalesce(2)
+
+
+def as_frame(counts, keys):
+    """The extremes of events that are dropped mean nothing."""
+    table = summed([counts], keys).to_pandas().drop(columns="bad", errors="ignore")
+    table.loc[table.events == 0, table.filter(regex="least|greatest").columns] = np.nan
+    return table[sorted(table)].sort_values(keys, ignore_index=True)
+
+
+@st.composite
+def specs(draw):
+    kind = draw(st.sampled_from(["joint", "mixed", "density"]))
+    timed = draw(st.sampled_from([None, None, "day", "time"]))
+    return Spec(
+        kind=kind,
+        x=draw(st.sampled_from(NUMBERS if kind == "density" else LABELS)),
+        y=draw(st.sampled_from(LABELS if kind == "joint" else NUMBERS)),
+        group_by=tuple(draw(st.lists(st.sampled_from(LABELS), max_size=2, unique=True))),
+        weight=draw(st.sampled_from([None, "n"])),
+        where=draw(st.sampled_from(FILTERS)),
+        keep_nulls=kind != "density" and draw(st.booleans()),
+        forecast=timed,
+        window=Window(timed, 4, "2026-01-04") if timed and draw(st.booleans()) else None,
+    )
+
+
+@settings(max_examples=20, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
+@given(spec=specs(), seed=st.integers(0, 99), page=st.sampled_from([20, 10**6]))
+def test_both_ways_give_the_same_cells(spark, tmp_path, monkeypatch, spec, seed, page):
+    """A small dictionary page makes the writer fall back to plain values half way."""
+    monkeypatch.setattr(reading, "_BATCH_ROWS", 37)
+    folder = Path(tempfile.mkdtemp(dir=tmp_path))
+    for number, part in enumerate(("p", "__HIVE_DEFAULT_PARTITION__", "qq")):
+        (folder / f"part={part}").mkdir()
+        layout = {"row_group_size": 90, "dictionary_pagesize_limit": page, "write_batch_size": 9}
+        pq.write_table(events([seed, number]), folder / f"part={part}/0.parquet", **layout)
+    frame = spark.read.parquet(str(folder))
+    starts = {"day": [20455.0, 20457.0], "time": [1767225600.999999, 1767225603.0], None: []}
+    starts = {f"since_{n}": start for n, start in enumerate(starts[spec.forecast])}
+
+    with ExitStack() as cached:
+        ours, theirs = (Counting(rows, spec, cached) for rows in (frame, by_spark(frame)))
+        grids = None
+        if spec.grid_axes:
+            (totals, sketches), (_, expected) = sketch_axes(ours), sketch_axes(theirs)
+            np.testing.assert_equal(*(described(own) for own in (sketches, expected)))
+            grids = Grids(
+                totals.groups, {g: on_grids(own) for g, own in sketches.items() if g != 1}
+            )
+        keys = [*spec.group_keys, "x", "y"]
+        found = as_frame(ours.cells(grids, starts), keys)
+        counts = count_cells(select_events(frame, spec), spec, grids, starts).toArrow()
+    assert (ours.how, theirs.how != IN_TASKS) == (IN_TASKS, True)
+    pd.testing.assert_frame_equal(found, as_frame(counts, keys), check_dtype=False)
+
+
+def described(sketches):
+    return {(g, name): vars(own) for g, both in sketches.items() for name, own in both.items()}
+
+
+def on_grids(sketches):
+    """With edges at the values themselves, and the greatest of those off the grid."""
+    edges = {
+        name: np.append(own.low - 1, own.lows[:-1] if len(own.lows) > 1 else own.lows)
+        for name, own in sketches.items()
+    }
+    return {name: Axis.empty(own, (own[0], own[-1]), 1.0) for name, own in edges.items()}
+
+
+@pytest.fixture
+def many_tasks(monkeypatch):
+    monkeypatch.setattr(plan, "_LEAST_TASK_BYTES", 100)
+    monkeypatch.setattr(plan, "_MOST_TASK_BYTES", 2000)
+
+
+@pytest.mark.parametrize("driver_cells", [10**6, 150])
+def test_many_tasks_share_the_row_groups(spark, tmp_path, many_tasks, driver_cells):
+    pairs = pd.DataFrame(np.random.default_rng(0).integers(12, size=(3000, 2)), columns=["a", "b"])
+    pairs.to_parquet(tmp_path / "0.parquet", row_group_size=100)
+    model = fit_joint(tmp_path, "a", "b", method="histogram", driver_cells=driver_cells)
+    assert observed(model) == pairs.value_counts().to_dict()
+    assert f"Counted by {IN_TASKS}." in model.summary()
+
+
+def test_a_delta_table_is_read_at_its_version_with_its_newer_columns(spark, tmp_path):
+    write_deltalake(tmp_path, pa.table({"a": [1, 2], "p": ["u", "v"]}), partition_by=["p"])
+    newer = pa.table({"a": [3], "p": ["u"], "b": ["new"]})
+    write_deltalake(tmp_path, newer, mode="append", schema_mode="merge")
+    pinned = spark.read.format("delta").option("versionAsOf", 1).load(str(tmp_path))
+    write_deltalake(tmp_path, newer, mode="append")
+    model = fit_joint(pinned, "a", "b", keep_nulls=True, where="p = 'u'")
+    assert (observed(model), model.run["counted_by"]) == ({(1, None): 1, (3, "new"): 1}, IN_TASKS)
+
+
+@pytest.mark.parametrize(
+    ("feature", "reason"),
+    [("enableDeletionVectors' = 'true", "since"), ("columnMapping.mode' = 'name", "maps its")],
+)
+def test_deltas_features_are_left_to_delta(spark, tmp_path, feature, reason):
+    table = f"delta.`{tmp_path}`"
+    rows = "SELECT /*+ COALESCE(1) */ id AS a FROM range(3)"
+    spark.sql(f"CREATE TABLE {table} USING delta TBLPROPERTIES ('delta.{feature}') AS {rows}")
+    spark.sql(f"DELETE FROM {table} WHERE a = 1")
+    model = fit_joint(tmp_path, "a", "a")
+    assert observed(model) == {(0, 0): 1, (2, 2): 1}
+    assert reason in model.run["counted_by"]
+
+
+def test_what_is_not_certain_is_left_to_spark(spark, setting, tmp_path, many_tasks):
+    setting("spark.sql.parquet.datetimeRebaseModeInWrite", "LEGACY")
+    rows = spark.sql("SELECT DATE '1000-01-01' AS old, 1 AS a").repartition(1)
+    rows.write.option("path", str(tmp_path / "t")).saveAsTable("guarded")
+    cases = [
+        (tmp_path / "t", "old", None, "dates before 1900", datetime.date(1000, 1, 1)),
+        (tmp_path / "t", "a", "a % 2 = 1", "the filter", 1),
+        (Catalog("guarded"), "a", None, "only through the catalog", 1),
+    ]
+    for source, x, where, reason, label in cases:
+        model = fit_joint(source, x, "a", where=where)
+        assert observed(model) == {(label, 1): 1}
+        assert reason in model.run["counted_by"]
