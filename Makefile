@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+CORE := fit_joint fit_density queries incremental
 
 .PHONY: demo test test-slow lint benchmark benchmark-speed clean
 
@@ -7,11 +9,12 @@ demo: .venv/installed
 	$(BIN)/lowrank-spark demo
 
 test: .venv/installed
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(PYTEST)
 
 test-slow: .venv/installed
 	$(BIN)/python -m pip install --quiet --editable '.[connect]' 'moto[server]==5.2.7'
 	$(BIN)/python -m pytest -m slow
+	$(PYTEST) --other-settings $(CORE:%=tests/spark/test_%.py)
 
 benchmark: .venv/benchmarks
 	$(BIN)/python -m benchmarks.accuracy

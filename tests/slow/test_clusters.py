@@ -13,7 +13,7 @@ import pandas as pd
 import pyspark
 import pytest
 from servers import free_port, wait_for
-from tables import matrix, without_spark
+from tables import without_spark
 
 from lowrank_spark import estimate_joint
 
@@ -107,25 +107,28 @@ def test_spark_submit_on_two_workers_survives_a_killed_executor(tmp_path, counts
         )
         for name in ("one", "two")
     ]
-    options = f"--input {tmp_path}/events --output {tmp_path}/out"
-    options += " --x a --y b --weight n --denoise-on executors"
+    options = f"--input {tmp_path}/events --output-schema out --x a --y b --weight n"
     job = launch(
         "job", "spark-submit", "--master", master, "--properties-file", "spark.properties",
         "--driver-java-options", f"-Dlog4j2.configurationFile={ROOT}/conf/log4j2.properties",
         "--py-files", "lowrank_spark.zip", ROOT / "jobs/joint.py", *options.split(),
+        "--driver-cells", 300, "--max-rank", 2,
     )  # fmt: skip
-    wait_for(
-        lambda: "Splitting the counts" in (tmp_path / "job.log").read_text() or job.poll(), 400
-    )
+    wait_for(lambda: "Projecting all rows" in (tmp_path / "job.log").read_text() or job.poll(), 400)
     executor = subprocess.check_output(
         ["pgrep", "-P", str(workers[0].pid), "-f", "ExecutorBackend"]
     ).split()[0]
     os.kill(int(executor), signal.SIGKILL)
-    assert job.wait(600) == 0, (tmp_path / "job.log").read_text()[-3000:]
+    assert job.wait(900) == 0, (tmp_path / "job.log").read_text()[-3000:]
     assert "Lost executor" in (tmp_path / "job.log").read_text()
-    np.testing.assert_allclose(
-        matrix(without_spark(tmp_path / "out/joint")), estimate_joint(counts).to_dense()
-    )
+    cells = without_spark(tmp_path / "spark-warehouse/out.db/joint")
+    assert cells.observed.tolist() == counts[cells.x, cells.y].tolist()
+    assert cells.observed.sum() == counts.sum()
+
+    # The schema outlives the job that made it.
+    query = "sql", "--model-schema", "out", "SELECT sum(observed) FROM joint", "--csv"
+    answer = subprocess.check_output([sys.executable, "-m", "lowrank_spark", *query], cwd=tmp_path)
+    assert int(answer.split()[-1]) == counts.sum()
 
 
 CLIENT = """

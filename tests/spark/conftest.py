@@ -1,5 +1,6 @@
 import pytest
 from filelock import FileLock
+from other_session import OTHER
 
 from lowrank_spark.cli.main import main
 from lowrank_spark.cli.session import start_session
@@ -22,7 +23,7 @@ def quick_java():
 
 
 @pytest.fixture(scope="session")
-def spark(tmp_path_factory, quick_java):
+def spark(tmp_path_factory, quick_java, pytestconfig):
     folder = tmp_path_factory.mktemp("spark")
     settings = {
         "spark.driver.memory": "3g",
@@ -33,6 +34,8 @@ def spark(tmp_path_factory, quick_java):
         "spark.sql.maxPlanStringLength": "1000",
         "spark.sql.codegen.aggregate.fastHashMap.capacityBit": "16",  # as in a user's own session
     }
+    if pytestconfig.getoption("other_settings"):
+        settings |= OTHER
     # Each test process has a session. The first to start may have to fetch Delta's JARs.
     with FileLock(tmp_path_factory.getbasetemp().parent / "lowrank-spark-start.lock"):
         session = start_session("local[2]", settings, folder / "spark.log")

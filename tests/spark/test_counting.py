@@ -11,16 +11,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from deltalake import write_deltalake
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from tables import observed
 
 from lowrank_spark import Catalog, fit_joint
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.scan import plan, reading
-from lowrank_spark.stages.count import count_cells
 from lowrank_spark.stages.counting import IN_TASKS, Counting
-from lowrank_spark.stages.events import select_events
 from lowrank_spark.stages.grids import Grids
 from lowrank_spark.stages.sketching import sketch_axes
 from lowrank_spark.stages.spec import Spec, Window
@@ -94,7 +92,7 @@ def specs(draw):
     )
 
 
-@settings(max_examples=20, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
+@settings(max_examples=20, phases=[Phase.generate], suppress_health_check=list(HealthCheck))
 @given(spec=specs(), seed=st.integers(0, 99), page=st.sampled_from([20, 10**6]))
 def test_both_ways_give_the_same_cells(spark, tmp_path, monkeypatch, spec, seed, page):
     """A small dictionary page makes the writer fall back to plain values half way."""
@@ -119,7 +117,7 @@ def test_both_ways_give_the_same_cells(spark, tmp_path, monkeypatch, spec, seed,
             )
         keys = [*spec.group_keys, "x", "y"]
         found = as_frame(ours.cells(grids, starts), keys)
-        counts = count_cells(select_events(frame, spec), spec, grids, starts).toArrow()
+        counts = theirs.cells(grids, starts)
     assert (ours.how, theirs.how != IN_TASKS) == (IN_TASKS, True)
     pd.testing.assert_frame_equal(found, as_frame(counts, keys), check_dtype=False)
 

@@ -26,7 +26,7 @@ def source(tmp_path):
 
 @pytest.fixture
 def run(command, source, tmp_path):
-    def once(*options, kind="joint"):
+    def once(*options, kind="joint", mending=None):
         status, _, errors = command(
             kind,
             "--input",
@@ -40,7 +40,8 @@ def run(command, source, tmp_path):
             "--incremental",
             *options,
         )
-        assert (status, errors) == (0, [])
+        assert (status, len(errors)) == (0, bool(mending))
+        assert all(f"the tables {mending} differ" in line for line in errors)
         return without_spark(tmp_path / "out/runs").sort_values("sequence").iloc[-1]
 
     return once
@@ -82,7 +83,7 @@ def test_appends_need_no_feed_and_compaction_counts_nothing_twice(
 
     # A run that died after one table is undone by the next, though nothing is new.
     write_deltalake(tmp_path / "out/joint", batch(0), mode="overwrite", schema_mode="overwrite")
-    assert run(*options).run_id == second.run_id
+    assert run(*options, mending="joint").run_id == second.run_id
     assert without_spark(tmp_path / "out/joint").observed.sum() == 239
 
 
@@ -184,7 +185,7 @@ def test_a_restored_table_of_counts_loses_none(spark, source, run, tmp_path):
         run()
     DeltaTable(str(tmp_path / "out/counts")).restore(0)
     write_deltalake(source, batch(1, 13), mode="append")
-    latest = run()
+    latest = run(mending="counts")
     assert (latest.incremental, latest.events) == (True, 74)
 
 
