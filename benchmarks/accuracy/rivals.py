@@ -137,17 +137,20 @@ def compare(title, makers, rivals, seeds):
             ]
             yield [
                 name,
-                *("no result" if np.isnan(e) else f"{e:.3f} ({s:.1f} s)" for e, s in means),
+                *("no result" if np.isnan(e) else f"{e:.3f}" for e, _ in means),
             ]
 
     table(title, ["case", *rivals], rows())
 
 
-def run(seeds):
+def joints(seeds):
     ours = {method: partial(our_joint, method=method) for method in METHODS}
     others = {"Kneser-Ney": kneser_ney_joint, "authors": authors_joint, "NMF": nmf}
     compare("Joint", TABLES, ours | others, seeds)
     table("Log loss", ["case", "auto", "Kneser-Ney", "gain"], gains(seeds))
+
+
+def densities(seeds):
     ours = {method: partial(our_density, method=method) for method in METHODS}
     sized = {
         f"{name}, 1e{power}": partial(lambda rng, m, n: m(rng, n), m=make, n=10**power)

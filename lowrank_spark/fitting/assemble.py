@@ -15,6 +15,7 @@ from lowrank_spark.fitting.marginals import Marginals
 from lowrank_spark.lake.rows import Rows
 from lowrank_spark.sources.source import Source
 from lowrank_spark.stages.events import input_types, time_zone
+from lowrank_spark.stages.labels import with_labels
 from lowrank_spark.stages.periods import Periods
 from lowrank_spark.stages.spec import Spec
 from lowrank_spark.stages.stability import filter_settings
@@ -39,7 +40,10 @@ def assemble(
         run = _as_forecast(run, groups, periods)
 
     # The tables that people read get the labels and the group columns.
-    tables = {name: marginals.labelled(rows, spec) for name, rows in fitted.listed.items()}
+    tables = {
+        name: with_labels(rows, marginals.labels, spec.label_axes)
+        for name, rows in fitted.listed.items()
+    }
     tables["groups"] = _groups_table(totals, groups)
     if spec.group_by:
         tables = {name: _with_keys(rows, totals) for name, rows in tables.items()}

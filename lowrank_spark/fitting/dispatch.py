@@ -1,10 +1,13 @@
 """Decide from their sizes which fits run on the driver and which on the executors."""
 
 import logging
-from collections.abc import Sequence
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 from pyspark.sql import SparkSession
+from threadpoolctl import threadpool_limits
 
 from lowrank_spark.fitting.kind import FitGroup, GroupCounts, GroupResult
 from lowrank_spark.maths.arrays import run_here
@@ -26,11 +29,24 @@ def fit_groups(
     if small:
         log.info("Fitting %s groups on the executors", f"{len(small):,}")
     results = {result.row.group_id: result for result in executors(partial(fit, run_here), small)}
-    for counts in groups:
-        if counts.group not in results:
-            size = counts.split.size
-            away = place == "executors" or (place == "auto" and size >= _LARGE_GROUP)
-            where = ", with any blocks on the executors" if away else " on the driver"
-            log.info("Denoising %s cells%s", f"{size:,}", where)
-            results[counts.group] = fit(executors if away else run_here, counts)
+
+    def fit_here(counts: GroupCounts) -> GroupResult:
+        size = counts.split.size
+        away = place == "executors" or (place == "auto" and size >= _LARGE_GROUP)
+        where = ", with any blocks on the executors" if away else " on the driver"
+        log.info("Denoising %s cells%s", f"{size:,}", where)
+        return fit(executors if away else run_here, counts)
+
+    rest = [counts for counts in groups if counts.group not in results]
+    results |= {result.row.group_id: result for result in _side_by_side(fit_here, rest)}
     return [results[counts.group] for counts in groups]
+
+
+def _side_by_side(
+    fit: Callable[[GroupCounts], GroupResult], groups: Sequence[GroupCounts]
+) -> list[GroupResult]:
+    """Two fits at once gain more than two threads in one fit do."""
+    if len(groups) < 2:
+        return [*map(fit, groups)]
+    with threadpool_limits(1), ThreadPoolExecutor(min(os.cpu_count() or 1, MANY_TASKS)) as pool:
+        return list(pool.map(fit, groups))

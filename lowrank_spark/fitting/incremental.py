@@ -9,25 +9,24 @@ from dataclasses import replace
 import pyarrow.compute as pc
 from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
-from pyspark.sql import DataFrame, Row
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import DoubleType, FloatType
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.fitting.pipeline import cut_periods, fit_anew, fit_counts
+from lowrank_spark.fitting.stored_cells import stored_cells
 from lowrank_spark.lake.faults import first_line
 from lowrank_spark.lake.rows import Rows
-from lowrank_spark.maths.split import PARTS
+from lowrank_spark.lake.table import Detail
 from lowrank_spark.sources.changes import RecountNeeded, changes
 from lowrank_spark.sources.source import Source
 from lowrank_spark.stages.columns import find
 from lowrank_spark.stages.counting import Counting
 from lowrank_spark.stages.events import in_window, input_types, rows_since, time_zone
 from lowrank_spark.stages.grids import Grids
-from lowrank_spark.stages.labels import with_labels
 from lowrank_spark.stages.periods import Periods
 from lowrank_spark.stages.spec import DRIVER_CELLS, Spec
-from lowrank_spark.stages.split import IMPORTANCE, UNIT_PARTS
 from lowrank_spark.stages.stability import filter_settings, unstable_part
 from lowrank_spark.stages.sums import gathered, summed
 from lowrank_spark.storage.estimate import Estimate
@@ -53,7 +52,7 @@ def update(source: Source, spec: Spec, output: Output) -> Estimate:
     return estimate.with_run(replace(estimate.run, recount_reason=reason, source_id=source_id))
 
 
-def _follow(source: Source, spec: Spec, output: Output, detail: Row | None) -> Estimate:
+def _follow(source: Source, spec: Spec, output: Output, detail: Detail | None) -> Estimate:
     if source.delta is None or source.version is None or detail is None:
         raise RecountNeeded("the input is not a Delta table")
     try:
@@ -121,7 +120,7 @@ def _refit(
 
         # First bring the old window up to date, then move it along the table as it is now.
         frame, old = source.frame, replace(spec, window=last.spec.window)
-        plus = [gathered(_stored_counts(last, carried), spec, cached)]
+        plus = [stored_cells(last, carried)]
         plus += [count(rows, old) for rows in added]
         minus = [count(rows, old) for rows in removed]
         if old.window and spec.window and old.window != spec.window:
@@ -154,30 +153,6 @@ def _carried_starts(last: Estimate, periods: Periods | None) -> tuple[_Starts, _
     newest = math.inf if last.run.newest_time is None else last.run.newest_time
     carried = {name: start for name, start in starts.items() if start in stored or start > newest}
     return carried, {name: start for name, start in starts.items() if name not in carried}
-
-
-def _stored_counts(last: Estimate, starts: _Starts) -> DataFrame:
-    """The stored counts, as `count_cells` would give them for these starts."""
-    stored = last.run.period_starts or []
-    spec = last.spec
-    counts = with_labels(last.tables["counts"], last.tables["marginals"], spec.label_axes)
-    counts = counts.withColumnsRenamed({f"{axis}_index": axis for axis in spec.grid_axes})
-    units = UNIT_PARTS if spec.unit is not None else ()
-    importance = IMPORTANCE if spec.importance is not None else ()
-    keys, groups = spec.group_keys, last.keyed("groups")
-    cells = counts.join(F.broadcast(groups.select("group_id", *keys)), "group_id", "inner").select(
-        *keys,
-        "x",
-        "y",
-        sum(map(F.col, PARTS), F.lit(0)).alias("events"),
-        *(F.col("by_unit")[part].alias(name) for part, name in enumerate(units)),
-        *(F.col("importance")[power].alias(name) for power, name in enumerate(importance)),
-        *(
-            (F.col("since")[stored.index(start)] if start in stored else F.lit(0)).alias(name)
-            for name, start in starts.items()
-        ),
-    )
-    return cells.unionByName(groups.select(*keys, "dropped"), allowMissingColumns=True)
 
 
 def _stored_grids(last: Estimate) -> Grids:

@@ -6,11 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql import DataFrame
 
 from lowrank_spark.errors import LowRankError
 from lowrank_spark.fitting.kind import GroupCounts, GroupResult
-from lowrank_spark.lake.rows import Rows, send
 from lowrank_spark.maths.arrays import Integers
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.ruler import OFF_GRID
@@ -19,7 +17,6 @@ from lowrank_spark.maths.split import SplitCounts, dyadic_bins
 from lowrank_spark.sources.changes import RecountNeeded
 from lowrank_spark.stages.collect import Columns, by_group, parts_of, periods_of
 from lowrank_spark.stages.grids import Grids, GroupAxes, ids_by_key
-from lowrank_spark.stages.labels import with_labels
 from lowrank_spark.stages.spec import Spec
 from lowrank_spark.stages.tally import Tally
 from lowrank_spark.storage import format
@@ -77,18 +74,6 @@ class Marginals:
                 weighed = weigh(split, cells["importance"], spec.label_axes, spec.options)
             groups.append(GroupCounts(group, split, weighed, grids))
         return groups
-
-    def labelled(self, rows: Rows, spec: Spec) -> Rows:
-        """Add the labels to rows that have their indices."""
-        if isinstance(rows, DataFrame):
-            return with_labels(rows, send(rows.sparkSession, self.labels), spec.label_axes)
-        for axis in spec.label_axes:
-            own = self.labels.filter(pc.field("axis") == axis)
-            first = np.searchsorted(own["group_id"].to_numpy(), rows["group_id"].to_numpy())
-            rows = rows.append_column(
-                axis, own[axis].take(first + rows[f"{axis}_index"].to_numpy())
-            )
-        return rows
 
     def table(self, results: Sequence[GroupResult]) -> pa.Table:
         """The `marginals` table, with what the fits say about each label."""

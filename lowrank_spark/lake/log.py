@@ -40,6 +40,11 @@ def last_version(store: Store, path: str) -> int | None:
     return max((int(n[:20]) for n in names if re.fullmatch(r"\d{20}\.json", n)), default=None)
 
 
+def last_metadata(store: Store, path: str) -> str:
+    """The `metaData` action in force, as Delta finds it."""
+    return str(_opened(store, path)._2().metadata().json())
+
+
 def can_hold(schema: StructType) -> bool:
     """Of the types that we store, only this one needs a feature of the table."""
     return '"timestamp_ntz"' not in schema.json()
@@ -183,11 +188,14 @@ class Log:
 
     def _checkpoint(self) -> None:
         """Delta's own, which also cleans up the log."""
-        session = self.store.spark._jsparkSession
-        opened = self.store.java("org.apache.spark.sql.delta.DeltaLog").forTableWithSnapshot(
-            session, self.path
-        )
+        opened = _opened(self.store, self.path)
         opened._1().checkpoint(opened._2(), self.store.java("scala.Option").empty())
+
+
+def _opened(store: Store, path: str) -> Any:
+    """Delta's own log and its last snapshot, as a Scala pair."""
+    logs = store.java("org.apache.spark.sql.delta.DeltaLog")
+    return logs.forTableWithSnapshot(store.spark._jsparkSession, path)
 
 
 def _write_parquet(pieces: Sequence[pa.Table], file: object) -> None:

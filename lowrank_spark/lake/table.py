@@ -1,8 +1,9 @@
 """One Delta table, at a path or in a catalog."""
 
+import json
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -14,7 +15,7 @@ from pyspark.sql import DataFrame, DataFrameReader, DataFrameWriter, Row, SparkS
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.faults import blaming, condition, first_line
-from lowrank_spark.lake.log import last_version
+from lowrank_spark.lake.log import last_metadata, last_version
 from lowrank_spark.lake.settings import (
     STRICT_READS,
     passes_over_files,
@@ -65,6 +66,15 @@ Place = str | os.PathLike[str] | Catalog
 def sql_name(name: Catalog) -> str:
     parts = _NAME_PART.findall(name.name)
     return ".".join(quoted(inside.replace("``", "`") or bare) for inside, bare in parts)
+
+
+@dataclass(frozen=True)
+class Detail:
+    id: str
+    location: str
+    """An absolute path."""
+    partition_columns: Sequence[str]
+    properties: Mapping[str, str]
 
 
 @dataclass(frozen=True)
@@ -159,13 +169,15 @@ class Table:
             return self.spark.catalog.tableExists(sql_name(self.place))
         return self.version() is not None or bool(self.files())
 
-    def detail(self) -> Row:
-        """The table's `id`, absolute `location`, `partitionColumns` and `properties`."""
-        return (
-            self._describe("DETAIL")
-            .select("id", "location", "partitionColumns", "properties")
-            .collect()[0]
-        )
+    def detail(self) -> Detail:
+        if self.store and self.store.has_log_store:  # DESCRIBE would first work out all its files
+            metadata = json.loads(last_metadata(self.store, str(self.place)))["metaData"]
+            location = self.store.absolute(str(self.place))
+            return Detail(
+                metadata["id"], location, metadata["partitionColumns"], metadata["configuration"]
+            )
+        columns = "id", "location", "partitionColumns", "properties"
+        return Detail(*self._describe("DETAIL").select(*columns).collect()[0])
 
     def files(self) -> list[str]:
         """The URIs of the visible files at or below this path."""

@@ -13,7 +13,7 @@ from pyspark.sql import types as T
 from lowrank_spark.errors import LowRankError
 from lowrank_spark.lake.settings import STRICT_READS
 from lowrank_spark.lake.sql_text import quoted
-from lowrank_spark.lake.table import Table, reader
+from lowrank_spark.lake.table import Detail, Table, reader
 
 _FILE = """STRUCT<path: STRING, dataChange: BOOLEAN, partitionValues: MAP<STRING, STRING>,
     deletionVector: STRUCT<cardinality: BIGINT>>"""
@@ -30,7 +30,7 @@ class RecountNeeded(LowRankError):
 
 
 def changes(
-    table: Table, detail: Row, schema: T.StructType, since: int, until: int
+    table: Table, detail: Detail, schema: T.StructType, since: int, until: int
 ) -> tuple[list[DataFrame], list[DataFrame]]:
     """The rows added and the rows removed by the commits after `since`, up to `until`.
 
@@ -105,13 +105,13 @@ def _actions(table: Table, location: str, versions: range) -> list[Row]:
 
 
 def _read_files(
-    table: Table, detail: Row, schema: T.StructType, files: Sequence[Row]
+    table: Table, detail: Detail, schema: T.StructType, files: Sequence[Row]
 ) -> list[DataFrame]:
     return [_as_rows(table, detail, schema, files)] if files else []
 
 
-def _as_rows(table: Table, detail: Row, schema: T.StructType, files: Sequence[Row]) -> DataFrame:
-    spark, partitions = table.spark, detail.partitionColumns
+def _as_rows(table: Table, detail: Detail, schema: T.StructType, files: Sequence[Row]) -> DataFrame:
+    spark, partitions = table.spark, detail.partition_columns
     paths = [
         unquote(f.path) if urlparse(f.path).scheme else f"{detail.location}/{unquote(f.path)}"
         for f in files

@@ -2,9 +2,13 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
+from lowrank_spark.lake.rows import Rows, as_frame
 from lowrank_spark.stages.spec import Spec
 
 
@@ -26,13 +30,25 @@ def index_cells(cells: DataFrame, spec: Spec, few: bool) -> DataFrame:
     return indexed
 
 
-def with_labels(cells: DataFrame, labels: DataFrame, axes: Sequence[str]) -> DataFrame:
+def with_labels(cells: Rows, labels: Rows, axes: Sequence[str]) -> Rows:
     """Add the labels of `axes` to rows that have their indices, from rows like `marginals`."""
+    if not isinstance(cells, DataFrame):
+        return _with_taken_labels(cells, labels, axes)
+    labels = as_frame(cells.sparkSession, labels)
     for axis in axes:
         own = labels.where(F.col("axis") == axis).select(
             "group_id", F.col("index").alias(f"{axis}_index"), axis
         )
         cells = cells.join(F.broadcast(own), ["group_id", f"{axis}_index"], "inner")
+    return cells
+
+
+def _with_taken_labels(cells: pa.Table, labels: pa.Table, axes: Sequence[str]) -> pa.Table:
+    for axis in axes:
+        own = labels.select(["group_id", "index", axis]).filter(pc.equal(labels["axis"], axis))
+        own = own.sort_by([("group_id", "ascending"), ("index", "ascending")])
+        first = np.searchsorted(own["group_id"].to_numpy(), cells["group_id"].to_numpy())
+        cells = cells.append_column(axis, own[axis].take(first + cells[f"{axis}_index"].to_numpy()))
     return cells
 
 
