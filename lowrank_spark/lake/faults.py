@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
-from py4j.protocol import Py4JJavaError
+from py4j.protocol import Py4JError, Py4JJavaError
 from pyspark.errors import AnalysisException, PySparkException
 
 from lowrank_spark.errors import InputError, LowRankError
 
 log = logging.getLogger("lowrank_spark")
 
-SPARK_ERRORS = (PySparkException, Py4JJavaError)
+SPARK_ERRORS = (PySparkException, Py4JError)
 
 # Faults that Spark finds in the data while it runs: SQLSTATE 22 is "data exception", P0001 is what
 # our own `raise_error` gives, and KD001 is a file that cannot be read.
@@ -54,6 +54,13 @@ def first_line(error: BaseException) -> str:
     text = str(error).strip()
     if isinstance(error, Py4JJavaError) and (causes := _JAVA_CAUSE.findall(text)):
         return str(causes[-1])
+    if isinstance(error, Py4JError) and not isinstance(error, Py4JJavaError):
+        trace = text.partition("Trace:")[2].strip()
+        return (
+            trace.splitlines()[0]
+            if trace
+            else f"Spark's JVM gave no answer, as when it runs out of memory ({text[:80]})"
+        )
     return (text.splitlines() or [type(error).__name__])[0]
 
 

@@ -148,7 +148,8 @@ class Table:
     def set_property(self, name: str, value: str) -> None:
         target = self._target
         if not isinstance(self.place, Catalog):
-            target = f"delta.{quoted(self.detail().location)}"
+            at_path = f"delta.{quoted(self.detail().location)}"
+            target = f"IDENTIFIER({literal(at_path)})"  # or Spark would expand `${...}` in the path
         self.spark.sql(
             f"ALTER TABLE {target} SET TBLPROPERTIES ({literal(name)} = {literal(value)})"
         )

@@ -6,7 +6,6 @@ from contextlib import ExitStack
 from functools import cached_property
 
 import pyarrow as pa
-from py4j.protocol import Py4JError
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
@@ -90,7 +89,7 @@ class Counting:
             return self._gathered(total) if isinstance(total, DataFrame) else total
         except Unsure as doubt:
             self._doubt = str(doubt)
-        except (*SPARK_ERRORS, Py4JError, OSError, pa.ArrowException) as error:
+        except (*SPARK_ERRORS, OSError, pa.ArrowException) as error:
             self._doubt = _cause(error)
         return None
 

@@ -3,6 +3,7 @@
 import datetime
 import tempfile
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -187,3 +188,13 @@ def test_what_is_not_certain_is_left_to_spark(spark, setting, tmp_path, many_tas
         model = fit_joint(source, x, "a", where=where)
         assert observed(model) == {(label, 1): 1}
         assert reason in model.run["counted_by"]
+
+
+def test_tasks_that_cannot_open_the_files_give_way(spark, tmp_path, many_tasks, monkeypatch):
+    """As on a cluster whose executors have the lake mounted elsewhere."""
+    pd.DataFrame({"a": [1, 1, 2]}).to_parquet(tmp_path / "0.parquet")
+    files = plan._files
+    monkeypatch.setattr(plan, "_files", lambda *a: [replace(f, path="/absent") for f in files(*a)])
+    model = fit_joint(tmp_path, "a", "a")
+    assert observed(model) == {(1, 1): 2, (2, 2): 1}
+    assert "could not read the files (FileNotFoundError" in model.summary()

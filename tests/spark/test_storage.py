@@ -242,7 +242,10 @@ def test_paths_are_text(spark, tmp_path):
     folder = tmp_path / "it's `a` [1] *{x} ${env:HOME} %20 é#"
     spark.range(3).write.format("delta").save(str(folder / "events"))
     fit_joint(folder / "events", "id", "id").save(folder / "output")
-    run = load(spark, folder / "output").run
+    model = load(spark, folder / "output")
+    for _ in range(2):
+        assert model.score(folder / "events", output=folder / "scores").count() == 3
+    run = model.run
     assert (run["events"], run["source_version"]) == (3, 0)
 
 
