@@ -40,12 +40,16 @@ def with_delta_jars(
     return configure_spark_with_delta_pip(builder, others or None)
 
 
-def remember_jars(spark: SparkSession, master: str, settings: Mapping[str, str]) -> None:
-    """Note what Ivy has resolved, which spares the next start a third of its time."""
-    resolved = spark.sparkContext.getConf().get("spark.jars") or ""
-    if not (_is_plain(master, settings) and resolved) or JARS_VARIABLE in os.environ:
+def remember_jars(spark: SparkSession) -> None:
+    """Note what Ivy has resolved for Delta alone. It spares a start a third of its time."""
+    settings = spark.sparkContext.getConf()
+    if not re.fullmatch(r"io\.delta:[^,]+", settings.get("spark.jars.packages") or ""):
         return
-    jars = [Path(unquote(urlparse(uri).path)) for uri in resolved.split(",")]
+    jars = [
+        Path(unquote(urlparse(uri).path)) for uri in (settings.get("spark.jars") or "").split(",")
+    ]
+    if not all(jar.parent.parent.name.startswith(".ivy2") for jar in jars):
+        return
     # On the class path, Ivy's builds of Spark's own libraries would come before Spark's.
     shipped = {_artifact(jar.name) for jar in Path(_find_spark_home(), "jars").glob("*.jar")}
     needed = [str(jar) for jar in jars if _artifact(jar.name.partition("_")[2]) not in shipped]

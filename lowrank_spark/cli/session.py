@@ -86,7 +86,7 @@ def start_session(
             ) from error
         said = next((line for line in text.splitlines() if re.search("Error|Exception", line)), "")
         raise InputError(f"Spark did not start: {said or text.strip()[-200:]}") from error
-    remember_jars(spark, master, settings)
+    remember_jars(spark)
     return spark
 
 

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
 
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, DataFrameReader, DataFrameWriter, Row, SparkSession
@@ -115,7 +114,7 @@ class Table:
         if passes_over_files(self.spark) and (listed := frame.inputFiles()):
             files = reader(self.spark).options(recursiveFileLookup=True, **STRICT_READS)
             with blaming(f"a file of {self.place} is missing"):
-                files.schema("unused int").parquet(*map(unquote, listed)).count()
+                files.schema("unused int").parquet(*listed).count()
         return frame
 
     def write(self, frame: DataFrame, mode: str, **options: Any) -> None:

@@ -87,13 +87,12 @@ def _header(name: str, head: Head, sought: set[str], options: FileOptions) -> He
     body = [row for row in body if outline(row, delimiter) != line]
     if _starts_with_units(body):
         others, body = [*others, body[0]], body[1:]
-    later = [cell for row in (heading, *body[:1]) for cell in row[1:] if cell]
     return Header(
         delimiter,
         _distinct(name, ["", *heading] if _has_row_names(heading, body) else heading, sought),
         line,
         tuple(outline(row, delimiter) for row in others),
-        padded=bool(later) and all(cell.startswith(" ") for cell in later),
+        padded=_is_padded(heading, body),
         is_also_data=_are_values(heading, body),
         body=body,
     )
@@ -136,6 +135,13 @@ def _are_values(heading: Sequence[str], body: _Rows) -> bool:
     """A row that has all the names may be another header, and so says least."""
     names, rows = set(map(plain, heading)), [set(map(plain, row)) for row in body]
     return names <= set[str]().union(*([row for row in rows if not names <= row] or rows))
+
+
+def _is_padded(heading: Sequence[str], body: Sequence[Sequence[str]]) -> bool:
+    """Whether a space follows each delimiter. Before a quoted value it no longer shows."""
+    names, values = ([c for row in rows for c in row[1:] if c] for rows in ([heading], body))
+    is_spaced = bool(names) and all(name.startswith(" ") for name in names)
+    return is_spaced and (not values or any(value.startswith(" ") for value in values))
 
 
 def _has_row_names(heading: Sequence[str], body: _Rows) -> bool:

@@ -40,7 +40,7 @@ def run(command, source, tmp_path):
             "--incremental",
             *options,
         )
-        assert (status, len(errors)) == (0, bool(mending))
+        assert (status, len(errors)) == (0, bool(mending)), errors
         assert all(f"the tables {mending} differ" in line for line in errors)
         return without_spark(tmp_path / "out/runs").sort_values("sequence").iloc[-1]
 

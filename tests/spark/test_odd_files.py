@@ -65,6 +65,7 @@ def test_stray_quotes_are_text_however_far_apart(spark, tmp_path, setting, caplo
             {},
             [("a", "01067"), ("b", "a/b"), ("c", None)],
         ),
+        ({"spaced.csv": 'u, v\na, "b, c"\nd, e\n'}, {}, [("a", "b, c"), ("d", "e")]),
         ({"v=7/0.json": '{"u": "a"}\n{"U": "b"}\n'}, {}, [("a", 7), ("b", 7)]),
     ],
     ids=lambda value: min(value) if isinstance(value, dict) and value else "",
