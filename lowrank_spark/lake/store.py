@@ -1,5 +1,6 @@
 """Single files in the lake, reached through the session's own Hadoop file systems."""
 
+import os
 import re
 import tempfile
 from collections.abc import Callable, Sequence
@@ -50,6 +51,9 @@ class Store:
     def names(self, folder: str) -> list[str]:
         """What lies directly in a folder, unless its name has a semicolon."""
         system, file = self._open(folder)
+        if system.getUri().getScheme() == "file":  # Hadoop would run `ls` for each file's owner
+            local = Path(system.makeQualified(file).toUri().getPath())
+            return os.listdir(local) if local.is_dir() else []
         try:
             listed = system.listStatus(file)
         except Py4JJavaError as error:

@@ -6,11 +6,16 @@ import json
 import sys
 import uuid
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from unittest import mock
+
+import boto3
 
 from lowrank_spark import Model, fit_joint, load
 from lowrank_spark.cli.main import main
 from lowrank_spark.cli.session import start_session
+from lowrank_spark.lake import log
 
 EVENTS, OUTPUT = "s3a://lake/events", "s3a://lake/out"
 
@@ -33,6 +38,24 @@ def requests(spark, work):
     return Path("moto.log").read_text().count("HTTP/1.1") - before
 
 
+def save_again(model, output, times):
+    estimate = model._estimate
+    for _ in range(times):
+        Model(estimate.with_run(replace(estimate.run, run_id=str(uuid.uuid4())))).save(output)
+
+
+def long_lived(spark, model, runs):
+    """An output of so many runs. It is made on disk and without checkpoints, to save an hour."""
+    with mock.patch.object(log, "_CHECKPOINT_INTERVAL", 10**6):
+        save_again(model, "old", runs)
+    endpoint = spark.conf.get("spark.hadoop.fs.s3a.endpoint")
+    keys = {"aws_access_key_id": "test", "aws_secret_access_key": "test"}
+    client = boto3.client("s3", "us-east-1", endpoint_url=endpoint, **keys)
+    for file in Path("old").rglob("[!.]*.*"):
+        client.put_object(Bucket="lake", Key=str(file), Body=file.read_bytes())
+    return "s3a://lake/old"
+
+
 def life(spark, runs):
     def append(rows):
         events = spark.range(0, rows, 1, 1).selectExpr("id % 7 AS a", "id % 5 AS b")
@@ -42,8 +65,8 @@ def life(spark, runs):
         counts = spark.read.format("delta").load(EVENTS).groupBy("a", "b").count()
         counts.write.format("delta").mode("overwrite").save("s3a://lake/bare")
 
-    def loading():
-        load(spark, OUTPUT).cells().collect()
+    def loading(output=OUTPUT):
+        load(spark, output).cells().collect()
 
     append(1000)
     first = fit_joint(EVENTS, "a", "b", output=OUTPUT, incremental=True)
@@ -52,13 +75,10 @@ def life(spark, runs):
     found["bare count"] = requests(spark, bare_count)
     found["repeated job"] = requests(spark, lambda: joint(EVENTS))
 
-    def more_runs():
-        for _ in range(int(runs) - 2):
-            estimate = first._estimate
-            Model(estimate.with_run(replace(estimate.run, run_id=str(uuid.uuid4())))).save(OUTPUT)
-
-    found["mean save"] = requests(spark, more_runs) / (int(runs) - 2)
-    found["load after many"] = requests(spark, loading)
+    found["mean save"] = requests(spark, lambda: save_again(first, OUTPUT, 10)) / 10
+    found["load after many"] = requests(
+        spark, partial(loading, long_lived(spark, first, int(runs)))
+    )
     append(100)
     last = fit_joint(EVENTS, "a", "b", output=OUTPUT, incremental=True)
     found["events"] = [first.run["events"], last.run["incremental"] and last.run["events"]]

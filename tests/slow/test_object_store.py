@@ -1,7 +1,6 @@
 """S3, as moto serves it on loopback. Nothing here asks any other host for data or credentials."""
 
 import json
-import os
 import subprocess
 import sys
 import urllib.request
@@ -52,8 +51,8 @@ def run(folder, settings, program, *arguments):
 
 
 def test_jobs_work_and_their_requests_do_not_grow(tmp_path, s3):
-    found = run(tmp_path, s3 | CONNECTOR, "life", os.environ.get("LOWRANK_RUNS", "12"))
-    print(found)  # the figures of the benchmarks; set LOWRANK_RUNS for a longer life
+    found = run(tmp_path, s3 | CONNECTOR, "life", "500")
+    print(found)  # the figures of the benchmarks
     assert found["events"] == [1000, 1100]
     assert found["report"].startswith("<!")
     assert not list(tmp_path.glob("s3a*"))
