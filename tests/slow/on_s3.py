@@ -47,13 +47,13 @@ def save_again(model, output, times):
 def long_lived(spark, model, runs):
     """An output of so many runs. It is made on disk and without checkpoints, to save an hour."""
     with mock.patch.object(log, "_CHECKPOINT_INTERVAL", 10**6):
-        save_again(model, "old", runs)
+        save_again(model, folder := f"after_{runs}", runs)
     endpoint = spark.conf.get("spark.hadoop.fs.s3a.endpoint")
     keys = {"aws_access_key_id": "test", "aws_secret_access_key": "test"}
     client = boto3.client("s3", "us-east-1", endpoint_url=endpoint, **keys)
-    for file in Path("old").rglob("[!.]*.*"):
+    for file in Path(folder).rglob("[!.]*.*"):
         client.put_object(Bucket="lake", Key=str(file), Body=file.read_bytes())
-    return "s3a://lake/old"
+    return f"s3a://lake/{folder}"
 
 
 def life(spark, runs):
@@ -65,12 +65,13 @@ def life(spark, runs):
         counts = spark.read.format("delta").load(EVENTS).groupBy("a", "b").count()
         counts.write.format("delta").mode("overwrite").save("s3a://lake/bare")
 
-    def loading(output=OUTPUT):
+    def loading(output):
         load(spark, output).cells().collect()
 
     append(1000)
     first = fit_joint(EVENTS, "a", "b", output=OUTPUT, incremental=True)
-    found = {"load after one": requests(spark, loading)}
+    # The connector caches what this process has read, so each load is of an output new to it.
+    found = {"load after one": requests(spark, partial(loading, long_lived(spark, first, 1)))}
     bare_count()
     found["bare count"] = requests(spark, bare_count)
     found["repeated job"] = requests(spark, lambda: joint(EVENTS))

@@ -58,8 +58,7 @@ def test_jobs_work_and_their_requests_do_not_grow(tmp_path, s3):
     assert found["events"] == [1000, 1100]
     assert found["report"].startswith("<!")
     assert not list(tmp_path.glob("s3a*"))
-    # A listing has 1,000 files a page, and a run adds two to each of the logs for its 7 commits.
-    assert found["load after many"] <= found["load after one"] + 14 * RUNS // 1000
+    assert found["load after many"] <= found["load after one"]
     assert found["repeated job"] <= 2.5 * found["bare count"]
 
     faults = found["faults"]
