@@ -6,9 +6,8 @@ from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 
+import pyarrow as pa
 import pyarrow.compute as pc
-from py4j.protocol import Py4JJavaError
-from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import DoubleType, FloatType
@@ -16,7 +15,7 @@ from pyspark.sql.types import DoubleType, FloatType
 from lowrank_spark.errors import InputError
 from lowrank_spark.fitting.pipeline import cut_periods, fit_anew, fit_counts
 from lowrank_spark.fitting.stored_cells import stored_cells
-from lowrank_spark.lake.faults import first_line
+from lowrank_spark.lake.faults import SPARK_ERRORS, first_line
 from lowrank_spark.lake.rows import Rows
 from lowrank_spark.lake.table import Detail
 from lowrank_spark.sources.changes import RecountNeeded, changes
@@ -44,7 +43,7 @@ def update(source: Source, spec: Spec, output: Output) -> Estimate:
         return _follow(source, spec, output, detail)
     except RecountNeeded as error:
         reason = str(error)
-    except (InputError, PySparkException, Py4JJavaError) as error:
+    except (InputError, OSError, pa.ArrowException, *SPARK_ERRORS) as error:
         # A vacuumed feed, or a bad row that was deleted again. A real fault recurs in the recount.
         reason = f"the changes could not be counted ({first_line(error)})"
     log.info("Counting everything, since %s", reason)
@@ -120,7 +119,7 @@ def _refit(
 
         # First bring the old window up to date, then move it along the table as it is now.
         frame, old = source.frame, replace(spec, window=last.spec.window)
-        plus = [stored_cells(last, carried)]
+        plus = [stored_cells(last, carried, cached)]
         plus += [count(rows, old) for rows in added]
         minus = [count(rows, old) for rows in removed]
         if old.window and spec.window and old.window != spec.window:

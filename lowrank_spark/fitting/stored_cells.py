@@ -1,6 +1,7 @@
 """A run's `counts` table, as `count_cells` would give it: what an incremental run adds to."""
 
 from collections.abc import Mapping
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -9,25 +10,35 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from lowrank_spark.lake.rows import Rows
+from lowrank_spark.lake.rows import Rows, as_frame, send
 from lowrank_spark.maths.split import PARTS
 from lowrank_spark.stages.labels import with_labels
 from lowrank_spark.stages.split import IMPORTANCE, UNIT_PARTS
+from lowrank_spark.stages.sums import gathered
 from lowrank_spark.storage.estimate import Estimate
+from lowrank_spark.storage.kept import Kept
 
-_MOST_COLLECTED = 2_000_000  # listed cells; a joint or a density has no more non-zero ones
+_NEEDED = "counts", "marginals", "groups"
 
 
-def stored_cells(last: Estimate, starts: Mapping[str, float]) -> Rows:
+def stored_cells(last: Estimate, starts: Mapping[str, float], cached: ExitStack) -> Rows:
     """Each of `starts` is one of the stored run's, or later than its events."""
-    spec, keys = last.spec, last.spec.group_keys
-    counts = last.tables["counts"]
-    labels = last.tables["marginals"].select("group_id", "axis", "index", *spec.label_axes)
-    groups = last.keyed("groups").select("group_id", *keys, "dropped")
-    if last.run.listed_cells > _MOST_COLLECTED or spec.kind == "mixed":
-        return _in_spark(with_labels(counts, labels, spec.label_axes), groups, last, starts)
-    labelled = with_labels(counts.toArrow(), labels.toArrow(), spec.label_axes)
-    return _in_arrow(labelled, groups.toArrow(), last, starts)
+    spec, axes = last.spec, last.spec.label_axes
+    here = Kept.of(last.home).read_here(last.run, _NEEDED) if last.home else None
+    tables: Mapping[str, Rows] = here or last.tables
+    counts, marginals = tables["counts"], tables["marginals"]
+    labels = marginals.select(["group_id", "axis", "index", *axes])
+    names = ["group_id", *spec.group_keys, "dropped"]
+    if here:
+        groups = here["groups"].select(["group_id", *last.run.group_columns, "dropped"])
+        groups = groups.rename_columns(names)
+    else:
+        counts, labels = (gathered(rows, spec, cached) for rows in (counts, labels))
+        groups = last.keyed("groups").select(names).toArrow()
+    if isinstance(counts, DataFrame) or isinstance(labels, DataFrame):
+        labelled = with_labels(as_frame(last.spark, counts), labels, axes)
+        return _in_spark(labelled, send(last.spark, groups), last, starts)
+    return _in_arrow(with_labels(counts, labels, axes), groups, last, starts)
 
 
 def _in_arrow(

@@ -45,6 +45,12 @@ def last_metadata(store: Store, path: str) -> str:
     return str(_opened(store, path)._2().metadata().json())
 
 
+def file_location(table: str, file: File) -> str:
+    """A shallow clone names its files in full."""
+    path = unquote(file["path"])
+    return path if urlparse(file["path"]).scheme else f"{table}/{path}"
+
+
 def can_hold(schema: StructType) -> bool:
     """Of the types that we store, only this one needs a feature of the table."""
     return '"timestamp_ntz"' not in schema.json()
@@ -91,9 +97,7 @@ class Log:
         return list(self.state["metadata"]["partitionColumns"]) if self.version >= 0 else []
 
     def location(self, file: File) -> str:
-        """A shallow clone names its files in full."""
-        path = unquote(file["path"])
-        return path if urlparse(file["path"]).scheme else f"{self.path}/{path}"
+        return file_location(self.path, file)
 
     def rows(self, known: pa.Schema) -> pa.Table:
         """All of a small table without partitions. Writers differ in the types that are `known`."""

@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from pathlib import Path
 from typing import TypeVar
 
 import pyarrow as pa
@@ -21,9 +22,8 @@ from lowrank_spark.errors import LowRankError
 from lowrank_spark.lake.faults import SPARK_ERRORS, first_line
 from lowrank_spark.lake.log import Conflict, File, Log, can_hold
 from lowrank_spark.lake.rows import Rows, as_frame, schema_of, send
-from lowrank_spark.lake.settings import STRICT_READS
 from lowrank_spark.lake.sql_text import literal
-from lowrank_spark.lake.table import Table, reader
+from lowrank_spark.lake.table import Table, local_path, read_parquet
 
 Partition = Mapping[str, str]
 """A value for each partition column. They are text that needs no escaping in a path."""
@@ -57,7 +57,7 @@ class Snapshot:
 
     @cached_property
     def frame(self) -> DataFrame:
-        return self.table.read() if self.version is None else self.table.read_whole(self.version)
+        return self.table.read_whole(self.version or 0)
 
     @property
     def schema(self) -> StructType:
@@ -82,8 +82,15 @@ class Snapshot:
         if (log := self._log) is None:
             return self.frame.where(_within([partition])).drop(*partition)
         stored = StructType([field for field in log.schema if field.name not in partition])
-        files = reader(self.table.spark).options(recursiveFileLookup=True, **STRICT_READS)
-        return files.schema(stored).parquet(*map(log.location, _files_in(log, [partition])))
+        files = map(log.location, _files_in(log, [partition]))
+        return read_parquet(self.table.spark, stored, files)
+
+    def own_file(self, partition: Partition, mark: str) -> Path | None:
+        """The partition's one file, if it was written from a driver and this process can see it."""
+        if (log := self._log) is None or len(files := _files_in(log, [partition])) != 1:
+            return None
+        path = local_path(self.table.spark, log.store.absolute(log.location(files[0])))
+        return path if path and path.name.startswith(_stem(mark)) else None
 
     def is_as_left_by(self, mark: str) -> bool:
         """Whether nothing has touched the rows since `overwrite` was given this mark."""

@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -11,6 +11,7 @@ from typing import Any
 
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, DataFrameReader, DataFrameWriter, Row, SparkSession
+from pyspark.sql.types import StructType
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.faults import blaming, condition, first_line
@@ -112,9 +113,8 @@ class Table:
         """One version, of which no file will be passed over unnoticed."""
         frame = self.read(versionAsOf=version)
         if passes_over_files(self.spark) and (listed := frame.inputFiles()):
-            files = reader(self.spark).options(recursiveFileLookup=True, **STRICT_READS)
             with blaming(f"a file of {self.place} is missing"):
-                files.schema("unused int").parquet(*listed).count()
+                read_parquet(self.spark, "unused int", listed).count()
         return frame
 
     def write(self, frame: DataFrame, mode: str, **options: Any) -> None:
@@ -222,6 +222,12 @@ def local_path(spark: SparkSession, uri: str) -> Path | None:
 def reader(spark: SparkSession, *, glob: bool = False) -> DataFrameReader:
     """A reader that takes paths as they are. Escaping would not do: globs fail on a colon."""
     return spark.read.option("__globPaths__", glob)
+
+
+def read_parquet(spark: SparkSession, schema: StructType | str, files: Iterable[str]) -> DataFrame:
+    """Every one of these files, with no columns from their folders' names."""
+    strict = reader(spark).options(recursiveFileLookup=True, **STRICT_READS)
+    return strict.schema(schema).parquet(*files)
 
 
 def has_delta(spark: SparkSession) -> bool:

@@ -6,9 +6,8 @@ from pyspark.sql import types as T
 
 from lowrank_spark.queries.working_rows import WorkingRows
 from lowrank_spark.sources.pieces import as_text
-from lowrank_spark.stages.columns import TIMES, Found
+from lowrank_spark.stages.columns import DATED, Found
 
-_DATED = (T.DateType, *TIMES)
 _COUNTABLE = (T.NumericType, T.BooleanType)
 _RESPELT = r"(?i)^(-?\d+(\.0*)?|true|false)$"
 
@@ -44,7 +43,7 @@ def _cast(found: Found, fitted: T.DataType) -> Column:
     if given == fitted or isinstance(fitted, T.NullType):
         return label
     if isinstance(given, T.StringType | T.NullType):
-        if found.note and found.note.dates and isinstance(fitted, _DATED):
+        if found.note and found.note.dates and isinstance(fitted, DATED):
             return _exactly(
                 found.note.with_times.read(found.name, label), T.TimestampType(), fitted
             )
@@ -53,9 +52,7 @@ def _cast(found: Found, fitted: T.DataType) -> Column:
         return _from_text(label.cast("string"), fitted)  # 0.1 is 0.1 in either width
     if isinstance(given, T.NumericType) and isinstance(fitted, T.NumericType):
         return label
-    if any(
-        isinstance(given, kinds) and isinstance(fitted, kinds) for kinds in (_DATED, _COUNTABLE)
-    ):
+    if any(isinstance(given, kinds) and isinstance(fitted, kinds) for kinds in (DATED, _COUNTABLE)):
         return _exactly(label, given, fitted)
     raise found.unfit(f"the model was fitted on {fitted.simpleString()}")
 

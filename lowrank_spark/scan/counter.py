@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +15,7 @@ from lowrank_spark.scan.reading import Unsure
 _MOST_DENSE = 2**25  # cells of an array that has a place for every key
 _MOST_WAITING = 2**23  # rows that wait to be sorted, where there is no such array
 _MOST_LABELS = 2**20
-_MOST_SPAN = 2**21
+_MOST_SPAN = 2**22
 _ROOM = 1.125  # for labels that are yet to come
 
 
@@ -34,24 +35,23 @@ class Coder:
         self._low, self._by_offset = 0, np.zeros(0, dtype=np.intp)
 
     def code(self, values: pa.Array) -> Indices:
-        if not pa.types.is_integer(values.type) or values.null_count:
+        is_whole = pa.types.is_integer(values.type) or pa.types.is_date32(values.type)
+        if not is_whole or values.null_count:
             return self._hashed(values)
         # Whole numbers that lie close together are looked up in an array, at a third of the cost.
-        numbers = values.to_numpy().astype(np.int64, copy=False)
-        if self._low <= int(numbers.min()) and int(numbers.max()) < self._low + len(
-            self._by_offset
-        ):
-            codes = self._by_offset.take(numbers - self._low)
-            if len(new := np.flatnonzero(codes == 0)):
-                codes[new] = self._hashed(values.take(new)).codes
-                self._index()
-            return Indices(codes, len(self.labels))
-        coded = self._hashed(values)
-        self._index()
-        return coded
+        numbers, stop = _as_numbers(values), self._low + len(self._by_offset)
+        if not self._low <= int(numbers.min()) <= int(numbers.max()) < stop:
+            coded = self._hashed(values)
+            self._index()
+            return coded
+        offsets = numbers - self._low
+        codes = self._by_offset.take(offsets)
+        if len(new := np.flatnonzero(codes == 0)):
+            codes[new] = self._by_offset[offsets[new]] = self._hashed(values.take(new)).codes
+        return Indices(codes, len(self.labels))
 
     def _index(self) -> None:
-        known = self.labels[1:].to_numpy().astype(np.int64)
+        known = _as_numbers(self.labels[1:])
         low, high = int(known.min()), int(known.max())
         if high - low < _MOST_SPAN and -(2**62) < low <= high < 2**62:
             margin = (high - low) // 2
@@ -72,13 +72,21 @@ class Coder:
         return Indices(codes, len(self.labels))
 
 
+def _as_numbers(values: pa.Array) -> Integers:
+    whole = values.view(pa.int32()) if pa.types.is_date32(values.type) else values
+    return np.asarray(whole.to_numpy(), dtype=np.int64)
+
+
 class Counter:
     """Counts rows by some keys, and finds the extremes of some values.
 
     Its tables have the keys, `rows`, and for each value a `_least` and a `_greatest`.
+    If the last key is `across` and there are no values, a cell has one row for all its codes, and
+    that column lists how many rows had each.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, across: str | None = None) -> None:
+        self._across = across
         self._coders: dict[str, Coder] = {}
         self._shape: dict[str, int] = {}
         self._totals: _Dense | _Sparse | None = None
@@ -110,12 +118,22 @@ class Counter:
         (cells, totals), self._totals = self._totals.result(), None
         for start in range(0, len(cells), _MOST_LABELS):
             part = slice(start, start + _MOST_LABELS)
-            codes = np.unravel_index(cells[part], [*self._shape.values()])
-            keys = {
-                name: self._coders[name].labels.take(own) if name in self._coders else own
-                for name, own in zip(self._shape, codes, strict=True)
-            }
-            yield pa.table(keys | {name: column[part] for name, column in totals.items()})
+            yield self._table(cells[part], {name: own[part] for name, own in totals.items()})
+
+    def _table(self, cells: Integers, totals: Mapping[str, Integers | Floats]) -> pa.Table:
+        shape, columns = dict(self._shape), dict[str, Any](totals)
+        if self._across is not None:
+            cells, codes = np.divmod(cells, size := shape.pop(self._across))
+            is_first = np.diff(cells, prepend=-1) > 0
+            cells, rows = cells[is_first], np.zeros((is_first.sum(), size), dtype=np.int64)
+            rows[np.cumsum(is_first) - 1, codes] = totals["rows"]
+            lists = pa.FixedSizeListArray.from_arrays(rows.ravel(), size)
+            columns = {"rows": rows.sum(1), self._across: lists}
+        keys = {
+            name: self._coders[name].labels.take(own) if name in self._coders else own
+            for name, own in zip(shape, np.unravel_index(cells, [*shape.values()]), strict=True)
+        }
+        return pa.table(keys | columns)
 
     def _coded(self, name: str, key: pa.Array | Indices) -> Indices:
         if isinstance(key, Indices):

@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from functools import partial
 from itertools import chain
 
+import numpy as np
 import pyarrow as pa
 from pyspark import StorageLevel
 from pyspark.sql import SparkSession
@@ -38,6 +39,8 @@ def run_tasks(
 
 
 def _tables(work: Work, reader: Reader, splits: Sequence[Split]) -> Iterator[pa.Table]:
+    # Once glibc has freed a block this large it keeps smaller ones, whose pages are then reused.
+    np.empty(2**25 - 2**13, dtype=np.uint8)
     return work(chain.from_iterable(map(reader.batches, splits)))
 
 

@@ -6,10 +6,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import types as T
-from pyspark.sql.pandas.types import from_arrow_type
 
 from lowrank_spark.errors import InputError
+from lowrank_spark.lake.rows import schema_of
 from lowrank_spark.sources.arrow_types import ordinary, spark_type
 
 _NOT_CONVERTED = (pa.ArrowException, OverflowError, TypeError)
@@ -24,13 +23,8 @@ def to_spark(spark: SparkSession, table: Any) -> DataFrame:
     table = _from_pandas(table) if isinstance(table, pd.DataFrame) else _from_arrow(table)
     columns = [_readable(column) for column in table.columns]
     places = [f"column_{place}" for place in range(len(columns))]  # names may repeat
-    schema = T.StructType(
-        [
-            T.StructField(place, from_arrow_type(column.type, prefer_timestamp_ntz=True))
-            for place, column in zip(places, columns, strict=True)
-        ]
-    )
-    return spark.createDataFrame(pa.table(columns, places), schema).toDF(*table.column_names)
+    plain = pa.table(columns, places)
+    return spark.createDataFrame(plain, schema_of(plain)).toDF(*table.column_names)
 
 
 def _from_arrow(table: Any) -> pa.Table:

@@ -10,9 +10,7 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from lowrank_spark.stages.columns import TIMES, Found
-
-_DATED = (T.DateType, *TIMES)
+from lowrank_spark.stages.columns import DATED, TIMES, Found
 
 
 @dataclass(frozen=True)
@@ -53,8 +51,8 @@ class GridAxis:
 
     def values_like(self, found: Found, fitted: T.DataType) -> Column:
         """The column in the units of a grid that was laid on the `fitted` type."""
-        found, dated = found.parsed(), isinstance(fitted, _DATED)
-        if isinstance(found.type, _DATED) != dated and not isinstance(found.type, T.NullType):
+        found, dated = found.parsed(), isinstance(fitted, DATED)
+        if isinstance(found.type, DATED) != dated and not isinstance(found.type, T.NullType):
             raise found.unfit(f"the model was fitted on {fitted.simpleString()}")
         return self.values(Found(found.name, found.column.cast(fitted), fitted) if dated else found)
 

@@ -12,7 +12,8 @@ from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.sources.text_values import NOTE, Note
 
 TIMES = (T.TimestampType, T.TimestampNTZType)
-_LABELS = (T.StringType, T.NumericType, T.BooleanType, T.BinaryType, T.DateType, T.NullType, *TIMES)
+DATED = (T.DateType, *TIMES)
+_LABELS = (T.StringType, T.NumericType, T.BooleanType, T.BinaryType, T.NullType, *DATED)
 
 
 @dataclass(frozen=True)

@@ -50,8 +50,8 @@ def count_by(
     """One row for each group and `keys`, with `events`, `dropped`, `rows_read` and `bad`.
 
     `usable` tells from the keys whether the events count or are dropped. A row whose count is null
-    is dropped as one event. Each column in `ranges` gives its `_least` and `_greatest` value, and
-    each of `subsets` the events that meet its condition.
+    is dropped as one event. Each column in `ranges` gives the `_least` and `_greatest` value of
+    the events, and each of `subsets` the events that meet its condition.
     """
     weight = F.coalesce("weight", F.lit(0)) if spec.weight is not None else F.lit(1)
     sums = {"rows_read": F.count("*")}
@@ -67,8 +67,9 @@ def count_by(
     importance = IMPORTANCE if spec.importance is not None else ()
     for power, name in enumerate(importance, 1):
         sums[name] = F.coalesce(F.sum(weight * F.col("importance") ** power), F.lit(0.0))
-    extremes = {f"{name}_least": F.min(name) for name in ranges}
-    extremes |= {f"{name}_greatest": F.max(name) for name in ranges}
+    seen = {name: F.when(weight > 0, F.col(name)) for name in ranges}
+    extremes = {f"{name}_least": F.min(value) for name, value in seen.items()}
+    extremes |= {f"{name}_greatest": F.max(value) for name, value in seen.items()}
 
     keys = [*spec.group_keys, *keys]
     counted = events.groupBy(*keys).agg(*_named(sums | extremes))

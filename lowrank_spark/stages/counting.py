@@ -7,11 +7,10 @@ from functools import cached_property
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from lowrank_spark.lake.faults import SPARK_ERRORS, first_line
-from lowrank_spark.lake.rows import Rows, as_frame
+from lowrank_spark.lake.rows import Rows
 from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.scan.plan import Plan, plan_of
 from lowrank_spark.scan.reading import Unsure
@@ -20,7 +19,7 @@ from lowrank_spark.stages.count import count_buckets, count_cells
 from lowrank_spark.stages.events import select_events, stored_columns
 from lowrank_spark.stages.grids import Grids
 from lowrank_spark.stages.in_tasks import BucketCounter, CellCounter, count_days
-from lowrank_spark.stages.periods import Periods, find_periods
+from lowrank_spark.stages.periods import Periods, find_periods, periods_of_days
 from lowrank_spark.stages.spec import Spec
 from lowrank_spark.stages.sums import gathered, summed
 
@@ -60,8 +59,7 @@ class Counting:
         days = self._in_tasks(count_days, ["time"], {"time", "weight"}) if is_date else None
         if days is None:
             return find_periods(self._events)
-        frame = as_frame(self._frame.sparkSession, days)
-        return find_periods(frame.select("time", F.col("events").alias("weight")))
+        return periods_of_days(days.toArrow() if isinstance(days, DataFrame) else days)
 
     @cached_property
     def _events(self) -> DataFrame:

@@ -9,13 +9,12 @@ from lowrank_spark.maths.options import Bounds
 from lowrank_spark.maths.split import MOST_EVENTS
 from lowrank_spark.scan.reading import Unsure
 from lowrank_spark.stages.axes import as_input
-from lowrank_spark.stages.columns import TIMES, Found, find
+from lowrank_spark.stages.columns import DATED, TIMES, Found, find
 from lowrank_spark.stages.filters import filtered
 from lowrank_spark.stages.spec import Spec, Window
 from lowrank_spark.stages.split import unit_part
 
-_DATED = (T.DateType, *TIMES)
-_PLAIN_LABELS = (T.StringType, T.IntegralType, T.BooleanType, *_DATED)
+_PLAIN_LABELS = (T.StringType, T.IntegralType, T.BooleanType, *DATED)
 _INSTANT = T.TimestampType()  # the name "timestamp" may stand for either kind
 
 
@@ -61,11 +60,11 @@ def stored_columns(frame: DataFrame, spec: Spec) -> DataFrame:
         (key, find(frame, name), _PLAIN_LABELS) for key, name in labels.items()
     ]
     roles += [
-        (axis, find(frame, spec.column(axis)), (T.NumericType, *_DATED)) for axis in spec.grid_axes
+        (axis, find(frame, spec.column(axis)), (T.NumericType, *DATED)) for axis in spec.grid_axes
     ]
     for key, name, types in (
         ("weight", spec.weight, (T.IntegralType,)),
-        ("time", spec.time_column, _DATED),
+        ("time", spec.time_column, DATED),
     ):
         roles += [(key, find(frame, name), types)] if name is not None else []
     for _, found, allowed in roles:

@@ -3,18 +3,18 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import ROUND_HALF_UP, Decimal
-from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from lowrank_spark.maths.arrays import Flags, Floats, Integers
-from lowrank_spark.maths.density.ruler import OFF_GRID, Ruler
 from lowrank_spark.maths.density.sketch import bucket
 from lowrank_spark.maths.split import spark_hash
-from lowrank_spark.scan.counter import Coder, Counter, Indices
+from lowrank_spark.scan.counter import Counter, Indices
 from lowrank_spark.scan.reading import Batch, Unsure
 from lowrank_spark.stages.grids import UNUSABLE, Grids
+from lowrank_spark.stages.locator import Locator
 from lowrank_spark.stages.spec import Spec
 
 _MOST_WEIGHT = 2**24  # so that no sum can overflow
@@ -29,24 +29,21 @@ class CellCounter:
     starts: Mapping[str, float]
 
     def __call__(self, batches: Iterable[Batch]) -> Iterator[pa.Table]:
-        counter = Counter()
+        counter = Counter(across="period" if self.spec.time_column is not None else None)
+        locator = Locator(self.grids, self.spec) if self.grids else None
         for batch in batches:
-            yield from map(self._finish, counter.add(*self._keys_and_values(batch)))
-        yield from map(self._finish, counter.flush())
+            for counted in counter.add(self._keys(batch, locator), {}):
+                yield self._finish(counted, locator)
+        yield from (self._finish(counted, locator) for counted in counter.flush())
 
-    def _keys_and_values(
-        self, batch: Batch
-    ) -> tuple[dict[str, pa.Array | Indices], dict[str, Floats]]:
+    def _keys(self, batch: Batch, locator: Locator | None) -> dict[str, pa.Array | Indices]:
         spec = self.spec
         keys = {name: batch[name] for name in (*_shared_keys(spec), *spec.label_axes)}
-        numbers, usable = _numbers(batch, spec)
+        if locator:
+            keys |= locator.cells(batch, *_numbers(batch, spec))
         if "time" in batch:
             keys["period"] = self._periods(batch["time"])
-        if self.grids:
-            for axis, cells in self._locate(batch, numbers, self.grids).items():
-                cells[~usable] = UNUSABLE
-                keys[axis] = Indices(cells - UNUSABLE, self.grids.longest(axis) - UNUSABLE)
-        return keys, {f"{axis}_value": values for axis, values in numbers.items()}
+        return keys
 
     def _periods(self, time: pa.Array) -> Indices:
         """0 without a time, and otherwise one more than the starts that it has reached."""
@@ -59,37 +56,22 @@ class CellCounter:
             periods *= valid
         return Indices(periods, len(self.starts) + 2)
 
-    def _locate(
-        self, batch: Batch, numbers: Mapping[str, Floats], grids: Grids
-    ) -> dict[str, Integers]:
-        cells = {axis: np.full(len(values), OFF_GRID) for axis, values in numbers.items()}
-        for key, rows in _rows_by_group(batch, self.spec.group_keys):
-            if (group := grids.ids.get(key)) in grids.axes:
-                for axis, values in numbers.items():
-                    cells[axis][rows] = self._rulers[group][axis].locate(values[rows])
-        return cells
-
-    @cached_property
-    def _rulers(self) -> dict[int | None, dict[str, Ruler]]:
-        axes = self.grids.axes if self.grids else {}
-        return {
-            g: {name: Ruler.of(own.edges) for name, own in both.items()} for g, both in axes.items()
-        }
-
-    def _finish(self, counted: pa.Table) -> pa.Table:
+    def _finish(self, counted: pa.Table, locator: Locator | None) -> pa.Table:
         spec, usable = self.spec, np.ones(len(counted), dtype=bool)
-        keys = {name: counted[name] for name in (*spec.group_keys, "x", "y")}
+        cells = {name: counted[name] for name in (*spec.group_keys, "x", "y")}
         for axis in spec.grid_axes:
-            keys[axis] = (counted[axis].to_numpy() + UNUSABLE).astype(np.int32)
-            usable &= keys[axis] != UNUSABLE
+            cells[axis] = (counted[axis].to_numpy() + UNUSABLE).astype(np.int32)
+            usable &= cells[axis] != UNUSABLE
         for axis in () if spec.keep_nulls else spec.label_axes:
             usable &= _flags(counted[axis].is_valid())
+        rows, since = counted["rows"].to_numpy(), {}
         if "period" in counted.column_names:
-            usable &= counted["period"].to_numpy() > 0
-        sums = _sums(counted, usable)
-        for rank, name in enumerate(sorted(self.starts, key=self.starts.__getitem__), 2):
-            sums[name] = sums["events"] * (counted["period"].to_numpy() >= rank)
-        return pa.table(keys | sums | _extremes(counted))
+            by_period = pc.list_flatten(counted["period"]).to_numpy().reshape(len(counted), -1)
+            rows, *later = np.cumsum(by_period.T[:0:-1], axis=0)[::-1]
+            names, weights = sorted(self.starts, key=self.starts.__getitem__), _weights(counted)
+            since = {name: own * usable * weights for name, own in zip(names, later, strict=True)}
+        extremes = locator.extremes(counted) if locator else {}
+        return pa.table(cells | _sums(counted, rows * usable) | since | extremes)
 
 
 @dataclass(frozen=True)
@@ -131,9 +113,12 @@ class BucketCounter:
     def _finish(self, counted: pa.Table, place: int) -> pa.Table:
         keys = {name: counted[name] for name in (*self.spec.group_keys, "key")}
         keys["axis"] = np.full(len(counted), place, dtype=np.int64)
-        return pa.table(
-            keys | _sums(counted, _flags(counted["key"].is_valid())) | _extremes(counted)
-        )
+        sums = _sums(counted, counted["rows"].to_numpy() * _flags(counted["key"].is_valid()))
+        extremes = {
+            name: pa.array(counted[name].to_numpy(), mask=sums["events"] == 0)
+            for name in ("value_least", "value_greatest")
+        }
+        return pa.table(keys | sums | extremes)
 
 
 def count_days(batches: Iterable[Batch]) -> Iterator[pa.Table]:
@@ -145,9 +130,7 @@ def count_days(batches: Iterable[Batch]) -> Iterator[pa.Table]:
         for counted in counter.add({n: batch[n] for n in ("time", "weight") if n in batch}, {})
     ]
     for counted in (*parts, *counter.flush()):
-        yield pa.table(
-            {"time": counted["time"]} | _sums(counted, np.ones(len(counted), dtype=bool))
-        )
+        yield pa.table({"time": counted["time"]} | _sums(counted, counted["rows"].to_numpy()))
 
 
 def _shared_keys(spec: Spec) -> list[str]:
@@ -189,38 +172,22 @@ def _rounded(value: float) -> int:
     return int(Decimal(repr(value)).to_integral_value(ROUND_HALF_UP))
 
 
-def _rows_by_group(
-    batch: Batch, names: Sequence[str]
-) -> Iterator[tuple[tuple[object, ...], Integers | slice]]:
-    if not names:
-        yield (), slice(None)
-        return
-    ids, count = np.zeros(len(batch["x"]), dtype=np.int64), 1
-    for name in names:
-        coded = Coder(getattr(batch[name].type, "value_type", batch[name].type)).code(batch[name])
-        ids, count = ids * coded.size + coded.codes, count * coded.size
-        if count >= 2**31:
-            raise Unsure("the group columns have too many values together")
-    order = np.argsort(ids.astype(np.min_scalar_type(count)), kind="stable")
-    starts = np.flatnonzero(np.diff(ids[order], prepend=-1))
-    keys = zip(*(batch[name].take(order[starts]).to_pylist() for name in names), strict=True)
-    yield from zip(keys, np.split(order, starts[1:]), strict=True)
-
-
-def _sums(counted: pa.Table, usable: Flags) -> dict[str, Integers]:
+def _sums(counted: pa.Table, usable_rows: Integers) -> dict[str, Integers]:
     """A row whose count is null is dropped as one event."""
-    rows = total = counted["rows"].to_numpy()
-    unweighted = np.zeros_like(rows)
+    rows, weights = counted["rows"].to_numpy(), _weights(counted)
+    dropped = (rows - usable_rows) * weights
     if "weight" in counted.column_names:
-        weights = counted["weight"].cast(pa.int64()).fill_null(0).to_numpy()
-        if len(weights) and not 0 <= weights.min() <= weights.max() <= _MOST_WEIGHT:
-            raise Unsure("some counts are negative or huge")
-        total, unweighted = rows * weights, rows * _flags(counted["weight"].is_null())
-    return {"events": total * usable, "dropped": total * ~usable + unweighted, "rows_read": rows}
+        dropped += rows * _flags(counted["weight"].is_null())
+    return {"events": usable_rows * weights, "dropped": dropped, "rows_read": rows}
 
 
-def _extremes(counted: pa.Table) -> dict[str, pa.ChunkedArray]:
-    return {n: counted[n] for n in counted.column_names if n.endswith(("_least", "_greatest"))}
+def _weights(counted: pa.Table) -> Integers | int:
+    if "weight" not in counted.column_names:
+        return 1
+    weights: Integers = counted["weight"].cast(pa.int64()).fill_null(0).to_numpy()
+    if not 0 <= weights.min() <= weights.max() <= _MOST_WEIGHT:
+        raise Unsure("some counts are negative or huge")
+    return weights
 
 
 def _flags(values: pa.Array | pa.ChunkedArray) -> Flags:

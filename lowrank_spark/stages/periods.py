@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
@@ -59,6 +61,15 @@ def find_periods(events: DataFrame) -> Periods:
     buckets = buckets.sort_values("first")
     starts = period_starts(np.array(buckets["first"]), np.array(buckets["events"]))
     return Periods(tuple(starts), float(buckets["last"].max()))
+
+
+def periods_of_days(days: pa.Table) -> Periods:
+    """The same, from the `events` of each date `time`."""
+    days = days.filter(pc.field("time").is_valid() & (pc.field("events") > 0)).sort_by("time")
+    if len(days) == 0:
+        return Periods((), None)
+    times = days["time"].cast(pa.int32()).to_numpy().astype(float)
+    return Periods(tuple(period_starts(times, days["events"].to_numpy())), float(times[-1]))
 
 
 def since(events: DataFrame, start: float) -> Column:

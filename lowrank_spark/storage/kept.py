@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -43,12 +45,29 @@ class Kept:
         return any(copy["run_id"] == run.run_id for copy in self._copies)
 
     def read(self, run: Run) -> dict[str, DataFrame]:
-        copy = next(copy for copy in self._copies if copy["run_id"] == run.run_id)
+        copy = self._copy_of(run)
         rows = self.snapshot.partition(copy)
         return {
             name: rows.where(F.col("part") == name).select(f"{name}_{copy['layout']}.*")
             for name in format.data_tables(run.kind)
         }
+
+    def read_here(self, run: Run, names: Sequence[str]) -> dict[str, pa.Table] | None:
+        """Some of its tables without a Spark job, if they came from a driver to a local file."""
+        if not self.has(run):
+            return None
+        if (file := self.snapshot.own_file(copy := self._copy_of(run), run.mark)) is None:
+            return None
+
+        def read(name: str) -> pa.Table:
+            column, own = f"{name}_{copy['layout']}", pc.field("part") == name
+            rows = pq.read_table(file, columns=[column], filters=own, partitioning=None)
+            return pa.Table.from_struct_array(rows[column])
+
+        return {name: read(name) for name in names}
+
+    def _copy_of(self, run: Run) -> Partition:
+        return next(copy for copy in self._copies if copy["run_id"] == run.run_id)
 
     def add(self, run: Run, tables: Mapping[str, Rows], others: Sequence[Run] | None) -> None:
         """Copy a numbered run. Of the finished ones only `others` stay; or all, if that is None."""

@@ -18,6 +18,7 @@ from tables import observed
 
 from lowrank_spark import Catalog, fit_joint
 from lowrank_spark.maths.density.axis import Axis
+from lowrank_spark.maths.density.ruler import OFF_GRID
 from lowrank_spark.scan import plan, reading
 from lowrank_spark.stages.counting import IN_TASKS, Counting
 from lowrank_spark.stages.grids import Grids
@@ -70,9 +71,12 @@ def by_spark(frame):
 
 
 def as_frame(counts, keys):
-    """The extremes of events that are dropped mean nothing."""
+    """Extremes are those of an interval. Those of events that are dropped mean nothing."""
     table = summed([counts], keys).to_pandas().drop(columns="bad", errors="ignore")
-    table.loc[table.events == 0, table.filter(regex="least|greatest").columns] = np.nan
+    for name in table.filter(regex="least|greatest"):
+        axis, way = name[0], "min" if name.endswith("least") else "max"
+        table.loc[(table.events == 0) | (table[axis] == OFF_GRID), name] = np.nan
+        table[name] = table.groupby([*keys[:-2], axis], dropna=False)[name].transform(way)
     return table[sorted(table)].sort_values(keys, ignore_index=True)
 
 
@@ -116,6 +120,8 @@ def test_both_ways_give_the_same_cells(spark, tmp_path, monkeypatch, spec, seed,
             grids = Grids(
                 totals.groups, {g: on_grids(own) for g, own in sketches.items() if g != 1}
             )
+        if spec.forecast == "day":
+            assert ours.periods() == theirs.periods()
         keys = [*spec.group_keys, "x", "y"]
         found = as_frame(ours.cells(grids, starts), keys)
         counts = theirs.cells(grids, starts)

@@ -24,7 +24,8 @@ def bucket(value: Any, bits: int) -> Any:
     This is Veltkamp's splitting. Its three exactly rounded operations give the same bits anywhere.
     """
     scaled = value * (2.0 ** (53 - bits) + 1)
-    return scaled - (scaled - value)
+    scaled -= scaled - value
+    return scaled
 
 
 @dataclass(frozen=True)

@@ -95,7 +95,7 @@ def _test(split: SplitCounts, axis: Intervals, options: Options, run: Runner) ->
     fit, labels = fit_conditionals(split, TRAINING, axis, options, run), np.arange(split.shape[0])
     sampled = sp.diags_array(1.0 * (labels % -(-len(labels) // _TESTED_LABELS) == 0))
     validation, test = (
-        known(sampled @ split.matrix(part), training, np.ones(axis.size))
+        known((sampled @ split.matrix(part)).sorted_indices(), training, np.ones(axis.size))
         for part in (VALIDATION, TEST)
     )
     shares, overall = training.sum(1) / training.sum(), Overall.of(training, axis).shape
