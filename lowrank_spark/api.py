@@ -67,8 +67,8 @@ def fit_joint(
         max_rank: the highest rank to try, in place of what a budget of time and memory allows. The
             summary says where either binds.
         denoise_on: "driver" or "executors", to overrule the choice by size.
-        driver_cells: the most non-zero cells that the driver is to hold, at about 400 bytes each.
-            Beyond it they stay on the executors.
+        driver_cells: the most non-zero cells that one process fits, at about 400 bytes each.
+            Beyond it they stay on the executors, and a larger group is fitted in bands.
         run: any of the following.
         output: a path or `Catalog` schema, which is checked before the scan and saved to after it.
         incremental: count only what changed in a Delta input since the run that `output` holds. If
@@ -175,7 +175,7 @@ def fit_mixed(
     """Estimate the distribution of a number, date or time `y` for each label `x`, in two scans.
 
     `Model.percentiles` then has a row for each label. The arguments are those of `fit_joint` for
-    the label and of `fit_density` for the number, but counts past `driver_cells` are refused.
+    the label and of `fit_density` for the number.
     """
     request = make_request(
         "mixed",

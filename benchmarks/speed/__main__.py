@@ -175,25 +175,42 @@ def incremental():
     yield beside_bare("`--incremental`, 1% appended", ours, "count", source)
 
 
-def wide():
-    source = data.written(options.folder / "wide", data.pairs(10**6, 10**5, 10), 5 * 10**7)
-    ours = estimate(
-        "joint", source, "--conf", "spark.driver.memory=3g", output=(output := new_folder())
+def at_scale(name, kind, work, draw, size, events, **more):
+    """`draw` takes the groups or labels, of which there are `size`. The JVM has 4 GB."""
+    flags = ["--conf", "spark.driver.memory=4g", *(("--group-by", more["more"]) if more else ())]
+    whole, tenth = (
+        data.written(options.folder / f"{kind}_{size // n}", draw(size // n), events // n)
+        for n in (1, 10)
     )
-    run = last_run(output)
-    name = f"{run['rows']:,} × {run['columns']:,} labels, 5e7 events, rank {run['rank']} found"
-    yield (
-        name,
-        ours,
-        "",
-        f"error {run['held_out_error']:.3f}, histogram {run['histogram_error']:.3f}",
-        "",
-        "",
-    )
+    ours = partial(estimate, kind, whole, *flags)
+    yield in_turns(name, ours, partial(bare, "stock", work, whole, **more))
+    yield in_turns("the same; a tenth of it", ours, partial(estimate, kind, tenth, *flags))
 
 
-COMMANDS = integers, delta, strings, grouped, density, mixed, small, sql, incremental
-CASES = {case.__name__: case for case in (*COMMANDS, forecast, score, wide, arrays)}
+def densities():
+    name = "1,000 densities of 20,000 events; even buckets by group"
+    draw = partial(data.in_groups, data.spread_points)
+    return at_scale(name, "density", "buckets", draw, 1000, 2 * 10**7, more="g")
+
+
+def joints():
+    name, draw = "100,000 joints of 200 events", partial(data.in_groups, data.pairs(20, 20, 2))
+    return at_scale(name, "joint", "count", draw, 10**5, 2 * 10**7, more="g")
+
+
+def users():
+    name = "2e7 users by 1,000 products, 1e8 events"
+    return at_scale(name, "joint", "count", data.purchases, 2 * 10**7, 10**8)
+
+
+def labels():
+    name = "`mixed`, 1e6 labels, 1e8 events; `percentile_approx` by label"
+    return at_scale(name, "mixed", "percentiles", data.latencies, 10**6, 10**8)
+
+
+COMMANDS = integers, delta, strings, grouped, density, mixed, small, sql, incremental, forecast
+SCALE = densities, joints, users, labels
+CASES = {case.__name__: case for case in (*COMMANDS, score, arrays, *SCALE)}
 with scratch:
     rows = (found for name in options.cases or CASES for found in CASES[name]())
     table("Speed", ["work; baseline", "ours", "baseline", "ratio", "to tuned", "DuckDB"], rows)

@@ -77,6 +77,27 @@ def latencies(labels):
     return draw
 
 
+def purchases(users, products=1000, tastes=10):
+    """Equally active users, each of one taste."""
+    rng = np.random.default_rng(0)
+    weights = rng.gamma(0.3, size=(tastes, products)) / np.arange(10, products + 10)
+    reached = np.cumsum(weights / weights.sum(1, keepdims=True))
+
+    def draw(rng, size):
+        user = rng.integers(users, size=size)
+        product = np.searchsorted(reached, user % tastes + rng.random(size)) % products
+        return pa.table({"a": user, "b": product})
+
+    return draw
+
+
+def in_groups(draw, groups):
+    def with_groups(rng, size):
+        return draw(rng, size).append_column("g", pa.array(rng.integers(groups, size=size)))
+
+    return with_groups
+
+
 def written(folder, draw, events):
     """The folder, after its files have been written if they were not there."""
     if not folder.exists():

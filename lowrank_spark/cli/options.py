@@ -71,7 +71,7 @@ OPTIONS = (
     Option("beta", float, "B", "the smoothness, for methods paper and localized"),
     Option("max_rank", int, "N", "the highest rank to try; by default what a budget allows"),
     Option("denoise_on", str, "PLACE", f"{', '.join(PLACES)}; the default is auto, by size"),
-    Option("driver_cells", int, "N", "the most non-zero cells that the driver holds"),
+    Option("driver_cells", int, "N", "the most non-zero cells that one process fits"),
 )
 _BOUNDS = {"x_bounds", "y_bounds"}
 

@@ -6,99 +6,97 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from lowrank_spark.fitting.kind import Fitted
-from lowrank_spark.fitting.marginals import Marginals
-from lowrank_spark.lake.rows import Rows
+from lowrank_spark.errors import LowRankError
+from lowrank_spark.fitting.job import CHANGED, Job
+from lowrank_spark.fitting.kind import Tables
+from lowrank_spark.lake.rows import Rows, send, united, with_constant
 from lowrank_spark.sources.source import Source
 from lowrank_spark.stages.events import input_types, time_zone
-from lowrank_spark.stages.labels import with_labels
 from lowrank_spark.stages.periods import Periods
 from lowrank_spark.stages.spec import Spec
 from lowrank_spark.stages.stability import filter_settings
 from lowrank_spark.stages.tally import Tally
 from lowrank_spark.storage import format
 from lowrank_spark.storage.estimate import Estimate
-from lowrank_spark.storage.rows import GroupRow
 from lowrank_spark.storage.run import Run
 
+_FIGURES = ["events", "rows", "columns", "rank", "rank_limited", "complete", "listed_cells"]
+_FIGURES += [
+    "listed_mass",
+    "held_out_events",
+    "held_out_error",
+    "histogram_error",
+    "smoothed_error",
+]
 
-def assemble(
-    source: Source,
-    spec: Spec,
-    totals: Tally,
-    marginals: Marginals,
-    fitted: Fitted,
-    periods: Periods | None,
-) -> Estimate:
-    spark, groups = source.frame.sparkSession, [result.row for result in fitted.results]
+
+def assemble(source: Source, job: Job, totals: Tally, pieces: Sequence[Tables]) -> Estimate:
+    spark, spec = source.frame.sparkSession, job.spec
+    tables = {name: united(spark, [own[name] for own in pieces]) for name in pieces[0]}
+    groups = _figures(tables["groups"])
+    if groups["events"].sum() != totals.events.sum():
+        raise LowRankError(CHANGED.format("while it was counted"))
     run = _run(source, spec, totals, groups)
-    if periods:
-        run = _as_forecast(run, groups, periods)
+    if job.periods:
+        run = _as_forecast(run, groups, job.periods)
 
-    # The tables that people read get the labels and the group columns.
-    tables = {
-        name: with_labels(rows, marginals.labels, spec.label_axes)
-        for name, rows in fitted.listed.items()
-    }
-    tables["groups"] = _groups_table(totals, groups)
-    if spec.group_by:
-        tables = {name: _with_keys(rows, totals) for name, rows in tables.items()}
-    tables |= {"counts": fitted.counts, "marginals": marginals.table(fitted.results)}
-
+    if empty := np.flatnonzero(totals.events == 0).tolist():
+        tables["groups"] = united(spark, [tables["groups"], job.groups_table([], empty)])
+    # The tables that people read get the group columns.
+    for name in tables.keys() - {"counts", "marginals"} if spec.group_by else ():
+        tables[name] = _with_keys(tables[name], totals)
     names = list(zip(spec.group_keys, run.group_columns, spec.group_by, strict=True))
     stored = {
-        name: format.conform(name, _of_run(rows, run), names) for name, rows in tables.items()
+        name: format.conform(name, with_constant(tables[name], "run_id", run.run_id), names)
+        for name in format.data_tables(spec.kind)
     }
     return Estimate(spark, run, stored)
 
 
-def _with_keys(rows: pa.Table, totals: Tally) -> pa.Table:
+def _with_keys(rows: Rows, totals: Tally) -> Rows:
+    if isinstance(rows, DataFrame):
+        return rows.join(F.broadcast(send(rows.sparkSession, totals.groups)), "group_id", "inner")
     for key in totals.keys:
         rows = rows.append_column(key, totals.groups[key].take(rows["group_id"]))
     return rows
 
 
-def _of_run(rows: Rows, run: Run) -> Rows:
-    if isinstance(rows, DataFrame):
-        return rows.withColumn("run_id", F.lit(run.run_id))
-    return rows.append_column("run_id", pa.repeat(run.run_id, len(rows)))
+def _figures(groups: Rows) -> pd.DataFrame:
+    """The few numbers of each group that its run's are made of. Only a forecast has `new_x`."""
+    of_trials = "decayed_error", "new_x"
+    if isinstance(groups, DataFrame):
+        fields = (F.col("forecast_trials")[name].alias(name) for name in of_trials)
+        return groups.select(*_FIGURES, *fields).toArrow().to_pandas()
+    trials = {name: pc.struct_field(groups["forecast_trials"], name) for name in of_trials}
+    return pa.table({name: groups[name] for name in _FIGURES} | trials).to_pandas()
 
 
-def _groups_table(totals: Tally, groups: Sequence[GroupRow]) -> pa.Table:
-    """A group whose events were all dropped has no estimate, but still a row."""
-    fitted = {group.group_id: group.as_row() for group in groups}
-    rows = [
-        {"group_id": group, "events": 0, "dropped": int(dropped)} | fitted.get(group, {})
-        for group, dropped in enumerate(totals.dropped)
-    ]
-    return format.records("groups", rows).drop_columns("run_id")
-
-
-def _run(source: Source, spec: Spec, totals: Tally, groups: Sequence[GroupRow]) -> Run:
-    events, held_out = [g.events for g in groups], [g.held_out_events for g in groups]
+def _run(source: Source, spec: Spec, totals: Tally, groups: pd.DataFrame) -> Run:
     return Run(
         run_id=str(uuid.uuid4()),
         time=datetime.datetime.now(datetime.UTC),
         kind=spec.kind,
         method=spec.options.method,
         groups=len(groups),
-        events=sum(events),
+        events=int(groups["events"].sum()),
         dropped=int(totals.dropped.sum()),
-        rows=max(group.rows for group in groups),
-        columns=max(group.columns for group in groups),
-        rank=max((int(group.rank) for group in groups if group.rank), default=None),
-        complete=all(group.complete for group in groups),
-        listed_cells=sum(group.listed_cells for group in groups),
-        listed_mass=float(np.average([group.listed_mass for group in groups], weights=events)),
-        held_out_events=sum(held_out),
-        held_out_error=_mean_error([group.held_out_error for group in groups], held_out),
-        histogram_error=_mean_error([group.histogram_error for group in groups], held_out),
-        smoothed_error=_mean_error([group.smoothed_error for group in groups], held_out),
-        rank_limited=any(group.rank_limited for group in groups),
+        rows=int(groups["rows"].max()),
+        columns=int(groups["columns"].max()),
+        rank=int(groups["rank"].fillna(0).max()) or None,
+        complete=bool(groups["complete"].all()),
+        listed_cells=int(groups["listed_cells"].sum()),
+        listed_mass=float(np.average(groups["listed_mass"], weights=groups["events"])),
+        held_out_events=int(groups["held_out_events"].sum()),
+        held_out_error=_mean_error(groups, "held_out_error"),
+        histogram_error=_mean_error(groups, "histogram_error"),
+        smoothed_error=_mean_error(groups, "smoothed_error"),
+        rank_limited=bool(groups["rank_limited"].any()),
         source=source.name,
         source_version=source.version,
         rows_read=totals.rows_read,
@@ -110,26 +108,25 @@ def _run(source: Source, spec: Spec, totals: Tally, groups: Sequence[GroupRow]) 
     )
 
 
-def _as_forecast(run: Run, groups: Sequence[GroupRow], periods: Periods) -> Run:
+def _as_forecast(run: Run, groups: pd.DataFrame, periods: Periods) -> Run:
     """Where some groups are forecast, the errors are theirs: the others' are of another kind."""
     run = replace(run, period_starts=list(periods.starts), newest_time=periods.newest)
-    tried = [(group, group.forecast_trials) for group in groups if group.forecast_trials]
-    if not tried:
+    tried = groups[groups["new_x"].notna()]
+    if tried.empty:
         return replace(run, forecast_groups=0)
-    events = [group.held_out_events for group, _ in tried]
     return replace(
         run,
         forecast_groups=len(tried),
-        held_out_events=sum(events),
-        held_out_error=_mean_error([group.held_out_error for group, _ in tried], events),
-        histogram_error=_mean_error([group.histogram_error for group, _ in tried], events),
+        held_out_events=int(tried["held_out_events"].sum()),
+        held_out_error=_mean_error(tried, "held_out_error"),
+        histogram_error=_mean_error(tried, "histogram_error"),
         smoothed_error=None,
-        decayed_error=_mean_error([trials.decayed_error for _, trials in tried], events),
+        decayed_error=_mean_error(tried, "decayed_error"),
     )
 
 
-def _mean_error(errors: Sequence[float | None], events: Sequence[int]) -> float | None:
+def _mean_error(groups: pd.DataFrame, name: str) -> float | None:
     """A group without held-out events has no error, and no weight."""
-    if all(error is None for error in errors):
+    if groups[name].isna().all():
         return None
-    return float(np.average([error or 0.0 for error in errors], weights=events))
+    return float(np.average(groups[name].fillna(0), weights=groups["held_out_events"]))

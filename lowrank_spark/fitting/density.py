@@ -1,89 +1,77 @@
 """What a density adds to the pipeline: the layout of its grid, and the listing of its cells."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
-from lowrank_spark.errors import InputError
-from lowrank_spark.fitting.kind import FitGroup, GroupCounts, GroupResult, Kind, describe
-from lowrank_spark.maths.arrays import Integers, Runner
+from lowrank_spark.fitting.kind import (
+    FitGroup,
+    GroupCounts,
+    GroupResult,
+    Kind,
+    LabelCounts,
+    describe,
+)
+from lowrank_spark.maths.arrays import Floats, Integers, Runner, totals
+from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.edges import locate
-from lowrank_spark.maths.density.grid import Grid
 from lowrank_spark.maths.density.layout import lay_out
 from lowrank_spark.maths.density.methods import Counted
+from lowrank_spark.maths.density.sketch import Sketch
+from lowrank_spark.maths.density.strips import Strips, merged
 from lowrank_spark.maths.forecast.density import forecast_or_fit
 from lowrank_spark.maths.joint.listing import tail_probabilities
 from lowrank_spark.maths.options import Options
-from lowrank_spark.stages.grids import GroupAxes
-from lowrank_spark.stages.sketching import Sketches
 from lowrank_spark.storage import format
 from lowrank_spark.storage.rows import DensityRows
 
-_MOST_CELLS = 20_000_000  # over all groups; the driver holds them while they are written
+
+def _lay_out(options: Options, sketches: Mapping[str, Sketch]) -> dict[str, Axis]:
+    return dict(zip("xy", lay_out([sketches["x"], sketches["y"]], options), strict=True))
 
 
-def _lay_out(sketches: Sketches, options: Options) -> GroupAxes:
-    grids = {
-        group: dict(zip("xy", lay_out([axes["x"], axes["y"]], options), strict=True))
-        for group, axes in sketches.items()
-    }
-    cells = sum(axes["x"].size * axes["y"].size for axes in grids.values())
-    if cells > _MOST_CELLS:
-        raise InputError(
-            f"the grids of {len(grids):,} groups have {cells:,} cells, more than {_MOST_CELLS:,}; "
-            "use fewer groups in a job, or method localized with K and beta"
-        )
-    return grids
-
-
-def _fitter(_: Sequence[GroupCounts], options: Options) -> FitGroup:
+def _fitter(_: LabelCounts, options: Options) -> FitGroup:
     return partial(_fit, options)
 
 
 def _fit(options: Options, run: Runner, counts: GroupCounts) -> GroupResult:
     x, y = counts.grids["x"], counts.grids["y"]
     fit, tested = forecast_or_fit(Counted.of(counts.split, (x, y), options), options, run)
-    x_edges, y_edges = fit.grid.edges
-    shape = len(x_edges) - 1, len(y_edges) - 1
+    events = counts.observed.events
+    strips = merged(fit.grid, events, fit.noise)
     row = replace(
-        describe(counts.group, counts.observed.events, shape, fit, tested),
-        x_edges=x_edges.tolist(),
-        y_edges=y_edges.tolist(),
+        describe(counts.group, events, strips.begins.shape, fit, tested),
+        listed_cells=strips.size,
+        x_edges=strips.edges[0].tolist(),
+        y_edges=strips.edges[1].tolist(),
         x_core=[*x.core, x.extent],
         y_core=[*y.core, y.extent],
     )
-    return GroupResult(row, {"density": format.arrow("density", _listed(fit.grid, counts))})
+    cells = _listed(strips, strips.gathered(fit.grid), counts)
+    return GroupResult(row, {"density": format.arrow("density", cells)})
 
 
-def _listed(grid: Grid, counts: GroupCounts) -> DensityRows:
-    (x_edges, y_edges), mass = grid.edges, grid.mass.ravel()
-    rows, columns = np.indices(grid.mass.shape, dtype=np.int32).reshape(2, -1)
-    density = mass / grid.area.ravel()
+def _listed(strips: Strips, mass: Floats, counts: GroupCounts) -> DensityRows:
+    ends, (rows, starts, _) = strips.ends, strips.cells
+    density = mass / ((ends["x_high"] - ends["x_low"]) * (ends["y_high"] - ends["y_low"]))
     return DensityRows(
         group_id=counts.group,
         x_index=rows,
-        y_index=columns,
-        x_low=x_edges[rows],
-        x_high=x_edges[rows + 1],
-        y_low=y_edges[columns],
-        y_high=y_edges[columns + 1],
+        y_index=starts,
+        **ends,
         density=density,
         probability=mass,
-        observed=_observed(grid, counts).ravel(),
+        observed=_observed(strips, counts),
         tail_probability=tail_probabilities(density, mass),
     )
 
 
-def _observed(grid: Grid, counts: GroupCounts) -> Integers:
-    """The counts on the estimate's grid, each of whose cells holds whole counting cells."""
+def _observed(strips: Strips, counts: GroupCounts) -> Integers:
+    """The counts in the estimate's cells, each of which holds whole counting cells."""
     split = counts.observed
-    rows = locate(grid.edges[0], counts.grids["x"].least[split.rows])
-    columns = locate(grid.edges[1], counts.grids["y"].least[split.columns])
-    observed = np.zeros(grid.mass.shape, dtype=np.int64)
-    np.add.at(observed, (rows, columns), split.parts.sum(0))
-    return observed
+    rows = locate(strips.edges[0], counts.grids["x"].least[split.rows])
+    columns = locate(strips.edges[1], counts.grids["y"].least[split.columns])
+    return totals(strips.holding(rows, columns), split.parts.sum(0), strips.size)
 
 
 KIND = Kind(fitter=_fitter, lay_out=_lay_out)

@@ -1,29 +1,28 @@
-"""What a joint adds to the pipeline: its limits, and the listing of its pairs."""
+"""What a joint adds to the pipeline: the listing of its pairs."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from lowrank_spark.errors import InputError
-from lowrank_spark.fitting.kind import FitGroup, GroupCounts, GroupResult, Kind, describe
-from lowrank_spark.fitting.limits import check_labels
-from lowrank_spark.lake.rows import Rows
-from lowrank_spark.maths.arrays import Floats, Integers, Runner
+from lowrank_spark.fitting.kind import (
+    FitGroup,
+    GroupCounts,
+    GroupResult,
+    Kind,
+    LabelCounts,
+    describe,
+)
+from lowrank_spark.maths.arrays import Flags, Floats, Integers, Runner
 from lowrank_spark.maths.forecast.joint import forecast_or_fit
 from lowrank_spark.maths.joint import listing
 from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import EVERYTHING
-from lowrank_spark.stages.spec import Spec
 from lowrank_spark.storage import format
 from lowrank_spark.storage.rows import FactorRows, JointRows
 
 MOST_LISTED = 5_000_000
 """Cells, over all groups, up to which `joint` lists every pair."""
-
-MOST_LABELS = 5_000_000
-"""Labels of both columns, over all groups: the driver holds their factors."""
 
 
 def joint_rows(
@@ -54,31 +53,15 @@ def joint_rows(
     )
 
 
-def _fits_driver(cells: Rows, size: int, spec: Spec) -> bool:
-    check_labels(cells, size, spec, MOST_LABELS)
-    if size > spec.driver_cells and (spec.group_by or spec.options.method != "auto"):
-        raise InputError(
-            f"{size:,} distinct pairs are more than driver_cells ({spec.driver_cells:,}), past "
-            "which only method auto without groups works; use that, raise driver_cells, or split "
-            "the job with a filter"
-        )
-    if size > spec.driver_cells and spec.importance is not None:
-        raise InputError(
-            f"{size:,} distinct pairs are more than driver_cells ({spec.driver_cells:,}), past "
-            "which importance does not work; raise driver_cells, or split the job with a filter"
-        )
-    return size <= spec.driver_cells
-
-
-def _fitter(groups: Sequence[GroupCounts], options: Options) -> FitGroup:
+def _fitter(labels: LabelCounts, options: Options) -> FitGroup:
     """The smallest groups are listed whole, for as long as all their cells fit."""
-    sizes = sorted((c.split.shape[0] * c.split.shape[1], c.group) for c in groups)
-    so_far = np.cumsum([cells for cells, _ in sizes])
-    whole = {group for (_, group), cells in zip(sizes, so_far, strict=True) if cells <= MOST_LISTED}
-    return partial(_fit, options, whole)
+    sizes = labels["x"] * labels["y"]
+    order, is_whole = np.argsort(sizes, kind="stable"), np.empty(len(sizes), dtype=bool)
+    is_whole[order] = np.cumsum(sizes[order]) <= MOST_LISTED
+    return partial(_fit, options, is_whole)
 
 
-def _fit(options: Options, whole: set[int], run: Runner, counts: GroupCounts) -> GroupResult:
+def _fit(options: Options, is_whole: Flags, run: Runner, counts: GroupCounts) -> GroupResult:
     fit, tested = forecast_or_fit(counts.split, options, run)
     fit = replace(fit, matrix=counts.weighed.matrix(fit.matrix))
     split = counts.observed
@@ -87,7 +70,7 @@ def _fit(options: Options, whole: set[int], run: Runner, counts: GroupCounts) ->
 
     rows: Integers
     columns: Integers
-    if counts.group in whole:
+    if is_whole[counts.group]:
         rows, columns = np.indices(matrix.shape, dtype=np.int32).reshape(2, -1)
         probability, low_rank = matrix.dense().ravel(), fit.low_rank.dense().ravel()
         tails = listing.tail_probabilities(probability, probability)
@@ -117,4 +100,4 @@ def _fit(options: Options, whole: set[int], run: Runner, counts: GroupCounts) ->
     )
 
 
-KIND = Kind(fitter=_fitter, fits_driver=_fits_driver)
+KIND = Kind(fitter=_fitter, most_labels=5_000_000)

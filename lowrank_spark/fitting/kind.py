@@ -1,22 +1,20 @@
 """What the pipeline hands to a kind of estimate, and what it gets back."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Protocol
 
 import pyarrow as pa
 
 from lowrank_spark.lake.rows import Rows
-from lowrank_spark.maths.arrays import Runner
+from lowrank_spark.maths.arrays import Integers, Runner
 from lowrank_spark.maths.density.axis import Axis
+from lowrank_spark.maths.density.sketch import Sketch
 from lowrank_spark.maths.forecast.lesson import Lesson, Tested
 from lowrank_spark.maths.importance import Weighed
 from lowrank_spark.maths.joint.blocks import BlockRecord, Fit, Spectrum
 from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import SplitCounts
-from lowrank_spark.stages.grids import GroupAxes
-from lowrank_spark.stages.sketching import Sketches
-from lowrank_spark.stages.spec import Spec
 from lowrank_spark.storage.rows import BlockRow, GroupRow, TrialsRow
 
 
@@ -41,36 +39,33 @@ class GroupResult:
     """One group's share of the tables, as `format.arrow` gives it."""
 
     row: GroupRow
-    listed: Mapping[str, pa.Table] = field(default_factory=dict)
-    """Its rows of the kind's own tables, unless those are listed on the executors."""
+    listed: Mapping[str, pa.Table]
+    """Its rows of the kind's own tables."""
     labels: pa.Table | None = None
     """More columns of `marginals`, for the labels of x and then those of y."""
 
 
-@dataclass(frozen=True)
-class Fitted:
-    """All groups' results, with their tables as yet without labels."""
-
-    results: Sequence[GroupResult]
-    listed: Mapping[str, Rows]
-    counts: Rows
-
-
 FitGroup = Callable[[Runner, GroupCounts], GroupResult]
+
+LabelCounts = Mapping[str, Integers]
+"""For each label axis, how many labels each group of the run has."""
+
+Tables = Mapping[str, Rows]
+"""Some groups' rows of the data tables, with labels but without group columns or the run's id."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Kind:
     """The steps of the pipeline that are a kind's own."""
 
-    fitter: Callable[[Sequence[GroupCounts], Options], FitGroup]
+    fitter: Callable[[LabelCounts, Options], FitGroup]
     """How to denoise and list one group, given all that share the tables."""
-    lay_out: Callable[[Sketches, Options], GroupAxes] | None = None
-    """The counting grids, for a kind with a grid axis."""
-    fits_driver: Callable[[Rows, int, Spec], bool] | None = None
-    """Whether these non-zero cells, so many, may be collected. It refuses what is past a limit."""
-    is_outgrown: Callable[[GroupCounts], bool] | None = None
-    """Whether an earlier run's grid is too coarse for these counts, though they all lie on it."""
+    lay_out: Callable[[Options, Mapping[str, Sketch]], Mapping[str, Axis]] | None = None
+    """A group's counting grids, for a kind with a grid axis."""
+    is_outgrown: Callable[[Axis, Integers], bool] | None = None
+    """Whether an earlier run's grid of y is too coarse for these events, which all lie on it."""
+    most_labels: int = 0
+    """Of a group whose method or importance needs it whole in one process."""
 
 
 class Evidence(Protocol):

@@ -1,4 +1,4 @@
-"""Both axes of every group on the driver: the labels, and what was counted in each interval."""
+"""Both axes of some whole groups: the labels, and what was counted in each interval."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -7,22 +7,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lowrank_spark.errors import LowRankError
+from lowrank_spark.fitting.job import Job
 from lowrank_spark.fitting.kind import GroupCounts, GroupResult
 from lowrank_spark.maths.arrays import Integers
 from lowrank_spark.maths.density.axis import Axis
-from lowrank_spark.maths.density.ruler import OFF_GRID
 from lowrank_spark.maths.importance import Weighed, weigh
 from lowrank_spark.maths.split import SplitCounts, dyadic_bins
-from lowrank_spark.sources.changes import RecountNeeded
 from lowrank_spark.stages.collect import Columns, by_group, parts_of, periods_of
-from lowrank_spark.stages.grids import Grids, GroupAxes, ids_by_key
 from lowrank_spark.stages.spec import Spec
-from lowrank_spark.stages.tally import Tally
 from lowrank_spark.storage import format
 from lowrank_spark.storage.rows import IntervalRows
-
-_CHANGED = "the input changed {}; use a Delta table, or run again"
 
 
 @dataclass(frozen=True)
@@ -42,19 +36,13 @@ class Marginals:
     """The rows of `marginals_of` for the label axes, by group, axis and index."""
 
     @classmethod
-    def of(cls, sums: pa.Table, spec: Spec, totals: Tally, grids: Grids | None) -> "Marginals":
-        """From the result of `marginals_of`, for cells that were counted on `grids`."""
+    def of(cls, sums: pa.Table, job: Job) -> "Marginals":
+        """From the result of `marginals_of`."""
         table = sums.sort_by([(name, "ascending") for name in ("group_id", "axis", "index")])
-        if table["events"].to_numpy().sum() != 2 * totals.events.sum():
-            raise LowRankError(_CHANGED.format("while it was counted"))
-        if grids and pc.min(table["index"]).as_py() == OFF_GRID:
-            if grids.inherited:
-                raise RecountNeeded("new events lie off the stored grid")
-            raise LowRankError(_CHANGED.format("between two scans"))
-
-        laid_out = _renumbered(grids, totals) if grids else {}
+        job.check_on_grid(table["index"].to_numpy())
+        spec = job.spec
         axes = {
-            group: _both_axes(rows, laid_out.get(group, {}))
+            group: _both_axes(rows, job.grids.get(group, {}))
             for group, rows in by_group(table.drop_columns(spec.label_axes)).items()
         }
         is_label = pc.field("axis").isin(pa.array(spec.label_axes, pa.string()))
@@ -78,7 +66,7 @@ class Marginals:
     def table(self, results: Sequence[GroupResult]) -> pa.Table:
         """The `marginals` table, with what the fits say about each label."""
         pieces = [
-            _interval_rows(group, name, axis, axis.grid)
+            interval_rows(group, name, axis, axis.grid)
             for group, axes in self.axes.items()
             for name, axis in axes.items()
             if axis.grid
@@ -91,34 +79,28 @@ class Marginals:
         return pa.concat_tables(pieces, promote_options="permissive")
 
 
-def _renumbered(grids: Grids, totals: Tally) -> GroupAxes:
-    """The grids by today's group ids: an update can drop a group, and so shift them."""
-    ids = {now: grids.ids.get(key, -1) for key, now in ids_by_key(totals.groups).items()}
-    return {now: grids.axes[before] for now, before in ids.items() if before in grids.axes}
-
-
 def _both_axes(rows: Columns, grids: Mapping[str, Axis]) -> dict[str, Marginal]:
     occupied = {
         axis: {name: values[rows["axis"] == axis] for name, values in rows.items()} for axis in "xy"
     }
     longer = max(grids[a].size if a in grids else len(occupied[a]["index"]) for a in "xy")
     return {
-        axis: _on_grid(own, grids[axis], longer)
+        axis: on_grid(own, grids[axis], longer)
         if axis in grids
         else Marginal(own["events"], own["bin"], None)
         for axis, own in occupied.items()
     }
 
 
-def _on_grid(occupied: Columns, grid: Axis, longer_side: int) -> Marginal:
-    """Spark has not seen the empty intervals, which need a bin too and count in the axis' size."""
+def on_grid(occupied: Columns, grid: Axis, longer_side: int) -> Marginal:
+    """The empty intervals were not counted, but need a bin too and count in the axis' size."""
     events, half = np.zeros((2, grid.size), dtype=np.int64)
     events[occupied["index"]], half[occupied["index"]] = occupied["events"], occupied["half"]
     seen = grid.seen(occupied["index"], occupied["least"], occupied["greatest"])
     return Marginal(events, dyadic_bins(half, longer_side), seen)
 
 
-def _interval_rows(group: int, name: str, axis: Marginal, grid: Axis) -> pa.Table:
+def interval_rows(group: int, name: str, axis: Marginal, grid: Axis) -> pa.Table:
     rows = IntervalRows(
         group_id=group,
         axis=name,

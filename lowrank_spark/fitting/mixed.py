@@ -1,90 +1,91 @@
-"""What a mixed estimate adds to the pipeline: its grid, its limits, and each label's cells."""
+"""What a mixed estimate adds to the pipeline: its grid, and each label's cells."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pyarrow as pa
 
-from lowrank_spark.errors import InputError
-from lowrank_spark.fitting.kind import FitGroup, GroupCounts, GroupResult, Kind, describe
-from lowrank_spark.fitting.limits import check_labels
-from lowrank_spark.lake.rows import Rows
+from lowrank_spark.fitting.kind import (
+    FitGroup,
+    GroupCounts,
+    GroupResult,
+    Kind,
+    LabelCounts,
+    describe,
+)
 from lowrank_spark.maths.arrays import Floats, Runner
+from lowrank_spark.maths.density.axis import Axis
+from lowrank_spark.maths.density.sketch import Sketch
 from lowrank_spark.maths.forecast.mixed import forecast_or_fit
 from lowrank_spark.maths.joint.listing import tail_probabilities
 from lowrank_spark.maths.mixed.cells import LabelCells
-from lowrank_spark.maths.mixed.conditionals import on_intervals
-from lowrank_spark.maths.mixed.intervals import counting_grid, is_outgrown
+from lowrank_spark.maths.mixed.conditionals import moved, on_intervals
+from lowrank_spark.maths.mixed.intervals import Intervals, counting_grid, is_outgrown
 from lowrank_spark.maths.mixed.merging import CELLS, list_cells
 from lowrank_spark.maths.options import Options
-from lowrank_spark.stages.grids import GroupAxes
-from lowrank_spark.stages.sketching import Sketches
-from lowrank_spark.stages.spec import Spec
 from lowrank_spark.storage import format
-from lowrank_spark.storage.rows import EdgeRows, MixedRows, PercentileRows
-
-MOST_LABELS = 300_000
-"""Over all groups: the driver holds their cells while they are written."""
+from lowrank_spark.storage.rows import EdgeRows, GroupRow, MixedRows, PercentileRows
 
 _SHARED_CELLS = 4_000_000  # labels that are many get an equal part of these, rather than `CELLS`
 _FEWEST_CELLS = 24
 
-
-def _lay_out(sketches: Sketches, options: Options) -> GroupAxes:
-    return {g: {"y": counting_grid(axes["y"], options.y_bounds)} for g, axes in sketches.items()}
-
-
-def _fits_driver(cells: Rows, size: int, spec: Spec) -> bool:
-    check_labels(cells, size, spec, MOST_LABELS)
-    if size > spec.driver_cells:
-        raise InputError(
-            f"{size:,} distinct pairs of a label and an interval are more than driver_cells "
-            f"({spec.driver_cells:,}); raise driver_cells, or split the labels with a filter"
-        )
-    return True
+TailsOf = Callable[[Floats, Floats], Floats]
+"""The `tail_probability` of cells, from their density and their mass."""
 
 
-def _is_outgrown(counts: GroupCounts) -> bool:
-    return is_outgrown(counts.grids["y"], counts.observed.column_events)
+def cells_of_a_label(labels: LabelCounts) -> int:
+    return int(np.clip(_SHARED_CELLS // labels["x"].sum(), _FEWEST_CELLS, CELLS))
 
 
-def _fitter(groups: Sequence[GroupCounts], options: Options) -> FitGroup:
-    labels = sum(counts.split.shape[0] for counts in groups)
-    cells = int(np.clip(_SHARED_CELLS // labels, _FEWEST_CELLS, CELLS))
-    return partial(_fit, options, None if options.method == "histogram" else cells)
+def _lay_out(options: Options, sketches: Mapping[str, Sketch]) -> dict[str, Axis]:
+    return {"y": counting_grid(sketches["y"], options.y_bounds)}
+
+
+def _fitter(labels: LabelCounts, options: Options) -> FitGroup:
+    cells = None if options.method == "histogram" else cells_of_a_label(labels)
+    return partial(_fit, options, cells)
 
 
 def _fit(options: Options, cells: int | None, run: Runner, counts: GroupCounts) -> GroupResult:
     group, grid = counts.group, counts.grids["y"]
     seen, axis = on_intervals(counts.observed, grid, options)
-    split = counts.split
-    split = split.moved(split.rows, axis.of_cell[split.columns], seen.shape)
+    split = moved(counts.split, axis)
     fit, tested = forecast_or_fit(split, axis, options, run)
     fit = replace(fit, shares=counts.weighed.shares(fit.shares))
     bands = list(list_cells(fit, split, axis, cells, seen))
 
+    listed, labels = list_labels(group, bands, fit.shares, tail_probabilities)
+    row = describe(group, seen.events, split.shape, fit, tested)
+    return GroupResult(with_grid(row, len(listed["mixed"]), grid, axis), listed, labels)
+
+
+def with_grid(row: GroupRow, listed_cells: int, grid: Axis, axis: Intervals) -> GroupRow:
+    core = [*grid.core, grid.extent]
+    return replace(row, listed_cells=listed_cells, y_edges=axis.edges.tolist(), y_core=core)
+
+
+def list_labels(
+    group: int, bands: Sequence[LabelCells], shares: Floats, tails_of: TailsOf
+) -> tuple[dict[str, pa.Table], pa.Table]:
+    """The labels' rows of the kind's own tables, and their further columns of `marginals`."""
     listed = {
-        "mixed": _cell_table(group, bands, fit.shares),
+        "mixed": _cell_table(group, bands, shares, tails_of),
         "percentiles": pa.concat_tables(_percentile_table(group, band) for band in bands),
     }
-    row = replace(
-        describe(group, seen.events, split.shape, fit, tested),
-        listed_cells=len(listed["mixed"]),
-        y_edges=axis.edges.tolist(),
-        y_core=[*grid.core, grid.extent],
-    )
-    return GroupResult(row, listed, pa.concat_tables(_edge_table(b, fit.shares) for b in bands))
+    return listed, pa.concat_tables(_edge_table(band, shares) for band in bands)
 
 
-def _cell_table(group: int, bands: Sequence[LabelCells], shares: Floats) -> pa.Table:
+def _cell_table(
+    group: int, bands: Sequence[LabelCells], shares: Floats, tails_of: TailsOf
+) -> pa.Table:
     """A cell that is impossible for its label is left out."""
     density = np.concatenate([band.density * shares[band.labels] for band in bands])
     mass = np.concatenate([band.given_label * shares[band.labels] for band in bands])
     ends = np.cumsum([len(band.labels) for band in bands])
     tables = []
-    for band, tails in zip(bands, np.split(tail_probabilities(density, mass), ends), strict=False):
+    for band, tails in zip(bands, np.split(tails_of(density, mass), ends), strict=False):
         low, high = band.ends
         rows = MixedRows(
             group_id=group,
@@ -131,4 +132,4 @@ def _edge_table(band: LabelCells, shares: Floats) -> pa.Table:
     return format.arrow("marginals", rows)
 
 
-KIND = Kind(fitter=_fitter, lay_out=_lay_out, fits_driver=_fits_driver, is_outgrown=_is_outgrown)
+KIND = Kind(fitter=_fitter, lay_out=_lay_out, is_outgrown=is_outgrown, most_labels=300_000)

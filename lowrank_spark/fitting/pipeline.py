@@ -5,39 +5,35 @@ select > lay out each axis > count > split and bin > denoise > list > store
 
 import logging
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 
-import pyarrow as pa
+import numpy as np
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 
-from lowrank_spark.fitting import density, joint, large, mixed
+from lowrank_spark.fitting import density, joint, large_joint, large_mixed, mixed
 from lowrank_spark.fitting.assemble import assemble
-from lowrank_spark.fitting.dispatch import fit_groups
-from lowrank_spark.fitting.kind import Fitted
-from lowrank_spark.fitting.marginals import Marginals
+from lowrank_spark.fitting.job import Job
+from lowrank_spark.fitting.kind import Tables
+from lowrank_spark.fitting.large import LargeGroup
+from lowrank_spark.fitting.limits import large_groups
+from lowrank_spark.fitting.whole import fit_on_driver, fit_on_executors
 from lowrank_spark.lake.rows import Rows, as_frame
-from lowrank_spark.maths.importance import looks_counted
-from lowrank_spark.sources.changes import RecountNeeded
 from lowrank_spark.sources.source import Source
-from lowrank_spark.stages import on_driver
 from lowrank_spark.stages.counting import Counting
 from lowrank_spark.stages.grids import Grids
-from lowrank_spark.stages.labels import index_cells, marginals_of
 from lowrank_spark.stages.periods import Periods
-from lowrank_spark.stages.sketching import sketch_axes
+from lowrank_spark.stages.sketching import lay_out_grids
 from lowrank_spark.stages.spec import Spec
-from lowrank_spark.stages.split import split_cells, stored_counts
-from lowrank_spark.stages.tally import Tally, tally
+from lowrank_spark.stages.tally import Tally, label_counts, tally
 from lowrank_spark.storage.estimate import Estimate
 
 log = logging.getLogger("lowrank_spark")
 
-_NOT_COUNTS = (
-    "Warning: %r does not look like counts of events, since a sparse table would have some small "
-    "ones. If it holds survey weights or amounts, give it as importance, or nothing is denoised."
-)
 _KINDS = {"joint": joint.KIND, "density": density.KIND, "mixed": mixed.KIND}
+_LARGE = {"joint": large_joint.fit, "mixed": large_mixed.fit}
 
 
 def fit_anew(source: Source, spec: Spec) -> Estimate:
@@ -62,39 +58,42 @@ def fit_counts(
     source: Source, spec: Spec, counts: Rows, grids: Grids | None, periods: Periods | None
 ) -> Estimate:
     """Estimate from the result of `count_cells` on these grids and periods."""
-    spark, fits_driver = source.frame.sparkSession, _KINDS[spec.kind].fits_driver
     totals = tally(counts, spec)
-    occupied = totals.occupied(counts)
-    collect = fits_driver is None or fits_driver(occupied, int(totals.cells.sum()), spec)
-    log.info("Splitting the counts and binning the labels")
-    with _split(occupied if collect else as_frame(spark, occupied), spec, totals, periods) as (
-        split,
-        sums,
-    ):
-        marginals = Marginals.of(sums, spec, totals, grids)
-        if collect:
-            table = split.toArrow() if isinstance(split, DataFrame) else split
-            fitted = _fit_collected(spark, table, marginals, spec, grids)
-        else:
-            fitted = large.fit(split, marginals.labels, spec)
-    return assemble(source, spec, totals, marginals, fitted, periods)
+    cells = totals.occupied(counts)
+    job = Job(
+        spec=spec,
+        kind=_KINDS[spec.kind],
+        grids=grids.renumbered(totals.groups) if grids else {},
+        inherited=bool(grids and grids.inherited),
+        periods=periods,
+        labels=label_counts(cells, totals, spec),
+        dropped=totals.dropped,
+    )
+    pieces = list(_fit_groups(source.frame.sparkSession, cells, totals, job))
+    return assemble(source, job, totals, pieces)
 
 
-@contextmanager
-def _split(
-    occupied: Rows, spec: Spec, totals: Tally, periods: Periods | None
-) -> Iterator[tuple[Rows, pa.Table]]:
-    """The rows of `counts`, where the cells are; and their marginals, on the driver."""
-    if not isinstance(occupied, DataFrame):
-        cells = on_driver.index_and_split(occupied, spec)
-        yield on_driver.stored_counts(cells, spec, periods), on_driver.marginals(cells, spec)
+def _fit_groups(spark: SparkSession, cells: Rows, totals: Tally, job: Job) -> Iterator[Tables]:
+    """Few small groups on the driver; else each large one in bands, and the rest in bundles."""
+    spec, large = job.spec, large_groups(totals.cells, job)
+    groups = int(np.count_nonzero(totals.events))
+    labels = max((int(own.sum()) for own in job.labels.values()), default=0)
+    if not large and (groups == 1 or spec.is_for_driver(int(totals.cells.sum()), groups, labels)):
+        if isinstance(cells, DataFrame):
+            cells = cells.toArrow()
+            job = replace(job, labels=label_counts(cells, totals, spec))
+        log.info("Splitting the counts and binning the labels")
+        yield fit_on_driver(spark, cells, job)
         return
-    indexed = index_cells(occupied, spec, few=totals.tasks == 1)
-    frame = split_cells(indexed, spec.options.seed).persist()
-    try:
-        yield stored_counts(frame, periods), marginals_of(frame, spec).toArrow()
-    finally:
-        frame.unpersist()
+
+    frame, group_id = as_frame(spark, cells), F.col("group_id")
+    for group, long in large.items():
+        own, size = frame.where(group_id == group), int(totals.cells[group])
+        yield _LARGE[spec.kind](spark, LargeGroup.of(own, group, long, size, job), job)
+    if groups > len(large):
+        log.info("Fitting %s groups on the executors", f"{groups - len(large):,}")
+        rest = frame.where(~group_id.isin(*large)) if large else frame
+        yield fit_on_executors(totals.bundled(rest), job)
 
 
 def _lay_out(counting: Counting) -> Grids | None:
@@ -102,23 +101,4 @@ def _lay_out(counting: Counting) -> Grids | None:
     if lay_out is None:
         return None
     log.info("Finding the support")
-    totals, sketches = sketch_axes(counting)
-    return Grids(totals.groups, lay_out(sketches, counting.spec.options))
-
-
-def _fit_collected(
-    spark: SparkSession, table: pa.Table, marginals: Marginals, spec: Spec, grids: Grids | None
-) -> Fitted:
-    kind = _KINDS[spec.kind]
-    groups = marginals.groups_of(table, spec)
-    if spec.weight is not None and not all(looks_counted(group.observed) for group in groups):
-        log.warning(_NOT_COUNTS, spec.weight)
-    if grids and grids.inherited and kind.is_outgrown and any(map(kind.is_outgrown, groups)):
-        raise RecountNeeded("new events crowd a wide cell of the stored grid")
-    fit = kind.fitter(groups, spec.options)
-    results = fit_groups(spark, spec.denoise_on, fit, groups)
-    listed = {
-        name: pa.concat_tables(result.listed[name] for result in results)
-        for name in results[0].listed
-    }
-    return Fitted(results, listed, table)
+    return lay_out_grids(counting, partial(lay_out, counting.spec.options))

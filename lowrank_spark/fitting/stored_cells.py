@@ -33,7 +33,8 @@ def stored_cells(last: Estimate, starts: Mapping[str, float], cached: ExitStack)
         groups = here["groups"].select(["group_id", *last.run.group_columns, "dropped"])
         groups = groups.rename_columns(names)
     else:
-        counts, labels = (gathered(rows, spec, cached) for rows in (counts, labels))
+        if spec.is_for_driver(0, last.run.groups, max(last.run.rows, last.run.columns)):
+            counts, labels = (gathered(rows, spec, cached) for rows in (counts, labels))
         groups = last.keyed("groups").select(names).toArrow()
     if isinstance(counts, DataFrame) or isinstance(labels, DataFrame):
         labelled = with_labels(as_frame(last.spark, counts), labels, axes)

@@ -1,11 +1,15 @@
 """A table's rows, in Arrow on the driver or in Spark, and the way from the one to the other."""
 
 import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import reduce
+from itertools import chain
 from typing import TypeAlias
 
 import pyarrow as pa
 from pyspark import StorageLevel
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_type
 from pyspark.sql.types import DataType, StructField, StructType
 
@@ -37,6 +41,44 @@ def collected(frame: DataFrame) -> pa.Table:
 def on_executors(frame: DataFrame) -> DataFrame:
     """The rows as they are now, on the disks of two executors, until no frame needs them."""
     return frame.localCheckpoint(storageLevel=StorageLevel.DISK_ONLY_2)
+
+
+def packed(table: pa.Table) -> bytes:
+    """For Spark to carry as one value: the JVM would take longer over each row than we do."""
+    sink, options = pa.BufferOutputStream(), pa.ipc.IpcWriteOptions(compression="lz4")
+    with pa.ipc.new_stream(sink, table.schema, options=options) as writer:
+        writer.write_table(table)
+    return bytes(sink.getvalue())
+
+
+def unpacked(data: bytes | pa.Buffer) -> pa.Table:
+    return pa.ipc.open_stream(data).read_all()
+
+
+def unpacked_frame(
+    frame: DataFrame, empty: pa.Table, finish: Callable[[pa.Table], pa.Table] = lambda table: table
+) -> DataFrame:
+    """The rows of the tables like `empty` that are packed in the column `data`."""
+
+    def unpack(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for data in chain.from_iterable(batch["data"] for batch in batches):
+            yield from finish(unpacked(data.as_buffer())).to_batches(2**16)
+
+    return frame.select("data").mapInArrow(unpack, schema_of(finish(empty)))
+
+
+def with_constant(rows: Rows, name: str, value: int | str) -> Rows:
+    if isinstance(rows, DataFrame):
+        return rows.withColumn(name, F.lit(value))
+    return rows.append_column(name, pa.repeat(value, len(rows)))
+
+
+def united(spark: SparkSession, pieces: Sequence[Rows]) -> Rows:
+    """The rows of all, with null in the columns that a piece lacks."""
+    if all(isinstance(piece, pa.Table) for piece in pieces):
+        return pa.concat_tables(pieces, promote_options="permissive")
+    frames = (as_frame(spark, piece) for piece in pieces)
+    return reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), frames)
 
 
 def schema_of(rows: Rows) -> StructType:

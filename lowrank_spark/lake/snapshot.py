@@ -21,7 +21,7 @@ from pyspark.sql.types import StringType, StructField, StructType
 from lowrank_spark.errors import LowRankError
 from lowrank_spark.lake.faults import SPARK_ERRORS, first_line
 from lowrank_spark.lake.log import Conflict, File, Log, can_hold
-from lowrank_spark.lake.rows import Rows, as_frame, schema_of, send
+from lowrank_spark.lake.rows import Rows, as_frame, schema_of, send, united
 from lowrank_spark.lake.sql_text import literal
 from lowrank_spark.lake.table import Table, local_path, read_parquet
 
@@ -119,8 +119,7 @@ class Snapshot:
             removed = _files_in(log, [partition, *dropped])
             log.commit(schema, [added], removed, mark, partition_columns=list(partition))
             return
-        frames = (as_frame(self.table.spark, piece) for piece in pieces)
-        frame = reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), frames)
+        frame = as_frame(self.table.spark, united(self.table.spark, pieces))
         frame = frame.select(*(F.lit(value).alias(c) for c, value in partition.items()), "*")
         where = _within([partition, *dropped])
         self.table.replace_where(frame, where, list(partition), userMetadata=mark)

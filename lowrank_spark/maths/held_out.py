@@ -1,7 +1,8 @@
 """The error of an estimate on events that played no part in fitting or choosing it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,6 +11,8 @@ from lowrank_spark.maths.arrays import Floats, Integers, row_indices, with_value
 from lowrank_spark.maths.weights import best_weights
 
 Probability = Callable[[Integers, Integers], Floats]
+
+_ERRORS = "error", "histogram_error", "decayed_error", "smoothed_error"
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,21 @@ class HeldOut:
     """Of a forecast: the loss of counts that fade at their best half-life."""
     smoothed_error: float | None = None
     """Of another joint: the loss of counts under Kneser-Ney smoothing."""
+
+    def of_a_band(self, share: float) -> "HeldOut":
+        """As losses of the whole table, if they were measured on rows with this share of it."""
+        errors = {name: getattr(self, name) for name in _ERRORS}
+        return replace(self, **{n: e - math.log(share) for n, e in errors.items() if e is not None})
+
+
+def pooled(bands: Sequence[HeldOut | None]) -> HeldOut | None:
+    """The losses on the events of all."""
+    if not (tested := [band for band in bands if band]):
+        return None
+    events = [band.events for band in tested]
+    errors = {name: [getattr(band, name) for band in tested] for name in _ERRORS}
+    means = {n: float(np.average(e, weights=events)) for n, e in errors.items() if None not in e}
+    return HeldOut(sum(events), **means)
 
 
 def known(

@@ -1,8 +1,8 @@
 """Split counts as if the events behind them had been split at random.
 
 Each cell's count is halved three times by a draw keyed on the seed and the cell, so the result does
-not depend on row order, partitions or retries. `stages.split` makes the same draws in Spark SQL,
-which is why they are built from Spark's `xxhash64`.
+not depend on row order, partitions or retries. The draws are built from Spark's `xxhash64`, and
+must stay as they are: an incremental run splits its counts anew, and should split them alike.
 """
 
 from dataclasses import dataclass, field, replace
@@ -66,6 +66,10 @@ class SplitCounts:
         return int(self.parts.sum())
 
     @property
+    def row_events(self) -> Integers:
+        return totals(self.rows, self.parts.sum(0), self.shape[0])
+
+    @property
     def column_events(self) -> Integers:
         return totals(self.columns, self.parts.sum(0), self.shape[1])
 
@@ -118,14 +122,15 @@ def bin_labels(
     return SplitCounts(rows, columns, parts, row_bins, column_bins)
 
 
-def dyadic_bins(marginal: Integers, dimension: int) -> Integers:
+def dyadic_bins(marginal: Integers, dimension: int, total: int | None = None) -> Integers:
     """Bin t holds the labels whose share lies in (2^-(t+1), 2^-t].
 
     The last bin, floor(log2 `dimension`) or the paper's T + 1, takes all rarer labels too. Whole
-    numbers decide, so a share of exactly 2^-t is never misplaced by rounding.
+    numbers decide, so a share of exactly 2^-t is never misplaced by rounding. If these are only
+    some of the labels, `total` is the events of all.
     """
     last = dimension.bit_length() - 1
-    inverse_share = marginal.sum() // np.maximum(marginal, 1)
+    inverse_share = (marginal.sum() if total is None else total) // np.maximum(marginal, 1)
     bins = np.searchsorted(2 ** np.arange(1, last + 1), inverse_share, side="right")
     return np.where(marginal > 0, bins, last)
 

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
+from lowrank_spark.errors import InputError
 from lowrank_spark.maths.arrays import Floats, ratio
 from lowrank_spark.maths.joint.conditional import KNOTS, ColumnSample, tail_knots
 from lowrank_spark.queries.look_up import (
@@ -25,6 +26,7 @@ from lowrank_spark.stages.locate import search
 from lowrank_spark.storage.estimate import Estimate
 
 _ROW = ("group_id", "x_index")
+_MOST_COLUMNS = 5_000_000
 
 
 def look_up_given_x(estimate: Estimate, rows: WorkingRows) -> Likelihood:
@@ -55,6 +57,11 @@ def _with_tails(cells: DataFrame, likelihood: Column, mass: str) -> DataFrame:
 
 
 def _pair_of_wide_joint(estimate: Estimate, rows: WorkingRows) -> Likelihood:
+    if estimate.run.columns > _MOST_COLUMNS:
+        raise InputError(
+            f"scoring given x needs the factors of all {estimate.run.columns:,} labels of y, more "
+            f"than {_MOST_COLUMNS:,}; score without it, or fit with the two columns swapped"
+        )
     (probability,) = listed(estimate, rows, "probability")
     rows.add("of_pair", F.coalesce(probability, from_factors(estimate, rows)))
     rows.join(_knots(estimate), ["group_id", "x"], nullable(estimate))

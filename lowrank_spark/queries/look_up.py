@@ -54,12 +54,20 @@ def locate_point(estimate: Estimate, rows: WorkingRows) -> None:
     keys = [rows[key] for key in estimate.spec.group_keys]
     values, cells = ([rows.name(axis + suffix) for axis in "xy"] for suffix in ("", "_index"))
     rows.frame = locate(rows.frame, estimate.groups, estimate.edges, keys, values, cells)
+    # A cell has the index of the first of its intervals of y.
+    starts = F.sort_array(F.collect_list("y_index")).alias("starts")
+    strips = estimate.cells.groupBy("group_id", "x_index").agg(starts)
+    rows.join(estimate.for_joining(strips), ["group_id", "x_index"])
+    rows.add("start", F.lit(0))
+    interval, starts, start = rows["y_index"], rows["starts"], rows.name("start")
+    rows.frame = search(rows.frame, interval, start, starts, interval >= 0, estimate.run.columns)
+    rows.frame = rows.frame.withColumn(cells[1], F.coalesce(F.get(starts, F.col(start)), interval))
 
 
 def locate_value(estimate: Estimate, rows: WorkingRows) -> Column:
     """Search each label's own edges. The result says whether the label is known."""
     labels = estimate.marginal("x").select("group_id", "x", "probability", "edges")
-    rows.join(F.broadcast(labels), ["group_id", "x"], nullable(estimate))
+    rows.join(estimate.for_joining(labels), ["group_id", "x"], nullable(estimate))
     edges, cell = rows["edges"], rows.name("y_index")
     inside = rows["y"].between(F.get(edges, 0), F.get(edges, F.size(edges) - 1))
     rows.add("y_index", F.lit(0))

@@ -1,6 +1,8 @@
 """Put two estimates on the same cells: labels are matched, and grids are cut at both's edges."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -8,8 +10,11 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from lowrank_spark.lake.rows import send
-from lowrank_spark.maths.density.grid import Edges, Grid, on_all_edges
+from lowrank_spark.maths.density.grid import Edges, on_all_edges
+from lowrank_spark.maths.density.strips import Strips
 from lowrank_spark.queries.scoring import score
+from lowrank_spark.stages.collect import as_arrays, slices
+from lowrank_spark.stages.parcels import Named, Parcels, tasks_for_groups
 from lowrank_spark.storage.estimate import Estimate
 
 
@@ -60,7 +65,9 @@ def _of_labels(before: Estimate, after: Estimate) -> DataFrame:
 def _cuts(estimate: Estimate, side: str) -> DataFrame:
     """As `y_low`, both ends of what each cell answers for; at the first, the cell as `side`."""
     edges = estimate.marginal("x").select("group_id", F.col("index").alias("x_index"), "edges")
-    cells = estimate.keyed("mixed").join(F.broadcast(edges), ["group_id", "x_index"], "inner")
+    cells = estimate.keyed("mixed").join(
+        estimate.for_joining(edges), ["group_id", "x_index"], "inner"
+    )
     start, stop = (F.get("edges", F.col("y_index") + step) for step in (0, 1))
     cell = F.struct("y_low", "y_high", "probability")
     ends = F.array(
@@ -79,40 +86,39 @@ def _mass_in_piece(cell: Column) -> Column:
 
 
 def _of_densities(before: Estimate, after: Estimate, groups: DataFrame) -> Overlay:
-    old, new = _grids(before), _grids(after)
+    old, new = (
+        estimate.cells.select("group_id", "x_index", "y_index", "probability")
+        .join(F.broadcast(groups.select("pair", F.col(f"{side}_id").alias("group_id"))), "group_id")
+        .withColumn("side", F.lit(side))
+        for side, estimate in (("before", before), ("after", after))
+    )
+    both = old.unionByName(new)
+    work = partial(_of_grids, {"before": before.edges, "after": after.edges})
+    if before.is_small and after.is_small:
+        tables = {name: send(after.spark, table) for name, table in work(both.toArrow())}
+    else:
+        tasks = tasks_for_groups(after.run.groups, before.run.listed_cells + after.run.listed_cells)
+        parcels = Parcels.made(both.repartition(tasks, "pair"), work)
+        tables = {name: parcels.table(name) for name in parcels.names}
+    keys = F.broadcast(groups.select("pair", *after.spec.group_keys))
+    return Overlay(**{n: keys.join(own, "pair", "inner").drop("pair") for n, own in tables.items()})
+
+
+def _of_grids(edges: Mapping[str, Mapping[int, Edges]], both: pa.Table) -> Named:
+    """The `cells` and `gaps` of whole pairs of groups."""
     cells, gaps = [], []
-    for pair, old_id, new_id in groups.select("pair", "before_id", "after_id").collect():
-        first, second = on_all_edges(old.get(old_id), new.get(new_id))
+    for pair, own in slices(both, "pair"):
+        strips, grids = {}, {}
+        for side, rows in slices(own, "side", "x_index", "y_index"):
+            listed = as_arrays(rows.drop_columns(["pair", "side"]))
+            own_edges = edges[side][listed["group_id"][0]]
+            strips[side] = Strips.of_cells(own_edges, listed["x_index"], listed["y_index"])
+            grids[side] = strips[side].spread(listed["probability"])
+        first, second = on_all_edges(grids.get("before"), grids.get("after"))
         absolute = float(np.abs(second.mass - first.mass).sum())
         gaps.append({"pair": pair, "signed": 0.0, "absolute": absolute})
-        # The overlay is full of slivers, so changes are reported on the later grid.
-        later = new[new_id] if new_id in new else old[old_id]
-        listed = _listed(first, second, later.edges)
-        cells.append(listed.append_column("pair", pa.repeat(pair, len(listed))))
-
-    def keyed(table: pa.Table) -> DataFrame:
-        keys = F.broadcast(groups.select("pair", *after.spec.group_keys))
-        return keys.join(send(after.spark, table), "pair", "inner").drop("pair")
-
-    return Overlay(keyed(pa.concat_tables(cells)), keyed(pa.Table.from_pylist(gaps)))
-
-
-def _grids(estimate: Estimate) -> dict[int, Grid]:
-    matrices = estimate.matrices()
-    return {group: Grid(estimate.edges[group], matrices[group].dense()) for group in matrices}
-
-
-def _listed(before: Grid, after: Grid, edges: Edges) -> pa.Table:
-    """Two grids on the same edges, brought to coarser `edges` that are extended to hold them."""
-    x, y = (np.union1d(own, every[[0, -1]]) for own, every in zip(edges, after.edges, strict=True))
-    rows, columns = np.indices((len(x) - 1, len(y) - 1)).reshape(2, -1)
-    return pa.table(
-        {
-            "x_low": x[rows],
-            "x_high": x[rows + 1],
-            "y_low": y[columns],
-            "y_high": y[columns + 1],
-            "before": before.on((x, y)).mass.ravel(),
-            "after": after.on((x, y)).mass.ravel(),
-        }
-    )
+        # The overlay is full of slivers, so changes are reported on the later cells.
+        later = (strips.get("after") or strips["before"]).reaching(first.edges)
+        masses = {"before": later.gathered(first), "after": later.gathered(second)}
+        cells.append(pa.table(later.ends | masses | {"pair": pa.repeat(pair, later.size)}))
+    return [("cells", pa.concat_tables(cells)), ("gaps", pa.Table.from_pylist(gaps))]

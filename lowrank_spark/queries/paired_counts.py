@@ -1,36 +1,39 @@
-"""Bring the counts of two estimates to the driver, with their labels numbered alike."""
+"""The counts of two estimates in one frame, with their labels numbered alike."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.lake.rows import send
-from lowrank_spark.maths.arrays import Integers
+from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.drift.samples import Sample
 from lowrank_spark.maths.importance import weighed_parts
 from lowrank_spark.maths.split import PARTS
-from lowrank_spark.stages.collect import Columns, by_group, parts_of
-from lowrank_spark.stages.split import COUNT_COLUMNS
+from lowrank_spark.stages.collect import as_arrays, parts_of
 from lowrank_spark.storage.estimate import Estimate
 
 SIDES = ("before", "after")
 MOST_CELLS = 2_000_000
-"""Of one side of a joint without groups. Of more, a sample of the labels x keep their cells."""
+"""Of one side of a large group. Of more, a sample of the labels keep their cells."""
 
-_Numbers = Mapping[str, Integers]
-"""For each label axis of one side, the common number of each of its labels."""
+_NEW, _FOLDED = 2**31, 2**32  # numbers past any index: of the later side's labels, and one more
 
 
 @dataclass(frozen=True)
-class PairedCounts:
-    samples: Sequence[tuple[Sample, Sample]]
-    folded: bool
-    """Whether some rows have all their events in one more, last column."""
+class Pair:
+    """A group that both sides have."""
+
+    ids: tuple[int, int]
+    stride: int = 1
+    """One in so many labels of the `long` axis keep their cells."""
+    long: str = "x"
+    is_folded: bool = False
+    """Whether the other labels have all their events in one more, last column; else they go."""
 
 
 def matched_labels(before: Estimate, after: Estimate) -> DataFrame:
@@ -47,82 +50,89 @@ def matched_labels(before: Estimate, after: Estimate) -> DataFrame:
     return both.groupBy(*keys).agg(*(F.max(side).alias(side) for side in SIDES))
 
 
-def paired_counts(
-    before: Estimate, after: Estimate, ids: Sequence[tuple[int, int]]
-) -> PairedCounts:
-    """`ids` are those of each group that both sides have."""
-    estimates, numbers = (before, after), _common_numbers(before, after, ids)
-    stride = _stride(estimates)
-    width = 1 + max(int(side["y"].max()) for side in numbers[0]) if stride > 1 else 0
-    sides = []
-    for side, estimate in enumerate(estimates):
-        importance = ["importance"] if estimate.spec.importance is not None else []
-        counts = estimate.tables["counts"].select(*COUNT_COLUMNS, *importance)
-        if stride > 1:
-            counts = _folded(counts, np.flatnonzero(numbers[0][side]["x"] % stride == 0))
-        cells, grids, own = (
-            by_group(counts.toArrow(), "x_index", "y_index"),
-            estimate.counting_grids(),
-            [],
-        )
-        for pair, labels in zip(ids, numbers, strict=True):
-            group = pair[side]
-            places = _places(cells[group], labels[side], width)
-            parts = parts_of(cells[group])
-            if importance:
-                parts = weighed_parts(parts, cells[group]["importance"], side)
-            kept = {axis: indices[parts.any(0)] for axis, indices in places.items()}
-            own.append(Sample(kept, parts[:, parts.any(0)], grids.get(group, {})))
-        sides.append(own)
-    return PairedCounts(list(zip(*sides, strict=True)), stride > 1)
+def thinned_pairs(before: Estimate, after: Estimate, ids: Sequence[tuple[int, int]]) -> list[Pair]:
+    """How much of each group one process can compare."""
+    spec, runs = after.spec, (before.run, after.run)
+    if not spec.label_axes or max(run.events for run in runs) <= MOST_CELLS:
+        return [Pair(pair) for pair in ids]
+    can_fold = not spec.grid_axes and all(e.spec.importance is None for e in (before, after))
+    sizes = _sizes(before), _sizes(after)
+
+    def thinned(pair: tuple[int, int]) -> Pair:
+        cells, rows, columns = np.maximum(sizes[0][pair[0]], sizes[1][pair[1]])
+        long, labels = ("y", columns) if columns > rows and not spec.grid_axes else ("x", rows)
+        stride = int(-(-cells // MOST_CELLS))
+        if labels > spec.driver_labels:
+            return Pair(pair, max(stride, int(-(-labels // spec.driver_labels))), long)
+        if can_fold:
+            return Pair(pair, stride, is_folded=stride > 1)
+        return Pair(pair, stride if cells > spec.driver_cells else 1)
+
+    return [*map(thinned, ids)]
 
 
-def _common_numbers(
-    before: Estimate, after: Estimate, ids: Sequence[tuple[int, int]]
-) -> list[tuple[_Numbers, _Numbers]]:
+def paired_counts(before: Estimate, after: Estimate, pairs: Sequence[Pair]) -> DataFrame:
+    """The `pair` as a place in `pairs`, the `side`, `x` and `y` as numbers, and the counts."""
+    sides = [_numbered(before), _renumbered(_numbered(after), before, after)]
+    for side, counts in enumerate(sides):
+        rows = [
+            {"pair": n, "group_id": pair.ids[side], "stride": pair.stride}
+            | {"by_x": pair.long == "x", "is_folded": pair.is_folded}
+            for n, pair in enumerate(pairs)
+        ]
+        known = F.broadcast(send(after.spark, pa.Table.from_pylist(rows)))
+        sides[side] = counts.join(known, "group_id", "inner").withColumn("side", F.lit(side))
+    both = sides[0].unionByName(sides[1], allowMissingColumns=True)
+
+    is_kept = F.when(F.col("by_x"), F.col("x")).otherwise(F.col("y")) % F.col("stride") == 0
+    importance = [name for name in both.columns if name == "importance"]
+    kept = both.where(is_kept).select("pair", "side", "x", "y", *PARTS, *importance)
+    if not any(pair.is_folded for pair in pairs):
+        return kept
+    others = both.where(~is_kept & F.col("is_folded")).withColumn("y", F.lit(_FOLDED))
+    folded = others.groupBy("pair", "side", "x", "y").agg(*(F.sum(p).alias(p) for p in PARTS))
+    return kept.unionByName(folded)
+
+
+def samples_of(
+    counts: pa.Table, grids: Sequence[Mapping[str, Axis]]
+) -> tuple[Sample, Sample] | None:
+    """From one pair's rows of `paired_counts`, and both sides' grids. None if a side is empty."""
+    counts = counts.sort_by([(name, "ascending") for name in ("side", "x", "y")])
+    for axis in {"x", "y"} - {*grids[0]}:
+        dense = np.unique(counts[axis].to_numpy(), return_inverse=True)[1]
+        counts = counts.drop_columns(axis).append_column(axis, pa.array(dense))
+    samples = []
+    for side, axes in enumerate(grids):
+        if len(own := counts.filter(pc.field("side") == side)) == 0:
+            return None
+        parts = parts_of(cells := as_arrays(own.select(["x", "y", *PARTS])))
+        if "importance" in own.column_names and own["importance"].null_count == 0:
+            parts = weighed_parts(parts, as_arrays(own.select(["importance"]))["importance"], side)
+        has_events = parts.any(0)
+        samples.append(Sample({a: cells[a][has_events] for a in "xy"}, parts[:, has_events], axes))
+    return samples[0], samples[1]
+
+
+def _sizes(estimate: Estimate) -> dict[int, list[int]]:
+    """Each group's non-zero cells, rows and columns."""
+    cells = estimate.tables["counts"].groupBy("group_id").count()
+    sizes = cells.join(estimate.tables["groups"].select("group_id", "rows", "columns"), "group_id")
+    return {group: own for group, *own in sizes.collect()}
+
+
+def _numbered(estimate: Estimate) -> DataFrame:
+    importance = ["importance"] if estimate.spec.importance is not None else []
+    numbers = (F.col(f"{axis}_index").cast("long").alias(axis) for axis in "xy")
+    return estimate.tables["counts"].select("group_id", *numbers, *PARTS, *importance)
+
+
+def _renumbered(counts: DataFrame, before: Estimate, after: Estimate) -> DataFrame:
     """The earlier labels keep their numbers, and the new ones follow."""
-    axes = after.spec.label_axes
-    if not axes:
-        return [({}, {})] * len(ids)
-    sizes = before.tables["groups"].select("group_id", "rows", "columns").collect()
-    shapes = {group: {"x": rows, "y": columns} for group, rows, columns in sizes}
-    earlier = F.coalesce("before.index", F.lit(-1)).alias("earlier")
-    later = matched_labels(before, after).where(F.col("after").isNotNull())
-    labels = by_group(later.select("after.*", "axis", earlier).toArrow(), "index")
-
-    def of_later(group: int, axis: str, known: int) -> Integers:
-        numbers = labels[group]["earlier"][labels[group]["axis"] == axis]
-        return np.asarray(np.where(numbers >= 0, numbers, known - 1 + np.cumsum(numbers < 0)))
-
-    return [
-        (
-            {axis: np.arange(shapes[old][axis]) for axis in axes},
-            {axis: of_later(new, axis, shapes[old][axis]) for axis in axes},
-        )
-        for old, new in ids
-    ]
-
-
-def _stride(estimates: Sequence[Estimate]) -> int:
-    """Any other estimate had all its counts on the driver when it was fitted."""
-    spec, run = estimates[0].spec, max((e.run for e in estimates), key=lambda run: run.listed_cells)
-    weighed = any(estimate.spec.importance is not None for estimate in estimates)
-    if spec.kind != "joint" or spec.group_by or weighed or run.listed_cells <= MOST_CELLS:
-        return 1
-    return math.ceil(max(e.tables["counts"].count() for e in estimates) / MOST_CELLS)
-
-
-def _folded(counts: DataFrame, kept_rows: Integers) -> DataFrame:
-    """The other rows get one cell each, whose `y_index` is -1."""
-    kept = send(counts.sparkSession, pa.table({"x_index": kept_rows.astype(np.int32)}))
-    marked = counts.join(F.broadcast(kept.withColumn("kept", F.lit(True))), "x_index", "left")
-    column = F.when(F.col("kept"), F.col("y_index")).otherwise(-1).alias("y_index")
-    return marked.groupBy("group_id", "x_index", column).agg(*(F.sum(p).alias(p) for p in PARTS))
-
-
-def _places(cells: Columns, numbers: _Numbers, last_column: int) -> dict[str, Integers]:
-    places = {axis: cells[f"{axis}_index"] for axis in "xy"}
-    return places | {
-        axis: np.where(places[axis] < 0, last_column, own[places[axis]])
-        for axis, own in numbers.items()
-    }
+    number = F.coalesce("before.index", F.col("after.index").cast("long") + _NEW).alias("number")
+    for axis in after.spec.label_axes:
+        labels = matched_labels(before, after).where(F.col("axis") == axis)
+        numbers = labels.select("after.group_id", F.col("after.index").alias(axis), number)
+        counts = counts.join(after.for_joining(numbers), ["group_id", axis], "inner")
+        counts = counts.drop(axis).withColumnRenamed("number", axis)
+    return counts

@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.options import whole
+from lowrank_spark.queries.sampling_in_bands import draw_in_bands
 from lowrank_spark.queries.working_rows import free_name
 from lowrank_spark.stages.axes import as_input
 from lowrank_spark.stages.labels import with_labels
@@ -23,12 +24,16 @@ _CELL = ["group_id", "x_index", "y_index"]
 def sample(estimate: Estimate, size: int, seed: int) -> DataFrame:
     """See `Model.sample`."""
     spec = estimate.spec
-    events = _draw_cells(estimate, whole("size", size), whole("seed", seed))
+    draw = _draw_cells if estimate.is_small else draw_in_bands
+    events = draw(estimate, whole("size", size), whole("seed", seed))
     if spec.grid_axes:
         events = _with_numbers(events, estimate)
-    events = with_labels(events, estimate.tables["marginals"], spec.label_axes)
+    marginals = estimate.tables["marginals"]
+    events = with_labels(events, marginals, spec.label_axes, estimate.for_joining)
     if spec.group_by:
         events = events.join(F.broadcast(estimate.groups), "group_id", "inner")
+    if not estimate.is_small:
+        events = events.orderBy("order")
     names: list[str] = []
     for name in (*spec.group_by, spec.x, spec.y):
         names.append(free_name(name, names))
@@ -71,9 +76,9 @@ def _draw_cells(estimate: Estimate, size: int, seed: int) -> DataFrame:
 
 
 def _with_numbers(events: DataFrame, estimate: Estimate) -> DataFrame:
-    """The cells fit the driver, so they can be broadcast, which keeps the events' order."""
+    """Broadcasting a small estimate's cells keeps the events' order."""
     ends = [f"{axis}_{end}" for axis in estimate.spec.grid_axes for end in ("low", "high")]
-    events = events.join(F.broadcast(estimate.cells.select(*_CELL, *ends)), _CELL, "inner")
+    events = events.join(estimate.for_joining(estimate.cells.select(*_CELL, *ends)), _CELL, "inner")
     for axis in estimate.spec.grid_axes:
         low, high, place = (F.col(f"{axis}_{part}") for part in ("low", "high", "place"))
         value = low + (high - low) * place

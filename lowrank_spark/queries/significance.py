@@ -3,16 +3,20 @@
 import logging
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pyarrow as pa
 from pyspark.sql import Row
 
-from lowrank_spark.maths.arrays import Runner, run_here
 from lowrank_spark.maths.drift.comparison import Comparison, Setting, compare
 from lowrank_spark.maths.drift.noise import Refit
-from lowrank_spark.queries.paired_counts import paired_counts
-from lowrank_spark.stages.executors import MANY_TASKS, OnExecutors
+from lowrank_spark.queries.paired_counts import Pair, paired_counts, samples_of, thinned_pairs
+from lowrank_spark.stages.collect import slices
+from lowrank_spark.stages.executors import MANY_TASKS
+from lowrank_spark.stages.grids import GroupAxes
+from lowrank_spark.stages.parcels import notes_of, tasks_for_groups
 from lowrank_spark.storage.estimate import Estimate
 
 log = logging.getLogger("lowrank_spark")
@@ -43,18 +47,39 @@ def _of_shared(
 ) -> list[Comparison]:
     if not ids:
         return []
-    counts = paired_counts(before, after, ids)
     smaller = after if after.run.events < before.run.events else before
     exact = before.run.complete and after.run.complete
     setting = Setting(
         Refit(smaller.spec.options, exact, math.ceil(_MOST_REFITS / len(ids))),
         by_unit=any(e.spec.unit or e.spec.importance for e in (before, after)),
         continued=after.run.incremental and after.spec.window is None and _same_rows(before, after),
-        folded=counts.folded,
     )
-    is_away = len(ids) >= MANY_TASKS and after.spec.denoise_on != "driver"
-    run: Runner = OnExecutors(after.spark) if is_away else run_here
-    return run(partial(compare, setting), counts.samples)
+    pairs = thinned_pairs(before, after, ids)
+    counts = paired_counts(before, after, pairs)
+    work = partial(_of_pairs, setting, pairs, (before.counting_grids(), after.counting_grids()))
+    is_few = len(ids) < MANY_TASKS or after.spec.denoise_on == "driver"
+    if len(ids) == 1 or (is_few and before.is_small and after.is_small):
+        results = work(counts.toArrow())
+    else:
+        bundles = counts.repartition(tasks_for_groups(len(ids), smaller.run.listed_cells), "pair")
+        notes = notes_of(bundles, lambda own: [("results", work(own))])
+        results = {place: own for note in notes for place, own in note.items()}
+    return [results[place] for place in range(len(pairs))]
+
+
+def _of_pairs(
+    setting: Setting, pairs: Sequence[Pair], grids: Sequence[GroupAxes], counts: pa.Table
+) -> dict[int, Comparison]:
+    def of_pair(pair: Pair, own: pa.Table) -> Comparison:
+        axes = [side.get(group, {}) for side, group in zip(grids, pair.ids, strict=True)]
+        if (samples := samples_of(own, axes)) is None:
+            return Comparison(1.0, None, 1.0, None, nested=False)
+        result = compare(replace(setting, folded=pair.is_folded), samples)
+        if pair.is_folded or result.variance is None:
+            return result
+        return replace(result, variance=result.variance / pair.stride)  # that of all events
+
+    return {place: of_pair(pairs[place], own) for place, own in slices(counts, "pair")}
 
 
 def _of_one_sided(share: float, events: int, burst: float) -> Comparison:

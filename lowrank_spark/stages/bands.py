@@ -1,67 +1,122 @@
-"""Keep split counts on the executors as bands of whole rows, and run mathematics on each band."""
+"""Run mathematics on each band of a large group, and add up what the bands give."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 
-from lowrank_spark.lake.rows import on_executors
-from lowrank_spark.maths.arrays import Floats, Integers
-from lowrank_spark.maths.split import SplitCounts
+from lowrank_spark.lake.rows import unpacked_frame
+from lowrank_spark.maths.arrays import Floats, Integers, totals
+from lowrank_spark.maths.split import FIRST, PARTS, SplitCounts, dyadic_bins
+from lowrank_spark.stages.banding import other_axis
 from lowrank_spark.stages.collect import as_arrays, parts_of, periods_of
+from lowrank_spark.stages.parcels import Named, Parcels, notes_of, opened, parcelled
 
-Sums = Mapping[int, tuple[Integers, Floats]]
-"""Rows of numbers to add up over the bands: for each of a few arrays, indices and values."""
+Sums = Sequence[Floats]
+"""A band's terms of a few 2-D arrays."""
+Shapes = Sequence[tuple[int, int]]
 
-
-def into_bands(counts: DataFrame, bands: int) -> DataFrame:
-    """They no longer depend on the source."""
-    return on_executors(counts.repartition(bands, "x_index"))
-
-
-def as_band(table: pa.Table, width: int) -> tuple[Integers, SplitCounts]:
-    """The rows that these counts lie in, and the counts with those rows numbered from 0."""
-    table = table.sort_by([("x_index", "ascending"), ("y_index", "ascending")])
-    cells = as_arrays(table)
-    rows, local = np.unique(cells["x_index"], return_inverse=True)
-    no_bins = np.zeros(len(rows), dtype=np.int8), np.zeros(width, dtype=np.int8)
-    places = local.astype(np.int32), cells["y_index"]
-    return rows, SplitCounts(*places, parts_of(cells), *no_bins, periods=periods_of(cells))
+_Note = TypeVar("_Note")
 
 
-def map_bands(
-    bands: DataFrame, width: int, work: Callable[[Integers, SplitCounts], pa.Table], schema: str
-) -> DataFrame:
-    def apply(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        if held := list(batches):
-            yield from work(*as_band(pa.Table.from_batches(held), width)).to_batches(2**16)
+@dataclass(frozen=True)
+class Band:
+    rows: Integers
+    """The index of each of its rows in the whole group."""
+    split: SplitCounts
+    """Its counts, with those rows numbered from 0."""
+    counts: pa.Table
+    """The same cells as rows of the `counts` table, with the label of the long axis."""
 
-    return bands.drop("group_id", "by_unit").mapInArrow(apply, schema)
+
+@dataclass(frozen=True)
+class Layout:
+    """What a band must know of the whole group."""
+
+    long: str
+    height: int
+    column_halves: Integers
+    """Each column's events in the first part, from which the dyadic bins follow."""
+    by_unit: bool
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.height, len(self.column_halves)
+
+    @property
+    def column_bins(self) -> Integers:
+        return dyadic_bins(self.column_halves, max(self.shape))
+
+    def band(self, counts: pa.Table) -> Band:
+        places = [f"{axis}_index" for axis in (self.long, other_axis(self.long))]
+        counts = counts.sort_by([(name, "ascending") for name in places])
+        numbers = [name for name in counts.column_names if name in (*places, *PARTS, "since")]
+        cells = as_arrays(counts.select(numbers))
+        (rows, local), parts = np.unique(cells[places[0]], return_inverse=True), parts_of(cells)
+        halves = totals(local, parts[FIRST], len(rows))
+        bins = dyadic_bins(halves, max(self.shape), self.column_halves.sum()), self.column_bins
+        indices = local.astype(np.int32), cells[places[1]]
+        split = SplitCounts(*indices, parts, *bins, self.by_unit, periods_of(cells))
+        return Band(rows, split, counts)
 
 
-def add_up(
-    bands: DataFrame,
-    width: int,
-    work: Callable[[Integers, SplitCounts], Sums],
-    shapes: list[tuple[int, int]],
-) -> list[Floats]:
-    """Arrays of these shapes, summed over the bands in Spark: the driver gets each one once."""
-    names = [f"value_{k}" for k in range(max(shape[1] for shape in shapes))]
+@dataclass(frozen=True)
+class Bands:
+    frame: DataFrame
+    """The parcels of `cut_into_bands`."""
+    count: int
+    layout: Layout
 
-    def as_table(rows: Integers, band: SplitCounts) -> pa.Table:
-        pieces = []
-        for array, (indices, values) in work(rows, band).items():
-            padded = np.pad(values, ((0, 0), (0, len(names) - values.shape[1])))
-            keys = {"array": np.full(len(indices), array), "index": indices.astype(np.int64)}
-            pieces.append(pa.table(keys | dict(zip(names, padded.T, strict=True))))
-        return pa.concat_tables(pieces)
+    def at_most(self, bands: int) -> "Bands":
+        """Evenly spaced ones."""
+        is_kept = F.col("name").cast("int") % math.ceil(self.count / bands) == 0
+        return replace(self, frame=self.frame.where(is_kept))
 
-    schema = ", ".join(["array long", "index long", *(f"{name} double" for name in names)])
-    sums = map_bands(bands, width, as_table, schema).groupBy("array", "index").sum(*names).toArrow()
+    def collect(self, work: Callable[[Band], _Note]) -> list[_Note]:
+        """In no order."""
+        notes = notes_of(self.frame, self._on_each(lambda band: [("note", [work(band)])]))
+        return [note for (note,) in notes]
+
+    def make(self, work: Callable[[Band], Named]) -> Parcels:
+        return Parcels.made(self.frame, self._on_each(work))
+
+    def add_up(self, work: Callable[[Band], Sums], shapes: Shapes) -> list[Floats]:
+        """Arrays of these shapes, summed over the bands in Spark: the driver gets each once."""
+        made = parcelled(self.frame, self._on_each(lambda band: [("sums", as_terms(work(band)))]))
+        empty = as_terms([np.zeros((0, width)) for _, width in shapes])
+        return added_up(unpacked_frame(made, empty), shapes)
+
+    def _on_each(self, work: Callable[[Band], Named]) -> Callable[[pa.Table], Named]:
+        return partial(_of_partition, self.layout, work)
+
+
+def as_terms(sums: Sums) -> pa.Table:
+    """A row for each row of the arrays that is not all zero."""
+    width, pieces = max(array.shape[1] for array in sums), []
+    for number, array in enumerate(sums):
+        touched = np.flatnonzero(array.any(1))
+        values = np.pad(array[touched].astype(float), ((0, 0), (0, width - array.shape[1])))
+        keys = {"array": np.full(len(touched), number), "index": touched}
+        pieces.append(pa.table(keys | {f"value_{k}": own for k, own in enumerate(values.T)}))
+    return pa.concat_tables(pieces)
+
+
+def added_up(terms: DataFrame, shapes: Shapes) -> list[Floats]:
+    sums = terms.groupBy("array", "index").sum(*terms.columns[2:]).toArrow()
     array, index, *values = (column.to_numpy() for column in sums.columns)
-    totals = [np.zeros(shape) for shape in shapes]
-    for number, total in enumerate(totals):
+    arrays = [np.zeros(shape) for shape in shapes]
+    for number, total in enumerate(arrays):
         for k in range(total.shape[1]):
             total[index[array == number], k] = values[k][array == number]
-    return totals
+    return arrays
+
+
+def _of_partition(layout: Layout, work: Callable[[Band], Named], parcels: pa.Table) -> Named:
+    for _, counts in opened(parcels):
+        yield from work(layout.band(counts))

@@ -1,6 +1,6 @@
 """Arrow's tables as NumPy's arrays, and back."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,13 +16,14 @@ Columns = dict[str, NDArray[Any]]
 
 def by_group(table: pa.Table, *order: str) -> dict[int, Columns]:
     """The columns of each `group_id` as `as_arrays` gives them, with rows sorted by `order`."""
-    table = table.sort_by([(name, "ascending") for name in ("group_id", *order)]).combine_chunks()
-    ids = table["group_id"].to_numpy()
-    groups, starts, sizes = np.unique(ids, return_index=True, return_counts=True)
-    return {
-        int(group): as_arrays(table.slice(start, size))
-        for group, start, size in zip(groups, starts, sizes, strict=True)
-    }
+    return {group: as_arrays(own) for group, own in slices(table, "group_id", *order)}
+
+
+def slices(table: pa.Table, key: str, *order: str) -> Iterator[tuple[Any, pa.Table]]:
+    """Each value of a column without nulls, and its rows sorted by `order`."""
+    table = table.sort_by([(name, "ascending") for name in (key, *order)]).combine_chunks()
+    values, starts, sizes = np.unique(table[key].to_numpy(), return_index=True, return_counts=True)
+    return zip(values.tolist(), map(table.slice, starts, sizes), strict=True)
 
 
 def parts_of(cells: Columns) -> Integers:

@@ -3,10 +3,10 @@
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from functools import cached_property
+from functools import cached_property, partial
 
 import pyarrow as pa
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import types as T
 
 from lowrank_spark.lake.faults import SPARK_ERRORS, first_line
@@ -21,7 +21,7 @@ from lowrank_spark.stages.grids import Grids
 from lowrank_spark.stages.in_tasks import BucketCounter, CellCounter, count_days
 from lowrank_spark.stages.periods import Periods, find_periods, periods_of_days
 from lowrank_spark.stages.spec import Spec
-from lowrank_spark.stages.sums import gathered, summed
+from lowrank_spark.stages.sums import gathered, is_few, summed
 
 IN_TASKS = "tasks that read the Parquet files themselves"
 
@@ -32,6 +32,10 @@ class Counting:
     def __init__(self, frame: DataFrame, spec: Spec, cached: ExitStack) -> None:
         self.spec, self._frame, self._cached = spec, frame, cached
         self._doubt: str | None = None
+
+    @property
+    def spark(self) -> SparkSession:
+        return self._frame.sparkSession
 
     @property
     def how(self) -> str:
@@ -81,9 +85,8 @@ class Counting:
         try:
             plan = self._plan.narrowed(only) if only else self._plan
             most = 2 * self.spec.driver_cells  # several tasks may have seen one cell
-            total = summed(
-                [run_tasks(self._frame.sparkSession, plan, work, most, self._cached)], keys
-            )
+            few = partial(is_few, self.spec)
+            total = summed([run_tasks(self.spark, plan, work, few, most, self._cached)], keys)
             return self._gathered(total) if isinstance(total, DataFrame) else total
         except Unsure as doubt:
             self._doubt = str(doubt)

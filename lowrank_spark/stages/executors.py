@@ -36,7 +36,9 @@ class OnExecutors:
                         result = error  # raised on the driver, where it stays one line
                     yield pd.DataFrame({"place": [place], "payload": [pickle.dumps(result)]})
 
-        sent = pa.table({"place": range(len(tasks)), "payload": [pickle.dumps(t) for t in tasks]})
+        # Each is a batch of its own, since all together may be too large for one message.
+        rows = ({"place": [n], "payload": [pickle.dumps(task)]} for n, task in enumerate(tasks))
+        sent = pa.concat_tables(map(pa.table, rows))
         frame = self.spark.createDataFrame(sent).repartition(min(len(tasks), _MOST_PARTITIONS))
         returned = frame.mapInPandas(apply, "place long, payload binary").toArrow().sort_by("place")
         results = [pickle.loads(payload.as_py()) for payload in returned["payload"]]

@@ -33,6 +33,11 @@ class Grids:
     def ids(self) -> dict[tuple[object, ...], int]:
         return ids_by_key(self.groups)
 
+    def renumbered(self, groups: pa.Table) -> GroupAxes:
+        """The axes by the ids of `groups`: an update can drop a group, and so shift them."""
+        ids = {now: self.ids.get(key, -1) for key, now in ids_by_key(groups).items()}
+        return {now: self.axes[before] for now, before in ids.items() if before in self.axes}
+
     def longest(self, axis: str) -> int:
         """The most intervals that any group has along an axis."""
         return max(axes[axis].size for axes in self.axes.values())

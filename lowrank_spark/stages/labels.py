@@ -1,37 +1,30 @@
-"""Between labels and their dense indices, and the marginals and dyadic bins of both axes."""
+"""From indices back to labels; and the marginals and dyadic bins of both axes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.lake.rows import Rows, as_frame
+from lowrank_spark.maths.arrays import Integers, totals
+from lowrank_spark.maths.split import dyadic_bins
+from lowrank_spark.stages.collect import ranks
 from lowrank_spark.stages.spec import Spec
 
 
-def index_cells(cells: DataFrame, spec: Spec, few: bool) -> DataFrame:
-    """Add `x_index` and `y_index`: a label's place in its group's sorted labels, or an interval.
+def with_labels(
+    cells: Rows,
+    labels: Rows,
+    axes: Sequence[str],
+    hint: Callable[[DataFrame], DataFrame] = lambda labels: labels,
+) -> Rows:
+    """Add the labels of `axes` to rows that have their indices, from rows like `marginals`.
 
-    Cells that are `few` are sorted themselves, in one task, which spares four Spark jobs.
+    In Spark, `hint` may ask for the labels to be broadcast.
     """
-    indexed = cells.withColumnsRenamed({axis: f"{axis}_index" for axis in spec.grid_axes})
-    for axis in spec.label_axes:
-        place = F.dense_rank().over(Window.partitionBy("group_id").orderBy(axis)) - 1
-        if few:
-            indexed = indexed.withColumn(f"{axis}_index", place)
-        else:
-            labels = cells.select("group_id", axis).distinct().withColumn("place", place)
-            labels = F.broadcast(labels.toDF("_id", "_label", f"{axis}_index"))
-            same = (F.col("group_id") == F.col("_id")) & F.col(axis).eqNullSafe(F.col("_label"))
-            indexed = indexed.join(labels, same, "inner").drop("_id", "_label")
-    return indexed
-
-
-def with_labels(cells: Rows, labels: Rows, axes: Sequence[str]) -> Rows:
-    """Add the labels of `axes` to rows that have their indices, from rows like `marginals`."""
     if not isinstance(cells, DataFrame):
         return _with_taken_labels(cells, labels, axes)
     labels = as_frame(cells.sparkSession, labels)
@@ -39,7 +32,7 @@ def with_labels(cells: Rows, labels: Rows, axes: Sequence[str]) -> Rows:
         own = labels.where(F.col("axis") == axis).select(
             "group_id", F.col("index").alias(f"{axis}_index"), axis
         )
-        cells = cells.join(F.broadcast(own), ["group_id", f"{axis}_index"], "inner")
+        cells = cells.join(hint(own), ["group_id", f"{axis}_index"], "inner")
     return cells
 
 
@@ -52,40 +45,43 @@ def _with_taken_labels(cells: pa.Table, labels: pa.Table, axes: Sequence[str]) -
     return cells
 
 
-def marginals_of(cells: DataFrame, spec: Spec) -> DataFrame:
+def marginals_of(cells: pa.Table, spec: Spec) -> pa.Table:
     """A row for each `group_id`, `axis` and `index` of split cells, with `events` and `bin`.
 
-    `half` is its events in the first part, and `cells` the number of its non-zero cells. A label
-    stands in `x` or `y`; an interval has the `least` and `greatest` value counted in it. The bins
-    are those of `maths.split.dyadic_bins`.
+    `half` is its events in the first part. A label stands in `x` or `y`; an interval has the
+    `least` and `greatest` value counted in it.
     """
-
-    def of_axis(column: str, axes: Sequence[str]) -> Column:
-        return F.coalesce(*(F.when(F.col("axis") == a, F.col(column.format(a))) for a in axes))
-
-    totals = [
-        F.sum("events").alias("events"),
-        F.sum("first").alias("half"),
-        F.count("*").alias("cells"),
-    ]
-    if spec.grid_axes:
-        totals.append(F.min(of_axis("{}_value_least", spec.grid_axes)).alias("least"))
-        totals.append(F.max(of_axis("{}_value_greatest", spec.grid_axes)).alias("greatest"))
-    labels = (of_axis("{}", [axis]).alias(axis) for axis in spec.label_axes)
-    sums = (
-        cells.withColumn("axis", F.explode(F.array(F.lit("x"), F.lit("y"))))
-        .groupBy("group_id", "axis", of_axis("{}_index", "xy").alias("index"), *labels)
-        .agg(*totals)
-    )
-    return _with_bins(sums)
+    both = [_marginal(cells, axis, axis in spec.label_axes) for axis in "xy"]
+    longer = np.zeros(cells["group_id"].to_numpy().max() + 1, dtype=np.int64)
+    for table in both:
+        np.maximum.at(longer, table["group_id"].to_numpy(), table["index"].to_numpy() + 1)
+    binned = [table.append_column("bin", pa.array(_bins(table, longer))) for table in both]
+    return pa.concat_tables(binned, promote_options="default")
 
 
-def _with_bins(sums: DataFrame) -> DataFrame:
-    group = Window.partitionBy("group_id")
-    sizes = {
-        "longer_side": F.max("index").over(group) + 1,
-        "total": F.sum(F.when(F.col("axis") == "x", F.col("half"))).over(group),
+def _marginal(cells: pa.Table, axis: str, has_labels: bool) -> pa.Table:
+    places = ranks(cells, ["group_id", f"{axis}_index"])
+    size = int(places.max()) + 1
+    example = np.empty(size, dtype=np.int64)
+    example[places] = np.arange(len(cells))
+    columns = {
+        "group_id": cells["group_id"].take(example),
+        "axis": pa.repeat(axis, size),
+        "index": cells[f"{axis}_index"].take(example),
+        "events": totals(places, cells["events"].to_numpy(), size),
+        "half": totals(places, cells["first"].to_numpy(), size),
     }
-    # The length of a number's binary digits gives its logarithm without rounding.
-    digits = "least(length(bin(total div nullif(half, 0))), length(bin(longer_side)))"
-    return sums.withColumns(sizes).withColumn("bin", F.expr(digits) - 1).drop(*sizes)
+    if has_labels:
+        return pa.table(columns | {axis: cells[axis].take(example)})
+    for end, keep in (("least", np.fmin), ("greatest", np.fmax)):
+        columns[end] = np.full(size, np.nan)
+        if (name := f"{axis}_value_{end}") in cells.column_names:
+            keep.at(columns[end], places, cells[name].to_numpy())
+    return pa.table(columns)
+
+
+def _bins(marginal: pa.Table, longer_sides: Integers) -> Integers:
+    groups, starts = np.unique(marginal["group_id"].to_numpy(), return_index=True)
+    halves = zip(np.split(marginal["half"].to_numpy(), starts[1:]), groups, strict=True)
+    bins = [dyadic_bins(half, int(longer_sides[group])) for half, group in halves]
+    return np.concatenate(bins).astype(np.int32)

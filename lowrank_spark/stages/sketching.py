@@ -1,82 +1,92 @@
 """The scan that comes before counting on a grid: a sketch of each axis that holds numbers."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from lowrank_spark.errors import InputError
-from lowrank_spark.lake.rows import Rows
+from lowrank_spark.lake.rows import Rows, united, with_constant
+from lowrank_spark.maths.arrays import Floats
+from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.sketch import PRECISIONS, Sketch, bucket
 from lowrank_spark.maths.density.units import check_size
 from lowrank_spark.stages.collect import Columns, by_group
 from lowrank_spark.stages.counting import Counting
+from lowrank_spark.stages.grids import Grids, GroupAxes
+from lowrank_spark.stages.parcels import notes_of
 from lowrank_spark.stages.spec import Spec
 from lowrank_spark.stages.tally import Tally, tally
 
 log = logging.getLogger("lowrank_spark")
 
-_MOST_BUCKETS = 50_000_000
-_TOO_MANY = "the groups are too many for their ranges to be collected; use fewer"
 _COLUMNS = "value_least", "value_greatest", "events"
 
-Sketches = Mapping[int, Mapping[str, Sketch]]
-"""For each group that has events, the sketches of its grid axes by name."""
+LayOut = Callable[[Mapping[str, Sketch]], Mapping[str, Axis]]
+"""From the sketches of one group's grid axes to those axes, both by name."""
 
 
-def sketch_axes(counting: Counting) -> tuple[Tally, Sketches]:
+@dataclass(frozen=True)
+class _Look:
+    """What the scans so far show of some groups."""
+
+    axes: GroupAxes
+    crowded: Mapping[int, Floats]
+    """For each later scan, the buckets of the precision before it that it would cut."""
+
+
+def lay_out_grids(counting: Counting, lay_out: LayOut) -> Grids:
     """One scan, and one more for each precision that some crowded bucket needs."""
-    spec, buckets = counting.spec, counting.buckets(PRECISIONS[:1])
+    buckets = counting.buckets(PRECISIONS[:1])
     is_first = F.col("axis") if isinstance(buckets, DataFrame) else pc.field("axis")
-    totals = tally(buckets.filter(is_first == 0), spec)
-    if totals.cells.sum() > _MOST_BUCKETS:
-        raise InputError(_TOO_MANY)
-    sketches = _collect(totals.occupied(buckets), spec)
-    for passes in range(2, len(PRECISIONS) + 1):
-        sketches = _refined(sketches, counting, totals, PRECISIONS[:passes])
-    return totals, sketches
+    totals, scans, scan = tally(buckets.filter(is_first == 0), counting.spec), [], 0
+    while True:
+        occupied = totals.occupied(buckets).select(["group_id", "axis", *_COLUMNS])
+        scans.append(with_constant(occupied, "scan", scan))
+        later = range(scan + 1, len(PRECISIONS))
+        look = partial(_look, counting.spec, lay_out, later)
+        looks = _where_they_are(united(counting.spark, scans), totals, look)
+        crowded = {n: np.unique(np.concatenate([own.crowded[n] for own in looks])) for n in later}
+        if not (scan := next((n for n in later if len(crowded[n])), 0)):
+            return Grids(totals.groups, {g: axes for own in looks for g, axes in own.axes.items()})
+        log.info("Looking closer at %s crowded ranges", f"{len(crowded[scan]):,}")
+        buckets = counting.buckets(PRECISIONS[: scan + 1], crowded[scan])
 
 
-def _refined(
-    sketches: Sketches, counting: Counting, totals: Tally, precisions: Sequence[int]
-) -> Sketches:
-    *_, coarse, fine = precisions
+def _where_they_are(buckets: Rows, totals: Tally, look: Callable[[pa.Table], _Look]) -> list[_Look]:
+    if isinstance(buckets, DataFrame):
+        return notes_of(totals.bundled(buckets), lambda own: [("look", look(own))])
+    return [look(buckets)]
+
+
+def _look(spec: Spec, lay_out: LayOut, later: Sequence[int], buckets: pa.Table) -> _Look:
+    groups = by_group(buckets, "axis", "value_least")
+    sketches = {group: _sketches(own, spec) for group, own in groups.items()}
     every = [sketch for axes in sketches.values() for sketch in axes.values()]
-    crowded = np.concatenate(
-        [bucket(sketch.lows[sketch.crowded(fine)], coarse) for sketch in every]
-    )
-    if len(crowded) == 0:
-        return sketches
-    log.info("Looking closer at %s crowded ranges", f"{len(crowded):,}")
-    counts = counting.buckets(precisions, np.unique(crowded))
-    finer = _collect(totals.occupied(counts), counting.spec)
-    return {
-        group: {
-            name: sketch.refined(fine, finer[group][name])
-            if name in finer.get(group, {})
-            else sketch
-            for name, sketch in axes.items()
-        }
-        for group, axes in sketches.items()
-    }
 
+    def crowded(scan: int) -> Floats:
+        lows = np.concatenate([own.lows[own.crowded(PRECISIONS[scan])] for own in every])
+        return np.unique(bucket(lows, PRECISIONS[scan - 1]))
 
-def _collect(buckets: Rows, spec: Spec) -> Sketches:
-    table, most = buckets.select(["group_id", "axis", *_COLUMNS]), 2 * _MOST_BUCKETS
-    if isinstance(table, DataFrame) and len(table := table.limit(most).toArrow()) == most:
-        raise InputError(_TOO_MANY)
-    groups = by_group(table, "axis", "value_least")
-    return {group: _sketches(own, spec) for group, own in groups.items()}
+    axes = {group: lay_out(own) for group, own in sketches.items()}
+    return _Look(axes, {scan: crowded(scan) for scan in later})
 
 
 def _sketches(buckets: Columns, spec: Spec) -> dict[str, Sketch]:
+    def found(place: int, scan: int) -> Sketch:
+        own = (buckets["axis"] == place) & (buckets["scan"] == scan)
+        return Sketch(*(buckets[name][own] for name in _COLUMNS))
+
     sketches = {}
-    for place in np.unique(buckets["axis"]):
-        axis = spec.grid_axes[place]
-        sketch = Sketch(*(buckets[name][buckets["axis"] == place] for name in _COLUMNS))
+    for place, axis in enumerate(spec.grid_axes):
+        sketch = found(place, 0)
         check_size(f"column {spec.column(axis)!r}", sketch.low, sketch.high)
+        for scan in np.unique(buckets["scan"])[1:]:
+            sketch = sketch.refined(PRECISIONS[scan], found(place, scan))
         sketches[axis] = sketch
     return sketches

@@ -11,6 +11,7 @@ from lowrank_spark.maths.options import Options, whole
 from lowrank_spark.stages.axes import AXES, AnyAxis, GridAxis, LabelAxis
 
 DRIVER_CELLS = 10_000_000
+MANY_GROUPS = 16
 PLACES = ("auto", "driver", "executors")
 _DATED = {"date": datetime.date, "datetime": datetime.datetime}  # types that JSON lacks
 
@@ -97,6 +98,16 @@ class Spec:
     def group_keys(self) -> list[str]:
         """What the group columns are called between the source and the stored tables."""
         return [f"_group_{position}" for position in range(len(self.group_by))]
+
+    @property
+    def driver_labels(self) -> int:
+        """The most labels of an axis that one process fits. Each has factors, or many cells."""
+        return self.driver_cells // (40 if self.grid_axes else 10)
+
+    def is_for_driver(self, cells: int, groups: int, labels: int) -> bool:
+        """Whether counts of this size may be collected. `labels` are those of the longer axis."""
+        most_groups = {"auto": MANY_GROUPS - 1, "executors": 1}.get(self.denoise_on, groups)
+        return cells <= self.driver_cells and labels <= self.driver_labels and groups <= most_groups
 
     def to_json(self) -> str:
         values = asdict(self)

@@ -1,12 +1,17 @@
-"""The sample split in native Spark SQL: the same draws as `maths.split`, without Python workers."""
+"""Give counted cells their indices, and split their events, on the driver or in a task."""
 
-import math
+from collections.abc import Iterable, Mapping
 
-from pyspark.sql import Column, DataFrame
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import Column
 from pyspark.sql import functions as F
 
-from lowrank_spark.maths.split import PARTS, WORD_BITS
+from lowrank_spark.maths.arrays import Integers
+from lowrank_spark.maths.split import PARTS, split_parts
+from lowrank_spark.stages.collect import as_lists, ranks
 from lowrank_spark.stages.periods import Periods
+from lowrank_spark.stages.spec import Spec
 
 UNIT_PARTS = tuple(f"unit_{part}" for part in PARTS)
 """Counts of the events that their unit has already put in each part."""
@@ -23,41 +28,42 @@ def unit_part(unit: Column, seed: int) -> Column:
     return F.when(unit.isNotNull(), F.when(eighth < 4, 0).when(eighth < 6, 1).otherwise(eighth - 4))
 
 
-def split_cells(cells: DataFrame, seed: int) -> DataFrame:
-    """Add a column for each part to cells that have `x_index`, `y_index` and `events`."""
-    by_unit = UNIT_PARTS[0] in cells.columns
-    fixed = [F.col(name) if by_unit else F.lit(0) for name in UNIT_PARTS]
-    cells = cells.withColumn("_rest", F.col("events") - sum(fixed))
-    for step, part in enumerate(PARTS[:-1]):
-        keys = F.lit(int(seed)), F.col("x_index"), F.col("y_index"), F.lit(step)
-        cells = (
-            cells.withColumn("_word", F.xxhash64(*(key.cast("long") for key in keys)))
-            .withColumn("_half", _halve(F.col("_rest"), F.col("_word")))
-            .withColumns(
-                {part: F.col("_half") + fixed[step], "_rest": F.col("_rest") - F.col("_half")}
-            )
-        )
-    return cells.withColumn(PARTS[-1], F.col("_rest") + fixed[-1]).drop("_rest", "_word", "_half")
+def indices_of(cells: pa.Table, spec: Spec) -> dict[str, Integers]:
+    """For the cells of whole groups: a label's place among its group's, or the interval."""
+    groups = cells["group_id"].to_numpy()
+    indices = {axis: cells[axis].to_numpy() for axis in spec.grid_axes}
+    for axis in spec.label_axes:
+        places = ranks(cells, ["group_id", axis])
+        first = np.full(groups.max() + 1, len(cells))
+        np.minimum.at(first, groups, places)
+        indices[axis] = places - first[groups]
+    return indices
 
 
-def stored_counts(cells: DataFrame, periods: Periods | None) -> DataFrame:
+def split_cells(cells: pa.Table, indices: Mapping[str, Integers], spec: Spec) -> pa.Table:
+    """Add `x_index`, `y_index` and a column for each part."""
+    fixed = _columns(cells, UNIT_PARTS) if spec.unit is not None else np.zeros((1, 1), np.int64)
+    loose = cells["events"].to_numpy() - fixed.sum(0)
+    parts = split_parts(loose, indices["x"], indices["y"], spec.options.seed) + fixed
+    added = {f"{axis}_index": own.astype(np.int32) for axis, own in indices.items()}
+    for name, column in (added | dict(zip(PARTS, parts, strict=True))).items():
+        cells = cells.append_column(name, pa.array(column))
+    return cells
+
+
+def stored_counts(cells: pa.Table, spec: Spec, periods: Periods | None) -> pa.Table:
     """The columns of split cells that the `counts` table holds."""
-    arrays = {"by_unit": F.array(*UNIT_PARTS) if UNIT_PARTS[0] in cells.columns else F.lit(None)}
+    lists = {"by_unit": pa.nulls(len(cells), pa.list_(pa.int64()))}
+    if spec.unit is not None:
+        lists["by_unit"] = as_lists(_columns(cells, UNIT_PARTS).T)
     if periods:
-        arrays["since"] = F.array(*periods.columns)
-    columns = [array.cast("array<long>").alias(name) for name, array in arrays.items()]
-    if IMPORTANCE[0] in cells.columns:
-        columns.append(F.array(*IMPORTANCE).alias("importance"))
-    return cells.select(*COUNT_COLUMNS, *columns)
+        lists["since"] = as_lists(_columns(cells, periods.columns).T)
+    if spec.importance is not None:
+        lists["importance"] = as_lists(_columns(cells, IMPORTANCE).T)
+    return pa.table({name: cells[name] for name in COUNT_COLUMNS} | lists)
 
 
-def _halve(count: Column, word: Column) -> Column:
-    bits = F.call_function("shiftrightunsigned", word, (WORD_BITS - count).cast("int"))
-    radius = F.sqrt(-2 * F.log((F.shiftrightunsigned(word, 32).cast("double") + 0.5) / 2.0**32))
-    normal = radius * F.cos(2 * math.pi * (word.bitwiseAND(2**32 - 1) / 2.0**32))
-    excess = F.floor((count % 2) / 2 + F.sqrt(count / 4 - 1 / 12) * normal + 0.5)
-    return (
-        F.when(count == 0, F.lit(0).cast("long"))
-        .when(count <= WORD_BITS, F.bit_count(bits))
-        .otherwise(F.shiftright(count, 1) + excess)
-    )
+def _columns(cells: pa.Table, names: Iterable[str]) -> Integers:
+    """Shape (names, cells)."""
+    columns = [cells[name].to_numpy() for name in names]
+    return np.array(columns) if columns else np.zeros((0, len(cells)), dtype=np.int64)

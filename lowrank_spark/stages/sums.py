@@ -2,15 +2,14 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from functools import reduce
 
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from lowrank_spark.lake.rows import MOST_COLLECTED_BYTES, Rows, as_frame
+from lowrank_spark.lake.rows import MOST_COLLECTED_BYTES, Rows, as_frame, united
 from lowrank_spark.stages.periods import SINCE
 from lowrank_spark.stages.spec import Spec
 from lowrank_spark.stages.split import IMPORTANCE, UNIT_PARTS
@@ -24,10 +23,37 @@ def gathered(counts: DataFrame, spec: Spec, cached: ExitStack) -> Rows:
     texts = [f.name for f in counts.schema if isinstance(f.dataType, T.StringType | T.BinaryType)]
     lengths = (F.coalesce(F.octet_length(name), F.lit(0)) for name in texts)
     row_bytes = sum(lengths, F.lit(8 * len(counts.columns)))
-    rows, size = counts.agg(F.count("*"), F.sum(row_bytes)).collect()[0]
-    if rows > spec.driver_cells or (size or 0) > MOST_COLLECTED_BYTES:
-        return counts
-    return counts.toArrow()
+    distinct = map(roughly_distinct, _keys(counts.columns, spec))
+    rows, size, groups, *labels = counts.agg(F.count("*"), F.sum(row_bytes), *distinct).collect()[0]
+    is_small = (size or 0) <= MOST_COLLECTED_BYTES
+    if is_small and spec.is_for_driver(rows, groups, max(labels, default=0)):
+        return counts.toArrow()
+    return counts
+
+
+def roughly_distinct(names: Sequence[str]) -> Column:
+    """To within about 2%. Compiling `approx_count_distinct` for that would take seconds."""
+    if not names:
+        return F.lit(1)
+    return F.hll_sketch_estimate(F.hll_sketch_agg(F.xxhash64(*names)))
+
+
+def is_few(spec: Spec, counts: pa.Table) -> bool:
+    """Whether a task's piece of the counts leaves hope that all of them are for the driver."""
+    of_groups, *of_labels = _keys(counts.column_names, spec)
+
+    def distinct(names: Sequence[str]) -> int:
+        return len(counts.select(names).group_by(names).aggregate([])) if names else 1
+
+    may_be_long = 2 * len(counts) > spec.driver_labels
+    labels = max(map(distinct, of_labels), default=0) if may_be_long else 0
+    return spec.is_for_driver(0, distinct(of_groups), 2 * labels)
+
+
+def _keys(columns: Sequence[str], spec: Spec) -> list[list[str]]:
+    """Those that name a group, and then those that name a label of each axis."""
+    groups = [name for name in (*spec.group_keys, "group_id") if name in columns]
+    return [groups, *([*groups, axis] for axis in spec.label_axes if axis in columns)]
 
 
 def summed(added: Sequence[Rows], keys: Sequence[str], removed: Sequence[Rows] = ()) -> Rows:
@@ -41,8 +67,7 @@ def summed(added: Sequence[Rows], keys: Sequence[str], removed: Sequence[Rows] =
         columns = {name: total[f"{name}_{way}"] for name, way in ways.items()}
         columns |= {name: columns[name].fill_null(0) for name, way in ways.items() if way == "sum"}
         return pa.table({key: total[key] for key in keys} | columns)
-    frames = [as_frame(frames[0].sparkSession, part) for part in parts]
-    both = reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), frames)
+    both = as_frame(frames[0].sparkSession, united(frames[0].sparkSession, parts))
     ways = _ways(both.columns, keys)
     total = both.groupBy(*keys).agg(
         *(F.call_function(w, F.col(n)).alias(n) for n, w in ways.items())

@@ -1,6 +1,5 @@
 """Total the counts by group, before anything large is collected."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -15,10 +14,13 @@ from lowrank_spark.lake.rows import Rows, send
 from lowrank_spark.maths.arrays import Integers
 from lowrank_spark.maths.split import MOST_EVENTS
 from lowrank_spark.stages.collect import ranks
+from lowrank_spark.stages.parcels import tasks_for_groups
 from lowrank_spark.stages.spec import Spec
+from lowrank_spark.stages.sums import roughly_distinct
 
-MOST_GROUPS = 100_000
-_CELLS_IN_A_TASK = 500_000
+MOST_GROUPS, MOST_GRIDS = 1_000_000, 100_000
+"""The driver holds a few totals of each group, and the edges of its grid."""
+
 _SUMS = "events", "dropped", "rows_read", "cells"
 
 
@@ -37,15 +39,15 @@ class Tally:
     def keys(self) -> list[str]:
         return [name for name in self.groups.column_names if name != "group_id"]
 
-    @property
-    def tasks(self) -> int:
-        """As many as the number of cells calls for."""
-        return math.ceil(int(self.cells.sum()) / _CELLS_IN_A_TASK)
+    def bundled(self, rows: DataFrame) -> DataFrame:
+        """Rows with `group_id`, as many whole groups in each partition as one task should fit."""
+        tasks = tasks_for_groups(len(self.groups), int(self.cells.sum()))
+        return rows.repartition(tasks, "group_id")
 
     def occupied(self, counts: Rows) -> Rows:
         """The rows that have events, with `group_id` in place of the group keys."""
         if isinstance(counts, DataFrame):
-            cells = counts.where(F.col("events") > 0).coalesce(self.tasks)
+            cells = counts.where(F.col("events") > 0)
             return with_group_id(cells, send(counts.sparkSession, self.groups))
         cells = counts.filter(pc.greater(counts["events"], 0))
         ids = np.zeros(len(cells), dtype=np.int32)
@@ -66,13 +68,35 @@ def with_group_id(frame: DataFrame, groups: DataFrame) -> DataFrame:
     return frame.join(F.broadcast(known), same, "left").drop(*keys, *(f"{k}_known" for k in keys))
 
 
+def label_counts(cells: Rows, totals: Tally, spec: Spec) -> dict[str, Integers]:
+    """For each label axis, how many labels each group has among the `occupied` cells.
+
+    Without groups, Spark's figure is only within a few percent, which spares it a shuffle.
+    """
+    axes = spec.label_axes
+    counts: dict[str, Integers] = {
+        axis: np.zeros(len(totals.groups), dtype=np.int64) for axis in axes
+    }
+    if not isinstance(cells, DataFrame):
+        for axis in axes:
+            labels = cells.select(["group_id", axis]).group_by(["group_id", axis]).aggregate([])
+            np.add.at(counts[axis], labels["group_id"].to_numpy(), 1)
+    elif axes:
+        exact = (F.count_distinct(F.struct(axis)).alias(axis) for axis in axes)
+        rough = (roughly_distinct([axis]).alias(axis) for axis in axes)
+        table = cells.groupBy("group_id").agg(*(exact if spec.group_by else rough)).toArrow()
+        for axis in axes:
+            counts[axis][table["group_id"].to_numpy()] = table[axis].to_numpy()
+    return counts
+
+
 def tally(counts: Rows, spec: Spec) -> Tally:
     """Total the result of `count_cells`, and refuse what cannot be estimated."""
     keys = spec.group_keys
     table = _in_spark(counts, keys) if isinstance(counts, DataFrame) else _in_arrow(counts, keys)
-    if len(table) > MOST_GROUPS:
+    if len(table) > (most := MOST_GRIDS if spec.grid_axes else MOST_GROUPS):
         raise InputError(
-            f"group_by gives more than {MOST_GROUPS:,} groups; group by a coarser column, "
+            f"group_by gives more than {most:,} groups; group by a coarser column, "
             "or split the job with a filter"
         )
     events, dropped, rows, cells = ([int(v or 0) for v in table[n].to_pylist()] for n in _SUMS)

@@ -67,11 +67,16 @@ class Estimate:
         """The data tables and `runs`."""
         return _Frames(self.spark, {**self.rows, "runs": runs_table([*self.earlier, self.run])})
 
-    def detached(self) -> "Estimate":
-        """The same, but independent of the files that it was read from."""
+    @property
+    def is_small(self) -> bool:
+        """Whether the driver can hold its cells and factors."""
         run = self.run
         factors = run.groups * (run.rows + run.columns) * (run.rank or 1)
-        if run.listed_cells <= _MOST_BROADCAST and factors <= 10 * _MOST_BROADCAST:
+        return run.listed_cells <= _MOST_BROADCAST and factors <= 10 * _MOST_BROADCAST
+
+    def detached(self) -> "Estimate":
+        """The same, but independent of the files that it was read from."""
+        if self.is_small:
             rows = {name: collected(self.tables[name]) for name in self.rows}
         else:
             rows = {name: on_executors(self.tables[name]) for name in self.rows}

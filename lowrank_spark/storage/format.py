@@ -7,7 +7,6 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import from_arrow_schema
 
 from lowrank_spark.lake.rows import Rows
 from lowrank_spark.stages.collect import as_lists
@@ -83,6 +82,7 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         "probability": (_DOUBLE, "The estimated chance that an event lies in this cell"),
         **_OBSERVED,
         **_CELL,
+        "y_index": (_INT, "The place of y_low among the group's y_edges, from 0"),
         **_RUN,
     },
     "mixed": {
@@ -245,16 +245,6 @@ def arrow(table: str, rows: ArrayRows) -> pa.Table:
         else:
             arrays[name] = pa.repeat(pa.scalar(value, kind), length)
     return pa.table({name: arrays[name] for name in COLUMNS[table] if name in arrays})
-
-
-def ddl(table: str, *left_out: str) -> str:
-    """A table's columns and types, for those that do not take the source's."""
-    fields = [
-        (name, kind)
-        for name, (kind, _) in COLUMNS[table].items()
-        if kind is not None and name not in left_out
-    ]
-    return from_arrow_schema(pa.schema(fields)).toDDL()
 
 
 def records(table: str, rows: Sequence[Mapping[str, Any]]) -> pa.Table:

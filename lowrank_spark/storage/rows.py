@@ -84,14 +84,20 @@ class FactorRows(ArrayRows):
 
 
 @dataclass(frozen=True, kw_only=True)
-class IntervalRows(ArrayRows):
-    """The rows of `marginals` for one axis of a counting grid."""
+class AxisRows(ArrayRows):
+    """What all rows of `marginals` have, for some indices of one axis."""
 
     group_id: int
     axis: str
     index: Integers
     events: Integers
     bin: Integers
+
+
+@dataclass(frozen=True, kw_only=True)
+class IntervalRows(AxisRows):
+    """Those for an axis of a counting grid."""
+
     low: Floats
     high: Floats
     least: Floats

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from lowrank_spark import InputError, estimate_density, estimate_density_1d
-from lowrank_spark.maths.density import plans
+from lowrank_spark.maths.density import plans, strips
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.edges import even_edges, locate
 from lowrank_spark.maths.density.even import EvenGrids
@@ -225,3 +225,21 @@ def test_samples_fit_the_estimate():
 def test_bad_input_is_named(x, options, message):
     with pytest.raises(InputError, match=message):
         estimate_density(x, [1, 2], **options)
+
+
+@given(st.integers(0, 99), st.integers(1, 400), st.floats(0, 1))
+def test_merged_cells_tile_the_grid_and_keep_their_mass(seed, events, noise):
+    rng = np.random.default_rng(seed)
+    edges = np.cumsum(rng.uniform(1, 2, 21)), np.cumsum(rng.uniform(1, 2, 13))
+    grid = Grid(edges, rng.dirichlet([5] * 240).reshape(20, 12))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(strips, "FEWEST_CELLS", 30)
+        cells = strips.merged(grid, events, noise)
+    mass, ends = cells.gathered(grid), cells.ends
+    assert cells.size <= max(events, 30)
+    for cell, (x_low, x_high, y_low, y_high) in enumerate(zip(*ends.values(), strict=True)):
+        rows = (edges[0][:-1] >= x_low) & (edges[0][:-1] < x_high)
+        columns = (edges[1][:-1] >= y_low) & (edges[1][:-1] < y_high)
+        assert mass[cell] == pytest.approx(grid.mass[np.ix_(rows, columns)].sum())
+    assert mass.sum() == pytest.approx(1)
+    np.testing.assert_allclose(cells.gathered(cells.spread(mass)), mass)

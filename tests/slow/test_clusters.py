@@ -13,9 +13,9 @@ import pandas as pd
 import pyspark
 import pytest
 from servers import free_port, wait_for
-from tables import without_spark
+from tables import matrix, without_spark
 
-from lowrank_spark import estimate_joint
+from lowrank_spark import estimate_density, estimate_joint
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
@@ -73,7 +73,9 @@ def launch(tmp_path):
         process.wait()
 
 
-def test_spark_submit_on_two_workers_survives_a_killed_executor(tmp_path, counts, launch):
+@pytest.fixture
+def submit(tmp_path, launch):
+    """Run a job on two workers, and kill an executor once the job has logged some text."""
     port, deploy = free_port(), "org.apache.spark.deploy"
     master = f"spark://127.0.0.1:{port}"
     launch(
@@ -107,20 +109,36 @@ def test_spark_submit_on_two_workers_survives_a_killed_executor(tmp_path, counts
         )
         for name in ("one", "two")
     ]
+
+    def run(kind, options, killed_at):
+        job, log = launch(
+            "job", "spark-submit", "--master", master, "--properties-file", "spark.properties",
+            "--driver-java-options", f"-Dlog4j2.configurationFile={ROOT}/conf/log4j2.properties",
+            "--py-files", "lowrank_spark.zip", ROOT / f"jobs/{kind}.py", *options.split(),
+        ), tmp_path / "job.log"  # fmt: skip
+        wait_for(lambda: killed_at in log.read_text() or job.poll(), 400)
+        finding = ["pgrep", "-P", str(workers[0].pid), "-f", "ExecutorBackend"]
+        os.kill(int(subprocess.check_output(finding).split()[0]), signal.SIGKILL)
+        assert job.wait(900) == 0, log.read_text()[-3000:]
+        assert "Lost executor" in log.read_text()
+
+    return run
+
+
+def test_many_densities_survive_a_killed_executor(tmp_path, submit):
+    events = pd.DataFrame(np.random.default_rng(0).normal(size=(4000, 2)), columns=["a", "b"])
+    events.assign(g=events.index % 20).to_parquet(tmp_path / "points.parquet")
+    options = f"--input {tmp_path}/points.parquet --output {tmp_path}/out --x a --y b --group-by g"
+    submit("density", options, killed_at="Fitting 20 groups on the executors")
+    cells = without_spark(tmp_path / "out/density")
+    assert cells.groupby("g")["observed"].sum().tolist() == [200] * 20
+    expected = estimate_density(events.a[7::20], events.b[7::20]).mass
+    np.testing.assert_allclose(matrix(cells[cells.g == 7]), expected, atol=1e-10)
+
+
+def test_a_joint_in_bands_survives_a_killed_executor(tmp_path, counts, submit):
     options = f"--input {tmp_path}/events --output-schema out --x a --y b --weight n"
-    job = launch(
-        "job", "spark-submit", "--master", master, "--properties-file", "spark.properties",
-        "--driver-java-options", f"-Dlog4j2.configurationFile={ROOT}/conf/log4j2.properties",
-        "--py-files", "lowrank_spark.zip", ROOT / "jobs/joint.py", *options.split(),
-        "--driver-cells", 300, "--max-rank", 2,
-    )  # fmt: skip
-    wait_for(lambda: "Projecting all rows" in (tmp_path / "job.log").read_text() or job.poll(), 400)
-    executor = subprocess.check_output(
-        ["pgrep", "-P", str(workers[0].pid), "-f", "ExecutorBackend"]
-    ).split()[0]
-    os.kill(int(executor), signal.SIGKILL)
-    assert job.wait(900) == 0, (tmp_path / "job.log").read_text()[-3000:]
-    assert "Lost executor" in (tmp_path / "job.log").read_text()
+    submit("joint", f"{options} --driver-cells 300 --max-rank 2", killed_at="Projecting all rows")
     cells = without_spark(tmp_path / "spark-warehouse/out.db/joint")
     assert cells.observed.tolist() == counts[cells.x, cells.y].tolist()
     assert cells.observed.sum() == counts.sum()
@@ -157,6 +175,9 @@ assert forecast.drift(model).labels.count() == 40
 mixed.register(prefix="m_")
 assert spark.sql("SELECT m_conditional_quantile(0, 0.9)").first()[0] > 0
 assert mixed.sample(10).count() == 10
+grouped = fit_joint(timed, "a", "b", weight="n", group_by="t", denoise_on="executors")
+banded = fit_joint(events, "a", "b", weight="n", driver_cells=300)
+assert grouped.cells().selectExpr("sum(observed)").first()[0] == 9 * banded.run["events"]
 pq.write_table(scores.selectExpr("*", "pair_probability(a, b) AS in_sql").toArrow(), "scores.pq")
 """
 

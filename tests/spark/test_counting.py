@@ -22,7 +22,7 @@ from lowrank_spark.maths.density.ruler import OFF_GRID
 from lowrank_spark.scan import plan, reading
 from lowrank_spark.stages.counting import IN_TASKS, Counting
 from lowrank_spark.stages.grids import Grids
-from lowrank_spark.stages.sketching import sketch_axes
+from lowrank_spark.stages.sketching import lay_out_grids
 from lowrank_spark.stages.spec import Spec, Window
 from lowrank_spark.stages.sums import summed
 
@@ -91,6 +91,7 @@ def specs(draw):
         group_by=tuple(draw(st.lists(st.sampled_from(LABELS), max_size=2, unique=True))),
         weight=draw(st.sampled_from([None, "n"])),
         where=draw(st.sampled_from(FILTERS)),
+        denoise_on="driver",
         keep_nulls=kind != "density" and draw(st.booleans()),
         forecast=timed,
         window=Window(timed, 4, "2026-01-04") if timed and draw(st.booleans()) else None,
@@ -115,11 +116,10 @@ def test_both_ways_give_the_same_cells(spark, tmp_path, monkeypatch, spec, seed,
         ours, theirs = (Counting(rows, spec, cached) for rows in (frame, by_spark(frame)))
         grids = None
         if spec.grid_axes:
-            (totals, sketches), (_, expected) = sketch_axes(ours), sketch_axes(theirs)
-            np.testing.assert_equal(*(described(own) for own in (sketches, expected)))
-            grids = Grids(
-                totals.groups, {g: on_grids(own) for g, own in sketches.items() if g != 1}
-            )
+            sketched, expected = (lay_out_grids(own, dict) for own in (ours, theirs))
+            np.testing.assert_equal(described(sketched.axes), described(expected.axes))
+            axes = {g: on_grids(own) for g, own in sketched.axes.items() if g != 1}
+            grids = Grids(sketched.groups, axes)
         if spec.forecast == "day":
             assert ours.periods() == theirs.periods()
         keys = [*spec.group_keys, "x", "y"]

@@ -5,12 +5,14 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from pyspark.sql import functions as F
+from scipy import stats
 from tables import matrix
 
 from lowrank_spark import InputError, estimate_density, fit_density
 from lowrank_spark.maths.density.edges import even_edges, locate
 from lowrank_spark.maths.options import METHODS
 from lowrank_spark.stages.locate import locate as locate_in_spark
+from lowrank_spark.storage import estimate as stored
 
 
 def awkward(size=1200):
@@ -143,3 +145,41 @@ def test_other_types_keep_their_units_in_any_time_zone(spark, setting, x, y, x_s
 def test_bad_input_is_named(spark, select, options, message):
     with pytest.raises(InputError, match=message):
         fit_density(spark.sql(f"SELECT {select}"), "u", "v", **options)
+
+
+def test_a_table_has_no_more_rows_than_events_and_nearly_the_same_error(spark):
+    truth = stats.multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]], seed=0)
+    (u, v), later = truth.rvs(12_000).T, pd.DataFrame(truth.rvs(3000), columns=["u", "v"])
+    model = fit_density(pd.DataFrame({"u": u, "v": v}), "u", "v")
+    cells = model.cells().toPandas()
+    assert len(cells) <= 12_000
+    assert (cells.observed.sum(), cells.probability.sum()) == (12_000, pytest.approx(1))
+
+    model.register()
+    scored = model.score(later).withColumn("in_sql", F.expr("density_at(u, v)")).toPandas()
+    assert scored.density.tolist() == scored.in_sql.tolist()
+    for row in scored[:50].itertuples():
+        holds = (cells.x_low <= row.u) & (row.u < cells.x_high)
+        holds &= (cells.y_low <= row.v) & (row.v < cells.y_high)
+        assert cells.density[holds].tolist() == [row.density]
+    right = truth.pdf(scored[["u", "v"]])
+    whole = estimate_density(u, v).pdf(scored.u, scored.v)
+    assert np.abs(scored.density / right - 1).mean() < 1.1 * np.abs(whole / right - 1).mean()
+
+
+def test_many_groups_are_fitted_and_compared_where_their_counts_are(spark, tmp_path, monkeypatch):
+    table = awkward(20 * 40).assign(g=lambda t: t.index % 20)
+    table.loc[table.g == 3, "u"] = np.nan
+    frames = type(spark.range(1))
+    collect, sizes = frames.toArrow, []
+    monkeypatch.setattr(frames, "toArrow", lambda f: sizes.append(len(t := collect(f))) or t)
+    model = fit_density(spark.createDataFrame(table), "u", "v", group_by="g", output=tmp_path / "o")
+    assert max(sizes) <= 20
+    assert (model.run["groups"], model.run["dropped"]) == (19, 40)
+    own = table[table.g == 7]
+    assert_same(model.cells().where("g = 7").toPandas(), estimate_density(own.u, own.v))
+
+    monkeypatch.setattr(stored, "_MOST_BROADCAST", 10)
+    assert model.drift(model).total_variation == pytest.approx(0)
+    events = model.sample(2000).toPandas()
+    assert sorted(set(events.g)) == [g for g in range(20) if g != 3]

@@ -10,7 +10,7 @@ from tables import low_rank_counts, matrix, observed, weighted
 from lowrank_spark import InputError, estimate_joint, fit_joint
 from lowrank_spark.maths.options import METHODS
 from lowrank_spark.maths.split import PARTS, split_counts
-from lowrank_spark.stages import count, sums, tally
+from lowrank_spark.stages import banding, count
 from lowrank_spark.stages.events import select_events
 from lowrank_spark.stages.spec import Spec
 
@@ -35,14 +35,12 @@ def test_spark_gives_the_array_estimate(spark, method):
         assert model.run["held_out_error"] < model.run["histogram_error"]
 
 
-@pytest.mark.parametrize("cells_in_a_task", [None, 10**6, 300])
-def test_spark_splits_and_bins_as_numpy_does(spark, monkeypatch, cells_in_a_task):
-    if cells_in_a_task:  # else the driver splits them
-        monkeypatch.setattr(sums, "MOST_COLLECTED_BYTES", 0)
-        monkeypatch.setattr(tally, "_CELLS_IN_A_TASK", cells_in_a_task)
+@pytest.mark.parametrize("options", [{"method": "histogram"}, {"driver_cells": 100, "max_rank": 1}])
+def test_spark_splits_and_bins_as_numpy_does(spark, monkeypatch, options):
+    monkeypatch.setattr(banding, "_BAND_COST", 150)
     counts = low_rank_counts()
     counts[1, :6] = 63, 64, 65, 2**31 + 1, 2**53 + 1, 1
-    model = fit_joint(weighted(spark, counts), "a", "b", weight="n", method="histogram", seed=2**40)
+    model = fit_joint(weighted(spark, counts), "a", "b", weight="n", seed=2**40, **options)
     expected = split_counts(sp.csr_array(counts), 2**40)
     parts = stored(model, "counts").sort_values(["x_index", "y_index"])[list(PARTS)]
     np.testing.assert_array_equal(parts.T, expected.parts)

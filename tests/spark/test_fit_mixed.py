@@ -12,7 +12,6 @@ from scipy import stats
 from tables import without_spark
 
 from lowrank_spark import InputError, fit_joint, fit_mixed, load
-from lowrank_spark.fitting import mixed
 from lowrank_spark.ml import MixedEstimator
 
 LABELS = ["", "<b>$x$", "O'Hare", "rare"]
@@ -275,12 +274,15 @@ def test_the_command_scores_given_the_label(command, saved, tmp_path):
         ("array(1) a, 1 b", {}, "but a label"),
         ("null a, 1 b", {}, "no usable rows: all 1 events"),
         ("1 a, 1 b", {"x_bounds": (0, 1)}, "x_bounds does not apply to a mixed estimate"),
-        ("id a, id b FROM range(200)", {"driver_cells": 100}, "raise driver_cells"),
-        ("id a, 1 b FROM range(400)", {}, "more than 300 in all; use coarser labels"),
+        (
+            "id a, id b FROM range(200)",
+            {"driver_cells": 100, "method": "histogram"},
+            "raise driver_cells",
+        ),
+        ("id a, 1 b FROM range(350000)", {"method": "paper"}, "more than 300,000 in all"),
     ],
 )
-def test_bad_input_is_named(spark, monkeypatch, select, options, message):
-    monkeypatch.setattr(mixed, "MOST_LABELS", 300)
+def test_bad_input_is_named(spark, select, options, message):
     with pytest.raises(InputError, match=message):
         fit_mixed(spark.sql(f"SELECT {select}"), "a", "b", **options)
 

@@ -6,7 +6,6 @@ import pytest
 from awkward import awkward_column
 from by_label import by_label
 from scipy import stats
-from tables import matrix
 
 from lowrank_spark import estimate_density, fit_density, fit_mixed
 
@@ -33,8 +32,14 @@ def test_densities_are_those_of_the_arrays_and_a_cap_raises_no_alarms(events):
     model = fit_density(events, "v", "w", group_by="g")
     for name, cells in model.cells().toPandas().groupby("g"):
         expected = estimate_density(GROUPS[name].v, GROUPS[name].w)
-        assert np.unique(cells.x_low).tolist() == expected.x_edges[:-1].tolist()
-        np.testing.assert_allclose(matrix(cells), expected.mass, rtol=1e-4, atol=1e-12)
+        places = {}
+        for axis, edges in (("x", expected.x_edges), ("y", expected.y_edges)):
+            ends = cells[[f"{axis}_low", f"{axis}_high"]].to_numpy()
+            assert np.isin(ends, edges).all()
+            places[axis] = np.searchsorted(edges, ends)
+        spans = zip(places["x"], places["y"], strict=True)
+        inside = [expected.mass[slice(*x), slice(*y)].sum() for x, y in spans]
+        np.testing.assert_allclose(cells.probability, inside, rtol=1e-4, atol=1e-12)
     tails = model.score(events).toPandas().groupby("g").tail_probability
     assert tails.apply(lambda own: np.mean(own < 0.01)).max() < 0.02
 

@@ -52,3 +52,5 @@ class GridFit:
     rank: int | None = None
     blocks: Sequence[BlockRecord] = ()
     pooled: Spectrum | None = None
+    noise: float = 0.0
+    """The `strips.sampling_loss`, where it was measured."""

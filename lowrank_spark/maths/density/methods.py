@@ -12,6 +12,7 @@ from lowrank_spark.maths.density import auto, plans
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.even import EvenGrids
 from lowrank_spark.maths.density.grid import Edges, Grid, GridFit
+from lowrank_spark.maths.density.strips import sampling_loss
 from lowrank_spark.maths.held_out import HeldOut, Probability, compare
 from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import FIRST, SECOND, TEST, VALIDATION, SplitCounts
@@ -77,9 +78,12 @@ def fit_and_test(
     parts, edges = counted.parts, counted.edges
     if not parts[: SECOND + 1].any():
         return fit, None
-    area = Grid(edges, parts[FIRST]).area
+    area, of_training = Grid(edges, parts[FIRST]).area, trained()
+    if options.method == "auto":
+        alike = auto.with_tails(of_training, counted.events, options.bounded)
+        fit = replace(fit, noise=sampling_loss(fit.grid.mass, alike.mass))
     return fit, compare(
-        _look_up(trained().on(edges).mass),
+        _look_up(of_training.on(edges).mass),
         _look_up(usual_histogram(counted, parts[FIRST] + parts[SECOND])),
         _look_up(area / area.sum()),
         sp.csr_array(parts[VALIDATION]),

@@ -15,7 +15,7 @@ from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.fit import fit_counts
 from lowrank_spark.maths.joint.listing import wide_cells
 from lowrank_spark.maths.mixed.blending import bands
-from lowrank_spark.maths.mixed.conditionals import fit_conditionals, on_intervals
+from lowrank_spark.maths.mixed.conditionals import fit_conditionals, moved, on_intervals
 from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import EVERYTHING, split_counts
 
@@ -78,8 +78,7 @@ def _of_labels(tables: _Tables, grid: Axis, options: Options) -> float:
     _, axis = on_intervals(split_counts(tables[0] + tables[1], options.seed), grid, options)
     fits = []
     for table in tables:
-        split = split_counts(table, options.seed)
-        split = split.moved(split.rows, axis.of_cell[split.columns], (table.shape[0], axis.size))
+        split = moved(split_counts(table, options.seed), axis)
         fits.append(fit_conditionals(split, EVERYTHING, axis, options, run_here))
     in_both = np.flatnonzero((tables[0].sum(1) > 0) & (tables[1].sum(1) > 0))
     common = sum(

@@ -9,12 +9,14 @@ from lowrank_spark.maths.arrays import Floats, Integers, Runner
 from lowrank_spark.maths.density import auto
 from lowrank_spark.maths.density.grid import Grid, GridFit
 from lowrank_spark.maths.density.methods import Counted, fit_and_test, usual_histogram
+from lowrank_spark.maths.density.strips import sampling_loss
 from lowrank_spark.maths.forecast.gate import Clues
 from lowrank_spark.maths.forecast.history import WINDOWS, History
 from lowrank_spark.maths.forecast.lesson import Axes, Tested, learn
 from lowrank_spark.maths.forecast.trials import Trial, make_trials
 from lowrank_spark.maths.joint.listing import tails_within_rows
 from lowrank_spark.maths.options import Options
+from lowrank_spark.maths.split import TRAINING
 
 _CLUES = Clues.none(1, len(WINDOWS))
 
@@ -32,6 +34,10 @@ def forecast_or_fit(counted: Counted, options: Options, run: Runner) -> tuple[Gr
         counts = past.newest(WINDOWS[window]).total.toarray()
         return auto.fit(counts, edges, smoothings[window], seed)
 
+    def of_training(window: int) -> Floats:
+        counts = history.newest(WINDOWS[window]).dealt(seed).matrix(*TRAINING).toarray()
+        return auto.fit(counts, edges, smoothings[window], seed).grid.mass
+
     def rivals(trial: Trial) -> DensityRivals:
         masses = [fit(trial.past, window).grid.mass[trial.rows] for window in range(len(WINDOWS))]
         return DensityRivals(np.array(masses), np.diff(edges[1]))
@@ -40,8 +46,10 @@ def forecast_or_fit(counted: Counted, options: Options, run: Runner) -> tuple[Gr
     weights = lesson.gate.weights(_CLUES)[0]
     fits = {window: fit(history, int(window)) for window in np.flatnonzero(weights)}
     grid = Grid(edges, np.sum([weights[w] * own.grid.mass for w, own in fits.items()], axis=0))
+    trained = np.sum([weights[w] * of_training(int(w)) for w in fits], axis=0)
+    noise = sampling_loss(grid.mass, trained)
     grid = auto.with_tails(grid, counted.events, options.bounded)
-    return replace(fits[weights.argmax()], grid=grid), lesson
+    return replace(fits[weights.argmax()], grid=grid, noise=noise), lesson
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from lowrank_spark.maths.arrays import (
     with_values,
 )
 from lowrank_spark.maths.forecast.gate import Clues
-from lowrank_spark.maths.forecast.history import HALF_LIVES, History, column_counts
+from lowrank_spark.maths.forecast.history import HALF_LIVES, History
 from lowrank_spark.maths.forecast.lesson import (
     Axes,
     Lesson,
@@ -76,10 +76,7 @@ def forecast_or_fit(split: SplitCounts, options: Options, run: Runner) -> tuple[
     most_rank = options.max_rank or affordable_rank(split.shape, split.size)
     lesson, ensemble, mixtures = learn_joint(trials, most_rank, options.seed)
     mixtures = followed(mixtures, history)
-    outlook = Outlook.of(history, mixtures)
-    recipe = Forecast(mixtures[0].factors(), outlook, lesson, column_counts(split))
-    matrix = recipe.band(np.arange(split.shape[0]), split)
-    return ensemble.evidence(matrix, recipe.mixture), lesson
+    return ensemble.evidence(_foretold(history, mixtures, lesson), mixtures[0].factors()), lesson
 
 
 def followed(mixtures: Sequence[Mixture], history: History) -> list[Mixture]:
@@ -92,7 +89,7 @@ def followed(mixtures: Sequence[Mixture], history: History) -> list[Mixture]:
 
 @dataclass(frozen=True)
 class Outlook:
-    """All that rows share at one moment. Any band of rows can be forecast from it alone."""
+    """The low-rank rivals at one moment. The right factors do not depend on the rows at hand."""
 
     products: Sequence[tuple[Floats, Floats]]
     """The left and right factors of the rivals that cover every cell."""
@@ -103,7 +100,7 @@ class Outlook:
         plain, distinct, *recent = (mixture.factors() for mixture in mixtures)
         slow, middling, quick = (_trend(history, history.decay(1 / n)) for n in (16, 32, 64))
         popular = marginal(history.column_counts.sum(0))
-        spread = distinct.right @ distinct.left.sum(0)
+        spread = distinct.right @ mixtures[1].shares
         every_row = np.ones((plain.shape[0], 1))
         products = [
             (every_row, spread[:, None]),
@@ -135,22 +132,17 @@ class Outlook:
 
 @dataclass(frozen=True)
 class Forecast:
-    """The `projection.Recipe` of a forecast."""
+    """All that a band of a large table needs to work out its rows."""
 
-    mixture: Factored
-    outlook: Outlook
+    mixtures: Sequence[Mixture]
     lesson: Lesson
     column_counts: Floats
 
-    @property
-    def right(self) -> Floats:
-        pairs = zip(self.outlook.products, self.lesson.gate.used, strict=False)
-        return np.hstack([right for (_, right), used in pairs if used])
-
-    def band(self, rows: Integers, counts: SplitCounts) -> Factored:
-        history, gate = History.of(counts, self.column_counts), self.lesson.gate
-        rivals, shares = self.outlook.rivals(rows, history), x_shares(history, self.lesson.x_gate)
-        return rivals.blended(gate.weights(rivals.clues) * shares[:, None], gate.used)
+    def band(self, split: SplitCounts) -> Fit:
+        history = History.of(split, self.column_counts)
+        pairs = zip(self.mixtures, views(history, len(self.mixtures)), strict=True)
+        mixtures = [mixture.of_rows(table) for mixture, table in pairs]
+        return Fit(_foretold(history, mixtures, self.lesson), mixtures[0].factors())
 
 
 @dataclass(frozen=True)
@@ -189,6 +181,12 @@ class JointRivals:
 
     def tails(self, weights: Floats, rows: Integers, columns: Integers) -> Floats:
         return tails_given_row(self.blended(weights, np.asarray(weights.any(0))), rows, columns)
+
+
+def _foretold(history: History, mixtures: Sequence[Mixture], lesson: Lesson) -> Factored:
+    rivals = Outlook.of(history, mixtures).rivals(np.arange(history.split.shape[0]), history)
+    weights = lesson.gate.weights(rivals.clues) * x_shares(history, lesson.x_gate)[:, None]
+    return rivals.blended(weights, lesson.gate.used)
 
 
 def _first_mixtures(history: History, most_rank: int, seed: int) -> tuple[Ensemble, list[Mixture]]:

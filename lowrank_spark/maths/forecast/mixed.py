@@ -10,11 +10,16 @@ import scipy.sparse as sp
 from lowrank_spark.maths.arrays import Floats, Integers, Runner, ratio, run_here
 from lowrank_spark.maths.forecast.gate import Clues
 from lowrank_spark.maths.forecast.history import WINDOWS, History
-from lowrank_spark.maths.forecast.lesson import Axes, Tested, learn, x_shares
-from lowrank_spark.maths.forecast.trials import make_trials
+from lowrank_spark.maths.forecast.lesson import Axes, Lesson, Tested, learn, x_shares
+from lowrank_spark.maths.forecast.trials import Trial, make_trials
 from lowrank_spark.maths.joint.listing import tails_within_rows
-from lowrank_spark.maths.mixed.blending import bands
-from lowrank_spark.maths.mixed.conditionals import MixedFit, fit_and_test, fit_conditionals
+from lowrank_spark.maths.mixed.blending import Recipe, bands
+from lowrank_spark.maths.mixed.conditionals import (
+    MixedFit,
+    by_recipe,
+    fit_and_test,
+    fit_conditionals,
+)
 from lowrank_spark.maths.mixed.intervals import Intervals
 from lowrank_spark.maths.mixed.overall import Kernel, Overall
 from lowrank_spark.maths.options import Options
@@ -32,15 +37,55 @@ def forecast_or_fit(
     history = History.of(split)
     if not (trials := make_trials(history, labelled="x")):
         return fit_and_test(split, axis, options, run)
-    rivals = [MixedRivals(Outlook.of(t.past, axis, options), t.rows) for t in trials]
-    lesson = learn(trials, rivals, Axes("x", lambda _, columns: axis.widths[columns]))
-    outlook = Outlook.of(history, axis, options)
+    lesson = _learn(trials, axis, options)
+    return _foretold(Outlook.of(history, axis, options), history, lesson), lesson
 
+
+def _learn(trials: Sequence[Trial], axis: Intervals, options: Options) -> Lesson:
+    rivals = [MixedRivals(Outlook.of(t.past, axis, options), t.rows) for t in trials]
+    return learn(trials, rivals, Axes("x", lambda _, columns: axis.widths[columns]))
+
+
+def _foretold(outlook: "Outlook", history: History, lesson: Lesson) -> MixedFit:
     def distributions(rows: Integers) -> Floats:
         return outlook.blended(rows, lesson.gate.weights(outlook.clues(rows)))
 
     shares = x_shares(history, lesson.x_gate)
-    return replace(outlook.fits[0], shares=shares, distributions=distributions), lesson
+    return replace(outlook.fits[0], shares=shares, distributions=distributions)
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """All that a band of a large table needs to work out its labels."""
+
+    shared: "Outlook"
+    """Without any label's counts or estimates."""
+    recipes: Sequence[Recipe]
+    lesson: Lesson
+    column_counts: Floats
+    seed: int
+
+    @classmethod
+    def of(
+        cls, sample: SplitCounts, column_counts: Floats, axis: Intervals, options: Options
+    ) -> "Forecast | None":
+        """From some labels, and the whole table's `column_counts`; None if they teach nothing."""
+        history = History.of(sample)
+        if not (trials := make_trials(history, labelled="x")):
+            return None
+        lesson, outlook = _learn(trials, axis, options), Outlook.of(history, axis, options)
+        held_out = lesson.held_out.of_a_band(sample.events / column_counts.sum())
+        recipes = [fit.recipe for fit in outlook.fits if fit.recipe]
+        shared = replace(outlook, windows=(), fits=())
+        return cls(shared, recipes, replace(lesson, held_out=held_out), column_counts, options.seed)
+
+    def band(self, split: SplitCounts) -> MixedFit:
+        history = History.of(split, self.column_counts)
+        windows = [history.newest(share) for share in WINDOWS]
+        pairs = zip(self.recipes, windows, strict=True)
+        fits = [by_recipe(recipe, window.dealt(self.seed), EVERYTHING) for recipe, window in pairs]
+        outlook = replace(self.shared, windows=[window.total for window in windows], fits=fits)
+        return _foretold(outlook, history, self.lesson)
 
 
 @dataclass(frozen=True)
@@ -54,6 +99,8 @@ class Outlook:
     axis: Intervals
     windows: Sequence[sp.csr_array]
     fits: Sequence[MixedFit]
+    overall: Overall
+    lately: Floats
 
     @classmethod
     def of(cls, history: History, axis: Intervals, options: Options) -> "Outlook":
@@ -62,7 +109,9 @@ class Outlook:
             fit_conditionals(window.dealt(options.seed), EVERYTHING, axis, options, run_here)
             for window in windows
         ]
-        return cls(axis, [window.total for window in windows], fits)
+        counts = [window.total for window in windows]
+        lately = Overall.of(counts[_LATELY], axis).shape
+        return cls(axis, counts, fits, Overall.of(counts[0], axis), lately)
 
     @cached_property
     def _events(self) -> Floats:
@@ -70,17 +119,9 @@ class Outlook:
         return np.column_stack([window.sum(1) for window in self.windows])
 
     @cached_property
-    def _overall(self) -> Overall:
-        return Overall.of(self.windows[0], self.axis)
-
-    @cached_property
-    def _lately(self) -> Floats:
-        return Overall.of(self.windows[_LATELY], self.axis).shape
-
-    @cached_property
     def _trend(self) -> Floats:
-        kernel = Kernel.along(self._overall, _TREND_SPANS)
-        return np.asarray(self._lately @ kernel.bumps @ kernel.spreads / self._overall.shape)
+        kernel = Kernel.along(self.overall, _TREND_SPANS)
+        return np.asarray(self.lately @ kernel.bumps @ kernel.spreads / self.overall.shape)
 
     def clues(self, rows: Integers) -> Clues:
         events = self._events[rows]
@@ -99,7 +140,7 @@ class Outlook:
                 own[asked] = fit.distributions(rows[asked])
             yield own
         yield whole * self._trend / (whole @ self._trend)[:, None]
-        yield np.broadcast_to(self._lately, whole.shape)
+        yield np.broadcast_to(self.lately, whole.shape)
 
     def blended(self, rows: Integers, weights: Floats) -> Floats:
         blend = np.zeros((len(rows), self.axis.size))
@@ -110,7 +151,7 @@ class Outlook:
     def _change(self, rows: Integers) -> Floats:
         """How far each label's recent events are from all of its events: chi-square for a bin."""
         ever, lately = (
-            self._overall.binned(self.windows[window][rows], _CHANGE_BINS).toarray()
+            self.overall.binned(self.windows[window][rows], _CHANGE_BINS).toarray()
             for window in (0, _LATELY)
         )
         expected = ever * ratio(lately.sum(1), ever.sum(1))[:, None]

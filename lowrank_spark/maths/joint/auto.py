@@ -39,7 +39,7 @@ def choose(
     """Fit the candidates to the training counts and weigh them on the validation counts."""
     most_rank = options.max_rank or affordable_rank(split.shape, split.size)
     ensemble = choose_ensemble(training, validation, most_rank, options.seed)
-    local = _localize(split, training, options, run)
+    local = localize(split, training, independence(training), options, run)
     rivals = blend.candidates(training, ensemble.bases(), *local)
     return Recipe(ensemble, blend.weigh(rivals, validation).weights, rivals)
 
@@ -50,19 +50,19 @@ def refit(
     """Follow the recipe on all the counts."""
     ensemble = recipe.ensemble
     bases = ensemble.refined(counts).bases()
-    local = _localize(split, counts, options, run)
+    local = localize(split, counts, independence(counts), options, run)
     matrix = blend.candidates(counts, bases, *local).combine(recipe.weights)
     return ensemble.evidence(matrix, bases.products[0], records(*local))
 
 
-def _localize(
-    split: SplitCounts, counts: sp.csr_array, options: Options, run: Runner
+def localize(
+    split: SplitCounts, counts: sp.csr_array, independent: Factored, options: Options, run: Runner
 ) -> tuple[list[Block], list[Denoised]]:
+    """The blocks that are full enough, and how each departs from the `independent` shares."""
     blocks = [
         block
         for block in cut(counts, split.row_bins, split.column_bins)
         if block.counts.nnz >= _FULL_BLOCK * len(block.rows) * len(block.columns)
     ]
-    factors = independence(counts)
-    expected = Factored.product(counts.sum() * factors.left, factors.right)
+    expected = Factored.product(counts.sum() * independent.left, independent.right)
     return blocks, denoise(blocks, expected, options.seed, run, options.max_rank or MOST_RANK)

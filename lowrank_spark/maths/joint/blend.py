@@ -1,7 +1,7 @@
 """Mix low-rank estimates with the counts, by weights learnt on held-out counts."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -38,12 +38,6 @@ class Bases:
     discounts: Discounts
     columns: Floats
     """The marginal of the whole table's columns."""
-
-    def of_rows(self, rows: Integers) -> "Bases":
-        bands = [
-            Factored.product(p.left[rows] / p.left[rows].sum(), p.right) for p in self.products
-        ]
-        return replace(self, products=bands)
 
 
 @dataclass(frozen=True)

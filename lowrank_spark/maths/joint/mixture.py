@@ -36,6 +36,19 @@ class Mixture:
     def rank(self) -> int:
         return int(self.row_events.shape[1])
 
+    @property
+    def shares(self) -> Floats:
+        """Of each component."""
+        return _shares(self.column_events)
+
+    def without_rows(self) -> "Mixture":
+        """With all rows as one, which is all that `project` needs."""
+        return replace(self, row_events=self.column_events.sum(0, keepdims=True))
+
+    def of_rows(self, counts: sp.csr_array) -> "Mixture":
+        """With these rows in place of its own."""
+        return replace(self, row_events=project(self, counts).row_events)
+
     def factors(self) -> Factored:
         """The probability matrix, with positive factors."""
         left = _smooth(self.row_events, self.priors[0])
@@ -129,17 +142,17 @@ def refine(mixture: Mixture, counts: sp.csr_array, rounds: int = ROUNDS) -> Mixt
     return mixture
 
 
-def project(
-    counts: sp.csr_array, column_events: Floats, priors: tuple[float, float]
-) -> tuple[Floats, Floats]:
+def project(mixture: Mixture, counts: sp.csr_array) -> Mixture:
     """How the events of these rows, and of their columns, divide under fixed column factors."""
-    shares, cells = _shares(column_events), Cells(counts)
-    right = column_events + priors[1] * shares
+    if mixture.rank == 1:
+        return replace(_start(counts, 1), priors=mixture.priors)
+    shares, cells, priors = mixture.shares, Cells(counts), mixture.priors
+    right = mixture.column_events + priors[1] * shares
     right /= right.sum(0)
     events = np.outer(counts.sum(1), shares)
     for _ in range(_ROUND - 1):
         events = cells.share_out_rows(events + priors[0] * shares, right)
-    return cells.share_out(events + priors[0] * shares, right)[0]
+    return Mixture(*cells.share_out(events + priors[0] * shares, right)[0], priors)
 
 
 def _pooled(counts: sp.csr_array) -> tuple[Residual, tuple[Floats, Floats]]:

@@ -1,7 +1,7 @@
 """Choose the mixtures of `auto`, and double the rank of one for as long as that pays."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -67,13 +67,14 @@ class Ensemble:
 
     def refined(self, counts: sp.csr_array) -> "Ensemble":
         """On more counts. The main mixture may be the whole estimate, and gets more steps."""
-        parts = [
-            replace(
-                part, mixture=refine(part.mixture, part.view(counts), ROUNDS // 2 if n else ROUNDS)
-            )
+        return self.with_mixtures(
+            refine(part.mixture, part.view(counts), ROUNDS // 2 if n else ROUNDS)
             for n, part in enumerate(self.parts)
-        ]
-        return replace(self, parts=parts)
+        )
+
+    def with_mixtures(self, mixtures: Iterable[Mixture]) -> "Ensemble":
+        pairs = zip(self.parts, mixtures, strict=True)
+        return replace(self, parts=[replace(part, mixture=own) for part, own in pairs])
 
     def with_part(self, part: Part) -> "Ensemble":
         return replace(self, parts=[*self.parts, part])

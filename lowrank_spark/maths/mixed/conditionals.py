@@ -10,6 +10,7 @@ from lowrank_spark.maths.arrays import (
     Floats,
     Integers,
     Runner,
+    ratio,
     row_indices,
     run_here,
     with_values,
@@ -47,37 +48,54 @@ class MixedFit:
     rank: int | None = None
     blocks: Sequence[BlockRecord] = ()
     pooled: Spectrum | None = None
+    recipe: blending.Recipe | None = None
+    """Of `auto`: what it takes to estimate other labels in the same way."""
 
 
 def on_intervals(split: SplitCounts, grid: Axis, options: Options) -> tuple[SplitCounts, Intervals]:
     """Counts on the counting grid, moved to the intervals of the estimate."""
     axis = intervals(grid, split.column_events, options.y_bounds)
-    return split.moved(split.rows, axis.of_cell[split.columns], (split.shape[0], axis.size)), axis
+    return moved(split, axis), axis
+
+
+def moved(split: SplitCounts, axis: Intervals) -> SplitCounts:
+    return split.moved(split.rows, axis.of_cell[split.columns], (split.shape[0], axis.size))
 
 
 def fit_and_test(
     split: SplitCounts, axis: Intervals, options: Options, run: Runner = run_here
 ) -> tuple[MixedFit, HeldOut | None]:
     """The estimate from all counts, and the test error of its like from the training counts."""
-    held_out = _test(split, axis, options, run)
+    held_out = None
+    if split.parts[list(TRAINING)].any():
+        held_out = tested(fit_conditionals(split, TRAINING, axis, options, run), split, axis)
     return fit_conditionals(split, EVERYTHING, axis, options, run), held_out
+
+
+def learn_recipe(
+    split: SplitCounts, parts: tuple[int, ...], axis: Intervals, seed: int
+) -> blending.Recipe:
+    return blending.learn(split.matrix(*parts), _folds(split, parts), axis, seed)
+
+
+def by_recipe(recipe: blending.Recipe, split: SplitCounts, parts: tuple[int, ...]) -> MixedFit:
+    counts, folds = split.matrix(*parts), _folds(split, parts)
+
+    def blended(rows: Integers) -> Floats:
+        band = counts[rows]
+        return pinned(recipe.distributions(band, [fold[rows] for fold in folds]), band)
+
+    shares = ratio(counts.sum(1), counts.sum())
+    return MixedFit(shares, blended, recipe.rivals.shapes.rank, (), recipe.pooled, recipe)
 
 
 def fit_conditionals(
     split: SplitCounts, parts: tuple[int, ...], axis: Intervals, options: Options, run: Runner
 ) -> MixedFit:
-    counts = split.matrix(*parts)
     if options.method == "auto":
-        folds = [split.matrix(part) for part in parts] if split.by_unit else []
-        recipe = blending.learn(counts, folds, axis, options.seed)
+        return by_recipe(learn_recipe(split, parts, axis, options.seed), split, parts)
 
-        def blended(rows: Integers) -> Floats:
-            band = counts[rows]
-            return pinned(recipe.distributions(band, [fold[rows] for fold in folds]), band)
-
-        shares = counts.sum(1) / counts.sum()
-        return MixedFit(shares, blended, recipe.rivals.shapes.rank, pooled=recipe.pooled)
-
+    counts = split.matrix(*parts)
     fit, overall = fit_parts(split, parts, options, run), Overall.of(counts, axis).shape
 
     def conditional(rows: Integers) -> Floats:
@@ -88,11 +106,9 @@ def fit_conditionals(
     return MixedFit(fit.matrix.marginals[0], conditional, fit.rank, fit.blocks)
 
 
-def _test(split: SplitCounts, axis: Intervals, options: Options, run: Runner) -> HeldOut | None:
-    training = split.matrix(*TRAINING)
-    if training.nnz == 0:
-        return None
-    fit, labels = fit_conditionals(split, TRAINING, axis, options, run), np.arange(split.shape[0])
+def tested(fit: MixedFit, split: SplitCounts, axis: Intervals) -> HeldOut | None:
+    """The error of an estimate from the training counts."""
+    training, labels = split.matrix(*TRAINING), np.arange(split.shape[0])
     sampled = sp.diags_array(1.0 * (labels % -(-len(labels) // _TESTED_LABELS) == 0))
     validation, test = (
         known((sampled @ split.matrix(part)).sorted_indices(), training, np.ones(axis.size))
@@ -107,6 +123,10 @@ def _test(split: SplitCounts, axis: Intervals, options: Options, run: Runner) ->
         test,
         lambda _, columns: axis.widths[columns],
     )
+
+
+def _folds(split: SplitCounts, parts: tuple[int, ...]) -> list[sp.csr_array]:
+    return [split.matrix(part) for part in parts] if split.by_unit else []
 
 
 def _worked_out(fit: MixedFit, wanted: sp.csr_array) -> Factored:

@@ -11,8 +11,10 @@ from scipy.spatial.distance import pdist
 
 from lowrank_spark.maths.arrays import Floats, Integers, ratio
 from lowrank_spark.maths.density.grid import Grid
+from lowrank_spark.maths.density.strips import Strips
 from lowrank_spark.printable import shown
 from lowrank_spark.queries.figures.canvas import as_drawn, canvas
+from lowrank_spark.stages.collect import by_group
 from lowrank_spark.storage.estimate import Estimate
 
 if TYPE_CHECKING:
@@ -65,12 +67,10 @@ def density_maps(estimate: Estimate) -> "Figure":
     figure, panels = canvas(height=4.8)
     group = estimate.largest_group
     cells = estimate.of_group("density", group.group_id)
-    table = cells.select("x_index", "y_index", "observed", "probability").toArrow()
-    table = table.sort_by([("x_index", "ascending"), ("y_index", "ascending")])
-    observed, mass = (
-        table[name].to_numpy().reshape(group.rows, group.columns)
-        for name in ("observed", "probability")
-    )
+    table = cells.select("group_id", "x_index", "y_index", "observed", "probability").toArrow()
+    own = by_group(table, "x_index", "y_index")[group.group_id]
+    strips = Strips.of_cells(estimate.edges[group.group_id], own["x_index"], own["y_index"])
+    observed, mass = (strips.spread(own[name]).mass for name in ("observed", "probability"))
     (x, y), (x_type, y_type, *_) = estimate.edges[group.group_id], estimate.input_types
     area = Grid((x, y), mass).area
     # Scale by the peak of the bulk: a point mass may be denser by any factor.

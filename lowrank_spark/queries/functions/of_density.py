@@ -29,8 +29,9 @@ def density_functions(model: ModelText) -> Iterator[Function]:
         model.parameters("given_i INT", "given_j INT"),
         "DOUBLE",
         "Used by density_at",
-        f"""CASE WHEN given_i + given_j IS NOT NULL THEN coalesce((SELECT max(d.density)
-            FROM @density d WHERE {in_column} AND d.y_index = given_j), 0) END""",
+        f"""CASE WHEN given_i + given_j IS NOT NULL THEN coalesce((
+            SELECT max_by(d.density, d.y_index)
+            FROM @density d WHERE {in_column} AND d.y_index <= given_j), 0) END""",
     )
     yield Function(
         "density_at",

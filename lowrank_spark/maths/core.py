@@ -1,0 +1,40 @@
+"""Pick the rows of a large table that one process can learn from, each band by itself."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lowrank_spark.maths.arrays import Flags, Floats, Integers, ratio
+
+SIZES = 256
+"""Classes of rows by their events, four to each doubling."""
+
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over the unit interval
+
+
+def size_classes(events: Integers) -> Integers:
+    return np.asarray((4 * np.log2(events)).astype(int))
+
+
+@dataclass(frozen=True)
+class Picker:
+    """The heavy rows say most about the factors; a sample is a fair ground for weights."""
+
+    chances: Floats
+    """For each class, the share of its rows that count as heavy."""
+    stride: float
+    """How many rows each one in the sample stands for."""
+
+    @classmethod
+    def of(cls, costs: Floats, height: int, for_heavy: float, for_sample: float) -> "Picker":
+        """`costs` are those of each class, in the unit of the two budgets."""
+        heavier = costs.sum() - np.cumsum(costs)
+        stride = float(np.clip(costs.sum() / for_sample, 1, height))
+        return cls(ratio(for_heavy - heavier, costs).clip(0, 1), stride)
+
+    def pick(self, first: int, events: Integers) -> tuple[Flags, Flags]:
+        """For the rows from `first` on: which are heavy, and which are in the sample."""
+        places, sampled = first + np.arange(len(events) + 1), np.empty(len(events), dtype=bool)
+        by_size = np.argsort(-events, kind="stable")
+        sampled[by_size] = np.diff(np.floor(places / self.stride + 0.5)) > 0
+        return places[:-1] * _GOLDEN % 1 < self.chances[size_classes(events)], sampled

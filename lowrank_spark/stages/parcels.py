@@ -1,0 +1,116 @@
+"""Run Python on whole partitions, and keep the tables that it makes on the executors.
+
+A parcel is a row with a `name`, and either a packed piece of a table or a pickled note.
+"""
+
+import math
+import pickle
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from lowrank_spark.errors import LowRankError
+from lowrank_spark.lake.rows import on_executors, packed, schema_of, unpacked, unpacked_frame
+
+Named = Iterable[tuple[str, Any]]
+"""Each is an Arrow table, or else a note for the driver."""
+
+_PARCEL = pa.schema(
+    {"name": pa.string(), "data": pa.binary(), "schema": pa.binary(), "note": pa.binary()}
+)
+_ROWS_IN_A_PARCEL = 2**18
+_BYTES_IN_A_TASK = 2**25
+_CELLS_IN_A_TASK, _GROUPS_IN_A_TASK, _FEWEST_TASKS = 100_000, 500, 8
+_FAULT = "fault"
+
+
+def tasks_for_groups(groups: int, cells: int) -> int:
+    """Among how many partitions to deal whole groups that have so many cells in all."""
+    work = max(cells / _CELLS_IN_A_TASK, groups / _GROUPS_IN_A_TASK, _FEWEST_TASKS)
+    return min(math.ceil(work), groups)
+
+
+def parcelled(frame: DataFrame, work: Callable[[pa.Table], Named]) -> DataFrame:
+    """The parcels of what `work` makes of each partition that has rows."""
+    return frame.mapInArrow(partial(_parcels, work), schema_of(_PARCEL.empty_table()))
+
+
+def opened(parcels: pa.Table) -> Iterator[tuple[str, pa.Table]]:
+    """The tables in a partition of parcels, one after another."""
+    parcels = parcels.filter(parcels["data"].is_valid())
+    names = parcels["name"].to_pylist()
+    for name in sorted(set(names)):
+        pieces = (data for own, data in zip(names, parcels["data"], strict=True) if own == name)
+        yield name, pa.concat_tables(unpacked(data.as_buffer()) for data in pieces)
+
+
+def notes_of(frame: DataFrame, work: Callable[[pa.Table], Named]) -> list[Any]:
+    """For `work` that makes nothing but notes."""
+    return _unpickled(parcelled(frame, work).select("note").toArrow()["note"].to_pylist())
+
+
+@dataclass(frozen=True)
+class Parcels:
+    frame: DataFrame
+    notes: Mapping[str, list[Any]]
+    _empty: Mapping[str, pa.Table]
+    _bytes: Mapping[str, int]
+
+    @classmethod
+    def made(cls, frame: DataFrame, work: Callable[[pa.Table], Named]) -> "Parcels":
+        """`work` runs now, and once."""
+        kept = on_executors(parcelled(frame, work))
+        totals = F.collect_list("note"), F.max("schema"), F.sum(F.length("data"))
+        rows = kept.groupBy("name").agg(*totals).collect()
+        return cls(
+            kept,
+            {name: _unpickled(notes) for name, notes, _, _ in rows},
+            {name: unpacked(bytes(schema)) for name, _, schema, _ in rows if schema},
+            {name: size for name, _, _, size in rows if size},
+        )
+
+    @property
+    def names(self) -> list[str]:
+        """Those of the tables."""
+        return sorted(self._empty)
+
+    def table(
+        self, name: str, finish: Callable[[pa.Table], pa.Table] = lambda piece: piece
+    ) -> DataFrame:
+        """`finish` may change the columns of each piece."""
+        tasks = math.ceil(self._bytes[name] / _BYTES_IN_A_TASK)
+        own = self.frame.where((F.col("name") == name) & F.col("data").isNotNull())
+        return unpacked_frame(own.coalesce(tasks), self._empty[name], finish)
+
+
+def _parcels(
+    work: Callable[[pa.Table], Named], batches: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    def parcel(name: str, **contents: bytes) -> pa.RecordBatch:
+        return pa.RecordBatch.from_pylist([{"name": name, **contents}], _PARCEL)
+
+    if not (held := [batch for batch in batches if len(batch)]):
+        return
+    try:
+        for name, made in work(pa.Table.from_batches(held)):
+            if not isinstance(made, pa.Table):
+                yield parcel(name, note=pickle.dumps(made))
+                continue
+            schema = packed(made.schema.empty_table())
+            for start in range(0, len(made), _ROWS_IN_A_PARCEL):
+                yield parcel(name, data=packed(made.slice(start, _ROWS_IN_A_PARCEL)), schema=schema)
+    except LowRankError as error:  # raised on the driver, where it keeps its class and its one line
+        yield parcel(_FAULT, note=pickle.dumps(error))
+
+
+def _unpickled(notes: Iterable[bytes]) -> list[Any]:
+    values = [pickle.loads(note) for note in notes]
+    for value in values:
+        if isinstance(value, LowRankError):
+            raise value
+    return values
