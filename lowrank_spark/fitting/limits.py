@@ -14,8 +14,9 @@ def large_groups(cells: Integers, job: Job) -> dict[int, str]:
     """Those that are fitted in bands, each with the axis to cut. `cells` are each group's."""
     spec = job.spec
     is_large = cells > spec.driver_cells
-    for labels in job.labels.values():
-        is_large |= labels > spec.driver_labels
+    for axis, labels in job.labels.items():
+        can_be_cut = axis == "x" or spec.forecast is None
+        is_large |= labels > (spec.driver_labels if can_be_cut else MOST_SHORT_LABELS)
     groups = map(int, np.flatnonzero(is_large))
     if spec.options.method == "auto" and spec.importance is None:
         return {group: _long_axis(group, job) for group in groups}

@@ -151,6 +151,12 @@ def test_many_labels_get_nearly_the_percentiles_of_a_fit_in_memory(spark):
     assert 0.004 < (scored.tail_probability < 0.01).mean() < 0.02
 
 
+def test_a_forecast_is_not_cut_for_its_long_y_alone(spark):
+    events = spark.range(300).selectExpr("id % 2 AS a", "id % 150 AS b", "id AS t")
+    model = fit_joint(events, "a", "b", time_column="t", forecast=True, driver_cells=1000)
+    assert model.run["complete"]
+
+
 def test_what_is_too_large_is_refused_with_the_way_out(spark, monkeypatch):
     with pytest.raises(InputError, match="raise driver_cells"):
         fit_joint(spark.range(200), "id", "id", method="paper", driver_cells=100)
