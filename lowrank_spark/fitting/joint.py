@@ -54,11 +54,14 @@ def joint_rows(
 
 
 def _fitter(labels: LabelCounts, options: Options) -> FitGroup:
-    """The smallest groups are listed whole, for as long as all their cells fit."""
+    """The smallest groups are listed whole, for as long as all their cells fit.
+
+    So is any group that has fewer cells than its tail curve would have items.
+    """
     sizes = labels["x"] * labels["y"]
     order, is_whole = np.argsort(sizes, kind="stable"), np.empty(len(sizes), dtype=bool)
     is_whole[order] = np.cumsum(sizes[order]) <= MOST_LISTED
-    return partial(_fit, options, is_whole)
+    return partial(_fit, options, is_whole | (sizes <= listing.CURVE_LENGTH))
 
 
 def _fit(options: Options, is_whole: Flags, run: Runner, counts: GroupCounts) -> GroupResult:

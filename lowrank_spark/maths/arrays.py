@@ -72,6 +72,10 @@ def values_at(matrix: sp.csr_array, rows: Integers, columns: Integers) -> Floats
     return np.asarray(matrix[rows.copy(), columns.copy()], dtype=float)
 
 
+def dense_at(table: Floats) -> Callable[[Integers, Integers], Floats]:
+    return lambda rows, columns: table[rows, columns]
+
+
 def totals(labels: Integers, counts: Integers, size: int) -> Integers:
     """The sum of the counts of each label. `bincount` would add them up as floats."""
     sums = np.zeros(size, dtype=np.int64)

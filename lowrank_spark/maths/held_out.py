@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.optimize import brentq
 
 from lowrank_spark.maths.arrays import Floats, Integers, row_indices, with_values
-from lowrank_spark.maths.weights import best_weights
 
 Probability = Callable[[Integers, Integers], Floats]
 
@@ -65,8 +65,8 @@ def compare(
     estimate: Probability,
     histogram: Probability,
     fallback: Probability,
-    validation: sp.csr_array,
-    test: sp.csr_array,
+    validation: sp.csr_array | Floats,
+    test: sp.csr_array | Floats,
     cell_area: Probability | None = None,
     smoothed: Probability | None = None,
 ) -> HeldOut | None:
@@ -76,22 +76,37 @@ def compare(
     the positive `fallback`, in the share that suits it best on the validation counts. With
     `cell_area` the loss is that of a density.
     """
-    if test.nnz == 0:
+    (validated, voters), (tested, judges) = _non_zero(validation), _non_zero(test)
+    if len(judges) == 0:
         return None
-    share = test.data / test.data.sum()
-    tested = row_indices(test), test.indices
-    validated = row_indices(validation), validation.indices
-    offset = float(share @ np.log(cell_area(*tested))) if cell_area else 0.0
+    shares = judges / judges.sum()
+    offset = float(shares @ np.log(cell_area(*tested))) if cell_area else 0.0
+    fallback_validated, fallback_tested = fallback(*validated), fallback(*tested)
 
     def loss(probability: Probability) -> float:
-        pair = np.column_stack([probability(*validated), fallback(*validated)])
-        # One made-up event on each side keeps both shares positive.
-        counts = np.append(validation.data, [1, 1])
-        weights = best_weights(np.vstack([pair, np.eye(2)]), counts, np.full(2, counts.sum()))
-        pair = np.column_stack([probability(*tested), fallback(*tested)])
-        return offset - float(share @ np.log(pair @ weights / weights.sum()))
+        own = _best_share(probability(*validated), fallback_validated, voters)
+        mixed = own * probability(*tested) + (1 - own) * fallback_tested
+        return offset - float(shares @ np.log(mixed))
 
     errors = loss(estimate), loss(histogram)
-    return HeldOut(
-        int(test.data.sum()), *errors, smoothed_error=loss(smoothed) if smoothed else None
-    )
+    return HeldOut(int(judges.sum()), *errors, smoothed_error=loss(smoothed) if smoothed else None)
+
+
+def _non_zero(counts: sp.csr_array | Floats) -> tuple[tuple[Integers, Integers], Floats]:
+    if isinstance(counts, np.ndarray):
+        rows, columns = counts.nonzero()
+        return (rows, columns), counts[rows, columns]
+    return (row_indices(counts), counts.indices), counts.data
+
+
+def _best_share(own: Floats, other: Floats, counts: Floats) -> float:
+    """Of `own` in the mix that makes `counts` likeliest, with one made-up event for each side."""
+    lead = own - other
+
+    def slope(share: float) -> float:
+        return float(counts @ (lead / (other + share * lead))) + 1 / share - 1 / (1 - share)
+
+    least = max(0.5 / (counts.sum() + 2), 1e-12)
+    if slope(least) <= 0 or slope(1 - least) >= 0:  # only by rounding, at 1e12 events
+        return least if slope(least) <= 0 else 1 - least
+    return float(brentq(slope, least, 1 - least, xtol=least / 100))

@@ -5,6 +5,7 @@ not depend on row order, partitions or retries. The draws are built from Spark's
 must stay as they are: an incremental run splits its counts anew, and should split them alike.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -80,7 +81,9 @@ class SplitCounts:
 
     def dense_parts(self) -> Floats:
         """Shape (4, rows, columns)."""
-        return np.array([self.matrix(part).toarray() for part in EVERYTHING])
+        size, cells = math.prod(self.shape), self.rows * np.int64(self.shape[1]) + self.columns
+        parts: Floats = np.array([np.bincount(cells, part, size) for part in self.parts], float)
+        return parts.reshape(-1, *self.shape)
 
     def exact(self) -> sp.csr_array:
         """All events, as integers."""

@@ -4,16 +4,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from lowrank_spark.errors import InputError
-from lowrank_spark.maths.arrays import Floats, Runner, run_here, totals
+from lowrank_spark.maths.arrays import Floats, Runner, dense_at, run_here, totals
 from lowrank_spark.maths.density import auto, plans
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.even import EvenGrids
 from lowrank_spark.maths.density.grid import Edges, Grid, GridFit
 from lowrank_spark.maths.density.strips import sampling_loss
-from lowrank_spark.maths.held_out import HeldOut, Probability, compare
+from lowrank_spark.maths.held_out import HeldOut, compare
 from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import FIRST, SECOND, TEST, VALIDATION, SplitCounts
 
@@ -83,12 +82,12 @@ def fit_and_test(
         alike = auto.with_tails(of_training, counted.events, options.bounded)
         fit = replace(fit, noise=sampling_loss(fit.grid.mass, alike.mass))
     return fit, compare(
-        _look_up(of_training.on(edges).mass),
-        _look_up(usual_histogram(counted, parts[FIRST] + parts[SECOND])),
-        _look_up(area / area.sum()),
-        sp.csr_array(parts[VALIDATION]),
-        sp.csr_array(parts[TEST]),
-        _look_up(area),
+        dense_at(of_training.on(edges).mass),
+        dense_at(usual_histogram(counted, parts[FIRST] + parts[SECOND])),
+        dense_at(area / area.sum()),
+        parts[VALIDATION],
+        parts[TEST],
+        dense_at(area),
     )
 
 
@@ -97,7 +96,3 @@ def usual_histogram(counted: Counted, counts: Floats) -> Floats:
     plan = plans.histogram(counted.events, [axis.extent for axis in counted.axes])
     grids = EvenGrids(counted.axes, counted.edges, Options())
     return grids.fit(plan, counts, np.zeros_like(counts)).grid.on(counted.edges).mass
-
-
-def _look_up(table: Floats) -> Probability:
-    return lambda rows, columns: table[rows, columns]

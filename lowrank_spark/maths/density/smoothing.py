@@ -1,13 +1,14 @@
 """The candidates of the default density: counts smoothed at many bandwidths, in three ways."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
+import scipy.sparse as sp
 
-from lowrank_spark.maths.arrays import Floats, ratio
+from lowrank_spark.maths.arrays import Floats, ratio, row_indices, with_values
 from lowrank_spark.maths.density.edges import bulk_width, resolution
+from lowrank_spark.maths.density.kernels import Filter, Kernel
 from lowrank_spark.maths.joint.blocks import Spectrum
 
 BANDWIDTHS = 2.0 ** -np.arange(2, 10)
@@ -15,25 +16,15 @@ BANDWIDTHS = 2.0 ** -np.arange(2, 10)
 
 _NEIGHBOURS = (2, 24)
 _MOST_RANK = 24
-_BALANCING_STEPS = 15
 _TAIL_EVENTS = 10  # added to each bandwidth's worth of a marginal, so that strays are no signal
 
-
-@dataclass(frozen=True)
-class Kernel:
-    """Smooths a grid of counts with one matrix for each axis; their columns sum to 1."""
-
-    x: Floats
-    y: Floats
-
-    def __call__(self, counts: Floats) -> Floats:
-        return self.x @ counts @ self.y.T
+_Product = Callable[[Floats], Floats]
 
 
 class Smoothed:
     """The estimates that one kernel gives. Plain smoothing flattens peaks; both undo that."""
 
-    def __init__(self, counts: Floats, noise: Floats, kernel: Callable[[], Kernel]) -> None:
+    def __init__(self, counts: Floats, noise: sp.csr_array, kernel: Callable[[], Kernel]) -> None:
         self._counts, self._noise, self._kernel = counts, noise, kernel
 
     @cached_property
@@ -62,29 +53,27 @@ class Smoothed:
 
     @cached_property
     def _truncated(self) -> tuple[Floats, Spectrum]:
-        x, y = self.kernel.x, self.kernel.y
-        rows = np.sqrt(self.once.sum(1) + _TAIL_EVENTS * np.diag(x))[:, None]
-        columns = np.sqrt(self.once.sum(0) + _TAIL_EVENTS * np.diag(y))[:, None]
-
-        def noise(vectors: Floats, a: Floats, middle: Floats, b: Floats) -> Floats:
-            inner = b.T @ vectors
-            return np.asarray(a @ (2 * middle @ inner - a @ (middle @ (b.T @ inner))))
-
-        threshold = (
-            1.1
-            * _leading(
-                lambda v: noise(v / columns, x, self._noise, y) / rows,
-                lambda u: noise(u / rows, y, self._noise.T, x) / columns,
-                len(y),
-                6,
-            )[1][0]
-        )
-        scaled = (2 * self.once - self.twice) / rows / columns.T
-        left, values, right = _leading(scaled.dot, scaled.T.dot, len(y), _MOST_RANK)
+        rows = np.sqrt(self.once.sum(1) + _TAIL_EVENTS * self.kernel.x.own)[:, None]
+        columns = np.sqrt(self.once.sum(0) + _TAIL_EVENTS * self.kernel.y.own)[:, None]
+        threshold, twiced = self._threshold(rows, columns), self.once - self.twice
+        twiced += self.once
+        left, values, right = _leading(twiced.dot, twiced.T.dot, rows, columns, _MOST_RANK)
         # The first component is the product of the marginals, and always stays.
         kept = np.append(1, _shrinkage(values[1:], threshold))
-        estimate = np.maximum((left * rows * values * kept) @ (right * columns).T, 0)
-        return estimate, Spectrum(values[1:], float(threshold))
+        rank = np.count_nonzero(kept)
+        estimate = (left * rows * values * kept)[:, :rank] @ (right * columns)[:, :rank].T
+        return np.maximum(estimate, 0, out=estimate), Spectrum(values[1:], threshold)
+
+    def _threshold(self, rows: Floats, columns: Floats) -> float:
+        """A little over the largest singular value of noise that is smoothed and scaled alike."""
+
+        def times(a: Filter, noise: sp.csr_array, b: Filter, vectors: Floats) -> Floats:
+            inner = b.transposed(vectors)
+            return a(2 * (noise @ inner) - a(noise @ b.transposed(inner)))
+
+        x, y = self.kernel.x, self.kernel.y
+        sides = partial(times, x, self._noise, y), partial(times, y, self._noise.T, x)
+        return 1.1 * float(_leading(*sides, rows, columns, 6)[1][0])
 
 
 def candidates(
@@ -95,7 +84,8 @@ def candidates(
     Smoothing is done in the data's units, and again in a scale that stretches dense ranges and
     sets point masses apart.
     """
-    noise = 2.0 * rng.binomial(counts.astype(np.int64), 0.5) - counts
+    cells = sp.csr_array(counts)
+    noise = with_values(cells, 2.0 * rng.binomial(cells.data.astype(np.int64), 0.5) - cells.data)
     shares = [
         (totals + 1 / len(totals)) / (totals.sum() + 1) for totals in (counts.sum(1), counts.sum(0))
     ]
@@ -109,7 +99,7 @@ def candidates(
             yield smoothed.sharpened, None
             yield smoothed.low_rank, smoothed
         for neighbours in _NEIGHBOURS:
-            yield partial(_adaptive, counts, ladder, neighbours), None
+            yield partial(_adaptive, cells, ladder, neighbours), None
 
 
 def _shrinkage(values: Floats, threshold: float) -> Floats:
@@ -117,50 +107,36 @@ def _shrinkage(values: Floats, threshold: float) -> Floats:
     return 1 - ratio(np.minimum(values, threshold), values) ** 4
 
 
-def _adaptive(counts: Floats, ladder: Sequence[Smoothed], neighbours: int) -> Floats:
+def _adaptive(cells: sp.csr_array, ladder: Sequence[Smoothed], neighbours: int) -> Floats:
     """Each event smoothed at the least bandwidth that reaches this many others."""
-    rung = np.zeros(counts.shape, dtype=np.int8)
+    rows, columns, rung = row_indices(cells), cells.indices, np.zeros(cells.nnz, dtype=np.int8)
     for smoothed in ladder[1:]:
-        own = np.outer(np.diag(smoothed.kernel.x), np.diag(smoothed.kernel.y))
-        rung += smoothed.once >= (neighbours + 1) * own
-    total = np.zeros(counts.shape)
-    for level, smoothed in enumerate(ladder):
-        part = counts * (rung == level)
-        rows, columns = np.flatnonzero(part.any(1)), np.flatnonzero(part.any(0))
-        kernel = Kernel(smoothed.kernel.x[:, rows], smoothed.kernel.y[:, columns])
-        total += kernel(part[np.ix_(rows, columns)])
+        own = smoothed.kernel.x.own[rows] * smoothed.kernel.y.own[columns]
+        rung += smoothed.once[rows, columns] >= (neighbours + 1) * own
+    total = np.zeros(cells.shape)
+    for level in np.unique(rung):
+        at = rung == level
+        total += ladder[level].kernel(
+            sp.csr_array((cells.data[at], (rows[at], columns[at])), cells.shape)
+        )
     return total
 
 
 def _kernel(lengths: Sequence[Floats], widths: Sequence[Floats], bandwidth: float) -> Kernel:
-    return Kernel(*(_gaussian(d / bandwidth, w) for d, w in zip(lengths, widths, strict=True)))
-
-
-def _gaussian(lengths: Floats, widths: Floats) -> Floats:
-    """A Gaussian filter over cells of these `lengths`, in bandwidths.
-
-    Sinkhorn's balancing makes it keep both the total mass and a flat density, at the ends and where
-    the cells' `widths` change.
-    """
-    # Capping the lengths changes no weight, and keeps an outlier's void from swamping the sums.
-    lengths = np.minimum(lengths, 20)
-    centres = np.cumsum(lengths) - lengths / 2
-    distance = np.abs(centres[:, None] - centres)
-    weights = np.exp(-0.5 * np.minimum(distance, 8) ** 2) * (distance < 8)
-    base = widths / widths.max()
-    balance = 1 / np.sqrt(weights @ base)
-    for _ in range(_BALANCING_STEPS):
-        balance = np.sqrt(balance / (weights @ (base * balance)))
-    weights *= (base * balance)[:, None]
-    return np.asarray(weights / weights.sum(0))
+    pairs = zip(lengths, widths, strict=True)
+    return Kernel(*(Filter.gaussian(length / bandwidth, width) for length, width in pairs))
 
 
 def _leading(
-    times: Callable[[Floats], Floats], transposed: Callable[[Floats], Floats], width: int, rank: int
+    times: _Product, transposed: _Product, rows: Floats, columns: Floats, rank: int
 ) -> tuple[Floats, Floats, Floats]:
-    """A randomised SVD. Smoothing makes the values fall fast, so two power steps are enough."""
-    basis = times(np.random.default_rng(0).normal(size=(width, min(rank, width))))
+    """A randomised SVD of a matrix over the scales of its `rows` and `columns`.
+
+    Smoothing makes the values fall fast, so two power steps are enough.
+    """
+    start = np.random.default_rng(0).normal(size=(len(columns), min(rank, len(columns))))
+    basis = times(start / columns) / rows
     for _ in range(2):
-        basis = np.linalg.qr(times(transposed(basis)))[0]
-    right, values, rotation = np.linalg.svd(transposed(basis), full_matrices=False)
+        basis = np.linalg.qr(times(transposed(basis / rows) / columns**2) / rows)[0]
+    right, values, rotation = np.linalg.svd(transposed(basis / rows) / columns, full_matrices=False)
     return basis @ rotation.T, values, right

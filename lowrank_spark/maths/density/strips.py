@@ -19,7 +19,8 @@ FEWEST_CELLS = 10_000
 
 _SHARE_OF_NOISE = 0.03  # that merging may add to the log loss; the L1 error rises by half as much
 _LEAST_LIMIT = 1e-16  # nats an event for one cell; a smaller loss is a rounding error
-_HALVINGS = 10
+_GUESSES, _HALVINGS = 5, 10
+_NEAR_ENOUGH = 0.94
 
 
 @dataclass(frozen=True)
@@ -91,15 +92,23 @@ def merged(grid: Grid, events: int, noise: float) -> Strips:
     best, most = Strips(grid.edges, np.ones(grid.mass.shape, dtype=bool)), max(events, FEWEST_CELLS)
     if best.size <= FEWEST_CELLS or (best.size <= most and noise == 0):
         return best
-    low, high, in_a_strip = _LEAST_LIMIT, 1.0, math.sqrt(min(best.size, most))
-    for _ in range(_HALVINGS):
-        limit = math.sqrt(low * high)
+    allowed, in_a_strip = _SHARE_OF_NOISE * noise, math.sqrt(min(best.size, most))
+    low, limit, high = _LEAST_LIMIT, max(allowed, 1e-3) / most, 1.0
+    for step in range(_GUESSES + _HALVINGS):
         strips, loss = _within(grid, limit * in_a_strip, limit)
         in_a_strip = strips.size / len(strips.begins)
-        if strips.size > most or (strips.size > FEWEST_CELLS and loss < _SHARE_OF_NOISE * noise):
+        unused = allowed / max(loss, _LEAST_LIMIT)
+        excess = max(strips.size / most, min(strips.size / FEWEST_CELLS, unused))
+        if excess > 1:
             low = limit
         else:
             best, high = strips, limit
+        if _NEAR_ENOUGH < excess <= 1:
+            break
+        # Where the density is smooth, four times the limit gives half the cells and twice the loss.
+        limit *= excess**2 / _NEAR_ENOUGH
+        if step >= _GUESSES or not low < limit < high:
+            limit = math.sqrt(low * high)
     return best
 
 

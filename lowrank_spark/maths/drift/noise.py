@@ -104,7 +104,7 @@ def _joint(table: sp.csr_array, options: Options) -> Factored:
     """The estimate for the labels that have events, with zeros for the rest."""
     rows, columns = (np.flatnonzero(table.sum(axis)) for axis in (1, 0))
     split = split_counts(table[rows][:, columns], options.seed)
-    own = fit_counts(split, options, run_here)[0].matrix
+    own = fit_counts(split, options).matrix
     left, right = (np.zeros((size, own.left.shape[1])) for size in table.shape)
     left[rows], right[columns] = own.left, own.right
     places = rows[row_indices(own.cells)], columns[own.cells.indices]

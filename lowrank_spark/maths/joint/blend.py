@@ -162,13 +162,22 @@ def weigh(rivals: Candidates, validation: sp.csr_array) -> Weighed:
     return Weighed(choices[best], best >= _FIRST_LEARNT, scores[best])
 
 
+def stein_share(
+    observed: Floats, fitted: Floats, events: float, shape: Sequence[int], rank: int
+) -> float:
+    """A mixture gets the share of its residuals that noise explains, and the counts the rest.
+
+    `observed` and `fitted` are probabilities, of at least all cells that have events.
+    """
+    pearson = events * (np.sum(observed**2 / fitted) - 1)
+    freedom = float(shape[0] - rank) * (shape[1] - rank)
+    return float(min(max(max(freedom - 2, 0) / max(pearson, 1), 1 / (events + 1)), 1))
+
+
 def _stein_weights(rivals: Candidates) -> Floats:
-    """The mixture gets the share of its residuals that noise explains, the counts the rest."""
     fitted, observed = rivals.values[:, _MIXTURE], rivals.values[:, _COUNTS]
-    pearson = rivals.events * (np.sum(observed**2 / fitted) - 1)
     mixture = rivals.products[_MIXTURE]
-    freedom = np.prod(np.subtract(mixture.shape, mixture.left.shape[1]), dtype=float)
-    share = np.clip(max(freedom - 2, 0) / max(pearson, 1), 1 / (rivals.events + 1), 1)
+    share = stein_share(observed, fitted, rivals.events, mixture.shape, mixture.left.shape[1])
     weights = np.zeros(rivals.values.shape[1])
     weights[[_MIXTURE, _COUNTS]] = share, 1 - share
     return weights

@@ -57,11 +57,13 @@ class Discounts:
         return np.asarray(totals.sum() * marginal(totals) / (totals + self.strength))
 
 
+USUAL = Discounts(np.array([0.5, 1.0, 1.5]), 1.0)
+
+
 def learn_discounts(counts: sp.csr_array, validation: sp.csr_array, base: Factored) -> Discounts:
     """Those under which the `validation` events are likeliest, given their rows."""
-    usual = Discounts(np.array([0.5, 1.0, 1.5]), 1.0)
     if validation.sum() < _FEWEST_HELD_OUT:
-        return usual
+        return USUAL
     cells, factors = systematic_sample(validation.data, _MOST_CELLS)
     rows, columns = row_indices(validation)[cells], validation.indices[cells]
     events = factors * validation.data[cells]
@@ -80,7 +82,7 @@ def learn_discounts(counts: sp.csr_array, validation: sp.csr_array, base: Factor
         return -events @ np.log(share / (totals + strength)) / events.sum(), -slope / events.sum()
 
     bounds = [*((0, 0.999 * size) for size in _SIZES), (-7, 14)]
-    best = minimize(loss, [*usual.taken, 0], jac=True, bounds=bounds, options={"ftol": 1e-8}).x
+    best = minimize(loss, [*USUAL.taken, 0], jac=True, bounds=bounds, options={"ftol": 1e-8}).x
     return Discounts(best[:3], float(np.exp(best[3])))
 
 

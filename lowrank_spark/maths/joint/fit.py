@@ -13,7 +13,7 @@ from lowrank_spark.errors import InputError
 from lowrank_spark.maths.arrays import Runner, run_here
 from lowrank_spark.maths.density.units import numbers
 from lowrank_spark.maths.held_out import HeldOut, compare, known
-from lowrank_spark.maths.joint import auto
+from lowrank_spark.maths.joint import auto, tiny
 from lowrank_spark.maths.joint.baselines import histogram, independence
 from lowrank_spark.maths.joint.blocks import Fit
 from lowrank_spark.maths.joint.discounts import learn_discounts
@@ -64,7 +64,7 @@ def estimate_joint(
     [[0.3, 0.1], [0.45, 0.15]]
     """
     options = Options(method=method, seed=seed, alpha=alpha, N=N, max_rank=max_rank)
-    fit, _ = fit_counts(split_counts(_checked(counts), seed), options, run_here)
+    fit = fit_counts(split_counts(_checked(counts), seed), options)
     if fit.limited:
         log.warning(RANK_NOTICE)
     return JointEstimate(fit.matrix, fit.rank)
@@ -74,7 +74,10 @@ def fit_and_test(
     split: SplitCounts, options: Options, run: Runner = run_here
 ) -> tuple[Fit, HeldOut | None]:
     """The estimate from all counts, and the test error of its like from the training counts."""
-    fit, trained = fit_counts(split, options, run)
+    if tiny.suits(split, options):
+        parts = split.dense_parts()
+        return tiny.fit(parts.sum(0), options), tiny.test(parts, options)
+    fit, trained = _fit_in_steps(split, options, run)
     training = split.matrix(*TRAINING)
     if training.nnz == 0:
         return fit, None
@@ -102,7 +105,13 @@ def fit_parts(split: SplitCounts, parts: tuple[int, ...], options: Options, run:
     return histogram(split.matrix(*parts))
 
 
-def fit_counts(
+def fit_counts(split: SplitCounts, options: Options) -> Fit:
+    if tiny.suits(split, options):
+        return tiny.fit(split.dense_parts().sum(0), options)
+    return _fit_in_steps(split, options, run_here)[0]
+
+
+def _fit_in_steps(
     split: SplitCounts, options: Options, run: Runner
 ) -> tuple[Fit, Callable[[], Factored]]:
     """The estimate from all counts, and a way to get its like from the training counts."""

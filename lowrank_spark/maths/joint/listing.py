@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from lowrank_spark.maths.arrays import Floats, Integers, chunks, ratio, row_indices
+from lowrank_spark.maths.arrays import Floats, Integers, chunks, ratio, row_indices, values_at
 from lowrank_spark.maths.joint.factored import Factored
 
 STEPS_IN_AN_OCTAVE = 8
@@ -71,21 +71,30 @@ def curve_steps(probability: Floats) -> Floats:
 
 
 def tail_curve(matrix: Factored, seed: int, all_rows: int) -> Floats:
-    """Tail probabilities where cells are too many to sort: exact for listed cells, else sampled.
+    """Tail probabilities at fixed steps: exact where cells are few or listed, else sampled."""
+    height, width = matrix.shape
+    samples = height * -(-_CURVE_SAMPLES // all_rows)
+    if height * width <= samples:
+        probability = mass = matrix.dense().ravel()
+    else:
+        sampled, weights = _sample_unlisted(matrix, samples, np.random.default_rng(seed))
+        probability, mass = (np.append(matrix.cells.data, own) for own in (sampled, weights))
+    by_step = np.bincount(curve_steps(probability).astype(int), mass, CURVE_LENGTH)
+    return np.asarray(np.minimum(np.cumsum(by_step[::-1])[::-1], 1))
+
+
+def _sample_unlisted(
+    matrix: Factored, samples: int, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """The probabilities of some cells, and the mass that each stands for.
 
     Half the samples of a label are uniform, so that the curve is as good at its low end.
     """
-    rng = np.random.default_rng(seed)
     chances = [(side / side.sum() + 1 / len(side)) / 2 for side in matrix.marginals]
-    height, width = matrix.shape
-    samples = height * min(50 * width, -(-_CURVE_SAMPLES // all_rows))
     rows, columns = (rng.choice(len(chance), samples, p=chance) for chance in chances)
-    sampled = matrix.at(rows, columns) * (Factored.listed(matrix.cells).at(rows, columns) == 0)
+    sampled = matrix.at(rows, columns) * (values_at(matrix.cells, rows, columns) == 0)
     weights = sampled / chances[0][rows] / chances[1][columns]
-    weights *= max(matrix.total - matrix.cells.data.sum(), 0) / (weights.sum() or 1)
-    steps = curve_steps(np.append(matrix.cells.data, sampled)).astype(int)
-    mass = np.bincount(steps, np.append(matrix.cells.data, weights), CURVE_LENGTH)
-    return np.asarray(np.minimum(np.cumsum(mass[::-1])[::-1], 1))
+    return sampled, weights * max(matrix.total - matrix.cells.data.sum(), 0) / (weights.sum() or 1)
 
 
 def on_curve(curve: Floats, probability: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """A mixture of products: ranked and started by one SVD of all blocks, then refined by EM."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.optimize import minimize_scalar
 from lowrank_spark.maths.arrays import Floats, ratio
 from lowrank_spark.maths.joint.baselines import marginal
 from lowrank_spark.maths.joint.blocks import Spectrum
-from lowrank_spark.maths.joint.expectation import Cells
+from lowrank_spark.maths.joint.expectation import Cells, Sides
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.svd import ROUGH, Residual, leading_triplets, noise_level
 
@@ -49,11 +50,13 @@ class Mixture:
         """With these rows in place of its own."""
         return replace(self, row_events=project(self, counts).row_events)
 
-    def factors(self) -> Factored:
-        """The probability matrix, with positive factors."""
-        left = _smooth(self.row_events, self.priors[0])
+    def sides(self) -> Sides:
+        """The positive factors of the probability matrix."""
         right = _smooth(self.column_events, self.priors[1])
-        return Factored.product(left, right / right.sum(0))
+        return _smooth(self.row_events, self.priors[0]), right / right.sum(0)
+
+    def factors(self) -> Factored:
+        return Factored.product(*self.sides())
 
 
 def pooled_spectrum(counts: sp.csr_array, most: int, seed: int) -> Spectrum:
@@ -63,30 +66,48 @@ def pooled_spectrum(counts: sp.csr_array, most: int, seed: int) -> Spectrum:
     one of them does.
     """
     residual, scales = _pooled(counts)
-    # The largest value of pure noise varies by about side^(-2/3) of itself (Tracy and Widom).
-    threshold = noise_level(counts, *scales, seed) * (1 + min(counts.shape) ** (-2 / 3))
+    threshold = noise_level(counts, *scales, seed) * noise_margin(counts.shape)
     return Spectrum(
         leading_triplets(residual, threshold, most=most, tolerance=ROUGH).values, threshold
     )
 
 
-def _start(counts: sp.csr_array, rank: int) -> Mixture:
-    """Turn the leading singular vectors so that each points at one group of columns.
+def noise_margin(shape: Sequence[int]) -> float:
+    """The largest value of pure noise varies by about side^(-2/3) of itself (Tracy and Widom)."""
+    return float(1 + min(shape) ** (-2 / 3))
 
-    The rotation comes from a pivoted QR (Damle, Minden and Ying, 2019) and needs no random draws.
+
+def pooling_scales(rows: Floats, columns: Floats) -> tuple[Floats, Floats]:
+    """For a table with these totals, what evens out its noise.
+
+    Adding the mean total stops one event between two rare labels from passing for a component.
     """
+    return 1 / np.sqrt(rows + rows.mean()), np.sqrt(rows.sum() / (columns + columns.mean()))
+
+
+def first_shares(overall: Floats, vectors: Floats) -> Floats:
+    """Each column's share in each component, from the scaled totals and singular vectors.
+
+    These are turned so that each points at one group of columns. The rotation comes from a pivoted
+    QR (Damle, Minden and Ying, 2019) and needs no random draws.
+    """
+    if (rank := 1 + vectors.shape[1]) == 1:
+        return np.ones((len(overall), 1))
+    basis = np.column_stack([overall / np.linalg.norm(overall), vectors])
+    anchors = scipy.linalg.qr(basis.T, mode="r", pivoting=True)[1][:rank]
+    shares = np.maximum(basis @ scipy.linalg.polar(basis[anchors].T)[0], 0)
+    # EM cannot revive a share of zero.
+    shares = ratio(shares, shares.sum(1, keepdims=True)) + 0.1 / rank
+    return np.asarray(shares / shares.sum(1, keepdims=True))
+
+
+def _start(counts: sp.csr_array, rank: int) -> Mixture:
     totals = counts.sum(0)
     shares = np.ones((len(totals), 1))
     if rank > 1:
         residual, (_, column_scale) = _pooled(counts)
         vectors = leading_triplets(residual, -1, most=rank - 1, tolerance=ROUGH).right
-        overall = totals * column_scale
-        basis = np.column_stack([overall / np.linalg.norm(overall), vectors])
-        anchors = scipy.linalg.qr(basis.T, mode="r", pivoting=True)[1][:rank]
-        shares = np.maximum(basis @ scipy.linalg.polar(basis[anchors].T)[0], 0)
-        # EM cannot revive a share of zero.
-        shares = ratio(shares, shares.sum(1, keepdims=True)) + 0.1 / rank
-        shares /= shares.sum(1, keepdims=True)
+        shares = first_shares(totals * column_scale, vectors)
     return Mixture(counts @ shares, shares * totals[:, None])
 
 
@@ -157,8 +178,7 @@ def project(mixture: Mixture, counts: sp.csr_array) -> Mixture:
 
 def _pooled(counts: sp.csr_array) -> tuple[Residual, tuple[Floats, Floats]]:
     rows, columns, events = counts.sum(1), counts.sum(0), counts.sum()
-    # Adding the mean total stops one event between two rare labels from passing for a component.
-    scales = 1 / np.sqrt(rows + rows.mean()), np.sqrt(events / (columns + columns.mean()))
+    scales = pooling_scales(rows, columns)
     return Residual(counts, rows[:, None], columns[:, None] / events).scaled(*scales), scales
 
 

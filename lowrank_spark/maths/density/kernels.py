@@ -1,0 +1,85 @@
+"""Gaussian smoothing of a grid whose cells differ in width."""
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+
+from lowrank_spark.maths.arrays import Floats
+
+_REACH = 6.0  # standard deviations
+_NODE_STEP = 0.7  # bandwidths; the sum over the nodes then ripples by under 1e-4
+_BALANCING_STEPS = 15
+_DENSE = 0.1  # from this share of non-zero weights, BLAS beats a sparse product
+
+_Matrix: TypeAlias = Floats | sp.csr_array
+
+
+@dataclass(frozen=True)
+class Filter:
+    """Smooths along one axis by the matrix `spread @ gather`, whose columns sum to 1.
+
+    A Gaussian is a narrower one applied twice. Between the two, a value at every node is enough,
+    and a wide filter has far fewer nodes than the axis has cells.
+    """
+
+    spread: _Matrix
+    gather: _Matrix
+    own: Floats
+    """The share of an event that stays in its cell."""
+
+    @classmethod
+    def gaussian(cls, lengths: Floats, widths: Floats) -> "Filter":
+        """Over cells of these `lengths`, in bandwidths.
+
+        Sinkhorn's balancing makes it keep both the total mass and a flat density, at the ends and
+        where the cells' `widths` change.
+        """
+        half, base = _to_nodes(lengths), widths / widths.max()
+        back = half.T.tocsr()
+        balance = 1 / np.sqrt(half @ (back @ base))
+        for _ in range(_BALANCING_STEPS):
+            balance = np.sqrt(balance / (half @ (back @ (base * balance))))
+        spread = sp.diags_array(base * balance) @ half
+        totals = half @ spread.sum(0)
+        gather = back @ sp.diags_array(1 / totals)
+        own = base * balance * half.power(2).sum(1) / totals
+        if half.shape[1] > len(widths):
+            spread, gather = sp.eye_array(len(widths), format="csr"), spread @ gather
+        return cls(_quickest(spread), _quickest(gather), own)
+
+    def __call__(self, columns: Floats) -> Floats:
+        return np.asarray(self.spread @ (self.gather @ columns))
+
+    def transposed(self, columns: Floats) -> Floats:
+        return np.asarray(self.gather.T @ (self.spread.T @ columns))
+
+
+@dataclass(frozen=True)
+class Kernel:
+    x: Filter
+    y: Filter
+
+    def __call__(self, counts: _Matrix) -> Floats:
+        at_nodes = self.y.gather @ (self.x.gather @ counts).T
+        at_nodes = at_nodes if isinstance(at_nodes, np.ndarray) else at_nodes.toarray()
+        return np.asarray(self.x.spread @ (self.y.spread @ at_nodes).T)
+
+
+def _to_nodes(lengths: Floats) -> sp.csr_array:
+    """Shape (cells, nodes): the narrower Gaussian, from each cell to the nodes that it reaches."""
+    # Capping the lengths changes no weight, and keeps an outlier's void from swamping the sums.
+    lengths = np.minimum(lengths, 4 * _REACH)
+    centres = (np.cumsum(lengths) - lengths / 2) / _NODE_STEP
+    reach = round(_REACH / np.sqrt(2) / _NODE_STEP)
+    nodes = np.rint(centres)[:, None] + np.arange(-reach, reach + 1)
+    weights = np.exp(-((_NODE_STEP * (nodes - centres[:, None])) ** 2))
+    _, columns = np.unique(nodes, return_inverse=True)
+    firsts = np.arange(0, nodes.size + 1, nodes.shape[1])
+    return sp.csr_array((weights.ravel(), columns.ravel(), firsts))
+
+
+def _quickest(matrix: sp.csr_array) -> _Matrix:
+    is_dense = matrix.nnz >= _DENSE * matrix.shape[0] * matrix.shape[1]
+    return matrix.toarray() if is_dense else matrix.tocsr()
