@@ -4,18 +4,17 @@ import datetime
 import uuid
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
 from lowrank_spark.errors import LowRankError
 from lowrank_spark.fitting.job import CHANGED, Job
 from lowrank_spark.fitting.kind import Tables
-from lowrank_spark.lake.rows import Rows, send, united, with_constant
+from lowrank_spark.lake.rows import Spread, with_constant
 from lowrank_spark.sources.source import Source
 from lowrank_spark.stages.events import input_types, time_zone
 from lowrank_spark.stages.periods import Periods
@@ -26,20 +25,17 @@ from lowrank_spark.storage import format
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.run import Run
 
-_FIGURES = ["events", "rows", "columns", "rank", "rank_limited", "complete", "listed_cells"]
-_FIGURES += [
-    "listed_mass",
-    "held_out_events",
-    "held_out_error",
-    "histogram_error",
-    "smoothed_error",
-]
+_FIGURES = (
+    *("events", "rows", "columns", "rank", "rank_limited", "complete", "listed_cells"),
+    *("listed_mass", "held_out_events", "held_out_error", "histogram_error", "smoothed_error"),
+)
+_OF_TRIALS = "decayed_error", "new_x"
 
 
 def assemble(source: Source, job: Job, totals: Tally, pieces: Sequence[Tables]) -> Estimate:
     spark, spec = source.frame.sparkSession, job.spec
-    tables = {name: united(spark, [own[name] for own in pieces]) for name in pieces[0]}
-    groups = _figures(tables["groups"])
+    tables = {name: Spread.joined(*(own[name] for own in pieces)) for name in pieces[0]}
+    groups = tables["groups"].then(_figures).collected().to_pandas()
     if groups["events"].sum() != totals.events.sum():
         raise LowRankError(CHANGED.format("while it was counted"))
     run = _run(source, spec, totals, groups)
@@ -47,34 +43,28 @@ def assemble(source: Source, job: Job, totals: Tally, pieces: Sequence[Tables]) 
         run = _as_forecast(run, groups, job.periods)
 
     if empty := np.flatnonzero(totals.events == 0).tolist():
-        tables["groups"] = united(spark, [tables["groups"], job.groups_table([], empty)])
-    # The tables that people read get the group columns.
-    for name in tables.keys() - {"counts", "marginals"} if spec.group_by else ():
-        tables[name] = _with_keys(tables[name], totals)
-    names = list(zip(spec.group_keys, run.group_columns, spec.group_by, strict=True))
+        tables["groups"] = Spread.joined(tables["groups"], job.groups_table([], empty))
+    columns = list(zip(spec.group_keys, run.group_columns, spec.group_by, strict=True))
     stored = {
-        name: format.conform(name, with_constant(tables[name], "run_id", run.run_id), names)
+        name: tables[name].then(partial(_as_stored, name, run.run_id, totals.groups, columns))
         for name in format.data_tables(spec.kind)
     }
-    return Estimate(spark, run, stored)
+    return Estimate(spark, run, {n: own if own.away else own.here for n, own in stored.items()})
 
 
-def _with_keys(rows: Rows, totals: Tally) -> Rows:
-    if isinstance(rows, DataFrame):
-        return rows.join(F.broadcast(send(rows.sparkSession, totals.groups)), "group_id", "inner")
-    for key in totals.keys:
-        rows = rows.append_column(key, totals.groups[key].take(rows["group_id"]))
-    return rows
+def _as_stored(
+    name: str, run_id: str, keys: pa.Table, columns: Sequence[format.GroupColumn], rows: pa.Table
+) -> pa.Table:
+    """The tables that people read get the group columns."""
+    for key, _, _ in () if name in ("counts", "marginals") else columns:
+        rows = rows.append_column(key, keys[key].take(rows["group_id"]))
+    return format.conform(name, with_constant(rows, "run_id", run_id), columns)
 
 
-def _figures(groups: Rows) -> pd.DataFrame:
+def _figures(groups: pa.Table) -> pa.Table:
     """The few numbers of each group that its run's are made of. Only a forecast has `new_x`."""
-    of_trials = "decayed_error", "new_x"
-    if isinstance(groups, DataFrame):
-        fields = (F.col("forecast_trials")[name].alias(name) for name in of_trials)
-        return groups.select(*_FIGURES, *fields).toArrow().to_pandas()
-    trials = {name: pc.struct_field(groups["forecast_trials"], name) for name in of_trials}
-    return pa.table({name: groups[name] for name in _FIGURES} | trials).to_pandas()
+    of_trials = {n: pc.struct_field(groups["forecast_trials"], n) for n in _OF_TRIALS}
+    return pa.table({name: groups[name] for name in _FIGURES} | of_trials)
 
 
 def _run(source: Source, spec: Spec, totals: Tally, groups: pd.DataFrame) -> Run:

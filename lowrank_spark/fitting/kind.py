@@ -6,7 +6,7 @@ from typing import Protocol
 
 import pyarrow as pa
 
-from lowrank_spark.lake.rows import Rows
+from lowrank_spark.lake.rows import Spread
 from lowrank_spark.maths.arrays import Integers, Runner
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.sketch import Sketch
@@ -50,7 +50,7 @@ FitGroup = Callable[[Runner, GroupCounts], GroupResult]
 LabelCounts = Mapping[str, Integers]
 """For each label axis, how many labels each group of the run has."""
 
-Tables = Mapping[str, Rows]
+Tables = Mapping[str, "pa.Table | Spread"]
 """Some groups' rows of the data tables, with labels but without group columns or the run's id."""
 
 

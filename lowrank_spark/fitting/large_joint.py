@@ -8,13 +8,12 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 import scipy.sparse as sp
-from pyspark.sql import SparkSession
 
 from lowrank_spark.fitting.job import Job
 from lowrank_spark.fitting.joint import joint_rows
 from lowrank_spark.fitting.kind import Tables, describe
 from lowrank_spark.fitting.large import LargeGroup, label_marginals, row_labels, row_marginals
-from lowrank_spark.lake.rows import united
+from lowrank_spark.lake.rows import Spread
 from lowrank_spark.maths.arrays import Floats, Integers
 from lowrank_spark.maths.forecast.history import History
 from lowrank_spark.maths.forecast.joint import Forecast, learn_joint, views
@@ -42,7 +41,7 @@ _FitBand = Callable[[SplitCounts], Fit]
 _Learnt = tuple[_FitBand, Ensemble, Tested]
 
 
-def fit(spark: SparkSession, large: LargeGroup, job: Job) -> Tables:
+def fit(large: LargeGroup, job: Job) -> Tables:
     options, layout = job.spec.options, large.bands.layout
     core, sample, places = large.core(job.spec.driver_cells, heavy=0.5)
     most_rank = options.max_rank or affordable_rank(layout.shape, int(large.costs.sum()))
@@ -70,10 +69,10 @@ def fit(spark: SparkSession, large: LargeGroup, job: Job) -> Tables:
     columns = _column_marginals(large, shares, of_sample.matrix.right)
     finish = partial(_finished, large.group, layout.long, labels, shares, curve)
     return {
-        "joint": parcels.table("joint", finish),
+        "joint": parcels.table("joint").then(finish),
         "groups": job.groups_table([row]),
         "counts": parcels.table("counts"),
-        "marginals": united(spark, [parcels.table("marginals"), columns]),
+        "marginals": Spread.joined(parcels.table("marginals"), columns),
     }
 
 

@@ -7,14 +7,13 @@ from functools import partial
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import SparkSession
 
 from lowrank_spark.fitting.job import Job
 from lowrank_spark.fitting.kind import Tables, describe
 from lowrank_spark.fitting.large import LargeGroup, row_labels, row_marginals
 from lowrank_spark.fitting.marginals import interval_rows, on_grid
 from lowrank_spark.fitting.mixed import cells_of_a_label, list_labels, with_grid
-from lowrank_spark.lake.rows import united
+from lowrank_spark.lake.rows import Spread
 from lowrank_spark.maths.arrays import Floats, Integers
 from lowrank_spark.maths.forecast.lesson import Tested
 from lowrank_spark.maths.forecast.mixed import Forecast
@@ -38,7 +37,7 @@ _FitBand = Callable[[SplitCounts], MixedFit]
 _Learnt = tuple[_FitBand, Tested]
 
 
-def fit(spark: SparkSession, large: LargeGroup, job: Job) -> Tables:
+def fit(large: LargeGroup, job: Job) -> Tables:
     options, layout, columns = job.spec.options, large.bands.layout, as_arrays(large.columns)
     columns["half"] = layout.column_halves[columns["index"]]
     marginal = on_grid(columns, job.grids[large.group]["y"], max(layout.shape))
@@ -58,11 +57,11 @@ def fit(spark: SparkSession, large: LargeGroup, job: Job) -> Tables:
     )
     of_grid = interval_rows(large.group, "y", marginal, grid)
     return {
-        "mixed": parcels.table("mixed", partial(_with_tails, np.cumsum(masses).clip(max=1))),
+        "mixed": parcels.table("mixed").then(partial(_with_tails, np.cumsum(masses).clip(max=1))),
         "percentiles": parcels.table("percentiles"),
         "groups": job.groups_table([with_grid(row, int(cells.item()), grid, axis)]),
         "counts": parcels.table("counts"),
-        "marginals": united(spark, [parcels.table("marginals"), of_grid]),
+        "marginals": Spread.joined(parcels.table("marginals"), of_grid),
     }
 
 

@@ -89,7 +89,7 @@ def _fit_groups(spark: SparkSession, cells: Rows, totals: Tally, job: Job) -> It
     frame, group_id = as_frame(spark, cells), F.col("group_id")
     for group, long in large.items():
         own, size = frame.where(group_id == group), int(totals.cells[group])
-        yield _LARGE[spec.kind](spark, LargeGroup.of(own, group, long, size, job), job)
+        yield _LARGE[spec.kind](LargeGroup.of(own, group, long, size, job), job)
     if groups > len(large):
         log.info("Fitting %s groups on the executors", f"{groups - len(large):,}")
         rest = frame.where(~group_id.isin(*large)) if large else frame

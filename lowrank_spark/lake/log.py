@@ -20,6 +20,8 @@ import pyarrow.parquet as pq
 from py4j.protocol import Py4JJavaError
 from pyspark.sql.types import StructType
 
+from lowrank_spark.lake.parquet import Written, new_name, write_file, write_in_tasks
+from lowrank_spark.lake.rows import Spread, alike, schema_of
 from lowrank_spark.lake.store import Store
 
 File = Mapping[str, Any]
@@ -49,11 +51,6 @@ def file_location(table: str, file: File) -> str:
     """A shallow clone names its files in full."""
     path = unquote(file["path"])
     return path if urlparse(file["path"]).scheme else f"{table}/{path}"
-
-
-def can_hold(schema: StructType) -> bool:
-    """Of the types that we store, only this one needs a feature of the table."""
-    return '"timestamp_ntz"' not in schema.json()
 
 
 @dataclass(frozen=True)
@@ -109,19 +106,29 @@ class Log:
             pieces.append(own.cast(pa.schema(fields)))
         return pa.concat_tables(pieces, promote_options="default")
 
+    def can_upload(self, rows: Spread) -> bool:
+        """Tasks reach only the stores that need none of the session's settings."""
+        is_reached = not rows.away or self.store.local(self.path) is not None
+        # Of the types that we store, only this one needs a feature of the table.
+        return is_reached and '"timestamp_ntz"' not in schema_of(rows).json()
+
     def upload(
-        self, pieces: Sequence[pa.Table], stem: str, partition: Mapping[str, str] = {}
-    ) -> File:
-        """A data file that no commit has as yet. Its name starts with `stem`."""
-        folders = "".join(f"{column}={value}/" for column, value in partition.items())
-        name = f"{folders}{stem}.{uuid.uuid4().hex[:12]}.parquet"
-        return {
-            "path": name,
-            "partitionValues": dict(partition),
-            "size": self.store.write(f"{self.path}/{name}", partial(_write_parquet, pieces)),
-            "modificationTime": _now(),
-            "stats": json.dumps({"numRecords": sum(map(len, pieces))}),
-        }
+        self, pieces: Sequence[Spread], stem: str, partition: Mapping[str, str] = {}
+    ) -> list[File]:
+        """Data files that no commit has as yet, whose names start with `stem`.
+
+        All rows on the driver go into one, with nulls in the columns that a piece lacks.
+        """
+        stem = "".join(f"{column}={value}/" for column, value in partition.items()) + stem
+        written = []
+        if here := alike([piece.here for piece in pieces if len(piece.here)]):
+            name = new_name(stem)
+            size = self.store.write(f"{self.path}/{name}", partial(write_file, here))
+            written.append(Written(name, size, sum(map(len, here))))
+        if folder := self.store.local(self.path):
+            for rows in (own for piece in pieces for own in piece.away):
+                written += write_in_tasks(rows, folder, stem)
+        return [_added(file, partition) for file in written]
 
     def commit(
         self,
@@ -148,7 +155,8 @@ class Log:
         stem = f"{self.path}/_delta_log/{version:020d}"
         if not self.store.write_once(f"{stem}.json", [json.dumps(action) for action in actions]):
             raise Conflict(f"version {version} has been taken")
-        state = self._state(metadata, [*(f for f in self.files if f not in removed), *added])
+        gone = {file["path"] for file in removed}
+        state = self._state(metadata, [*(f for f in self.files if f["path"] not in gone), *added])
         self.store.write_whole(f"{stem}.crc", json.dumps(state))
         interval = metadata["configuration"].get("delta.checkpointInterval", _CHECKPOINT_INTERVAL)
         if version and version % int(interval) == 0:
@@ -202,19 +210,14 @@ def _opened(store: Store, path: str) -> Any:
     return logs.forTableWithSnapshot(store.spark._jsparkSession, path)
 
 
-def _write_parquet(pieces: Sequence[pa.Table], file: object) -> None:
-    """Doubles are seldom repeated, so a dictionary would only cost them time."""
-    schema = pieces[0].schema
-    repeating = [name for field in schema for name in _repeating(field)]
-    with pq.ParquetWriter(file, schema, use_dictionary=repeating, store_schema=False) as writer:
-        for piece in pieces:
-            writer.write_table(piece)
-
-
-def _repeating(field: pa.Field) -> list[str]:
-    if pa.types.is_struct(field.type):
-        return [f"{field.name}.{name}" for inner in field.type for name in _repeating(inner)]
-    return [] if pa.types.is_floating(field.type) else [field.name]
+def _added(file: Written, partition: Mapping[str, str]) -> File:
+    return {
+        "path": file.name,
+        "partitionValues": dict(partition),
+        "size": file.size,
+        "modificationTime": _now(),
+        "stats": json.dumps({"numRecords": file.rows}),
+    }
 
 
 def _tombstone(file: File, changes_data: bool) -> dict[str, Any]:

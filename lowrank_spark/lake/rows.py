@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import reduce
+from dataclasses import dataclass
+from functools import partial, reduce
 from itertools import chain
 from typing import TypeAlias
 
@@ -14,19 +15,81 @@ from pyspark.sql.pandas.types import from_arrow_type
 from pyspark.sql.types import DataType, StructField, StructType
 
 Rows: TypeAlias = pa.Table | DataFrame
+Step: TypeAlias = Callable[[pa.Table], pa.Table]
 
 MOST_COLLECTED_BYTES = 2**29  # Spark refuses results of over 1 GiB unless it is told otherwise
-_BYTES_IN_A_TASK = 2**25  # rows from the driver travel in their task, which Spark caps at 128 MiB
+_SENT_IN_A_TASK = 2**25  # rows from the driver travel in their task, which Spark caps at 128 MiB
 
 
-def as_frame(spark: SparkSession, rows: Rows) -> DataFrame:
+@dataclass(frozen=True)
+class Packed:
+    """Tables on the executors, each packed in the column `data`, and the steps that they await."""
+
+    frame: DataFrame
+    steps: Sequence[Step] = ()
+
+    def through(
+        self, work: Callable[[Iterator[pa.Table]], Iterable[pa.Table]], like: pa.Table
+    ) -> DataFrame:
+        """The rows that `work` makes of each partition's tables."""
+        return self.frame.select("data").mapInArrow(
+            partial(_through, self.steps, work), schema_of(like)
+        )
+
+    def unpacked(self, like: pa.Table) -> DataFrame:
+        return self.through(iter, like)
+
+
+@dataclass(frozen=True)
+class Spread:
+    """A table that may lie partly on the executors, and is still in Arrow there.
+
+    The JVM takes longer over a row than it took to make it, so rows enter Spark only for a query.
+    """
+
+    here: pa.Table
+    """The rows on the driver. Even without any, it has the columns."""
+    away: Sequence[Packed] = ()
+
+    @classmethod
+    def of(cls, rows: "pa.Table | Spread") -> "Spread":
+        return rows if isinstance(rows, Spread) else cls(rows)
+
+    @classmethod
+    def joined(cls, *tables: "pa.Table | Spread") -> "Spread":
+        """The rows of all, with null in the columns that a piece lacks."""
+        pieces = [*map(cls.of, tables)]
+        here = _concatenated([piece.here for piece in pieces])
+        widened = (piece.then(partial(_widened, here.schema)) for piece in pieces if piece.away)
+        return cls(here, [own for piece in widened for own in piece.away])
+
+    def then(self, step: Step) -> "Spread":
+        away = [Packed(own.frame, [*own.steps, step]) for own in self.away]
+        return Spread(step(self.here), away)
+
+    def frame(self, spark: SparkSession) -> DataFrame:
+        frames = [own.unpacked(self.here) for own in self.away]
+        if len(self.here) or not frames:
+            frames.append(send(spark, self.here))
+        return reduce(lambda a, b: a.union(b), frames)
+
+    def collected(self) -> pa.Table:
+        return _concatenated([self.here, *(own.unpacked(self.here).toArrow() for own in self.away)])
+
+
+Storable: TypeAlias = Rows | Spread
+
+
+def as_frame(spark: SparkSession, rows: Storable) -> DataFrame:
+    if isinstance(rows, Spread):
+        return rows.frame(spark)
     return rows if isinstance(rows, DataFrame) else send(spark, rows)
 
 
 def send(spark: SparkSession, table: pa.Table) -> DataFrame:
     """A frame of a table on the driver, in as few partitions as are safe."""
     frame = spark.createDataFrame(table, schema_of(table))
-    return frame.coalesce(max(1, math.ceil(table.nbytes / _BYTES_IN_A_TASK)))
+    return frame.coalesce(max(1, math.ceil(table.nbytes / _SENT_IN_A_TASK)))
 
 
 def collected(frame: DataFrame) -> pa.Table:
@@ -55,16 +118,16 @@ def unpacked(data: bytes | pa.Buffer) -> pa.Table:
     return pa.ipc.open_stream(data).read_all()
 
 
-def unpacked_frame(
-    frame: DataFrame, empty: pa.Table, finish: Callable[[pa.Table], pa.Table] = lambda table: table
-) -> DataFrame:
-    """The rows of the tables like `empty` that are packed in the column `data`."""
+def _through(
+    steps: Sequence[Step],
+    work: Callable[[Iterator[pa.Table]], Iterable[pa.Table]],
+    batches: Iterable[pa.RecordBatch],
+) -> Iterator[pa.RecordBatch]:
+    def finished(data: pa.Scalar) -> pa.Table:
+        return reduce(lambda table, step: step(table), steps, unpacked(data.as_buffer()))
 
-    def unpack(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for data in chain.from_iterable(batch["data"] for batch in batches):
-            yield from finish(unpacked(data.as_buffer())).to_batches(2**16)
-
-    return frame.select("data").mapInArrow(unpack, schema_of(finish(empty)))
+    for table in work(map(finished, chain.from_iterable(batch["data"] for batch in batches))):
+        yield from table.to_batches(2**16)
 
 
 def with_constant(rows: Rows, name: str, value: int | str) -> Rows:
@@ -73,19 +136,33 @@ def with_constant(rows: Rows, name: str, value: int | str) -> Rows:
     return rows.append_column(name, pa.repeat(value, len(rows)))
 
 
-def united(spark: SparkSession, pieces: Sequence[Rows]) -> Rows:
+def united(spark: SparkSession, pieces: Sequence[Storable]) -> Rows:
     """The rows of all, with null in the columns that a piece lacks."""
     if all(isinstance(piece, pa.Table) for piece in pieces):
-        return pa.concat_tables(pieces, promote_options="permissive")
+        return _concatenated(pieces)
     frames = (as_frame(spark, piece) for piece in pieces)
     return reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), frames)
 
 
-def schema_of(rows: Rows) -> StructType:
+def alike(pieces: Sequence[pa.Table]) -> list[pa.Table]:
+    """Each with the columns of all, and nulls in those that it lacked."""
+    return [_concatenated([*(other[:0] for other in pieces), piece]) for piece in pieces]
+
+
+def _concatenated(pieces: Sequence[pa.Table]) -> pa.Table:
+    return pa.concat_tables(pieces, promote_options="permissive")
+
+
+def _widened(schema: pa.Schema, table: pa.Table) -> pa.Table:
+    return _concatenated([schema.empty_table(), table])
+
+
+def schema_of(rows: Storable) -> StructType:
     """Spark's types, all nullable as Delta stores them, with the columns' comments."""
     if isinstance(rows, DataFrame):
         return rows.schema.toNullable()
-    return StructType([_field(field) for field in rows.schema]).toNullable()
+    schema = rows.here.schema if isinstance(rows, Spread) else rows.schema
+    return StructType([_field(field) for field in schema]).toNullable()
 
 
 def _field(field: pa.Field) -> StructField:

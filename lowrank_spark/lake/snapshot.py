@@ -1,7 +1,7 @@
 """One version of a Delta table, and the commit that follows it.
 
-Each step goes by the table's log where the rows are on the driver and `Log` can vouch for the
-table, and through Spark otherwise.
+Each step goes by the table's log where the rows are in Arrow and `Log` can vouch for the table,
+and through Spark otherwise.
 """
 
 import operator
@@ -20,8 +20,8 @@ from pyspark.sql.types import StringType, StructField, StructType
 
 from lowrank_spark.errors import LowRankError
 from lowrank_spark.lake.faults import SPARK_ERRORS, first_line
-from lowrank_spark.lake.log import Conflict, File, Log, can_hold
-from lowrank_spark.lake.rows import Rows, as_frame, schema_of, send, united
+from lowrank_spark.lake.log import Conflict, File, Log
+from lowrank_spark.lake.rows import Spread, Storable, as_frame, schema_of, send, united
 from lowrank_spark.lake.sql_text import literal
 from lowrank_spark.lake.table import Table, local_path, read_parquet
 
@@ -99,9 +99,9 @@ class Snapshot:
             return True
         return [commit.userMetadata for commit in self.table.history(1)] == [mark]
 
-    def overwrite(self, rows: Rows, mark: str, **properties: object) -> None:
+    def overwrite(self, rows: Storable, mark: str, **properties: object) -> None:
         if log := self._log_for([rows]):
-            log.commit(schema_of(rows), [log.upload([rows], _stem(mark))], log.files, mark)
+            log.commit(schema_of(rows), _uploaded(log, [rows], mark), log.files, mark)
         else:
             frame = as_frame(self.table.spark, rows)
             self.table.write(
@@ -109,15 +109,19 @@ class Snapshot:
             )
 
     def replace_partitions(
-        self, pieces: Sequence[Rows], partition: Partition, dropped: Sequence[Partition], mark: str
+        self,
+        pieces: Sequence[Storable],
+        partition: Partition,
+        dropped: Sequence[Partition],
+        mark: str,
     ) -> None:
         """Make one partition of `pieces`, whose columns may differ, and drop some others."""
         if log := self._log_for(pieces):
             keys = StructType([StructField(column, StringType()) for column in partition])
             schema = _merged(log.schema, keys, *map(schema_of, pieces))
-            added = log.upload(_alike(pieces), _stem(mark), partition)
+            added = _uploaded(log, pieces, mark, partition)
             removed = _files_in(log, [partition, *dropped])
-            log.commit(schema, [added], removed, mark, partition_columns=list(partition))
+            log.commit(schema, added, removed, mark, partition_columns=list(partition))
             return
         frame = as_frame(self.table.spark, united(self.table.spark, pieces))
         frame = frame.select(*(F.lit(value).alias(c) for c, value in partition.items()), "*")
@@ -134,10 +138,10 @@ class Snapshot:
         earlier, schema = log.rows(row.schema), _merged(log.schema, schema_of(row))
         if any(value >= row[counter][0].as_py() for value in earlier[counter].to_pylist()):
             return None
-        log = log.commit(schema, [log.upload([row], _stem(mark))], [], mark)
+        log = log.commit(schema, _uploaded(log, [row], mark), [], mark)
         if len(log.files) > 1:
-            joined = log.upload([pa.concat_tables(_alike([earlier, row]))], _stem(mark))
-            log.commit(schema, [joined], log.files, mark, changes_data=False)
+            joined = _uploaded(log, [united(self.table.spark, [earlier, row])], mark)
+            log.commit(schema, joined, log.files, mark, changes_data=False)
         return None
 
     def create(self, empty: pa.Table, mark: str) -> None:
@@ -157,9 +161,10 @@ class Snapshot:
         if len(reached.inputFiles()) >= _MOST_SMALL_FILES:
             self.table.compact()
 
-    def _log_for(self, pieces: Sequence[Rows]) -> Log | None:
-        held = all(isinstance(rows, pa.Table) and can_hold(schema_of(rows)) for rows in pieces)
-        return self._log if held else None
+    def _log_for(self, pieces: Sequence[Storable]) -> Log | None:
+        if any(isinstance(rows, DataFrame) for rows in pieces) or (log := self._log) is None:
+            return None
+        return log if all(log.can_upload(Spread.of(rows)) for rows in pieces) else None
 
 
 def committing(first: Snapshot, commit: Callable[[Snapshot], _Result]) -> _Result:
@@ -177,6 +182,12 @@ def committing(first: Snapshot, commit: Callable[[Snapshot], _Result]) -> _Resul
                 ) from error
         time.sleep(random.uniform(0, attempt))
         snapshot, attempt = Snapshot.of(first.table), attempt + 1
+
+
+def _uploaded(
+    log: Log, pieces: Sequence[Storable], mark: str, partition: Mapping[str, str] = {}
+) -> list[File]:
+    return log.upload([*map(Spread.of, pieces)], _stem(mark), partition)
 
 
 def _stem(mark: str) -> str:
@@ -197,9 +208,3 @@ def _merged(*schemas: StructType) -> StructType:
     for field in reduce(operator.add, (schema.fields for schema in schemas)):
         fields.setdefault(field.name, field)
     return StructType(list(fields.values()))
-
-
-def _alike(pieces: Sequence[pa.Table]) -> list[pa.Table]:
-    """Each with the columns of all, and nulls in those that it lacked."""
-    empty = pa.concat_tables((piece[:0] for piece in pieces), promote_options="default")
-    return [pa.concat_tables([empty, piece], promote_options="default") for piece in pieces]

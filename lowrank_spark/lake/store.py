@@ -40,6 +40,12 @@ class Store:
         system, file = self._open(path)
         return str(system.makeQualified(file).toString())
 
+    def local(self, path: str) -> Path | None:
+        """None unless it is in the machine's own file system."""
+        system, file = self._open(path)
+        is_local = system.getUri().getScheme() == "file"
+        return Path(system.makeQualified(file).toUri().getPath()) if is_local else None
+
     def exists(self, path: str) -> bool:
         system, file = self._open(path)
         return bool(system.exists(file))
@@ -50,10 +56,9 @@ class Store:
 
     def names(self, folder: str) -> list[str]:
         """What lies directly in a folder, unless its name has a semicolon."""
-        system, file = self._open(folder)
-        if system.getUri().getScheme() == "file":  # Hadoop would run `ls` for each file's owner
-            local = Path(system.makeQualified(file).toUri().getPath())
+        if local := self.local(folder):  # Hadoop would run `ls` for each file's owner
             return os.listdir(local) if local.is_dir() else []
+        system, file = self._open(folder)
         try:
             listed = system.listStatus(file)
         except Py4JJavaError as error:

@@ -99,7 +99,7 @@ def _of_densities(before: Estimate, after: Estimate, groups: DataFrame) -> Overl
     else:
         tasks = tasks_for_groups(after.run.groups, before.run.listed_cells + after.run.listed_cells)
         parcels = Parcels.made(both.repartition(tasks, "pair"), work)
-        tables = {name: parcels.table(name) for name in parcels.names}
+        tables = {name: parcels.table(name).frame(after.spark) for name in parcels.names}
     keys = F.broadcast(groups.select("pair", *after.spec.group_keys))
     return Overlay(**{n: keys.join(own, "pair", "inner").drop("pair") for n, own in tables.items()})
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 from pyspark import StorageLevel
 from pyspark.sql import SparkSession
 
-from lowrank_spark.lake.rows import MOST_COLLECTED_BYTES, Rows, packed, unpacked, unpacked_frame
+from lowrank_spark.lake.rows import MOST_COLLECTED_BYTES, Packed, Rows, packed, unpacked
 from lowrank_spark.scan.plan import Plan
 from lowrank_spark.scan.reading import Batch, Reader, Split
 
@@ -43,7 +43,7 @@ def run_tasks(
     if sum(n for n, _ in sizes) <= most_rows and sum(n for _, n in sizes) <= MOST_COLLECTED_BYTES:
         return pa.concat_tables([empty, *(unpacked(data) for _, data in parts.collect())])
     frame = spark.createDataFrame(parts, "rows long, data binary", verifySchema=False)
-    return unpacked_frame(frame, empty)
+    return Packed(frame).unpacked(empty)
 
 
 def _tables(work: Work, reader: Reader, splits: Sequence[Split]) -> Iterator[pa.Table]:

@@ -11,7 +11,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from lowrank_spark.lake.rows import unpacked_frame
+from lowrank_spark.lake.rows import Packed, Spread
 from lowrank_spark.maths.arrays import Floats, Integers, totals
 from lowrank_spark.maths.split import FIRST, PARTS, SplitCounts, dyadic_bins
 from lowrank_spark.stages.banding import other_axis
@@ -90,7 +90,7 @@ class Bands:
         """Arrays of these shapes, summed over the bands in Spark: the driver gets each once."""
         made = parcelled(self.frame, self._on_each(lambda band: [("sums", as_terms(work(band)))]))
         empty = as_terms([np.zeros((0, width)) for _, width in shapes])
-        return added_up(unpacked_frame(made, empty), shapes)
+        return added_up(Spread(empty, [Packed(made)]), shapes)
 
     def _on_each(self, work: Callable[[Band], Named]) -> Callable[[pa.Table], Named]:
         return partial(_of_partition, self.layout, work)
@@ -107,8 +107,9 @@ def as_terms(sums: Sums) -> pa.Table:
     return pa.concat_tables(pieces)
 
 
-def added_up(terms: DataFrame, shapes: Shapes) -> list[Floats]:
-    sums = terms.groupBy("array", "index").sum(*terms.columns[2:]).toArrow()
+def added_up(terms: Spread, shapes: Shapes) -> list[Floats]:
+    rows = terms.away[0].unpacked(terms.here)
+    sums = rows.groupBy("array", "index").sum(*rows.columns[2:]).toArrow()
     array, index, *values = (column.to_numpy() for column in sums.columns)
     arrays = [np.zeros(shape) for shape in shapes]
     for number, total in enumerate(arrays):

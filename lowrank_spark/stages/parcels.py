@@ -15,7 +15,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.errors import LowRankError
-from lowrank_spark.lake.rows import on_executors, packed, schema_of, unpacked, unpacked_frame
+from lowrank_spark.lake.rows import Packed, Spread, on_executors, packed, schema_of, unpacked
 
 Named = Iterable[tuple[str, Any]]
 """Each is an Arrow table, or else a note for the driver."""
@@ -24,7 +24,7 @@ _PARCEL = pa.schema(
     {"name": pa.string(), "data": pa.binary(), "schema": pa.binary(), "note": pa.binary()}
 )
 _ROWS_IN_A_PARCEL = 2**18
-_BYTES_IN_A_TASK = 2**25
+_BYTES_IN_A_FILE = 2**26
 _CELLS_IN_A_TASK, _GROUPS_IN_A_TASK, _FEWEST_TASKS = 100_000, 500, 8
 _FAULT = "fault"
 
@@ -79,13 +79,10 @@ class Parcels:
         """Those of the tables."""
         return sorted(self._empty)
 
-    def table(
-        self, name: str, finish: Callable[[pa.Table], pa.Table] = lambda piece: piece
-    ) -> DataFrame:
-        """`finish` may change the columns of each piece."""
-        tasks = math.ceil(self._bytes[name] / _BYTES_IN_A_TASK)
+    def table(self, name: str) -> Spread:
+        tasks = math.ceil(self._bytes[name] / _BYTES_IN_A_FILE)
         own = self.frame.where((F.col("name") == name) & F.col("data").isNotNull())
-        return unpacked_frame(own.coalesce(tasks), self._empty[name], finish)
+        return Spread(self._empty[name], [Packed(own.coalesce(tasks))])
 
 
 def _parcels(

@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame, Row, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import DataType, TimestampType
 
-from lowrank_spark.lake.rows import Rows, as_frame, collected, on_executors
+from lowrank_spark.lake.rows import Storable, as_frame, collected, on_executors
 from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.lake.table import Table
 from lowrank_spark.maths.arrays import Floats
@@ -29,7 +29,7 @@ _MOST_BROADCAST = 3_000_000  # listed cells
 class _Frames(Mapping[str, DataFrame]):
     """Rows on the driver go to Spark only when a query needs them."""
 
-    def __init__(self, spark: SparkSession, rows: Mapping[str, Rows]) -> None:
+    def __init__(self, spark: SparkSession, rows: Mapping[str, Storable]) -> None:
         self._spark, self._rows = spark, dict(rows)
 
     def __getitem__(self, name: str) -> DataFrame:
@@ -50,7 +50,7 @@ class _Frames(Mapping[str, DataFrame]):
 class Estimate:
     spark: SparkSession
     run: Run
-    rows: Mapping[str, Rows]
+    rows: Mapping[str, Storable]
     """Those of `format.data_tables`."""
     earlier: Sequence[Run] = ()
     """The runs that came before it in the output that it was read from."""

@@ -5,10 +5,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
-from lowrank_spark.lake.rows import Rows
 from lowrank_spark.stages.collect import as_lists
 from lowrank_spark.storage.rows import ArrayRows
 
@@ -201,6 +198,9 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
     },
 }
 
+GroupColumn = tuple[str, str, str]
+"""Its key in the fitted rows, its stored name and its original name."""
+
 FORBIDDEN_IN_NAMES = set(" ,;{}()=\t\n\r")
 
 
@@ -252,16 +252,10 @@ def records(table: str, rows: Sequence[Mapping[str, Any]]) -> pa.Table:
     return pa.Table.from_pylist(rows, pa.schema([(n, t) for n, (t, _) in COLUMNS[table].items()]))
 
 
-def conform(table: str, rows: Rows, groups: Sequence[tuple[str, str, str]] = ()) -> Rows:
-    """Those of a table's columns that the rows have, in order and with comments.
-
-    `groups` gives each group column's key in the rows, its stored name and its original name.
-    """
+def conform(table: str, rows: pa.Table, groups: Sequence[GroupColumn] = ()) -> pa.Table:
+    """Those of a table's columns that the rows have, in order and with comments."""
     wanted = [(key, stored, f"The group column {original}") for key, stored, original in groups]
     wanted += [(name, name, comment) for name, (_, comment) in COLUMNS[table].items()]
-    present = rows.columns if isinstance(rows, DataFrame) else rows.column_names
-    columns = [(key, name, {"comment": text}) for key, name, text in wanted if key in present]
-    if isinstance(rows, DataFrame):
-        return rows.select([F.col(key).alias(name, metadata=note) for key, name, note in columns])
+    columns = [(k, name, {"comment": text}) for k, name, text in wanted if k in rows.column_names]
     fields = [pa.field(name, rows[key].type, metadata=note) for key, name, note in columns]
     return pa.table([rows[key] for key, _, _ in columns], schema=pa.schema(fields))

@@ -7,7 +7,7 @@ columns and types, so each lies in a struct column whose name has a digest of th
 import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -16,7 +16,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.errors import InputError
-from lowrank_spark.lake.rows import Rows, schema_of
+from lowrank_spark.lake.rows import Spread, Storable, schema_of
 from lowrank_spark.lake.snapshot import Partition, Snapshot, committing
 from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.lake.table import Table
@@ -69,12 +69,12 @@ class Kept:
     def _copy_of(self, run: Run) -> Partition:
         return next(copy for copy in self._copies if copy["run_id"] == run.run_id)
 
-    def add(self, run: Run, tables: Mapping[str, Rows], others: Sequence[Run] | None) -> None:
+    def add(self, run: Run, tables: Mapping[str, Storable], others: Sequence[Run] | None) -> None:
         """Copy a numbered run. Of the finished ones only `others` stay; or all, if that is None."""
         schemas = "".join(schema_of(tables[name]).json() for name in sorted(tables))
         layout = hashlib.sha256(schemas.encode()).hexdigest()[:8]
         copy = dict(zip(_KEYS, (str(run.sequence), run.run_id, layout), strict=True))
-        pieces = [_packed(name, f"{name}_{layout}", rows) for name, rows in tables.items()]
+        pieces = [_nested(name, f"{name}_{layout}", rows) for name, rows in tables.items()]
         dropped = [] if others is None else self._expired(run, others)
         committing(
             self.snapshot, lambda last: last.replace_partitions(pieces, copy, dropped, run.mark)
@@ -87,8 +87,12 @@ class Kept:
         return [copy for copy in earlier if copy["run_id"] not in wanted]
 
 
-def _packed(name: str, column: str, rows: Rows) -> Rows:
+def _nested(name: str, column: str, rows: Storable) -> Storable:
     if isinstance(rows, DataFrame):
         fields = F.struct(*map(quoted, rows.columns))
         return rows.select(F.lit(name).alias("part"), fields.alias(column))
-    return pa.table({"part": pa.repeat(name, len(rows)), column: rows.to_struct_array()})
+    if isinstance(rows, Spread):
+        return rows.then(partial(_nested, name, column))
+    structs = [batch.to_struct_array() for batch in rows.to_batches()]
+    nested = pa.chunked_array(structs, pa.struct(rows.schema))
+    return pa.table({"part": pa.repeat(name, len(rows)), column: nested})

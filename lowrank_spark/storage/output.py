@@ -12,11 +12,11 @@ from dataclasses import dataclass, replace
 from urllib.parse import unquote
 
 import pyarrow as pa
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 
 from lowrank_spark.errors import InputError, LowRankError
 from lowrank_spark.lake.faults import blaming
-from lowrank_spark.lake.rows import Rows
+from lowrank_spark.lake.rows import Storable
 from lowrank_spark.lake.snapshot import ATTEMPTS
 from lowrank_spark.lake.table import Catalog, Place, Table, require_delta, sql_name
 from lowrank_spark.storage import format, kept
@@ -109,7 +109,9 @@ class Output:
                 return run
         raise InputError(f"{self.root.place} has no run {run_id!r}; its runs table lists them")
 
-    def _store(self, run: Run, rows: Mapping[str, Rows], runs: Sequence[Run]) -> Mapping[str, Rows]:
+    def _store(
+        self, run: Run, rows: Mapping[str, Storable], runs: Sequence[Run]
+    ) -> Mapping[str, Storable]:
         """Copy and publish a run, and give the rows that were published."""
         copies = self._with_current_run(runs)
 
@@ -117,15 +119,17 @@ class Output:
             if not copies.has(run):
                 copies.add(run, rows, runs[1 - (run.keep_runs or KEEP_RUNS) :])
 
-        if all(isinstance(table, pa.Table) for table in rows.values()):
-            with ThreadPoolExecutor(1) as pool:
-                copying = pool.submit(copy)
-                publish(self.root, run, rows)
-                copying.result()
+        if any(isinstance(table, DataFrame) for table in rows.values()):
+            copy()  # first, since they may be read from the tables that are now overwritten
+            rows = Kept.of(self.root).read(run)
+            publish(self.root, run, rows)
             return rows
-        copy()  # first, so that the rows are computed only once
-        publish(self.root, run, copied := Kept.of(self.root).read(run))
-        return copied
+        with ThreadPoolExecutor(1) as pool:
+            copying = pool.submit(copy)
+            publish(self.root, run, rows)
+            copying.result()
+        is_here = all(isinstance(table, pa.Table) for table in rows.values())
+        return rows if is_here else Kept.of(self.root).read(run)
 
     def _with_current_run(self, runs: Sequence[Run]) -> Kept:
         """Format 1 has no copies, and a clone may have left them behind."""

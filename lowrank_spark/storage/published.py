@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.faults import SPARK_ERRORS
-from lowrank_spark.lake.rows import Rows
+from lowrank_spark.lake.rows import Storable
 from lowrank_spark.lake.snapshot import Snapshot, committing
 from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.lake.table import Table
@@ -20,7 +20,7 @@ from lowrank_spark.storage.run import MARK, Run
 _Result = TypeVar("_Result")
 
 
-def publish(output: Table, run: Run, tables: Mapping[str, Rows]) -> None:
+def publish(output: Table, run: Run, tables: Mapping[str, Storable]) -> None:
     # Statistics cost time for every row, and only the leading columns are filtered on.
     indexed = {"delta.dataSkippingNumIndexedCols": len(run.group_columns) + 2}
 

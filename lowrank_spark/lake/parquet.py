@@ -1,0 +1,63 @@
+"""Write Arrow tables as the Parquet files of a Delta table, on the driver or in tasks."""
+
+import uuid
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from lowrank_spark.errors import InputError
+from lowrank_spark.lake.rows import Packed
+
+_WRITTEN = pa.schema({"name": pa.string(), "size": pa.int64(), "rows": pa.int64()})
+
+
+@dataclass(frozen=True)
+class Written:
+    name: str
+    """Relative to its table."""
+    size: int
+    rows: int
+
+
+def new_name(stem: str) -> str:
+    return f"{stem}.{uuid.uuid4().hex[:12]}.parquet"
+
+
+def write_file(pieces: Iterable[pa.Table], file: Path) -> int:
+    """Give the rows. Doubles are seldom repeated, so a dictionary would only cost them time."""
+    first, rows = next(pieces := iter(pieces)), 0
+    repeating = [name for field in first.schema for name in _repeating(field)]
+    with pq.ParquetWriter(file, first.schema, use_dictionary=repeating, store_schema=False) as out:
+        for piece in chain([first], pieces):
+            out.write_table(piece)
+            rows += len(piece)
+    return rows
+
+
+def write_in_tasks(rows: Packed, table: Path, stem: str) -> list[Written]:
+    """A file for each partition. That of a failed attempt is in no commit, and left to VACUUM."""
+    files = rows.through(partial(_of_partition, table, stem), _WRITTEN.empty_table())
+    written = [Written(**file) for file in files.toArrow().to_pylist()]
+    if not all((table / file.name).exists() for file in written):
+        raise InputError(f"the executors do not share {table} with the driver; use a shared place")
+    return written
+
+
+def _of_partition(table: Path, stem: str, pieces: Iterator[pa.Table]) -> Iterator[pa.Table]:
+    if (first := next(pieces, None)) is None:
+        return
+    file = table / (name := new_name(stem))
+    file.parent.mkdir(parents=True, exist_ok=True)
+    rows = write_file(chain([first], pieces), file)
+    yield pa.Table.from_pylist([vars(Written(name, file.stat().st_size, rows))], _WRITTEN)
+
+
+def _repeating(field: pa.Field) -> list[str]:
+    if pa.types.is_struct(field.type):
+        return [f"{field.name}.{name}" for inner in field.type for name in _repeating(inner)]
+    return [] if pa.types.is_floating(field.type) else [field.name]
