@@ -182,9 +182,16 @@ def at_scale(name, kind, work, draw, size, events, **more):
         data.written(options.folder / f"{kind}_{size // n}", draw(size // n), events // n)
         for n in (1, 10)
     )
-    ours = partial(estimate, kind, whole, *flags)
-    yield in_turns(name, ours, partial(bare, "stock", work, whole, **more))
-    yield in_turns("the same; a tenth of it", ours, partial(estimate, kind, tenth, *flags))
+    costs = []
+
+    def ours(source):
+        cost = estimate(kind, source, *flags, output=(output := new_folder()))
+        shutil.rmtree(output)  # some are 20 GB
+        costs.append(cost)
+        return cost
+
+    yield in_turns(name, partial(ours, whole), partial(bare, "stock", work, whole, **more))
+    yield in_turns("the same; a tenth of it", iter([*costs]).__next__, partial(ours, tenth))
 
 
 def densities():

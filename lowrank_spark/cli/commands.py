@@ -6,7 +6,7 @@ from typing import Any
 
 from lowrank_spark import Catalog, InputError, Model
 from lowrank_spark.api import FITS
-from lowrank_spark.cli.options import Job, is_url, local_path
+from lowrank_spark.cli.options import Job, is_url, on_this_machine
 from lowrank_spark.cli.printing import drift_text, print_rows
 from lowrank_spark.lake.faults import blaming
 from lowrank_spark.lake.sql_text import quoted
@@ -68,7 +68,7 @@ def write_report(model: Model, path: str) -> None:
     if is_url(path) and not path.startswith("file:"):
         write_text(model.cells().sparkSession, path, page)
     else:
-        file = local_path("the report", path)
+        file = on_this_machine("the report", path)
         try:
             file.parent.mkdir(parents=True, exist_ok=True)
             file.write_text(page, encoding="utf-8")

@@ -22,7 +22,7 @@ from lowrank_spark.cli.arguments import parser
 from lowrank_spark.cli.demo import demo, flights
 from lowrank_spark.cli.job_file import read_job_file
 from lowrank_spark.cli.nightly import Monitor, day_lines
-from lowrank_spark.cli.options import Job, file_keywords, local_path, make_job, place
+from lowrank_spark.cli.options import Job, file_keywords, make_job, on_this_machine, place
 from lowrank_spark.cli.printing import outcome, run_text
 from lowrank_spark.cli.progress import Progress
 from lowrank_spark.cli.session import start_session
@@ -87,7 +87,7 @@ def _run(given: Mapping[str, Any], log_file: Path) -> int:
         session(job.input, job.output)
         print(run_text(commands.estimate(job), job.output))
     elif command == "demo":
-        table, folder = flights(), local_path("the demo's output", given["output"])
+        table, folder = flights(), on_this_machine("the demo's output", given["output"])
         session()
         demo(table, folder)
     elif command == "drift":
@@ -133,7 +133,7 @@ def _run_file(
     given: Mapping[str, Any], session: Callable[..., SparkSession], log_file: Path
 ) -> int:
     """One estimate's failure does not hold back the others."""
-    path = local_path("a job file", given["file"])  # it says how to start Spark
+    path = on_this_machine("a job file", given["file"])  # it says how to start Spark
     file = read_job_file(path, dict(given.get("param", ())))
     places = [found for job in file.jobs.values() for found in (job.input, job.output)]
     places += [monitor.arguments.get("scores", "") for monitor in file.monitors.values()]

@@ -116,7 +116,7 @@ def is_url(path: str) -> bool:
     return bool(re.match(r"[A-Za-z][\w+.-]+:/", path))
 
 
-def local_path(what: str, path: str) -> Path:
+def on_this_machine(what: str, path: str) -> Path:
     if path.startswith("file:/"):
         return Path("/", path.removeprefix("file:").lstrip("/"))
     if is_url(path):

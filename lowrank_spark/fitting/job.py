@@ -1,5 +1,6 @@
 """What all groups of a run share, wherever each of them is fitted."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -16,6 +17,8 @@ from lowrank_spark.stages.periods import Periods
 from lowrank_spark.stages.spec import Spec
 from lowrank_spark.storage import format
 from lowrank_spark.storage.rows import GroupRow
+
+log = logging.getLogger("lowrank_spark")
 
 CHANGED = "the input changed {}; use a Delta table, or run again"
 
@@ -47,6 +50,14 @@ class Job:
         is_outgrown = self.kind.is_outgrown
         if self.inherited and is_outgrown and is_outgrown(grids["y"], events_by_y):
             raise RecountNeeded("new events crowd a wide cell of the stored grid")
+
+    def warn_of_weights(self) -> None:
+        log.warning(
+            "Warning: %r does not look like counts of events, since a sparse table would have some "
+            "small ones. If it holds survey weights or amounts, give it as importance, or nothing "
+            "is denoised.",
+            self.spec.weight,
+        )
 
     def groups_table(self, fitted: Sequence[GroupRow], empty: Sequence[int] = ()) -> pa.Table:
         """A group whose events were all dropped has no estimate, but still a row."""

@@ -14,6 +14,7 @@ from lowrank_spark.maths import held_out
 from lowrank_spark.maths.arrays import Floats, Integers
 from lowrank_spark.maths.core import SIZES, Picker, size_classes
 from lowrank_spark.maths.forecast.history import column_counts
+from lowrank_spark.maths.importance import looks_counted
 from lowrank_spark.maths.split import FIRST, SplitCounts
 from lowrank_spark.stages.banding import ROW_COST, columns_of, cut_into_bands, other_axis
 from lowrank_spark.stages.bands import Band, Bands, Layout, Sums
@@ -59,16 +60,18 @@ class LargeGroup:
     def events(self) -> int:
         return int(self.columns["events"].to_numpy().sum())
 
-    def core(self, driver_cells: int, heavy: float) -> tuple[SplitCounts, SplitCounts, Integers]:
+    def core(self, job: Job, heavy: float) -> tuple[SplitCounts, SplitCounts, Integers]:
         """The rows for the driver, the sample among them, and its places there.
 
         The share `heavy` of the budget goes to the heaviest rows, and the rest to the sample.
         """
-        budget, layout = min(driver_cells, _MOST_CORE), self.bands.layout
+        budget, layout = min(job.spec.driver_cells, _MOST_CORE), self.bands.layout
         picker = Picker.of(self.costs, layout.height, heavy * budget, (1 - heavy) * budget)
         picked = pa.concat_tables(self.bands.collect(partial(_picked, layout.long, picker)))
         core, sample = layout.band(picked), layout.band(picked.filter(picked["is_sampled"]))
         log.info("Learning from %s rows on the driver", f"{len(core.rows):,}")
+        if job.spec.weight is not None and not looks_counted(sample.split):
+            job.warn_of_weights()
         return core.split, sample.split, np.searchsorted(core.rows, sample.rows)
 
     def test(

@@ -43,7 +43,7 @@ _Learnt = tuple[_FitBand, Ensemble, Tested]
 
 def fit(large: LargeGroup, job: Job) -> Tables:
     options, layout = job.spec.options, large.bands.layout
-    core, sample, places = large.core(job.spec.driver_cells, heavy=0.5)
+    core, sample, places = large.core(job, heavy=0.5)
     most_rank = options.max_rank or affordable_rank(layout.shape, int(large.costs.sum()))
     forecast = _forecast(large, core, places, most_rank, options) if job.periods else None
     fit_band, ensemble, tested = forecast or _ordinary(large, core, sample, most_rank, options)

@@ -40,12 +40,13 @@ _Learnt = tuple[_FitBand, Tested]
 def fit(large: LargeGroup, job: Job) -> Tables:
     options, layout, columns = job.spec.options, large.bands.layout, as_arrays(large.columns)
     columns["half"] = layout.column_halves[columns["index"]]
-    marginal = on_grid(columns, job.grids[large.group]["y"], max(layout.shape))
-    grid = marginal.grid or job.grids[large.group]["y"]
+    laid_out = job.grids[large.group]["y"]
+    marginal = on_grid(columns, laid_out, max(layout.shape))
+    grid = laid_out.seen(columns["index"], columns["least"], columns["greatest"])
     job.check_fine_enough({"y": grid}, marginal.events)
     axis = intervals(grid, marginal.events, options.y_bounds)
 
-    sample = moved(large.core(job.spec.driver_cells, heavy=0)[1], axis)
+    sample = moved(large.core(job, heavy=0)[1], axis)
     forecast = _forecast(large, sample, axis, options) if job.periods else None
     fit_band, held_out = forecast or _ordinary(large, sample, axis, options)
 

@@ -26,7 +26,7 @@ from lowrank_spark.maths.mixed.intervals import Intervals, counting_grid, is_out
 from lowrank_spark.maths.mixed.merging import CELLS, list_cells
 from lowrank_spark.maths.options import Options
 from lowrank_spark.storage import format
-from lowrank_spark.storage.rows import EdgeRows, GroupRow, MixedRows, PercentileRows
+from lowrank_spark.storage.rows import GroupRow, MixedRows, PercentileRows
 
 _SHARED_CELLS = 4_000_000  # labels that are many get an equal part of these, rather than `CELLS`
 _FEWEST_CELLS = 24
@@ -123,13 +123,11 @@ def _percentile_table(group: int, band: LabelCells) -> pa.Table:
 
 
 def _edge_table(band: LabelCells, shares: Floats) -> pa.Table:
-    edges = band.axis.edges
-    own_edges = np.split(edges[band.starts], band.firsts[1:])
-    rows = EdgeRows(
-        probability=shares[band.labels[band.firsts]],
-        edges=[np.append(lower_edges, edges[-1]) for lower_edges in own_edges],
-    )
-    return format.arrow("marginals", rows)
+    """A label's edges are the lower ones of its cells, and the end of the axis."""
+    edges, stops = band.axis.edges, np.append(band.firsts[1:], len(band.starts))
+    every = np.insert(edges[band.starts], stops, edges[-1])
+    lists = pa.ListArray.from_arrays(np.append(0, stops) + np.arange(len(stops) + 1), every)
+    return pa.table({"probability": shares[band.labels[band.firsts]], "edges": lists})
 
 
 KIND = Kind(fitter=_fitter, lay_out=_lay_out, is_outgrown=is_outgrown, most_labels=300_000)

@@ -93,7 +93,7 @@ def _fit_groups(spark: SparkSession, cells: Rows, totals: Tally, job: Job) -> It
     if groups > len(large):
         log.info("Fitting %s groups on the executors", f"{groups - len(large):,}")
         rest = frame.where(~group_id.isin(*large)) if large else frame
-        yield fit_on_executors(totals.bundled(rest), job)
+        yield fit_on_executors(rest.repartition(totals.tasks, "group_id"), job)
 
 
 def _lay_out(counting: Counting) -> Grids | None:

@@ -23,10 +23,6 @@ from lowrank_spark.stages.split import indices_of, split_cells, stored_counts
 log = logging.getLogger("lowrank_spark")
 
 _LARGE_GROUP = 2_000_000  # non-zero cells; from here the blocks' SVDs outweigh sending them
-_NOT_COUNTS = (
-    "Warning: %r does not look like counts of events, since a sparse table would have some small "
-    "ones. If it holds survey weights or amounts, give it as importance, or nothing is denoised."
-)
 
 _FitAll = Callable[[Sequence[GroupCounts]], list[GroupResult]]
 
@@ -44,7 +40,7 @@ def fit_on_driver(spark: SparkSession, cells: pa.Table, job: Job) -> Tables:
 
     tables, are_counts = _tables(cells, job, partial(_side_by_side, fit))
     if not are_counts:
-        log.warning(_NOT_COUNTS, job.spec.weight)
+        job.warn_of_weights()
     return tables
 
 
@@ -52,7 +48,7 @@ def fit_on_executors(bundles: DataFrame, job: Job) -> Tables:
     """Each partition holds whole groups. Their tables stay where they are made."""
     parcels = Parcels.made(bundles, partial(_fit_bundle, job))
     if not all(parcels.notes["are_counts"]):
-        log.warning(_NOT_COUNTS, job.spec.weight)
+        job.warn_of_weights()
     return {name: parcels.table(name) for name in parcels.names}
 
 
@@ -69,7 +65,7 @@ def _tables(cells: pa.Table, job: Job, fit_all: _FitAll) -> tuple[Tables, bool]:
     counts = stored_counts(split, spec, job.periods)
     marginals = Marginals.of(marginals_of(split, spec), job)
     groups = marginals.groups_of(counts, spec)
-    for group in groups:
+    for group in groups if job.inherited else ():
         job.check_fine_enough(group.grids, group.observed.column_events)
 
     results = fit_all(groups)

@@ -88,8 +88,10 @@ def as_frame(spark: SparkSession, rows: Storable) -> DataFrame:
 
 def send(spark: SparkSession, table: pa.Table) -> DataFrame:
     """A frame of a table on the driver, in as few partitions as are safe."""
-    frame = spark.createDataFrame(table, schema_of(table))
-    return frame.coalesce(max(1, math.ceil(table.nbytes / _SENT_IN_A_TASK)))
+    tasks = max(1, math.ceil(table.nbytes / _SENT_IN_A_TASK))
+    if tasks > 1:  # Spark cuts batches by their rows alone, however wide those are
+        table = pa.Table.from_batches(table.to_batches(math.ceil(len(table) / tasks)))
+    return spark.createDataFrame(table, schema_of(table)).coalesce(tasks)
 
 
 def collected(frame: DataFrame) -> pa.Table:

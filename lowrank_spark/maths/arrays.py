@@ -31,6 +31,11 @@ def run_here(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Resu
     return [work(task) for task in tasks]
 
 
+def reuse_pages() -> None:
+    """Once glibc has freed a block this large it keeps smaller ones, and reuses their pages."""
+    np.empty(2**25 - 2**13, dtype=np.uint8)
+
+
 def broadcast(first: NDArray[Any], second: NDArray[Any]) -> tuple[NDArray[Any], ...]:
     """A user's two coordinate arrays, brought to one shape."""
     try:

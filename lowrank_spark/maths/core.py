@@ -9,7 +9,7 @@ from lowrank_spark.maths.arrays import Flags, Floats, Integers, ratio
 SIZES = 256
 """Classes of rows by their events, four to each doubling."""
 
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over the unit interval
+GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over the unit interval
 
 
 def size_classes(events: Integers) -> Integers:
@@ -37,4 +37,4 @@ class Picker:
         places, sampled = first + np.arange(len(events) + 1), np.empty(len(events), dtype=bool)
         by_size = np.argsort(-events, kind="stable")
         sampled[by_size] = np.diff(np.floor(places / self.stride + 0.5)) > 0
-        return places[:-1] * _GOLDEN % 1 < self.chances[size_classes(events)], sampled
+        return places[:-1] * GOLDEN % 1 < self.chances[size_classes(events)], sampled

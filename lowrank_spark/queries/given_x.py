@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from lowrank_spark.errors import InputError
 from lowrank_spark.maths.arrays import Floats, ratio
+from lowrank_spark.maths.core import GOLDEN
 from lowrank_spark.maths.joint.conditional import KNOTS, ColumnSample, tail_knots
 from lowrank_spark.queries.look_up import (
     Likelihood,
@@ -26,7 +26,7 @@ from lowrank_spark.stages.locate import search
 from lowrank_spark.storage.estimate import Estimate
 
 _ROW = ("group_id", "x_index")
-_MOST_COLUMNS = 5_000_000
+_COLLECTED_COLUMNS = 50_000  # of a group; of more, Spark picks about twice as many as this
 
 
 def look_up_given_x(estimate: Estimate, rows: WorkingRows) -> Likelihood:
@@ -57,11 +57,6 @@ def _with_tails(cells: DataFrame, likelihood: Column, mass: str) -> DataFrame:
 
 
 def _pair_of_wide_joint(estimate: Estimate, rows: WorkingRows) -> Likelihood:
-    if estimate.run.columns > _MOST_COLUMNS:
-        raise InputError(
-            f"scoring given x needs the factors of all {estimate.run.columns:,} labels of y, more "
-            f"than {_MOST_COLUMNS:,}; score without it, or fit with the two columns swapped"
-        )
     (probability,) = listed(estimate, rows, "probability")
     rows.add("of_pair", F.coalesce(probability, from_factors(estimate, rows)))
     rows.join(_knots(estimate), ["group_id", "x"], nullable(estimate))
@@ -83,12 +78,7 @@ def _knots(estimate: Estimate) -> DataFrame:
 
     They are worked out on the executors, since the listed cells may not fit the driver.
     """
-    columns = estimate.marginal("y").select("group_id", "index", "probability", "factors")
-    samples = {
-        group: ColumnSample.of(own["factors"], own["probability"])
-        for group, own in by_group(columns.toArrow(), "index").items()
-    }
-
+    samples = _column_samples(estimate)
     cells = estimate.cells.groupBy("group_id", F.col("x_index").alias("index")).agg(
         F.collect_list("y_index").alias("columns"), F.collect_list("probability").alias("values")
     )
@@ -98,6 +88,21 @@ def _knots(estimate: Estimate) -> DataFrame:
     schema = "group_id int, index int, knots array<double>, tails array<double>"
     knots = whole_rows.mapInArrow(lambda batches: _of_batches(samples, batches), schema)
     return labels.select(*keys, "x", "p_x").join(knots, keys, "inner").drop("index")
+
+
+def _column_samples(estimate: Estimate) -> dict[int, ColumnSample]:
+    widths = estimate.tables["groups"].select("group_id", "columns")
+    chance = F.least(_COLLECTED_COLUMNS * (F.col("probability") + 1 / F.col("columns")), F.lit(1.0))
+    columns = estimate.marginal("y").join(F.broadcast(widths), "group_id", "inner")
+    picked = columns.where(F.col("index") * GOLDEN % 1 < chance).select(
+        "group_id", "index", "probability", "factors", "columns", chance.alias("chance")
+    )
+    return {
+        group: ColumnSample(
+            own["index"], 1 / own["chance"], own["factors"], int(own["columns"][0])
+        ).thinned(own["probability"])
+        for group, own in by_group(picked.toArrow(), "index").items()
+    }
 
 
 def _of_batches(

@@ -14,7 +14,7 @@ from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.drift.samples import Sample
 from lowrank_spark.maths.importance import weighed_parts
 from lowrank_spark.maths.split import PARTS
-from lowrank_spark.stages.collect import as_arrays, parts_of
+from lowrank_spark.stages.collect import as_arrays, parts_of, ranks
 from lowrank_spark.storage.estimate import Estimate
 
 SIDES = ("before", "after")
@@ -100,8 +100,7 @@ def samples_of(
     """From one pair's rows of `paired_counts`, and both sides' grids. None if a side is empty."""
     counts = counts.sort_by([(name, "ascending") for name in ("side", "x", "y")])
     for axis in {"x", "y"} - {*grids[0]}:
-        dense = np.unique(counts[axis].to_numpy(), return_inverse=True)[1]
-        counts = counts.drop_columns(axis).append_column(axis, pa.array(dense))
+        counts = counts.drop_columns(axis).append_column(axis, pa.array(ranks(counts, [axis])))
     samples = []
     for side, axes in enumerate(grids):
         if len(own := counts.filter(pc.field("side") == side)) == 0:

@@ -16,7 +16,7 @@ from lowrank_spark.queries.paired_counts import Pair, paired_counts, samples_of,
 from lowrank_spark.stages.collect import slices
 from lowrank_spark.stages.executors import MANY_TASKS
 from lowrank_spark.stages.grids import GroupAxes
-from lowrank_spark.stages.parcels import notes_of, tasks_for_groups
+from lowrank_spark.stages.parcels import notes_of_groups, tasks_for_groups
 from lowrank_spark.storage.estimate import Estimate
 
 log = logging.getLogger("lowrank_spark")
@@ -58,18 +58,15 @@ def _of_shared(
     counts = paired_counts(before, after, pairs)
     work = partial(_of_pairs, setting, pairs, (before.counting_grids(), after.counting_grids()))
     is_few = len(ids) < MANY_TASKS or after.spec.denoise_on == "driver"
-    if len(ids) == 1 or (is_few and before.is_small and after.is_small):
-        results = work(counts.toArrow())
-    else:
-        bundles = counts.repartition(tasks_for_groups(len(ids), smaller.run.listed_cells), "pair")
-        notes = notes_of(bundles, lambda own: [("results", work(own))])
-        results = {place: own for note in notes for place, own in note.items()}
+    is_here = len(ids) == 1 or (is_few and before.is_small and after.is_small)
+    tasks = tasks_for_groups(len(ids), smaller.run.listed_cells)
+    results = dict(notes_of_groups(counts.toArrow() if is_here else counts, "pair", tasks, work))
     return [results[place] for place in range(len(pairs))]
 
 
 def _of_pairs(
     setting: Setting, pairs: Sequence[Pair], grids: Sequence[GroupAxes], counts: pa.Table
-) -> dict[int, Comparison]:
+) -> list[tuple[int, Comparison]]:
     def of_pair(pair: Pair, own: pa.Table) -> Comparison:
         axes = [side.get(group, {}) for side, group in zip(grids, pair.ids, strict=True)]
         if (samples := samples_of(own, axes)) is None:
@@ -79,7 +76,7 @@ def _of_pairs(
             return result
         return replace(result, variance=result.variance / pair.stride)  # that of all events
 
-    return {place: of_pair(pairs[place], own) for place, own in slices(counts, "pair")}
+    return [(place, of_pair(pairs[place], own)) for place, own in slices(counts, "pair")]
 
 
 def _of_one_sided(share: float, events: int, burst: float) -> Comparison:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
+from dataclasses import dataclass
 from functools import partial
 from itertools import chain
 
@@ -10,11 +11,21 @@ import pyarrow as pa
 from pyspark import StorageLevel
 from pyspark.sql import SparkSession
 
-from lowrank_spark.lake.rows import MOST_COLLECTED_BYTES, Packed, Rows, packed, unpacked
+from lowrank_spark.lake.rows import MOST_COLLECTED_BYTES, Packed, packed, unpacked
+from lowrank_spark.maths.arrays import reuse_pages
 from lowrank_spark.scan.plan import Plan
 from lowrank_spark.scan.reading import Batch, Reader, Split
 
 Work = Callable[[Iterable[Batch]], Iterator[pa.Table]]
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """Tables that are too many for the driver, cached in Spark."""
+
+    tables: Packed
+    empty: pa.Table
+    rows: int
 
 
 def run_tasks(
@@ -24,29 +35,24 @@ def run_tasks(
     is_few: Callable[[pa.Table], bool],
     most_rows: int,
     cached: ExitStack,
-) -> Rows:
-    """All that `work` gives: on the driver up to `most_rows`, and else cached in Spark.
-
-    It also stays there unless each of its tables `is_few`.
-    """
+) -> pa.Table | Pieces:
+    """All that `work` gives: on the driver up to `most_rows`, if each of its tables `is_few`."""
     empty = pa.concat_tables(work([plan.reader.one_null_row()]))[:0]  # for its columns' types
     if len(plan.tasks) == 1:  # so few bytes that a Python worker would not have started yet
         return pa.concat_tables([empty, *_tables(work, plan.reader, plan.tasks[0])])
 
     tasks = spark.sparkContext.parallelize(plan.tasks, len(plan.tasks))
     tables = tasks.flatMap(partial(_tables, work, plan.reader))
-    parts = tables.map(
-        lambda table: (len(table) if is_few(table) else most_rows + 1, packed(table))
-    )
+    parts = tables.map(lambda table: (packed(table), len(table), not is_few(table)))
     cached.callback(parts.persist(StorageLevel.MEMORY_AND_DISK).unpersist)
-    sizes = parts.map(lambda part: (part[0], len(part[1]))).collect()
-    if sum(n for n, _ in sizes) <= most_rows and sum(n for _, n in sizes) <= MOST_COLLECTED_BYTES:
-        return pa.concat_tables([empty, *(unpacked(data) for _, data in parts.collect())])
-    frame = spark.createDataFrame(parts, "rows long, data binary", verifySchema=False)
-    return Packed(frame).unpacked(empty)
+    sizes = parts.map(lambda part: np.array([len(part[0]), *part[1:]]))
+    size, rows, crowded = sizes.fold(np.zeros(3, dtype=np.int64), np.add)
+    if rows <= most_rows and size <= MOST_COLLECTED_BYTES and not crowded:
+        return pa.concat_tables([empty, *(unpacked(part[0]) for part in parts.collect())])
+    frame = spark.createDataFrame(parts.map(lambda part: part[:1]), "data binary")
+    return Pieces(Packed(frame), empty, int(rows))
 
 
 def _tables(work: Work, reader: Reader, splits: Sequence[Split]) -> Iterator[pa.Table]:
-    # Once glibc has freed a block this large it keeps smaller ones, whose pages are then reused.
-    np.empty(2**25 - 2**13, dtype=np.uint8)
+    reuse_pages()
     return work(chain.from_iterable(map(reader.batches, splits)))

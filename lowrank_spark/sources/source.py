@@ -67,10 +67,10 @@ def _session() -> SparkSession:
 
 
 def open_source(
-    spark: SparkSession, place: Place, wanted: Sequence[str], files: FileOptions | None = None
+    spark: SparkSession, place: Place, wanted: Sequence[str], files: FileOptions
 ) -> Source:
     """`wanted` are the columns that will be asked for; they help to find a CSV file's header."""
-    table, files = Table.at(spark, place), files or FileOptions()
+    table = Table.at(spark, place)
     name = str(table.place)
     if not isinstance(table.place, Catalog):
         # Read as Parquet, a Delta table would give its deleted rows too.

@@ -34,6 +34,11 @@ def other_axis(axis: str) -> str:
     return "y" if axis == "x" else "x"
 
 
+def row_major(rows: Integers, columns: Integers) -> Integers:
+    """The order of some cells. It takes little time where they come in a few ordered runs."""
+    return np.argsort(rows.astype(np.int64) << 32 | columns, kind="stable")
+
+
 def columns_of(cells: DataFrame, axis: str, spec: Spec) -> pa.Table:
     """The short axis in order: its `index` and `events`, and the label or the extremes."""
     totals = [F.sum("events").alias("events")]
@@ -53,7 +58,8 @@ def cut_into_bands(
 
     `cost` is roughly that of all cells and rows. The parcels no longer depend on the source.
     """
-    ordered = cells.repartitionByRange(max(math.ceil(cost / _BAND_COST), 2), long)
+    unused = "dropped", "rows_read", "bad", "y_value_least", "y_value_greatest"
+    ordered = cells.drop(*unused).repartitionByRange(max(math.ceil(cost / _BAND_COST), 2), long)
     numbered = ordered.withColumn("range", F.spark_partition_id())
     ranges = Parcels.made(numbered, partial(_measured, long))
     names = sorted(ranges.notes, key=int)
@@ -86,7 +92,10 @@ class _Cutter:
     def __call__(self, parcels: pa.Table) -> Named:
         for name, cells in opened(parcels):
             (first, spent), rows = self.starts[name], ranks(cells, [self.long])
-            indices = {self.long: first + rows, other_axis(self.long): self._columns(cells)}
+            columns = self._columns(cells)
+            order = row_major(rows, columns)
+            cells, rows, columns = cells.take(order), rows[order], columns[order]
+            indices = {self.long: first + rows, other_axis(self.long): columns}
             counts = stored_counts(split_cells(cells, indices, self.spec), self.spec, self.periods)
             counts = counts.append_column(self.long, cells[self.long])
             costs = np.bincount(rows) + ROW_COST

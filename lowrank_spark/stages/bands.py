@@ -1,9 +1,10 @@
 """Run mathematics on each band of a large group, and add up what the bands give."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import TypeVar
 
 import numpy as np
@@ -14,7 +15,7 @@ from pyspark.sql import functions as F
 from lowrank_spark.lake.rows import Packed, Spread
 from lowrank_spark.maths.arrays import Floats, Integers, totals
 from lowrank_spark.maths.split import FIRST, PARTS, SplitCounts, dyadic_bins
-from lowrank_spark.stages.banding import other_axis
+from lowrank_spark.stages.banding import other_axis, row_major
 from lowrank_spark.stages.collect import as_arrays, parts_of, periods_of
 from lowrank_spark.stages.parcels import Named, Parcels, notes_of, opened, parcelled
 
@@ -55,10 +56,11 @@ class Layout:
 
     def band(self, counts: pa.Table) -> Band:
         places = [f"{axis}_index" for axis in (self.long, other_axis(self.long))]
-        counts = counts.sort_by([(name, "ascending") for name in places])
+        counts = counts.take(row_major(*(counts[name].to_numpy() for name in places)))
         numbers = [name for name in counts.column_names if name in (*places, *PARTS, "since")]
         cells = as_arrays(counts.select(numbers))
-        (rows, local), parts = np.unique(cells[places[0]], return_inverse=True), parts_of(cells)
+        is_first = np.diff(cells[places[0]], prepend=-1) > 0
+        rows, local, parts = cells[places[0]][is_first], np.cumsum(is_first) - 1, parts_of(cells)
         halves = totals(local, parts[FIRST], len(rows))
         bins = dyadic_bins(halves, max(self.shape), self.column_halves.sum()), self.column_bins
         indices = local.astype(np.int32), cells[places[1]]
@@ -80,8 +82,7 @@ class Bands:
 
     def collect(self, work: Callable[[Band], _Note]) -> list[_Note]:
         """In no order."""
-        notes = notes_of(self.frame, self._on_each(lambda band: [("note", [work(band)])]))
-        return [note for (note,) in notes]
+        return notes_of(self.frame, partial(_of_each, self.layout, work))
 
     def make(self, work: Callable[[Band], Named]) -> Parcels:
         return Parcels.made(self.frame, self._on_each(work))
@@ -93,7 +94,8 @@ class Bands:
         return added_up(Spread(empty, [Packed(made)]), shapes)
 
     def _on_each(self, work: Callable[[Band], Named]) -> Callable[[pa.Table], Named]:
-        return partial(_of_partition, self.layout, work)
+        layout = self.layout
+        return lambda parcels: chain.from_iterable(_of_each(layout, work, parcels))
 
 
 def as_terms(sums: Sums) -> pa.Table:
@@ -108,7 +110,7 @@ def as_terms(sums: Sums) -> pa.Table:
 
 
 def added_up(terms: Spread, shapes: Shapes) -> list[Floats]:
-    rows = terms.away[0].unpacked(terms.here)
+    rows = terms.frame(terms.away[0].frame.sparkSession)
     sums = rows.groupBy("array", "index").sum(*rows.columns[2:]).toArrow()
     array, index, *values = (column.to_numpy() for column in sums.columns)
     arrays = [np.zeros(shape) for shape in shapes]
@@ -118,6 +120,5 @@ def added_up(terms: Spread, shapes: Shapes) -> list[Floats]:
     return arrays
 
 
-def _of_partition(layout: Layout, work: Callable[[Band], Named], parcels: pa.Table) -> Named:
-    for _, counts in opened(parcels):
-        yield from work(layout.band(counts))
+def _of_each(layout: Layout, work: Callable[[Band], _Note], parcels: pa.Table) -> Iterator[_Note]:
+    return (work(layout.band(counts)) for _, counts in opened(parcels))

@@ -1,6 +1,7 @@
 """Arrow's tables as NumPy's arrays, and back."""
 
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -22,8 +23,10 @@ def by_group(table: pa.Table, *order: str) -> dict[int, Columns]:
 def slices(table: pa.Table, key: str, *order: str) -> Iterator[tuple[Any, pa.Table]]:
     """Each value of a column without nulls, and its rows sorted by `order`."""
     table = table.sort_by([(name, "ascending") for name in (key, *order)]).combine_chunks()
-    values, starts, sizes = np.unique(table[key].to_numpy(), return_index=True, return_counts=True)
-    return zip(values.tolist(), map(table.slice, starts, sizes), strict=True)
+    runs = pc.run_end_encode(table[key].combine_chunks())
+    stops = runs.run_ends.to_pylist()
+    pieces = (table[start:stop] for start, stop in pairwise([0, *stops]))
+    return zip(runs.values.to_pylist(), pieces, strict=True)
 
 
 def parts_of(cells: Columns) -> Integers:

@@ -14,14 +14,14 @@ from lowrank_spark.lake.rows import Rows
 from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.scan.plan import Plan, plan_of
 from lowrank_spark.scan.reading import Unsure
-from lowrank_spark.scan.tasks import Work, run_tasks
+from lowrank_spark.scan.tasks import Pieces, Work, run_tasks
 from lowrank_spark.stages.count import count_buckets, count_cells
 from lowrank_spark.stages.events import select_events, stored_columns
 from lowrank_spark.stages.grids import Grids
 from lowrank_spark.stages.in_tasks import BucketCounter, CellCounter, count_days
 from lowrank_spark.stages.periods import Periods, find_periods, periods_of_days
 from lowrank_spark.stages.spec import Spec
-from lowrank_spark.stages.sums import gathered, is_few, summed
+from lowrank_spark.stages.sums import gathered, is_few, summed, summed_in_tasks
 
 IN_TASKS = "tasks that read the Parquet files themselves"
 
@@ -86,8 +86,10 @@ class Counting:
             plan = self._plan.narrowed(only) if only else self._plan
             most = 2 * self.spec.driver_cells  # several tasks may have seen one cell
             few = partial(is_few, self.spec)
-            total = summed([run_tasks(self.spark, plan, work, few, most, self._cached)], keys)
-            return self._gathered(total) if isinstance(total, DataFrame) else total
+            counts = run_tasks(self.spark, plan, work, few, most, self._cached)
+            if isinstance(counts, Pieces):
+                return self._gathered(summed_in_tasks(counts, keys))
+            return summed([counts], keys)
         except Unsure as doubt:
             self._doubt = str(doubt)
         except (*SPARK_ERRORS, OSError, pa.ArrowException) as error:

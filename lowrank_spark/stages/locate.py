@@ -8,6 +8,7 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from lowrank_spark.lake.rows import send
 from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.maths.density.ruler import OFF_GRID, Ruler, slot
 
@@ -32,7 +33,7 @@ def locate(
     if keys:
         for cell, of_groups in zip(cells, rulers, strict=True):
             held |= {f"{cell}_{part}": [r[part] for r in of_groups] for part in of_groups[0]}
-        grids = frame.sparkSession.createDataFrame(pa.table({"group_id": list(edges), **held}))
+        grids = send(frame.sparkSession, pa.table({"group_id": list(edges), **held}))
         grids = groups.toDF(*known, "group_id").join(grids, "group_id", "inner").drop("group_id")
         same = [key.eqNullSafe(F.col(name)) for key, name in zip(keys, known, strict=True)]
         frame = frame.join(F.broadcast(grids), same, "left")

@@ -8,14 +8,15 @@ import pickle
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.errors import LowRankError
-from lowrank_spark.lake.rows import Packed, Spread, on_executors, packed, schema_of, unpacked
+from lowrank_spark.lake.rows import Packed, Rows, Spread, on_executors, packed, schema_of, unpacked
+from lowrank_spark.maths.arrays import reuse_pages
 
 Named = Iterable[tuple[str, Any]]
 """Each is an Arrow table, or else a note for the driver."""
@@ -27,6 +28,8 @@ _ROWS_IN_A_PARCEL = 2**18
 _BYTES_IN_A_FILE = 2**26
 _CELLS_IN_A_TASK, _GROUPS_IN_A_TASK, _FEWEST_TASKS = 100_000, 500, 8
 _FAULT = "fault"
+
+_Note = TypeVar("_Note")
 
 
 def tasks_for_groups(groups: int, cells: int) -> int:
@@ -49,9 +52,19 @@ def opened(parcels: pa.Table) -> Iterator[tuple[str, pa.Table]]:
         yield name, pa.concat_tables(unpacked(data.as_buffer()) for data in pieces)
 
 
-def notes_of(frame: DataFrame, work: Callable[[pa.Table], Named]) -> list[Any]:
-    """For `work` that makes nothing but notes."""
-    return _unpickled(parcelled(frame, work).select("note").toArrow()["note"].to_pylist())
+def notes_of(frame: DataFrame, work: Callable[[pa.Table], Iterable[_Note]]) -> list[_Note]:
+    """All that `work` makes of each partition, on the driver and in no order."""
+    notes = parcelled(frame, lambda rows: [("notes", list(work(rows)))]).select("note").toArrow()
+    return [note for some in _unpickled(notes["note"].to_pylist()) for note in some]
+
+
+def notes_of_groups(
+    rows: Rows, key: str, tasks: int, work: Callable[[pa.Table], Iterable[_Note]]
+) -> list[_Note]:
+    """As `notes_of`, where `work` needs all rows of a `key` together; or else on the driver."""
+    if isinstance(rows, DataFrame):
+        return notes_of(rows.repartition(tasks, key), work)
+    return list(work(rows))
 
 
 @dataclass(frozen=True)
@@ -93,6 +106,7 @@ def _parcels(
 
     if not (held := [batch for batch in batches if len(batch)]):
         return
+    reuse_pages()
     try:
         for name, made in work(pa.Table.from_batches(held)):
             if not isinstance(made, pa.Table):
@@ -100,7 +114,8 @@ def _parcels(
                 continue
             schema = packed(made.schema.empty_table())
             for start in range(0, len(made), _ROWS_IN_A_PARCEL):
-                yield parcel(name, data=packed(made.slice(start, _ROWS_IN_A_PARCEL)), schema=schema)
+                piece = made.slice(start, _ROWS_IN_A_PARCEL).combine_chunks()
+                yield parcel(name, data=packed(piece), schema=schema)
     except LowRankError as error:  # raised on the driver, where it keeps its class and its one line
         yield parcel(_FAULT, note=pickle.dumps(error))
 

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from lowrank_spark.lake.rows import Rows, united, with_constant
+from lowrank_spark.lake.rows import united, with_constant
 from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.sketch import PRECISIONS, Sketch, bucket
@@ -19,9 +19,9 @@ from lowrank_spark.maths.density.units import check_size
 from lowrank_spark.stages.collect import Columns, by_group
 from lowrank_spark.stages.counting import Counting
 from lowrank_spark.stages.grids import Grids, GroupAxes
-from lowrank_spark.stages.parcels import notes_of
+from lowrank_spark.stages.parcels import notes_of_groups
 from lowrank_spark.stages.spec import Spec
-from lowrank_spark.stages.tally import Tally, tally
+from lowrank_spark.stages.tally import tally
 
 log = logging.getLogger("lowrank_spark")
 
@@ -50,7 +50,7 @@ def lay_out_grids(counting: Counting, lay_out: LayOut) -> Grids:
         scans.append(with_constant(occupied, "scan", scan))
         later = range(scan + 1, len(PRECISIONS))
         look = partial(_look, counting.spec, lay_out, later)
-        looks = _where_they_are(united(counting.spark, scans), totals, look)
+        looks = notes_of_groups(united(counting.spark, scans), "group_id", totals.tasks, look)
         crowded = {n: np.unique(np.concatenate([own.crowded[n] for own in looks])) for n in later}
         if not (scan := next((n for n in later if len(crowded[n])), 0)):
             return Grids(totals.groups, {g: axes for own in looks for g, axes in own.axes.items()})
@@ -58,13 +58,7 @@ def lay_out_grids(counting: Counting, lay_out: LayOut) -> Grids:
         buckets = counting.buckets(PRECISIONS[: scan + 1], crowded[scan])
 
 
-def _where_they_are(buckets: Rows, totals: Tally, look: Callable[[pa.Table], _Look]) -> list[_Look]:
-    if isinstance(buckets, DataFrame):
-        return notes_of(totals.bundled(buckets), lambda own: [("look", look(own))])
-    return [look(buckets)]
-
-
-def _look(spec: Spec, lay_out: LayOut, later: Sequence[int], buckets: pa.Table) -> _Look:
+def _look(spec: Spec, lay_out: LayOut, later: Sequence[int], buckets: pa.Table) -> list[_Look]:
     groups = by_group(buckets, "axis", "value_least")
     sketches = {group: _sketches(own, spec) for group, own in groups.items()}
     every = [sketch for axes in sketches.values() for sketch in axes.values()]
@@ -74,7 +68,7 @@ def _look(spec: Spec, lay_out: LayOut, later: Sequence[int], buckets: pa.Table) 
         return np.unique(bucket(lows, PRECISIONS[scan - 1]))
 
     axes = {group: lay_out(own) for group, own in sketches.items()}
-    return _Look(axes, {scan: crowded(scan) for scan in later})
+    return [_Look(axes, {scan: crowded(scan) for scan in later})]
 
 
 def _sketches(buckets: Columns, spec: Spec) -> dict[str, Sketch]:

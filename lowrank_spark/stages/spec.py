@@ -102,7 +102,7 @@ class Spec:
     @property
     def driver_labels(self) -> int:
         """The most labels of an axis that one process fits. Each has factors, or many cells."""
-        return self.driver_cells // (40 if self.grid_axes else 10)
+        return self.driver_cells // (200 if self.grid_axes else 10)
 
     def is_for_driver(self, cells: int, groups: int, labels: int) -> bool:
         """Whether counts of this size may be collected. `labels` are those of the longer axis."""

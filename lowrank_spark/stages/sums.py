@@ -1,20 +1,30 @@
 """Add up tables of counts, on the driver if all are there and else in Spark."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
+from functools import reduce
+from itertools import groupby
 
+import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from lowrank_spark.lake.rows import MOST_COLLECTED_BYTES, Rows, as_frame, united
+from lowrank_spark.lake.rows import MOST_COLLECTED_BYTES, Packed, Rows, as_frame, packed, united
+from lowrank_spark.maths.arrays import Integers
+from lowrank_spark.scan.tasks import Pieces
+from lowrank_spark.stages.collect import slices
 from lowrank_spark.stages.periods import SINCE
 from lowrank_spark.stages.spec import Spec
 from lowrank_spark.stages.split import IMPORTANCE, UNIT_PARTS
 
 _SIGNED = "events", "dropped", SINCE, *UNIT_PARTS, *IMPORTANCE
+_ROWS_IN_A_SHARE, _MOST_SHARES = 1_000_000, 1000  # with more, a packed table would hold few rows
+_DEALT = pa.schema({"share": pa.int32(), "data": pa.binary()})
 
 
 def gathered(counts: DataFrame, spec: Spec, cached: ExitStack) -> Rows:
@@ -73,6 +83,38 @@ def summed(added: Sequence[Rows], keys: Sequence[str], removed: Sequence[Rows] =
         *(F.call_function(w, F.col(n)).alias(n) for n, w in ways.items())
     )
     return total.fillna(0, [name for name, way in ways.items() if way == "sum"])
+
+
+def summed_in_tasks(pieces: Pieces, keys: Sequence[str]) -> DataFrame:
+    """As `summed`. Shuffling packed tables takes a fraction of the time that single rows do."""
+    shares, empty = math.ceil(pieces.rows / _ROWS_IN_A_SHARE), pieces.empty
+    if shares > _MOST_SHARES:
+        return summed([pieces.tables.unpacked(empty)], keys)
+
+    def deal(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
+        for table in tables:
+            dealt = table.append_column("share", pa.array(_hashes(table, keys) % shares))
+            for share, own in slices(dealt, "share"):
+                yield pa.Table.from_pylist([{"share": share, "data": packed(own)}], _DEALT)
+
+    def add_up(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
+        for _, own in groupby(tables, lambda table: table["share"][0]):
+            yield summed([table.drop_columns("share") for table in own], keys)
+
+    dealt = pieces.tables.through(deal, _DEALT.empty_table()).repartition(shares, "share")
+    return Packed(dealt.sortWithinPartitions("share")).through(add_up, summed([empty], keys))
+
+
+def _hashes(table: pa.Table, keys: Sequence[str]) -> Integers:
+    """The same in every process, and not negative."""
+    columns = []
+    for key in keys:
+        coded = table[key].combine_chunks().dictionary_encode()
+        values = coded.dictionary.to_numpy(zero_copy_only=False)
+        hashes = np.append(pd.util.hash_array(values, categorize=False), np.uint64(0))
+        columns.append(hashes[coded.indices.fill_null(len(values)).to_numpy()])
+    mixed = reduce(lambda total, own: total * np.uint64(31) + own, columns)
+    return np.asarray(mixed >> np.uint64(33), dtype=np.int32)
 
 
 def _ways(names: Sequence[str], keys: Sequence[str]) -> dict[str, str]:

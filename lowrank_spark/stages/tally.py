@@ -20,6 +20,7 @@ from lowrank_spark.stages.sums import roughly_distinct
 
 MOST_GROUPS, MOST_GRIDS = 1_000_000, 100_000
 """The driver holds a few totals of each group, and the edges of its grid."""
+_MOST_EDGES, _EDGES_OF_A_GRID = 25_000_000, 1000  # or as many as its events, if they are fewer
 
 _SUMS = "events", "dropped", "rows_read", "cells"
 
@@ -39,10 +40,10 @@ class Tally:
     def keys(self) -> list[str]:
         return [name for name in self.groups.column_names if name != "group_id"]
 
-    def bundled(self, rows: DataFrame) -> DataFrame:
-        """Rows with `group_id`, as many whole groups in each partition as one task should fit."""
-        tasks = tasks_for_groups(len(self.groups), int(self.cells.sum()))
-        return rows.repartition(tasks, "group_id")
+    @property
+    def tasks(self) -> int:
+        """Among how many to deal the groups."""
+        return tasks_for_groups(len(self.groups), int(self.cells.sum()))
 
     def occupied(self, counts: Rows) -> Rows:
         """The rows that have events, with `group_id` in place of the group keys."""
@@ -94,12 +95,8 @@ def tally(counts: Rows, spec: Spec) -> Tally:
     """Total the result of `count_cells`, and refuse what cannot be estimated."""
     keys = spec.group_keys
     table = _in_spark(counts, keys) if isinstance(counts, DataFrame) else _in_arrow(counts, keys)
-    if len(table) > (most := MOST_GRIDS if spec.grid_axes else MOST_GROUPS):
-        raise InputError(
-            f"group_by gives more than {most:,} groups; group by a coarser column, "
-            "or split the job with a filter"
-        )
     events, dropped, rows, cells = ([int(v or 0) for v in table[n].to_pylist()] for n in _SUMS)
+    _check_groups(events, spec)
     bad = table["bad"].drop_null().to_pylist()
     if bad or sum(events) + sum(dropped) >= MOST_EVENTS:
         raise InputError(
@@ -119,6 +116,17 @@ def tally(counts: Rows, spec: Spec) -> Tally:
     return Tally(
         groups, np.array(events)[alive], np.array(dropped)[alive], np.array(cells)[alive], sum(rows)
     )
+
+
+def _check_groups(events: Sequence[int], spec: Spec) -> None:
+    way_out = "group by a coarser column, or split the job with a filter"
+    if len(events) > (most := MOST_GRIDS if spec.grid_axes else MOST_GROUPS):
+        raise InputError(f"group_by gives more than {most:,} groups; {way_out}")
+    if spec.grid_axes and sum(min(own, _EDGES_OF_A_GRID) for own in events) > _MOST_EDGES:
+        raise InputError(
+            f"group_by gives {len(events):,} groups, which is too many for such large ones: "
+            f"the driver holds each one's grid; {way_out}"
+        )
 
 
 def _in_spark(counts: DataFrame, keys: Sequence[str]) -> pa.Table:

@@ -240,7 +240,7 @@ def arrow(table: str, rows: ArrayRows) -> pa.Table:
         kind = COLUMNS[table][name][0]
         if isinstance(value, np.ndarray) and value.ndim == 2:
             arrays[name] = as_lists(value).cast(kind)
-        elif isinstance(value, np.ndarray | list):
+        elif isinstance(value, np.ndarray):
             arrays[name] = pa.array(value, kind, from_pandas=True)
         else:
             arrays[name] = pa.repeat(pa.scalar(value, kind), length)

@@ -68,14 +68,6 @@ class PercentileRows(ArrayRows):
 
 
 @dataclass(frozen=True, kw_only=True)
-class EdgeRows(ArrayRows):
-    """What a mixed estimate adds to its labels' rows of `marginals`."""
-
-    probability: Floats
-    edges: list[Floats]
-
-
-@dataclass(frozen=True, kw_only=True)
 class FactorRows(ArrayRows):
     """What a joint adds to its labels' rows of `marginals`: those of x, then those of y."""
 

@@ -7,6 +7,7 @@ import references
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from scipy.ndimage import gaussian_filter1d
 
 from lowrank_spark import InputError, estimate_density, estimate_density_1d
 from lowrank_spark.maths.density import plans, strips
@@ -14,6 +15,7 @@ from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.edges import even_edges, locate
 from lowrank_spark.maths.density.even import EvenGrids
 from lowrank_spark.maths.density.grid import Grid
+from lowrank_spark.maths.density.kernels import Filter
 from lowrank_spark.maths.options import METHODS, Options
 
 UNIT = {"x_bounds": (0, 1), "y_bounds": (0, 1)}
@@ -243,3 +245,21 @@ def test_merged_cells_tile_the_grid_and_keep_their_mass(seed, events, noise):
         assert mass[cell] == pytest.approx(grid.mass[np.ix_(rows, columns)].sum())
     assert mass.sum() == pytest.approx(1)
     np.testing.assert_allclose(cells.gathered(cells.spread(mass)), mass)
+
+
+@given(seed=st.integers(0, 99), bandwidth=st.sampled_from([0.3, 1, 5, 100]))
+def test_a_filter_keeps_the_mass_and_a_flat_density(seed, bandwidth):
+    widths = np.random.default_rng(seed).lognormal(0, 1, 60)
+    smooth = Filter.gaussian(widths / bandwidth, widths)
+    matrix = smooth(np.eye(60))
+    np.testing.assert_allclose(matrix.sum(0), 1)
+    np.testing.assert_allclose(matrix @ widths, widths, rtol=1e-3)
+    np.testing.assert_allclose(smooth.own, np.diag(matrix))
+    np.testing.assert_allclose(smooth.transposed(np.eye(60)), matrix.T)
+
+
+@pytest.mark.parametrize("bandwidth", [0.7, 3, 12])
+def test_on_even_cells_a_filter_is_scipys_away_from_the_ends(bandwidth):
+    spike = 1.0 * (np.arange(301) == 150)
+    smoothed = Filter.gaussian(np.full(301, 1 / bandwidth), np.ones(301))(spike)
+    np.testing.assert_allclose(smoothed, gaussian_filter1d(spike, bandwidth, truncate=8), atol=1e-4)

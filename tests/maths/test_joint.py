@@ -15,7 +15,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from scipy import stats
 
 from lowrank_spark import InputError, estimate_joint
-from lowrank_spark.maths.joint import listing
+from lowrank_spark.maths.joint import listing, tiny
 from lowrank_spark.maths.joint.fit import fit_and_test
 from lowrank_spark.maths.options import METHODS, Options
 from lowrank_spark.maths.split import split_counts
@@ -230,3 +230,20 @@ def test_arrays_need_no_java():
         [sys.executable, "-c", code], env={"PATH": ""}, capture_output=True, text=True
     )
     assert done.stdout == "[[1.]]\n"
+
+
+@pytest.mark.parametrize("rank", [1, 2, 4])
+def test_a_tiny_table_is_estimated_as_well_as_by_all_steps(rank, monkeypatch):
+    cases = [draw((15, 12), rank, 300, seed) for seed in range(10)]
+    splits = [split_counts(sp.csr_array(counts), 0) for _, counts in cases]
+
+    def errors():
+        tested = [fit_and_test(split, Options())[1] for split in splits]
+        rivals = [(own.events, own.histogram_error, own.smoothed_error) for own in tested]
+        return np.mean([l1(*case) for case in cases]), rivals
+
+    quick, its_rivals = errors()
+    monkeypatch.setattr(tiny, "_MOST_EVENTS", 0)
+    slow, rivals = errors()
+    assert quick < 1.03 * slow
+    np.testing.assert_allclose(its_rivals, rivals, rtol=1e-6)

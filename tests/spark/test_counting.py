@@ -20,6 +20,7 @@ from lowrank_spark import Catalog, fit_joint
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.ruler import OFF_GRID
 from lowrank_spark.scan import plan, reading
+from lowrank_spark.stages import sums
 from lowrank_spark.stages.counting import IN_TASKS, Counting
 from lowrank_spark.stages.grids import Grids
 from lowrank_spark.stages.sketching import lay_out_grids
@@ -155,6 +156,22 @@ def test_many_tasks_share_the_row_groups(spark, tmp_path, many_tasks, driver_cel
     model = fit_joint(tmp_path, "a", "b", method="histogram", driver_cells=driver_cells)
     assert observed(model) == pairs.value_counts().to_dict()
     assert f"Counted by {IN_TASKS}." in model.summary()
+
+
+def test_counts_of_every_type_of_label_are_added_up_across_tasks(
+    spark, tmp_path, many_tasks, monkeypatch
+):
+    monkeypatch.setattr(sums, "_ROWS_IN_A_SHARE", 100)
+    monkeypatch.setattr(plan, "_MOST_TASK_BYTES", 8000)
+    table = events(0, 60).select([*LABELS[:-1]])
+    pq.write_table(pa.concat_tables([table] * 8), tmp_path / "0.parquet", row_group_size=60)
+    *groups, x, y = table.column_names
+    spec = Spec(kind="joint", x=x, y=y, group_by=tuple(groups), keep_nulls=True)
+    with ExitStack() as cached:
+        counting = Counting(spark.read.parquet(str(tmp_path)), spec, cached)
+        found = counting.cells(None, {}).toArrow()["events"].to_pylist()
+    expected = table.group_by(table.column_names).aggregate([([], "count_all")])["count_all"]
+    assert (counting.how, sorted(found)) == (IN_TASKS, sorted(8 * expected.to_numpy()))
 
 
 def test_a_delta_table_is_read_at_its_version_with_its_newer_columns(spark, tmp_path):

@@ -1,18 +1,22 @@
 """Groups that outgrow one process, held against the same fits in memory."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 from by_label import by_label
+from deltalake import DeltaTable
 from pyspark.sql import functions as F
 from scipy import stats
-from tables import low_rank_counts, matrix, weighted
+from tables import low_rank_counts, matrix, weighted, without_spark
 
 from lowrank_spark import InputError, estimate_joint, fit_joint, fit_mixed, load
 from lowrank_spark.fitting import limits
 from lowrank_spark.fitting.large import LargeGroup
-from lowrank_spark.queries import paired_counts, sampling_in_bands
-from lowrank_spark.stages import banding
+from lowrank_spark.lake.log import Log
+from lowrank_spark.queries import given_x, paired_counts, sampling_in_bands
+from lowrank_spark.stages import banding, tally
 from lowrank_spark.storage import estimate as stored
 
 
@@ -82,6 +86,28 @@ def test_counts_past_the_drivers_budget_give_nearly_the_in_memory_estimate(spark
     assert max(block.rank for block in pairs._estimate.largest_group.blocks) > 0
 
 
+def test_other_engines_read_what_the_tasks_wrote(pairs):
+    output = Path(pairs._estimate.home.place)
+    assert len(DeltaTable(output / "marginals").file_uris()) > 1
+    cells, marginals = (without_spark(output / name) for name in ("joint", "marginals"))
+    assert cells.observed.tolist() == COUNTS[cells.x, cells.y].tolist()
+    assert (len(cells), marginals.events.sum()) == (pairs.run["listed_cells"], 2 * COUNTS.sum())
+    copies = DeltaTable(output / "kept_runs").to_pyarrow_dataset().to_table().to_pandas()
+    assert (copies.part == "joint").sum() == len(cells)
+
+
+def test_spark_writes_a_large_estimate_where_the_tasks_cannot(spark, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(Log, "can_upload", lambda _, rows: not rows.away)
+    events = spark.range(600).selectExpr("id % 90 AS a", "id % 7 AS b", "1000 AS n")
+    fit_joint(events, "a", "b", weight="n", driver_cells=599, max_rank=1, output=tmp_path)
+    assert next(iter(DeltaTable(tmp_path / "joint").history()))["engineInfo"].startswith(
+        "Apache-Spark"
+    )
+    assert without_spark(tmp_path / "joint").observed.sum() == 600_000
+    assert load(spark, tmp_path).cells().toPandas().observed.sum() == 600_000
+    assert "does not look like counts" in caplog.text
+
+
 def test_a_large_joint_is_sampled_in_bands(pairs):
     events = pairs.sample(20_000, seed=1).toPandas()
     assert len(events) == 20_000
@@ -95,7 +121,7 @@ def test_a_large_joint_is_sampled_in_bands(pairs):
     )
 
 
-def test_a_long_y_is_fitted_as_well_and_its_drift_is_found(spark):
+def test_a_long_y_is_fitted_as_well_and_its_drift_is_found(spark, monkeypatch):
     moved, commonest = COUNTS.copy(), COUNTS.sum(0).argmax()
     moved[:, commonest] *= 2
     before, after = (
@@ -103,7 +129,12 @@ def test_a_long_y_is_fitted_as_well_and_its_drift_is_found(spark):
         for counts in (COUNTS, moved)
     )
     assert (before.run["columns"], before.run["rows"]) == COUNTS.shape
-    assert_nearly_as_in_memory(every_pair(spark, before).probability.to_numpy())
+    assert_nearly_as_in_memory(estimate := every_pair(spark, before).probability.to_numpy())
+    monkeypatch.setattr(given_x, "_COLLECTED_COLUMNS", 300)
+    asked = spark.range(len(COUNTS)).selectExpr("id AS a", "50L AS b")
+    tails = before.score(asked, given="x").toPandas().sort_values("a").tail_probability
+    chances = estimate[:, 50] / estimate[:, 50].sum()
+    np.testing.assert_allclose(tails, (chances <= chances[:, None]) @ chances, atol=0.03)
     drift = before.drift(after)
     assert drift.p_value < 1e-6
     assert tuple(drift.labels.select("axis", "x").first()) == ("x", commonest)
@@ -163,6 +194,9 @@ def test_what_is_too_large_is_refused_with_the_way_out(spark, monkeypatch):
     monkeypatch.setattr(limits, "MOST_SHORT_LABELS", 150)
     with pytest.raises(InputError, match=r"both columns have more than 150; use coarser labels"):
         fit_joint(spark.range(200), "id", "id", driver_cells=100)
+    monkeypatch.setattr(tally, "_MOST_EDGES", 150)
+    with pytest.raises(InputError, match=r"2 groups, which is too many.*coarser column"):
+        fit_mixed(spark.range(200).selectExpr("id", "id % 2 AS g"), "id", "id", group_by="g")
 
 
 def test_past_the_drivers_budget_habits_and_tastes_still_beat_smoothed_counts(spark):

@@ -7,7 +7,7 @@ import numpy as np
 
 from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.maths.density.grid import Edges, Grid, GridFit
-from lowrank_spark.maths.density.smoothing import candidates
+from lowrank_spark.maths.density.smoothing import PLAIN_COUNTS, candidates
 from lowrank_spark.maths.split import FIRST, SECOND, VALIDATION
 from lowrank_spark.maths.weights import best_weights
 
@@ -16,13 +16,29 @@ _ENOUGH_HELD_OUT = 20_000  # events; more folds than it takes to reach these onl
 _MOST_CELLS = 10**6  # over all folds, which bounds the time of a fit
 _LEAST_WEIGHT = 0.01  # of the largest; a lighter candidate is not worth computing again
 _TAIL_CELLS = 6
+_CELLS_FOR_AN_EVENT, _FEW_CELLS = 4, 100_000
+_BY_CHANCE = 0.02  # about three standard errors of the plain counts' weight, on such a grid
 
 
 def choose(parts: Sequence[Floats], edges: Edges, by_unit: bool, seed: int) -> Floats:
     """The weight of each candidate, learnt without the test part."""
     rng = np.random.default_rng(seed)
     counts = parts[FIRST] + parts[SECOND] + parts[VALIDATION]
-    folds = [parts[SECOND], parts[VALIDATION]] if by_unit else _folds(counts, rng)
+    folds = [parts[SECOND], parts[VALIDATION]] if by_unit else [*_folds(counts, rng)]
+    if counts.size > max(_CELLS_FOR_AN_EVENT * counts.sum(), _FEW_CELLS):
+        # Cells of twice the width give the same weights far sooner, unless single cells matter.
+        x, y = (np.append(own[:-1:2], own[-1]) for own in edges)
+        total, *held = (Grid(edges, own).on((x, y)).mass for own in (counts, *folds))
+        weights = _cross_validated(total, held, (x, y), rng)
+        if weights[PLAIN_COUNTS] < _BY_CHANCE * weights.sum():
+            weights[PLAIN_COUNTS] = 0
+            return weights
+    return _cross_validated(counts, folds, edges, rng)
+
+
+def _cross_validated(
+    counts: Floats, folds: Sequence[Floats], edges: Edges, rng: np.random.Generator
+) -> Floats:
     predictions, events = [], []
     for fold in folds:
         training, held = counts - fold, fold > 0

@@ -1,17 +1,18 @@
 """Gaussian smoothing of a grid whose cells differ in width."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
-from lowrank_spark.maths.arrays import Floats
+from lowrank_spark.maths.arrays import Floats, with_values
 
 _REACH = 6.0  # standard deviations
 _NODE_STEP = 0.7  # bandwidths; the sum over the nodes then ripples by under 1e-4
 _BALANCING_STEPS = 15
-_DENSE = 0.1  # from this share of non-zero weights, BLAS beats a sparse product
+_DENSE = 0.25  # from this share of non-zero weights, BLAS beats a sparse product
 
 _Matrix: TypeAlias = Floats | sp.csr_array
 
@@ -37,14 +38,15 @@ class Filter:
         where the cells' `widths` change.
         """
         half, base = _to_nodes(lengths), widths / widths.max()
-        back = half.T.tocsr()
+        back = half.T
         balance = 1 / np.sqrt(half @ (back @ base))
         for _ in range(_BALANCING_STEPS):
             balance = np.sqrt(balance / (half @ (back @ (base * balance))))
-        spread = sp.diags_array(base * balance) @ half
-        totals = half @ spread.sum(0)
-        gather = back @ sp.diags_array(1 / totals)
-        own = base * balance * half.power(2).sum(1) / totals
+        totals = half @ (back @ (base * balance))
+        weights = half.data.reshape(len(widths), -1)
+        outward, inward = weights * (base * balance)[:, None], weights / totals[:, None]
+        spread, gather = with_values(half, outward.ravel()), with_values(half, inward.ravel()).T
+        own = np.einsum("ij,ij->i", outward, inward)
         if half.shape[1] > len(widths):
             spread, gather = sp.eye_array(len(widths), format="csr"), spread @ gather
         return cls(_quickest(spread), _quickest(gather), own)
@@ -53,7 +55,12 @@ class Filter:
         return np.asarray(self.spread @ (self.gather @ columns))
 
     def transposed(self, columns: Floats) -> Floats:
-        return np.asarray(self.gather.T @ (self.spread.T @ columns))
+        spread, gather = self._transposed
+        return np.asarray(gather @ (spread @ columns))
+
+    @cached_property
+    def _transposed(self) -> tuple[_Matrix, _Matrix]:
+        return self.spread.T, self.gather.T
 
 
 @dataclass(frozen=True)
@@ -61,9 +68,8 @@ class Kernel:
     x: Filter
     y: Filter
 
-    def __call__(self, counts: _Matrix) -> Floats:
+    def __call__(self, counts: Floats) -> Floats:
         at_nodes = self.y.gather @ (self.x.gather @ counts).T
-        at_nodes = at_nodes if isinstance(at_nodes, np.ndarray) else at_nodes.toarray()
         return np.asarray(self.x.spread @ (self.y.spread @ at_nodes).T)
 
 

@@ -14,6 +14,9 @@ from lowrank_spark.maths.joint.blocks import Spectrum
 BANDWIDTHS = 2.0 ** -np.arange(2, 10)
 """As shares of the width of the bulk of the data."""
 
+PLAIN_COUNTS = 0
+"""Their place among the `candidates`."""
+
 _NEIGHBOURS = (2, 24)
 _MOST_RANK = 24
 _TAIL_EVENTS = 10  # added to each bandwidth's worth of a marginal, so that strays are no signal
@@ -115,10 +118,7 @@ def _adaptive(cells: sp.csr_array, ladder: Sequence[Smoothed], neighbours: int) 
         rung += smoothed.once[rows, columns] >= (neighbours + 1) * own
     total = np.zeros(cells.shape)
     for level in np.unique(rung):
-        at = rung == level
-        total += ladder[level].kernel(
-            sp.csr_array((cells.data[at], (rows[at], columns[at])), cells.shape)
-        )
+        total += ladder[level].kernel(with_values(cells, cells.data * (rung == level)).toarray())
     return total
 
 

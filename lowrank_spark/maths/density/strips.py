@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import rel_entr, xlogy
+from scipy.special import rel_entr
 
 from lowrank_spark.maths.arrays import Flags, Floats, Integers
 from lowrank_spark.maths.density.grid import Edges, Grid
@@ -21,6 +21,7 @@ _SHARE_OF_NOISE = 0.03  # that merging may add to the log loss; the L1 error ris
 _LEAST_LIMIT = 1e-16  # nats an event for one cell; a smaller loss is a rounding error
 _GUESSES, _HALVINGS = 5, 10
 _NEAR_ENOUGH = 0.94
+_TINY = np.finfo(float).tiny
 
 
 @dataclass(frozen=True)
@@ -105,8 +106,8 @@ def merged(grid: Grid, events: int, noise: float) -> Strips:
             best, high = strips, limit
         if _NEAR_ENOUGH < excess <= 1:
             break
-        # Where the density is smooth, four times the limit gives half the cells and twice the loss.
-        limit *= excess**2 / _NEAR_ENOUGH
+        # On a smooth density, the excess falls a little more slowly than the limit rises.
+        limit *= (2 * excess / (1 + _NEAR_ENOUGH)) ** 1.3
         if step >= _GUESSES or not low < limit < high:
             limit = math.sqrt(low * high)
     return best
@@ -121,6 +122,11 @@ def _within(grid: Grid, of_a_strip: float, of_a_cell: float) -> tuple[Strips, fl
     return Strips((x[[*firsts, -1]], y), begins.T.copy()), x_loss + y_loss
 
 
+def merit_of(mass: Floats, width: Floats | float) -> Floats:
+    """A cell's term of the expected log density. SciPy's `xlogy` takes twice as long."""
+    return np.asarray(mass * np.log(mass / width + _TINY))
+
+
 def _sweep(mass: Floats, widths: Floats, limit: float, as_one: bool = False) -> tuple[Flags, float]:
     """Go down the rows, and grow each column's open cell until it would lose more than `limit`.
 
@@ -130,9 +136,9 @@ def _sweep(mass: Floats, widths: Floats, limit: float, as_one: bool = False) -> 
     held, width, merit, loss = np.zeros((4, mass.shape[1]))
     begins[0] = True
     for added, step, new in zip(mass, widths, begins, strict=True):
-        own_merit = xlogy(added, added / step)
+        own_merit = merit_of(added, step)
         held, width, merit = held + added, width + step, merit + own_merit
-        grown = merit - xlogy(held, held / width)
+        grown = merit - merit_of(held, width)
         new |= (grown.sum() if as_one else grown) > limit
         closed += loss[new].sum()
         held[new], width[new], merit[new], grown[new] = added[new], step, own_merit[new], 0

@@ -33,12 +33,17 @@ class ColumnSample:
     """Of the whole table."""
 
     @classmethod
-    def of(cls, right: Floats, probabilities: Floats) -> "ColumnSample":
+    def every(cls, right: Floats) -> "ColumnSample":
+        return cls(np.arange(len(right)), np.ones(len(right)), right, len(right))
+
+    def thinned(self, probabilities: Floats) -> "ColumnSample":
         """Half is by the columns' probabilities and half is even, since tails are of rare ones."""
-        sizes = probabilities / probabilities.sum() + 1 / len(probabilities)
+        sizes = self.factors * (probabilities / (self.factors @ probabilities) + 1 / self.width)
         order = np.argsort(sizes, kind="stable")
-        picked, factors = systematic_sample(sizes[order], _SAMPLED_COLUMNS)
-        return cls(order[picked], factors, right[order[picked]], len(right))
+        places, factors = systematic_sample(sizes[order], _SAMPLED_COLUMNS)
+        kept = order[places]
+        factors *= self.factors[kept]
+        return ColumnSample(self.columns[kept], factors, self.right[kept], self.width)
 
 
 def tail_knots(left: Floats, listed: sp.csr_array, sample: ColumnSample) -> tuple[Floats, Floats]:
@@ -61,7 +66,7 @@ def tail_knots(left: Floats, listed: sp.csr_array, sample: ColumnSample) -> tupl
 
 def tails_given_row(matrix: Factored, rows: Integers, columns: Integers) -> Floats:
     """At cells in row-major order, of a matrix whose rows sum to 1."""
-    sample = ColumnSample.of(matrix.right, matrix.marginals[1])
+    sample = ColumnSample.every(matrix.right).thinned(matrix.marginals[1])
     knots = tail_knots(matrix.left, matrix.cells, sample)
     firsts = np.searchsorted(rows, np.arange(1, matrix.shape[0]))
     by_row = np.split(matrix.at(rows, columns), firsts)

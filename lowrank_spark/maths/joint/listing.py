@@ -12,25 +12,25 @@ STEPS_IN_AN_OCTAVE = 8
 CURVE_LENGTH = 128 * STEPS_IN_AN_OCTAVE
 
 _UNOBSERVED_IN_A_ROW = 5
-_SEARCHED_CELLS = 10**9
+_SEARCHED_CELLS, _MOST_UNOBSERVED = 10**9, 25_000_000
 _CURVE_SAMPLES = 10**6
 
 
 def tail_probabilities(likelihood: Floats, mass: Floats) -> Floats:
-    """For each cell, the mass of all cells that are at most as likely."""
-    order = np.argsort(likelihood)
-    ranked, tails = likelihood[order], np.empty(len(mass))
-    # Cells that tie in theory may differ by rounding.
-    tails[order] = np.cumsum(mass[order])[
-        np.searchsorted(ranked, ranked * (1 + 1e-12), "right") - 1
-    ]
+    """For each cell, the mass of all cells along the last axis that are at most as likely."""
+    order, tails = np.argsort(likelihood), np.empty(mass.shape)
+    ranked = np.take_along_axis(likelihood, order, -1)
+    so_far = np.cumsum(np.take_along_axis(mass, order, -1), axis=-1)
+    # Cells that tie all get the sum up to the last of them. They may differ by rounding.
+    so_far[..., :-1][ranked[..., 1:] <= ranked[..., :-1] * (1 + 1e-12)] = np.inf
+    np.put_along_axis(tails, order[..., ::-1], np.minimum.accumulate(so_far[..., ::-1], -1), -1)
     return np.minimum(tails, 1)
 
 
 def tails_within_rows(mass: Floats, widths: Floats) -> Floats:
     """`tail_probabilities` given the row, by density, where the columns have these widths."""
     shares = mass / mass.sum(1, keepdims=True)
-    return np.array([tail_probabilities(row / widths, row) for row in shares])
+    return tail_probabilities(shares / widths, shares)
 
 
 def wide_cells(matrix: Factored, counts: sp.csr_array, all_rows: int) -> tuple[Integers, Integers]:
@@ -38,21 +38,23 @@ def wide_cells(matrix: Factored, counts: sp.csr_array, all_rows: int) -> tuple[I
 
     `all_rows` is the height of the table, of which `matrix` may be a band.
     """
-    likeliest = _likeliest_unobserved(matrix, counts, max(256, _SEARCHED_CELLS // all_rows))
+    in_a_row = int(np.clip(_MOST_UNOBSERVED // all_rows, 1, _UNOBSERVED_IN_A_ROW))
+    searched = max(256, _SEARCHED_CELLS // all_rows)
+    likeliest = _likeliest_unobserved(matrix, counts, in_a_row, searched)
     extra = sp.csr_array((np.ones(len(likeliest[0])), likeliest), shape=matrix.shape)
     wanted = counts + matrix.cells + extra
     return row_indices(wanted), wanted.indices
 
 
 def _likeliest_unobserved(
-    matrix: Factored, counts: sp.csr_array, most_columns: int
+    matrix: Factored, counts: sp.csr_array, in_a_row: int, most_columns: int
 ) -> tuple[Integers, Integers]:
     """Where there are too many columns to search, those that lead some factor are looked at."""
     height, width = matrix.shape
     lead = ratio(np.abs(matrix.right), np.abs(matrix.right).sum(0)).max(1, initial=0)
     searched = np.sort(np.argsort(-lead, kind="stable")[:most_columns])
     narrow = Factored(matrix.left, matrix.right[searched], matrix.cells[:, searched])
-    seen, most = counts[:, searched], min(_UNOBSERVED_IN_A_ROW, width)
+    seen, most = counts[:, searched], min(in_a_row, width)
     rows, columns = [], []
     for part in chunks(height, len(searched) // 8):
         values, taken = narrow.dense(part), seen[part]

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import softmax
 
-from lowrank_spark.maths.arrays import Floats, Integers
+from lowrank_spark.maths.arrays import Floats, Integers, with_values
 from lowrank_spark.maths.joint.blocks import Spectrum
 from lowrank_spark.maths.mixed.intervals import Intervals
 from lowrank_spark.maths.mixed.overall import Kernel, Overall
@@ -124,7 +124,8 @@ def _adapted(prior: Floats, trials: Trials) -> Floats:
     by_label = sp.csr_array((trials.events, (trials.labels, items)), shape=(len(prior), len(items)))
     predictions, weights = np.ascontiguousarray(trials.predictions.T), prior
     for _ in range(_STEPS):
-        blend = np.einsum("ek,ek->e", predictions, weights[trials.labels])
-        credit = weights * (by_label @ (predictions / blend[:, None])) + _PRIOR_EVENTS * prior
+        blend = np.einsum("ek,ek->e", predictions, weights.take(trials.labels, 0))
+        pulls = with_values(by_label, by_label.data / blend.take(by_label.indices))
+        credit = weights * (pulls @ predictions) + _PRIOR_EVENTS * prior
         weights = credit / credit.sum(1, keepdims=True)
     return weights

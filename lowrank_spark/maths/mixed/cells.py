@@ -34,7 +34,7 @@ class LabelCells:
         """Each cell's label, numbered from 0 within the band."""
         return np.asarray(np.cumsum(self.starts == 0) - 1)
 
-    @property
+    @cached_property
     def places(self) -> Integers:
         """Each cell's number within its label."""
         return np.asarray(np.arange(len(self.starts)) - self.firsts[self.owners])
@@ -65,17 +65,20 @@ class LabelCells:
     @cached_property
     def cumulative(self) -> Floats:
         """The label's probability up to each cell's upper end; exactly 1 at the last."""
-        cells = self.owners, self.places
-        by_label = np.zeros((len(self.firsts), cells[1].max() + 1))
-        by_label[cells] = self.given_label
-        so_far = np.cumsum(by_label, axis=1)
-        return np.asarray((so_far / so_far[:, -1:])[cells])
+        so_far = np.cumsum(self._by_label(self.given_label), axis=1)
+        return np.asarray((so_far / so_far[:, -1:])[self.owners, self.places])
 
     @property
     def tails(self) -> Floats:
         """`tail_probabilities` within each label."""
-        densities, masses = (np.split(v, self.firsts[1:]) for v in (self.density, self.given_label))
-        return np.concatenate(list(map(tail_probabilities, densities, masses)))
+        tails = tail_probabilities(self._by_label(self.density), self._by_label(self.given_label))
+        return tails[self.owners, self.places]
+
+    def _by_label(self, values: Floats) -> Floats:
+        """A row for each label, filled up with zeros."""
+        rows = np.zeros((len(self.firsts), self.places.max() + 1))
+        rows[self.owners, self.places] = values
+        return rows
 
     @property
     def means(self) -> Floats:

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.special import xlogy
 
 from lowrank_spark.maths.arrays import Flags, Floats, Integers, row_indices, totals
+from lowrank_spark.maths.density.strips import merit_of
 from lowrank_spark.maths.mixed.blending import bands
 from lowrank_spark.maths.mixed.cells import LabelCells
 from lowrank_spark.maths.mixed.conditionals import MixedFit
@@ -79,8 +79,9 @@ def _merged(mass: Floats, counts: sp.csr_array, axis: Intervals, cells: int) -> 
 
 def _mean_deviation(mass: Floats, axis: Intervals) -> Floats:
     centres = axis.edges[:-1] + axis.widths / 2
-    deviations = np.abs(centres - (mass @ centres)[:, None]) + axis.widths / 4
-    return np.asarray(np.einsum("ij,ij->i", mass, deviations))
+    offsets = centres - (mass @ centres)[:, None]
+    within = mass @ axis.widths / 4
+    return np.asarray(np.einsum("ij,ij->i", mass, np.abs(offsets, out=offsets)) + within)
 
 
 def _sweep(
@@ -94,10 +95,10 @@ def _sweep(
     begins = required.T.copy()
     held, width, moment, merit = np.zeros((4, len(mass)))
     for added, step, begin in zip(mass.T.copy(), axis.widths, begins, strict=True):
-        own_merit = xlogy(added, added / step)
+        own_merit = merit_of(added, step)
         moment += (held + added / 2) * step  # about the cell's upper end, which keeps it small
         held, width, merit = held + added, width + step, merit + own_merit
-        loss, shift = merit - xlogy(held, held / width), np.abs(moment - held * width / 2)
+        loss, shift = merit - merit_of(held, width), np.abs(moment - held * width / 2)
         begin |= (loss > most_loss) | (shift > most_shift)
         new = np.flatnonzero(begin)
         held[new], width[new], merit[new] = added[new], step, own_merit[new]

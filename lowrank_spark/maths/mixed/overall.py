@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtri
 
-from lowrank_spark.maths.arrays import Flags, Floats, ratio
+from lowrank_spark.maths.arrays import Flags, Floats, Integers, ratio
 from lowrank_spark.maths.mixed.intervals import Intervals
 
 _LOUDEST = 1000  # events; a larger label counts as this many, or the others' range would vanish
@@ -55,8 +55,14 @@ class Kernel:
         bumps = bumps[:, overall.shape @ bumps > 0]
         return cls(bumps, bumps.T * overall.shape / (overall.shape @ bumps)[:, None])
 
-    def __call__(self, counts: sp.csr_array) -> Floats:
-        return np.asarray(counts @ self.bumps @ self.spreads)
+    def at(self, counts: sp.csr_array, rows: Integers, columns: Integers) -> Floats:
+        """Some cells of `counts @ bumps @ spreads`. An interval lies under three bumps at most."""
+        heights, smoothed = counts @ self.bumps, np.zeros(len(rows))
+        starts, intervals = rows * np.intp(heights.shape[1]), np.arange(len(self.bumps))
+        for bump in np.argsort(-self.bumps)[:, :3].T:
+            spread = self.spreads[bump, intervals]
+            smoothed += heights.take(starts + bump.take(columns)) * spread.take(columns)
+        return smoothed
 
     @property
     def own(self) -> Floats:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from lowrank_spark.maths.arrays import Floats, Integers, products_at, row_indices
+from lowrank_spark.maths.arrays import Floats, Integers, products_at, row_indices, values_at
 from lowrank_spark.maths.mixed.overall import Kernel
 from lowrank_spark.maths.mixed.shapes import Shapes
 
@@ -65,7 +65,7 @@ class Rivals:
         return Trials.joined([self._predict(fold, counts - fold, itself=0) for fold in folds])
 
     def _predict(self, asked: sp.csr_array, given: sp.csr_array, itself: int) -> Trials:
-        """`itself` is 1 if each event that is asked for is among the given ones, else 0."""
+        """`itself` is 1 if the events that are asked for are the given ones, else 0."""
         known = given.sum(1)[row_indices(asked)] - itself
         rows, columns = row_indices(asked)[known > 0], asked.indices[known > 0]
         events, known = asked.data[known > 0], known[known > 0]
@@ -75,7 +75,7 @@ class Rivals:
             shared = 1 / products_at(chances, 1 / shapes, rows, columns)
         else:
             shared = products_at(chances, shapes, rows, columns)
-        own = [k(given)[rows, columns] - itself * k.own[columns] for k in self.kernels]
-        own.append(given.toarray()[rows, columns] - itself)
+        own = [k.at(given, rows, columns) - itself * k.own[columns] for k in self.kernels]
+        own.append(events - 1 if itself else values_at(given, rows, columns))
         predictions = np.vstack([self.overall[columns], shared, np.maximum(own, 0) / known])
         return Trials(rows, events, known, predictions)
