@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import DataFrame
 
 from lowrank_spark.fitting.job import Job
 from lowrank_spark.maths import held_out
@@ -16,8 +15,9 @@ from lowrank_spark.maths.core import SIZES, Picker, size_classes
 from lowrank_spark.maths.forecast.history import column_counts
 from lowrank_spark.maths.importance import looks_counted
 from lowrank_spark.maths.split import FIRST, SplitCounts
-from lowrank_spark.stages.banding import ROW_COST, columns_of, cut_into_bands, other_axis
+from lowrank_spark.stages.banding import columns_of, cut_into_bands
 from lowrank_spark.stages.bands import Band, Bands, Layout, Sums
+from lowrank_spark.stages.ranges import Ranges, other_axis
 from lowrank_spark.storage import format
 from lowrank_spark.storage.rows import AxisRows
 
@@ -39,15 +39,13 @@ class LargeGroup:
     """The cells and rows of each of the `size_classes`."""
 
     @classmethod
-    def of(cls, cells: DataFrame, group: int, long: str, size: int, job: Job) -> "LargeGroup":
-        """`cells` are the `size` non-zero ones of the group, and `long` is the axis to cut."""
-        log.info("Cutting %s cells into bands on the executors", f"{size:,}")
-        spec, short = job.spec, other_axis(long)
-        columns = columns_of(cells, short, spec)
+    def of(cls, ranges: Ranges, group: int, job: Job) -> "LargeGroup":
+        spec, long, (height, cells) = job.spec, ranges.long, ranges.size
+        log.info("Cutting %s cells into bands on the executors", f"{cells:,}")
+        columns = columns_of(ranges.margin, short := other_axis(long), spec)
         job.check_on_grid(columns["index"].to_numpy())
         width = job.grids[group][short].size if short in spec.grid_axes else len(columns)
-        cost = size + ROW_COST * int(job.labels[long][group])
-        frame, count, height = cut_into_bands(cells, long, cost, columns, spec, job.periods)
+        frame, count = cut_into_bands(ranges, columns, spec, job.periods)
 
         unbinned = Layout(long, height, np.zeros(width, dtype=np.int64), spec.unit is not None)
         periods = len(job.periods.starts) + 1 if job.periods else 0

@@ -25,10 +25,10 @@ from lowrank_spark.maths.joint.mixture import Mixture, project
 from lowrank_spark.maths.joint.ranks import Ensemble, affordable_rank
 from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import EVERYTHING, TRAINING, SplitCounts
-from lowrank_spark.stages.banding import other_axis
 from lowrank_spark.stages.bands import Band, Bands, Sums, added_up, as_terms
 from lowrank_spark.stages.collect import as_arrays
 from lowrank_spark.stages.parcels import Named
+from lowrank_spark.stages.ranges import other_axis
 from lowrank_spark.storage import format
 from lowrank_spark.storage.rows import AxisRows, FactorRows
 

@@ -51,7 +51,8 @@ def fit(large: LargeGroup, job: Job) -> Tables:
     fit_band, held_out = forecast or _ordinary(large, sample, axis, options)
 
     log.info("Listing the estimate on the executors")
-    parcels = large.bands.make(_Lister(fit_band, large.group, axis, cells_of_a_label(job.labels)))
+    labels = job.labels["x"].sum() if job.spec.group_by else layout.height  # exact, either way
+    parcels = large.bands.make(_Lister(fit_band, large.group, axis, cells_of_a_label(labels)))
     masses, cells = added_up(parcels.table("sums"), [(_STEPS, 1), (1, 1)])
     row = describe(
         large.group, large.events, (layout.height, axis.size), fit_band(sample), held_out

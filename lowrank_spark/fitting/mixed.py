@@ -35,8 +35,8 @@ TailsOf = Callable[[Floats, Floats], Floats]
 """The `tail_probability` of cells, from their density and their mass."""
 
 
-def cells_of_a_label(labels: LabelCounts) -> int:
-    return int(np.clip(_SHARED_CELLS // labels["x"].sum(), _FEWEST_CELLS, CELLS))
+def cells_of_a_label(labels: int) -> int:
+    return int(np.clip(_SHARED_CELLS // labels, _FEWEST_CELLS, CELLS))
 
 
 def _lay_out(options: Options, sketches: Mapping[str, Sketch]) -> dict[str, Axis]:
@@ -44,7 +44,7 @@ def _lay_out(options: Options, sketches: Mapping[str, Sketch]) -> dict[str, Axis
 
 
 def _fitter(labels: LabelCounts, options: Options) -> FitGroup:
-    cells = None if options.method == "histogram" else cells_of_a_label(labels)
+    cells = None if options.method == "histogram" else cells_of_a_label(labels["x"].sum())
     return partial(_fit, options, cells)
 
 

@@ -16,7 +16,7 @@ from pyspark.sql import functions as F
 from lowrank_spark.fitting import density, joint, large_joint, large_mixed, mixed
 from lowrank_spark.fitting.assemble import assemble
 from lowrank_spark.fitting.job import Job
-from lowrank_spark.fitting.kind import Tables
+from lowrank_spark.fitting.kind import LabelCounts, Tables
 from lowrank_spark.fitting.large import LargeGroup
 from lowrank_spark.fitting.limits import large_groups
 from lowrank_spark.fitting.whole import fit_on_driver, fit_on_executors
@@ -25,6 +25,7 @@ from lowrank_spark.sources.source import Source
 from lowrank_spark.stages.counting import Counting
 from lowrank_spark.stages.grids import Grids
 from lowrank_spark.stages.periods import Periods
+from lowrank_spark.stages.ranges import Ranges
 from lowrank_spark.stages.sketching import lay_out_grids
 from lowrank_spark.stages.spec import Spec
 from lowrank_spark.stages.tally import Tally, label_counts, tally
@@ -42,7 +43,7 @@ def fit_anew(source: Source, spec: Spec) -> Estimate:
         counting = Counting(source.frame, spec, cached)
         grids, periods = _lay_out(counting), cut_periods(counting)
         log.info("Counting the events")
-        counts = counting.cells(grids, periods.columns if periods else {})
+        counts = counting.cells_or_ranges(grids, periods.columns if periods else {})
         estimate = fit_counts(source, spec, counts, grids, periods)
     return estimate.with_run(replace(estimate.run, counted_by=counting.how))
 
@@ -55,27 +56,45 @@ def cut_periods(counting: Counting) -> Periods | None:
 
 
 def fit_counts(
-    source: Source, spec: Spec, counts: Rows, grids: Grids | None, periods: Periods | None
+    source: Source, spec: Spec, counts: Rows | Ranges, grids: Grids | None, periods: Periods | None
 ) -> Estimate:
     """Estimate from the result of `count_cells` on these grids and periods."""
-    totals = tally(counts, spec)
-    cells = totals.occupied(counts)
+    totals, cells, labels = _totalled(counts, spec)
     job = Job(
         spec=spec,
         kind=_KINDS[spec.kind],
         grids=grids.renumbered(totals.groups) if grids else {},
         inherited=bool(grids and grids.inherited),
         periods=periods,
-        labels=label_counts(cells, totals, spec),
+        labels=labels,
         dropped=totals.dropped,
     )
     pieces = list(_fit_groups(source.frame.sparkSession, cells, totals, job))
     return assemble(source, job, totals, pieces)
 
 
-def _fit_groups(spark: SparkSession, cells: Rows, totals: Tally, job: Job) -> Iterator[Tables]:
+def _totalled(counts: Rows | Ranges, spec: Spec) -> tuple[Tally, Rows | Ranges, LabelCounts]:
+    """Each group's totals, the cells that have events, and each group's labels."""
+    if isinstance(counts, Ranges):
+        (rows, size), (totals, _, labels) = counts.size, _totalled(counts.margin, spec)
+        labels = {**labels, counts.long: np.array([rows])}
+        return replace(totals, cells=np.array([size])), counts, labels
+    totals = tally(counts, spec)
+    cells = totals.occupied(counts)
+    return totals, cells, label_counts(cells, totals, spec)
+
+
+def _fit_groups(
+    spark: SparkSession, cells: Rows | Ranges, totals: Tally, job: Job
+) -> Iterator[Tables]:
     """Few small groups on the driver; else each large one in bands, and the rest in bundles."""
     spec, large = job.spec, large_groups(totals.cells, job)
+    if isinstance(cells, Ranges):
+        if large == {0: cells.long}:
+            yield _LARGE[spec.kind](LargeGroup.of(cells, 0, job), job)
+            return
+        cells = cells.frame
+
     groups = int(np.count_nonzero(totals.events))
     labels = max((int(own.sum()) for own in job.labels.values()), default=0)
     if not large and (groups == 1 or spec.is_for_driver(int(totals.cells.sum()), groups, labels)):
@@ -88,8 +107,8 @@ def _fit_groups(spark: SparkSession, cells: Rows, totals: Tally, job: Job) -> It
 
     frame, group_id = as_frame(spark, cells), F.col("group_id")
     for group, long in large.items():
-        own, size = frame.where(group_id == group), int(totals.cells[group])
-        yield _LARGE[spec.kind](LargeGroup.of(own, group, long, size, job), job)
+        ranges = Ranges.of_cells(frame.where(group_id == group), long, int(totals.cells[group]))
+        yield _LARGE[spec.kind](LargeGroup.of(ranges, group, job), job)
     if groups > len(large):
         log.info("Fitting %s groups on the executors", f"{groups - len(large):,}")
         rest = frame.where(~group_id.isin(*large)) if large else frame

@@ -16,8 +16,8 @@ from pyspark.sql import functions as F
 from lowrank_spark.lake.rows import send
 from lowrank_spark.maths.arrays import Floats, Integers
 from lowrank_spark.maths.joint.factored import Factored
-from lowrank_spark.stages.banding import other_axis
 from lowrank_spark.stages.collect import as_arrays
+from lowrank_spark.stages.ranges import other_axis
 from lowrank_spark.storage.estimate import Estimate
 
 _BAND_CELLS = 2**20

@@ -5,16 +5,20 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 from pyspark import StorageLevel
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 
-from lowrank_spark.lake.rows import MOST_COLLECTED_BYTES, Packed, packed, unpacked
+from lowrank_spark.lake.rows import MOST_COLLECTED_BYTES, packed, unpacked
 from lowrank_spark.maths.arrays import reuse_pages
 from lowrank_spark.scan.plan import Plan
 from lowrank_spark.scan.reading import Batch, Reader, Split
+
+if TYPE_CHECKING:  # a client of Spark Connect may lack it
+    from pyspark import RDD
 
 Work = Callable[[Iterable[Batch]], Iterator[pa.Table]]
 
@@ -23,9 +27,15 @@ Work = Callable[[Iterable[Batch]], Iterator[pa.Table]]
 class Pieces:
     """Tables that are too many for the driver, cached in Spark."""
 
-    tables: Packed
+    spark: SparkSession
+    tables: "RDD[pa.Table]"
     empty: pa.Table
     rows: int
+
+    def parcels(self, named: Callable[[pa.Table], Iterable[tuple[str, pa.Table]]]) -> DataFrame:
+        """The tables that are made of each, packed in `data`, with their `name`."""
+        rows = self.tables.flatMap(named).mapValues(packed)
+        return self.spark.createDataFrame(rows, "name string, data binary", verifySchema=False)
 
 
 def run_tasks(
@@ -49,8 +59,7 @@ def run_tasks(
     size, rows, crowded = sizes.fold(np.zeros(3, dtype=np.int64), np.add)
     if rows <= most_rows and size <= MOST_COLLECTED_BYTES and not crowded:
         return pa.concat_tables([empty, *(unpacked(part[0]) for part in parts.collect())])
-    frame = spark.createDataFrame(parts.map(lambda part: part[:1]), "data binary")
-    return Pieces(Packed(frame), empty, int(rows))
+    return Pieces(spark, parts.map(lambda part: unpacked(part[0])), empty, int(rows))
 
 
 def _tables(work: Work, reader: Reader, splits: Sequence[Split]) -> Iterator[pa.Table]:

@@ -1,14 +1,12 @@
 """Cut one group's cells into bands of whole rows, none of which visits the driver.
 
-A *row* is a label of the long axis, and a *column* a label or interval of the other. Spark sorts
-the rows into ranges, whose ends are chance. Once the size of each range is known, every row knows
-its index and its band, and those depend on the counts alone.
+Once the size of each of the `Ranges` is known, every row knows its index and its band, and those
+depend on the counts alone.
 """
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -19,19 +17,16 @@ from pyspark.sql import functions as F
 from lowrank_spark.lake.rows import on_executors
 from lowrank_spark.maths.arrays import Integers
 from lowrank_spark.stages.collect import ranks
-from lowrank_spark.stages.parcels import Named, Parcels, opened, parcelled
+from lowrank_spark.stages.parcels import Named, by_name, parcelled
 from lowrank_spark.stages.periods import Periods
+from lowrank_spark.stages.ranges import Ranges, other_axis, to_split
 from lowrank_spark.stages.spec import Spec
 from lowrank_spark.stages.split import split_cells, stored_counts
 
-ROW_COST = 4
+_ROW_COST = 4
 """The memory and time of a row, in those of a cell."""
 
 _BAND_COST = 1_250_000
-
-
-def other_axis(axis: str) -> str:
-    return "y" if axis == "x" else "x"
 
 
 def row_major(rows: Integers, columns: Integers) -> Integers:
@@ -39,9 +34,9 @@ def row_major(rows: Integers, columns: Integers) -> Integers:
     return np.argsort(rows.astype(np.int64) << 32 | columns, kind="stable")
 
 
-def columns_of(cells: DataFrame, axis: str, spec: Spec) -> pa.Table:
+def columns_of(margin: DataFrame, axis: str, spec: Spec) -> pa.Table:
     """The short axis in order: its `index` and `events`, and the label or the extremes."""
-    totals = [F.sum("events").alias("events")]
+    cells, totals = margin.where(F.col("events") > 0), [F.sum("events").alias("events")]
     if axis in spec.grid_axes:
         totals.append(F.min(f"{axis}_value_least").alias("least"))
         totals.append(F.max(f"{axis}_value_greatest").alias("greatest"))
@@ -52,31 +47,21 @@ def columns_of(cells: DataFrame, axis: str, spec: Spec) -> pa.Table:
 
 
 def cut_into_bands(
-    cells: DataFrame, long: str, cost: int, columns: pa.Table, spec: Spec, periods: Periods | None
-) -> tuple[DataFrame, int, int]:
-    """Parcels of `counts` with the rows' labels, named by their band; the bands; and the rows.
+    ranges: Ranges, columns: pa.Table, spec: Spec, periods: Periods | None
+) -> tuple[DataFrame, int]:
+    """Parcels of `counts` with the rows' labels, named by their band; and how many bands there are.
 
-    `cost` is roughly that of all cells and rows. The parcels no longer depend on the source.
+    The parcels no longer depend on the source.
     """
-    unused = "dropped", "rows_read", "bad", "y_value_least", "y_value_greatest"
-    ordered = cells.drop(*unused).repartitionByRange(max(math.ceil(cost / _BAND_COST), 2), long)
-    numbered = ordered.withColumn("range", F.spark_partition_id())
-    ranges = Parcels.made(numbered, partial(_measured, long))
-    names = sorted(ranges.notes, key=int)
-    before = np.cumsum([(0, 0), *(ranges.notes[name][0] for name in names)], axis=0)
-    height, cost = map(int, before[-1])
+    sizes = [(rows, cells + _ROW_COST * rows) for rows, cells in ranges.sizes.values()]
+    *before, (_, cost) = np.cumsum([(0, 0), *sizes], axis=0)
     bands = math.ceil(cost / _BAND_COST)
 
-    short = other_axis(long)
+    short = other_axis(ranges.long)
     labels = columns[short] if short in spec.label_axes else None
-    starts = dict(zip(names, before, strict=False))
-    cutter = _Cutter(spec, periods, long, labels, starts, math.ceil(cost / bands))
-    return on_executors(parcelled(ranges.frame, cutter).repartition(bands, "name")), bands, height
-
-
-def _measured(long: str, cells: pa.Table) -> Named:
-    name, rows = str(cells["range"][0]), len(cells[long].unique())
-    return [(name, cells.drop_columns("range")), (name, (rows, len(cells) + ROW_COST * rows))]
+    starts = dict(zip(ranges.sizes, before, strict=True))
+    cutter = _Cutter(spec, periods, ranges.long, labels, starts, math.ceil(cost / bands))
+    return on_executors(by_name(parcelled(ranges.parcels, cutter), bands)), bands
 
 
 @dataclass(frozen=True)
@@ -90,7 +75,7 @@ class _Cutter:
     band_cost: int
 
     def __call__(self, parcels: pa.Table) -> Named:
-        for name, cells in opened(parcels):
+        for name, cells in to_split(parcels):
             (first, spent), rows = self.starts[name], ranks(cells, [self.long])
             columns = self._columns(cells)
             order = row_major(rows, columns)
@@ -98,7 +83,7 @@ class _Cutter:
             indices = {self.long: first + rows, other_axis(self.long): columns}
             counts = stored_counts(split_cells(cells, indices, self.spec), self.spec, self.periods)
             counts = counts.append_column(self.long, cells[self.long])
-            costs = np.bincount(rows) + ROW_COST
+            costs = np.bincount(rows) + _ROW_COST
             bands = ((spent + np.cumsum(costs) - costs) // self.band_cost)[rows]
             yield from ((str(band), counts.filter(bands == band)) for band in np.unique(bands))
 

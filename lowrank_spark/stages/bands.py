@@ -15,9 +15,10 @@ from pyspark.sql import functions as F
 from lowrank_spark.lake.rows import Packed, Spread
 from lowrank_spark.maths.arrays import Floats, Integers, totals
 from lowrank_spark.maths.split import FIRST, PARTS, SplitCounts, dyadic_bins
-from lowrank_spark.stages.banding import other_axis, row_major
+from lowrank_spark.stages.banding import row_major
 from lowrank_spark.stages.collect import as_arrays, parts_of, periods_of
 from lowrank_spark.stages.parcels import Named, Parcels, notes_of, opened, parcelled
+from lowrank_spark.stages.ranges import other_axis
 
 Sums = Sequence[Floats]
 """A band's terms of a few 2-D arrays."""

@@ -1,9 +1,10 @@
 """The scans of a run: in tasks that read Parquet wherever that is certain, and else by Spark."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from functools import cached_property, partial
+from typing import TypeVar
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
@@ -20,10 +21,15 @@ from lowrank_spark.stages.events import select_events, stored_columns
 from lowrank_spark.stages.grids import Grids
 from lowrank_spark.stages.in_tasks import BucketCounter, CellCounter, count_days
 from lowrank_spark.stages.periods import Periods, find_periods, periods_of_days
+from lowrank_spark.stages.ranges import Ranges
 from lowrank_spark.stages.spec import Spec
 from lowrank_spark.stages.sums import gathered, is_few, summed, summed_in_tasks
 
 IN_TASKS = "tasks that read the Parquet files themselves"
+
+_Many = TypeVar("_Many")
+_AddUp = Callable[[Pieces, Sequence[str]], _Many]
+"""What becomes of counts that stay on the executors, given their keys."""
 
 
 class Counting:
@@ -44,23 +50,28 @@ class Counting:
 
     def cells(self, grids: Grids | None, starts: Mapping[str, float]) -> Rows:
         """As `count_cells`."""
-        keys = [*self.spec.group_keys, "x", "y"]
-        if (counts := self._in_tasks(CellCounter(self.spec, grids, starts), keys)) is not None:
-            return counts
-        return self._gathered(count_cells(self._events, self.spec, grids, starts))
+        return self._cells(grids, starts, self._summed)
+
+    def cells_or_ranges(self, grids: Grids | None, starts: Mapping[str, float]) -> Rows | Ranges:
+        """The same, or already sorted for the bands if they are one large group's."""
+
+        def add_up(pieces: Pieces, keys: Sequence[str]) -> Rows | Ranges:
+            return Ranges.of_pieces(pieces, self.spec) or self._summed(pieces, keys)
+
+        return self._cells(grids, starts, add_up)
 
     def buckets(self, precisions: Sequence[int], crowded: Floats | None = None) -> Rows:
         """As `count_buckets`."""
-        keys = [*self.spec.group_keys, "axis", "key"]
-        if (
-            counts := self._in_tasks(BucketCounter(self.spec, precisions, crowded), keys)
-        ) is not None:
+        counter = BucketCounter(self.spec, precisions, crowded)
+        counts = self._in_tasks(counter, [*self.spec.group_keys, "axis", "key"], self._summed)
+        if counts is not None:
             return counts
         return self._gathered(count_buckets(self._events, self.spec, precisions, crowded))
 
     def periods(self) -> Periods:
         is_date = isinstance(self._events.schema["time"].dataType, T.DateType)
-        days = self._in_tasks(count_days, ["time"], {"time", "weight"}) if is_date else None
+        only = {"time", "weight"}
+        days = self._in_tasks(count_days, ["time"], self._summed, only) if is_date else None
         if days is None:
             return find_periods(self._events)
         return periods_of_days(days.toArrow() if isinstance(days, DataFrame) else days)
@@ -76,9 +87,21 @@ class Counting:
     def _gathered(self, counts: DataFrame) -> Rows:
         return gathered(counts, self.spec, self._cached)
 
+    def _summed(self, pieces: Pieces, keys: Sequence[str]) -> Rows:
+        return self._gathered(summed_in_tasks(pieces, keys))
+
+    def _cells(
+        self, grids: Grids | None, starts: Mapping[str, float], add_up: _AddUp[_Many]
+    ) -> Rows | _Many:
+        counter = CellCounter(self.spec, grids, starts)
+        counts = self._in_tasks(counter, [*self.spec.group_keys, "x", "y"], add_up)
+        if counts is not None:
+            return counts
+        return self._gathered(count_cells(self._events, self.spec, grids, starts))
+
     def _in_tasks(
-        self, work: Work, keys: Sequence[str], only: set[str] | None = None
-    ) -> Rows | None:
+        self, work: Work, keys: Sequence[str], add_up: _AddUp[_Many], only: set[str] | None = None
+    ) -> pa.Table | _Many | None:
         """None if Spark must count. A fault of the data then recurs, with its proper message."""
         if self._doubt is not None:
             return None
@@ -87,9 +110,7 @@ class Counting:
             most = 2 * self.spec.driver_cells  # several tasks may have seen one cell
             few = partial(is_few, self.spec)
             counts = run_tasks(self.spark, plan, work, few, most, self._cached)
-            if isinstance(counts, Pieces):
-                return self._gathered(summed_in_tasks(counts, keys))
-            return summed([counts], keys)
+            return add_up(counts, keys) if isinstance(counts, Pieces) else summed([counts], keys)
         except Unsure as doubt:
             self._doubt = str(doubt)
         except (*SPARK_ERRORS, OSError, pa.ArrowException) as error:

@@ -27,6 +27,7 @@ _PARCEL = pa.schema(
 _ROWS_IN_A_PARCEL = 2**18
 _BYTES_IN_A_FILE = 2**26
 _CELLS_IN_A_TASK, _GROUPS_IN_A_TASK, _FEWEST_TASKS = 100_000, 500, 8
+_NAMES_IN_A_TASK = 4  # a task in Python costs 0.2 s before it does anything
 _FAULT = "fault"
 
 _Note = TypeVar("_Note")
@@ -41,6 +42,13 @@ def tasks_for_groups(groups: int, cells: int) -> int:
 def parcelled(frame: DataFrame, work: Callable[[pa.Table], Named]) -> DataFrame:
     """The parcels of what `work` makes of each partition that has rows."""
     return frame.mapInArrow(partial(_parcels, work), schema_of(_PARCEL.empty_table()))
+
+
+def by_name(parcels: DataFrame, names: int) -> DataFrame:
+    """With all of one name in one partition. Few cores take several names in each task."""
+    setting = parcels.sparkSession.conf.get("spark.sql.shuffle.partitions") or ""
+    usual = int(setting) if setting.isdigit() else names
+    return parcels.repartition(max(min(names, usual), names // _NAMES_IN_A_TASK), "name")
 
 
 def opened(parcels: pa.Table) -> Iterator[tuple[str, pa.Table]]:

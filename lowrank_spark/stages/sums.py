@@ -1,10 +1,9 @@
 """Add up tables of counts, on the driver if all are there and else in Spark."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from functools import reduce
-from itertools import groupby
 
 import numpy as np
 import pandas as pd
@@ -14,17 +13,17 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from lowrank_spark.lake.rows import MOST_COLLECTED_BYTES, Packed, Rows, as_frame, packed, united
+from lowrank_spark.lake.rows import MOST_COLLECTED_BYTES, Packed, Rows, as_frame, schema_of, united
 from lowrank_spark.maths.arrays import Integers
 from lowrank_spark.scan.tasks import Pieces
 from lowrank_spark.stages.collect import slices
+from lowrank_spark.stages.parcels import by_name, opened
 from lowrank_spark.stages.periods import SINCE
 from lowrank_spark.stages.spec import Spec
 from lowrank_spark.stages.split import IMPORTANCE, UNIT_PARTS
 
 _SIGNED = "events", "dropped", SINCE, *UNIT_PARTS, *IMPORTANCE
-_ROWS_IN_A_SHARE, _MOST_SHARES = 1_000_000, 1000  # with more, a packed table would hold few rows
-_DEALT = pa.schema({"share": pa.int32(), "data": pa.binary()})
+_ROWS_IN_A_SHARE, _MOST_SHARES = 1_000_000, 1000
 
 
 def gathered(counts: DataFrame, spec: Spec, cached: ExitStack) -> Rows:
@@ -71,12 +70,7 @@ def summed(added: Sequence[Rows], keys: Sequence[str], removed: Sequence[Rows] =
     parts = [*added, *map(_negated, removed)]
     frames = [part for part in parts if isinstance(part, DataFrame)]
     if not frames:
-        both = pa.concat_tables(parts, promote_options="permissive")
-        ways = _ways(both.column_names, keys)
-        total = both.group_by(keys).aggregate(list(ways.items()))
-        columns = {name: total[f"{name}_{way}"] for name, way in ways.items()}
-        columns |= {name: columns[name].fill_null(0) for name, way in ways.items() if way == "sum"}
-        return pa.table({key: total[key] for key in keys} | columns)
+        return summed_here(pa.concat_tables(parts, promote_options="permissive"), keys)
     both = as_frame(frames[0].sparkSession, united(frames[0].sparkSession, parts))
     ways = _ways(both.columns, keys)
     total = both.groupBy(*keys).agg(
@@ -85,24 +79,43 @@ def summed(added: Sequence[Rows], keys: Sequence[str], removed: Sequence[Rows] =
     return total.fillna(0, [name for name, way in ways.items() if way == "sum"])
 
 
+def summed_here(counts: pa.Table, keys: Sequence[str]) -> pa.Table:
+    ways = _ways(counts.column_names, keys)
+    total = counts.group_by(keys).aggregate(list(ways.items()))
+    columns = {name: total[f"{name}_{way}"] for name, way in ways.items()}
+    columns |= {name: columns[name].fill_null(0) for name, way in ways.items() if way == "sum"}
+    return pa.table({key: total[key] for key in keys} | columns)
+
+
 def summed_in_tasks(pieces: Pieces, keys: Sequence[str]) -> DataFrame:
     """As `summed`. Shuffling packed tables takes a fraction of the time that single rows do."""
-    shares, empty = math.ceil(pieces.rows / _ROWS_IN_A_SHARE), pieces.empty
-    if shares > _MOST_SHARES:
-        return summed([pieces.tables.unpacked(empty)], keys)
+    if not (shares := shares_for(pieces)):
+        whole = Packed(pieces.parcels(lambda table: [("", table)]))
+        return summed([whole.unpacked(pieces.empty)], keys)
 
-    def deal(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
-        for table in tables:
-            dealt = table.append_column("share", pa.array(_hashes(table, keys) % shares))
-            for share, own in slices(dealt, "share"):
-                yield pa.Table.from_pylist([{"share": share, "data": packed(own)}], _DEALT)
+    def add_up(parcels: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        if held := list(parcels):
+            for _, own in opened(pa.Table.from_batches(held)):
+                yield from summed_here(own, keys).to_batches(2**16)
 
-    def add_up(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
-        for _, own in groupby(tables, lambda table: table["share"][0]):
-            yield summed([table.drop_columns("share") for table in own], keys)
+    parcels = dealt(pieces, lambda table: _hashes(table, keys) % shares, shares)
+    return parcels.mapInArrow(add_up, schema_of(summed_here(pieces.empty, keys)))
 
-    dealt = pieces.tables.through(deal, _DEALT.empty_table()).repartition(shares, "share")
-    return Packed(dealt.sortWithinPartitions("share")).through(add_up, summed([empty], keys))
+
+def shares_for(pieces: Pieces) -> int | None:
+    """Among how many to deal them. None if a packed share of a piece would hold too few rows."""
+    shares = math.ceil(pieces.rows / _ROWS_IN_A_SHARE)
+    return shares if shares <= _MOST_SHARES else None
+
+
+def dealt(pieces: Pieces, share_of: Callable[[pa.Table], Integers], shares: int) -> DataFrame:
+    """Parcels that are named by their rows' share, with all of one name in one partition."""
+
+    def deal(table: pa.Table) -> Iterator[tuple[str, pa.Table]]:
+        for share, own in slices(table.append_column("share", [share_of(table)]), "share"):
+            yield str(share), own.drop_columns("share")
+
+    return by_name(pieces.parcels(deal), shares)
 
 
 def _hashes(table: pa.Table, keys: Sequence[str]) -> Integers:

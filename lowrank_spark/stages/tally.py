@@ -74,7 +74,7 @@ def label_counts(cells: Rows, totals: Tally, spec: Spec) -> dict[str, Integers]:
 
     Without groups, Spark's figure is only within a few percent, which spares it a shuffle.
     """
-    axes = spec.label_axes
+    axes = [axis for axis in spec.label_axes if axis in cells.schema.names]
     counts: dict[str, Integers] = {
         axis: np.zeros(len(totals.groups), dtype=np.int64) for axis in axes
     }

@@ -16,13 +16,14 @@ from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from tables import observed
 
-from lowrank_spark import Catalog, fit_joint
+from lowrank_spark import Catalog, fit_joint, fit_mixed
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.ruler import OFF_GRID
 from lowrank_spark.scan import plan, reading
 from lowrank_spark.stages import sums
 from lowrank_spark.stages.counting import IN_TASKS, Counting
 from lowrank_spark.stages.grids import Grids
+from lowrank_spark.stages.ranges import Ranges
 from lowrank_spark.stages.sketching import lay_out_grids
 from lowrank_spark.stages.spec import Spec, Window
 from lowrank_spark.stages.sums import summed
@@ -172,6 +173,46 @@ def test_counts_of_every_type_of_label_are_added_up_across_tasks(
         found = counting.cells(None, {}).toArrow()["events"].to_pylist()
     expected = table.group_by(table.column_names).aggregate([([], "count_all")])["count_all"]
     assert (counting.how, sorted(found)) == (IN_TASKS, sorted(8 * expected.to_numpy()))
+
+
+@pytest.mark.parametrize(
+    ("fit", "x", "y", "driver_cells", "sorted_again"),
+    [
+        (fit_joint, "user", "item", 1000, False),
+        (fit_joint, "item", "user", 1000, False),
+        (fit_mixed, "user", "ms", 1000, False),
+        (fit_joint, "item", "kind", 250, False),  # few cells, once they are summed
+        (fit_joint, "shop", "user", 1000, True),  # y is long, but a sample does not show it
+    ],
+)
+def test_cells_that_tasks_sort_give_the_same_estimate(
+    spark, tmp_path, many_tasks, monkeypatch, fit, x, y, driver_cells, sorted_again
+):
+    monkeypatch.setattr(sums, "_ROWS_IN_A_SHARE", 700)
+    monkeypatch.setattr(plan, "_MOST_TASK_BYTES", 6000)
+    rng, size = np.random.default_rng(0), 3000
+    users = rng.choice([None, "", *(f"é{n}" for n in range(150))], size)
+    columns = {"user": users, "item": rng.integers(14, size=size) ** 2, "ms": rng.random(size)}
+    columns |= {"shop": rng.integers(90, size=size), "n": rng.integers(3, size=size)}
+    columns["kind"] = rng.integers(17, size=size)
+    pq.write_table(pa.table(columns), tmp_path / "0.parquet", row_group_size=300)
+    frame, options = spark.read.parquet(str(tmp_path)), {"driver_cells": driver_cells}
+    options |= {"max_rank": 1} if fit is fit_joint else {}
+    theirs = fit(by_spark(frame), x, y, weight="n", **options)
+
+    made, of_cells, of_pieces = [], Ranges.of_cells, Ranges.of_pieces
+    monkeypatch.setattr(Ranges, "of_cells", lambda *a: made.append(of_cells(*a)) or made[-1])
+    monkeypatch.setattr(Ranges, "of_pieces", lambda *a: made.append(of_pieces(*a)) or made[-1])
+    ours = fit(frame, x, y, weight="n", **options)
+    assert (ours.run["counted_by"], len(made)) == (IN_TASKS, 1 + sorted_again)
+    assert len(made[0].sizes) > 1
+    for name in ("events", "dropped", "rows_read", "rows", "columns"):
+        assert ours.run[name] == theirs.run[name]
+    found, expected = (
+        model.cells().drop("run_id").toPandas().set_index(["x_index", "y_index"]).sort_index()
+        for model in (ours, theirs)
+    )
+    pd.testing.assert_frame_equal(found, expected)
 
 
 def test_a_delta_table_is_read_at_its_version_with_its_newer_columns(spark, tmp_path):

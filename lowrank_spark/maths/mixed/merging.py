@@ -68,12 +68,10 @@ def _merged(mass: Floats, counts: sp.csr_array, axis: Intervals, cells: int) -> 
     most_loss = np.minimum(_LOSS_OF_A_LABEL / counts.sum(1), _MOST_LOSS)
     most_shift = _MOST_SHIFT * _mean_deviation(mass, axis)
 
-    begins, rows = required.copy(), np.arange(len(mass))
-    while len(rows):
-        begins[rows] = _sweep(mass[rows], axis, required[rows], most_loss[rows], most_shift[rows])
-        excess = begins.sum(1) / allowed
+    begins = _sweep(mass, axis, required, most_loss, most_shift)
+    while len(rows := np.flatnonzero((excess := begins.sum(1) / allowed) > 1)):
         most_loss, most_shift = most_loss * 2 * excess**2, most_shift * 2 * excess
-        rows = np.flatnonzero(excess > 1)
+        begins[rows] = _sweep(mass[rows], axis, required[rows], most_loss[rows], most_shift[rows])
     return begins
 
 

@@ -26,8 +26,9 @@ def percentile_intervals(counts: sp.csr_array) -> Flags:
 
 def pinned(distributions: Floats, counts: sp.csr_array) -> Floats:
     """Give each of those intervals, and each stretch between them, its share of the counts."""
+    if not len(large := np.flatnonzero(counts.sum(1) >= LARGE)):
+        return distributions
     marked, held = percentile_intervals(counts), distributions.copy()
-    large = np.flatnonzero(marked.any(1))
     for row, events in zip(large, counts[large].toarray(), strict=True):
         stretches = np.cumsum(marked[row] | np.roll(marked[row], 1))
         estimated = np.bincount(stretches, held[row])
