@@ -5,11 +5,21 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from deltalake import DeltaTable, write_deltalake
+from pyspark.ml import PipelineModel
 from tables import low_rank_counts, matrix, weighted, without_spark
 
-from lowrank_spark import Catalog, InputError, estimate_joint, fit_density, fit_joint, load
+from lowrank_spark import (
+    Catalog,
+    InputError,
+    estimate_joint,
+    fit_density,
+    fit_joint,
+    fit_mixed,
+    load,
+)
 from lowrank_spark.lake.snapshot import Snapshot
 from lowrank_spark.lake.store import Store
 from lowrank_spark.storage import output as protocol
@@ -297,3 +307,46 @@ def test_format_1_opens(spark, tmp_path):
         assert scored[value].min() > 0
         totals = model.cells().toPandas().groupby("shop")[["probability", "observed"]].sum()
         np.testing.assert_allclose(totals, [[1, 30], [1, 30]])
+
+
+@pytest.fixture(scope="module")
+def format_2(tmp_path_factory):
+    """Outputs, their events, and in `scores` what the release that wrote them answered."""
+    folder = tmp_path_factory.mktemp("format_2")
+    shutil.unpack_archive(FIXTURES / "format_2.tar.gz", folder, filter="data")
+    return folder
+
+
+def assert_scores_as_stored(scored, file):
+    expected = pd.read_parquet(file)
+    found = scored.select(*expected.columns).toPandas().sort_values("id", ignore_index=True)
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["forecast", "banded", "density", "mixed"])
+def test_format_2_opens(spark, format_2, name, caplog):
+    model = load(spark, format_2 / name)
+    assert (model.run["format_version"], "Warning" in caplog.text) == (2, False)
+    assert model.cells().toPandas().observed.sum() == model.run["events"]
+    asked = spark.read.parquet(str(format_2 / "asked.parquet"))
+    scored = model.score(asked, given=None if name == "density" else "x")
+    assert_scores_as_stored(scored, format_2 / f"scores/{name}.parquet")
+
+
+def test_format_2_keeps_its_pipeline_its_earlier_run_and_its_monitored_day(spark, format_2):
+    asked = spark.read.parquet(str(format_2 / "asked.parquet"))
+    scored = PipelineModel.load(str(format_2 / "pipeline")).transform(asked)
+    assert_scores_as_stored(scored, format_2 / "scores/pipeline.parquet")
+    earlier = load(spark, format_2 / "forecast", run_id="previous")
+    (day,) = without_spark(format_2 / "forecast/monitoring").itertuples()
+    assert (day.run_id, day.events) == (earlier.run["run_id"], 100)
+    assert earlier.cells().toPandas().observed.sum() == 2900
+
+
+def test_format_2_takes_an_incremental_run(format_2, spark, tmp_path):
+    output, events = (
+        shutil.copytree(format_2 / name, tmp_path / name) for name in ("mixed", "events")
+    )
+    write_deltalake(events, DeltaTable(events).to_pyarrow_dataset().head(10), mode="append")
+    run = fit_mixed(events, "item", "price", output=output, incremental=True).run
+    assert (run["incremental"], run["events"]) == (True, 3010)
