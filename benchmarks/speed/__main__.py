@@ -18,7 +18,7 @@ from lowrank_spark.cli.demo import flights
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("cases", nargs="*")
 parser.add_argument(
-    "--folder", type=Path, default=Path("output/benchmarks"), help="for 12 GB of events"
+    "--folder", type=Path, default=Path("output/benchmarks"), help="for 50 GB of events and tables"
 )
 parser.add_argument("--pairs", type=int, default=3, help="runs of ours and its baseline")
 options = parser.parse_args()
