@@ -10,6 +10,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.lake.rows import send
+from lowrank_spark.maths.core import GOLDEN
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.drift.samples import Sample
 from lowrank_spark.maths.importance import weighed_parts
@@ -20,6 +21,7 @@ from lowrank_spark.storage.estimate import Estimate
 SIDES = ("before", "after")
 MOST_CELLS = 2_000_000
 """Of one side of a large group. Of more, a sample of the labels keep their cells."""
+_SAMPLED_LABELS = 250_000  # of a long axis; the comparison holds about 3 kB for each
 
 _NEW, _FOLDED = 2**31, 2**32  # numbers past any index: of the later side's labels, and one more
 
@@ -34,6 +36,10 @@ class Pair:
     long: str = "x"
     is_folded: bool = False
     """Whether the other labels have all their events in one more, last column; else they go."""
+
+    @property
+    def is_sampled(self) -> bool:
+        return self.stride > 1 and not self.is_folded
 
 
 def matched_labels(before: Estimate, after: Estimate) -> DataFrame:
@@ -63,7 +69,8 @@ def thinned_pairs(before: Estimate, after: Estimate, ids: Sequence[tuple[int, in
         long, labels = ("y", columns) if columns > rows and not spec.grid_axes else ("x", rows)
         stride = int(-(-cells // MOST_CELLS))
         if labels > spec.driver_labels:
-            return Pair(pair, max(stride, int(-(-labels // spec.driver_labels))), long)
+            sampled = min(spec.driver_labels, _SAMPLED_LABELS)
+            return Pair(pair, max(stride, int(-(-labels // sampled))), long)
         if can_fold:
             return Pair(pair, stride, is_folded=stride > 1)
         return Pair(pair, stride if cells > spec.driver_cells else 1)
@@ -84,7 +91,9 @@ def paired_counts(before: Estimate, after: Estimate, pairs: Sequence[Pair]) -> D
         sides[side] = counts.join(known, "group_id", "inner").withColumn("side", F.lit(side))
     both = sides[0].unionByName(sides[1], allowMissingColumns=True)
 
-    is_kept = F.when(F.col("by_x"), F.col("x")).otherwise(F.col("y")) % F.col("stride") == 0
+    # Every n-th label would be a poor sample of ids whose last digit has a meaning.
+    label = F.when(F.col("by_x"), F.col("x")).otherwise(F.col("y"))
+    is_kept = label * GOLDEN % 1 * F.col("stride") < 1
     importance = [name for name in both.columns if name == "importance"]
     kept = both.where(is_kept).select("pair", "side", "x", "y", *PARTS, *importance)
     if not any(pair.is_folded for pair in pairs):

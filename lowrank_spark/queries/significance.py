@@ -58,7 +58,8 @@ def _of_shared(
     counts = paired_counts(before, after, pairs)
     work = partial(_of_pairs, setting, pairs, (before.counting_grids(), after.counting_grids()))
     is_few = len(ids) < MANY_TASKS or after.spec.denoise_on == "driver"
-    is_here = len(ids) == 1 or (is_few and before.is_small and after.is_small)
+    is_alone = len(pairs) == 1 and not pairs[0].is_sampled
+    is_here = is_alone or (is_few and before.is_small and after.is_small)
     tasks = tasks_for_groups(len(ids), smaller.run.listed_cells)
     results = dict(notes_of_groups(counts.toArrow() if is_here else counts, "pair", tasks, work))
     return [results[place] for place in range(len(pairs))]

@@ -15,7 +15,7 @@ from lowrank_spark import InputError, estimate_joint, fit_joint, fit_mixed, load
 from lowrank_spark.fitting import limits
 from lowrank_spark.fitting.large import LargeGroup
 from lowrank_spark.lake.log import Log
-from lowrank_spark.queries import given_x, paired_counts, sampling_in_bands
+from lowrank_spark.queries import given_x, paired_counts, sampling_in_bands, significance
 from lowrank_spark.stages import banding, tally
 from lowrank_spark.storage import estimate as stored
 
@@ -135,6 +135,7 @@ def test_a_long_y_is_fitted_as_well_and_its_drift_is_found(spark, monkeypatch):
     tails = before.score(asked, given="x").toPandas().sort_values("a").tail_probability
     chances = estimate[:, 50] / estimate[:, 50].sum()
     np.testing.assert_allclose(tails, (chances <= chances[:, None]) @ chances, atol=0.03)
+    monkeypatch.delattr(significance, "compare")  # on the driver only: a task has to do it
     drift = before.drift(after)
     assert drift.p_value < 1e-6
     assert tuple(drift.labels.select("axis", "x").first()) == ("x", commonest)
