@@ -69,7 +69,8 @@ def _merged(mass: Floats, counts: sp.csr_array, axis: Intervals, cells: int) -> 
     most_shift = _MOST_SHIFT * _mean_deviation(mass, axis)
 
     begins = _sweep(mass, axis, required, most_loss, most_shift)
-    while len(rows := np.flatnonzero((excess := begins.sum(1) / allowed) > 1)):
+    while (excess := begins.sum(1) / allowed).max() > 1:
+        rows = np.flatnonzero(excess > 1)
         most_loss, most_shift = most_loss * 2 * excess**2, most_shift * 2 * excess
         begins[rows] = _sweep(mass[rows], axis, required[rows], most_loss[rows], most_shift[rows])
     return begins
