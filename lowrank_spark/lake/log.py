@@ -16,11 +16,12 @@ from typing import Any
 from urllib.parse import unquote, urlparse
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 from py4j.protocol import Py4JJavaError
 from pyspark.sql.types import StructType
 
-from lowrank_spark.lake.parquet import Written, new_name, write_file, write_in_tasks
+from lowrank_spark.lake.delta_classes import DeltaClasses
+from lowrank_spark.lake.features import has_constraints, unknown_to_writers
+from lowrank_spark.lake.parquet import Written, new_name, read_file, write_file, write_in_tasks
 from lowrank_spark.lake.rows import Spread, alike, schema_of
 from lowrank_spark.lake.store import Store
 
@@ -28,7 +29,6 @@ File = Mapping[str, Any]
 """An `add` action of the protocol."""
 
 _PLAIN = {"minReaderVersion": 1, "minWriterVersion": 2}
-_BINDS_WRITERS = re.compile("appendOnly|compatibility|universalFormat", re.IGNORECASE)
 _CHECKPOINT_INTERVAL = 10  # Delta's default
 
 
@@ -42,20 +42,19 @@ def last_version(store: Store, path: str) -> int | None:
     return max((int(n[:20]) for n in names if re.fullmatch(r"\d{20}\.json", n)), default=None)
 
 
-def last_metadata(store: Store, path: str) -> str:
-    """The `metaData` action in force, as Delta finds it."""
-    return str(_opened(store, path)._2().metadata().json())
-
-
 def file_location(table: str, file: File) -> str:
-    """A shallow clone names its files in full."""
+    """A path in the log is a URI. It is relative to the table, unless as in a shallow clone."""
     path = unquote(file["path"])
-    return path if urlparse(file["path"]).scheme else f"{table}/{path}"
+    if urlparse(file["path"]).scheme:
+        return path
+    if path.startswith("/"):  # in the table's own file system
+        return "".join(re.findall(r"^[\w+.-]+:(?://[^/]*)?", table)) + path
+    return f"{table}/{path}"
 
 
 @dataclass(frozen=True)
 class Log:
-    store: Store
+    delta: DeltaClasses
     path: str
     version: int
     """-1 before the first commit."""
@@ -63,21 +62,31 @@ class Log:
     """That version's checksum file."""
 
     @classmethod
-    def at(cls, store: Store, path: str, version: int | None) -> "Log | None":
-        """None unless the table is new, or uses no feature and has its state on record."""
-        if not store.has_log_store:
+    def at(cls, delta: DeltaClasses, path: str, version: int | None) -> "Log | None":
+        """None unless the table is new, or is known to be plain and has its state on record."""
+        # With this setting, the session's reads would not see a commit that it had not made itself.
+        if delta.store.spark.conf.get("spark.databricks.delta.stalenessLimit", None):
             return None
         if version is None:
-            return cls(store, path, -1, {"allFiles": [], "setTransactions": []})
+            return cls(delta, path, -1, {"allFiles": [], "setTransactions": []})
         try:
-            state = json.loads(store.read(f"{path}/_delta_log/{version:020d}.crc"))
-        except (Py4JJavaError, ValueError):
+            state = json.loads(delta.store.read(f"{path}/_delta_log/{version:020d}.crc"))
+            log = cls(delta, path, version, {"allFiles": [], **state})
+            return log if log._is_plain() else None
+        except (Py4JJavaError, ValueError, KeyError):
             return None
-        if state.get("protocol") != _PLAIN or len(state.get("allFiles", ())) != state["numFiles"]:
-            return None
-        if any(map(_BINDS_WRITERS.search, state["metadata"]["configuration"])):
-            return None
-        return cls(store, path, version, {"allFiles": [], **state})
+
+    def _is_plain(self) -> bool:
+        return (
+            self.state["protocol"] == _PLAIN
+            and len(self.files) == self.state["numFiles"]
+            and unknown_to_writers(self.state["metadata"]["configuration"]) is None
+            and not has_constraints(self.schema)
+        )
+
+    @property
+    def store(self) -> Store:
+        return self.delta.store
 
     @property
     def files(self) -> Sequence[File]:
@@ -101,7 +110,7 @@ class Log:
         pieces = [known.empty_table()]
         for file in self.files:
             data = pa.BufferReader(self.store.read(self.location(file), file["size"]))
-            own = pq.ParquetFile(data, coerce_int96_timestamp_unit="us").read()
+            own = read_file(data)
             fields = (known.field(f.name) if f.name in known.names else f for f in own.schema)
             pieces.append(own.cast(pa.schema(fields)))
         return pa.concat_tables(pieces, promote_options="default")
@@ -153,14 +162,15 @@ class Log:
 
         version = self.version + 1
         stem = f"{self.path}/_delta_log/{version:020d}"
-        if not self.store.write_once(f"{stem}.json", [json.dumps(action) for action in actions]):
+        if not self.delta.write_once(f"{stem}.json", [json.dumps(action) for action in actions]):
             raise Conflict(f"version {version} has been taken")
         gone = {file["path"] for file in removed}
         state = self._state(metadata, [*(f for f in self.files if f["path"] not in gone), *added])
-        self.store.write_whole(f"{stem}.crc", json.dumps(state))
+        self.delta.write_whole(f"{stem}.crc", json.dumps(state))
         interval = metadata["configuration"].get("delta.checkpointInterval", _CHECKPOINT_INTERVAL)
         if version and version % int(interval) == 0:
-            self._checkpoint()
+            self.delta.checkpoint(self.path)
+        self.delta.refresh_cached(self.path)
         return replace(self, version=version, state=state)
 
     def _metadata(self, schema: StructType, partition_columns: Sequence[str]) -> dict[str, Any]:
@@ -197,17 +207,6 @@ class Log:
             "protocol": _PLAIN,
             "allFiles": [{**file, "dataChange": False} for file in files],
         }
-
-    def _checkpoint(self) -> None:
-        """Delta's own, which also cleans up the log."""
-        opened = _opened(self.store, self.path)
-        opened._1().checkpoint(opened._2(), self.store.java("scala.Option").empty())
-
-
-def _opened(store: Store, path: str) -> Any:
-    """Delta's own log and its last snapshot, as a Scala pair."""
-    logs = store.java("org.apache.spark.sql.delta.DeltaLog")
-    return logs.forTableWithSnapshot(store.spark._jsparkSession, path)
 
 
 def _added(file: Written, partition: Mapping[str, str]) -> File:

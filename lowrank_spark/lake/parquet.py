@@ -1,4 +1,4 @@
-"""Write Arrow tables as the Parquet files of a Delta table, on the driver or in tasks."""
+"""The Parquet files of our own Delta tables: written on the driver or in tasks, and read back."""
 
 import uuid
 from collections.abc import Iterable, Iterator
@@ -6,14 +6,19 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
+import pyspark
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.rows import Packed
 
 _WRITTEN = pa.schema({"name": pa.string(), "size": pa.int64(), "rows": pa.int64()})
+
+# With this, Spark takes old dates to be proleptic Gregorian, as Arrow's are, in any session.
+_CALENDAR = {"org.apache.spark.version": pyspark.__version__}
 
 
 @dataclass(frozen=True)
@@ -32,11 +37,19 @@ def write_file(pieces: Iterable[pa.Table], file: Path) -> int:
     """Give the rows. Doubles are seldom repeated, so a dictionary would only cost them time."""
     first, rows = next(pieces := iter(pieces)), 0
     repeating = [name for field in first.schema for name in _repeating(field)]
-    with pq.ParquetWriter(file, first.schema, use_dictionary=repeating, store_schema=False) as out:
+    options = {"use_dictionary": repeating, "store_schema": False, "write_page_checksum": True}
+    with pq.ParquetWriter(file, first.schema, **options) as out:
+        out.add_key_value_metadata(_CALENDAR)
         for piece in chain([first], pieces):
             out.write_table(piece)
             rows += len(piece)
     return rows
+
+
+def read_file(source: Path | pa.BufferReader, **options: Any) -> pa.Table:
+    """`options` are those of `pyarrow.parquet.read_table`."""
+    checked = {"page_checksum_verification": True, "coerce_int96_timestamp_unit": "us"}
+    return pq.read_table(source, partitioning=None, **checked, **options)
 
 
 def write_in_tasks(rows: Packed, table: Path, stem: str) -> list[Written]:

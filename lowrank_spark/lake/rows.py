@@ -91,7 +91,20 @@ def send(spark: SparkSession, table: pa.Table) -> DataFrame:
     tasks = max(1, math.ceil(table.nbytes / _SENT_IN_A_TASK))
     if tasks > 1:  # Spark cuts batches by their rows alone, however wide those are
         table = pa.Table.from_batches(table.to_batches(math.ceil(len(table) / tasks)))
-    return spark.createDataFrame(table, schema_of(table)).coalesce(tasks)
+    return from_arrow(spark, table).coalesce(tasks)
+
+
+def from_arrow(spark: SparkSession, table: pa.Table) -> DataFrame:
+    """`createDataFrame`, which by itself fails on a slice of nested lists or maps with nulls."""
+
+    def unsliced(column: pa.ChunkedArray) -> pa.ChunkedArray:
+        if not pa.types.is_nested(column.type):
+            return column
+        copies = [pa.concat_arrays([chunk]) for chunk in column.chunks]
+        return pa.chunked_array(copies or [pa.array([], column.type)])
+
+    copied = pa.Table.from_arrays([*map(unsliced, table.columns)], schema=table.schema)
+    return spark.createDataFrame(copied, schema_of(table))
 
 
 def collected(frame: DataFrame) -> pa.Table:

@@ -4,26 +4,19 @@ import uuid
 
 from pyspark.sql import SparkSession
 
-STRICT_READS = {"ignoreCorruptFiles": "false", "ignoreMissingFiles": "false"}
+from lowrank_spark.lake.features import PLAIN_PROPERTIES
+
+_SKIPPING = "ignoreCorruptFiles", "ignoreMissingFiles"
+STRICT_READS = dict.fromkeys(_SKIPPING, "false") | {"parquet.page.verify-checksum.enabled": "true"}
+
+PROLEPTIC_READS = {"datetimeRebaseMode": "CORRECTED", "int96RebaseMode": "CORRECTED"}
+"""For our own files, of which those of earlier releases do not name their calendar."""
 
 _DEFAULT = "spark.databricks.delta.properties.defaults."
 _PLAIN_PROTOCOL = {
     "ignoreProtocolDefaults": "true",
     "minReaderVersion": "1",
     "minWriterVersion": "2",
-}
-_PLAIN_PROPERTIES = {
-    "appendOnly": "false",
-    "checkpointPolicy": "classic",
-    "columnMapping.mode": "none",
-    "enableDeletionVectors": "false",
-    "enableIcebergCompatV1": "false",
-    "enableIcebergCompatV2": "false",
-    "enableInCommitTimestamps": "false",
-    "enableRowTracking": "false",
-    "enableTypeWidening": "false",
-    "enableVariantShredding": "false",
-    "universalFormat.enabledFormats": "",
 }
 
 
@@ -41,10 +34,10 @@ def plain_properties(spark: SparkSession) -> dict[str, str]:
     defaults = {k.removeprefix(_DEFAULT).lower() for k in spark.conf.getAll if _DEFAULT in k}
     if not defaults:
         return {}
-    undone = {name: value for name, value in _PLAIN_PROPERTIES.items() if name.lower() in defaults}
+    undone = {name: value for name, value in PLAIN_PROPERTIES.items() if name.lower() in defaults}
     return {f"delta.{name}": value for name, value in (_PLAIN_PROTOCOL | undone).items()}
 
 
 def passes_over_files(spark: SparkSession) -> bool:
     """Delta heeds these settings whatever a reader's options say."""
-    return any(spark.conf.get(f"spark.sql.files.{name}") != "false" for name in STRICT_READS)
+    return any(spark.conf.get(f"spark.sql.files.{name}") != "false" for name in _SKIPPING)

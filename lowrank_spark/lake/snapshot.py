@@ -7,7 +7,7 @@ and through Spark otherwise.
 import operator
 import random
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from pathlib import Path
@@ -22,6 +22,7 @@ from lowrank_spark.errors import LowRankError
 from lowrank_spark.lake.faults import SPARK_ERRORS, first_line
 from lowrank_spark.lake.log import Conflict, File, Log
 from lowrank_spark.lake.rows import Spread, Storable, as_frame, schema_of, send, united
+from lowrank_spark.lake.settings import PROLEPTIC_READS
 from lowrank_spark.lake.sql_text import literal
 from lowrank_spark.lake.table import Table, local_path, read_parquet
 
@@ -52,8 +53,13 @@ class Snapshot:
 
     @cached_property
     def _log(self) -> Log | None:
-        store = self.table.store
-        return Log.at(store, str(self.table.place), self.version) if store else None
+        delta = self.table.delta_classes
+        return Log.at(delta, str(self.table.place), self.version) if delta else None
+
+    def _log_partitioned_by(self, columns: Iterable[str]) -> Log | None:
+        """A user may have copied or rewritten the table with other partitions than ours."""
+        log = self._log
+        return log if log and (log.version < 0 or log.partition_columns == [*columns]) else None
 
     @cached_property
     def frame(self) -> DataFrame:
@@ -65,29 +71,30 @@ class Snapshot:
 
     def rows(self, known: pa.Schema) -> pa.Table:
         """All of a small table, which has more or less these columns."""
-        log = self._log
-        return log.rows(known) if log and not log.partition_columns else self.frame.toArrow()
+        log = self._log_partitioned_by(())
+        return log.rows(known) if log else self.frame.toArrow()
 
     def partitions(self, columns: Sequence[str]) -> list[Partition]:
         if self.version is None:
             return []
-        if self._log:
-            values = {tuple(f["partitionValues"][c] for c in columns) for f in self._log.files}
+        if log := self._log_partitioned_by(columns):
+            values = {tuple(f["partitionValues"][c] for c in columns) for f in log.files}
         else:
             values = set(map(tuple, self.frame.select(*columns).distinct().collect()))
         return [dict(zip(columns, own, strict=True)) for own in sorted(values)]
 
     def partition(self, partition: Partition) -> DataFrame:
         """Its rows, without the partition columns."""
-        if (log := self._log) is None:
+        if (log := self._log_partitioned_by(partition)) is None:
             return self.frame.where(_within([partition])).drop(*partition)
         stored = StructType([field for field in log.schema if field.name not in partition])
         files = map(log.location, _files_in(log, [partition]))
-        return read_parquet(self.table.spark, stored, files)
+        return read_parquet(self.table.spark, stored, files, **PROLEPTIC_READS)
 
     def own_file(self, partition: Partition, mark: str) -> Path | None:
         """The partition's one file, if it was written from a driver and this process can see it."""
-        if (log := self._log) is None or len(files := _files_in(log, [partition])) != 1:
+        log = self._log_partitioned_by(partition)
+        if log is None or len(files := _files_in(log, [partition])) != 1:
             return None
         path = local_path(self.table.spark, log.store.absolute(log.location(files[0])))
         return path if path and path.name.startswith(_stem(mark)) else None
@@ -103,10 +110,7 @@ class Snapshot:
         if log := self._log_for([rows]):
             log.commit(schema_of(rows), _uploaded(log, [rows], mark), log.files, mark)
         else:
-            frame = as_frame(self.table.spark, rows)
-            self.table.write(
-                frame, "overwrite", overwriteSchema=True, userMetadata=mark, **properties
-            )
+            self.table.overwrite(as_frame(self.table.spark, rows), userMetadata=mark, **properties)
 
     def replace_partitions(
         self,
@@ -116,7 +120,7 @@ class Snapshot:
         mark: str,
     ) -> None:
         """Make one partition of `pieces`, whose columns may differ, and drop some others."""
-        if log := self._log_for(pieces):
+        if log := self._log_for(pieces, partition):
             keys = StructType([StructField(column, StringType()) for column in partition])
             schema = _merged(log.schema, keys, *map(schema_of, pieces))
             added = _uploaded(log, pieces, mark, partition)
@@ -133,7 +137,7 @@ class Snapshot:
 
         The table is kept in few files, so that reading it costs no more as it grows.
         """
-        if (log := self._log_for([row])) is None or log.partition_columns:
+        if (log := self._log_for([row])) is None:
             return self._append_through_spark(row, counter, mark)
         earlier, schema = log.rows(row.schema), _merged(log.schema, schema_of(row))
         if any(value >= row[counter][0].as_py() for value in earlier[counter].to_pylist()):
@@ -161,8 +165,9 @@ class Snapshot:
         if len(reached.inputFiles()) >= _MOST_SMALL_FILES:
             self.table.compact()
 
-    def _log_for(self, pieces: Sequence[Storable]) -> Log | None:
-        if any(isinstance(rows, DataFrame) for rows in pieces) or (log := self._log) is None:
+    def _log_for(self, pieces: Sequence[Storable], partition_by: Iterable[str] = ()) -> Log | None:
+        log = self._log_partitioned_by(partition_by)
+        if log is None or any(isinstance(rows, DataFrame) for rows in pieces):
             return None
         return log if all(log.can_upload(Spread.of(rows)) for rows in pieces) else None
 

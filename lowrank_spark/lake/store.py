@@ -3,19 +3,16 @@
 import os
 import re
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from py4j.java_gateway import JavaClass
 from py4j.protocol import Py4JJavaError
 from pyspark.sql import SparkSession
 
 from lowrank_spark.errors import InputError
-
-_LOG_STORE = "org.apache.spark.sql.delta.storage.LogStore"
 
 
 @dataclass(frozen=True)
@@ -81,6 +78,16 @@ class Store:
         finally:
             stream.close()
 
+    def read_end(self, path: str, most: int) -> bytes:
+        """The last bytes of a file."""
+        system, file = self._open(path)
+        stream = system.open(file)
+        try:
+            stream.seek(max(system.getFileStatus(file).getLen() - most, 0))
+            return bytes(stream.readAllBytes())
+        finally:
+            stream.close()
+
     def write(self, path: str, fill: Callable[[Path], object]) -> int:
         """Store what `fill` puts into a local file, and give its size."""
         system, file = self._open(path)
@@ -91,33 +98,6 @@ class Store:
             source = self.java("java.io.FileInputStream")(str(local))
             self.java("org.apache.hadoop.io.IOUtils").copyBytes(source, target, 2**20, True)
             return local.stat().st_size
-
-    @property
-    def has_log_store(self) -> bool:
-        """A platform's own build of Delta commits in other ways."""
-        return isinstance(self.java(_LOG_STORE), JavaClass)
-
-    def write_once(self, path: str, lines: Sequence[str]) -> bool:
-        """Make a file appear whole, as Delta does its commits. False if it was there already."""
-        try:
-            text = self.java("org.apache.spark.api.python.PythonUtils").toSeq(["\n".join(lines)])
-            self._log_store.write(self._open(path)[1], text.iterator(), False, self.hadoop)
-        except Py4JJavaError as error:
-            if is_java(error, "FileAlreadyExistsException"):
-                return False
-            raise
-        return True
-
-    def write_whole(self, path: str, line: str) -> None:
-        """For a new file that no other writer can want."""
-        if self._log_store.isPartialWriteVisible(self._open(path)[1], self.hadoop):
-            self.write_once(path, [line])
-        else:
-            self.write(path, lambda file: file.write_text(line, encoding="utf-8"))
-
-    @cached_property
-    def _log_store(self) -> Any:
-        return self.java(_LOG_STORE).apply(self.spark._jsparkSession)
 
     def _open(self, path: str) -> tuple[Any, Any]:
         file = self.java("org.apache.hadoop.fs.Path")(path)

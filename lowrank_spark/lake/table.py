@@ -1,6 +1,6 @@
 """One Delta table, at a path or in a catalog."""
 
-import json
+import logging
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -8,14 +8,17 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, DataFrameReader, DataFrameWriter, Row, SparkSession
+from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
 from lowrank_spark.errors import InputError
+from lowrank_spark.lake.delta_classes import DeltaClasses
 from lowrank_spark.lake.faults import blaming, condition, first_line
-from lowrank_spark.lake.log import last_metadata, last_version
+from lowrank_spark.lake.log import last_version
 from lowrank_spark.lake.settings import (
     STRICT_READS,
     passes_over_files,
@@ -24,6 +27,8 @@ from lowrank_spark.lake.settings import (
 )
 from lowrank_spark.lake.sql_text import literal, quoted
 from lowrank_spark.lake.store import Store
+
+log = logging.getLogger("lowrank_spark")
 
 _NAME_PART = re.compile(r"`((?:[^`]|``)+)`|([^.`]+)")
 _NO_DELTA_TABLE = {
@@ -98,6 +103,10 @@ class Table:
         """The way to the table's own files. A catalog's are left to the catalog."""
         return None if isinstance(self.place, Catalog) else Store.of(self.spark)
 
+    @cached_property
+    def delta_classes(self) -> DeltaClasses | None:
+        return self.store and DeltaClasses.of(self.store)
+
     def version(self) -> int | None:
         """The last one; None if this is not a Delta table."""
         if self.store:
@@ -120,11 +129,37 @@ class Table:
     def write(self, frame: DataFrame, mode: str, **options: Any) -> None:
         self._save(frame.write, mode, **options)
 
+    def overwrite(self, frame: DataFrame, **options: Any) -> None:
+        """Replace all rows. With the same columns, a table keeps its clustering and partitions."""
+        if self.version() is None:
+            return self.write(frame, "overwrite", overwriteSchema=True, **options)
+        if self.read().schema.simpleString() == frame.schema.simpleString():
+            # Unlike a plain overwrite, this does not make a catalog replace the table.
+            return self._save(frame.write, "overwrite", replaceWhere="true", **options)
+        before = self._layout_columns()
+        self.write(frame, "overwrite", overwriteSchema=True, **options)
+        if before and before != self._layout_columns():
+            log.warning(
+                "Warning: the columns of %s have changed, so it is no longer clustered or "
+                "partitioned by %s; set that again if you need it",
+                self.place,
+                ", ".join(before),
+            )
+        return None
+
+    def _layout_columns(self) -> list[str]:
+        columns = F.concat("partitionColumns", F.coalesce("clusteringColumns", F.array()))
+        return list(self._describe("DETAIL").select(columns).collect()[0][0])
+
     def replace_where(
         self, frame: DataFrame, where: str, partition_by: Sequence[str] = (), **options: Any
     ) -> None:
-        """Put `frame` in place of the rows that meet a condition, in one commit."""
-        writer = frame.write.partitionBy(*partition_by) if partition_by else frame.write
+        """Put `frame` in place of the rows that meet a condition, in one commit.
+
+        `partition_by` is for a new table. A copy of ours may have been laid out otherwise.
+        """
+        is_new = bool(partition_by) and self.version() is None
+        writer = frame.write.partitionBy(*partition_by) if is_new else frame.write
         self._save(writer, "overwrite", replaceWhere=where, mergeSchema=True, **options)
 
     def _save(self, writer: DataFrameWriter, mode: str, **options: Any) -> None:
@@ -170,9 +205,9 @@ class Table:
         return self.version() is not None or bool(self.files())
 
     def detail(self) -> Detail:
-        if self.store and self.store.has_log_store:  # DESCRIBE would first work out all its files
-            metadata = json.loads(last_metadata(self.store, str(self.place)))["metaData"]
-            location = self.store.absolute(str(self.place))
+        delta = self.delta_classes  # DESCRIBE would first work out all its files
+        if delta and (metadata := delta.metadata(str(self.place))):
+            location = delta.store.absolute(str(self.place))
             return Detail(
                 metadata["id"], location, metadata["partitionColumns"], metadata["configuration"]
             )
@@ -211,6 +246,14 @@ def list_files(spark: SparkSession, path: str, *, glob: bool = False) -> list[st
         raise InputError(f"cannot list {path}: {first_line(error)}") from error
 
 
+def names_in(spark: SparkSession, folder: str) -> list[str]:
+    """What lies directly in a folder. Through Spark Connect, only its visible files."""
+    if store := Store.of(spark):
+        return store.names(folder)
+    parts = (unquote(file).split("/") for file in list_files(spark, folder))
+    return [name for *_, parent, name in parts if parent == folder.rpartition("/")[2]]
+
+
 def local_path(spark: SparkSession, uri: str) -> Path | None:
     """The file that Spark lists under this URI, if this process sees the same one."""
     if not uri.startswith("file:") or Store.of(spark) is None:
@@ -224,9 +267,11 @@ def reader(spark: SparkSession, *, glob: bool = False) -> DataFrameReader:
     return spark.read.option("__globPaths__", glob)
 
 
-def read_parquet(spark: SparkSession, schema: StructType | str, files: Iterable[str]) -> DataFrame:
+def read_parquet(
+    spark: SparkSession, schema: StructType | str, files: Iterable[str], **options: str
+) -> DataFrame:
     """Every one of these files, with no columns from their folders' names."""
-    strict = reader(spark).options(recursiveFileLookup=True, **STRICT_READS)
+    strict = reader(spark).options(recursiveFileLookup=True, **STRICT_READS, **options)
     return strict.schema(schema).parquet(*files)
 
 

@@ -1,23 +1,31 @@
 """Read the rows of some Parquet files just as Spark would, or refuse to."""
 
 import datetime
-import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from lowrank_spark.errors import InputError
+from lowrank_spark.lake.checksums import matches_checksums
+
 Batch = Mapping[str, pa.Array]
 
 _BATCH_ROWS = 2**19
+_TRAILER_BYTES = 8  # after the footer: its length, and PAR1
 _OLDEST = datetime.date(1900, 1, 2)  # before it, writers differ in their calendars and zones
 
 
 class Unsure(Exception):
     """Only Spark can be trusted with this input. The message says why."""
+
+
+class DamagedFile(InputError):
+    """A page does not match its checksum. Unless it is told to check, Spark would count it."""
 
 
 @dataclass(frozen=True)
@@ -67,23 +75,35 @@ class Reader:
 
     def batches(self, split: Split) -> Iterator[Batch]:
         """The rows that meet the condition. Text may come as codes and a dictionary."""
-        if os.path.getsize(split.path) != split.size:
+        if Path(split.path).stat().st_size != split.size:
             raise Unsure(f"{split.path} has changed")
-        with self._open(split) as file:
-            for group in range(file.num_row_groups):
-                if split.start <= _first_byte(file.metadata.row_group(group)) < split.stop:
-                    yield from self._matching(file, group, split)
+        try:
+            with self._open(split) as file:
+                for group in range(file.num_row_groups):
+                    if split.start <= _first_byte(file.metadata.row_group(group)) < split.stop:
+                        yield from self._matching(file, group, split)
+        except OSError as error:
+            if "CRC checksum" not in str(error):
+                raise
+            raise DamagedFile(
+                f"{split.path} is damaged: a page does not match its checksum; restore the file"
+            ) from None
 
     def _open(self, split: Split) -> pq.ParquetFile:
         with pq.ParquetFile(split.path) as file:
             footer, names = file.metadata, file.schema_arrow.names
+        _check_bytes(split, split.size - footer.serialized_size - _TRAILER_BYTES, split.size)
         coded = {*self.outputs.values()} - (self.condition.columns if self.condition else set())
         texts = [name for name in coded if name in names and self.types[name] == pa.string()]
         for name in self.types.keys() - split.constants.keys():
             if [own for own in names if own.lower() == name.lower()] not in ([], [name]):
                 raise Unsure(f"a file spells column {name!r} in another case")
         return pq.ParquetFile(
-            split.path, metadata=footer, read_dictionary=texts, coerce_int96_timestamp_unit="us"
+            split.path,
+            metadata=footer,
+            read_dictionary=texts,
+            coerce_int96_timestamp_unit="us",
+            page_checksum_verification=True,
         )
 
     def _matching(self, file: pq.ParquetFile, group: int, split: Split) -> Iterator[Batch]:
@@ -109,6 +129,8 @@ class Reader:
         legacy = {column.path for column in file.schema if column.physical_type == "INT96"}
         if not stored or any("." in name for name in stored):
             raise Unsure("the columns are in no file, or have a dot in their names")
+        for start, stop in _byte_ranges(file.metadata.row_group(group), stored):
+            _check_bytes(split, start, stop)
         for rows in file.iter_batches(_BATCH_ROWS, [group], [*stored], use_threads=False):
             batch = {n: _as_type(n, rows[n], self.types[n], n in legacy) for n in stored}
             for name in names - stored:
@@ -119,6 +141,18 @@ class Reader:
 
 def _first_byte(group: pq.RowGroupMetaData) -> int:
     return int(group.column(0).data_page_offset)
+
+
+def _byte_ranges(group: pq.RowGroupMetaData, names: set[str]) -> Iterator[tuple[int, int]]:
+    for chunk in map(group.column, range(group.num_columns)):
+        if chunk.path_in_schema in names:
+            start = chunk.dictionary_page_offset or chunk.data_page_offset
+            yield start, start + chunk.total_compressed_size
+
+
+def _check_bytes(split: Split, start: int, stop: int) -> None:
+    if not matches_checksums(Path(split.path), start, stop):
+        raise Unsure(f"{split.path} does not match the checksums beside it")
 
 
 def _as_type(name: str, values: pa.Array, wanted: pa.DataType, is_int96: bool) -> pa.Array:

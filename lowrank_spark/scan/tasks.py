@@ -49,7 +49,9 @@ def run_tasks(
     """All that `work` gives: on the driver up to `most_rows`, if each of its tables `is_few`."""
     empty = pa.concat_tables(work([plan.reader.one_null_row()]))[:0]  # for its columns' types
     if len(plan.tasks) == 1:  # so few bytes that a Python worker would not have started yet
-        return pa.concat_tables([empty, *_tables(work, plan.reader, plan.tasks[0])])
+        here = _unless_many(_tables(work, plan.reader, plan.tasks[0]), is_few, most_rows)
+        if here is not None:
+            return pa.concat_tables([empty, *here])
 
     tasks = spark.sparkContext.parallelize(plan.tasks, len(plan.tasks))
     tables = tasks.flatMap(partial(_tables, work, plan.reader))
@@ -60,6 +62,19 @@ def run_tasks(
     if rows <= most_rows and size <= MOST_COLLECTED_BYTES and not crowded:
         return pa.concat_tables([empty, *(unpacked(part[0]) for part in parts.collect())])
     return Pieces(spark, parts.map(lambda part: unpacked(part[0])), empty, int(rows))
+
+
+def _unless_many(
+    tables: Iterable[pa.Table], is_few: Callable[[pa.Table], bool], most_rows: int
+) -> list[pa.Table] | None:
+    """None as soon as they pass the driver's limits: a small file can hold very many cells."""
+    held, rows, size = [], 0, 0
+    for table in tables:
+        rows, size = rows + len(table), size + table.nbytes
+        if rows > most_rows or size > MOST_COLLECTED_BYTES or not is_few(table):
+            return None
+        held.append(table)
+    return held
 
 
 def _tables(work: Work, reader: Reader, splits: Sequence[Split]) -> Iterator[pa.Table]:

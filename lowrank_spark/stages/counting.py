@@ -14,7 +14,7 @@ from lowrank_spark.lake.faults import SPARK_ERRORS, first_line
 from lowrank_spark.lake.rows import Rows
 from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.scan.plan import Plan, plan_of
-from lowrank_spark.scan.reading import Unsure
+from lowrank_spark.scan.reading import DamagedFile, Unsure
 from lowrank_spark.scan.tasks import Pieces, Work, run_tasks
 from lowrank_spark.stages.count import count_buckets, count_cells
 from lowrank_spark.stages.events import select_events, stored_columns
@@ -114,6 +114,8 @@ class Counting:
         except Unsure as doubt:
             self._doubt = str(doubt)
         except (*SPARK_ERRORS, OSError, pa.ArrowException) as error:
+            if damage := re.search(rf"{DamagedFile.__name__}: (.*)", str(error)):
+                raise DamagedFile(damage[1]) from error
             self._doubt = _cause(error)
         return None
 

@@ -11,11 +11,11 @@ from functools import cached_property, partial
 
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.errors import InputError
+from lowrank_spark.lake.parquet import read_file
 from lowrank_spark.lake.rows import Spread, Storable, schema_of
 from lowrank_spark.lake.snapshot import Partition, Snapshot, committing
 from lowrank_spark.lake.sql_text import quoted
@@ -61,7 +61,7 @@ class Kept:
 
         def read(name: str) -> pa.Table:
             column, own = f"{name}_{copy['layout']}", pc.field("part") == name
-            rows = pq.read_table(file, columns=[column], filters=own, partitioning=None)
+            rows = read_file(file, columns=[column], filters=own)
             return pa.Table.from_struct_array(rows[column])
 
         return {name: read(name) for name in names}

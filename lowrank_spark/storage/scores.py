@@ -27,7 +27,7 @@ def write_scores(scored: DataFrame, table: Table, day: datetime.date | None = No
         # The columns are the user's and keep their names, though some readers lack this feature.
         options["delta.columnMapping.mode"] = "name"
     if day is None:
-        table.write(scored, "overwrite", overwriteSchema=True, **options)
+        table.overwrite(scored, **options)
         return _marked(table, mark).read()
     if DAY in map(str.lower, scored.columns):
         raise InputError(f"the data has a column {DAY}, which scores by day need; rename it")

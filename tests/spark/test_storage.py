@@ -20,8 +20,8 @@ from lowrank_spark import (
     fit_mixed,
     load,
 )
+from lowrank_spark.lake.delta_classes import DeltaClasses
 from lowrank_spark.lake.snapshot import Snapshot
-from lowrank_spark.lake.store import Store
 from lowrank_spark.storage import output as protocol
 from lowrank_spark.storage.ledger import Ledger
 from lowrank_spark.storage.output import Output
@@ -56,7 +56,7 @@ def output(saved_once, tmp_path):
 def either_route(request, monkeypatch):
     """Commits by the log, and through Spark as under Connect or a catalog."""
     if request.param == "spark":
-        monkeypatch.setattr(Store, "has_log_store", False)
+        monkeypatch.setattr(DeltaClasses, "of", lambda store: None)
 
 
 @contextmanager
