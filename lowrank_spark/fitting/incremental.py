@@ -18,7 +18,8 @@ from lowrank_spark.fitting.stored_cells import stored_cells
 from lowrank_spark.lake.faults import SPARK_ERRORS, first_line
 from lowrank_spark.lake.rows import Rows
 from lowrank_spark.lake.table import Detail
-from lowrank_spark.sources.changes import RecountNeeded, changes
+from lowrank_spark.sources.changes import changes
+from lowrank_spark.sources.delta_log import RecountNeeded
 from lowrank_spark.sources.source import Source
 from lowrank_spark.stages.columns import find
 from lowrank_spark.stages.counting import Counting

@@ -11,7 +11,7 @@ from lowrank_spark.fitting.kind import FitGroup, Kind, LabelCounts
 from lowrank_spark.maths.arrays import Integers
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.ruler import OFF_GRID
-from lowrank_spark.sources.changes import RecountNeeded
+from lowrank_spark.sources.delta_log import RecountNeeded
 from lowrank_spark.stages.grids import GroupAxes
 from lowrank_spark.stages.periods import Periods
 from lowrank_spark.stages.spec import Spec
