@@ -3,7 +3,7 @@
 import datetime
 import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, Unpack
 
 from pyspark.sql import SparkSession
@@ -14,11 +14,12 @@ from lowrank_spark.fitting.pipeline import fit_anew
 from lowrank_spark.lake.faults import naming_causes, outliving_executors
 from lowrank_spark.lake.table import Place
 from lowrank_spark.model import Model
-from lowrank_spark.monitor import check_monitor, monitor
+from lowrank_spark.monitor import check_monitor, monitor, with_models_derive
 from lowrank_spark.request import ALARM_LEVEL, Request, RunKeywords, make_monitoring, make_request
 from lowrank_spark.sources.source import Events, Source, as_source
 from lowrank_spark.stages.events import select_events
-from lowrank_spark.stages.spec import DRIVER_CELLS
+from lowrank_spark.stages.preparing import prepared, with_date_format
+from lowrank_spark.stages.spec import DRIVER_CELLS, Spec
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.output import Output
 
@@ -52,7 +53,7 @@ def fit_joint(
     Args:
         df: a Spark, pandas, Polars or Arrow table, a path to a Delta table or to files, or a
             `Catalog` table.
-        x, y: column names; dots reach into structs.
+        x, y: column names; dots reach into structs, maps and arrays of structs.
         weight: a column of whole event counts, for rows that stand for several events.
         importance: a column of survey weights or amounts, from 0 up. The estimate is of their
             shares, and each row is still one event. Rows without any are dropped and counted.
@@ -75,12 +76,15 @@ def fit_joint(
             nothing has, that run comes back, and its `run["sequence"]` is set.
         keep_runs: how many of the last runs stay in `output` for `load`: at least 2, and 10 at
             first. It holds until it is given again.
-        parameters: values for the `:name` markers in `where`.
+        derive: more columns by name, each as SQL, such as `{"hour": "hour(ts)"}`. Any other
+            argument may name them. They are kept with the model, so `score` takes the raw table.
+        parameters: values for the `:name` markers in `where` and `derive`.
         time_column: each event's date or time, for `forecast` and `window_days`.
         forecast: estimate the next events, and learn from the newest ones how fast the rest age.
             It adds a scan of the time column. Too short a history gives the ordinary estimate.
         window_days, as_of: use only so many days, up to that date or today in UTC.
-        format, encoding, delimiter, quote, decimal, date_format: overrule what is detected.
+        format, encoding, delimiter, quote, decimal: overrule what is detected of files.
+        date_format: the pattern of dates that any input holds as text or as whole numbers.
         header: the names of the columns, for CSV files that have none.
     """
     request = make_request(
@@ -214,7 +218,7 @@ def check_fit(kind: str, df: Events, x: str, y: str, **options: Any) -> Mapping[
     `kind` names the function whose arguments follow, as "joint" does `fit_joint`. The result has
     the `source` and `source_version` that it would read.
     """
-    source, _ = _open(df, make_request(kind, x, y, **options))
+    source, _, _ = _open(df, make_request(kind, x, y, **options))
     return {"source": source.name, "source_version": source.version}
 
 
@@ -236,7 +240,8 @@ def monitor_day(
 
     Call it before the fit, with the same arguments as `check_fit`. The result is the day's row of
     the output's `monitoring` table, and `backfill`: whether a later day has been monitored. A rerun
-    or a backfill uses the run that came before its day, for as long as that is kept.
+    or a backfill uses the run that came before its day, for as long as that is kept. Without
+    `derive`, the derived columns are those of the stored model.
 
     Args:
         day: its events are those that pass the fit's `where`.
@@ -248,13 +253,13 @@ def monitor_day(
     """
     request = make_request(kind, x, y, **options)
     wanted = make_monitoring(request.spec, day, day_column, scores, alarm_level)
-    source, output = _open(df, request)
+    source, output, spec = _open(df, request, wanted.column)
     if output is None:
         raise InputError("give the output whose model the day is to be held against")
-    check_monitor(source, request.spec, output, wanted)
+    check_monitor(source, spec, output, wanted)
     if dry_run:
         return {}
-    monitored = monitor(source, request.spec, output, wanted)
+    monitored = monitor(source, spec, output, wanted)
     return {**asdict(monitored.row), "backfill": monitored.is_backfill}
 
 
@@ -276,8 +281,8 @@ def load_detached(spark: SparkSession, output: Place) -> Model:
 
 @naming_causes()
 def _fit(df: Events, request: Request) -> Model:
-    source, output = _open(df, request)
-    return Model(outliving_executors(lambda: _run(source, output, request)))
+    source, output, spec = _open(df, request)
+    return Model(outliving_executors(lambda: _run(source, output, replace(request, spec=spec))))
 
 
 def _run(source: Source, output: Output | None, request: Request) -> Estimate:
@@ -292,14 +297,24 @@ def _run(source: Source, output: Output | None, request: Request) -> Estimate:
     return output.write(estimate, request.keep_runs)
 
 
-def _open(df: Events, request: Request) -> tuple[Source, Output | None]:
-    """Both ends of a fit, with all that can be found wrong before the scan."""
-    source = as_source(df, request.spec.columns, request.files)
+def _open(
+    df: Events, request: Request, day_column: str | None = None
+) -> tuple[Source, Output | None, Spec]:
+    """Both ends of a fit, with all that can be found wrong before the scan.
+
+    The spec gains what only the input can tell. A monitor gives its `day_column`.
+    """
+    spec = request.spec
+    source = as_source(df, spec.columns, request.files)
     if source.frame.isStreaming:
         raise InputError("cannot fit a streaming DataFrame; fit the table that it is written to")
-    select_events(source.frame, request.spec)
-    if request.output is None:
-        return source, None
-    output = Output.at(source.frame.sparkSession, request.output)
-    output.check(request.spec.kind)
-    return source, output
+    spark = source.frame.sparkSession
+    output = None if request.output is None else Output.at(spark, request.output)
+    if output and day_column:
+        spec = with_models_derive(spec, source.frame, output)
+    spec = with_date_format(spec, source.frame, request.files.date_format, day_column)
+    source = replace(source, frame=prepared(source.frame, spec, day_column))
+    select_events(source.frame, spec)
+    if output:
+        output.check(spec.kind)
+    return source, output, spec

@@ -13,6 +13,7 @@ from lowrank_spark.lake.faults import naming_causes
 from lowrank_spark.lake.table import Catalog, Place, Table
 from lowrank_spark.queries import report, sql
 from lowrank_spark.queries.drift import Drift, drift
+from lowrank_spark.queries.raw_input import scorable
 from lowrank_spark.queries.sampling import sample
 from lowrank_spark.queries.scoring import mapped_columns, score
 from lowrank_spark.queries.summary import summary
@@ -84,13 +85,15 @@ class Model:
         """Every row of `data`, with how likely it is.
 
         The added columns are `probability` (or `density`), `surprisal` in nats, `tail_probability`
-        and `status`. One whose name the data already has gets `lowrank_` in front.
+        and `status`. One whose name the data already has gets `lowrank_` in front. Before
+        them come the model's derived columns, which are worked out as they were for the fit.
 
         Args:
             data: whatever a fit takes, or a stream.
             given: "x" asks how likely y is for the row's x, however rare that is. New labels then
                 get a tail probability too, and a forecast's are calibrated on its newest periods.
-            columns: the data's name for each column of the fit that it names differently.
+            columns: the data's name for each column of the fit that it names differently. A
+                derived column that is named here is taken as it is.
             prefix: goes before the names of the added columns.
             output: a Delta table for the result, which must be new or hold earlier scores. A
                 warning is logged if most of its rows are unknown to the model.
@@ -105,7 +108,9 @@ class Model:
             raise InputError("day says which rows of an output to replace; give the output too")
         date = None if day is None else as_date("day", day)
         names = mapped_columns(estimate.spec, columns)
-        frame = as_source(data, names, file_options(files), estimate.spark).frame
+        options = file_options(files)
+        raw = as_source(data, names, options, estimate.spark).frame
+        frame, names = scorable(estimate, raw, columns or {}, options.date_format)
         scored = score(estimate, frame, prefix, given=given, columns=names)
         if output is None:
             return scored

@@ -13,11 +13,14 @@ from lowrank_spark.lake.faults import outliving_executors
 from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.lake.table import Table
 from lowrank_spark.queries.drift import drift
+from lowrank_spark.queries.raw_input import needed_derived
 from lowrank_spark.queries.scoring import mapped_columns, score
 from lowrank_spark.queries.unknown import UNKNOWN, warn_if_unknown
 from lowrank_spark.request import Monitoring
 from lowrank_spark.sources.source import Source
+from lowrank_spark.stages.columns import find_if_any
 from lowrank_spark.stages.events import event_count, rows_in_window, select_events
+from lowrank_spark.stages.filters import columns_in
 from lowrank_spark.stages.periods import until
 from lowrank_spark.stages.spec import Spec
 from lowrank_spark.storage.estimate import Estimate
@@ -33,6 +36,21 @@ class Monitored:
     row: Day
     is_backfill: bool
     """Whether a later day has been monitored already."""
+
+
+def with_models_derive(spec: Spec, frame: DataFrame, output: Output) -> Spec:
+    """A request that derives nothing gets the stored model's derived columns that its input lacks,
+    and those that replace a column of the same name.
+    """
+    if spec.derive or not (runs := output.runs()):
+        return spec
+    stored = Spec.from_json(runs[-1].options)
+    derive = {
+        name: sql
+        for name, sql in stored.derive.items()
+        if find_if_any(frame, name) is None or name in (own.name for own in columns_in(frame, sql))
+    }
+    return replace(spec, derive=derive, parameters={**stored.parameters, **spec.parameters})
 
 
 def check_monitor(source: Source, spec: Spec, output: Output, wanted: Monitoring) -> None:
@@ -54,7 +72,7 @@ def monitor(source: Source, spec: Spec, output: Output, wanted: Monitoring) -> M
     runs = output.claim(spec.kind).runs
     since = [day for day in days if day.day >= wanted.day and day.events]
     model = _model_before(since, output) if runs else None
-    if model and mapped_columns(model.spec, None) != mapped_columns(spec, None):
+    if model and _is_of_other_columns(model.spec, spec):
         log.warning("Warning: the stored model is of other columns, so the day is not scored")
     elif model:
         in_sample = bool(since and since[0].run_id != model.run.run_id) or _has_seen(model, rows)
@@ -64,6 +82,14 @@ def monitor(source: Source, spec: Spec, output: Output, wanted: Monitoring) -> M
             row = _with_drift(row, model, source, replace(spec, window=wanted.window))
     write_day(output.root, row)
     return Monitored(row, any(day.day > wanted.day for day in since))
+
+
+def _is_of_other_columns(stored: Spec, spec: Spec) -> bool:
+    names = mapped_columns(spec, None)
+    if names != mapped_columns(stored, None):
+        return True
+    in_both = stored.derive.keys() & needed_derived(spec, names)
+    return any(spec.derive[name] != stored.derive[name] for name in in_both)
 
 
 def _model_before(since: Sequence[Day], output: Output) -> Estimate:

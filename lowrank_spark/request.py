@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any, TypedDict
 
-from lowrank_spark.errors import InputError
+from lowrank_spark.errors import InputError, nearest
 from lowrank_spark.lake.sql_text import bindable, markers
 from lowrank_spark.lake.table import Place
 from lowrank_spark.maths.density.units import as_bounds
@@ -62,11 +62,25 @@ class RunKeywords(FileKeywords, total=False):
     output: Place | None
     incremental: bool
     keep_runs: int | None
+    derive: Mapping[str, str] | None
     parameters: Mapping[str, object] | None
     time_column: str | None
     forecast: bool
     window_days: int | None
     as_of: datetime.date | str | None
+
+
+_OF_SPEC = {"weight", "importance", "unit", "keep_nulls", "denoise_on", "driver_cells"}
+_OF_SCORE = "given", "columns", "prefix", "output", "day"
+_KEYWORDS = sorted(
+    {
+        *_OF_SPEC,
+        *RunKeywords.__annotations__,
+        *(f.name for f in fields(Options)),
+        "group_by",
+        "where",
+    }
+)
 
 
 @dataclass(frozen=True)
@@ -117,6 +131,7 @@ def make_request(
     *,
     group_by: str | Iterable[str] | None = (),
     where: str | None = None,
+    derive: Mapping[str, str] | None = None,
     parameters: Mapping[str, object] | None = None,
     time_column: str | None = None,
     forecast: bool = False,
@@ -148,8 +163,9 @@ def make_request(
     files, options = _taken(others, FileOptions), _taken(others, Options)
     for name in options.keys() & {"x_bounds", "y_bounds"}:
         options[name] = as_bounds(name, options[name])
-    for name in others.keys() - {field.name for field in fields(Spec)}:
-        raise InputError(f"a fit has no option {name!r}")
+    for name in others.keys() - _OF_SPEC:
+        raise _unknown(name, (known for known in _KEYWORDS if applies(known, kind)), "a fit")
+    derived = _derived({} if derive is None else derive)
     if not isinstance(group_by, Iterable | None):
         raise InputError(f"group_by must be a column's name or a list of them, not {group_by!r}")
     spec = Spec(
@@ -158,7 +174,8 @@ def make_request(
         y=y,
         group_by=(group_by,) if isinstance(group_by, str) else tuple(group_by or ()),
         where=where,
-        parameters=_used(parameters or {}, where),
+        derive=derived,
+        parameters=_used(parameters or {}, [*derived.values(), where]),
         window=_window(time_column, window_days, as_of) if windowed else None,
         forecast=time_column if forecast else None,
         options=Options(**options),
@@ -169,8 +186,26 @@ def make_request(
 
 def file_options(keywords: FileKeywords) -> FileOptions:
     for name in keywords.keys() - FileKeywords.__annotations__.keys():
-        raise InputError(f"there is no option {name!r} for reading files")
+        raise _unknown(name, (*FileKeywords.__annotations__, *_OF_SCORE), "score")
     return FileOptions(**keywords)
+
+
+def _unknown(name: str, known: Iterable[str], owner: str) -> InputError:
+    close = nearest(name, known)
+    return InputError(
+        f"{owner} has no option {name!r}" + f"; did you mean {close!r}?" * bool(close)
+    )
+
+
+def _derived(derive: Mapping[str, str]) -> dict[str, str]:
+    texts = [*derive, *derive.values()] if isinstance(derive, Mapping) else [None]
+    if not all(isinstance(text, str) and text.strip() for text in texts):
+        raise InputError(
+            f'derive must map names to SQL text, as in {{"hour": "hour(ts)"}}, not {derive!r}'
+        )
+    if len({name.strip().casefold() for name in derive}) < len(derive):
+        raise InputError(f"derive has two names that differ only in case: {', '.join(derive)}")
+    return dict(derive)
 
 
 def _taken(keywords: dict[str, Any], owner: type) -> dict[str, Any]:
@@ -178,9 +213,9 @@ def _taken(keywords: dict[str, Any], owner: type) -> dict[str, Any]:
     return {f.name: keywords.pop(f.name) for f in fields(owner) if f.name in keywords}
 
 
-def _used(parameters: Mapping[str, object], where: str | None) -> dict[str, object]:
-    """Only those in the filter, or every new run date would count as a change of options."""
-    names = markers(where) if isinstance(where, str) else []
+def _used(parameters: Mapping[str, object], texts: Iterable[object]) -> dict[str, object]:
+    """Only those in the SQL, or every new run date would count as a change of options."""
+    names = [name for sql in texts if isinstance(sql, str) for name in markers(sql)]
     return {name: bindable(name, parameters[name]) for name in names if name in parameters}
 
 

@@ -19,6 +19,12 @@ from lowrank_spark.request import make_request
         ({"where": "a IN (:some)", "parameters": {"some": [1]}}, "parameter some must be"),
         ({"y_bounds": (0, 1)}, "y_bounds does not apply to a joint"),
         ({"decimal": ";"}, "decimal must be one of"),
+        ({"derive": ["hour(ts)"]}, "derive must map names to SQL"),
+        ({"derive": {"h": 1}}, "derive must map names to SQL"),
+        ({"derive": {"h": "a", "H": "b"}}, "differ only in case"),
+        ({"window": 30}, "no option 'window'; did you mean 'window_days'"),
+        ({"groupby": "g"}, "did you mean 'group_by'"),
+        ({"date_formats": {}}, "did you mean 'date_format'"),
     ],
 )
 def test_wrong_keywords_are_named(options, message):

@@ -1,13 +1,10 @@
 import datetime
 
 import pytest
-from pyspark.sql import types as T
 
 from lowrank_spark.stages.stability import unstable_part
 
-INNER = T.StructType([T.StructField("code", T.StringType())])
-COLUMNS = {"day": T.DateType(), "now playing": T.StringType(), "t": T.LongType(), "shop": INNER}
-SCHEMA = T.StructType([T.StructField(name, kind) for name, kind in COLUMNS.items()])
+COLUMNS = "day", "now playing", "t", "shop"
 PARAMETERS = {"first": datetime.date(2026, 1, 1), "when": "yesterday"}
 
 
@@ -21,7 +18,7 @@ PARAMETERS = {"first": datetime.date(2026, 1, 1), "when": "yesterday"}
     ],
 )
 def test_a_filter_on_the_row_alone_is_stable(where):
-    assert unstable_part(where, PARAMETERS, SCHEMA) is None
+    assert unstable_part(where, PARAMETERS, COLUMNS) is None
 
 
 @pytest.mark.parametrize(
@@ -37,7 +34,9 @@ def test_a_filter_on_the_row_alone_is_stable(where):
         ("t > `rand`()", "`rand`"),
         ("t > a_variable", "a_variable"),
         ("t > ${limit}", "$"),
+        ("t > session.t", "session"),
+        ("shop.my_function(t) > 1", "my_function"),
     ],
 )
 def test_anything_else_is_not(where, part):
-    assert unstable_part(where, PARAMETERS, SCHEMA) == part
+    assert unstable_part(where, PARAMETERS, COLUMNS) == part

@@ -19,6 +19,18 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message} (see {self.prog} --help)")
 
 
+class _AddPair(argparse.Action):
+    """Collects a repeated flag's NAME=VALUE in a dict."""
+
+    def __call__(
+        self, _: Any, given: argparse.Namespace, pair: Any, flag: str | None = None
+    ) -> None:
+        pairs, (name, value) = vars(given).setdefault(self.dest, {}), pair
+        if name.strip() in pairs:
+            raise InputError(f"{flag} gives {name!r} twice")
+        pairs[name.strip()] = value
+
+
 def parser() -> argparse.ArgumentParser:
     """Options that are not given are left out of the result."""
     root = _Parser(
@@ -127,6 +139,7 @@ def _add(sub: argparse.ArgumentParser, options: Iterable[Option]) -> None:
             float: {"type": float},
             list: {"action": "append"},
             tuple: {"nargs": 2},
+            dict: {"action": _AddPair, "type": _pair},
         }
         form = (
             {"action": "store_true"}

@@ -76,7 +76,8 @@ def _parameters(
     defaults: Mapping[str, Any], given: Mapping[str, str], estimates: list[dict[str, Any]]
 ) -> dict[str, Any]:
     """A given value takes the type of its default; without a default it is a string."""
-    used = {name for e in estimates for name in markers(str(e.get("where", "")))}
+    texts = [sql for e in estimates for sql in (e.get("where", ""), *_table(e, "derive").values())]
+    used = {name for sql in texts for name in markers(str(sql))}
     used |= {
         name
         for table in (*estimates, *(_table(e, "monitor") for e in estimates))
@@ -151,6 +152,7 @@ def _typed(option: Option, value: Any) -> Any:
     }
     if type(value) not in accepted.get(option.type, (option.type,)):
         names = {str: "a string", int: "a whole number", float: "a number", bool: "true or false"}
+        names |= {dict: "a table"}
         wanted = names.get(option.type, "a date" if option.type is datetime.date else "a list")
         raise InputError(f"{option.name} must be {wanted}, not {value!r}")
     return value

@@ -1,7 +1,6 @@
 """The options of an estimate, declared once for flags and for job files."""
 
 import datetime
-import difflib
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ from pathlib import Path
 from typing import Any, cast
 
 from lowrank_spark import Catalog, InputError
+from lowrank_spark.errors import nearest
 from lowrank_spark.request import (
     FORMATS,
     METHODS,
@@ -22,7 +22,10 @@ from lowrank_spark.request import (
 
 @dataclass(frozen=True)
 class Option:
-    """`--some-name` as a flag, `some_name` in a job file. A `list` repeats, a `tuple` is a pair."""
+    """`--some-name` as a flag, `some_name` in a job file.
+
+    A `list` repeats, a `tuple` is a pair, and a `dict` repeats as NAME=VALUE.
+    """
 
     name: str
     type: type
@@ -40,7 +43,10 @@ INPUT_OPTIONS = (
     Option("header", list, "NAMES", "the columns of CSV files without a header, between commas"),
     Option("decimal", str, "C", "the decimal mark in text files: . or ,"),
     Option(
-        "date_format", str, "PATTERN", "of dates in text files, such as d/M/yyyy or %%d/%%m/%%Y"
+        "date_format",
+        str,
+        "PATTERN",
+        "of dates held as text or digits, such as d/M/yyyy or %%d/%%m/%%Y",
     ),
 )
 OPTIONS = (
@@ -53,6 +59,7 @@ OPTIONS = (
     Option("importance", str, "COL", "a column of survey weights or amounts"),
     Option("group_by", list, "COL", "one estimate for each group; may be repeated"),
     Option("unit", str, "COL", "the user or session, if events come in bursts"),
+    Option("derive", dict, "NAME=SQL", "a column to add, such as hour=hour(ts); may be repeated"),
     Option("where", str, "SQL", "a filter"),
     Option("keep_nulls", bool, "", "treat null as a label"),
     Option("x_bounds", tuple, "X", "the support of x, low and high"),
@@ -137,8 +144,8 @@ def file_keywords(given: Mapping[str, Any]) -> FileKeywords:
 
 def unknown(what: str, name: str, known: Iterable[str]) -> InputError:
     known = list(known)
-    close = difflib.get_close_matches(name.replace("-", "_"), known, n=1)
-    hint = f"did you mean {close[0]!r}?" if close else f"known are: {', '.join(known) or 'none'}"
+    close = nearest(name.replace("-", "_"), known)
+    hint = f"did you mean {close!r}?" if close else f"known are: {', '.join(known) or 'none'}"
     return InputError(f"unknown {what} {name!r}; {hint}")
 
 

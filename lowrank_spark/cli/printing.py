@@ -3,12 +3,12 @@
 import sys
 
 import pyarrow.csv
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from lowrank_spark import Model
-from lowrank_spark.printable import shown
+from lowrank_spark.printable import CONTROL_CHARACTER, shown
 
 _MOST_ROWS = 1000
 
@@ -44,7 +44,7 @@ def print_rows(frame: DataFrame, as_csv: bool = False) -> None:
         [
             F.col(name)
             if isinstance(kind, T.NumericType)
-            else F.hex(name)
+            else _bytes_as_text(F.col(name))
             if isinstance(kind, T.BinaryType)
             else F.col(name).cast("string")
             for name, kind in zip(plain.columns, types, strict=True)
@@ -68,6 +68,12 @@ def print_rows(frame: DataFrame, as_csv: bool = False) -> None:
         )
     if len(found) > _MOST_ROWS:
         print(f"These are the first {_MOST_ROWS:,} rows; --csv prints them all.")
+
+
+def _bytes_as_text(value: Column) -> Column:
+    text = value.cast("string")
+    is_text = F.is_valid_utf8(text) & ~text.rlike(CONTROL_CHARACTER)
+    return F.when(is_text, text).otherwise(F.hex(value))
 
 
 def _cell(value: object) -> str:

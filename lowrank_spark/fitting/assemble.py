@@ -95,6 +95,7 @@ def _run(source: Source, spec: Spec, totals: Tally, groups: pd.DataFrame) -> Run
         group_columns=format.group_columns(spec.kind, spec.group_by),
         time_zone=time_zone(source.frame),
         filter_settings=filter_settings(source.frame.sparkSession),
+        format_version=3 if spec.needs_format_3 else 2,
     )
 
 

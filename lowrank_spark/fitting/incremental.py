@@ -26,6 +26,7 @@ from lowrank_spark.stages.counting import Counting
 from lowrank_spark.stages.events import in_window, input_types, rows_since, time_zone
 from lowrank_spark.stages.grids import Grids
 from lowrank_spark.stages.periods import Periods
+from lowrank_spark.stages.preparing import prepared
 from lowrank_spark.stages.spec import DRIVER_CELLS, Spec
 from lowrank_spark.stages.stability import filter_settings, unstable_part
 from lowrank_spark.stages.sums import gathered, summed
@@ -53,7 +54,8 @@ def update(source: Source, spec: Spec, output: Output) -> Estimate:
 
 
 def _follow(source: Source, spec: Spec, output: Output, detail: Detail | None) -> Estimate:
-    if source.delta is None or source.version is None or detail is None:
+    table, schema = source.delta, source.stored_schema
+    if table is None or schema is None or source.version is None or detail is None:
         raise RecountNeeded("the input is not a Delta table")
     try:
         last = output.read()
@@ -66,11 +68,12 @@ def _follow(source: Source, spec: Spec, output: Output, detail: Detail | None) -
         raise RecountNeeded("the input is not the table that the last run read")
     _check_alike(last, source, spec)
 
-    added, removed = changes(source.delta, detail, source.frame.schema, version, source.version)
+    added, removed = changes(table, detail, schema, version, source.version)
     if not (added or removed) and spec.window == last.spec.window:
         log.info("Nothing is new since version %d", version)
         return last
     log.info("Counting the changes since version %d", version)
+    added, removed = ([prepared(rows, spec) for rows in frames] for frames in (added, removed))
     estimate = _refit(last, source, spec, added, removed)
     return estimate.with_run(replace(estimate.run, incremental=True, source_id=detail.id))
 
@@ -80,16 +83,23 @@ def _check_alike(last: Estimate, source: Source, spec: Spec) -> None:
         raise RecountNeeded("the options have changed")
     if last.run.input_types != input_types(source.frame, spec):
         raise RecountNeeded("the columns' types have changed")
-    if (spec.where or spec.time_column) and last.run.time_zone != time_zone(source.frame):
+    if (
+        spec.expressions or spec.time_column or spec.date_formats
+    ) and last.run.time_zone != time_zone(source.frame):
         raise RecountNeeded("the session's time zone has changed")
     if last.run.format_version == 1 and _labels_were_other(source, spec):
         raise RecountNeeded("an earlier release took NaN and the padding of CHAR for labels")
-    if spec.where is None:
+    if not spec.expressions:
         return
     if last.run.filter_settings not in (None, filter_settings(source.frame.sparkSession)):
         raise RecountNeeded("the session's SQL settings have changed")
-    if part := unstable_part(spec.where, spec.parameters, source.frame.schema):
-        raise RecountNeeded(f"the filter uses {part}, which is not known to be the same each run")
+    # A derived column may use the stored ones and those before it. The filter comes last.
+    known = list(source.stored_schema.names if source.stored_schema else ())
+    for name, sql in (*spec.derive.items(), ("", spec.where)):
+        if sql and (part := unstable_part(sql, spec.parameters, known)):
+            what = f"the derived column {name!r}" if name else "the filter"
+            raise RecountNeeded(f"{what} uses {part}, which is not known to be the same each run")
+        known.append(name)
 
 
 def _labels_were_other(source: Source, spec: Spec) -> bool:

@@ -13,6 +13,7 @@ import numpy as np
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from lowrank_spark.errors import InputError
 from lowrank_spark.fitting import density, joint, large_joint, large_mixed, mixed
 from lowrank_spark.fitting.assemble import assemble
 from lowrank_spark.fitting.job import Job
@@ -29,6 +30,7 @@ from lowrank_spark.stages.ranges import Ranges
 from lowrank_spark.stages.sketching import lay_out_grids
 from lowrank_spark.stages.spec import Spec
 from lowrank_spark.stages.tally import Tally, label_counts, tally
+from lowrank_spark.stages.unusable import NoUsableRows, why_unusable
 from lowrank_spark.storage.estimate import Estimate
 
 log = logging.getLogger("lowrank_spark")
@@ -39,6 +41,13 @@ _LARGE = {"joint": large_joint.fit, "mixed": large_mixed.fit}
 
 def fit_anew(source: Source, spec: Spec) -> Estimate:
     """Count everything in one scan. A grid needs a scan before it, and so do periods."""
+    try:
+        return _fit_anew(source, spec)
+    except NoUsableRows as error:
+        raise InputError(f"{error}; {why_unusable(source.frame, spec)}") from None
+
+
+def _fit_anew(source: Source, spec: Spec) -> Estimate:
     with ExitStack() as cached:
         counting = Counting(source.frame, spec, cached)
         grids, periods = _lay_out(counting), cut_periods(counting)

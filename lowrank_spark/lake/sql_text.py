@@ -14,6 +14,8 @@ _TOKEN = re.compile(
     re.DOTALL,
 )
 _WORD = re.compile(rf"{_TOKEN.pattern}|\w+|\s+|<=>|[<>!=]=|<>|\|\||::|.", re.DOTALL)
+_NAME = r"(?:(?:`[^`]*`)+|[^\W\d]\w*)"
+_DOTTED_WORD = re.compile(rf"{_NAME}(?:\.{_NAME})*|{_WORD.pattern}", re.DOTALL)
 _SQL_TYPES: dict[type, str] = {
     str: "STRING",
     int: "BIGINT",
@@ -41,6 +43,17 @@ def is_day(column: str, day: datetime.date) -> str:
 def tokens(sql: str) -> list[str]:
     """Strings, names, markers, comments, operators and spaces, which together are the text."""
     return [match[0] for match in _WORD.finditer(sql)]
+
+
+def dotted_tokens(sql: str) -> list[str]:
+    """As `tokens`, but a name with dots, such as `request.time`, is one."""
+    return [match[0] for match in _DOTTED_WORD.finditer(sql)]
+
+
+def name_in(token: str) -> str:
+    """The name that a dotted token spells, without its backticks."""
+    parts = re.findall(r"`((?:[^`]|``)*)`|([^.`]+)", token)
+    return ".".join(inside.replace("``", "`") or bare for inside, bare in parts)
 
 
 def markers(sql: str) -> list[str]:

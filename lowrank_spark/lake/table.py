@@ -105,7 +105,7 @@ class Table:
 
     @cached_property
     def delta_classes(self) -> DeltaClasses | None:
-        return self.store and DeltaClasses.of(self.store)
+        return DeltaClasses.of(self.store) if self.store else None
 
     def version(self) -> int | None:
         """The last one; None if this is not a Delta table."""

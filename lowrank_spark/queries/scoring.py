@@ -12,6 +12,7 @@ from lowrank_spark.maths.density.ruler import OFF_GRID
 from lowrank_spark.queries.alarms import alarm_tail
 from lowrank_spark.queries.given_x import look_up_given_x
 from lowrank_spark.queries.look_up import look_up
+from lowrank_spark.queries.raw_input import names_in
 from lowrank_spark.queries.spelling import add_label
 from lowrank_spark.queries.working_rows import WorkingRows
 from lowrank_spark.stages.axes import GridAxis
@@ -71,7 +72,7 @@ def mapped_columns(spec: Spec, renamed: Mapping[str, str] | None) -> list[str]:
             f"columns must map the model's column names to the data's, not {renamed!r}"
         )
     for name in renamed:
-        if name not in fitted:
+        if name not in fitted and not any(name in names_in(sql) for sql in spec.derive.values()):
             listed = ", ".join(map(repr, fitted))
             raise InputError(f"the model has no column {name!r} to map; it has {listed}")
     return [renamed.get(name, name) for name in fitted]

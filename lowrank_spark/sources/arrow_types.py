@@ -5,6 +5,8 @@ from pyspark.errors import PySparkTypeError
 from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_type
 
+TICKS_IN_A_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+
 _WIDER = {
     pa.uint8(): pa.int16(),
     pa.uint16(): pa.int32(),
@@ -31,13 +33,13 @@ def ordinary(kind: pa.DataType) -> pa.DataType:
         return pa.list_(ordinary(kind.value_type))
     if pa.types.is_struct(kind):
         return pa.struct([(field.name, ordinary(field.type)) for field in kind])
+    if pa.types.is_map(kind):
+        return pa.map_(ordinary(kind.key_type), ordinary(kind.item_type))
     return _WIDER.get(kind, kind)
 
 
 def spark_type(kind: pa.DataType) -> T.DataType | None:
-    """The type in which Spark reads a Parquet column, if there is one."""
-    if pa.types.is_duration(kind):
-        return T.LongType()  # Parquet holds it as a bare number
+    """The type in which Spark holds the same values, if there is one."""
     if any(word in str(kind) for word in _UNREADABLE):
         return None
     try:

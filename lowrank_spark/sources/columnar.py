@@ -4,25 +4,25 @@ import logging
 from collections import defaultdict
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
+from contextlib import suppress
 
 import pyarrow as pa
 import pyarrow.parquet as pq
-from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.faults import SPARK_ERRORS
 from lowrank_spark.lake.sql_text import quoted
+from lowrank_spark.lake.store import Store
 from lowrank_spark.lake.table import local_path, reader
-from lowrank_spark.sources.arrow_types import spark_type
 from lowrank_spark.sources.folders import Listing
+from lowrank_spark.sources.parquet_types import readings
 from lowrank_spark.sources.pieces import Piece, plain
 
 log = logging.getLogger("lowrank_spark")
 
-_FOOTER_BYTES = 2**24
+_USUAL_FOOTER_BYTES, _MOST_FOOTER_BYTES = 2**16, 2**24
 
 
 def read_columnar(listing: Listing, format: str, wanted: Sequence[str]) -> list[Piece]:
@@ -38,13 +38,15 @@ def read_columnar(listing: Listing, format: str, wanted: Sequence[str]) -> list[
 def _pieces(listing: Listing, files: list[str], format: str, wanted: Sequence[str]) -> list[Piece]:
     # Local footers cost next to nothing, and tell which files lack a column.
     at_hand = format == "parquet" and local_path(listing.spark, files[0])
-    if not at_hand and (merged := _inferred(listing, files, format)):
+    merged = None if at_hand else _inferred(listing, files, format)
+    if merged and not (format == "parquet" and _may_hide_durations(listing, files, merged)):
         return [Piece(listing.load(files, format, merged), listing.name(files[0]))]
 
     def columns(file: str) -> str:
-        if format == "parquet":
-            return str(_footer(listing, file)).partition("\n")[2]
-        return reader(listing.spark).orc(file).schema.json()
+        if format == "orc":
+            return reader(listing.spark).orc(file).schema.json()
+        footer = _footer(listing, file)
+        return str(footer).partition("\n")[2] + str(footer.to_arrow_schema().types)
 
     alike = defaultdict(list)
     with ThreadPoolExecutor(8 if at_hand else 2) as pool:
@@ -53,23 +55,38 @@ def _pieces(listing: Listing, files: list[str], format: str, wanted: Sequence[st
     return [_alike(listing, own, format, wanted) for own in alike.values()]
 
 
+def _may_hide_durations(listing: Listing, files: list[str], schema: T.StructType) -> bool:
+    """Spark takes a duration for a BIGINT. The first and last footers speak for all."""
+    if "bigint" not in schema.simpleString():
+        return False
+    for file in {files[0], files[-1]}:
+        # Spark Connect cannot fetch the footer of a file of over 2 GiB.
+        with suppress(*SPARK_ERRORS):
+            if "duration[" in str(_footer(listing, file).to_arrow_schema().types):
+                return True
+    return False
+
+
 def _alike(listing: Listing, files: list[str], format: str, wanted: Sequence[str]) -> Piece:
     name = listing.name(files[0])
-    if schema := _inferred(listing, files[:1], format):
+    if format == "orc":
+        schema = reader(listing.spark).option("recursiveFileLookup", True).orc(files[0]).schema
         return Piece(listing.load(files, format, schema), name)
-
-    # Spark knows no type for some column, but reads the others if it is told theirs.
     footer = _footer(listing, files[0])
-    legacy_times = {column.path for column in footer if column.physical_type == "INT96"}
-    schema, values = T.StructType(), {}
+    columns = readings(footer)
+    values = {
+        column: reading.conversion(F.col(quoted(column)))
+        for column, reading in columns.items()
+        if reading and reading.conversion
+    }
+    if not values and (inferred := _inferred(listing, files[:1], format)):
+        return Piece(listing.load(files, format, inferred), name)
+
+    # Spark reads the columns whose types it is told.
+    schema = T.StructType()
     for column in footer.to_arrow_schema():
-        if column.name in legacy_times:
-            schema.add(column.name, T.TimestampType())
-        elif pa.types.is_timestamp(column.type) and column.type.unit == "ns":
-            schema.add(column.name, T.LongType())
-            values[column.name] = _from_nanoseconds(F.col(quoted(column.name)), column.type.tz)
-        elif (kind := spark_type(column.type)) is not None:
-            schema.add(column.name, kind)
+        if reading := columns[column.name]:
+            schema.add(column.name, reading.stored)
         elif plain(column.name) in {plain(path.split(".")[0]) for path in wanted}:
             raise InputError(f"Spark cannot read column {column.name!r} of {name}: {column.type}")
         else:
@@ -89,11 +106,7 @@ def _inferred(listing: Listing, files: list[str], format: str) -> T.StructType |
 
 
 def _footer(listing: Listing, file: str) -> pq.ParquetSchema:
-    source: Path | pa.BufferReader | None = local_path(listing.spark, file)
-    if source is None:
-        content = reader(listing.spark).format("binaryFile").load(file)
-        start = F.greatest(F.col("length") - _FOOTER_BYTES, F.lit(0)).cast("int") + 1
-        source = pa.BufferReader(bytes(content.select(F.substr("content", start)).collect()[0][0]))
+    source = local_path(listing.spark, file) or pa.BufferReader(_last_bytes(listing, file))
     try:
         return pq.read_metadata(source).schema
     except (pa.ArrowException, OSError) as error:
@@ -103,8 +116,12 @@ def _footer(listing: Listing, file: str) -> pq.ParquetSchema:
         ) from None
 
 
-def _from_nanoseconds(count: Column, zone: str | None) -> Column:
-    micros = F.call_function("div", count - F.pmod(count, F.lit(1000)), F.lit(1000))
-    if zone:
-        return F.timestamp_micros(micros)
-    return F.timestamp_add("MICROSECOND", micros, F.lit("1970-01-01").cast("timestamp_ntz"))
+def _last_bytes(listing: Listing, file: str) -> bytes:
+    """Enough to hold the footer, whose length stands before the file's last four bytes."""
+    if store := Store.of(listing.spark):
+        end = store.read_end(file, _USUAL_FOOTER_BYTES)
+        needed = min(int.from_bytes(end[-8:-4], "little") + 8, _MOST_FOOTER_BYTES)
+        return end if needed <= len(end) else store.read_end(file, needed)
+    content = reader(listing.spark).format("binaryFile").load(file)
+    start = F.greatest(F.col("length") - _MOST_FOOTER_BYTES, F.lit(0)).cast("int") + 1
+    return bytes(content.select(F.substr("content", start)).collect()[0][0])

@@ -129,6 +129,9 @@ def _events(csv: CsvFiles, quoting: Quoting, has_totals: bool, options: FileOpti
         text = F.get(FIELDS, place)
         return F.nullif(F.trim(text) if header.padded else text, F.lit(""))
 
+    # Spark would merge a later filter with those above, and might try it on the header first. It
+    # moves no filter below a generator.
+    rows = rows.withColumn(FIELDS, F.explode(F.array(FIELDS)))
     own = {plain(name) for name in header.names}
     folders = [key for key in csv.listing.layout(csv.files[0]).keys if plain(key) not in own]
     frame = rows.select(*map(value, range(len(header.names))), *map(quoted, folders))

@@ -1,13 +1,22 @@
 """What a user may say about input files. The rest is detected."""
 
 import codecs
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from lowrank_spark.errors import InputError
 
 FORMATS = ("delta", "parquet", "orc", "csv", "tsv", "json")
 NO_QUOTE = "none"
+
+_APPLIES_TO = {
+    "format": "files",
+    "encoding": "files of text",
+    "delimiter": "files of CSV",
+    "quote": "files of CSV",
+    "header": "files of CSV",
+    "decimal": "files that hold numbers as text",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +46,12 @@ class FileOptions:
             b"".decode(codecs.lookup(self.encoding or "utf-8").name)
         except LookupError:
             raise InputError(f"unknown encoding {self.encoding!r}; try one like cp1252") from None
+
+    def refuse_all_but(self, effective: Collection[str], what: str) -> None:
+        """An option that has no effect on the input, which is `what`, is a mistake."""
+        for name, value in vars(self).items():
+            if value is not None and name not in effective:
+                raise InputError(f"{name} applies to {_APPLIES_TO[name]}, but the input is {what}")
 
     @property
     def names(self) -> list[str]:

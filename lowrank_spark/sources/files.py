@@ -4,24 +4,24 @@ import re
 from collections.abc import Sequence
 
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import functions as F
-from pyspark.sql import types as T
 
 from lowrank_spark.errors import InputError
-from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.sources import text_values
 from lowrank_spark.sources.columnar import read_columnar
 from lowrank_spark.sources.csv_files import read_csv
 from lowrank_spark.sources.file_options import FileOptions
-from lowrank_spark.sources.folders import Listing, list_input, refuse_tables
+from lowrank_spark.sources.folders import Listing, list_input
 from lowrank_spark.sources.json_files import read_json
-from lowrank_spark.sources.pieces import Piece, plain, union
+from lowrank_spark.sources.pieces import Piece, plain, text_paths, union
+from lowrank_spark.sources.table_layouts import refuse_tables
 from lowrank_spark.sources.text_files import read_head
 
 _BY_ENDING = {"parquet": "parquet", "pq": "parquet", "orc": "orc"}
 _BY_ENDING |= dict.fromkeys(("csv", "tsv", "tab"), "csv")
 _BY_ENDING |= dict.fromkeys(("json", "jsonl", "ndjson"), "json")
-_BY_START = {rb"PAR1": "parquet", rb"ORC[^\w ,;\t|]": "orc", rb"\s*(\{|\[\s*[{\]])": "json"}
+_BY_START = {rb"PAR1": "parquet", rb"ORC[^\w ,;\t|]": "orc", rb"[\s\x1e]*(\{|\[\s*[{\]])": "json"}
+_FOR_ALL = "format", "decimal", "date_format"  # the names of folders may hold numbers and dates
+_EFFECTIVE = {"parquet": _FOR_ALL, "orc": _FOR_ALL, "json": (*_FOR_ALL, "encoding")}
 
 
 def read_files(
@@ -31,13 +31,18 @@ def read_files(
     listing = list_input(spark, path)
     refuse_tables(listing)
     format = options.format or _format(listing)
+    options.refuse_all_but(_EFFECTIVE.get(format, vars(options)), f"in the format {format}")
     if format in ("parquet", "orc"):
         pieces = read_columnar(listing, format, wanted)
     else:
         pieces = (read_json if format == "json" else read_csv)(listing, wanted, options)
     if not pieces:
         raise InputError(f"no usable rows: {path} is empty")
-    return _with_notes(union(pieces, wanted), pieces, listing, options)
+    frame = union(pieces, wanted)
+    notes = _notes(frame, pieces, listing, options)
+    if options.decimal and not notes:
+        raise InputError(f"decimal applies to numbers that are held as text, but {path} has none")
+    return text_values.with_notes(frame, notes)
 
 
 def _format(listing: Listing) -> str:
@@ -54,25 +59,15 @@ def _format(listing: Listing) -> str:
     return next((format for start, format in _BY_START.items() if re.match(start, head)), "csv")
 
 
-def _with_notes(
+def _notes(
     frame: DataFrame, pieces: Sequence[Piece], listing: Listing, options: FileOptions
-) -> DataFrame:
-    """Note how the text of text files and of folders' names reads as numbers or dates."""
-    texts = {plain(f.name) for f in frame.schema if isinstance(f.dataType, T.StringType)}
+) -> dict[str, text_values.Note]:
+    """How the text of text files and of folders' names reads as numbers or dates."""
+    texts = set(text_paths(frame.schema))
     samples: dict[str, list[str]] = {}
     for own in (*(piece.samples for piece in pieces), listing.partition_values):
         for name, values in own.items():
             if plain(name) in texts:
                 samples.setdefault(plain(name), []).extend(values)
-    if not samples:
-        return frame
     delimiters = {piece.delimiter for piece in pieces}
-    notes = text_values.notes(samples, ";" if ";" in delimiters else min(delimiters), options)
-    return frame.select(
-        [
-            F.col(quoted(name)).alias(name, metadata={text_values.NOTE: notes[plain(name)].text()})
-            if plain(name) in notes
-            else F.col(quoted(name))
-            for name in frame.columns
-        ]
-    )
+    return text_values.notes(samples, ";" if ";" in delimiters else min(delimiters), options)

@@ -3,12 +3,10 @@
 import datetime
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import takewhile
-from pathlib import PurePosixPath
 from urllib.parse import unquote
 
 from pyspark.sql import DataFrame, DataFrameReader, SparkSession
@@ -18,7 +16,8 @@ from lowrank_spark.errors import InputError
 from lowrank_spark.lake.settings import STRICT_READS
 from lowrank_spark.lake.table import list_files, reader
 
-_PARTITIONS = r"(/[^/]*=[^/]*)+$"
+PARTITIONS = r"(/[^/]*=[^/]*)+$"
+STREAM_LOG = "_spark_metadata"
 _NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -72,8 +71,14 @@ class Listing:
         ]
         # A store lists a folder far sooner than it looks up each of its files.
         whole = len(files) == len(self.files) and not self.is_glob
+        whole = whole and not (partitions and self._has_stream_log)
         typed = self.reader(layout).schema(T.StructType([*schema, *partitions]))
         return typed.format(format).options(**options).load([self.root] if whole else list(files))
+
+    @cached_property
+    def _has_stream_log(self) -> bool:
+        """Given such a folder, Spark would look for the partition columns in the files too."""
+        return bool(list_files(self.spark, f"{self.root}/{STREAM_LOG}"))
 
     @cached_property
     def _partitions(self) -> dict[str, tuple[Layout, list[str]]]:
@@ -90,35 +95,6 @@ def list_input(spark: SparkSession, path: str) -> Listing:
     return Listing(spark, _root(fixed, files), files, not named)
 
 
-def refuse_tables(listing: Listing) -> None:
-    """Read as plain files, a table would give its deleted and overwritten rows too."""
-    if metadata := next((f for f in listing.files if f.endswith(".metadata.json")), None):
-        raise InputError(
-            f"{listing.name(metadata)} belongs to an Iceberg table; give its name in the catalog"
-        )
-    folders = sorted(_folders(listing.root, [f for f in listing.files if f.endswith(".parquet")]))
-    with ThreadPoolExecutor(8) as pool:
-        logs = pool.map(lambda folder: list_files(listing.spark, f"{folder}/_delta_log"), folders)
-        table = next((folder for folder, log in zip(folders, logs, strict=True) if log), None)
-    if table:
-        raise InputError(
-            f"the input holds all or part of the Delta table {table}, whose files include deleted "
-            "rows; give that table, with a filter if need be"
-        )
-
-
-def _folders(root: str, files: Iterable[str]) -> set[str]:
-    """Those that could be a table: from the nearest at or above `root` down, less partitions."""
-    top = re.sub(_PARTITIONS, "", root)
-    below = {PurePosixPath(file.removeprefix(top)).parent for file in files if file != root}
-    return {
-        f"{top}{folder}".rstrip("/")
-        for parent in below
-        for folder in (parent, *parent.parents)
-        if "=" not in folder.name
-    }
-
-
 def _root(path: str, files: Sequence[str]) -> str:
     """Spark alone knows where a relative path starts, so it is looked for in the files' URIs."""
     parts = [part for part in path.split(":/")[-1].split("/") if part not in ("", ".")]
@@ -130,7 +106,7 @@ def _root(path: str, files: Sequence[str]) -> str:
         if parts and common[length - len(parts) : length] == parts:
             return "/".join(common[:length])
     folder = "/".join(common[:-1] if len(files) == 1 else common)
-    return re.sub(_PARTITIONS, "", folder)
+    return re.sub(PARTITIONS, "", folder)
 
 
 def _partition(root: str, file: str) -> tuple[Layout, list[str]]:

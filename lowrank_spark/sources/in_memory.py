@@ -1,5 +1,7 @@
 """Send a pandas, Polars or Arrow table to Spark."""
 
+import re
+from contextlib import suppress
 from typing import Any
 
 import pandas as pd
@@ -9,7 +11,7 @@ from pyspark.sql import DataFrame, SparkSession
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.rows import schema_of
-from lowrank_spark.sources.arrow_types import ordinary, spark_type
+from lowrank_spark.sources.arrow_types import TICKS_IN_A_SECOND, ordinary, spark_type
 
 _NOT_CONVERTED = (pa.ArrowException, OverflowError, TypeError)
 
@@ -51,19 +53,37 @@ def _from_pandas(table: pd.DataFrame) -> pa.Table:
 
 
 def _readable(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    kind = ordinary(column.type)
-    try:
-        if pa.types.is_timestamp(kind):
-            return pc.floor_temporal(column, unit="microsecond").cast(pa.timestamp("us", kind.tz))
-        if pa.types.is_duration(kind):
-            return column.cast(pa.duration("us"), safe=False)
-        if pa.types.is_float16(kind):
-            return column.cast(pa.float32())
-        if spark_type(kind) is not None:
-            return column.cast(kind)
-    except _NOT_CONVERTED:
-        pass
+    with suppress(*_NOT_CONVERTED):
+        plain = column.cast(ordinary(column.type))
+        if spark_type(plain.type) is None or re.search("timestamp|duration", str(plain.type)):
+            plain = pa.chunked_array([_in_sparks_types(plain.combine_chunks())])
+        if spark_type(plain.type) is not None:
+            return plain
     return pa.chunked_array([_texts(column.to_pylist())])
+
+
+def _in_sparks_types(values: pa.Array) -> pa.Array:
+    """At every depth. Times are cut to microseconds, and finer durations become seconds."""
+    kind = values.type
+    if pa.types.is_timestamp(kind):
+        return pc.floor_temporal(values, unit="microsecond").cast(pa.timestamp("us", kind.tz))
+    if pa.types.is_duration(kind):
+        with suppress(pa.ArrowInvalid):
+            return values.cast(pa.duration("us"))
+        ticks = values.cast(pa.int64()).cast(pa.float64(), safe=False)
+        return pc.divide(ticks, TICKS_IN_A_SECOND[kind.unit])
+    if pa.types.is_float16(kind):
+        return values.cast(pa.float32())
+    if pa.types.is_struct(kind) and kind.num_fields:
+        fields = [_in_sparks_types(field) for field in values.flatten()]
+        return pa.StructArray.from_arrays(fields, kind.names, mask=values.is_null())
+    if pa.types.is_map(kind) or pa.types.is_list(kind):
+        offsets, mask = pa.array(values.offsets.to_numpy()), values.is_null()
+        if pa.types.is_list(kind):
+            return pa.ListArray.from_arrays(offsets, _in_sparks_types(values.values), mask=mask)
+        keys, items = _in_sparks_types(values.keys), _in_sparks_types(values.items)
+        return pa.MapArray.from_arrays(offsets, keys, items, mask=mask)
+    return values
 
 
 def _texts(values: list[object]) -> pa.Array:

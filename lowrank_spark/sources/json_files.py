@@ -1,21 +1,24 @@
-"""Read JSON files that hold an object on each line, or one array of objects."""
+"""Read JSON files. Every record becomes a row, or its file is named in an error."""
 
 import contextlib
 import json
 from collections import defaultdict
-from collections.abc import Sequence
-from typing import Any, cast
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import unquote
 
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.faults import SPARK_ERRORS
 from lowrank_spark.lake.sql_text import quoted
+from lowrank_spark.sources import json_columns, json_text
 from lowrank_spark.sources.file_options import FileOptions
 from lowrank_spark.sources.folders import Layout, Listing
-from lowrank_spark.sources.pieces import Piece, plain, widened
+from lowrank_spark.sources.pieces import Piece, plain, text_paths
 from lowrank_spark.sources.text_files import (
     LINE,
     Head,
@@ -25,125 +28,140 @@ from lowrank_spark.sources.text_files import (
     read_lines,
 )
 
-_OBJECT = "_lowrank_object"
+_VALUES, _RECORD, _BY_KEY = "_lowrank_values", "_lowrank_record", "_lowrank_by_key"
+_FILE = "_lowrank_file"
+
+
+@dataclass(frozen=True)
+class _JsonFiles:
+    """Files with the same encoding and layout of folders."""
+
+    listing: Listing
+    heads: Sequence[Head]
+    are_read_whole: bool
+
+    @property
+    def paths(self) -> list[str]:
+        return [head.file for head in self.heads]
+
+    @property
+    def encoding(self) -> str:
+        return self.heads[0].encoding
+
+    def values(self) -> DataFrame:
+        """Each line or file as `LINE`, with its `_FILE` and its top-level `_VALUES`."""
+        if self.are_read_whole:
+            schema = T.StructType().add(LINE, T.StringType())
+            texts = self.listing.load(self.paths, "text", schema, wholetext=True)
+            if self.encoding != "utf-8":
+                decoded = F.decode(F.col(LINE).cast("binary"), java_name(self.encoding))
+                texts = texts.withColumn(LINE, decoded)
+        else:
+            texts = read_lines(self.listing, self.paths, self.encoding, self.heads[0].line_end)
+        return texts.where(json_text.has_content(F.col(LINE))).withColumns(
+            {_FILE: F.col("_metadata.file_name"), _VALUES: json_text.top_level_values(F.col(LINE))}
+        )
 
 
 def read_json(listing: Listing, _: Sequence[str], options: FileOptions) -> list[Piece]:
     alike = defaultdict(list)
     for head in read_heads(listing, options.encoding):
-        alike[head.encoding, _is_array(head), listing.layout(head.file)].append(head)
-    return [_piece(listing, heads, options) for heads in alike.values()]
+        key = json_text.spans_lines(head), head.encoding, head.line_end, listing.layout(head.file)
+        alike[key].append(head)
+    groups = (_JsonFiles(listing, heads, whole) for (whole, *_), heads in alike.items())
+    return [piece for files in groups if (piece := _piece(files, options))]
 
 
-def _piece(listing: Listing, heads: Sequence[Head], options: FileOptions) -> Piece:
-    files, name = [head.file for head in heads], listing.name(heads[0].file)
-    frame = _objects(listing, files, heads[0])
-    texts = [field.name for field in frame.schema if isinstance(field.dataType, T.StringType)]
+def _piece(files: _JsonFiles, options: FileOptions) -> Piece | None:
+    """None if the files hold no record."""
+    if (frame := _rows(files)) is None:
+        return None
+    name = files.listing.name(files.paths[0])
     if not options.encoding:
-        frame = checking_bytes(frame, texts, name, heads[0].encoding)
-    samples = _samples(heads)
-    return Piece(frame, name, {text: samples[plain(text)] for text in texts})
+        frame = checking_bytes(frame, frame.columns, name, files.encoding)
+    samples: dict[str, list[str]] = {path: [] for path in text_paths(frame.schema)}
+    for head in files.heads:
+        for value in json_text.sample_values(head):
+            for path, text in _texts(value):
+                samples.get(path, []).append(text)
+    return Piece(frame, name, samples)
 
 
-def _objects(listing: Listing, files: Sequence[str], head: Head) -> DataFrame:
-    """Spark's reader is the quickest, but takes no UTF-16 lines, and loses keys in another case."""
-    texts = _texts(listing, files, head)
-    keys, broken = _survey(texts)
-    options: dict[str, str | bool] = {"mode": "FAILFAST", "multiLine": _is_array(head)}
-    if head.encoding != "utf-8":
-        options["encoding"] = java_name(head.encoding)
-    if (head.encoding == "utf-8" or _is_array(head)) and all(len(own) == 1 for own in keys):
-        with contextlib.suppress(*SPARK_ERRORS):  # the survey has an example
-            inferred = listing.reader(Layout()).options(**options).json(list(files)).schema
-            return listing.load(files, "json", inferred, **options)
-    if broken is not None or not keys:
-        raise InputError(
-            f"{listing.name(head.file)} or a file like it is malformed JSON; each line must be one "
-            f"object: {broken or head.text[:80]!r}"
-        )
-    rows = texts.select("*", F.explode(_as_maps()).alias(_OBJECT)).drop(LINE)
-    own = {plain(spellings[0].name) for spellings in keys}
-    folders = [quoted(name) for name in rows.columns[:-1] if plain(name) not in own]
-    return rows.select(*map(_value, keys), *folders)
+def _rows(files: _JsonFiles) -> DataFrame | None:
+    """Spark's own reader is the quickest, so it is used where a survey shows that it is right.
+
+    It takes no UTF-16 lines, and loses keys in another case and all but the first value.
+    """
+    are_single, has_records, spellings = _survey(files)
+    if not has_records:
+        return None
+    is_decodable = files.encoding == "utf-8" or files.are_read_whole
+    if are_single and is_decodable and all(len(own) == 1 for own in spellings.values()):
+        options: dict[str, str | bool] = {"mode": "FAILFAST", "multiLine": files.are_read_whole}
+        if files.encoding != "utf-8":
+            options["encoding"] = java_name(files.encoding)
+        with contextlib.suppress(*SPARK_ERRORS):
+            inferred = files.listing.reader(Layout()).options(**options).json(files.paths).schema
+            return files.listing.load(files.paths, "json", inferred, **options)
+    return _from_text(files, spellings)
 
 
-def _texts(listing: Listing, files: Sequence[str], head: Head) -> DataFrame:
-    """`LINE` holds one object or one array."""
-    if not _is_array(head):
-        lines = read_lines(listing, files, head.encoding, head.line_end)
-        return lines.where(F.col(LINE).rlike(r"[^\s\ufeff]"))
-    whole = listing.load(files, "text", T.StructType().add(LINE, "string"), wholetext=True)
-    if head.encoding == "utf-8":
-        return whole
-    return whole.withColumn(LINE, F.decode(F.col(LINE).cast("binary"), java_name(head.encoding)))
-
-
-def _survey(texts: DataFrame) -> tuple[list[list[T.StructField]], str | None]:
-    """The spellings of each key, and the start of a line that is no object."""
-    parsed = F.try_parse_json(_as_array())
-    broken = F.when(parsed.isNull() & _as_maps().isNull(), F.substring(LINE, 1, 80))
-    ddl, example = texts.select(F.schema_of_variant_agg(parsed), F.min(broken)).collect()[0]
-    if not ddl.startswith("ARRAY<OBJECT<"):
-        return [], example
-    keys = T.DataType.fromDDL(ddl.removeprefix("ARRAY<")[:-1].replace("OBJECT<", "STRUCT<"))
-    types = {field.name.lower(): field.dataType for field in cast(T.StructType, keys)}
-    # That schema has one spelling for keys that differ only in case.
-    names = texts.select(F.explode(F.flatten(F.transform(_as_maps(), F.map_keys)))).distinct()
+def _survey(files: _JsonFiles) -> tuple[bool, bool, json_columns.Spellings]:
+    """Whether each text is one value, whether there is any record, and the keys' spellings."""
+    text, values = F.col(LINE), F.col(_VALUES)
+    records = json_text.records(values)
+    no_objects = F.filter(records, lambda record: record.isNull() | ~record.startswith("{"))
+    stray = F.when(F.size(no_objects) > 0, F.coalesce(F.get(no_objects, 0), F.lit("null")))
+    fault = F.when(values.isNull(), text).otherwise(stray)
+    texts = files.values().select(
+        F.when(fault.isNotNull(), F.struct(_FILE, F.substring(fault, 1, 80))).alias("fault"),
+        json_text.is_single_value(text, values).alias("is_single"),
+        F.size(records).alias("records"),
+        json_text.keys(text).alias("keys"),
+    )
+    # As part of the same struct, nothing is worked out again for each key.
+    facts = F.explode(F.array(F.struct("fault", "is_single", "records", "keys"))).alias("facts")
+    by_key = texts.select(facts).select("facts.*").withColumn("key", F.explode_outer("keys"))
+    totals = F.min("fault"), F.bool_and("is_single"), F.max("records"), F.collect_set("key")
+    example, are_single, most_records, keys = by_key.select(*totals).collect()[0]
+    if example:
+        raise _malformed(*example)
     spellings = defaultdict(list)
-    for name in sorted(name for (name,) in names.collect()):
-        spellings[plain(name)].append(T.StructField(name, types.get(name.lower(), T.StringType())))
-    return list(spellings.values()), example
+    for key in sorted({json.loads(key, strict=False) for key in keys}):
+        spellings[plain(key)].append(key)
+    return bool(are_single), bool(most_records), spellings
 
 
-def _as_array() -> Column:
-    text = F.regexp_replace(LINE, r"^\ufeff", "")
-    return F.when(text.rlike(r"^\s*\["), text).otherwise(F.concat(F.lit("["), text, F.lit("]")))
+def _from_text(files: _JsonFiles, spellings: json_columns.Spellings) -> DataFrame:
+    each = F.explode(json_text.records(F.col(_VALUES)))
+    rows = files.values().withColumn(_RECORD, each).drop(LINE, _VALUES)
+    variant = json_columns.as_variant(F.col(_RECORD))
+    fault = F.when(variant.isNull(), F.struct(_FILE, F.substring(_RECORD, 1, 80)))
+    schema, example = rows.select(F.schema_of_variant_agg(variant), F.min(fault)).collect()[0]
+    if example:
+        raise _malformed(*example)
+    kind = json_columns.record_type(schema)
+    kind = kind if isinstance(kind, T.StructType) else T.StructType()  # all objects are empty
+    own = {plain(name) for name in (*kind.names, _FILE, _RECORD)}
+    folders = [quoted(name) for name in rows.columns if plain(name) not in own]
+    rows = rows.withColumn(_BY_KEY, json_columns.as_map(F.col(_RECORD)))
+    return rows.select(*json_columns.fields(F.col(_BY_KEY), kind, spellings), *folders)
 
 
-def _as_maps() -> Column:
-    return F.from_json(_as_array(), "array<map<string, string>>")
+def _malformed(file: str, start: str) -> InputError:
+    return InputError(
+        f"{unquote(file)} is malformed JSON; each record must be a whole object that has each key "
+        f"once, unlike this one: {start!r}"
+    )
 
 
-def _value(fields: Sequence[T.StructField]) -> Column:
-    """The one column for these spellings of a key."""
-    values, types = [], {_json_type(field.dataType) for field in fields}
-    for field in fields:
-        text, kind = F.col(_OBJECT)[field.name], _json_type(field.dataType)
-        if isinstance(kind, T.StructType | T.ArrayType):
-            values.append(widened(F.from_json(text, kind), kind, types))
-        else:
-            values.append(widened(text.cast(kind), kind, types))
-    value = F.coalesce(*values)
-    if len(values) > 1:
-        complaint = f"an object has two values for the key {fields[0].name!r}, in different case"
-        value = F.when(F.least(*values) != F.greatest(*values), F.raise_error(complaint)).otherwise(
-            value
-        )
-    return value.alias(fields[-1].name)
-
-
-def _json_type(kind: T.DataType) -> T.DataType:
-    """As Spark's JSON reader would have inferred it."""
-    if isinstance(kind, T.DecimalType) and kind.scale:
-        return T.DoubleType()
-    return T.StringType() if isinstance(kind, T.VariantType | T.NullType) else kind
-
-
-def _is_array(head: Head) -> bool:
-    return head.text.lstrip().startswith("[")
-
-
-def _samples(heads: Sequence[Head]) -> dict[str, list[str]]:
-    """The text values in the heads' whole objects."""
-    samples = defaultdict(list)
-
-    def note(pairs: list[tuple[str, Any]]) -> None:
-        for key, value in pairs:
-            if isinstance(value, str):
-                samples[plain(key)].append(value)
-
-    for head in heads:
-        for piece in [head.text] if _is_array(head) else head.text.split("\n"):
-            with contextlib.suppress(ValueError):  # cut short here, or reported later
-                json.loads(piece, object_pairs_hook=note)
-    return samples
+def _texts(value: Any, path: str = "") -> Iterator[tuple[str, str]]:
+    """The strings at every depth of a parsed value, with their paths as in `text_paths`."""
+    if isinstance(value, str):
+        yield path.removeprefix("."), value
+    elif isinstance(value, list):
+        for item in value:
+            yield from _texts(item, path)
+    elif isinstance(value, dict):
+        for key, item in value.items():
+            yield from _texts(item, f"{path}.{plain(key)}")

@@ -2,7 +2,7 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 
@@ -15,7 +15,7 @@ from lowrank_spark.lake.sql_text import quoted
 log = logging.getLogger("lowrank_spark")
 
 # Within each of these, Spark widens one type to another without changing a value.
-_FAMILIES = (T.NumericType, (T.DateType, T.TimestampType, T.TimestampNTZType), T.StructType)
+_FAMILIES = (T.NumericType, (T.DateType, T.TimestampType, T.TimestampNTZType))
 
 
 @dataclass(frozen=True)
@@ -26,13 +26,24 @@ class Piece:
     name: str
     """Of the first file."""
     samples: Mapping[str, Sequence[str]] = field(default_factory=dict)
-    """The first values of each column that a text file holds as text."""
+    """The first values of each column or nested field that a text file holds as text."""
     delimiter: str = ""
 
 
 def plain(name: str) -> str:
     """Names that agree in this are one column."""
     return name.strip().casefold()
+
+
+def text_paths(kind: T.DataType, path: str = "") -> Iterator[str]:
+    """The dotted and `plain` names of the strings at every depth of structs and arrays."""
+    if isinstance(kind, T.StringType):
+        yield path.removeprefix(".")
+    elif isinstance(kind, T.ArrayType):
+        yield from text_paths(kind.elementType, path)
+    elif isinstance(kind, T.StructType):
+        for own in kind:
+            yield from text_paths(own.dataType, f"{path}.{plain(own.name)}")
 
 
 def union(pieces: Sequence[Piece], wanted: Sequence[str]) -> DataFrame:
@@ -44,7 +55,8 @@ def union(pieces: Sequence[Piece], wanted: Sequence[str]) -> DataFrame:
         for column in piece.frame.schema:
             names.setdefault(plain(column.name), column.name)
             types[plain(column.name)].add(column.dataType)
-    _warn_of_gaps(pieces, [name for name in wanted if plain(name) in names])
+    roots = (name if plain(name) in names else name.partition(".")[0] for name in wanted)
+    _warn_of_gaps(pieces, [name for name in dict.fromkeys(roots) if plain(name) in names])
 
     def common(column: T.StructField) -> Column:
         key = plain(column.name)
@@ -69,11 +81,32 @@ def widened(value: Column, own: T.DataType, types: set[T.DataType]) -> Column:
     types = types - {T.NullType()}
     if len(types) <= 1:
         return value
+    if isinstance(own, T.NullType):
+        return value
+    if isinstance(own, T.StructType) and all(isinstance(kind, T.StructType) for kind in types):
+        return _widened_struct(value, own, types)
+    if isinstance(own, T.ArrayType) and all(isinstance(kind, T.ArrayType) for kind in types):
+        element = own.elementType
+        elements = {kind.elementType for kind in types if isinstance(kind, T.ArrayType)}
+        return F.transform(value, lambda item: widened(item, element, elements))
     if not any(all(isinstance(kind, family) for kind in types) for family in _FAMILIES):
         return as_text(value, own)
     if isinstance(own, T.FloatType):
         return value.cast("string").cast("double")  # 0.1 stays 0.1
     return value
+
+
+def _widened_struct(value: Column, own: T.StructType, types: set[T.DataType]) -> Column:
+    """Its fields are matched by name and widened, as columns are."""
+    alike = defaultdict(list)
+    for other in (other for kind in types if isinstance(kind, T.StructType) for other in kind):
+        alike[plain(other.name)].append(other)
+    columns = []
+    for inner in own:
+        same = alike[plain(inner.name)]
+        column = widened(value[inner.name], inner.dataType, {other.dataType for other in same})
+        columns.append(column.alias(max(other.name for other in same)))
+    return F.when(value.isNotNull(), F.struct(*columns))
 
 
 def _warn_of_gaps(pieces: Sequence[Piece], wanted: Sequence[str]) -> None:

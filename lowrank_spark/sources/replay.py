@@ -73,7 +73,7 @@ class _State:
                 self._live[self._log.location_of(file)] = file
 
     def follow(self, version: int, actions: Actions) -> Commit:
-        info = next(iter(actions.get("commitInfo", ())), {})
+        info = (actions.get("commitInfo") or [{}])[0]
         operation = info.get("operation")
         what = f"version {version} ({operation})"
         if unknown := actions.keys() - _ACTIONS:

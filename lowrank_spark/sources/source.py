@@ -9,6 +9,7 @@ from typing import Any, Protocol
 
 from pyspark.errors import PySparkRuntimeError
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.types import StructType
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.faults import blaming
@@ -35,6 +36,8 @@ class Source:
     name: str | None = None
     delta: Table | None = None
     version: int | None = None
+    stored_schema: StructType | None = None
+    """The Delta table's own columns, of which those of `frame` may be derived."""
 
 
 def as_source(
@@ -47,9 +50,8 @@ def as_source(
             "the input must be a Spark, pandas, Polars or Arrow table, a path or a Catalog name, "
             f"not a {type(events).__name__}"
         )
-    given = [name for name, value in vars(files).items() if value is not None]
-    if given and not is_place:
-        raise InputError(f"{given[0]} applies to files, but the input is a DataFrame")
+    if not is_place:
+        files.refuse_all_but(["date_format"], "a DataFrame")
     if isinstance(events, DataFrame):
         return Source(events)
     spark = spark or _session()
@@ -79,9 +81,14 @@ def open_source(
         if above not in (name, "") and Table(spark, above).version() is not None:
             raise InputError(f"{name} is part of the Delta table {above}; give that, with a filter")
     if has_delta(spark) and (version := table.version()) is not None:
-        return Source(table.read_whole(version), name, table, version)
+        effective = ["date_format", "format"] if files.format == "delta" else ["date_format"]
+        files.refuse_all_but(effective, "a Delta table")
+        frame = table.read_whole(version)
+        return Source(frame, name, table, version, frame.schema)
     if files.format == "delta":
         raise InputError(f"{name} is not a Delta table")
+    if isinstance(table.place, Catalog):
+        files.refuse_all_but(["date_format"], "a catalog's table")
     with blaming(f"cannot read {name}"):
         frame = (
             table.read()

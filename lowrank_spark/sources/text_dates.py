@@ -3,7 +3,7 @@
 import datetime
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pyspark.sql import Column
 from pyspark.sql import functions as F
@@ -50,6 +50,11 @@ class Dates:
     given: bool = False
     """Whether the one pattern is the user's, and so covers the time of day too."""
 
+    @classmethod
+    def of_format(cls, date_format: str, example: str = "") -> "Dates":
+        pattern = spark_pattern(date_format)
+        return cls([pattern], bool(re.search("[Hh]", pattern)), example, given=True)
+
     def read(self, name: str, text: Column) -> Column:
         """Timestamps; null for what does not fit."""
         if len(self.days) > 1:
@@ -63,6 +68,10 @@ class Dates:
             tidy = F.regexp_replace(tidy, pattern, replacement)
         forms = [(tidy, day + clock) for clock in _CLOCKS]
         if self.given:
+            if re.fullmatch("[yMdHms]+", day):  # stored as a number, it has lost a leading zero
+                text = F.when(
+                    F.length(text) == len(day) - 1, F.lpad(text, len(day), "0")
+                ).otherwise(text)
             has_clock = re.search("[HhKk]", re.sub("'[^']*'", "", day))
             forms = [(F.regexp_replace(text, _WEEKDAY, ""), day), *([] if has_clock else forms)]
         stamp = F.coalesce(*(F.try_to_timestamp(own, F.lit(form)) for own, form in forms))
@@ -74,13 +83,20 @@ class Dates:
         return F.coalesce(stamp, iso) if self.days else F.coalesce(iso, stamp)
 
 
+def packed_day(value: Column) -> Column:
+    """The date that a number or text such as 20240301 stands for; null for any other value."""
+    digits = F.regexp_extract(value.cast("string"), r"^\s*(\d{8})(\.0*)?\s*$", 1)
+    iso = F.regexp_replace(digits, r"(\d{4})(\d\d)(\d\d)", "$1-$2-$3")
+    return iso.try_cast("date")
+
+
 def find_dates(values: Sequence[str], date_format: str | None, numeric: bool) -> Dates | None:
     """`numeric` says whether the sample `values` read as numbers."""
     times, example = any(":" in value for value in values), values[0] if values else ""
     if date_format:
-        pattern = spark_pattern(date_format)
-        if _fits_digits(values, pattern) if numeric else _mostly(values, r".*\d.*\d"):
-            return Dates([pattern], times or bool(re.search("[Hh]", pattern)), example, given=True)
+        given = Dates.of_format(date_format, example)
+        if _fits_digits(values, given.days[0]) if numeric else _mostly(values, r".*\d.*\d"):
+            return replace(given, times=times or given.times)
     if numeric:
         return None
     if _mostly(values, _ISO):
@@ -125,7 +141,8 @@ def _mostly(values: Sequence[str], pattern: str) -> bool:
 def _fits_digits(values: Sequence[str], pattern: str) -> bool:
     """Whether numbers are dates without separators, as 20240131 is."""
     form = re.sub("|".join(_DIGITS_ONLY), lambda match: _DIGITS_ONLY[match[0]], pattern)
-    return bool(values) and all(len(v) == len(pattern) and _fits(v, form) for v in values)
+    padded = [v.zfill(len(pattern)) if len(v) == len(pattern) - 1 else v for v in values]
+    return 2 * sum(len(v) == len(pattern) and _fits(v, form) for v in padded) > len(values)
 
 
 def _fits(value: str, form: str) -> bool:

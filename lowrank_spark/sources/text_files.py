@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
@@ -13,6 +13,7 @@ from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.lake.table import local_path, reader
 from lowrank_spark.sources.decoding import decode
 from lowrank_spark.sources.folders import Listing
+from lowrank_spark.sources.pieces import text_paths
 
 LINE = "_lowrank_line"
 
@@ -85,15 +86,15 @@ def read_lines(listing: Listing, files: Sequence[str], encoding: str, line_end: 
 def checking_bytes(frame: DataFrame, columns: Iterable[str], name: str, encoding: str) -> DataFrame:
     """Stop at bytes past the head that do not fit a detected encoding: they would merge labels."""
     complaint = F.lit(f"{name} or a file like it is not all {encoding}; give its --encoding: ")
-    texts = {column: F.col(quoted(column)) for column in columns}
-    return frame.withColumns(
-        {
-            column: F.when(
-                text.contains("\ufffd"), F.raise_error(F.concat(complaint, text))
-            ).otherwise(text)
-            for column, text in texts.items()
-        }
-    )
+
+    def checked(column: str) -> Column:
+        value = F.col(quoted(column))
+        text = value.cast("string")  # of a struct or an array too
+        stop = F.raise_error(F.concat(complaint, F.substring(text, 1, 200)))
+        return F.when(text.contains("\ufffd"), stop).otherwise(value)
+
+    with_text = {field.name for field in frame.schema if any(text_paths(field.dataType, ".own"))}
+    return frame.withColumns({column: checked(column) for column in columns if column in with_text})
 
 
 def java_name(encoding: str) -> str:

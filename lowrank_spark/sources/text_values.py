@@ -10,14 +10,18 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 
-from pyspark.sql import Column
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.sources.file_options import FileOptions
+from lowrank_spark.sources.pieces import plain
 from lowrank_spark.sources.text_dates import Dates, find_dates
 
 NOTE = "lowrank_text"
+NESTED_NOTES = "lowrank_nested_text"
+"""The notes of the fields within a column, by their `plain` paths from there."""
 MISSING: tuple[str, ...] = ("", "-", "na", "n/a", "nan", "nat", "<na>", "null", "none", "\\n")
 MISSING += ("#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#error!")
 
@@ -25,6 +29,7 @@ _SPACES = " \t\r\u00a0\u202f"
 _GROUPS = {".": ", '’\u00a0\u202f", ",": ". '’\u00a0\u202f"}
 _CURRENCY = r"[A-Z]{0,2}\$|[€£¥₹₽₩₺₪]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|NOK|DKK|PLN|kr|zł"
 _NEGATIVE = r"^\((.*)\)$|^(.*\d)-$"  # as accountants write it
+_DURATION = r"^(-?\d+) days?(?: \+?(\d\d):(\d\d):(\d\d(?:\.\d+)?))?$"  # as pandas writes it
 _CODE = r"0\d+$|\d{16,}$"  # as numbers, these would lose digits
 
 
@@ -46,6 +51,10 @@ class Note:
         values = json.loads(text)
         return cls(**values | {"dates": values["dates"] and Dates(**values["dates"])})
 
+    @classmethod
+    def of_dates(cls, date_format: str) -> "Note":
+        return cls(".", "", Dates.of_format(date_format), is_quantity=True)
+
     @property
     def type(self) -> T.DataType:
         if self.dates is None:
@@ -57,7 +66,7 @@ class Note:
         return replace(self, dates=self.dates and replace(self.dates, times=True))
 
     def read(self, name: str, column: Column) -> Column:
-        """The values of a text column; null for what is unreadable."""
+        """The values of a text column; null for what is unreadable. Durations are in seconds."""
         text = _trimmed(column)
         if self.dates:
             stamp = self.dates.read(name, text)
@@ -67,7 +76,8 @@ class Note:
         dot, comma = (self._number(text, mark) for mark in ".,")
         either = F.when(dot.isNull() | comma.isNull() | (dot == comma), F.coalesce(dot, comma))
         infinite = F.when(text.rlike("(?i)^[+-]?inf(inity)?$"), text.try_cast("double"))
-        return F.coalesce({".": dot, ",": comma, "": either}[self.decimal], infinite)
+        number = {".": dot, ",": comma, "": either}[self.decimal]
+        return F.coalesce(number, infinite, _seconds(text))
 
     def parse(self, name: str, column: Column) -> Column:
         """As `read`, but a value that is neither readable nor missing stops the job."""
@@ -83,7 +93,7 @@ class Note:
                 .otherwise("not a number; filter it out with --where")
             )
         complaint = F.concat(
-            F.lit(f"column {name!r} holds '"), column, F.lit("', which is "), fault
+            F.lit(f"column {name!r} holds '"), column.cast("string"), F.lit("', which is "), fault
         )
         is_missing = column.isNull() | F.lower(text).isin(*MISSING)
         stop = F.when(~is_missing, F.raise_error(complaint)).cast(self.type)
@@ -97,6 +107,35 @@ class Note:
         bare = F.regexp_replace(text, _adornments(self.currency), "")
         adorned = value(F.regexp_replace(bare, _NEGATIVE, "-$1$2"))
         return F.coalesce(value(text), adorned / F.when(text.contains("%"), 100).otherwise(1))
+
+
+PLAIN_NUMBERS = Note(decimal=".", currency="", dates=None, is_quantity=True)
+
+
+def note_of(column: T.StructField, path: Sequence[str] = ()) -> Note | None:
+    """The note on a column, or on the field that these names lead to within it."""
+    nested = json.loads(column.metadata.get(NESTED_NOTES, "{}"))
+    text = nested.get(".".join(map(plain, path))) if path else column.metadata.get(NOTE)
+    return Note.from_text(text) if isinstance(text, str) else None
+
+
+def with_notes(frame: DataFrame, by_path: Mapping[str, Note]) -> DataFrame:
+    """Put notes into the columns' metadata. A path has `plain` names between dots."""
+
+    def noted(field: T.StructField) -> Column:
+        name, metadata = plain(field.name), dict(field.metadata)
+        if name in by_path:
+            metadata[NOTE] = by_path[name].text()
+        nested = json.loads(metadata.get(NESTED_NOTES, "{}")) | {
+            path.removeprefix(f"{name}."): note.text()
+            for path, note in by_path.items()
+            if path.startswith(f"{name}.")
+        }
+        metadata |= {NESTED_NOTES: json.dumps(nested)} if nested else {}
+        column = F.col(quoted(field.name))
+        return column if metadata == field.metadata else column.alias(field.name, metadata=metadata)
+
+    return frame.select([*map(noted, frame.schema)]) if by_path else frame
 
 
 def notes(
@@ -119,7 +158,8 @@ def notes(
             mark = "." if delimiter == "," and not evidence else ""
         else:
             mark = "."
-        numeric = 2 * sum(map(bool, fits[name])) >= len(column)
+        durations = sum(bool(re.match(_DURATION, value)) for value in column)
+        numeric = 2 * (sum(map(bool, fits[name])) + durations) >= len(column)
         dates = find_dates(column, options.date_format, numeric)
         is_quantity = bool(dates) or (numeric and not any(re.match(_CODE, v) for v in column))
         noted[name] = Note(options.decimal or mark, currencies[name], dates, is_quantity)
@@ -127,7 +167,16 @@ def notes(
 
 
 def _trimmed(column: Column) -> Column:
-    return F.translate(F.btrim(column, F.lit(_SPACES)), "\u2212", "-")
+    return F.translate(F.btrim(column.cast("string"), F.lit(_SPACES)), "\u2212", "-")
+
+
+def _seconds(text: Column) -> Column:
+    def part(group: int) -> Column:
+        digits = F.regexp_extract(text, _DURATION, group)
+        return F.coalesce(digits.try_cast("decimal(21, 9)"), F.lit(0))
+
+    seconds = 86400 * part(1) + 3600 * part(2) + 60 * part(3) + part(4)
+    return F.when(text.rlike(_DURATION), seconds.cast("double"))
 
 
 def _number_pattern(decimal: str) -> str:

@@ -35,10 +35,10 @@ class GridAxis:
     """What a message calls the axis."""
 
     def input_type(self, found: Found) -> T.DataType:
-        return found.parsed().type
+        return found.as_quantity().type
 
     def values(self, found: Found) -> Column:
-        found = found.parsed()
+        found = found.as_quantity()
         if isinstance(found.type, T.DateType):
             return F.unix_date(found.column).cast("double")
         if isinstance(found.type, T.TimestampType):
@@ -46,12 +46,14 @@ class GridAxis:
         if isinstance(found.type, T.TimestampNTZType):
             return F.timestamp_diff("MICROSECOND", _wall_clock_epoch(), found.column) / 1e6
         if not isinstance(found.type, T.NumericType | T.NullType):
-            raise found.unfit(f"{self.role} needs numbers, dates or timestamps")
+            is_text = isinstance(found.type, T.StringType)
+            way_out = "; give date_format, or derive a number from it" if is_text else ""
+            raise found.unfit(f"{self.role} needs numbers, dates or timestamps{way_out}")
         return found.column.cast("double")
 
     def values_like(self, found: Found, fitted: T.DataType) -> Column:
         """The column in the units of a grid that was laid on the `fitted` type."""
-        found, dated = found.parsed(), isinstance(fitted, DATED)
+        found, dated = found.as_quantity(), isinstance(fitted, DATED)
         if isinstance(found.type, DATED) != dated and not isinstance(found.type, T.NullType):
             raise found.unfit(f"the model was fitted on {fitted.simpleString()}")
         return self.values(Found(found.name, found.column.cast(fitted), fitted) if dated else found)

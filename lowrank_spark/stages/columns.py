@@ -1,15 +1,14 @@
 """Find a user's column by name, and check that its type suits its role."""
 
-import difflib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from lowrank_spark.errors import InputError
-from lowrank_spark.lake.sql_text import quoted
-from lowrank_spark.sources.text_values import NOTE, Note
+from lowrank_spark.errors import InputError, nearest
+from lowrank_spark.sources.text_values import NOTE, PLAIN_NUMBERS, Note, note_of
+from lowrank_spark.stages.paths import column_of, dotted_names, resolve
 
 TIMES = (T.TimestampType, T.TimestampNTZType)
 DATED = (T.DateType, *TIMES)
@@ -25,12 +24,21 @@ class Found:
     """How the text of a file's column reads as numbers or dates."""
     is_padded: bool = False
     """Whether it is a CHAR(n), which Spark fills up with spaces."""
+    is_duration: bool = False
+    """Whether it is a day-time interval, of which `column` has the seconds."""
+    is_under_key: bool = False
+    """Whether it is a value in a map or a variant."""
 
     def parsed(self) -> "Found":
         """A file's text column as numbers or dates; any other column as it is."""
         if self.note is None:
             return self
         return Found(self.name, self.note.parse(self.name, self.column), self.note.type)
+
+    def as_quantity(self) -> "Found":
+        """As `parsed`. Since all values of a map have one type, its text is read as numbers too."""
+        is_text = self.is_under_key and isinstance(self.type, T.StringType)
+        return replace(self, note=self.note or (PLAIN_NUMBERS if is_text else None)).parsed()
 
     def as_label(self) -> Column:
         if not isinstance(self.type, _LABELS):
@@ -47,42 +55,36 @@ class Found:
 
 
 def find(frame: DataFrame, name: str) -> Found:
-    """A column by its exact name, else in any letter case, else as a dotted path into structs."""
-    path = _path(frame.schema, name)
-    if path is None:
-        close = difflib.get_close_matches(name, frame.columns, n=1)
-        listed = ", ".join(map(repr, frame.columns[:20])) + ", ..." * (len(frame.columns) > 20)
-        hint = f"did you mean {close[0]!r}?" if close else f"the columns are {listed}"
-        if not close and any(NOTE in field.metadata for field in frame.schema):
-            hint += "; if a CSV file has no header, name its columns with --header"
-        raise InputError(f"the input has no column {name!r}; {hint}")
-    column, field = F.col(".".join(quoted(step.name) for step in path)), path[-1]
-    text, kind = field.metadata.get(NOTE), field.dataType
+    """A column by its exact name, else in any letter case, else as a dotted path."""
+    if (found := find_if_any(frame, name)) is not None:
+        return found
+    close = nearest(name, dotted_names(frame.schema))
+    listed = ", ".join(map(repr, frame.columns[:20])) + ", ..." * (len(frame.columns) > 20)
+    hint = f"did you mean {close!r}?" if close else f"the columns are {listed}"
+    if not close and any(NOTE in field.metadata for field in frame.schema):
+        hint += "; if a CSV file has no header, name its columns with --header"
+    raise InputError(f"the input has no column {name!r}; {hint}")
+
+
+def find_if_any(frame: DataFrame, name: str) -> Found | None:
+    """A duration is given as its seconds."""
+    if (path := resolve(frame.schema, name)) is None:
+        return None
+    column, field = column_of(path), path[-1].field
+    kind = field.dataType
+    if any(isinstance(step.field.dataType, T.ArrayType) for step in path[:-1]):
+        return Found(name, column, T.ArrayType(kind))
+    if isinstance(kind, T.DayTimeIntervalType):
+        return Found(name, seconds(column), T.DoubleType(), is_duration=True)
     declared = field.metadata.get("__CHAR_VARCHAR_TYPE_STRING", kind.simpleString())
     if isinstance(kind, T.StringType | T.CharType | T.VarcharType) and kind != T.StringType():
         # Under a collation, which of two equal spellings stood for both would be chance.
         column, kind = column.cast("binary").cast("string"), T.StringType()
-    note = Note.from_text(text) if isinstance(text, str) else None
-    return Found(name, column, kind, note, declared.startswith("char("))
+    note = note_of(path[0].field, [step.field.name for step in path[1:]])
+    is_padded = declared.startswith("char(")
+    return Found(name, column, kind, note, is_padded, is_under_key=path[-1].is_key)
 
 
-def _path(schema: T.StructType, name: str) -> list[T.StructField] | None:
-    field = _field(schema, name)
-    if field is not None:
-        return [field]
-    for dot in (position for position, letter in enumerate(name) if letter == "."):
-        field = _field(schema, name[:dot])
-        if field is not None and isinstance(field.dataType, T.StructType):
-            rest = _path(field.dataType, name[dot + 1 :])
-            if rest:
-                return [field, *rest]
-    return None
-
-
-def _field(schema: T.StructType, name: str) -> T.StructField | None:
-    matches = [field for field in schema if field.name == name] or [
-        field for field in schema if field.name.strip().casefold() == name.strip().casefold()
-    ]
-    if len(matches) > 1:
-        raise InputError(f"the input has {len(matches)} columns that are called {name!r}")
-    return matches[0] if matches else None
+def seconds(interval: Column) -> Column:
+    # As a number, an interval counts the units of its last field.
+    return interval.cast(T.DayTimeIntervalType()).cast("decimal(19, 6)").cast("double")

@@ -1,5 +1,9 @@
 """Pick from a source the rows and columns that a run counts, under the package's own names."""
 
+import operator
+from dataclasses import dataclass
+from functools import reduce
+
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
@@ -8,6 +12,7 @@ from lowrank_spark.lake.faults import blaming
 from lowrank_spark.maths.options import Bounds
 from lowrank_spark.maths.split import MOST_EVENTS
 from lowrank_spark.scan.reading import Unsure
+from lowrank_spark.sources.text_dates import packed_day
 from lowrank_spark.stages.axes import as_input
 from lowrank_spark.stages.columns import DATED, TIMES, Found, find
 from lowrank_spark.stages.filters import filtered
@@ -16,6 +21,15 @@ from lowrank_spark.stages.split import unit_part
 
 _PLAIN_LABELS = (T.StringType, T.IntegralType, T.BooleanType, *DATED)
 _INSTANT = T.TimestampType()  # the name "timestamp" may stand for either kind
+_A_TIME = "a date or time in ISO form, or in that of date_format"
+
+
+@dataclass(frozen=True)
+class Requirement:
+    column: str
+    is_met: Column
+    what: str
+    """What the column must hold, for a message."""
 
 
 def select_events(frame: DataFrame, spec: Spec) -> DataFrame:
@@ -24,36 +38,53 @@ def select_events(frame: DataFrame, spec: Spec) -> DataFrame:
     Unusable rows stay, so that they are counted. Null labels are left for after the counting, where
     telling them apart costs nothing, unless their values would shape a grid before that.
     """
-    frame = _selected(frame, spec)
-    usable = _time(frame, spec.window).isNotNull() if spec.window else F.lit(True)
+    frame = selected_rows(frame, spec)
     columns = {axis.name: axis.values(find(frame, spec.column(axis.name))) for axis in spec.axes}
-    for axis in spec.grid_axes:
-        usable &= _within(columns[axis], spec.options.bounds(axis))
-    if spec.grid_axes and not spec.keep_nulls:
-        for axis in spec.label_axes:
-            usable &= columns[axis].isNotNull()
     if spec.forecast is not None:
         columns["time"] = _forecast_time(find(frame, spec.forecast).parsed())
-        usable &= columns["time"].isNotNull()
     if spec.importance is not None:
-        columns["importance"] = _importance(find(frame, spec.importance).parsed())
-        usable &= columns["importance"].isNotNull()
-    columns["usable"] = usable
+        columns["importance"] = _importance(find(frame, spec.importance).as_quantity())
+    needed = requirements(frame, spec, with_labels=bool(spec.grid_axes))
+    columns["usable"] = reduce(operator.and_, (need.is_met for need in needed), F.lit(True))
     for key, name in zip(spec.group_keys, spec.group_by, strict=True):
         columns[key] = find(frame, name).as_label()
     if spec.weight is not None:
-        columns["weight"], columns["bad"] = _weight(find(frame, spec.weight).parsed())
+        columns["weight"], columns["bad"] = _weight(find(frame, spec.weight).as_quantity())
     if spec.unit is not None:
         columns["part"] = unit_part(find(frame, spec.unit).as_label(), spec.options.seed)
     with blaming("cannot read the columns"):
         return frame.select([column.alias(name, metadata={}) for name, column in columns.items()])
 
 
+def requirements(frame: DataFrame, spec: Spec, *, with_labels: bool) -> list[Requirement]:
+    """What a row must meet to be counted as events. None of the conditions is ever null."""
+    needed = []
+    if spec.window:
+        has_time = window_time(frame, spec.window).isNotNull()
+        needed.append(Requirement(spec.window.column, has_time, _A_TIME))
+    for axis in spec.axes:
+        name = spec.column(axis.name)
+        values = axis.values(find(frame, name))
+        if axis.name in spec.grid_axes:
+            bounds = spec.options.bounds(axis.name)
+            what = f"a value within {axis.name}_bounds" if bounds else "a finite number"
+            needed.append(Requirement(name, _within(values, bounds), what))
+        elif with_labels and not spec.keep_nulls:
+            needed.append(Requirement(name, values.isNotNull(), "a label"))
+    if spec.forecast is not None:
+        has_time = _forecast_time(find(frame, spec.forecast).parsed()).isNotNull()
+        needed.append(Requirement(spec.forecast, has_time, _A_TIME))
+    if spec.importance is not None:
+        has_any = _importance(find(frame, spec.importance).as_quantity()).isNotNull()
+        needed.append(Requirement(spec.importance, has_any, "an importance above 0"))
+    return needed
+
+
 def stored_columns(frame: DataFrame, spec: Spec) -> DataFrame:
     """The rows and names of `select_events`, but the values as they are, for tasks to read."""
     if spec.unit is not None or spec.importance is not None:
         raise Unsure("a unit or an importance is given")
-    frame = _selected(frame, spec)
+    frame = selected_rows(frame, spec)
     labels = {axis: spec.column(axis) for axis in spec.label_axes}
     labels |= dict(zip(spec.group_keys, spec.group_by, strict=True))
     roles: list[tuple[str, Found, tuple[type, ...]]] = [
@@ -67,18 +98,20 @@ def stored_columns(frame: DataFrame, spec: Spec) -> DataFrame:
         ("time", spec.time_column, DATED),
     ):
         roles += [(key, find(frame, name), types)] if name is not None else []
-    for _, found, allowed in roles:
+    for key, found, allowed in roles:
+        if found.note and key not in labels:
+            raise Unsure(f"column {found.name!r} has to be parsed")
         if not isinstance(found.type, allowed) or found.is_padded:
             raise Unsure(f"column {found.name!r} has type {found.type.simpleString()}")
     return frame.select([found.column.alias(key) for key, found, _ in roles])
 
 
-def _selected(frame: DataFrame, spec: Spec) -> DataFrame:
+def selected_rows(frame: DataFrame, spec: Spec) -> DataFrame:
     """Rows without a time stay, to be counted as dropped."""
     frame = filtered(frame, spec.where, spec.parameters)
     if spec.window is None:
         return frame
-    return frame.where(in_window(frame, spec.window) | _time(frame, spec.window).isNull())
+    return frame.where(in_window(frame, spec.window) | window_time(frame, spec.window).isNull())
 
 
 def rows_in_window(frame: DataFrame, spec: Spec, window: Window) -> DataFrame:
@@ -96,7 +129,7 @@ def event_count(frame: DataFrame, spec: Spec) -> Column:
     """How many events each of the source's rows stands for."""
     if spec.weight is None:
         return F.lit(1)
-    return F.coalesce(_weight(find(frame, spec.weight).parsed())[0], F.lit(1))
+    return F.coalesce(_weight(find(frame, spec.weight).as_quantity())[0], F.lit(1))
 
 
 def input_types(frame: DataFrame, spec: Spec) -> list[str]:
@@ -113,23 +146,29 @@ def time_zone(frame: DataFrame) -> str | None:
 
 def in_window(frame: DataFrame, window: Window) -> Column:
     """Plain comparisons, so that Delta and Parquet skip the files outside the window."""
-    time = _time(frame, window)
+    time = window_time(frame, window)
     return (time >= F.lit(window.start)) & (time < F.lit(window.stop))
 
 
-def _time(frame: DataFrame, window: Window) -> Column:
+def window_time(frame: DataFrame, window: Window) -> Column:
+    """Dates or timestamps. What is no time becomes null."""
     found = find(frame, window.column).parsed()
+    if isinstance(found.type, T.NumericType):
+        return packed_day(found.column.try_cast("decimal(18, 9)"))  # never in E notation
     if not isinstance(found.type, (T.DateType, T.StringType, *TIMES)):
         raise found.unfit("a window needs dates or timestamps")
-    # Without a cast of our own, text that is no time would be neither inside nor outside.
-    return found.column.try_cast(_INSTANT) if isinstance(found.type, T.StringType) else found.column
+    return _from_text(found.column) if isinstance(found.type, T.StringType) else found.column
+
+
+def _from_text(text: Column) -> Column:
+    return F.coalesce(text.try_cast(_INSTANT), packed_day(text).cast(_INSTANT))
 
 
 def _forecast_time(found: Found) -> Column:
     """Text is read as timestamps. What is no time becomes null."""
     time = found.column
     if isinstance(found.type, T.StringType | T.NullType):
-        time = time.try_cast(_INSTANT)
+        time = _from_text(time)
     elif isinstance(found.type, T.FractionalType):
         time = F.when(_within(time, None), time)
     elif not isinstance(found.type, (T.DateType, T.IntegralType, *TIMES)):

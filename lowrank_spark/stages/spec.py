@@ -45,7 +45,11 @@ class Spec:
     group_by: tuple[str, ...] = ()
     where: str | None = None
     parameters: Mapping[str, Any] = field(default_factory=dict)
-    """Values for the `:name` markers in `where`."""
+    """Values for the `:name` markers in `where` and `derive`."""
+    derive: Mapping[str, str] = field(default_factory=dict)
+    """The SQL of each derived column. One may use those before it."""
+    date_formats: Mapping[str, str] = field(default_factory=dict)
+    """The pattern of each column of text or whole numbers that is read as dates."""
     window: Window | None = None
     forecast: str | None = None
     """The time column, if the estimate is to be of the next events."""
@@ -95,6 +99,16 @@ class Spec:
         return [self.x, self.y, *self.group_by, *(name for name in optional if name is not None)]
 
     @property
+    def expressions(self) -> list[str]:
+        """All the user's SQL."""
+        return [*self.derive.values(), *filter(None, [self.where])]
+
+    @property
+    def needs_format_3(self) -> bool:
+        """Whether a release that reads up to format 2 could not apply these options."""
+        return bool(self.derive or self.date_formats)
+
+    @property
     def group_keys(self) -> list[str]:
         """What the group columns are called between the source and the stored tables."""
         return [f"_group_{position}" for position in range(len(self.group_by))]
@@ -111,6 +125,8 @@ class Spec:
 
     def to_json(self) -> str:
         values = asdict(self)
+        if not self.needs_format_3:
+            del values["derive"], values["date_formats"]
         dated = {
             n: type(v).__name__ for n, v in self.parameters.items() if type(v).__name__ in _DATED
         }

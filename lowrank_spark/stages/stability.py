@@ -1,4 +1,4 @@
-"""Whether a filter will judge an old row tomorrow as it did today.
+"""Whether a user's SQL will give for an old row tomorrow what it gave today.
 
 Only what is known to be safe passes: the row's own columns, constants, operators and the functions
 listed here. Anything else may hide the clock, chance, a variable or another table.
@@ -6,11 +6,10 @@ listed here. Anything else may hide the clock, chance, a variable or another tab
 
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from itertools import pairwise
 
 from pyspark.sql import SparkSession
-from pyspark.sql import types as T
 
 from lowrank_spark.lake.sql_text import bind, tokens
 
@@ -30,7 +29,11 @@ _FUNCTIONS = """
     md5 mod nullif nvl pmod pow power quarter regexp_extract regexp_like regexp_replace replace
     right round rpad rtrim sha1 sha2 sign size split split_part sqrt startswith substr substring
     to_date to_timestamp trim trunc try_cast try_element_at ucase unix_date unix_seconds upper
-    weekday weekofyear xxhash64
+    weekday weekofyear xxhash64 concat concat_ws initcap substring_index parse_url try_parse_url
+    dayname monthname from_utc_timestamp to_utc_timestamp from_unixtime timestamp_seconds
+    timestamp_millis timestamp_micros unix_millis unix_micros try_to_timestamp try_to_date
+    try_divide width_bucket hypot cbrt sin cos radians degrees decode hex variant_get
+    try_variant_get
 """
 
 # Spark reads these texts as dates and times relative to the clock, and expands `${...}` anywhere.
@@ -44,14 +47,19 @@ _SETTINGS = (
 )
 
 
-def unstable_part(where: str, parameters: Mapping[str, object], schema: T.StructType) -> str | None:
-    """The first word of a filter that is not known to be safe."""
-    words = [w for w in tokens(bind(where, parameters)) if w.strip() and w[:2] not in ("--", "/*")]
-    keywords, columns = set(_WORDS.split()), set(_names(schema))
-    for word, following in zip(words, [*words[1:], ""], strict=True):
+def unstable_part(sql: str, parameters: Mapping[str, object], names: Iterable[str]) -> str | None:
+    """The first word of a filter or derived column that is not known to be safe.
+
+    `names` are those of the columns.
+    """
+    words = [w for w in tokens(bind(sql, parameters)) if w.strip() and w[:2] not in ("--", "/*")]
+    keywords, columns = set(_WORDS.split()), {name.lower() for name in names}
+    for before, word, following in zip(["", *words[:-1]], words, [*words[1:], ""], strict=True):
         name = word.lower()
         if word[0] in "'\"$":
             is_safe = word != "$" and not _RELATIVE.search(word)
+        elif before == "." and following != "(":  # a field or a key of what has passed already
+            is_safe = True
         elif name in ("table", "select", "with", "values"):  # though a column may be called so
             is_safe = False
         elif word[0] == "`":
@@ -70,10 +78,3 @@ def unstable_part(where: str, parameters: Mapping[str, object], schema: T.Struct
 def filter_settings(spark: SparkSession) -> str:
     """Besides the time zone, what the meaning of a filter depends on."""
     return json.dumps({name: spark.conf.get(f"spark.sql.{name}") for name in _SETTINGS})
-
-
-def _names(schema: T.StructType) -> Iterator[str]:
-    for field in schema:
-        yield field.name.lower()
-        if isinstance(field.dataType, T.StructType):
-            yield from _names(field.dataType)

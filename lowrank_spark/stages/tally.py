@@ -17,6 +17,7 @@ from lowrank_spark.stages.collect import ranks
 from lowrank_spark.stages.parcels import tasks_for_groups
 from lowrank_spark.stages.spec import Spec
 from lowrank_spark.stages.sums import roughly_distinct
+from lowrank_spark.stages.unusable import NoUsableRows
 
 MOST_GROUPS, MOST_GRIDS = 1_000_000, 100_000
 """The driver holds a few totals of each group, and the edges of its grid."""
@@ -107,7 +108,7 @@ def tally(counts: Rows, spec: Spec) -> Tally:
     if sum(events) == 0:
         cause = f"all {sum(dropped):,} events have a null or unusable value" if sum(dropped) else ""
         cause = cause or ("every count is 0" if sum(rows) else "the input, as filtered, is empty")
-        raise InputError(f"no usable rows: {cause}")
+        raise NoUsableRows(f"no usable rows: {cause}")
 
     # An update can empty a group; it still says how many rows were read.
     alive = np.add(events, dropped) > 0

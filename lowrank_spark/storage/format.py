@@ -9,7 +9,8 @@ import pyarrow as pa
 from lowrank_spark.stages.collect import as_lists
 from lowrank_spark.storage.rows import ArrayRows
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+"""The newest. A run that needs nothing of it is written in format 2."""
 
 _INT, _LONG, _DOUBLE, _TEXT = pa.int32(), pa.int64(), pa.float64(), pa.string()
 _DOUBLES = pa.list_(_DOUBLE)

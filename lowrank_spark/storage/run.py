@@ -51,7 +51,7 @@ class Run:
     time_zone: str | None
     filter_settings: str | None = None
     keep_runs: int | None = None
-    format_version: int = format.FORMAT_VERSION
+    format_version: int
 
     @property
     def mark(self) -> str:

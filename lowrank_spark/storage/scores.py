@@ -4,11 +4,13 @@ import datetime
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql.types import DayTimeIntervalType
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.faults import blaming
 from lowrank_spark.lake.sql_text import is_day, quoted
 from lowrank_spark.lake.table import Table, require_delta
+from lowrank_spark.stages.columns import seconds
 from lowrank_spark.storage.format import FORBIDDEN_IN_NAMES
 
 _MARK = "lowrank_spark scores"
@@ -22,6 +24,9 @@ def write_scores(scored: DataFrame, table: Table, day: datetime.date | None = No
     if scored.isStreaming:
         raise InputError("output cannot take a stream; leave it out, and use writeStream")
     check_scores(table, day is not None)
+    # Delta has no type for durations.
+    durations = [f.name for f in scored.schema if isinstance(f.dataType, DayTimeIntervalType)]
+    scored = scored.withColumns({name: seconds(F.col(quoted(name))) for name in durations})
     options = {"userMetadata": (mark := _BY_DAY if day else _MARK)}
     if any(FORBIDDEN_IN_NAMES & set(name) for name in _names(scored.schema.jsonValue())):
         # The columns are the user's and keep their names, though some readers lack this feature.

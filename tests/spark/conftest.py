@@ -12,6 +12,7 @@ JAVA_OPTIONS = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m"
 # it saves. The other modules, which test our expressions, run them compiled as users do.
 INTERPRETED = ("commands", "files", "incremental", "keywords", "names_and_types", "storage")
 INTERPRETED += ("nightly", "odd_files", "importance", "settings", "lake_life", "ml")
+INTERPRETED += ("json", "event_types", "table_layouts", "derive", "own_writes", "histories")
 
 
 @pytest.fixture(scope="session")

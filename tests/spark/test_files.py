@@ -166,7 +166,7 @@ def test_other_code_pages_are_detected_or_given(spark, tmp_path):
         ),
         ("joint", "u,v\nŁódź,1\n".encode("cp1250"), "code page is unclear"),
         ("joint", b"u,v,U\n1,2,3\n", "two columns"),
-        ("joint", b'{"u": 1, "v": 2}\n{"u": 1,\n', """each line must be one object: '{"u": 1,'"""),
+        ("joint", b'{"u": 1, "v": 2}\n{"u": 1,\n', """unlike this one: '{"u": 1,'"""),
         ("density", b"u,v\n1,$2\n3,$4\n5,\xe2\x82\xac6\n", "not a number in the currency"),
         ("joint", b"u,v\n1,2\nv,u\n3,4\n", "a second header with other columns"),
         ("joint", b'u,v\n1,"a\n2,b\n3,c"\n', "reads in two ways"),

@@ -14,8 +14,9 @@ import pytest
 from deltalake import write_deltalake
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from reading import pairs, saved
 
-from lowrank_spark import InputError, fit_density, fit_joint
+from lowrank_spark import InputError, fit_density, fit_joint, fit_mixed
 from lowrank_spark.sources import columnar, text_files
 from lowrank_spark.sources.file_options import FileOptions
 from lowrank_spark.sources.source import as_source
@@ -29,13 +30,6 @@ def frame(spark, source, columns="uv", **options):
 def rows(spark, source, columns="uv", **options):
     found = frame(spark, source, columns, **options).select(*columns).collect()
     return sorted(map(tuple, found), key=repr)
-
-
-def saved(folder, files):
-    for name, text in files.items():
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).write_text(text, newline="")
-    return folder
 
 
 def test_stray_quotes_are_text_however_far_apart(spark, tmp_path, setting, caplog):
@@ -216,3 +210,19 @@ def test_one_label_in_two_formats(spark, tmp_path):
     assert (model.run["events"], model.run["dropped"]) == (2, 1)
     texts = pd.DataFrame({"n": range(3), "u": "1", "v": "TRUE", "g": ["1.0", "one", None]})
     assert statuses(model, texts) == ["ok", "unknown_group", "ok"]
+
+
+def test_a_quoted_line_break_does_not_make_a_row_of_the_header(spark, tmp_path):
+    saved(tmp_path, {"a.csv": 'u,ms,day,note\na,1.5,2024-03-16,"two\nlines"\nb,2,2024-03-16,one\n'})
+    window = {"time_column": "day", "window_days": 3, "as_of": "2024-03-16"}
+    assert fit_mixed(tmp_path, "u", "ms", where="ms > 1", **window).run["events"] == 2
+
+
+def test_a_filter_keeps_bad_text_from_being_parsed(spark, tmp_path):
+    lines = (
+        "u,ms,day\na,1,2024-03-16\nb,2,2024-03-15\nc,slow,2024-03-16\nd,3,soon\ne,4,2024-03-01\n"
+    )
+    window = {"time_column": "day", "window_days": 3, "as_of": "2024-03-16"}
+    options = {"where": "ms != 'slow' AND day != 'soon'", **window}
+    found = pairs(saved(tmp_path, {"a.csv": lines}), "u", "ms", "mixed", **options)
+    assert found == {("a", 1): 1, ("b", 2): 1}

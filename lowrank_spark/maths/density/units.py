@@ -15,7 +15,7 @@ LARGEST_VALUE = 1e150
 
 
 def numbers(name: str, values: Any) -> Floats:
-    """Floats, with dates as days and times as seconds since 1970 (UTC), and NaN for the missing."""
+    """Dates become days since 1970, times (in UTC) and durations seconds, and the missing NaN."""
     if np.ma.isMaskedArray(values):
         return np.where(np.ma.getmaskarray(values), np.nan, numbers(name, values.data))
     array = np.asarray(values)
@@ -24,6 +24,8 @@ def numbers(name: str, values: Any) -> Floats:
     if array.dtype.kind == "M":
         seconds = 86400 if np.datetime_data(array.dtype)[0] in "YMWD" else 1
         return np.asarray((array - np.datetime64(0, "D")) / np.timedelta64(seconds, "s"))
+    if array.dtype.kind == "m":
+        return np.asarray(array / np.timedelta64(1, "s"))
     if array.dtype.kind != "O":
         raise InputError(f"{name} must hold numbers, dates or times, not {array.dtype}")
     return np.array([_number(name, value) for value in array.flat]).reshape(array.shape)
@@ -50,6 +52,8 @@ def check_size(name: str, low: float, high: float) -> None:
 def _number(name: str, value: Any) -> float:
     if pd.isna(value) is True:
         return np.nan
+    if isinstance(value, datetime.timedelta):
+        return float(pd.Timedelta(value) / pd.Timedelta(seconds=1))
     if isinstance(value, datetime.datetime):
         return (value if value.tzinfo else value.replace(tzinfo=datetime.UTC)).timestamp()
     if isinstance(value, datetime.date):
