@@ -4,11 +4,13 @@ import datetime
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import takewhile
 from urllib.parse import unquote
 
+from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, DataFrameReader, SparkSession
 from pyspark.sql import types as T
 
@@ -17,7 +19,6 @@ from lowrank_spark.lake.settings import STRICT_READS
 from lowrank_spark.lake.table import list_files, reader
 
 PARTITIONS = r"(/[^/]*=[^/]*)+$"
-STREAM_LOG = "_spark_metadata"
 _NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -69,16 +70,16 @@ class Listing:
             for key in layout.keys
             if key.lower() not in own
         ]
-        # A store lists a folder far sooner than it looks up each of its files.
-        whole = len(files) == len(self.files) and not self.is_glob
-        whole = whole and not (partitions and self._has_stream_log)
         typed = self.reader(layout).schema(T.StructType([*schema, *partitions]))
-        return typed.format(format).options(**options).load([self.root] if whole else list(files))
-
-    @cached_property
-    def _has_stream_log(self) -> bool:
-        """Given such a folder, Spark would look for the partition columns in the files too."""
-        return bool(list_files(self.spark, f"{self.root}/{STREAM_LOG}"))
+        typed = typed.format(format).options(**options)
+        # A store lists a folder far sooner than it looks up each of its files.
+        if len(files) == len(self.files) and not self.is_glob:
+            # Given a stream's folder, Spark looks for the partition columns in the text too.
+            with suppress(AnalysisException):
+                whole = typed.load([self.root])
+                _ = whole.schema  # Connect analyses on demand
+                return whole
+        return typed.load(list(files))
 
     @cached_property
     def _partitions(self) -> dict[str, tuple[Layout, list[str]]]:

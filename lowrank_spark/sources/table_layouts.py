@@ -5,11 +5,12 @@ import re
 from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import PurePosixPath
+from urllib.parse import unquote
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.store import Store
 from lowrank_spark.lake.table import list_files
-from lowrank_spark.sources.folders import PARTITIONS, STREAM_LOG, Listing
+from lowrank_spark.sources.folders import PARTITIONS, Listing
 
 _BY_CATALOG = "give its name in a catalog, or a DataFrame that its own connector has read"
 _WAY_OUT = {
@@ -17,10 +18,11 @@ _WAY_OUT = {
     "output of a Spark stream": "give that folder itself, with a filter if need be",
     "DuckLake table": "export it with DuckDB",
 }
+_STREAM_LOG = "_spark_metadata"
 _BY_HIDDEN_FOLDER = {
     "_delta_log": "Delta table",
     ".hoodie": "Hudi table",
-    STREAM_LOG: "output of a Spark stream",
+    _STREAM_LOG: "output of a Spark stream",
 }
 # Each pattern matches the end of a file's path, from below the table's folder.
 _BY_FILE_NAME = {
@@ -46,7 +48,7 @@ def refuse_tables(listing: Listing) -> None:
         ):
             # Spark reads the folder of a stream through its log.
             if folder == listing.root and not listing.is_glob:
-                hidden.discard(STREAM_LOG)
+                hidden.discard(_STREAM_LOG)
             for name in sorted(hidden):
                 raise _refusal(_BY_HIDDEN_FOLDER[name], folder)
     for pattern, layout in _BY_FILE_NAME.items():
@@ -84,7 +86,12 @@ def _hidden(listing: Listing, folder: str) -> set[str]:
     if store := Store.of(listing.spark):
         found = _BY_HIDDEN_FOLDER.keys() & store.names(folder)
         return {name for name in found if store.names(f"{folder}/{name}")}
-    return {name for name in _BY_HIDDEN_FOLDER if list_files(listing.spark, f"{folder}/{name}")}
+    names = _BY_HIDDEN_FOLDER.keys() - {_STREAM_LOG}
+    found = {name for name in names if list_files(listing.spark, f"{folder}/{name}")}
+    # Through Connect a stream's log shows only in that Spark lists fewer files by it.
+    ours = {file for file in listing.files if file.startswith(f"{folder}/")}
+    is_stream = bool(ours - {*map(unquote, list_files(listing.spark, folder))})
+    return found | {_STREAM_LOG} if is_stream else found
 
 
 def _refuse_data_of_iceberg(listing: Listing) -> None:

@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from tables import low_rank_counts
 @pytest.fixture(autouse=True)
 def loopback(monkeypatch):
     monkeypatch.setitem(os.environ, "SPARK_LOCAL_IP", "127.0.0.1")
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[1]))  # for the tests' helpers
 
 
 @pytest.fixture

@@ -11,6 +11,7 @@ from pathlib import Path
 from unittest import mock
 
 import boto3
+from many_batches import FITS, round_trip
 
 from lowrank_spark import Model, fit_joint, load
 from lowrank_spark.cli.main import main
@@ -92,6 +93,10 @@ def life(spark, runs):
         spark.sparkContext._jsc.hadoopConfiguration().unset(f"fs.s3a.{key}")
     found["faults"].append(joint("s3a://another/t"))
     return found
+
+
+def many_batches(spark):
+    return [round_trip(spark, name, f"s3a://lake/{name}") for name in FITS]
 
 
 def without_connector(_):

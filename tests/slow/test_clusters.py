@@ -182,31 +182,75 @@ pq.write_table(scores.selectExpr("*", "pair_probability(a, b) AS in_sql").toArro
 """
 
 
-def test_fit_save_load_and_score_through_connect(tmp_path, counts, launch):
+LARGE_CLIENT = """
+import sys
+from many_batches import FITS, round_trip
+from pyspark.sql import SparkSession
+
+remote, folder = sys.argv[1:]
+spark = SparkSession.builder.remote(remote).getOrCreate()
+spark.addArtifacts("lowrank_spark.zip", pyfile=True)
+print(*(round_trip(spark, name, f"{folder}/{name}") for name in FITS))
+"""
+
+FILES_CLIENT = """
+import sys
+from pyspark.sql import SparkSession
+from lowrank_spark import InputError, fit_joint, fit_mixed
+
+remote, folder = sys.argv[1:]
+spark = SparkSession.builder.remote(remote).getOrCreate()
+spark.addArtifacts("lowrank_spark.zip", pyfile=True)
+wrapped = fit_mixed(f"{folder}/a.json", "key", "r.ms", derive={"key": "upper(r.u)"})
+print(wrapped.run["events"], wrapped.score(f"{folder}/a.json").first().key)
+print(round(fit_mixed(f"{folder}/a.parquet", "u", "took").percentiles().first().p50))
+for _ in range(2):
+    spark.sql("SELECT 1 a, 2 b").write.save(f"{folder}/t", "delta", "append", partitionBy="a")
+    run = fit_joint(f"{folder}/t", "a", "b", output=f"{folder}/out", incremental=True).run
+print(run["events"], run["incremental"])
+try:
+    fit_joint(f"{folder}/table", "u", "took")
+except InputError as error:
+    print("Hudi" in str(error))
+"""
+
+
+@pytest.fixture
+def connect(tmp_path, launch):
+    """Run a program as the client of a server of its own, and give what it printed."""
     port = free_port()
     binding = [
         f"--conf=spark.connect.grpc.binding.{s}" for s in ("address=127.0.0.1", f"port={port}")
     ]
     server = "org.apache.spark.sql.connect.service.SparkConnectServer"
     launch(
-        "server",
-        "spark-submit",
-        "--master",
-        "local[2]",
-        "--properties-file",
-        "spark.properties",
-        *binding,
-        "--class",
-        server,
-        "spark-internal",
-    )
+        "server", "spark-submit", "--master", "local[2]", "--driver-memory", "3g",
+        "--properties-file", "spark.properties", *binding, "--class", server, "spark-internal",
+    )  # fmt: skip
     wait_for(lambda: "Spark Connect server started" in (tmp_path / "server.log").read_text())
-    subprocess.run(
-        [sys.executable, "-c", CLIENT, f"sc://127.0.0.1:{port}", tmp_path],
-        cwd=tmp_path,
-        check=True,
-        timeout=600,
-    )
+
+    def run(program):
+        client = [sys.executable, "-c", program, f"sc://127.0.0.1:{port}", tmp_path]
+        return subprocess.check_output(client, cwd=tmp_path, timeout=1200, text=True).split()
+
+    return run
+
+
+def test_large_tables_of_every_kind_pass_through_connect(connect):
+    assert connect(LARGE_CLIENT)[0] == str(1000 * 1000)
+
+
+def test_files_and_logs_are_read_through_connect(tmp_path, connect):
+    (tmp_path / "a.json").write_text('{"r": [{"u": "a", "ms": "1,5"}, {"u": "a", "ms": "2"}]}' * 2)
+    (tmp_path / "table/.hoodie").mkdir(parents=True)
+    (tmp_path / "table/.hoodie/hoodie.properties").write_text("hoodie.table.name=table")
+    for file in ("a.parquet", "table/a.parquet"):
+        pd.DataFrame({"u": [1] * 50, "took": pd.Timedelta(3, "s")}).to_parquet(tmp_path / file)
+    assert connect(FILES_CLIENT) == ["4", "A", "3", "2", "True", "True"]
+
+
+def test_fit_save_load_and_score_through_connect(tmp_path, counts, connect):
+    connect(CLIENT)
     scores = pd.read_parquet(tmp_path / "scores.pq")
     expected = estimate_joint(counts).probability(scores.a, scores.b)
     np.testing.assert_allclose(scores[["probability", "in_sql"]].T, [expected] * 2)

@@ -69,6 +69,10 @@ def test_jobs_work_and_their_requests_do_not_grow(tmp_path, s3):
         assert cause in lines[0]
 
 
+def test_large_tables_of_every_kind_are_saved_and_loaded(tmp_path, s3):
+    assert run(tmp_path, s3 | CONNECTOR, "many_batches")[0] == 1000 * 1000
+
+
 def test_a_missing_connector_is_named(tmp_path, s3):
     status, lines = run(tmp_path, s3, "without_connector")
     assert (status, len(lines)) == (2, 1)

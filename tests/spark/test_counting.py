@@ -14,9 +14,11 @@ import pytest
 from deltalake import write_deltalake
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
+from pyspark.sql import DataFrame
+from pyspark.sql import types as T
 from tables import observed
 
-from lowrank_spark import Catalog, fit_joint, fit_mixed
+from lowrank_spark import Catalog, InputError, fit_joint, fit_mixed
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.ruler import OFF_GRID
 from lowrank_spark.scan import plan, reading
@@ -262,3 +264,54 @@ def test_tasks_that_cannot_open_the_files_give_way(spark, tmp_path, many_tasks, 
     model = fit_joint(tmp_path, "a", "a")
     assert observed(model) == {(1, 1): 2, (2, 2): 1}
     assert "could not read the files (FileNotFoundError" in model.summary()
+
+
+def test_a_subquery_on_a_partition_column_is_applied(spark, tmp_path):
+    write_deltalake(tmp_path, pa.table({"a": [1, 2, 3], "p": [7, 8, 8]}), partition_by=["p"])
+    model = fit_joint(tmp_path, "a", "p", where=f"p = (SELECT min(p) FROM delta.`{tmp_path}`)")
+    assert observed(model) == {(1, 7): 1}
+
+
+def test_a_column_may_be_spelt_in_another_case(spark, tmp_path):
+    pq.write_table(pa.table({"a": [1, 2], "b": [3, 4]}), tmp_path / "0.parquet")
+    model = fit_joint(spark.read.parquet(str(tmp_path)).select("A", "B"), "A", "b", where="a > 1")
+    assert (observed(model), model.run["counted_by"]) == ({(2, 4): 1}, IN_TASKS)
+
+
+def test_older_files_have_the_default_of_a_new_column(spark, tmp_path):
+    pq.write_table(pa.table({"a": [1]}), tmp_path / "0.parquet")
+    pq.write_table(pa.table({"a": [2], "b": [5]}), tmp_path / "1.parquet")
+    schema = T.StructType().add("a", "long").add("b", "long", metadata={"EXISTS_DEFAULT": "7"})
+    model = fit_joint(spark.read.schema(schema).parquet(str(tmp_path)), "a", "b")
+    assert observed(model) == {(1, 7): 1, (2, 5): 1}
+    assert "EXISTS_DEFAULT" in model.run["counted_by"]
+
+
+@pytest.mark.parametrize("format", ["parquet", "delta"])
+@pytest.mark.parametrize("damage", ["page", "page without Hadoop's checksums", "footer"])
+def test_a_damaged_file_is_refused_by_name(spark, tmp_path, monkeypatch, format, damage):
+    rows = spark.range(0, 3000, 1, 1).selectExpr("pmod(hash(id), 4) a", "pmod(hash(id, 1), 4) b")
+    rows.write.save(str(tmp_path), format, "append", compression="none")
+    (file,) = tmp_path.glob("*.parquet")
+    data, page = bytearray(file.read_bytes()), pq.read_metadata(file).row_group(0).column(1)
+    data[-20 if damage == "footer" else page.data_page_offset + 200] ^= 0x55
+    file.write_bytes(data)
+    if "without" in damage:
+        file.with_name(f".{file.name}.crc").unlink()
+    ways = [(None, 2**24), (None, 100)]  # on the driver, and in tasks
+    if format == "parquet" or "without" not in damage:  # Delta's reader ignores the pages' own sums
+        ways.append(("a % 9 >= 0", 2**24))  # by Spark
+    for where, least_task_bytes in ways:
+        monkeypatch.setattr(plan, "_LEAST_TASK_BYTES", least_task_bytes)
+        with pytest.raises(InputError, match=file.name):
+            fit_joint(tmp_path, "a", "b", where=where)
+
+
+def test_the_drivers_limits_hold_for_a_single_task(spark, tmp_path):
+    pq.write_table(pa.table({"a": np.arange(900) // 30, "b": np.arange(900) % 30}), tmp_path / "0")
+    for driver_cells, place in ((10**6, pa.Table), (300, DataFrame)):
+        spec = Spec(kind="joint", x="a", y="b", driver_cells=driver_cells)
+        with ExitStack() as cached:
+            counting = Counting(spark.read.parquet(str(tmp_path)), spec, cached)
+            assert isinstance(counting.cells(None, {}), place)
+        assert counting.how == IN_TASKS
