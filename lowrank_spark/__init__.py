@@ -4,6 +4,7 @@ The names below, and those of `lowrank_spark.ml`, are the whole public interface
 """
 
 from lowrank_spark.api import check_fit, fit_density, fit_joint, fit_mixed, load, monitor_day
+from lowrank_spark.drift.distance import Drift
 from lowrank_spark.errors import InputError, LowRankError
 from lowrank_spark.lake.table import Catalog
 from lowrank_spark.maths.density.from_arrays import (
@@ -13,9 +14,8 @@ from lowrank_spark.maths.density.from_arrays import (
     estimate_density_1d,
 )
 from lowrank_spark.maths.joint.factored import JointEstimate
-from lowrank_spark.maths.joint.fit import estimate_joint
+from lowrank_spark.maths.joint.joint_methods import estimate_joint
 from lowrank_spark.model import Model
-from lowrank_spark.queries.drift import Drift
 
 __all__ = [
     "Catalog",

@@ -11,15 +11,15 @@ from pyspark.sql import SparkSession
 from lowrank_spark.errors import InputError
 from lowrank_spark.fitting.incremental import update
 from lowrank_spark.fitting.pipeline import fit_anew
-from lowrank_spark.lake.faults import naming_causes, outliving_executors
+from lowrank_spark.inputs.events import select_events
+from lowrank_spark.inputs.preparing import prepared, with_date_format
+from lowrank_spark.inputs.source import Events, Source, as_source
+from lowrank_spark.lake.spark_errors import naming_causes, outliving_executors
 from lowrank_spark.lake.table import Place
 from lowrank_spark.model import Model
-from lowrank_spark.monitor import check_monitor, monitor, with_models_derive
+from lowrank_spark.monitoring.daily_check import check_monitor, monitor, with_models_derive
 from lowrank_spark.request import ALARM_LEVEL, Request, RunKeywords, make_monitoring, make_request
-from lowrank_spark.sources.source import Events, Source, as_source
-from lowrank_spark.stages.events import select_events
-from lowrank_spark.stages.preparing import prepared, with_date_format
-from lowrank_spark.stages.spec import DRIVER_CELLS, Spec
+from lowrank_spark.spec import DRIVER_CELLS, Spec
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.output import Output
 

@@ -8,21 +8,22 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 from pyspark.sql import DataFrame
 
+from lowrank_spark.drift.distance import Drift, drift
 from lowrank_spark.errors import InputError
-from lowrank_spark.lake.faults import naming_causes
+from lowrank_spark.inputs.source import Events, as_source
+from lowrank_spark.lake.spark_errors import naming_causes
 from lowrank_spark.lake.table import Catalog, Place, Table
-from lowrank_spark.queries import report, sql
-from lowrank_spark.queries.drift import Drift, drift
-from lowrank_spark.queries.raw_input import scorable
-from lowrank_spark.queries.sampling import sample
-from lowrank_spark.queries.scoring import mapped_columns, score
-from lowrank_spark.queries.summary import summary
-from lowrank_spark.queries.unknown import warn_if_unknown
+from lowrank_spark.report import page
+from lowrank_spark.report.summary import summary
 from lowrank_spark.request import FileKeywords, as_date, file_options
-from lowrank_spark.sources.source import Events, as_source
+from lowrank_spark.sampling import sample
+from lowrank_spark.scoring.raw_input import scorable
+from lowrank_spark.scoring.score_columns import mapped_columns, score
+from lowrank_spark.scoring.unknown_labels import warn_if_unknown
+from lowrank_spark.sql import registration
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.output import Output
-from lowrank_spark.storage.scores import write_scores
+from lowrank_spark.storage.scores_table import write_scores
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -148,14 +149,14 @@ class Model:
             runs = Output.at(self._estimate.spark, schema).runs()
             if not runs or runs[-1].run_id != self.run["run_id"]:
                 self.save(schema)
-        sql.register(self._estimate, prefix, schema, functions)
+        registration.register(self._estimate, prefix, schema, functions)
 
     @naming_causes()
     def plot(self) -> "Figure":
         """The counts beside the estimate, for the largest group. Needs the `plot` extra."""
-        return report.plot(self._estimate)
+        return page.plot(self._estimate)
 
     @naming_causes()
     def report(self) -> str:
         """One self-contained HTML page about the run. Needs the `plot` extra."""
-        return report.report(self._estimate)
+        return page.report(self._estimate)

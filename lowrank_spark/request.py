@@ -7,13 +7,12 @@ from numbers import Real
 from typing import Any, TypedDict
 
 from lowrank_spark.errors import InputError, nearest
+from lowrank_spark.inputs.file_options import FORMATS, FileOptions
 from lowrank_spark.lake.sql_text import bindable, markers
 from lowrank_spark.lake.table import Place
 from lowrank_spark.maths.density.units import as_bounds
 from lowrank_spark.maths.options import METHODS, Options, whole
-from lowrank_spark.sources.file_options import FORMATS, FileOptions
-from lowrank_spark.stages.axes import AXES
-from lowrank_spark.stages.spec import PLACES, Spec, Window
+from lowrank_spark.spec import GRID_AXES, PLACES, Spec, Window
 
 __all__ = [
     "ALARM_LEVEL",
@@ -121,7 +120,7 @@ def make_monitoring(
 
 
 def applies(keyword: str, kind: str) -> bool:
-    return kind in _ONLY_FOR.get(keyword, AXES)
+    return kind in _ONLY_FOR.get(keyword, GRID_AXES)
 
 
 def make_request(
@@ -143,8 +142,8 @@ def make_request(
     **others: Any,
 ) -> Request:
     """`others` are named as the fields of `Options`, `FileOptions` and `Spec` are."""
-    if not isinstance(kind, str) or kind not in AXES:
-        raise InputError(f"kind must be one of {', '.join(AXES)}, not {kind!r}")
+    if not isinstance(kind, str) or kind not in GRID_AXES:
+        raise InputError(f"kind must be one of {', '.join(GRID_AXES)}, not {kind!r}")
     for keyword in others:
         if not applies(keyword, kind):
             raise InputError(f"{keyword} does not apply to a {kind} estimate")

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from lowrank_spark.maths.density.edges import locate
+from lowrank_spark.maths.density.bin_lookup import locate
 from lowrank_spark.maths.density.sketch import Sketch
 from lowrank_spark.maths.held_out import HeldOut
-from lowrank_spark.maths.mixed.conditionals import fit_and_test, on_intervals
+from lowrank_spark.maths.mixed.interval_merging import CELLS, list_cells
 from lowrank_spark.maths.mixed.intervals import counting_grid
-from lowrank_spark.maths.mixed.merging import CELLS, list_cells
+from lowrank_spark.maths.mixed.mixed_methods import fit_and_test, on_intervals
 from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import split_counts
 

@@ -3,8 +3,8 @@
 from collections import Counter
 
 from lowrank_spark.api import _open
+from lowrank_spark.inputs.events import select_events
 from lowrank_spark.request import make_request
-from lowrank_spark.stages.events import select_events
 
 
 def pairs(source, x, y, kind="joint", **options):

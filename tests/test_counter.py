@@ -6,9 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lowrank_spark.maths.density.edges import locate
-from lowrank_spark.maths.density.ruler import Ruler
-from lowrank_spark.scan import counter
+from lowrank_spark.counting.parquet import group_by
+from lowrank_spark.maths.density.bin_lookup import Ruler, locate
 
 LABELS = st.none() | st.integers(-3, 40) | st.sampled_from([-(2**63), 2**63 - 1])
 ROWS = st.lists(st.tuples(LABELS, st.none() | st.text(max_size=1), st.floats(-9, 9)), min_size=1)
@@ -19,8 +18,8 @@ ROWS = st.lists(st.tuples(LABELS, st.none() | st.text(max_size=1), st.floats(-9,
 def test_counts_and_extremes_are_right_however_little_room_there_is(batches, room):
     with pytest.MonkeyPatch.context() as patch:
         for limit in ("_MOST_DENSE", "_MOST_WAITING", "_MOST_LABELS"):
-            patch.setattr(counter, limit, room)
-        counting, tables = counter.Counter(), []
+            patch.setattr(group_by, limit, room)
+        counting, tables = group_by.Counter(), []
         for a, b, values in (zip(*rows, strict=True) for rows in batches):
             keys = {"a": pa.array(a, pa.int64()), "b": pa.array(b, pa.string())}
             tables += counting.add(keys, {"v": np.array(values)})

@@ -9,7 +9,7 @@ from benchmarks.accuracy.cases import DENSITIES, TABLES, skewed, towns
 from benchmarks.report import table
 from lowrank_spark import estimate_density, estimate_joint
 from lowrank_spark.maths.density import smoothing
-from lowrank_spark.maths.joint import auto, blend, discounts, mixture, ranks
+from lowrank_spark.maths.joint import auto_joint, blend, kneser_ney, mixture, rank_search
 
 
 def random_start(counts, rank):
@@ -17,7 +17,7 @@ def random_start(counts, rank):
     return mixture.Mixture(counts @ shares, shares * counts.sum(0)[:, None])
 
 
-def nothing_denoised(blocks, *arguments, real=auto.denoise):
+def nothing_denoised(blocks, *arguments, real=auto_joint.denoise):
     return [replace(part, left=0 * part.left) for part in real(blocks, *arguments)]
 
 
@@ -35,7 +35,7 @@ def without_pairs(self, _):
     return self
 
 
-def last_rung_alone(ensemble, lower, higher, is_main, real=ranks._climbed):
+def last_rung_alone(ensemble, lower, higher, is_main, real=rank_search._climbed):
     climbed = real(ensemble, lower, higher, is_main)
     main, *others = climbed.parts
     return replace(climbed, parts=[main, *(part for part in others if part is not lower)])
@@ -43,16 +43,16 @@ def last_rung_alone(ensemble, lower, higher, is_main, real=ranks._climbed):
 
 JOINT_PARTS = {
     "the pooled SVD's rank (16 instead)": patch.object(
-        ranks, "pooled_spectrum", lambda *_: mixture.Spectrum(np.ones(15), 0)
+        rank_search, "pooled_spectrum", lambda *_: mixture.Spectrum(np.ones(15), 0)
     ),
     "the pooled SVD's start (random instead)": patch.object(mixture, "_start", random_start),
     "EM": patch.object(mixture, "_ROUND", 0),
     "tuned priors": patch.object(mixture, "_tune", lambda fitted, _: fitted),
-    "the mixture of distinct pairs": patch.object(ranks.Ensemble, "with_part", without_pairs),
-    "tuned discounts": patch.object(discounts, "_FEWEST_HELD_OUT", np.inf),
-    "climbing": patch.object(ranks, "_climb", lambda best, *_: (best.ensemble, False)),
-    "the rung before the last": patch.object(ranks, "_climbed", last_rung_alone),
-    "the blocks' localized SVD": patch.object(auto, "denoise", nothing_denoised),
+    "the mixture of distinct pairs": patch.object(rank_search.Ensemble, "with_part", without_pairs),
+    "tuned discounts": patch.object(kneser_ney, "_FEWEST_HELD_OUT", np.inf),
+    "climbing": patch.object(rank_search, "_climb", lambda best, *_: (best.ensemble, False)),
+    "the rung before the last": patch.object(rank_search, "_climbed", last_rung_alone),
+    "the blocks' localized SVD": patch.object(auto_joint, "denoise", nothing_denoised),
     "weights by class": patch.object(blend, "candidates", one_class),
     "the blend": patch.object(blend, "weigh", mixture_alone),
 }

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any, NoReturn
 
-from lowrank_spark.cli.options import INPUT_OPTIONS, OPTIONS, Option
+from lowrank_spark.cli.option_table import INPUT_OPTIONS, OPTIONS, Option
 from lowrank_spark.errors import InputError
 from lowrank_spark.request import applies
 

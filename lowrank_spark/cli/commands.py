@@ -6,11 +6,11 @@ from typing import Any
 
 from lowrank_spark import Catalog, InputError, Model
 from lowrank_spark.api import FITS
-from lowrank_spark.cli.options import Job, is_url, on_this_machine
+from lowrank_spark.cli.option_table import Job, is_url, on_this_machine
 from lowrank_spark.cli.printing import drift_text, print_rows
-from lowrank_spark.lake.faults import blaming
+from lowrank_spark.lake.hadoop_files import write_text
+from lowrank_spark.lake.spark_errors import blaming
 from lowrank_spark.lake.sql_text import quoted
-from lowrank_spark.lake.store import write_text
 
 log = logging.getLogger("lowrank_spark")
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from lowrank_spark.cli.nightly import MONITOR_OPTIONS, Monitor, make_monitor
-from lowrank_spark.cli.options import OPTIONS, Job, Option, make_job, unknown
+from lowrank_spark.cli.option_table import OPTIONS, Job, Option, make_job, unknown
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.sql_text import markers
 

@@ -22,12 +22,12 @@ from lowrank_spark.cli.arguments import parser
 from lowrank_spark.cli.demo import demo, flights
 from lowrank_spark.cli.job_file import read_job_file
 from lowrank_spark.cli.nightly import Monitor, day_lines
-from lowrank_spark.cli.options import Job, file_keywords, make_job, on_this_machine, place
+from lowrank_spark.cli.option_table import Job, file_keywords, make_job, on_this_machine, place
 from lowrank_spark.cli.printing import outcome, run_text
 from lowrank_spark.cli.progress import Progress
 from lowrank_spark.cli.session import start_session
 from lowrank_spark.errors import InputError
-from lowrank_spark.lake.faults import first_line, wrong_input
+from lowrank_spark.lake.spark_errors import first_line, wrong_input
 
 log = logging.getLogger("lowrank_spark")
 

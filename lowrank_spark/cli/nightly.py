@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from lowrank_spark import InputError, monitor_day
-from lowrank_spark.cli.options import Job, Option, place
+from lowrank_spark.cli.option_table import Job, Option, place
 from lowrank_spark.cli.printing import drift_text
 from lowrank_spark.request import make_monitoring
 

@@ -1,1 +1,1 @@
-"""The pipeline from events to an estimate, full and incremental."""
+"""From counts to an estimate, in a full or an incremental run."""

@@ -11,19 +11,20 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from lowrank_spark.counting.group_totals import Tally
+from lowrank_spark.counting.period_scan import Periods
+from lowrank_spark.distributed.relational import with_constant
+from lowrank_spark.distributed.tables import Spread
 from lowrank_spark.errors import LowRankError
-from lowrank_spark.fitting.job import CHANGED, Job
+from lowrank_spark.fitting.context import CHANGED, Job
 from lowrank_spark.fitting.kind import Tables
-from lowrank_spark.lake.rows import Spread, with_constant
-from lowrank_spark.sources.source import Source
-from lowrank_spark.stages.events import input_types, time_zone
-from lowrank_spark.stages.periods import Periods
-from lowrank_spark.stages.spec import Spec
-from lowrank_spark.stages.stability import filter_settings
-from lowrank_spark.stages.tally import Tally
+from lowrank_spark.inputs.determinism import filter_settings
+from lowrank_spark.inputs.events import input_types, time_zone
+from lowrank_spark.inputs.source import Source
+from lowrank_spark.spec import Spec
 from lowrank_spark.storage import format
 from lowrank_spark.storage.estimate import Estimate
-from lowrank_spark.storage.run import Run
+from lowrank_spark.storage.run_row import Run
 
 _FIGURES = (
     *("events", "rows", "columns", "rank", "rank_limited", "complete", "listed_cells"),

@@ -7,29 +7,27 @@ from contextlib import ExitStack
 from dataclasses import replace
 
 import pyarrow as pa
-import pyarrow.compute as pc
 from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 from pyspark.sql.types import DoubleType, FloatType
 
+from lowrank_spark.counting.counting_grids import Grids
+from lowrank_spark.counting.event_counter import Counting
+from lowrank_spark.counting.period_scan import Periods
+from lowrank_spark.counting.sums import gathered, summed
+from lowrank_spark.distributed.relational import Rows, column, to_arrow
 from lowrank_spark.errors import InputError
 from lowrank_spark.fitting.pipeline import cut_periods, fit_anew, fit_counts
 from lowrank_spark.fitting.stored_cells import stored_cells
-from lowrank_spark.lake.faults import SPARK_ERRORS, first_line
-from lowrank_spark.lake.rows import Rows
+from lowrank_spark.inputs.columns.finding import find
+from lowrank_spark.inputs.delta.changes import changes
+from lowrank_spark.inputs.delta.source_log import RecountNeeded
+from lowrank_spark.inputs.determinism import filter_settings, unstable_part
+from lowrank_spark.inputs.events import in_window, input_types, rows_since, time_zone
+from lowrank_spark.inputs.preparing import prepared
+from lowrank_spark.inputs.source import Source
+from lowrank_spark.lake.spark_errors import SPARK_ERRORS, first_line
 from lowrank_spark.lake.table import Detail
-from lowrank_spark.sources.changes import changes
-from lowrank_spark.sources.delta_log import RecountNeeded
-from lowrank_spark.sources.source import Source
-from lowrank_spark.stages.columns import find
-from lowrank_spark.stages.counting import Counting
-from lowrank_spark.stages.events import in_window, input_types, rows_since, time_zone
-from lowrank_spark.stages.grids import Grids
-from lowrank_spark.stages.periods import Periods
-from lowrank_spark.stages.preparing import prepared
-from lowrank_spark.stages.spec import DRIVER_CELLS, Spec
-from lowrank_spark.stages.stability import filter_settings, unstable_part
-from lowrank_spark.stages.sums import gathered, summed
+from lowrank_spark.spec import DRIVER_CELLS, Spec
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.output import Output
 
@@ -149,11 +147,7 @@ def _refit(
 
 
 def _check_not_negative(counts: Rows) -> None:
-    if isinstance(counts, DataFrame):
-        least = counts.agg(F.min("events")).collect()[0][0]
-    else:
-        least = pc.min(counts["events"]).as_py()
-    if (least or 0) < 0:
+    if len(to_arrow(counts.filter(column(counts, "events") < 0), most=1)):
         raise RecountNeeded("the changes remove events that were never counted")
 
 

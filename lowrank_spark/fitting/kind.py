@@ -6,16 +6,16 @@ from typing import Protocol
 
 import pyarrow as pa
 
-from lowrank_spark.lake.rows import Spread
+from lowrank_spark.distributed.tables import Spread
 from lowrank_spark.maths.arrays import Integers, Runner
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.sketch import Sketch
-from lowrank_spark.maths.forecast.lesson import Lesson, Tested
+from lowrank_spark.maths.forecast.backtest import Lesson, Tested
 from lowrank_spark.maths.importance import Weighed
 from lowrank_spark.maths.joint.blocks import BlockRecord, Fit, Spectrum
 from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import SplitCounts
-from lowrank_spark.storage.rows import BlockRow, GroupRow, TrialsRow
+from lowrank_spark.storage.group_row import BlockRow, GroupRow, TrialsRow
 
 
 @dataclass(frozen=True)

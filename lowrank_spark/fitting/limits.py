@@ -3,7 +3,7 @@
 import numpy as np
 
 from lowrank_spark.errors import InputError
-from lowrank_spark.fitting.job import Job
+from lowrank_spark.fitting.context import Job
 from lowrank_spark.maths.arrays import Integers
 
 MOST_SHORT_LABELS = 5_000_000

@@ -7,16 +7,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lowrank_spark.fitting.job import Job
+from lowrank_spark.distributed.arrow_arrays import Columns, by_group, ranks
+from lowrank_spark.fitting.context import Job
 from lowrank_spark.fitting.kind import GroupCounts, GroupResult
-from lowrank_spark.maths.arrays import Integers
+from lowrank_spark.maths.arrays import Integers, totals
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.importance import Weighed, weigh
 from lowrank_spark.maths.split import SplitCounts, dyadic_bins
-from lowrank_spark.stages.collect import Columns, by_group, parts_of, periods_of
-from lowrank_spark.stages.spec import Spec
+from lowrank_spark.spec import Spec
 from lowrank_spark.storage import format
-from lowrank_spark.storage.rows import IntervalRows
+from lowrank_spark.storage.counts_table import parts_of, periods_of
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,8 @@ def on_grid(occupied: Columns, grid: Axis, longer_side: int) -> Marginal:
 
 
 def interval_rows(group: int, name: str, axis: Marginal, grid: Axis) -> pa.Table:
-    rows = IntervalRows(
+    return format.arrow(
+        "marginals",
         group_id=group,
         axis=name,
         index=np.arange(grid.size),
@@ -112,4 +113,45 @@ def interval_rows(group: int, name: str, axis: Marginal, grid: Axis) -> pa.Table
         least=grid.least,
         greatest=grid.greatest,
     )
-    return format.arrow("marginals", rows)
+
+
+def marginals_of(cells: pa.Table, spec: Spec) -> pa.Table:
+    """A row for each `group_id`, `axis` and `index` of split cells, with `events` and `bin`.
+
+    `half` is its events in the first part. A label stands in `x` or `y`; an interval has the
+    `least` and `greatest` value counted in it.
+    """
+    both = [_marginal(cells, axis, axis in spec.label_axes) for axis in "xy"]
+    longer = np.zeros(cells["group_id"].to_numpy().max() + 1, dtype=np.int64)
+    for table in both:
+        np.maximum.at(longer, table["group_id"].to_numpy(), table["index"].to_numpy() + 1)
+    binned = [table.append_column("bin", pa.array(_bins(table, longer))) for table in both]
+    return pa.concat_tables(binned, promote_options="default")
+
+
+def _marginal(cells: pa.Table, axis: str, has_labels: bool) -> pa.Table:
+    places = ranks(cells, ["group_id", f"{axis}_index"])
+    size = int(places.max()) + 1
+    example = np.empty(size, dtype=np.int64)
+    example[places] = np.arange(len(cells))
+    columns = {
+        "group_id": cells["group_id"].take(example),
+        "axis": pa.repeat(axis, size),
+        "index": cells[f"{axis}_index"].take(example),
+        "events": totals(places, cells["events"].to_numpy(), size),
+        "half": totals(places, cells["first"].to_numpy(), size),
+    }
+    if has_labels:
+        return pa.table(columns | {axis: cells[axis].take(example)})
+    for end, keep in (("least", np.fmin), ("greatest", np.fmax)):
+        columns[end] = np.full(size, np.nan)
+        if (name := f"{axis}_value_{end}") in cells.column_names:
+            keep.at(columns[end], places, cells[name].to_numpy())
+    return pa.table(columns)
+
+
+def _bins(marginal: pa.Table, longer_sides: Integers) -> Integers:
+    groups, starts = np.unique(marginal["group_id"].to_numpy(), return_index=True)
+    halves = zip(np.split(marginal["half"].to_numpy(), starts[1:]), groups, strict=True)
+    bins = [dyadic_bins(half, int(longer_sides[group])) for half, group in halves]
+    return np.concatenate(bins).astype(np.int32)

@@ -13,29 +13,31 @@ import numpy as np
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from lowrank_spark.counting.counting_grids import Grids
+from lowrank_spark.counting.event_counter import Counting
+from lowrank_spark.counting.group_totals import Tally, label_counts, tally
+from lowrank_spark.counting.period_scan import Periods
+from lowrank_spark.counting.sketch_scan import lay_out_grids
+from lowrank_spark.counting.sorted_ranges import Ranges
+from lowrank_spark.distributed.relational import Rows
+from lowrank_spark.distributed.tables import as_frame
 from lowrank_spark.errors import InputError
-from lowrank_spark.fitting import density, joint, large_joint, large_mixed, mixed
+from lowrank_spark.fitting import density_kind, joint_kind, mixed_kind
 from lowrank_spark.fitting.assemble import assemble
-from lowrank_spark.fitting.job import Job
+from lowrank_spark.fitting.context import Job
+from lowrank_spark.fitting.in_process import fit_on_driver, fit_on_executors
 from lowrank_spark.fitting.kind import LabelCounts, Tables
-from lowrank_spark.fitting.large import LargeGroup
 from lowrank_spark.fitting.limits import large_groups
-from lowrank_spark.fitting.whole import fit_on_driver, fit_on_executors
-from lowrank_spark.lake.rows import Rows, as_frame
-from lowrank_spark.sources.source import Source
-from lowrank_spark.stages.counting import Counting
-from lowrank_spark.stages.grids import Grids
-from lowrank_spark.stages.periods import Periods
-from lowrank_spark.stages.ranges import Ranges
-from lowrank_spark.stages.sketching import lay_out_grids
-from lowrank_spark.stages.spec import Spec
-from lowrank_spark.stages.tally import Tally, label_counts, tally
-from lowrank_spark.stages.unusable import NoUsableRows, why_unusable
+from lowrank_spark.fitting.partitioned import large_joint, large_mixed
+from lowrank_spark.fitting.partitioned.large_group import LargeGroup
+from lowrank_spark.inputs.source import Source
+from lowrank_spark.inputs.unusable import NoUsableRows, why_unusable
+from lowrank_spark.spec import Spec
 from lowrank_spark.storage.estimate import Estimate
 
 log = logging.getLogger("lowrank_spark")
 
-_KINDS = {"joint": joint.KIND, "density": density.KIND, "mixed": mixed.KIND}
+_KINDS = {"joint": joint_kind.KIND, "density": density_kind.KIND, "mixed": mixed_kind.KIND}
 _LARGE = {"joint": large_joint.fit, "mixed": large_mixed.fit}
 
 

@@ -1,22 +1,20 @@
 """A run's `counts` table, as `count_cells` would give it: what an incremental run adds to."""
 
+import operator
 from collections.abc import Mapping
 from contextlib import ExitStack
-from typing import Any
+from functools import reduce
 
-import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
-from lowrank_spark.lake.rows import Rows, as_frame, send
+from lowrank_spark.counting.count_columns import IMPORTANCE, UNIT_PARTS
+from lowrank_spark.counting.sums import gathered
+from lowrank_spark.distributed.relational import Rows, column, element, look_up, project
+from lowrank_spark.distributed.tables import as_frame, united
 from lowrank_spark.maths.split import PARTS
-from lowrank_spark.stages.labels import with_labels
-from lowrank_spark.stages.split import IMPORTANCE, UNIT_PARTS
-from lowrank_spark.stages.sums import gathered
+from lowrank_spark.storage.counts_table import with_labels
 from lowrank_spark.storage.estimate import Estimate
-from lowrank_spark.storage.kept import Kept
+from lowrank_spark.storage.kept_runs import Kept
 
 _NEEDED = "counts", "marginals", "groups"
 
@@ -36,44 +34,21 @@ def stored_cells(last: Estimate, starts: Mapping[str, float], cached: ExitStack)
         if spec.is_for_driver(0, last.run.groups, max(last.run.rows, last.run.columns)):
             counts, labels = (gathered(rows, spec, cached) for rows in (counts, labels))
         groups = last.keyed("groups").select(names).toArrow()
-    if isinstance(counts, DataFrame) or isinstance(labels, DataFrame):
-        labelled = with_labels(as_frame(last.spark, counts), labels, axes)
-        return _in_spark(labelled, send(last.spark, groups), last, starts)
-    return _in_arrow(with_labels(counts, labels, axes), groups, last, starts)
+    if isinstance(labels, DataFrame):
+        counts = as_frame(last.spark, counts)
+    counts = with_labels(counts, labels, axes)
+    if spec.group_keys:
+        counts = look_up(counts, groups.drop_columns("dropped"), ["group_id"])
+    return united([_as_counted(counts, last, starts), groups.drop_columns("group_id")])
 
 
-def _in_arrow(
-    counts: pa.Table, groups: pa.Table, last: Estimate, starts: Mapping[str, float]
-) -> pa.Table:
-    spec, keys = last.spec, last.spec.group_keys
-    groups = groups.sort_by("group_id")
-    cells: dict[str, Any] = {key: groups[key].take(counts["group_id"]) for key in keys}
-    cells |= {a: counts[a if a in spec.label_axes else f"{a}_index"] for a in "xy"}
-    cells["rows_read"] = np.zeros(len(counts), np.int64)
-    cells["events"] = np.sum([counts[part].to_numpy() for part in PARTS], axis=0)
-    cells |= {name: pc.list_element(counts[c], n) for name, (c, n) in _items(last, starts).items()}
-    cells |= {name: np.zeros(len(counts), np.int64) for name in starts if name not in cells}
-    dropped = groups.drop_columns("group_id")
-    return pa.concat_tables([pa.table(cells), dropped], promote_options="permissive")
-
-
-def _in_spark(
-    counts: DataFrame, groups: DataFrame, last: Estimate, starts: Mapping[str, float]
-) -> DataFrame:
-    keys = last.spec.group_keys
-    counts = counts.withColumnsRenamed({f"{axis}_index": axis for axis in last.spec.grid_axes})
-    cells = counts.join(F.broadcast(groups.drop("dropped")), "group_id", "inner").select(
-        *keys,
-        "x",
-        "y",
-        sum(map(F.col, PARTS), F.lit(0)).alias("events"),
-        *(
-            F.col(column)[place].alias(name)
-            for name, (column, place) in _items(last, starts).items()
-        ),
-    )
-    cells = cells.withColumns({name: F.lit(0) for name in starts if name not in cells.columns})
-    return cells.unionByName(groups.drop("group_id"), allowMissingColumns=True)
+def _as_counted(counts: Rows, last: Estimate, starts: Mapping[str, float]) -> Rows:
+    spec, events = last.spec, reduce(operator.add, (column(counts, part) for part in PARTS))
+    columns = {name: column(counts, name) for name in (*spec.group_keys, *spec.label_axes)}
+    columns |= {axis: column(counts, f"{axis}_index") for axis in spec.grid_axes}
+    columns |= {"events": events} | dict.fromkeys(["rows_read", *starts], events * 0)
+    columns |= {name: element(counts, *item) for name, item in _items(last, starts).items()}
+    return project(counts, columns)
 
 
 def _items(last: Estimate, starts: Mapping[str, float]) -> dict[str, tuple[str, int]]:

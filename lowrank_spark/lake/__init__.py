@@ -1,1 +1,1 @@
-"""Places in a lake: Delta tables at a path or in a catalog, and names and values in SQL text."""
+"""Paths, catalog names and Delta tables, and users' text inside SQL."""

@@ -8,8 +8,8 @@ from typing import Any
 
 from py4j.protocol import Py4JError, Py4JJavaError
 
-from lowrank_spark.lake.faults import SPARK_ERRORS, first_line
-from lowrank_spark.lake.store import Store, is_java
+from lowrank_spark.lake.hadoop_files import Store, is_java
+from lowrank_spark.lake.spark_errors import SPARK_ERRORS, first_line
 
 log = logging.getLogger("lowrank_spark")
 

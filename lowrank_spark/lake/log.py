@@ -19,11 +19,11 @@ import pyarrow as pa
 from py4j.protocol import Py4JJavaError
 from pyspark.sql.types import StructType
 
+from lowrank_spark.distributed.tables import Spread, alike, schema_of
+from lowrank_spark.lake.data_files import Written, new_name, read_file, write_file, write_in_tasks
 from lowrank_spark.lake.delta_classes import DeltaClasses
 from lowrank_spark.lake.features import has_constraints, unknown_to_writers
-from lowrank_spark.lake.parquet import Written, new_name, read_file, write_file, write_in_tasks
-from lowrank_spark.lake.rows import Spread, alike, schema_of
-from lowrank_spark.lake.store import Store
+from lowrank_spark.lake.hadoop_files import Store
 
 File = Mapping[str, Any]
 """An `add` action of the protocol."""

@@ -18,11 +18,12 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import StringType, StructField, StructType
 
+from lowrank_spark.distributed.tables import Spread, Storable, as_frame, schema_of, united
+from lowrank_spark.distributed.transfer import send
 from lowrank_spark.errors import LowRankError
-from lowrank_spark.lake.faults import SPARK_ERRORS, first_line
 from lowrank_spark.lake.log import Conflict, File, Log
-from lowrank_spark.lake.rows import Spread, Storable, as_frame, schema_of, send, united
 from lowrank_spark.lake.settings import PROLEPTIC_READS
+from lowrank_spark.lake.spark_errors import SPARK_ERRORS, first_line
 from lowrank_spark.lake.sql_text import literal
 from lowrank_spark.lake.table import Table, local_path, read_parquet
 
@@ -127,7 +128,7 @@ class Snapshot:
             removed = _files_in(log, [partition, *dropped])
             log.commit(schema, added, removed, mark, partition_columns=list(partition))
             return
-        frame = as_frame(self.table.spark, united(self.table.spark, pieces))
+        frame = as_frame(self.table.spark, united(pieces, self.table.spark))
         frame = frame.select(*(F.lit(value).alias(c) for c, value in partition.items()), "*")
         where = _within([partition, *dropped])
         self.table.replace_where(frame, where, list(partition), userMetadata=mark)
@@ -144,7 +145,7 @@ class Snapshot:
             return None
         log = log.commit(schema, _uploaded(log, [row], mark), [], mark)
         if len(log.files) > 1:
-            joined = _uploaded(log, [united(self.table.spark, [earlier, row])], mark)
+            joined = _uploaded(log, [united([earlier, row])], mark)
             log.commit(schema, joined, log.files, mark, changes_data=False)
         return None
 

@@ -17,7 +17,7 @@ from pyspark.sql.types import StructType
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.delta_classes import DeltaClasses
-from lowrank_spark.lake.faults import blaming, condition, first_line
+from lowrank_spark.lake.hadoop_files import Store
 from lowrank_spark.lake.log import last_version
 from lowrank_spark.lake.settings import (
     STRICT_READS,
@@ -25,8 +25,8 @@ from lowrank_spark.lake.settings import (
     plain_properties,
     write_options,
 )
+from lowrank_spark.lake.spark_errors import blaming, condition, first_line
 from lowrank_spark.lake.sql_text import literal, quoted
-from lowrank_spark.lake.store import Store
 
 log = logging.getLogger("lowrank_spark")
 

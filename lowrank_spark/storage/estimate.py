@@ -5,23 +5,21 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 from pyspark.sql import DataFrame, Row, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import DataType, TimestampType
 
-from lowrank_spark.lake.rows import Storable, as_frame, collected, on_executors
+from lowrank_spark.counting.counting_grids import GroupAxes
+from lowrank_spark.distributed.arrow_arrays import by_group
+from lowrank_spark.distributed.tables import Storable, as_frame
+from lowrank_spark.distributed.transfer import collected, on_executors
 from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.lake.table import Table
-from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.maths.density.axis import Axis
-from lowrank_spark.maths.density.grid import Edges
-from lowrank_spark.maths.joint.factored import Factored
-from lowrank_spark.stages.collect import as_arrays, by_group
-from lowrank_spark.stages.grids import GroupAxes
-from lowrank_spark.stages.spec import Spec
-from lowrank_spark.storage.rows import GroupRow
-from lowrank_spark.storage.run import Run, runs_table
+from lowrank_spark.maths.density.piecewise import Edges
+from lowrank_spark.spec import Spec
+from lowrank_spark.storage.group_row import GroupRow
+from lowrank_spark.storage.run_row import Run, runs_table
 
 _MOST_BROADCAST = 3_000_000  # listed cells
 
@@ -149,29 +147,6 @@ class Estimate:
             return Axis(np.append(low, high[-1]), (start, stop), extent, least, greatest)
 
         return {row.group_id: {name: axis(row, name) for name in names} for row in cores.collect()}
-
-    def matrices(self) -> dict[int, Factored]:
-        """Each group's probability matrix, brought to the driver."""
-        groups = self.tables["groups"].where("events > 0")
-        shapes = groups.select("group_id", "rows", "columns", "complete").collect()
-        listed = self.cells.where("probability > 0")
-        cells = by_group(listed.select("group_id", "x_index", "y_index", "probability").toArrow())
-        matrices = {}
-        for group, rows, columns, complete in shapes:
-            own = cells[group]
-            matrix = sp.csr_array(
-                (own["probability"], (own["x_index"], own["y_index"])), shape=(rows, columns)
-            )
-            matrices[group] = (
-                Factored.listed(matrix)
-                if complete
-                else Factored(self._factors(group, "x"), self._factors(group, "y"), matrix)
-            )
-        return matrices
-
-    def _factors(self, group: int, axis: str) -> Floats:
-        labels = self.marginal(axis).where(F.col("group_id") == group)
-        return as_arrays(labels.select("index", "factors").toArrow().sort_by("index"))["factors"]
 
 
 def _type(name: str) -> DataType:

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from lowrank_spark.stages.collect import as_lists
-from lowrank_spark.storage.rows import ArrayRows
+from lowrank_spark.distributed.arrow_arrays import as_lists
 
 FORMAT_VERSION = 3
 """The newest. A run that needs nothing of it is written in format 2."""
@@ -232,16 +231,15 @@ def group_columns(kind: str, names: Sequence[str]) -> list[str]:
     return stored
 
 
-def arrow(table: str, rows: ArrayRows) -> pa.Table:
+def arrow(table: str, **values: Any) -> pa.Table:
     """Rows of a table in their stored types. A scalar is repeated, and NaN becomes null."""
-    values = vars(rows)
     length = next(len(value) for value in values.values() if isinstance(value, np.ndarray))
     arrays = {}
     for name, value in values.items():
         kind = COLUMNS[table][name][0]
         if isinstance(value, np.ndarray) and value.ndim == 2:
             arrays[name] = as_lists(value).cast(kind)
-        elif isinstance(value, np.ndarray):
+        elif isinstance(value, np.ndarray | pa.ChunkedArray):
             arrays[name] = pa.array(value, kind, from_pandas=True)
         else:
             arrays[name] = pa.repeat(pa.scalar(value, kind), length)

@@ -14,17 +14,17 @@ from urllib.parse import unquote
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
+from lowrank_spark.distributed.tables import Storable
 from lowrank_spark.errors import InputError, LowRankError
-from lowrank_spark.lake.faults import blaming
-from lowrank_spark.lake.rows import Storable
 from lowrank_spark.lake.snapshot import ATTEMPTS
+from lowrank_spark.lake.spark_errors import blaming
 from lowrank_spark.lake.table import Catalog, Place, Table, require_delta, sql_name
-from lowrank_spark.storage import format, kept
+from lowrank_spark.storage import format, kept_runs
 from lowrank_spark.storage.estimate import Estimate
-from lowrank_spark.storage.kept import Kept
-from lowrank_spark.storage.ledger import Ledger
-from lowrank_spark.storage.published import disagreeing, publish, recover
-from lowrank_spark.storage.run import Run
+from lowrank_spark.storage.kept_runs import Kept
+from lowrank_spark.storage.published_tables import disagreeing, publish, recover
+from lowrank_spark.storage.run_history import Ledger
+from lowrank_spark.storage.run_row import Run
 
 log = logging.getLogger("lowrank_spark")
 
@@ -143,7 +143,7 @@ class Output:
     def _stranger(self, kind: str) -> str | None:
         """Something in an unclaimed place that is not ours."""
         if isinstance(self.root.place, Catalog):
-            tables = map(self.root.child, ("runs", kept.NAME, *format.data_tables(kind)))
+            tables = map(self.root.child, ("runs", kept_runs.NAME, *format.data_tables(kind)))
             return next((f"table {table.place}" for table in tables if table.is_taken()), None)
         files = set(self.root.files())
         runs = self.root.child("runs")

@@ -10,12 +10,13 @@ from scipy import stats
 from scipy.ndimage import gaussian_filter1d
 
 from lowrank_spark import InputError, estimate_density, estimate_density_1d
-from lowrank_spark.maths.density import plans, strips
+from lowrank_spark.maths.density import merged_grid, resolutions
 from lowrank_spark.maths.density.axis import Axis
-from lowrank_spark.maths.density.edges import even_edges, locate
-from lowrank_spark.maths.density.even import EvenGrids
-from lowrank_spark.maths.density.grid import Grid
+from lowrank_spark.maths.density.bin_lookup import locate
+from lowrank_spark.maths.density.edges import even_edges
+from lowrank_spark.maths.density.even_grids import EvenGrids
 from lowrank_spark.maths.density.kernels import Filter
+from lowrank_spark.maths.density.piecewise import Grid
 from lowrank_spark.maths.options import METHODS, Options
 
 UNIT = {"x_bounds": (0, 1), "y_bounds": (0, 1)}
@@ -57,8 +58,8 @@ def test_paper_is_algorithm_2(x_scale, y_scale, K, beta):
 
 
 def test_the_low_rank_branch_of_algorithm_2_needs_astronomical_samples():
-    assert not plans.algorithm_2(1e33, 1, 1, (1, 1)).low_rank
-    assert plans.algorithm_2(1e35, 1, 1, (1, 1)).low_rank
+    assert not resolutions.algorithm_2(1e33, 1, 1, (1, 1)).low_rank
+    assert resolutions.algorithm_2(1e35, 1, 1, (1, 1)).low_rank
 
 
 def test_the_low_rank_branch_is_algorithm_1_on_the_grid():
@@ -67,7 +68,7 @@ def test_the_low_rank_branch_is_algorithm_1_on_the_grid():
     grids = EvenGrids([Axis.empty(edges, (0, 1), 1)] * 2, (edges, edges), Options(method="paper"))
     expected = references.algorithm_1(1.6, 8, 2e6, 1e6, first / 1e6, second / 1e6)
     np.testing.assert_allclose(
-        grids.fit(plans.Plan((8, 8), True), first, second).grid.mass, expected, atol=1e-12
+        grids.fit(resolutions.Plan((8, 8), True), first, second).grid.mass, expected, atol=1e-12
     )
 
 
@@ -82,15 +83,15 @@ def test_one_column_is_algorithm_3(scale):
 @given(st.integers(0, 1000))
 def test_the_minimum_distance_choice_is_that_of_brute_force(seed):
     *masses, empirical = np.random.default_rng(seed).dirichlet([1] * 12, 6)
-    assert plans.minimum_distance(np.array(masses), empirical) == references.minimum_distance(
+    assert resolutions.minimum_distance(np.array(masses), empirical) == references.minimum_distance(
         masses, empirical
     )
 
 
 def test_open_parameters_give_few_distinct_and_bounded_grids():
-    rivals = plans.candidates(Options(method="localized"), 10**12, (1, 1))
+    rivals = resolutions.candidates(Options(method="localized"), 10**12, (1, 1))
     assert len(set(rivals)) == len(rivals) <= 30
-    assert all(plans.FINEST % size == 0 for plan in rivals for size in plan.cells)
+    assert all(resolutions.FINEST % size == 0 for plan in rivals for size in plan.cells)
 
 
 @pytest.mark.parametrize("options", [{"K": 1, "beta": 1}, {}])
@@ -235,8 +236,8 @@ def test_merged_cells_tile_the_grid_and_keep_their_mass(seed, events, noise):
     edges = np.cumsum(rng.uniform(1, 2, 21)), np.cumsum(rng.uniform(1, 2, 13))
     grid = Grid(edges, rng.dirichlet([5] * 240).reshape(20, 12))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(strips, "FEWEST_CELLS", 30)
-        cells = strips.merged(grid, events, noise)
+        patch.setattr(merged_grid, "FEWEST_CELLS", 30)
+        cells = merged_grid.merged(grid, events, noise)
     mass, ends = cells.gathered(grid), cells.ends
     assert cells.size <= max(events, 30)
     for cell, (x_low, x_high, y_low, y_high) in enumerate(zip(*ends.values(), strict=True)):

@@ -4,14 +4,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lowrank_spark import estimate_density, estimate_joint
-from lowrank_spark.maths.density.edges import locate
+from lowrank_spark.maths.density.bin_lookup import locate
 from lowrank_spark.maths.density.layout import lay_out
 from lowrank_spark.maths.density.sketch import Sketch
-from lowrank_spark.maths.drift.comparison import Setting, compare
-from lowrank_spark.maths.drift.evidence import weigh_evidence
-from lowrank_spark.maths.drift.noise import Refit
-from lowrank_spark.maths.drift.samples import Sample, align
 from lowrank_spark.maths.options import Options
+from lowrank_spark.maths.two_sample.alignment import Sample, align
+from lowrank_spark.maths.two_sample.comparison import Setting, compare
+from lowrank_spark.maths.two_sample.homogeneity import weigh_evidence
+from lowrank_spark.maths.two_sample.noise import Refit
 
 SHAPE = 120, 40
 SETTING = Setting(Refit(Options(), exact=True, repeats=4), by_unit=False)

@@ -11,15 +11,15 @@ from streams import PLACES, USERS, by_period, habits, stream
 from lowrank_spark import estimate_joint
 from lowrank_spark.maths.arrays import run_here
 from lowrank_spark.maths.density.axis import Axis
-from lowrank_spark.maths.density.edges import locate
-from lowrank_spark.maths.density.methods import Counted
-from lowrank_spark.maths.forecast import density, joint, mixed, trials
+from lowrank_spark.maths.density.bin_lookup import locate
+from lowrank_spark.maths.density.density_methods import Counted
+from lowrank_spark.maths.forecast import density_forecast, folds, joint_forecast, mixed_forecast
+from lowrank_spark.maths.forecast.backtest import Lesson
 from lowrank_spark.maths.forecast.calibration import LEVELS, calibrate
-from lowrank_spark.maths.forecast.lesson import Lesson
 from lowrank_spark.maths.forecast.periods import FINEST, period_starts
-from lowrank_spark.maths.joint.conditional import tails_given_row
 from lowrank_spark.maths.joint.factored import Factored
-from lowrank_spark.maths.mixed.conditionals import on_intervals
+from lowrank_spark.maths.joint.row_tails import tails_given_row
+from lowrank_spark.maths.mixed.mixed_methods import on_intervals
 from lowrank_spark.maths.options import Options
 
 DAYS = 60
@@ -28,7 +28,7 @@ EDGES = np.linspace(-8, 14, 67)
 
 def pairs(events):
     split = by_period(events.a, events.b, events.t, (USERS, PLACES))
-    fit, tested = joint.forecast_or_fit(split, Options(), run_here)
+    fit, tested = joint_forecast.forecast_or_fit(split, Options(), run_here)
     return fit.matrix.dense(), estimate_joint(split.exact()).to_dense(), tested
 
 
@@ -54,7 +54,7 @@ def test_a_forecast_follows_habits_that_move():
 def test_trials_on_a_sample_of_the_cells_teach_nearly_as_much(monkeypatch):
     events, truth = stream(range(DAYS), change=0.1), habits(DAYS, 0.1)
     whole = divergence(truth, pairs(events)[0])
-    monkeypatch.setattr(trials, "_MOST_CELLS", 100)  # which leaves some rows without any
+    monkeypatch.setattr(folds, "_MOST_CELLS", 100)  # which leaves some rows without any
     assert divergence(truth, pairs(events)[0]) < 1.3 * whole
 
 
@@ -74,7 +74,7 @@ def test_a_forecast_of_numbers_by_label_follows_their_level():
     events = stream(range(DAYS), change=0.2)
     cells, axis = grid(events.v)
     split, axis = on_intervals(by_period(events.a, cells, events.t, (USERS, 66)), axis, Options())
-    fit, _ = mixed.forecast_or_fit(split, axis, Options(), run_here)
+    fit, _ = mixed_forecast.forecast_or_fit(split, axis, Options(), run_here)
     means = fit.distributions(np.arange(USERS)) @ (axis.edges[:-1] + axis.widths / 2)
     # The mean of the whole history lags by 1.5.
     assert np.abs(means - (3 + np.arange(USERS) % 4)) @ fit.shares < 0.4
@@ -84,7 +84,7 @@ def test_a_forecast_density_follows_its_centre():
     events = stream(range(DAYS), change=0.2)
     (rows, x), (columns, y) = grid(events.u), grid(events.v)
     counted = Counted.of(by_period(rows, columns, events.t, (66, 66)), (x, y), Options())
-    fit, _ = density.forecast_or_fit(counted, Options(), run_here)
+    fit, _ = density_forecast.forecast_or_fit(counted, Options(), run_here)
     edges = fit.grid.edges[1]
     assert fit.grid.mass.sum(0) @ (edges[1:] + edges[:-1]) / 2 == pytest.approx(
         3 + (events.a % 4).mean(), abs=0.25

@@ -15,8 +15,8 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from scipy import stats
 
 from lowrank_spark import InputError, estimate_joint
-from lowrank_spark.maths.joint import listing, tiny
-from lowrank_spark.maths.joint.fit import fit_and_test
+from lowrank_spark.maths.joint import listing, small_tables
+from lowrank_spark.maths.joint.joint_methods import fit_and_test
 from lowrank_spark.maths.options import METHODS, Options
 from lowrank_spark.maths.split import split_counts
 
@@ -243,7 +243,7 @@ def test_a_tiny_table_is_estimated_as_well_as_by_all_steps(rank, monkeypatch):
         return np.mean([l1(*case) for case in cases]), rivals
 
     quick, its_rivals = errors()
-    monkeypatch.setattr(tiny, "_MOST_EVENTS", 0)
+    monkeypatch.setattr(small_tables, "_MOST_EVENTS", 0)
     slow, rivals = errors()
     assert quick < 1.03 * slow
     np.testing.assert_allclose(its_rivals, rivals, rtol=1e-6)

@@ -10,13 +10,13 @@ from scipy import stats
 
 from lowrank_spark import estimate_joint
 from lowrank_spark.maths.arrays import run_here
-from lowrank_spark.maths.density.edges import locate
+from lowrank_spark.maths.density.bin_lookup import locate
 from lowrank_spark.maths.density.sketch import Sketch
-from lowrank_spark.maths.joint.fit import fit_parts
-from lowrank_spark.maths.mixed import blending
-from lowrank_spark.maths.mixed.conditionals import fit_and_test
+from lowrank_spark.maths.joint.joint_methods import fit_parts
+from lowrank_spark.maths.mixed import auto_mixed
+from lowrank_spark.maths.mixed.interval_merging import list_cells
 from lowrank_spark.maths.mixed.intervals import counting_grid, is_outgrown
-from lowrank_spark.maths.mixed.merging import list_cells
+from lowrank_spark.maths.mixed.mixed_methods import fit_and_test
 from lowrank_spark.maths.options import METHODS, Options
 from lowrank_spark.maths.split import EVERYTHING
 
@@ -129,7 +129,7 @@ def test_a_labels_mean_is_not_swamped_by_far_larger_labels():
 def test_trials_are_what_the_rivals_give_without_the_held_out_events(in_folds):
     split, axis = counted(*log_normals(12, 30, 1, np.random.default_rng(0))[1:], Options())
     counts = split.matrix(*EVERYTHING)
-    rivals, fold = blending.learn(counts, [], axis, 0).rivals, split.matrix(1)
+    rivals, fold = auto_mixed.learn(counts, [], axis, 0).rivals, split.matrix(1)
     trials = rivals.trials(counts, [fold] if in_folds else [])
     asked = (fold if in_folds else counts).tocoo()
     for item in range(0, asked.nnz, 7):
@@ -191,7 +191,7 @@ def test_rounded_values_do_not_multiply_the_cells():
 def test_bands_do_not_change_the_estimate(monkeypatch):
     _, x, y = log_normals(40, 10, 1, np.random.default_rng(0))
     whole = by_label(x, y).cells
-    monkeypatch.setattr(blending, "_BAND_CELLS", 2000)
+    monkeypatch.setattr(auto_mixed, "_BAND_CELLS", 2000)
     np.testing.assert_allclose(by_label(x, y).cells, whole)
 
 

@@ -8,10 +8,10 @@ from scipy.optimize import minimize
 from scipy.special import xlogy
 
 from lowrank_spark import estimate_joint
-from lowrank_spark.maths.joint import ranks
-from lowrank_spark.maths.joint.discounts import learn_discounts
+from lowrank_spark.maths.joint import rank_search
 from lowrank_spark.maths.joint.factored import Factored
-from lowrank_spark.maths.joint.fit import RANK_NOTICE
+from lowrank_spark.maths.joint.joint_methods import RANK_NOTICE
+from lowrank_spark.maths.joint.kneser_ney import learn_discounts
 
 
 def with_habits(tastes, shape=(300, 400), events=30):
@@ -64,7 +64,7 @@ def test_the_rank_follows_the_data_past_a_hundred(caplog):
 
 
 def test_a_budget_that_binds_says_so_and_one_option_raises_it(monkeypatch, caplog):
-    monkeypatch.setattr(ranks, "_BUDGET", 0)
+    monkeypatch.setattr(rank_search, "_BUDGET", 0)
     assert estimate_joint(communities(70), max_rank=100).rank in (70, 71)
     assert RANK_NOTICE not in caplog.text
     assert estimate_joint(communities(70)).rank == 64

@@ -13,7 +13,7 @@ from tables import without_spark
 
 from lowrank_spark import fit_density, load
 from lowrank_spark.cli.main import main
-from lowrank_spark.queries.report import report
+from lowrank_spark.report.page import report
 
 LABELS = ["<script>alert(1)</script>", "$x_1$ $\\bad{$", 'O\'Hare, "ORD"', "", "=1+1"]
 

@@ -19,16 +19,16 @@ from pyspark.sql import types as T
 from tables import observed
 
 from lowrank_spark import Catalog, InputError, fit_joint, fit_mixed
+from lowrank_spark.counting import sums
+from lowrank_spark.counting.counting_grids import Grids
+from lowrank_spark.counting.event_counter import IN_TASKS, Counting
+from lowrank_spark.counting.parquet import physical_plan, reader
+from lowrank_spark.counting.sketch_scan import lay_out_grids
+from lowrank_spark.counting.sorted_ranges import Ranges
+from lowrank_spark.counting.sums import summed
 from lowrank_spark.maths.density.axis import Axis
-from lowrank_spark.maths.density.ruler import OFF_GRID
-from lowrank_spark.scan import plan, reading
-from lowrank_spark.stages import sums
-from lowrank_spark.stages.counting import IN_TASKS, Counting
-from lowrank_spark.stages.grids import Grids
-from lowrank_spark.stages.ranges import Ranges
-from lowrank_spark.stages.sketching import lay_out_grids
-from lowrank_spark.stages.spec import Spec, Window
-from lowrank_spark.stages.sums import summed
+from lowrank_spark.maths.density.bin_lookup import OFF_GRID
+from lowrank_spark.spec import Spec, Window
 
 DAY = datetime.date(2026, 1, 1)
 LABELS = "small", "wide", "text", "flag", "day", "time", "clock", "part"
@@ -106,7 +106,7 @@ def specs(draw):
 @given(spec=specs(), seed=st.integers(0, 99), page=st.sampled_from([20, 10**6]))
 def test_both_ways_give_the_same_cells(spark, tmp_path, monkeypatch, spec, seed, page):
     """A small dictionary page makes the writer fall back to plain values half way."""
-    monkeypatch.setattr(reading, "_BATCH_ROWS", 37)
+    monkeypatch.setattr(reader, "_BATCH_ROWS", 37)
     folder = Path(tempfile.mkdtemp(dir=tmp_path))
     for number, part in enumerate(("p", "__HIVE_DEFAULT_PARTITION__", "qq")):
         (folder / f"part={part}").mkdir()
@@ -148,8 +148,8 @@ def on_grids(sketches):
 
 @pytest.fixture
 def many_tasks(monkeypatch):
-    monkeypatch.setattr(plan, "_LEAST_TASK_BYTES", 100)
-    monkeypatch.setattr(plan, "_MOST_TASK_BYTES", 2000)
+    monkeypatch.setattr(physical_plan, "_LEAST_TASK_BYTES", 100)
+    monkeypatch.setattr(physical_plan, "_MOST_TASK_BYTES", 2000)
 
 
 @pytest.mark.parametrize("driver_cells", [10**6, 150])
@@ -165,7 +165,7 @@ def test_counts_of_every_type_of_label_are_added_up_across_tasks(
     spark, tmp_path, many_tasks, monkeypatch
 ):
     monkeypatch.setattr(sums, "_ROWS_IN_A_SHARE", 100)
-    monkeypatch.setattr(plan, "_MOST_TASK_BYTES", 8000)
+    monkeypatch.setattr(physical_plan, "_MOST_TASK_BYTES", 8000)
     table = events(0, 60).select([*LABELS[:-1]])
     pq.write_table(pa.concat_tables([table] * 8), tmp_path / "0.parquet", row_group_size=60)
     *groups, x, y = table.column_names
@@ -191,7 +191,7 @@ def test_cells_that_tasks_sort_give_the_same_estimate(
     spark, tmp_path, many_tasks, monkeypatch, fit, x, y, driver_cells, sorted_again
 ):
     monkeypatch.setattr(sums, "_ROWS_IN_A_SHARE", 700)
-    monkeypatch.setattr(plan, "_MOST_TASK_BYTES", 6000)
+    monkeypatch.setattr(physical_plan, "_MOST_TASK_BYTES", 6000)
     rng, size = np.random.default_rng(0), 3000
     users = rng.choice([None, "", *(f"é{n}" for n in range(150))], size)
     columns = {"user": users, "item": rng.integers(14, size=size) ** 2, "ms": rng.random(size)}
@@ -259,8 +259,10 @@ def test_what_is_not_certain_is_left_to_spark(spark, setting, tmp_path, many_tas
 def test_tasks_that_cannot_open_the_files_give_way(spark, tmp_path, many_tasks, monkeypatch):
     """As on a cluster whose executors have the lake mounted elsewhere."""
     pd.DataFrame({"a": [1, 1, 2]}).to_parquet(tmp_path / "0.parquet")
-    files = plan._files
-    monkeypatch.setattr(plan, "_files", lambda *a: [replace(f, path="/absent") for f in files(*a)])
+    files = physical_plan._files
+    monkeypatch.setattr(
+        physical_plan, "_files", lambda *a: [replace(f, path="/absent") for f in files(*a)]
+    )
     model = fit_joint(tmp_path, "a", "a")
     assert observed(model) == {(1, 1): 2, (2, 2): 1}
     assert "could not read the files (FileNotFoundError" in model.summary()
@@ -302,7 +304,7 @@ def test_a_damaged_file_is_refused_by_name(spark, tmp_path, monkeypatch, format,
     if format == "parquet" or "without" not in damage:  # Delta's reader ignores the pages' own sums
         ways.append(("a % 9 >= 0", 2**24))  # by Spark
     for where, least_task_bytes in ways:
-        monkeypatch.setattr(plan, "_LEAST_TASK_BYTES", least_task_bytes)
+        monkeypatch.setattr(physical_plan, "_LEAST_TASK_BYTES", least_task_bytes)
         with pytest.raises(InputError, match=file.name):
             fit_joint(tmp_path, "a", "b", where=where)
 

@@ -14,7 +14,7 @@ from reading import pairs
 from tables import observed, without_spark
 
 from lowrank_spark import InputError, fit_joint, fit_mixed, load, monitor_day
-from lowrank_spark.sources import columnar
+from lowrank_spark.inputs.files import columnar
 
 
 def test_keys_of_maps_and_variants(spark):

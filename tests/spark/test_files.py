@@ -9,10 +9,10 @@ import pytest
 from deltalake import write_deltalake
 
 from lowrank_spark import InputError
-from lowrank_spark.sources.file_options import FileOptions
-from lowrank_spark.sources.source import open_source
-from lowrank_spark.stages.events import select_events
-from lowrank_spark.stages.spec import Spec
+from lowrank_spark.inputs.events import select_events
+from lowrank_spark.inputs.file_options import FileOptions
+from lowrank_spark.inputs.source import open_source
+from lowrank_spark.spec import Spec
 
 ROWS = [
     ("01067", "Köln", 1200),

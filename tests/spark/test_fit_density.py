@@ -9,9 +9,10 @@ from scipy import stats
 from tables import matrix
 
 from lowrank_spark import InputError, estimate_density, fit_density
-from lowrank_spark.maths.density.edges import even_edges, locate
+from lowrank_spark.counting.spark_sql.bin_expressions import locate as locate_in_spark
+from lowrank_spark.maths.density.bin_lookup import locate
+from lowrank_spark.maths.density.edges import even_edges
 from lowrank_spark.maths.options import METHODS
-from lowrank_spark.stages.locate import locate as locate_in_spark
 from lowrank_spark.storage import estimate as stored
 
 

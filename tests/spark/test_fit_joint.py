@@ -8,11 +8,12 @@ from pyspark.sql import functions as F
 from tables import low_rank_counts, matrix, observed, weighted
 
 from lowrank_spark import InputError, estimate_joint, fit_joint
+from lowrank_spark.counting.spark_sql import aggregation
+from lowrank_spark.fitting.partitioned import cutting
+from lowrank_spark.inputs.events import select_events
 from lowrank_spark.maths.options import METHODS
 from lowrank_spark.maths.split import PARTS, split_counts
-from lowrank_spark.stages import banding, count
-from lowrank_spark.stages.events import select_events
-from lowrank_spark.stages.spec import Spec
+from lowrank_spark.spec import Spec
 
 
 def stored(model, name):
@@ -37,7 +38,7 @@ def test_spark_gives_the_array_estimate(spark, method):
 
 @pytest.mark.parametrize("options", [{"method": "histogram"}, {"driver_cells": 100, "max_rank": 1}])
 def test_spark_splits_and_bins_as_numpy_does(spark, monkeypatch, options):
-    monkeypatch.setattr(banding, "_BAND_COST", 150)
+    monkeypatch.setattr(cutting, "_BAND_COST", 150)
     counts = low_rank_counts()
     counts[1, :6] = 63, 64, 65, 2**31 + 1, 2**53 + 1, 1
     model = fit_joint(weighted(spark, counts), "a", "b", weight="n", seed=2**40, **options)
@@ -184,7 +185,7 @@ def test_bad_input_is_named(spark, select, options, message):
 def test_numbers_are_counted_as_by_a_plain_group_by(spark, x, y):
     events = spark.range(2).selectExpr(f"explode({x}) a").selectExpr("a", f"explode({y}) b")
     spec = Spec(kind="joint", x="a", y="b", keep_nulls=True)
-    found = count.count_cells(select_events(events, spec), spec).select("x", "y", "events")
+    found = aggregation.count_cells(select_events(events, spec), spec).select("x", "y", "events")
     expected = events.groupBy("a", "b").count()
     assert [kind for _, kind in found.dtypes] == [kind for _, kind in expected.dtypes]
     assert sorted(repr(tuple(row)) for row in found.collect()) == sorted(

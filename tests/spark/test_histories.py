@@ -10,9 +10,9 @@ from deltalake import DeltaTable, write_deltalake
 from tables import observed
 
 from lowrank_spark import fit_joint
+from lowrank_spark.inputs.delta.changes import changes
+from lowrank_spark.inputs.delta.source_log import RecountNeeded
 from lowrank_spark.lake.table import Table
-from lowrank_spark.sources.changes import changes
-from lowrank_spark.sources.delta_log import RecountNeeded
 
 LABELS = ["", "p", "q r/%+", "null", None]
 SPARK_ONLY = (

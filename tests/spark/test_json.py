@@ -11,7 +11,7 @@ from reading import pairs, saved
 from tables import observed
 
 from lowrank_spark import InputError, fit_joint
-from lowrank_spark.sources import json_text
+from lowrank_spark.inputs.files import json_text
 
 RECORDS = [{"u": f'u}}{{"{n % 4}][', "v": n % 3, "more": [{}, {"a": []}]} for n in range(12)]
 EXPECTED = Counter((record["u"], record["v"]) for record in RECORDS)

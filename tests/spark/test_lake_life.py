@@ -15,7 +15,7 @@ from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_a
 from tables import without_spark
 
 from lowrank_spark import fit_joint
-from lowrank_spark.storage.ledger import Ledger
+from lowrank_spark.storage.run_history import Ledger
 
 FIRST, DAYS, WINDOW = datetime.date(2026, 1, 1), 8, 5
 LABELS = st.integers(0, 3)

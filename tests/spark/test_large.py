@@ -11,12 +11,14 @@ from pyspark.sql import functions as F
 from scipy import stats
 from tables import low_rank_counts, matrix, weighted, without_spark
 
-from lowrank_spark import InputError, estimate_joint, fit_joint, fit_mixed, load
+from lowrank_spark import InputError, estimate_joint, fit_joint, fit_mixed, load, sampling
+from lowrank_spark.counting import group_totals
+from lowrank_spark.drift import paired_counts, significance
 from lowrank_spark.fitting import limits
-from lowrank_spark.fitting.large import LargeGroup
+from lowrank_spark.fitting.partitioned import cutting
+from lowrank_spark.fitting.partitioned.large_group import LargeGroup
 from lowrank_spark.lake.log import Log
-from lowrank_spark.queries import given_x, paired_counts, sampling_in_bands, significance
-from lowrank_spark.stages import banding, tally
+from lowrank_spark.scoring import given_x
 from lowrank_spark.storage import estimate as stored
 
 
@@ -38,8 +40,8 @@ COUNTS, TRUTH = tastes()
 def small_limits():
     """Several bands, and the queries that large estimates get."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(banding, "_BAND_COST", 20_000)
-        patch.setattr(sampling_in_bands, "_BAND_CELLS", 20_000)
+        patch.setattr(cutting, "_BAND_COST", 20_000)
+        patch.setattr(sampling, "_BAND_CELLS", 20_000)
         patch.setattr(paired_counts, "MOST_CELLS", 5000)
         patch.setattr(stored, "_MOST_BROADCAST", 1000)
         yield
@@ -195,7 +197,7 @@ def test_what_is_too_large_is_refused_with_the_way_out(spark, monkeypatch):
     monkeypatch.setattr(limits, "MOST_SHORT_LABELS", 150)
     with pytest.raises(InputError, match=r"both columns have more than 150; use coarser labels"):
         fit_joint(spark.range(200), "id", "id", driver_cells=100)
-    monkeypatch.setattr(tally, "_MOST_EDGES", 150)
+    monkeypatch.setattr(group_totals, "_MOST_EDGES", 150)
     with pytest.raises(InputError, match=r"2 groups, which is too many.*coarser column"):
         fit_mixed(spark.range(200).selectExpr("id", "id % 2 AS g"), "id", "id", group_by="g")
 

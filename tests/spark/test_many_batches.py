@@ -6,7 +6,7 @@ import pytest
 from many_batches import FITS, round_trip
 
 from lowrank_spark import Catalog
-from lowrank_spark.lake.rows import send
+from lowrank_spark.distributed.transfer import send
 
 
 def test_nested_columns_with_nulls_reach_spark_in_several_batches(spark, setting):

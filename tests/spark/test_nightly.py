@@ -9,7 +9,7 @@ from streams import stream
 from tables import without_spark
 
 from lowrank_spark import fit_joint, load
-from lowrank_spark.queries import paired_counts
+from lowrank_spark.drift import paired_counts
 
 JOB = """
 [[estimate]]

@@ -17,10 +17,10 @@ from hypothesis import strategies as st
 from reading import pairs, saved
 
 from lowrank_spark import InputError, fit_density, fit_joint, fit_mixed
-from lowrank_spark.sources import columnar, text_files
-from lowrank_spark.sources.file_options import FileOptions
-from lowrank_spark.sources.source import as_source
-from lowrank_spark.stages.filters import filtered
+from lowrank_spark.inputs.file_options import FileOptions
+from lowrank_spark.inputs.files import columnar, text_files
+from lowrank_spark.inputs.source import as_source
+from lowrank_spark.inputs.user_sql import filtered
 
 
 def frame(spark, source, columns="uv", **options):

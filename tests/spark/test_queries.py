@@ -8,7 +8,7 @@ from scipy import stats
 from tables import low_rank_counts, weighted
 
 from lowrank_spark import InputError, estimate_density, estimate_joint, fit_density, fit_joint
-from lowrank_spark.fitting import joint
+from lowrank_spark.fitting import joint_kind
 
 COUNTS = {"p": low_rank_counts((48, 40), 400), None: low_rank_counts((48, 40), 500, seed=1)}
 TRUTH = {group: estimate_joint(counts).to_dense() for group, counts in COUNTS.items()}
@@ -26,7 +26,7 @@ def pairs(spark, request):
     )
     with pytest.MonkeyPatch.context() as patch:
         if request.param == "wide":
-            patch.setattr(joint, "MOST_LISTED", 10)
+            patch.setattr(joint_kind, "MOST_LISTED", 10)
         model = fit_joint(p.union(null), "a", "b", weight="n", group_by="g")
     assert model.run["complete"] == (request.param == "listed")
     model.register(prefix="j_")

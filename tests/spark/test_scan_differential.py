@@ -10,8 +10,8 @@ import pyarrow.parquet as pq
 import pytest
 from deltalake import write_deltalake
 
-from lowrank_spark.stages.counting import IN_TASKS, Counting
-from lowrank_spark.stages.spec import Spec
+from lowrank_spark.counting.event_counter import IN_TASKS, Counting
+from lowrank_spark.spec import Spec
 
 DAYS = [datetime.date(2026, 1, day) for day in (1, 2, 3)]
 VALUES = {

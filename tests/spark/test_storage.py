@@ -23,8 +23,8 @@ from lowrank_spark import (
 from lowrank_spark.lake.delta_classes import DeltaClasses
 from lowrank_spark.lake.snapshot import Snapshot
 from lowrank_spark.storage import output as protocol
-from lowrank_spark.storage.ledger import Ledger
 from lowrank_spark.storage.output import Output
+from lowrank_spark.storage.run_history import Ledger
 
 COUNTS = [low_rank_counts(seed=seed) for seed in (0, 1)]
 TABLES = ["joint", "groups", "counts", "marginals", "runs"]

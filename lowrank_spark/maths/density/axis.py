@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lowrank_spark.maths.arrays import Floats, Integers
-from lowrank_spark.maths.density.edges import locate
+from lowrank_spark.maths.density.bin_lookup import locate
 
 _MANY_GAPS = 20
 

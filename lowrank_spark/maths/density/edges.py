@@ -2,21 +2,12 @@
 
 import numpy as np
 
-from lowrank_spark.maths.arrays import Floats, Integers
+from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.maths.density.sketch import Sketch
 
 _LEAF_SHARE = 1 / 32
 _BESIDE_ATOM = 1 / 1024  # the share of other events that may lie in a point mass's segment
 _NARROWEST = 2.0**-256  # of the range; values that underflow would otherwise get no finite density
-
-
-def locate(edges: Floats, values: Floats) -> Integers:
-    """The one rule for cells: cell i holds `edges[i] <= value < edges[i + 1]`.
-
-    The last cell holds its upper edge too. A value off the grid, or NaN, gets -1.
-    """
-    cells = np.searchsorted(edges[1:-1], values, side="right")
-    return np.where((values >= edges[0]) & (values <= edges[-1]), cells, -1)
 
 
 def even_edges(low: float, high: float, cells: int) -> Floats:

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.maths.arrays import Floats, broadcast
-from lowrank_spark.maths.density.edges import locate
-from lowrank_spark.maths.density.grid import GridFit
+from lowrank_spark.maths.density.bin_lookup import locate
+from lowrank_spark.maths.density.density_methods import Counted, fit_grid
 from lowrank_spark.maths.density.layout import lay_out
-from lowrank_spark.maths.density.methods import Counted, fit_grid
+from lowrank_spark.maths.density.piecewise import GridFit
 from lowrank_spark.maths.density.sketch import Sketch
 from lowrank_spark.maths.density.units import as_bounds, check_size, numbers
 from lowrank_spark.maths.options import Options, whole

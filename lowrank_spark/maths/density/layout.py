@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lowrank_spark.maths.density import plans
+from lowrank_spark.maths.density import resolutions
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.edges import adaptive_edges, even_edges
 from lowrank_spark.maths.density.sketch import Sketch
@@ -28,7 +28,7 @@ def lay_out(
             for sketch, support, extent in zip(sketches, supports, extents, strict=True)
         ]
     else:
-        rivals = plans.candidates(options, n, extents, one_column=one_column)
+        rivals = resolutions.candidates(options, n, extents, one_column=one_column)
         sizes = [math.lcm(*(plan.cells[axis] for plan in rivals)) for axis in (0, 1)]
         edges = [
             np.union1d(even_edges(core[0], core[1], size), support)

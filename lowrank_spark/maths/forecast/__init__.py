@@ -1,1 +1,1 @@
-"""Estimates of the next events, learnt from how well the past foretold its own newest part."""
+"""Estimate the next events, with weights that are learnt in rolling-origin backtests."""

@@ -16,8 +16,8 @@ from lowrank_spark.maths.arrays import (
     with_values,
 )
 from lowrank_spark.maths.joint.blocks import Block, Denoised
-from lowrank_spark.maths.joint.discounts import Discounts
 from lowrank_spark.maths.joint.factored import Factored
+from lowrank_spark.maths.joint.kneser_ney import Discounts
 from lowrank_spark.maths.weights import best_weights
 
 _CLASSES = 16  # class 0 has the unlisted cells; the others step by 4 in the expected count

@@ -6,15 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lowrank_spark.maths.arrays import Floats, Integers, Runner, ratio, run_here
-from lowrank_spark.maths.joint.blocks import (
-    Block,
-    Denoised,
-    Fit,
-    Spectrum,
-    assemble,
-    cut,
-    records,
-)
+from lowrank_spark.maths.joint.blocks import Block, Denoised, Fit, Spectrum, assemble, cut, records
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.svd import (
     ROUGH,

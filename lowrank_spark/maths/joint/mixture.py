@@ -11,7 +11,7 @@ from scipy.optimize import minimize_scalar
 from lowrank_spark.maths.arrays import Floats, ratio
 from lowrank_spark.maths.joint.baselines import marginal
 from lowrank_spark.maths.joint.blocks import Spectrum
-from lowrank_spark.maths.joint.expectation import Cells, Sides
+from lowrank_spark.maths.joint.e_step import Cells, Sides
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.svd import ROUGH, Residual, leading_triplets, noise_level
 
@@ -43,12 +43,12 @@ class Mixture:
         return _shares(self.column_events)
 
     def without_rows(self) -> "Mixture":
-        """With all rows as one, which is all that `project` needs."""
+        """With all rows as one, which is all that `fold_in` needs."""
         return replace(self, row_events=self.column_events.sum(0, keepdims=True))
 
     def of_rows(self, counts: sp.csr_array) -> "Mixture":
         """With these rows in place of its own."""
-        return replace(self, row_events=project(self, counts).row_events)
+        return replace(self, row_events=fold_in(self, counts).row_events)
 
     def sides(self) -> Sides:
         """The positive factors of the probability matrix."""
@@ -163,7 +163,7 @@ def refine(mixture: Mixture, counts: sp.csr_array, rounds: int = ROUNDS) -> Mixt
     return mixture
 
 
-def project(mixture: Mixture, counts: sp.csr_array) -> Mixture:
+def fold_in(mixture: Mixture, counts: sp.csr_array) -> Mixture:
     """How the events of these rows, and of their columns, divide under fixed column factors."""
     if mixture.rank == 1:
         return replace(_start(counts, 1), priors=mixture.priors)

@@ -13,11 +13,11 @@ import scipy.sparse as sp
 from lowrank_spark.maths.arrays import Floats, run_here
 from lowrank_spark.maths.held_out import HeldOut, compare, known
 from lowrank_spark.maths.joint import blend
-from lowrank_spark.maths.joint.auto import localize
+from lowrank_spark.maths.joint.auto_joint import localize
 from lowrank_spark.maths.joint.baselines import histogram, marginal
 from lowrank_spark.maths.joint.blocks import BlockRecord, Fit, records
 from lowrank_spark.maths.joint.factored import Factored
-from lowrank_spark.maths.joint.ranks import Ensemble, choose_ensemble
+from lowrank_spark.maths.joint.rank_search import Ensemble, choose_ensemble
 from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import EVERYTHING, TEST, TRAINING, VALIDATION, SplitCounts
 

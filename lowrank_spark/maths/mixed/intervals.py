@@ -10,7 +10,8 @@ import numpy as np
 
 from lowrank_spark.maths.arrays import Flags, Floats, Integers
 from lowrank_spark.maths.density.axis import Axis
-from lowrank_spark.maths.density.edges import adaptive_edges, locate
+from lowrank_spark.maths.density.bin_lookup import locate
+from lowrank_spark.maths.density.edges import adaptive_edges
 from lowrank_spark.maths.density.sketch import Sketch
 from lowrank_spark.maths.options import Bounds
 

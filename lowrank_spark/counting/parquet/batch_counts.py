@@ -1,0 +1,194 @@
+"""What `select_events` and `count_by` do in Spark, done to the batches that a task has read."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from decimal import ROUND_HALF_UP, Decimal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from lowrank_spark.counting.counting_grids import UNUSABLE, Grids
+from lowrank_spark.counting.parquet.grid_coder import Locator
+from lowrank_spark.counting.parquet.group_by import Counter, Indices
+from lowrank_spark.counting.parquet.reader import Batch, Unsure
+from lowrank_spark.maths.arrays import Flags, Floats, Integers
+from lowrank_spark.maths.density.sketch import bucket
+from lowrank_spark.maths.split import spark_hash
+from lowrank_spark.spec import Spec
+
+_MOST_WEIGHT = 2**24  # so that no sum can overflow
+
+
+@dataclass(frozen=True)
+class CellCounter:
+    """Gives the rows of `count_cells`, some of them in several parts."""
+
+    spec: Spec
+    grids: Grids | None
+    starts: Mapping[str, float]
+
+    def __call__(self, batches: Iterable[Batch]) -> Iterator[pa.Table]:
+        counter = Counter(across="period" if self.spec.time_column is not None else None)
+        locator = Locator(self.grids, self.spec) if self.grids else None
+        for batch in batches:
+            for counted in counter.add(self._keys(batch, locator), {}):
+                yield self._finish(counted, locator)
+        yield from (self._finish(counted, locator) for counted in counter.flush())
+
+    def _keys(self, batch: Batch, locator: Locator | None) -> dict[str, pa.Array | Indices]:
+        spec = self.spec
+        keys = {name: batch[name] for name in (*_shared_keys(spec), *spec.label_axes)}
+        if locator:
+            keys |= locator.cells(batch, *_numbers(batch, spec))
+        if "time" in batch:
+            keys["period"] = self._periods(batch["time"])
+        return keys
+
+    def _periods(self, time: pa.Array) -> Indices:
+        """0 without a time, and otherwise one more than the starts that it has reached."""
+        valid = _flags(time.is_valid())
+        periods = valid.astype(np.int8)
+        if self.starts:
+            ticks, scale = _ticks(time), 1e6 if pa.types.is_timestamp(time.type) else 1
+            for start in self.starts.values():
+                periods += ticks >= _rounded(start * scale)
+            periods *= valid
+        return Indices(periods, len(self.starts) + 2)
+
+    def _finish(self, counted: pa.Table, locator: Locator | None) -> pa.Table:
+        spec, usable = self.spec, np.ones(len(counted), dtype=bool)
+        cells = {name: counted[name] for name in (*spec.group_keys, "x", "y")}
+        for axis in spec.grid_axes:
+            cells[axis] = (counted[axis].to_numpy() + UNUSABLE).astype(np.int32)
+            usable &= cells[axis] != UNUSABLE
+        for axis in () if spec.keep_nulls else spec.label_axes:
+            usable &= _flags(counted[axis].is_valid())
+        rows, since = counted["rows"].to_numpy(), {}
+        if "period" in counted.column_names:
+            by_period = pc.list_flatten(counted["period"]).to_numpy().reshape(len(counted), -1)
+            rows, *later = np.cumsum(by_period.T[:0:-1], axis=0)[::-1]
+            names, weights = sorted(self.starts, key=self.starts.__getitem__), _weights(counted)
+            since = {name: own * usable * weights for name, own in zip(names, later, strict=True)}
+        extremes = locator.extremes(counted) if locator else {}
+        return pa.table(cells | _sums(counted, rows * usable) | since | extremes)
+
+
+@dataclass(frozen=True)
+class BucketCounter:
+    """Gives a sketch's counts: a row for each group, `axis` and `key`, or several."""
+
+    spec: Spec
+    precisions: Sequence[int]
+    crowded: Floats | None
+    """If given, only usable values in these buckets of the last precision but one are counted."""
+
+    def __call__(self, batches: Iterable[Batch]) -> Iterator[pa.Table]:
+        counters = [Counter() for _ in self.spec.grid_axes]
+        for batch in batches:
+            numbers, usable = _numbers(batch, self.spec)
+            for place, values in enumerate(numbers.values()):
+                for counted in counters[place].add(*self._keys_and_values(batch, values, usable)):
+                    yield self._finish(counted, place)
+        for place, counter in enumerate(counters):
+            yield from (self._finish(counted, place) for counted in counter.flush())
+
+    def _keys_and_values(
+        self, batch: Batch, values: Floats, usable: Flags
+    ) -> tuple[dict[str, pa.Array], dict[str, Floats]]:
+        keys = {name: batch[name] for name in _shared_keys(self.spec)}
+        with np.errstate(over="ignore", invalid="ignore"):  # such sizes are refused later
+            if self.crowded is not None:
+                usable = usable & np.isin(bucket(values, self.precisions[-2]), self.crowded)
+                wanted = np.append(True, usable[1:])  # a counter needs a row, if only to drop it
+                keys = {name: key.filter(wanted) for name, key in keys.items()}
+                values, usable = values[wanted], usable[wanted]
+            first, *finer = (bucket(values, bits).view(np.int64) for bits in self.precisions)
+        key = first >> (53 - self.precisions[0])  # its other bits are 0
+        if finer:
+            key = spark_hash(first, *finer).view(np.int64)
+        keys["key"] = pa.array(key, mask=None if usable.all() else ~usable)
+        return keys, {"value": values}
+
+    def _finish(self, counted: pa.Table, place: int) -> pa.Table:
+        keys = {name: counted[name] for name in (*self.spec.group_keys, "key")}
+        keys["axis"] = np.full(len(counted), place, dtype=np.int64)
+        sums = _sums(counted, counted["rows"].to_numpy() * _flags(counted["key"].is_valid()))
+        extremes = {
+            name: pa.array(counted[name].to_numpy(), mask=sums["events"] == 0)
+            for name in ("value_least", "value_greatest")
+        }
+        return pa.table(keys | sums | extremes)
+
+
+def count_days(batches: Iterable[Batch]) -> Iterator[pa.Table]:
+    """The events of each `time`, for a time column of dates."""
+    counter = Counter()
+    parts = [
+        counted
+        for batch in batches
+        for counted in counter.add({n: batch[n] for n in ("time", "weight") if n in batch}, {})
+    ]
+    for counted in (*parts, *counter.flush()):
+        yield pa.table({"time": counted["time"]} | _sums(counted, counted["rows"].to_numpy()))
+
+
+def _shared_keys(spec: Spec) -> list[str]:
+    """As a key, a weight needs no sums of its own."""
+    return [*spec.group_keys, *(["weight"] if spec.weight is not None else [])]
+
+
+def _numbers(batch: Batch, spec: Spec) -> tuple[dict[str, Floats], Flags]:
+    """The grid axes in their units, with 0 in the rows that are not usable; and which rows are."""
+    usable = np.ones(len(batch["x"]), dtype=bool)
+    numbers = {axis: _in_units(batch[axis]) for axis in spec.grid_axes}
+    for axis, values in numbers.items():
+        bounds = spec.options.bounds(axis)
+        usable &= (values >= bounds[0]) & (values <= bounds[1]) if bounds else np.isfinite(values)
+    needed = [*(() if spec.keep_nulls else spec.label_axes), *({"time"} & {*batch})]
+    for name in needed if numbers else ():
+        if batch[name].null_count:
+            usable &= _flags(batch[name].is_valid())
+    if not usable.all():
+        numbers = {axis: np.where(usable, values, 0.0) for axis, values in numbers.items()}
+    return numbers, usable
+
+
+def _in_units(values: pa.Array) -> Floats:
+    """As `GridAxis.values`, with NaN for null. Adding 0.0 turns -0.0 into 0.0."""
+    if not pa.types.is_temporal(values.type):
+        return np.asarray(np.add(values.to_numpy(zero_copy_only=False), 0.0, dtype=np.float64))
+    numbers = _ticks(values) / (1e6 if pa.types.is_timestamp(values.type) else 1)
+    return np.where(_flags(values.is_valid()), numbers, np.nan)
+
+
+def _ticks(times: pa.Array) -> Integers:
+    whole = times.view(pa.int32() if times.type.bit_width == 32 else pa.int64())
+    return np.asarray(whole.fill_null(0) if whole.null_count else whole)
+
+
+def _rounded(value: float) -> int:
+    """As Spark rounds: a half goes away from 0."""
+    return int(Decimal(repr(value)).to_integral_value(ROUND_HALF_UP))
+
+
+def _sums(counted: pa.Table, usable_rows: Integers) -> dict[str, Integers]:
+    """A row whose count is null is dropped as one event."""
+    rows, weights = counted["rows"].to_numpy(), _weights(counted)
+    dropped = (rows - usable_rows) * weights
+    if "weight" in counted.column_names:
+        dropped += rows * _flags(counted["weight"].is_null())
+    return {"events": usable_rows * weights, "dropped": dropped, "rows_read": rows}
+
+
+def _weights(counted: pa.Table) -> Integers | int:
+    if "weight" not in counted.column_names:
+        return 1
+    weights: Integers = counted["weight"].cast(pa.int64()).fill_null(0).to_numpy()
+    if not 0 <= weights.min() <= weights.max() <= _MOST_WEIGHT:
+        raise Unsure("some counts are negative or huge")
+    return weights
+
+
+def _flags(values: pa.Array | pa.ChunkedArray) -> Flags:
+    return np.asarray(values.to_numpy(zero_copy_only=False))

@@ -1,0 +1,202 @@
+"""`GROUP BY` on whole-number codes, in bounded memory. One key may come out more than once."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from lowrank_spark.counting.parquet.reader import Unsure
+from lowrank_spark.maths.arrays import Floats, Integers
+
+_MOST_DENSE = 2**25  # cells of an array that has a place for every key
+_MOST_WAITING = 2**23  # rows that wait to be sorted, where there is no such array
+_MOST_LABELS = 2**20
+_MOST_SPAN = 2**22
+_ROOM = 1.125  # for labels that are yet to come
+
+
+@dataclass(frozen=True)
+class Indices:
+    """A key that is a code already, from 0 to below `size`."""
+
+    codes: Integers
+    size: int
+
+
+class Coder:
+    """Gives each value the same code in every batch. Null is 0."""
+
+    def __init__(self, kind: pa.DataType) -> None:
+        self.labels = pa.nulls(1, kind)
+        self._low, self._by_offset = 0, np.zeros(0, dtype=np.intp)
+
+    def code(self, values: pa.Array) -> Indices:
+        is_whole = pa.types.is_integer(values.type) or pa.types.is_date32(values.type)
+        if not is_whole or values.null_count:
+            return self._hashed(values)
+        # Whole numbers that lie close together are looked up in an array, at a third of the cost.
+        numbers, stop = _as_numbers(values), self._low + len(self._by_offset)
+        if not self._low <= int(numbers.min()) <= int(numbers.max()) < stop:
+            coded = self._hashed(values)
+            self._index()
+            return coded
+        offsets = numbers - self._low
+        codes = self._by_offset.take(offsets)
+        if len(new := np.flatnonzero(codes == 0)):
+            codes[new] = self._by_offset[offsets[new]] = self._hashed(values.take(new)).codes
+        return Indices(codes, len(self.labels))
+
+    def _index(self) -> None:
+        known = _as_numbers(self.labels[1:])
+        low, high = int(known.min()), int(known.max())
+        if high - low < _MOST_SPAN and -(2**62) < low <= high < 2**62:
+            margin = (high - low) // 2
+            self._low = low - margin
+            self._by_offset = np.zeros(high + margin + 1 - self._low, dtype=np.intp)
+            self._by_offset[known - self._low] = np.arange(1, len(self.labels))
+
+    def _hashed(self, values: pa.Array) -> Indices:
+        if not pa.types.is_dictionary(values.type):
+            values = values.dictionary_encode()
+        own = values.dictionary
+        places = pc.index_in(own, value_set=self.labels)
+        if places.null_count:
+            self.labels = pa.concat_arrays([self.labels, own.filter(places.is_null()).unique()])
+            places = pc.index_in(own, value_set=self.labels)
+        local = values.indices.fill_null(len(own)) if values.null_count else values.indices
+        codes = np.append(places.to_numpy(), 0).take(local.to_numpy())
+        return Indices(codes, len(self.labels))
+
+
+def _as_numbers(values: pa.Array) -> Integers:
+    whole = values.view(pa.int32()) if pa.types.is_date32(values.type) else values
+    return np.asarray(whole.to_numpy(), dtype=np.int64)
+
+
+class Counter:
+    """Counts rows by some keys, and finds the extremes of some values.
+
+    Its tables have the keys, `rows`, and for each value a `_least` and a `_greatest`.
+    If the last key is `across` and there are no values, a cell has one row for all its codes, and
+    that column lists how many rows had each.
+    """
+
+    def __init__(self, across: str | None = None) -> None:
+        self._across = across
+        self._coders: dict[str, Coder] = {}
+        self._shape: dict[str, int] = {}
+        self._totals: _Dense | _Sparse | None = None
+
+    def add(
+        self, keys: Mapping[str, pa.Array | Indices], values: Mapping[str, Floats]
+    ) -> Iterator[pa.Table]:
+        """It gives up what it holds whenever that has no more room."""
+        if any(len(coder.labels) > _MOST_LABELS for coder in self._coders.values()):
+            yield from self.flush()
+            self._coders = {}
+        coded = {name: self._coded(name, key) for name, key in keys.items()}
+        if self._totals and (
+            self._totals.is_full or any(key.size > self._shape[n] for n, key in coded.items())
+        ):
+            yield from self.flush()
+        if self._totals is None:
+            self._totals = self._start(coded)
+        first, *others = coded
+        cells = coded[first].codes.astype(np.int64)
+        for name in others:
+            cells *= self._shape[name]
+            cells += coded[name].codes
+        self._totals.add(cells, values)
+
+    def flush(self) -> Iterator[pa.Table]:
+        if self._totals is None:
+            return
+        (cells, totals), self._totals = self._totals.result(), None
+        for start in range(0, len(cells), _MOST_LABELS):
+            part = slice(start, start + _MOST_LABELS)
+            yield self._table(cells[part], {name: own[part] for name, own in totals.items()})
+
+    def _table(self, cells: Integers, totals: Mapping[str, Integers | Floats]) -> pa.Table:
+        shape, columns = dict(self._shape), dict[str, Any](totals)
+        if self._across is not None:
+            cells, codes = np.divmod(cells, size := shape.pop(self._across))
+            is_first = np.diff(cells, prepend=-1) > 0
+            cells, rows = cells[is_first], np.zeros((is_first.sum(), size), dtype=np.int64)
+            rows[np.cumsum(is_first) - 1, codes] = totals["rows"]
+            lists = pa.FixedSizeListArray.from_arrays(rows.ravel(), size)
+            columns = {"rows": rows.sum(1), self._across: lists}
+        keys = {
+            name: self._coders[name].labels.take(own) if name in self._coders else own
+            for name, own in zip(shape, np.unravel_index(cells, [*shape.values()]), strict=True)
+        }
+        return pa.table(keys | columns)
+
+    def _coded(self, name: str, key: pa.Array | Indices) -> Indices:
+        if isinstance(key, Indices):
+            return key
+        kind = key.type.value_type if pa.types.is_dictionary(key.type) else key.type
+        return self._coders.setdefault(name, Coder(kind)).code(key)
+
+    def _start(self, coded: Mapping[str, Indices]) -> "_Dense | _Sparse":
+        self._shape = {
+            name: int(key.size * _ROOM) if name in self._coders else key.size
+            for name, key in coded.items()
+        }
+        if (size := math.prod(self._shape.values())) <= _MOST_DENSE:
+            return _Dense(size)
+        self._shape |= {name: 16 * coded[name].size for name in self._coders}
+        if math.prod(self._shape.values()) >= 2**63:
+            raise Unsure("the keys have too many values together")
+        return _Sparse()
+
+
+class _Dense:
+    is_full = False
+
+    def __init__(self, size: int) -> None:
+        self._rows = np.zeros(size, dtype=np.int64)
+        self._extremes: dict[str, Floats] = {}
+
+    def add(self, cells: Integers, values: Mapping[str, Floats]) -> None:
+        np.add.at(self._rows, cells, 1)
+        for name, own in values.items():
+            for end, keep, start in (
+                ("least", np.minimum, np.inf),
+                ("greatest", np.maximum, -np.inf),
+            ):
+                if (column := f"{name}_{end}") not in self._extremes:
+                    self._extremes[column] = np.full(len(self._rows), start)
+                keep.at(self._extremes[column], cells, own)
+
+    def result(self) -> tuple[Integers, dict[str, Integers | Floats]]:
+        cells = np.flatnonzero(self._rows)
+        return cells, {"rows": self._rows[cells]} | {n: a[cells] for n, a in self._extremes.items()}
+
+
+class _Sparse:
+    def __init__(self) -> None:
+        self._cells: list[Integers] = []
+        self._values: list[Mapping[str, Floats]] = []
+
+    @property
+    def is_full(self) -> bool:
+        return sum(map(len, self._cells)) >= _MOST_WAITING
+
+    def add(self, cells: Integers, values: Mapping[str, Floats]) -> None:
+        self._cells.append(cells)
+        self._values.append(values)
+
+    def result(self) -> tuple[Integers, dict[str, Integers | Floats]]:
+        if not self._values[0]:
+            cells, rows = np.unique(np.concatenate(self._cells), return_counts=True)
+            return cells, {"rows": rows}
+        cells, places = np.unique(np.concatenate(self._cells), return_inverse=True)
+        dense = _Dense(len(cells))
+        dense.add(
+            places, {n: np.concatenate([v[n] for v in self._values]) for n in self._values[0]}
+        )
+        return cells, dense.result()[1]

@@ -1,0 +1,1 @@
+"""Count with Spark's own aggregation, which works on every input."""

@@ -1,0 +1,122 @@
+"""Count events by cell, or by bucket of a sketch, in Spark's own aggregation."""
+
+from collections.abc import Mapping, Sequence
+
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from lowrank_spark.counting.count_columns import IMPORTANCE, UNIT_PARTS
+from lowrank_spark.counting.counting_grids import UNUSABLE, Grids
+from lowrank_spark.counting.period_scan import since
+from lowrank_spark.counting.spark_sql.hash_keys import combined_indices, scrambled_labels
+from lowrank_spark.distributed.transfer import send
+from lowrank_spark.maths.arrays import Floats
+from lowrank_spark.maths.density.sketch import bucket
+from lowrank_spark.spec import Spec
+
+
+def count_cells(
+    events: DataFrame, spec: Spec, grids: Grids | None = None, starts: Mapping[str, float] = {}
+) -> DataFrame:
+    """`count_by` for `x` and `y`: each is a label, or the index of an interval of `grids`.
+
+    Each of `starts` names a column that counts the events from that time onwards.
+    """
+    subsets = {name: since(events, start) for name, start in starts.items()}
+    if grids:
+        events = grids.locate(events, spec)
+    keys = (
+        combined_indices(grids)
+        if grids and not spec.label_axes
+        else scrambled_labels(events.schema)
+    )
+    names, usable = list(keys.coded), F.lit(True)
+    if grids:
+        usable = keys.decoded[spec.grid_axes[0]] != UNUSABLE
+    elif spec.time_column or spec.importance:  # else only nulls are unusable; a key costs time
+        names, usable = ["usable", *names], F.col("usable")
+    for axis in () if spec.keep_nulls else spec.label_axes:
+        usable &= F.col(axis).isNotNull()
+    ranges = [f"{axis}_value" for axis in spec.grid_axes]
+    counts = count_by(events.withColumns(dict(keys.coded)), spec, names, usable, ranges, subsets)
+    return counts.withColumns(dict(keys.decoded)).drop("usable", "cell")
+
+
+def count_by(
+    events: DataFrame,
+    spec: Spec,
+    keys: Sequence[str],
+    usable: Column,
+    ranges: Sequence[str] = (),
+    subsets: Mapping[str, Column] = {},
+) -> DataFrame:
+    """One row for each group and `keys`, with `events`, `dropped`, `rows_read` and `bad`.
+
+    `usable` tells from the keys whether the events count or are dropped. A row whose count is null
+    is dropped as one event. Each column in `ranges` gives the `_least` and `_greatest` value of
+    the events, and each of `subsets` the events that meet its condition.
+    """
+    weight = F.coalesce("weight", F.lit(0)) if spec.weight is not None else F.lit(1)
+    sums = {"rows_read": F.count("*")}
+    total, unweighted, bad = F.col("rows_read"), F.lit(0), F.lit(None).cast("string")
+    if spec.weight is not None:
+        sums |= {"total": F.try_sum(weight), "weighted": F.count("weight"), "bad": F.min("bad")}
+        total, unweighted = F.col("total"), F.col("rows_read") - F.col("weighted")
+        bad = F.coalesce("bad", F.when(total.isNull(), "counts that add up past 2^63"))
+    if spec.unit is not None:
+        subsets = {**subsets, **{name: F.col("part") == n for n, name in enumerate(UNIT_PARTS)}}
+    for name, condition in subsets.items():
+        sums[name] = _events_where(condition, weight if spec.weight is not None else None)
+    importance = IMPORTANCE if spec.importance is not None else ()
+    for power, name in enumerate(importance, 1):
+        sums[name] = F.coalesce(F.sum(weight * F.col("importance") ** power), F.lit(0.0))
+    seen = {name: F.when(weight > 0, F.col(name)) for name in ranges}
+    extremes = {f"{name}_least": F.min(value) for name, value in seen.items()}
+    extremes |= {f"{name}_greatest": F.max(value) for name, value in seen.items()}
+
+    keys = [*spec.group_keys, *keys]
+    counted = events.groupBy(*keys).agg(*_named(sums | extremes))
+    return counted.select(
+        *keys,
+        F.when(usable, total).otherwise(0).alias("events"),
+        (F.when(usable, 0).otherwise(total) + unweighted).alias("dropped"),
+        "rows_read",
+        bad.alias("bad"),
+        *(F.when(usable, F.col(name)).otherwise(0).alias(name) for name in (*subsets, *importance)),
+        *extremes,
+    )
+
+
+def _events_where(condition: Column, weight: Column | None) -> Column:
+    if weight is None:
+        return F.count_if(condition)
+    return F.try_sum(F.when(condition, weight).otherwise(0))
+
+
+def count_buckets(
+    events: DataFrame, spec: Spec, precisions: Sequence[int], crowded: Floats | None
+) -> DataFrame:
+    """`count_by` for each bucket of a sketch. `axis` is a place in `spec.grid_axes`.
+
+    With `crowded`, only usable values in those buckets of the last precision but one are counted.
+    """
+    others = tuple(name for name in events.columns if name not in ("x", "y", "time"))
+    values = events.unpivot(others, [*spec.grid_axes], "axis", "value")  # `stack` would allocate
+    if crowded is not None:
+        wanted = F.broadcast(send(events.sparkSession, pa.table({"crowded": crowded})))
+        is_crowded = bucket(F.col("value"), precisions[-2]) == F.col("crowded")
+        values = values.where("usable").join(wanted, is_crowded, "left_semi")
+    # One narrow key is the quickest to count by: the axis, whether the row is usable, and 62 bits
+    # of the bucket's hash. Spark's fast hash map would see only the bucket's low bits, all zero.
+    buckets = (bucket(F.col("value"), bits) for bits in precisions)
+    hashed = F.shiftleft(F.xxhash64(*buckets), 2).bitwiseOR(2)
+    second = (F.col("axis") != spec.grid_axes[0]).cast("int")
+    key = F.when(F.col("usable"), hashed).otherwise(0).bitwiseOR(second)
+    usable, axis = F.col("key").bitwiseAND(2) > 0, F.col("key").bitwiseAND(1)
+    counts = count_by(values.withColumn("key", key), spec, ["key"], usable, ["value"])
+    return counts.withColumn("axis", axis)
+
+
+def _named(columns: dict[str, Column]) -> list[Column]:
+    return [column.alias(name) for name, column in columns.items()]

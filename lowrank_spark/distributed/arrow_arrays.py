@@ -1,0 +1,66 @@
+"""Arrow's tables as NumPy's arrays, and back."""
+
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from lowrank_spark.maths.arrays import Integers
+
+Columns = dict[str, NDArray[Any]]
+
+
+def by_group(table: pa.Table, *order: str) -> dict[int, Columns]:
+    """The columns of each `group_id` as `as_arrays` gives them, with rows sorted by `order`."""
+    return {group: as_arrays(own) for group, own in slices(table, "group_id", *order)}
+
+
+def slices(table: pa.Table, key: str, *order: str) -> Iterator[tuple[Any, pa.Table]]:
+    """Each value of a column without nulls, and its rows sorted by `order`."""
+    table = table.sort_by([(name, "ascending") for name in (key, *order)]).combine_chunks()
+    runs = pc.run_end_encode(table[key].combine_chunks())
+    stops = runs.run_ends.to_pylist()
+    pieces = (table[start:stop] for start, stop in pairwise([0, *stops]))
+    return zip(runs.values.to_pylist(), pieces, strict=True)
+
+
+def as_arrays(table: pa.Table) -> Columns:
+    """Each column as an array, with a second axis if it holds lists, which must be equally long."""
+
+    def array(column: pa.ChunkedArray) -> NDArray[Any]:
+        if not pa.types.is_list(column.type):
+            return np.asarray(column.to_numpy())
+        items = pc.list_flatten(column).to_numpy()
+        return np.asarray(items.reshape(len(column), len(items) // max(len(column), 1)))
+
+    return {name: array(table[name]) for name in table.column_names}
+
+
+def as_lists(values: NDArray[Any]) -> pa.Array:
+    """A list for each row of a 2-D array."""
+    offsets = np.arange(len(values) + 1) * values.shape[1]
+    return pa.ListArray.from_arrays(offsets, values.ravel())
+
+
+def ranks(table: pa.Table, names: Sequence[str]) -> Integers:
+    """Each row's place among the distinct rows of these columns, in Spark's order: null first."""
+    places: Integers = np.zeros(len(table), dtype=np.int64)
+    count = 1
+    for name in names:
+        labels = table[name].unique().drop_null().sort()
+        own = pc.index_in(table[name], value_set=labels).fill_null(-1).to_numpy() + 1
+        places, count = _dense(places * (len(labels) + 1) + own, count * (len(labels) + 1))
+    return places
+
+
+def _dense(numbers: Integers, size: int) -> tuple[Integers, int]:
+    """Numbers below `size`, renumbered without gaps; and how many there are."""
+    if size > 4 * len(numbers):
+        distinct, places = np.unique(numbers, return_inverse=True)
+        return places, len(distinct)
+    present = np.bincount(numbers, minlength=size) > 0
+    return (np.cumsum(present) - 1)[numbers], int(present.sum())

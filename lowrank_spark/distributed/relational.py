@@ -1,0 +1,98 @@
+"""Relational operators that take an Arrow table on the driver and a DataFrame alike.
+
+A Spark job costs about a second however few its rows, so small tables stay in Arrow. With these
+operators, a step that may get either kind is written once.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.acero as acero
+import pyarrow.compute as pc
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import from_arrow_type
+
+from lowrank_spark.distributed.arrow_arrays import ranks
+from lowrank_spark.distributed.transfer import send
+
+Rows: TypeAlias = pa.Table | DataFrame
+
+Expression: TypeAlias = Any
+"""Spark's `Column` or Arrow's `Expression`. Both have the same arithmetic and comparisons."""
+
+
+def column(rows: Rows, name: str) -> Expression:
+    return F.col(name) if isinstance(rows, DataFrame) else pc.field(name)
+
+
+def element(rows: Rows, name: str, position: int) -> Expression:
+    """One item of a column of lists."""
+    if isinstance(rows, DataFrame):
+        return F.col(name)[position]
+    return pc.list_element(pc.field(name), position)
+
+
+def cast(rows: Rows, value: Expression, kind: pa.DataType) -> Expression:
+    return value.cast(from_arrow_type(kind) if isinstance(rows, DataFrame) else kind)
+
+
+def project(rows: Rows, columns: Mapping[str, Expression]) -> Rows:
+    """These columns only, with the rows in their order."""
+    if isinstance(rows, DataFrame):
+        return rows.select([value.alias(name) for name, value in columns.items()])
+    source = acero.Declaration("table_source", acero.TableSourceNodeOptions(rows))
+    step = acero.ProjectNodeOptions([*columns.values()], [*columns])
+    return acero.Declaration("project", step, [source]).to_table(use_threads=False)
+
+
+def with_constant(rows: Rows, name: str, value: int | str) -> Rows:
+    if isinstance(rows, DataFrame):
+        return rows.withColumn(name, F.lit(value))
+    constant = pa.scalar(value, pa.int32() if isinstance(value, int) else pa.string())
+    return rows.append_column(name, pa.repeat(constant, len(rows)))
+
+
+def aggregate(rows: Rows, keys: Sequence[str], functions: Mapping[str, str]) -> Rows:
+    """GROUP BY `keys`, with "sum", "min" or "max" for each other column. No sum is null."""
+    sums = [name for name, function in functions.items() if function == "sum"]
+    if isinstance(rows, DataFrame):
+        each = (F.call_function(f, F.col(name)).alias(name) for name, f in functions.items())
+        return rows.groupBy(*keys).agg(*each).fillna(0, sums)
+    total = rows.group_by(keys).aggregate(list(functions.items()))
+    columns = {name: total[f"{name}_{function}"] for name, function in functions.items()}
+    columns |= {name: columns[name].fill_null(0) for name in sums}
+    return pa.table({key: total[key] for key in keys} | columns)
+
+
+def distinct(rows: Rows, names: Sequence[str]) -> Rows:
+    if isinstance(rows, DataFrame):
+        return rows.select(*names).distinct()
+    return rows.select(names).group_by(names).aggregate([])
+
+
+def look_up(rows: Rows, other: Rows, keys: Sequence[str], *, broadcast: bool = True) -> Rows:
+    """Add the columns of `other`, which has exactly one row for each `keys`. Null matches null."""
+    added = [name for name in other.schema.names if name not in keys]
+    if isinstance(rows, DataFrame):
+        right = other if isinstance(other, DataFrame) else send(rows.sparkSession, other)
+        right = right.withColumnsRenamed({key: f"{key}_other" for key in keys})
+        same = [F.col(key).eqNullSafe(F.col(f"{key}_other")) for key in keys]
+        joined = rows.join(F.broadcast(right) if broadcast else right, same, "inner")
+        return joined.select(*rows.columns, *added)
+    table = to_arrow(other)
+    both = pa.concat_tables([table.select(keys), rows.select(keys)], promote_options="permissive")
+    codes = ranks(both, keys)
+    matches = np.argsort(codes[: len(table)])[codes[len(table) :]]
+    for name in added:
+        rows = rows.append_column(name, table[name].take(matches))
+    return rows
+
+
+def to_arrow(rows: Rows, most: int | None = None) -> pa.Table:
+    """All rows on the driver, or any `most` of them."""
+    if isinstance(rows, DataFrame):
+        return (rows if most is None else rows.limit(most)).toArrow()
+    return rows[:most]

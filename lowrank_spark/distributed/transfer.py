@@ -1,0 +1,66 @@
+"""Send Arrow tables to Spark as DataFrames, and collect them again."""
+
+import math
+
+import pyarrow as pa
+from pyspark import StorageLevel
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.pandas.types import from_arrow_type
+from pyspark.sql.types import DataType, StructField, StructType
+
+MOST_COLLECTED_BYTES = 2**29  # Spark refuses results of over 1 GiB unless it is told otherwise
+
+
+_SENT_IN_A_TASK = 2**25  # rows from the driver travel in their task, which Spark caps at 128 MiB
+
+
+def send(spark: SparkSession, table: pa.Table) -> DataFrame:
+    """A frame of a table on the driver, in as few partitions as are safe."""
+    tasks = max(1, math.ceil(table.nbytes / _SENT_IN_A_TASK))
+    if tasks > 1:  # Spark cuts batches by their rows alone, however wide those are
+        table = pa.Table.from_batches(table.to_batches(math.ceil(len(table) / tasks)))
+    return from_arrow(spark, table).coalesce(tasks)
+
+
+def from_arrow(spark: SparkSession, table: pa.Table) -> DataFrame:
+    """`createDataFrame`, which by itself fails on a slice of nested lists or maps with nulls."""
+
+    def unsliced(column: pa.ChunkedArray) -> pa.ChunkedArray:
+        if not pa.types.is_nested(column.type):
+            return column
+        copies = [pa.concat_arrays([chunk]) for chunk in column.chunks]
+        return pa.chunked_array(copies or [pa.array([], column.type)])
+
+    copied = pa.Table.from_arrays([*map(unsliced, table.columns)], schema=table.schema)
+    return spark.createDataFrame(copied, spark_schema(table))
+
+
+def collected(frame: DataFrame) -> pa.Table:
+    """The way back from `send`."""
+    table, fields = frame.toArrow(), []
+    for field, declared in zip(table.schema, frame.schema, strict=True):
+        comment = declared.metadata.get("comment")
+        fields.append(pa.field(field.name, field.type, metadata=comment and {"comment": comment}))
+    return pa.table(table.columns, schema=pa.schema(fields))
+
+
+def on_executors(frame: DataFrame) -> DataFrame:
+    """The rows as they are now, on the disks of two executors, until no frame needs them."""
+    return frame.localCheckpoint(storageLevel=StorageLevel.DISK_ONLY_2)
+
+
+def _field(field: pa.Field) -> StructField:
+    comment = (field.metadata or {}).get(b"comment")
+    metadata = {"comment": comment.decode()} if comment else {}
+    return StructField(field.name, _type(field.type), metadata=metadata)
+
+
+def _type(kind: pa.DataType) -> DataType:
+    if pa.types.is_struct(kind):
+        return StructType([_field(field) for field in kind])
+    return from_arrow_type(kind, prefer_timestamp_ntz=True)
+
+
+def spark_schema(table: pa.Table) -> StructType:
+    """Spark's types, all nullable as Delta stores them, with the columns' comments."""
+    return StructType([_field(field) for field in table.schema]).toNullable()

@@ -1,0 +1,1 @@
+"""Measure how far two models lie apart, and test whether that is chance."""

@@ -1,0 +1,149 @@
+"""How far two estimates lie apart, and where."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from lowrank_spark.distributed.transfer import send
+from lowrank_spark.drift.overlay import overlay
+from lowrank_spark.drift.paired_counts import SIDES, matched_labels
+from lowrank_spark.drift.significance import compare_groups
+from lowrank_spark.errors import InputError
+from lowrank_spark.maths.two_sample.comparison import Comparison
+from lowrank_spark.maths.two_sample.homogeneity import least_of
+from lowrank_spark.storage.estimate import Estimate
+
+_SURE = 3  # standard errors
+
+
+@dataclass(frozen=True)
+class Drift:
+    """The result of `Model.drift`."""
+
+    total_variation: float
+    """From 0 (equal) to 1 (disjoint). With groups, their mean, weighted by events in both."""
+    exact: bool
+    """False where a joint is too wide to list. The figure is then a lower bound."""
+    by_group: DataFrame
+    """The group columns, `total_variation` (1 if one side lacks it), `noise` and `p_value`."""
+    cells: DataFrame
+    """Cells with their probability `before` and `after`, its `change`, and that in standard errors
+    as `z`. Those with the most change beyond three standard errors lead; the rest follow by size.
+    """
+    noise: float = 0.0
+    """The total variation that sampling alone would give."""
+    p_value: float = 1.0
+    """The chance of evidence this strong, in any group, if nothing has changed."""
+    labels: DataFrame | None = None
+    """As `cells`, for each label of the `axis` "x" or "y". A density has None."""
+
+
+def drift(before: Estimate, after: Estimate) -> Drift:
+    """See `Model.drift`."""
+    if _described(before) != _described(after):
+        raise InputError(f"cannot compare {_described(before)} with {_described(after)}")
+    keys, groups = after.spec.group_keys, _paired_groups(before, after)
+    pairs = groups.select("pair", "before_id", "after_id", "events").orderBy("pair").collect()
+    comparisons = compare_groups(before, after, pairs)
+    tested = send(after.spark, _as_table([row.pair for row in pairs], comparisons))
+    groups = groups.join(F.broadcast(tested), "pair", "inner")
+
+    common = overlay(before, after, groups)
+    distances = _distances(common.gaps, groups, keys)
+    mean = distances.select(F.sum(F.col("events") * F.col("total_variation")) / F.sum("events"))
+    noise = np.average([own.noise for own in comparisons], weights=[row.events for row in pairs])
+    p_values = [own.p_value for own in comparisons if own.p_value is not None]
+    labels = _ranked(_label_shares(before, after), groups, after) if after.spec.label_axes else None
+    return Drift(
+        total_variation=float(mean.collect()[0][0]),
+        exact=before.run.complete and after.run.complete,
+        by_group=_named(distances.drop("events"), after),
+        cells=_ranked(common.cells, groups, after),
+        noise=float(noise),
+        p_value=least_of(p_values or [1.0]),
+        labels=labels,
+    )
+
+
+def _described(estimate: Estimate) -> str:
+    """Estimates can be compared if this is the same."""
+    families = (
+        "number" if isinstance(kind, T.NumericType) else kind.simpleString()
+        for kind in estimate.input_types
+    )
+    return f"a {estimate.spec.kind} of {', '.join(families)}"
+
+
+def _paired_groups(before: Estimate, after: Estimate) -> DataFrame:
+    """The group keys, the `events` of both sides, `before_id` and `after_id` or null, `pair`."""
+    keys = after.spec.group_keys
+    old, new = (
+        estimate.keyed("groups")
+        .where("events > 0")
+        .select(*keys, F.col("group_id").alias(f"{side}_id"), "events")
+        for side, estimate in (("before", before), ("after", after))
+    )
+    ids = (F.max(name).alias(name) for name in ("before_id", "after_id"))
+    both = old.unionByName(new, allowMissingColumns=True)
+    groups = both.groupBy(*keys).agg(*ids, F.sum("events").alias("events"))
+    pair = F.concat_ws("/", *(F.coalesce(f"{side}_id", F.lit(-1)) for side in SIDES))
+    return groups.withColumn("pair", pair)
+
+
+def _as_table(pairs: Sequence[str], comparisons: Sequence[Comparison]) -> pa.Table:
+    return pa.table(
+        {
+            "pair": pairs,
+            "noise": [own.noise for own in comparisons],
+            "p_value": [1.0 if own.p_value is None else own.p_value for own in comparisons],
+            "variance": pa.array([own.variance for own in comparisons], pa.float64()),
+        }
+    )
+
+
+def _distances(gaps: DataFrame, groups: DataFrame, keys: list[str]) -> DataFrame:
+    # What neither side lists counts as one more cell.
+    distance = (F.sum("absolute") + F.abs(F.sum("signed"))) / 2
+    one_sided = (F.max("before_id") + F.max("after_id")).isNull()
+    return (
+        gaps.unionByName(groups, allowMissingColumns=True)
+        .groupBy(*keys)
+        .agg(
+            F.sum("events").alias("events"),
+            F.when(one_sided, 1.0).otherwise(distance).alias("total_variation"),
+            *(F.max(name).alias(name) for name in ("noise", "p_value")),
+        )
+    )
+
+
+def _label_shares(before: Estimate, after: Estimate) -> DataFrame:
+    shares = {side: F.coalesce(f"{side}.probability", F.lit(0.0)) for side in SIDES}
+    return matched_labels(before, after).withColumns(shares)
+
+
+def _ranked(shares: DataFrame, groups: DataFrame, after: Estimate) -> DataFrame:
+    """Add `change` and `z` to rows with `before` and `after`. `z` is that of a plain count."""
+    keys = after.spec.group_keys
+    known = groups.select(*(F.col(key).alias(f"{key}_known") for key in keys), "variance")
+    same = [F.col(key).eqNullSafe(F.col(f"{key}_known")) for key in keys]
+    change = F.col("after") - F.col("before")
+    error = F.sqrt("variance") * (F.sqrt("before") + F.sqrt("after")) / 2
+    beyond_noise = F.greatest(F.abs(change) - _SURE * error, F.lit(0.0))
+    ranked = (
+        shares.join(F.broadcast(known), same or F.lit(True), "inner")
+        .withColumns({"change": change, "z": F.try_divide(change, error)})
+        .orderBy(beyond_noise.desc(), F.abs(change).desc())
+    )
+    return _named(ranked.drop(*known.columns), after)
+
+
+def _named(frame: DataFrame, after: Estimate) -> DataFrame:
+    """Give the group columns their names. One of ours that would clash gets `lowrank_` in front."""
+    names = dict(zip(after.spec.group_keys, after.run.group_columns, strict=True))
+    taken = {name.lower() for name in names.values()}
+    return frame.toDF(*(names.get(n, f"lowrank_{n}" if n in taken else n) for n in frame.columns))

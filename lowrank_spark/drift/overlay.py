@@ -1,0 +1,124 @@
+"""Put two estimates on the same cells: labels are matched, and grids are cut at both's edges."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import functions as F
+
+from lowrank_spark.distributed.arrow_arrays import as_arrays, slices
+from lowrank_spark.distributed.tasks import Named, Parcels, tasks_for_groups
+from lowrank_spark.distributed.transfer import send
+from lowrank_spark.maths.density.merged_grid import Strips
+from lowrank_spark.maths.density.piecewise import Edges, on_all_edges
+from lowrank_spark.scoring.score_columns import score
+from lowrank_spark.storage.estimate import Estimate
+
+
+@dataclass(frozen=True)
+class Overlay:
+    cells: DataFrame
+    """The group keys, the columns that name a cell, and its probability `before` and `after`."""
+    gaps: DataFrame
+    """The group keys, and terms that add up to the `signed` and the `absolute` change."""
+
+
+def overlay(before: Estimate, after: Estimate, groups: DataFrame) -> Overlay:
+    """`groups` has the group keys, `before_id`, `after_id`, and a `pair` that names each row."""
+    if after.spec.kind == "density":
+        return _of_densities(before, after, groups)
+    cells = (_of_pairs if after.spec.kind == "joint" else _of_labels)(before, after)
+    change = F.col("after") - F.col("before")
+    terms = change.alias("signed"), F.abs(change).alias("absolute")
+    return Overlay(cells, cells.select(*after.spec.group_keys, *terms))
+
+
+def _of_pairs(before: Estimate, after: Estimate) -> DataFrame:
+    keys = after.spec.group_keys
+    pair = [*keys, "x", "y"]
+    cells = before.keyed("joint").select(pair).union(after.keyed("joint").select(pair)).distinct()
+    for side, estimate in (("before", before), ("after", after)):
+        scored = score(estimate, cells, "", columns=["x", "y", *keys])
+        cells = scored.select(*cells.columns, F.coalesce("probability", F.lit(0.0)).alias(side))
+    return cells
+
+
+def _of_labels(before: Estimate, after: Estimate) -> DataFrame:
+    """Cut each label's axis wherever a cell of either side starts or stops."""
+    label, sides = [*after.spec.group_keys, "x"], ("before", "after")
+    cuts = _cuts(before, "before").unionByName(_cuts(after, "after"), allowMissingColumns=True)
+    cuts = cuts.groupBy(*label, "y_low").agg(*(F.max(side).alias(side) for side in sides))
+    along = Window.partitionBy(*label).orderBy("y_low")
+    pieces = cuts.select(
+        *label,
+        "y_low",
+        F.lead("y_low").over(along).alias("y_high"),
+        *(F.last(side, ignorenulls=True).over(along).alias(side) for side in sides),
+    )
+    masses = {side: _mass_in_piece(F.col(side)) for side in sides}
+    return pieces.where(F.col("y_high").isNotNull()).withColumns(masses)
+
+
+def _cuts(estimate: Estimate, side: str) -> DataFrame:
+    """As `y_low`, both ends of what each cell answers for; at the first, the cell as `side`."""
+    edges = estimate.marginal("x").select("group_id", F.col("index").alias("x_index"), "edges")
+    cells = estimate.keyed("mixed").join(
+        estimate.for_joining(edges), ["group_id", "x_index"], "inner"
+    )
+    start, stop = (F.get("edges", F.col("y_index") + step) for step in (0, 1))
+    cell = F.struct("y_low", "y_high", "probability")
+    ends = F.array(
+        F.struct(start.alias("y_low"), cell.alias(side)),
+        F.struct(F.greatest(stop, "y_high").alias("y_low"), F.lit(None).alias(side)),
+    )
+    return cells.select(*estimate.spec.group_keys, "x", F.inline(ends))
+
+
+def _mass_in_piece(cell: Column) -> Column:
+    """A tie lies in one piece whole, so that two sides which share it do not differ by it."""
+    low, high = F.col("y_low"), F.col("y_high")
+    overlap = F.least(high, cell["y_high"]) - F.greatest(low, cell["y_low"])
+    share = F.greatest(overlap, F.lit(0.0)) / (cell["y_high"] - cell["y_low"])
+    return F.coalesce(cell["probability"] * share, F.lit(0.0))
+
+
+def _of_densities(before: Estimate, after: Estimate, groups: DataFrame) -> Overlay:
+    old, new = (
+        estimate.cells.select("group_id", "x_index", "y_index", "probability")
+        .join(F.broadcast(groups.select("pair", F.col(f"{side}_id").alias("group_id"))), "group_id")
+        .withColumn("side", F.lit(side))
+        for side, estimate in (("before", before), ("after", after))
+    )
+    both = old.unionByName(new)
+    work = partial(_of_grids, {"before": before.edges, "after": after.edges})
+    if before.is_small and after.is_small:
+        tables = {name: send(after.spark, table) for name, table in work(both.toArrow())}
+    else:
+        tasks = tasks_for_groups(after.run.groups, before.run.listed_cells + after.run.listed_cells)
+        parcels = Parcels.made(both.repartition(tasks, "pair"), work)
+        tables = {name: parcels.table(name).frame(after.spark) for name in parcels.names}
+    keys = F.broadcast(groups.select("pair", *after.spec.group_keys))
+    return Overlay(**{n: keys.join(own, "pair", "inner").drop("pair") for n, own in tables.items()})
+
+
+def _of_grids(edges: Mapping[str, Mapping[int, Edges]], both: pa.Table) -> Named:
+    """The `cells` and `gaps` of whole pairs of groups."""
+    cells, gaps = [], []
+    for pair, own in slices(both, "pair"):
+        strips, grids = {}, {}
+        for side, rows in slices(own, "side", "x_index", "y_index"):
+            listed = as_arrays(rows.drop_columns(["pair", "side"]))
+            own_edges = edges[side][listed["group_id"][0]]
+            strips[side] = Strips.of_cells(own_edges, listed["x_index"], listed["y_index"])
+            grids[side] = strips[side].spread(listed["probability"])
+        first, second = on_all_edges(grids.get("before"), grids.get("after"))
+        absolute = float(np.abs(second.mass - first.mass).sum())
+        gaps.append({"pair": pair, "signed": 0.0, "absolute": absolute})
+        # The overlay is full of slivers, so changes are reported on the later cells.
+        later = (strips.get("after") or strips["before"]).reaching(first.edges)
+        masses = {"before": later.gathered(first), "after": later.gathered(second)}
+        cells.append(pa.table(later.ends | masses | {"pair": pa.repeat(pair, later.size)}))
+    return [("cells", pa.concat_tables(cells)), ("gaps", pa.Table.from_pylist(gaps))]

@@ -1,0 +1,79 @@
+"""What a density adds to the pipeline: the layout of its grid, and the listing of its cells."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+
+import pyarrow as pa
+
+from lowrank_spark.fitting.kind import (
+    FitGroup,
+    GroupCounts,
+    GroupResult,
+    Kind,
+    LabelCounts,
+    describe,
+)
+from lowrank_spark.maths.arrays import Floats, Integers, Runner, totals
+from lowrank_spark.maths.density.axis import Axis
+from lowrank_spark.maths.density.bin_lookup import locate
+from lowrank_spark.maths.density.density_methods import Counted
+from lowrank_spark.maths.density.layout import lay_out
+from lowrank_spark.maths.density.merged_grid import Strips, merged
+from lowrank_spark.maths.density.sketch import Sketch
+from lowrank_spark.maths.forecast.density_forecast import forecast_or_fit
+from lowrank_spark.maths.joint.listing import tail_probabilities
+from lowrank_spark.maths.options import Options
+from lowrank_spark.storage import format
+
+
+def _lay_out(options: Options, sketches: Mapping[str, Sketch]) -> dict[str, Axis]:
+    return dict(zip("xy", lay_out([sketches["x"], sketches["y"]], options), strict=True))
+
+
+def _fitter(_: LabelCounts, options: Options) -> FitGroup:
+    return partial(_fit, options)
+
+
+def _fit(options: Options, run: Runner, counts: GroupCounts) -> GroupResult:
+    x, y = counts.grids["x"], counts.grids["y"]
+    fit, tested = forecast_or_fit(Counted.of(counts.split, (x, y), options), options, run)
+    events = counts.observed.events
+    strips = merged(fit.grid, events, fit.noise)
+    row = replace(
+        describe(counts.group, events, strips.begins.shape, fit, tested),
+        listed_cells=strips.size,
+        x_edges=strips.edges[0].tolist(),
+        y_edges=strips.edges[1].tolist(),
+        x_core=[*x.core, x.extent],
+        y_core=[*y.core, y.extent],
+    )
+    cells = _listed(strips, strips.gathered(fit.grid), counts)
+    return GroupResult(row, {"density": cells})
+
+
+def _listed(strips: Strips, mass: Floats, counts: GroupCounts) -> pa.Table:
+    ends, (rows, starts, _) = strips.ends, strips.cells
+    density = mass / ((ends["x_high"] - ends["x_low"]) * (ends["y_high"] - ends["y_low"]))
+    return format.arrow(
+        "density",
+        group_id=counts.group,
+        x_index=rows,
+        y_index=starts,
+        **ends,
+        density=density,
+        probability=mass,
+        observed=_observed(strips, counts),
+        tail_probability=tail_probabilities(density, mass),
+    )
+
+
+def _observed(strips: Strips, counts: GroupCounts) -> Integers:
+    """The counts in the estimate's cells, each of which holds whole counting cells."""
+    split = counts.observed
+    rows = locate(strips.edges[0], counts.grids["x"].least[split.rows])
+    columns = locate(strips.edges[1], counts.grids["y"].least[split.columns])
+    return totals(strips.holding(rows, columns), split.parts.sum(0), strips.size)
+
+
+KIND = Kind(fitter=_fitter, lay_out=_lay_out)

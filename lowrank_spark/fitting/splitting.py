@@ -1,0 +1,56 @@
+"""Give counted cells their indices, and split their events, on the driver or in a task."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import pyarrow as pa
+
+from lowrank_spark.counting.count_columns import IMPORTANCE, UNIT_PARTS
+from lowrank_spark.counting.period_scan import Periods
+from lowrank_spark.distributed.arrow_arrays import as_lists, ranks
+from lowrank_spark.maths.arrays import Integers
+from lowrank_spark.maths.split import PARTS, split_parts
+from lowrank_spark.spec import Spec
+
+COUNT_COLUMNS = ("group_id", "x_index", "y_index", *PARTS)
+
+
+def indices_of(cells: pa.Table, spec: Spec) -> dict[str, Integers]:
+    """For the cells of whole groups: a label's place among its group's, or the interval."""
+    groups = cells["group_id"].to_numpy()
+    indices = {axis: cells[axis].to_numpy() for axis in spec.grid_axes}
+    for axis in spec.label_axes:
+        places = ranks(cells, ["group_id", axis])
+        first = np.full(groups.max() + 1, len(cells))
+        np.minimum.at(first, groups, places)
+        indices[axis] = places - first[groups]
+    return indices
+
+
+def split_cells(cells: pa.Table, indices: Mapping[str, Integers], spec: Spec) -> pa.Table:
+    """Add `x_index`, `y_index` and a column for each part."""
+    fixed = _columns(cells, UNIT_PARTS) if spec.unit is not None else np.zeros((1, 1), np.int64)
+    loose = cells["events"].to_numpy() - fixed.sum(0)
+    parts = split_parts(loose, indices["x"], indices["y"], spec.options.seed) + fixed
+    added = {f"{axis}_index": own.astype(np.int32) for axis, own in indices.items()}
+    for name, column in (added | dict(zip(PARTS, parts, strict=True))).items():
+        cells = cells.append_column(name, pa.array(column))
+    return cells
+
+
+def stored_counts(cells: pa.Table, spec: Spec, periods: Periods | None) -> pa.Table:
+    """The columns of split cells that the `counts` table holds."""
+    lists = {"by_unit": pa.nulls(len(cells), pa.list_(pa.int64()))}
+    if spec.unit is not None:
+        lists["by_unit"] = as_lists(_columns(cells, UNIT_PARTS).T)
+    if periods:
+        lists["since"] = as_lists(_columns(cells, periods.columns).T)
+    if spec.importance is not None:
+        lists["importance"] = as_lists(_columns(cells, IMPORTANCE).T)
+    return pa.table({name: cells[name] for name in COUNT_COLUMNS} | lists)
+
+
+def _columns(cells: pa.Table, names: Iterable[str]) -> Integers:
+    """Shape (names, cells)."""
+    columns = [cells[name].to_numpy() for name in names]
+    return np.array(columns) if columns else np.zeros((0, len(cells)), dtype=np.int64)

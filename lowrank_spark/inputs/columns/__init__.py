@@ -1,0 +1,1 @@
+"""Find the column that a user names, and convert its values."""

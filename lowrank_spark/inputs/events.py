@@ -1,0 +1,179 @@
+"""Pick from a source the rows and columns that a run counts, under the package's own names."""
+
+import operator
+from dataclasses import dataclass
+from functools import reduce
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from lowrank_spark.inputs.columns.axis_values import as_input, axis_values
+from lowrank_spark.inputs.columns.finding import TIMES, Found, find
+from lowrank_spark.inputs.columns.text_dates import packed_day
+from lowrank_spark.inputs.user_sql import filtered
+from lowrank_spark.lake.spark_errors import blaming
+from lowrank_spark.maths.options import Bounds
+from lowrank_spark.maths.split import MOST_EVENTS
+from lowrank_spark.spec import Spec, Window
+
+_INSTANT = T.TimestampType()  # the name "timestamp" may stand for either kind
+_A_TIME = "a date or time in ISO form, or in that of date_format"
+
+
+@dataclass(frozen=True)
+class Requirement:
+    column: str
+    is_met: Column
+    what: str
+    """What the column must hold, for a message."""
+
+
+def select_events(frame: DataFrame, spec: Spec) -> DataFrame:
+    """The group keys, `x`, `y`, `usable` and any of `weight`, `importance`, `bad`, `part`, `time`.
+
+    Unusable rows stay, so that they are counted. Null labels are left for after the counting, where
+    telling them apart costs nothing, unless their values would shape a grid before that.
+    """
+    frame = selected_rows(frame, spec)
+    columns = {axis: axis_values(frame, spec, axis) for axis in "xy"}
+    if spec.forecast is not None:
+        columns["time"] = _forecast_time(find(frame, spec.forecast).parsed())
+    if spec.importance is not None:
+        columns["importance"] = _importance(find(frame, spec.importance).as_quantity())
+    needed = requirements(frame, spec, with_labels=bool(spec.grid_axes))
+    columns["usable"] = reduce(operator.and_, (need.is_met for need in needed), F.lit(True))
+    for key, name in zip(spec.group_keys, spec.group_by, strict=True):
+        columns[key] = find(frame, name).as_label()
+    if spec.weight is not None:
+        columns["weight"], columns["bad"] = _weight(find(frame, spec.weight).as_quantity())
+    if spec.unit is not None:
+        columns["part"] = unit_part(find(frame, spec.unit).as_label(), spec.options.seed)
+    with blaming("cannot read the columns"):
+        return frame.select([column.alias(name, metadata={}) for name, column in columns.items()])
+
+
+def requirements(frame: DataFrame, spec: Spec, *, with_labels: bool) -> list[Requirement]:
+    """What a row must meet to be counted as events. None of the conditions is ever null."""
+    needed = []
+    if spec.window:
+        has_time = window_time(frame, spec.window).isNotNull()
+        needed.append(Requirement(spec.window.column, has_time, _A_TIME))
+    for axis in "xy":
+        name, values = spec.column(axis), axis_values(frame, spec, axis)
+        if axis in spec.grid_axes:
+            bounds = spec.options.bounds(axis)
+            what = f"a value within {axis}_bounds" if bounds else "a finite number"
+            needed.append(Requirement(name, _within(values, bounds), what))
+        elif with_labels and not spec.keep_nulls:
+            needed.append(Requirement(name, values.isNotNull(), "a label"))
+    if spec.forecast is not None:
+        has_time = _forecast_time(find(frame, spec.forecast).parsed()).isNotNull()
+        needed.append(Requirement(spec.forecast, has_time, _A_TIME))
+    if spec.importance is not None:
+        has_any = _importance(find(frame, spec.importance).as_quantity()).isNotNull()
+        needed.append(Requirement(spec.importance, has_any, "an importance above 0"))
+    return needed
+
+
+def selected_rows(frame: DataFrame, spec: Spec) -> DataFrame:
+    """Rows without a time stay, to be counted as dropped."""
+    frame = filtered(frame, spec.where, spec.parameters)
+    if spec.window is None:
+        return frame
+    return frame.where(in_window(frame, spec.window) | window_time(frame, spec.window).isNull())
+
+
+def rows_in_window(frame: DataFrame, spec: Spec, window: Window) -> DataFrame:
+    """The source's own rows that pass the filter and lie in a window."""
+    return filtered(frame, spec.where, spec.parameters).where(in_window(frame, window))
+
+
+def rows_since(frame: DataFrame, spec: Spec, start: float) -> DataFrame:
+    """The source's own rows from a forecast's period on. Delta and Parquet skip older files."""
+    time = _forecast_time(find(frame, str(spec.forecast)).parsed())
+    return frame.where(time >= as_input(F.lit(start), frame.select(time).schema[0].dataType))
+
+
+def event_count(frame: DataFrame, spec: Spec) -> Column:
+    """How many events each of the source's rows stands for."""
+    if spec.weight is None:
+        return F.lit(1)
+    return F.coalesce(_weight(find(frame, spec.weight).as_quantity())[0], F.lit(1))
+
+
+def input_types(frame: DataFrame, spec: Spec) -> list[str]:
+    """The types of x, y and the group columns."""
+    columns = {axis: find(frame, spec.column(axis)) for axis in "xy"}
+    columns |= {axis: columns[axis].as_quantity() for axis in spec.grid_axes}
+    groups = [find(frame, name) for name in spec.group_by]
+    return [column.type.simpleString() for column in (*columns.values(), *groups)]
+
+
+def time_zone(frame: DataFrame) -> str | None:
+    """The zone in which filters and windows are read."""
+    return frame.sparkSession.conf.get("spark.sql.session.timeZone")
+
+
+def in_window(frame: DataFrame, window: Window) -> Column:
+    """Plain comparisons, so that Delta and Parquet skip the files outside the window."""
+    time = window_time(frame, window)
+    return (time >= F.lit(window.start)) & (time < F.lit(window.stop))
+
+
+def window_time(frame: DataFrame, window: Window) -> Column:
+    """Dates or timestamps. What is no time becomes null."""
+    found = find(frame, window.column).parsed()
+    if isinstance(found.type, T.NumericType):
+        return packed_day(found.column.try_cast("decimal(18, 9)"))  # never in E notation
+    if not isinstance(found.type, (T.DateType, T.StringType, *TIMES)):
+        raise found.unfit("a window needs dates or timestamps")
+    return _from_text(found.column) if isinstance(found.type, T.StringType) else found.column
+
+
+def _from_text(text: Column) -> Column:
+    return F.coalesce(text.try_cast(_INSTANT), packed_day(text).cast(_INSTANT))
+
+
+def _forecast_time(found: Found) -> Column:
+    """Text is read as timestamps. What is no time becomes null."""
+    time = found.column
+    if isinstance(found.type, T.StringType | T.NullType):
+        time = _from_text(time)
+    elif isinstance(found.type, T.FractionalType):
+        time = F.when(_within(time, None), time)
+    elif not isinstance(found.type, (T.DateType, T.IntegralType, *TIMES)):
+        raise found.unfit("a forecast needs dates, timestamps or numbers")
+    return time
+
+
+def _within(value: Column, bounds: Bounds | None) -> Column:
+    # Spark sorts NaN above infinity, so both comparisons reject it.
+    inside = value.between(*bounds) if bounds else F.abs(value) < float("inf")
+    return F.coalesce(inside, F.lit(False))
+
+
+def _weight(found: Found) -> tuple[Column, Column]:
+    """The count as a BIGINT, and its text where it is not a count."""
+    if not isinstance(found.type, T.NumericType | T.NullType):
+        raise found.unfit("a count of events must be a number")
+    value = found.column
+    wrong = (value < 0) | (value >= MOST_EVENTS) | (value % 1 != 0)
+    return F.when(wrong, 0).otherwise(value.try_cast("long")), F.when(wrong, value.cast("string"))
+
+
+def _importance(found: Found) -> Column:
+    """Null for a row without any, which is then dropped."""
+    if not isinstance(found.type, T.NumericType | T.NullType):
+        raise found.unfit("an importance must be a number")
+    value = found.column.cast("double")
+    complaint = f"column {found.name!r} must hold importances from 0 to 1e100, but it has "
+    wrong = F.raise_error(F.concat(F.lit(complaint), value.cast("string")))
+    checked = F.when(value.between(0, 1e100), value).otherwise(wrong)
+    return F.when(~F.isnan(value) & value.isNotNull(), F.when(checked > 1e-100, value))
+
+
+def unit_part(unit: Column, seed: int) -> Column:
+    """The part, 0 to 3, that all events of a unit go to; null for an event without a unit."""
+    eighth = F.pmod(F.xxhash64(F.lit(int(seed)).cast("long"), unit), F.lit(8))
+    return F.when(unit.isNotNull(), F.when(eighth < 4, 0).when(eighth < 6, 1).otherwise(eighth - 4))

@@ -1,0 +1,1 @@
+"""Read a folder or glob of Parquet, ORC, CSV or JSON files as one DataFrame."""

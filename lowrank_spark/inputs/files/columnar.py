@@ -1,0 +1,128 @@
+"""Read Parquet and ORC files, whoever wrote them, and however their columns differ."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from lowrank_spark.errors import InputError
+from lowrank_spark.inputs.columns.names import plain
+from lowrank_spark.inputs.files.folders import Listing
+from lowrank_spark.inputs.files.parquet_types import readings
+from lowrank_spark.inputs.files.schema_merging import Piece
+from lowrank_spark.lake.hadoop_files import Store
+from lowrank_spark.lake.spark_errors import SPARK_ERRORS
+from lowrank_spark.lake.sql_text import quoted
+from lowrank_spark.lake.table import local_path, reader
+
+log = logging.getLogger("lowrank_spark")
+
+_USUAL_FOOTER_BYTES, _MOST_FOOTER_BYTES = 2**16, 2**24
+
+
+def read_columnar(listing: Listing, format: str, wanted: Sequence[str]) -> list[Piece]:
+    """Spark would take one file's columns for those of all."""
+    by_layout = defaultdict(list)
+    for file in listing.files:
+        by_layout[listing.layout(file)].append(file)
+    return [
+        piece for files in by_layout.values() for piece in _pieces(listing, files, format, wanted)
+    ]
+
+
+def _pieces(listing: Listing, files: list[str], format: str, wanted: Sequence[str]) -> list[Piece]:
+    # Local footers cost next to nothing, and tell which files lack a column.
+    at_hand = format == "parquet" and local_path(listing.spark, files[0])
+    merged = None if at_hand else _inferred(listing, files, format)
+    if merged and not (format == "parquet" and _may_hide_durations(listing, files, merged)):
+        return [Piece(listing.load(files, format, merged), listing.name(files[0]))]
+
+    def columns(file: str) -> str:
+        if format == "orc":
+            return reader(listing.spark).orc(file).schema.json()
+        footer = _footer(listing, file)
+        return str(footer).partition("\n")[2] + str(footer.to_arrow_schema().types)
+
+    alike = defaultdict(list)
+    with ThreadPoolExecutor(8 if at_hand else 2) as pool:
+        for file, key in zip(files, pool.map(columns, files), strict=True):
+            alike[key].append(file)
+    return [_alike(listing, own, format, wanted) for own in alike.values()]
+
+
+def _may_hide_durations(listing: Listing, files: list[str], schema: T.StructType) -> bool:
+    """Spark takes a duration for a BIGINT. The first and last footers speak for all."""
+    if "bigint" not in schema.simpleString():
+        return False
+    for file in {files[0], files[-1]}:
+        # Spark Connect cannot fetch the footer of a file of over 2 GiB.
+        with suppress(*SPARK_ERRORS):
+            if "duration[" in str(_footer(listing, file).to_arrow_schema().types):
+                return True
+    return False
+
+
+def _alike(listing: Listing, files: list[str], format: str, wanted: Sequence[str]) -> Piece:
+    name = listing.name(files[0])
+    if format == "orc":
+        schema = reader(listing.spark).option("recursiveFileLookup", True).orc(files[0]).schema
+        return Piece(listing.load(files, format, schema), name)
+    footer = _footer(listing, files[0])
+    columns = readings(footer)
+    values = {
+        column: reading.conversion(F.col(quoted(column)))
+        for column, reading in columns.items()
+        if reading and reading.conversion
+    }
+    if not values and (inferred := _inferred(listing, files[:1], format)):
+        return Piece(listing.load(files, format, inferred), name)
+
+    # Spark reads the columns whose types it is told.
+    schema = T.StructType()
+    for column in footer.to_arrow_schema():
+        if reading := columns[column.name]:
+            schema.add(column.name, reading.stored)
+        elif plain(column.name) in {plain(path.split(".")[0]) for path in wanted}:
+            raise InputError(f"Spark cannot read column {column.name!r} of {name}: {column.type}")
+        else:
+            log.warning(
+                "Leaving out %r of %s: Spark cannot read %s", column.name, name, column.type
+            )
+    return Piece(listing.load(files, format, schema).withColumns(values), name)
+
+
+def _inferred(listing: Listing, files: list[str], format: str) -> T.StructType | None:
+    """The files' own columns, if Spark can read and reconcile them."""
+    merging = reader(listing.spark).options(recursiveFileLookup=True, mergeSchema=len(files) > 1)
+    try:
+        return merging.format(format).load(files).schema
+    except SPARK_ERRORS:
+        return None
+
+
+def _footer(listing: Listing, file: str) -> pq.ParquetSchema:
+    source = local_path(listing.spark, file) or pa.BufferReader(_last_bytes(listing, file))
+    try:
+        return pq.read_metadata(source).schema
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(
+            f"{listing.name(file)} is not a whole Parquet file; remove it, or pick the others "
+            f"with a glob ({error})"
+        ) from None
+
+
+def _last_bytes(listing: Listing, file: str) -> bytes:
+    """Enough to hold the footer, whose length stands before the file's last four bytes."""
+    if store := Store.of(listing.spark):
+        end = store.read_end(file, _USUAL_FOOTER_BYTES)
+        needed = min(int.from_bytes(end[-8:-4], "little") + 8, _MOST_FOOTER_BYTES)
+        return end if needed <= len(end) else store.read_end(file, needed)
+    content = reader(listing.spark).format("binaryFile").load(file)
+    start = F.greatest(F.col("length") - _MOST_FOOTER_BYTES, F.lit(0)).cast("int") + 1
+    return bytes(content.select(F.substr("content", start)).collect()[0][0])

@@ -1,0 +1,165 @@
+"""Read CSV files. Each row becomes an event, is reported as none, or is named in an error."""
+
+import logging
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from pyspark.sql import Column, Row
+from pyspark.sql import functions as F
+
+from lowrank_spark.errors import InputError
+from lowrank_spark.inputs.columns.names import plain
+from lowrank_spark.inputs.file_options import FileOptions
+from lowrank_spark.inputs.files.csv_header import FILLER, Header, find_headers
+from lowrank_spark.inputs.files.csv_quotes import HOW_TO_SETTLE, find_quoting, holds_rows
+from lowrank_spark.inputs.files.csv_rows import (
+    FIELDS,
+    OUTLINE,
+    PLACE,
+    CsvFiles,
+    Quoting,
+    with_places,
+)
+from lowrank_spark.inputs.files.folders import Listing
+from lowrank_spark.inputs.files.schema_merging import Piece
+from lowrank_spark.inputs.files.text_files import LINE, checking_bytes, read_heads
+from lowrank_spark.lake.sql_text import quoted
+
+log = logging.getLogger("lowrank_spark")
+
+_TOTAL = r"(?:(?:grand|sub)[ -]?)?totals?|sum|all|summe|gesamt|insgesamt|totale|totaal"
+_FIGURE = r"[^\p{L}]*+"
+
+
+def read_csv(listing: Listing, wanted: Sequence[str], options: FileOptions) -> list[Piece]:
+    heads = {listing.name(head.file): head for head in read_heads(listing, options.encoding)}
+    headers, alike = find_headers(heads, wanted, options), defaultdict(list)
+    for name, head in heads.items():
+        # Where only its place tells the header, a file has to be read by itself.
+        alone = name if headers[name].is_also_data else None
+        key = headers[name], head.encoding, head.line_end, listing.layout(head.file), alone
+        alike[key].append(name)
+    pieces: list[Piece] = []
+    for (header, encoding, line_end, *_), names in alike.items():
+        header = replace(header, body=[row for name in names[:20] for row in headers[name].body])
+        csv = CsvFiles(listing, [heads[name].file for name in names], header, encoding, line_end)
+        pieces += _pieces(csv, wanted, options)
+    return pieces
+
+
+def _pieces(csv: CsvFiles, wanted: Sequence[str], options: FileOptions) -> Iterator[Piece]:
+    by_quoting = defaultdict(list)
+    for file, quoting in find_quoting(csv, options.quote).items():
+        by_quoting[quoting].append(file)
+    for quoting, files in by_quoting.items():
+        surveys = _survey(replace(csv, files=files), quoting, wanted, options)
+        by_totals = defaultdict(list)
+        for file in files:
+            by_totals[file in surveys and _check(csv, file, surveys[file])].append(file)
+        for has_totals, own in by_totals.items():
+            yield _events(replace(csv, files=own), quoting, has_totals, options)
+
+
+def _survey(
+    csv: CsvFiles, quoting: Quoting, wanted: Sequence[str], options: FileOptions
+) -> dict[str, Row]:
+    """Count each file's rows that are no ordinary events, with examples of the wrong ones."""
+    width, fields, shown = len(csv.header.names), F.col(FIELDS), F.substring(LINE, 1, 80)
+    is_row = ~csv.is_header() & ~csv.is_beside_header()
+    surplus = F.array_join(F.slice(fields, width + 1, F.size(fields)), "")
+    swallowing = F.lit(False)
+    if quoting.spans_lines and not options.quote:
+        swallowing = F.exists(fields, lambda text: holds_rows(text, csv))
+
+    def example(condition: Column) -> Column:
+        return F.min(F.when(is_row & condition, shown))
+
+    return csv.by_file(
+        with_places(csv.rows(quoting)),
+        headers=F.count_if(csv.is_header()),
+        beside=F.count_if(csv.is_beside_header()),
+        short=F.count_if(is_row & (F.size(fields) < width)),
+        long=example((F.size(fields) > width) & surplus.rlike(r"\S")),
+        swallowing=example(swallowing),
+        other_header=example(_names_columns(csv.header, wanted)),
+        totals=F.count_if(is_row & _is_total(csv.header)),
+        last_total=F.max(F.when(is_row & _is_total(csv.header), F.struct(PLACE, shown))),
+        last=F.max(F.when(is_row, F.col(PLACE))),
+    )
+
+
+def _check(csv: CsvFiles, file: str, survey: Row) -> bool:
+    """Refuse or report what the survey found. The result says whether the file has totals."""
+    name = csv.listing.name(file)
+    if survey.swallowing:
+        raise InputError(
+            f"{name} has a quote round whole rows, at {survey.swallowing!r}; {HOW_TO_SETTLE}"
+        )
+    if survey.other_header:
+        raise InputError(
+            f"{name} has a second header with other columns, {survey.other_header!r}; keep the "
+            "files that it was joined from apart, in one folder"
+        )
+    if survey.long:
+        raise InputError(
+            f"{name} has a row with more fields than the header; quote those that hold the "
+            f"delimiter: {survey.long!r}"
+        )
+    # Total is a brand too. Totals end a file, or each of the files that were joined.
+    at_end = survey.totals and survey.last_total[0] == survey.last
+    has_totals = bool(at_end and survey.totals <= max(survey.headers, 1))
+    passed_over = {
+        "repeated headers": 0 if csv.header.is_also_data else max(survey.headers - 1, 0),
+        "titles, units, fences or rules": survey.beside,
+        "totals": survey.totals if has_totals else 0,
+    }
+    if counts := ", ".join(f"{what} ({rows:,})" for what, rows in passed_over.items() if rows):
+        log.warning("%s: these rows are not events: %s", name, counts)
+    if survey.totals and not has_totals:
+        message = "%s: %d rows like %r count as events; if they are totals, filter them out"
+        log.warning(message, name, survey.totals, survey.last_total[1])
+    if survey.short:
+        log.warning("%s: %d rows are short, and null in their last columns", name, survey.short)
+    return has_totals
+
+
+def _events(csv: CsvFiles, quoting: Quoting, has_totals: bool, options: FileOptions) -> Piece:
+    header, rows = csv.header, csv.rows(quoting).where(~csv.is_beside_header())
+    rows = rows.where(
+        F.monotonically_increasing_id() > 0 if header.is_also_data else ~csv.is_header()
+    )
+    if has_totals:
+        rows = rows.where(~_is_total(header))
+
+    def value(place: int) -> Column:
+        text = F.get(FIELDS, place)
+        return F.nullif(F.trim(text) if header.padded else text, F.lit(""))
+
+    # Spark would merge a later filter with those above, and might try it on the header first. It
+    # moves no filter below a generator.
+    rows = rows.withColumn(FIELDS, F.explode(F.array(FIELDS)))
+    own = {plain(name) for name in header.names}
+    folders = [key for key in csv.listing.layout(csv.files[0]).keys if plain(key) not in own]
+    frame = rows.select(*map(value, range(len(header.names))), *map(quoted, folders))
+    frame, name = frame.toDF(*header.names, *folders), csv.listing.name(csv.files[0])
+    if not options.encoding:
+        frame = checking_bytes(frame, header.names, name, csv.encoding)
+    return Piece(frame, name, header.samples, header.delimiter)
+
+
+def _is_total(header: Header) -> Column:
+    """A word for it, and otherwise only figures and blanks."""
+    word = rf"(?:{_TOTAL}):?(?=[\s{re.escape(header.delimiter)}\"]|$)"
+    return F.col(LINE).rlike(rf"(?i)^[^\p{{L}}\d]*+(?:{word}{_FIGURE})++$")
+
+
+def _names_columns(header: Header, wanted: Sequence[str]) -> Column:
+    """Whether a row holds the names of all the columns that are wanted."""
+    names = [name for name in header.names if plain(name) in map(plain, wanted)]
+    if len(names) < 2 or header.is_also_data:
+        return F.lit(False)
+    likely = F.col(OUTLINE).contains(re.sub(FILLER, "", names[0]).lower())
+    fields = F.transform(FIELDS, lambda text: F.lower(F.trim(text)))
+    return likely & (F.size(F.array_except(F.lit([name.lower() for name in names]), fields)) == 0)

@@ -1,0 +1,184 @@
+"""Find a CSV file's delimiter, its header and what surrounds it, from its head. No Spark."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+from lowrank_spark.errors import InputError
+from lowrank_spark.inputs.columns.names import plain
+from lowrank_spark.inputs.columns.text_values import MISSING
+from lowrank_spark.inputs.file_options import FileOptions
+from lowrank_spark.inputs.files.csv_syntax import Syntax
+from lowrank_spark.inputs.files.text_files import Head
+
+FILLER = r"""[\s"'\\\ufeff\x1a]"""
+"""What two copies of a line may differ in."""
+
+ORNAMENT = r"^(?:```\w*|~~~\w*|[-+=:|,;]*(?:---|===)[-+=:|,;]*)$"
+"""A Markdown fence or a rule, once it is without `FILLER`."""
+
+_DELIMITERS = ",;\t|"
+_NUMERIC = re.compile(r"\W{0,3}[0-9]")  # dates and amounts too
+_NO_LABEL = re.compile(r"-*|[\[(].*[\])]")
+
+_Rows = Sequence[Sequence[str]]
+
+
+@dataclass(frozen=True)
+class Header:
+    delimiter: str
+    names: tuple[str, ...]
+    line: str | None
+    """The header's `outline`; None for a file without one."""
+    others: tuple[str, ...] = ()
+    """The outlines of the titles above it, and of a row of units below."""
+    padded: bool = False
+    """Whether a space follows every delimiter, and so is no part of the values."""
+    is_also_data: bool = False
+    """Whether the names occur as values, so that a line like the header may be an event."""
+    body: _Rows = field(default=(), compare=False)
+
+    @property
+    def samples(self) -> dict[str, list[str]]:
+        return {n: [row[i] for row in self.body if i < len(row)] for i, n in enumerate(self.names)}
+
+
+def outline(row: Sequence[str], delimiter: str) -> str:
+    """What tells a row from others, however it is quoted and padded."""
+    return re.sub(FILLER, "", delimiter.join(row)).rstrip(delimiter).lower()
+
+
+def find_headers(
+    heads: Mapping[str, Head], wanted: Sequence[str], options: FileOptions
+) -> dict[str, Header]:
+    """For each file by its name. A shard without a header takes that of the others."""
+    sought = {plain(name) for name in options.names or wanted}
+    headers = {name: _header(name, head, sought, options) for name, head in heads.items()}
+    model = next((h for h in headers.values() if sought & {*map(plain, h.names)}), None)
+    for name, header in headers.items():
+        if model and not {*map(plain, model.names)} & {*map(plain, header.names)}:
+            rows = _rows(heads[name], model.delimiter, options)
+            if not (rows and _continues(model, rows[0])):
+                raise InputError(
+                    f"{name} does not start with a header like the other files'; if it has none, "
+                    "name the columns with --header, and otherwise leave it out with a glob"
+                )
+            headers[name] = replace(model, line=None, others=(), is_also_data=False, body=rows)
+    return headers
+
+
+def _header(name: str, head: Head, sought: set[str], options: FileOptions) -> Header:
+    """It is the first row that names the most columns `sought`, which settles the delimiter too."""
+    tables = {mark: _rows(head, mark, options) for mark in options.delimiter or _DELIMITERS}
+    named, delimiter, place = _best_row(tables, sought)
+    if not (named or options.delimiter):  # R writes spaces, but so does any title
+        spaced = {" ": _rows(head, " ", options)}
+        if _best_row(spaced, sought)[0] > 1:
+            tables, (named, delimiter, place) = spaced, _best_row(spaced, sought)
+    rows = tables[delimiter] or [[""]]
+    given = options.names
+    if given and list(map(plain, rows[place])) != list(map(plain, given)):
+        delimiter = max(tables, key=lambda d: sum(len(row) == len(given) for row in tables[d]))
+        line, rows = outline(given, delimiter), tables[delimiter]
+        return Header(delimiter, _distinct(name, given, sought), line, body=rows)
+
+    heading, others, body = rows[place], list(rows[:place]), rows[place + 1 :]
+    line = outline(heading, delimiter)
+    body = [row for row in body if outline(row, delimiter) != line]
+    if _starts_with_units(body):
+        others, body = [*others, body[0]], body[1:]
+    return Header(
+        delimiter,
+        _distinct(name, ["", *heading] if _has_row_names(heading, body) else heading, sought),
+        line,
+        tuple(outline(row, delimiter) for row in others),
+        padded=_is_padded(heading, body),
+        is_also_data=_are_values(heading, body),
+        body=body,
+    )
+
+
+def _rows(head: Head, delimiter: str, options: FileOptions) -> _Rows:
+    """Those with content."""
+    text = head.text.replace(head.line_end, "\n").replace("\r", "")
+    rows = Syntax(delimiter, options.quote or '"').rows(text)
+    rows = rows[:-1] if head.is_cut and len(rows) > 1 else rows
+    outlines = (outline(row, delimiter) for row in rows)
+    return [r for r, o in zip(rows, outlines, strict=True) if o and not re.match(ORNAMENT, o)]
+
+
+def _best_row(tables: Mapping[str, _Rows], sought: set[str]) -> tuple[int, str, int]:
+    """How many columns it names, its delimiter and its place."""
+    best, choice = (0, False, -float("inf"), 0), (0, next(iter(tables)), 0)
+    for delimiter, rows in tables.items():
+        for place, row in enumerate(rows):
+            filled = [plain(cell) for cell in row if cell.strip()]
+            merit = len(sought.intersection(filled)), len(filled) > 1, -place, len(filled)
+            if merit > best:
+                best, choice = merit, (merit[0], delimiter, place)
+    return choice
+
+
+def _distinct(file: str, heading: Sequence[str], sought: set[str]) -> tuple[str, ...]:
+    names: list[str] = []
+    for position, cell in enumerate(heading, 1):
+        column = cell.strip() or f"column_{position}"
+        while plain(column) in map(plain, names):
+            if plain(column) in sought:
+                raise InputError(f"{file} has two columns that are called {column!r}")
+            column += f"_{position}"
+        names.append(column)
+    return tuple(names)
+
+
+def _are_values(heading: Sequence[str], body: _Rows) -> bool:
+    """A row that has all the names may be another header, and so says least."""
+    names, rows = set(map(plain, heading)), [set(map(plain, row)) for row in body]
+    return names <= set[str]().union(*([row for row in rows if not names <= row] or rows))
+
+
+def _is_padded(heading: Sequence[str], body: Sequence[Sequence[str]]) -> bool:
+    """Whether a space follows each delimiter. Before a quoted value it no longer shows."""
+    names, values = ([c for row in rows for c in row[1:] if c] for rows in ([heading], body))
+    is_spaced = bool(names) and all(name.startswith(" ") for name in names)
+    return is_spaced and (not values or any(value.startswith(" ") for value in values))
+
+
+def _has_row_names(heading: Sequence[str], body: _Rows) -> bool:
+    """R leaves them without a heading. Unquoted decimal commas would look the same."""
+    if not body or any(len(row) != len(heading) + 1 for row in body):
+        return False
+    fractions = all(row[-1].isdigit() and row[-2].lstrip("-").isdigit() for row in body)
+    counted = [row[0] for row in body] in ([str(n + k) for k in range(len(body))] for n in (0, 1))
+    distinct = len({row[0] for row in body}) == len(body)
+    return (
+        distinct and any(row[-1] for row in body) and (counted or not fractions) and len(body) > 1
+    )
+
+
+def _starts_with_units(body: _Rows) -> bool:
+    """Words over columns of numbers, and nothing that could be an event's label."""
+    if len(body) < 4:
+        return False
+    units, labels = [], []
+    for place, cell in enumerate(cell.strip() for cell in body[0]):
+        below = [row[place].strip() for row in body[1:] if place < len(row)]
+        below = [value for value in below if value.lower() not in MISSING]
+        if below and all(map(_NUMERIC.match, below)):
+            if _NUMERIC.match(cell) and "/" not in cell[:2]:
+                return False
+            units += [cell] * (cell.lower() not in MISSING)
+        elif not _NO_LABEL.fullmatch(cell):
+            if cell in below:
+                return False
+            labels.append(cell)
+    return len(units) > bool(labels)
+
+
+def _continues(header: Header, row: Sequence[str]) -> bool:
+    """Whether a row is like those below the header, rather than a header with other names."""
+    alike = (
+        cell in values or bool(values and _NUMERIC.match(cell) and _NUMERIC.match(values[0]))
+        for cell, values in zip(row, header.samples.values(), strict=False)
+    )
+    return len(row) == len(header.names) and any(alike)

@@ -1,0 +1,99 @@
+"""Open a table of events, at one fixed version where it has versions."""
+
+import logging
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from pyspark.errors import PySparkRuntimeError
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.types import StructType
+
+from lowrank_spark.errors import InputError
+from lowrank_spark.inputs.file_options import FileOptions
+from lowrank_spark.inputs.files.detection import read_files
+from lowrank_spark.inputs.in_memory import is_table, to_spark
+from lowrank_spark.lake.spark_errors import blaming
+from lowrank_spark.lake.table import Catalog, Place, Table, has_delta, require_delta
+
+log = logging.getLogger("lowrank_spark")
+
+
+class ArrowTable(Protocol):
+    """A pandas, Polars or Arrow table."""
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> object: ...
+
+
+Events = DataFrame | ArrowTable | Place
+
+
+@dataclass(frozen=True)
+class Source:
+    frame: DataFrame
+    name: str | None = None
+    delta: Table | None = None
+    version: int | None = None
+    stored_schema: StructType | None = None
+    """The Delta table's own columns, of which those of `frame` may be derived."""
+
+
+def as_source(
+    events: Events, wanted: Sequence[str], files: FileOptions, spark: SparkSession | None = None
+) -> Source:
+    """A caller's DataFrame as it is. By default the active session reads anything else."""
+    is_place = isinstance(events, str | os.PathLike | Catalog)
+    if not (is_place or isinstance(events, DataFrame) or is_table(events)):
+        raise InputError(
+            "the input must be a Spark, pandas, Polars or Arrow table, a path or a Catalog name, "
+            f"not a {type(events).__name__}"
+        )
+    if not is_place:
+        files.refuse_all_but(["date_format"], "a DataFrame")
+    if isinstance(events, DataFrame):
+        return Source(events)
+    spark = spark or _session()
+    if not isinstance(events, str | os.PathLike | Catalog):
+        return Source(to_spark(spark, events))
+    log.info("Opening %s", events)
+    return open_source(spark, events, wanted, files)
+
+
+def _session() -> SparkSession:
+    try:
+        return SparkSession.active()  # a thread has none of its own, and gets the default one
+    except PySparkRuntimeError:
+        raise InputError("reading the input needs a SparkSession; start one first") from None
+
+
+def open_source(
+    spark: SparkSession, place: Place, wanted: Sequence[str], files: FileOptions
+) -> Source:
+    """`wanted` are the columns that will be asked for; they help to find a CSV file's header."""
+    table = Table.at(spark, place)
+    name = str(table.place)
+    if not isinstance(table.place, Catalog):
+        # Read as Parquet, a Delta table would give its deleted rows too.
+        require_delta(spark)
+        above = re.sub(r"(/[^/]*[=*?][^/]*)+/?$", "", name)
+        if above not in (name, "") and Table(spark, above).version() is not None:
+            raise InputError(f"{name} is part of the Delta table {above}; give that, with a filter")
+    if has_delta(spark) and (version := table.version()) is not None:
+        effective = ["date_format", "format"] if files.format == "delta" else ["date_format"]
+        files.refuse_all_but(effective, "a Delta table")
+        frame = table.read_whole(version)
+        return Source(frame, name, table, version, frame.schema)
+    if files.format == "delta":
+        raise InputError(f"{name} is not a Delta table")
+    if isinstance(table.place, Catalog):
+        files.refuse_all_but(["date_format"], "a catalog's table")
+    with blaming(f"cannot read {name}"):
+        frame = (
+            table.read()
+            if isinstance(table.place, Catalog)
+            else read_files(spark, name, wanted, files)
+        )
+        _ = frame.schema  # Connect analyses on demand
+    return Source(frame, name)

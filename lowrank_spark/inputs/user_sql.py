@@ -1,0 +1,172 @@
+"""Apply a user's SQL: the filter and the derived columns.
+
+Where text stands for numbers or dates, they compare and compute as such, and labels stay as typed.
+"""
+
+import re
+from collections.abc import Mapping
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from lowrank_spark.errors import InputError
+from lowrank_spark.inputs.columns.finding import Found, find_if_any
+from lowrank_spark.inputs.columns.text_values import Note
+from lowrank_spark.lake.spark_errors import blaming
+from lowrank_spark.lake.sql_text import bind, dotted_tokens, name_in
+
+_EQUALITY = {"=", "==", "!=", "<>", "<=>", "in"}
+_ORDER = {"<", "<=", ">", ">=", "between"}
+_DIVIDING = {"/", "%", "div"}
+_ON_TEXT = {"like", "ilike", "rlike", "regexp", "||", "collate"}
+_TAKES_TEXT = re.compile(
+    r"regexp\w*|substr\w*|split\w*|concat\w*|\w*trim|\w*length|len|[lr]pad|left|right|lower|upper"
+    r"|[lu]case|replace|translate|contains|startswith|endswith|instr|locate|string|\w*to_number"
+    r"|try_cast|i?like|rlike"
+)
+_TAKES_UNIT = re.compile("extract|timestampadd|timestampdiff")
+_TAKES_TEXT_AND_FORMAT = re.compile(r"\w*to_(date|timestamp)\w*|\w*unix_timestamp")
+
+
+def filtered(frame: DataFrame, where: str | None, parameters: Mapping[str, object]) -> DataFrame:
+    if where is None:
+        return frame
+    with blaming(f"the filter {where!r} is wrong"):
+        sql, values = _typed(frame, where, parameters)
+        frame = frame.withColumns(values) if values else frame
+        frame = frame.where(bind(sql, parameters))
+        frame = frame.drop(*values) if values else frame
+        _ = frame.schema  # Connect analyses on demand
+    return frame
+
+
+def with_derived(
+    frame: DataFrame, name: str, expression: str, parameters: Mapping[str, object]
+) -> DataFrame:
+    """Add a column, or replace the one of this name."""
+    with blaming(f"the derived column {name!r}, {expression!r}, is wrong"):
+        sql, values = _typed(frame, expression, parameters)
+        frame = frame.withColumns(values) if values else frame
+        frame = frame.withColumn(name, F.expr(bind(sql, parameters)))
+        frame = frame.drop(*values) if values else frame
+        _ = frame.schema
+    return frame
+
+
+def columns_in(frame: DataFrame, sql: str) -> list[Found]:
+    """The frame's columns that some SQL names."""
+    return [*_Expression(frame, sql, {}).columns.values()]
+
+
+def _typed(
+    frame: DataFrame, sql: str, parameters: Mapping[str, object]
+) -> tuple[str, dict[str, Column]]:
+    """The SQL with other names where a column needs converting, and the columns of those names."""
+    expression = _Expression(frame, sql, parameters)
+    result, values = list(expression.tokens), {}
+
+    def put(index: int, value: Column) -> None:
+        result[expression.places[index]] = name = f"_lowrank_value_{index}"
+        values[name] = value
+
+    for index, found in expression.columns.items():
+        if found.is_duration and expression.is_compared_with_number(index):
+            put(index, found.column)
+        elif found.note and expression.is_value(index, found.note):
+            put(index, found.parsed().column)
+            for other in expression.compared_texts(index):
+                text = F.expr(bind(expression.words[other], parameters))
+                put(other, found.note.with_times.parse(found.name, text))
+    return "".join(result), values
+
+
+class _Expression:
+    """The words of some SQL, and what surrounds each column in it."""
+
+    def __init__(self, frame: DataFrame, sql: str, parameters: Mapping[str, object]) -> None:
+        self.tokens, self._parameters = dotted_tokens(sql), parameters
+        self.places = [
+            place
+            for place, token in enumerate(self.tokens)
+            if token.strip() and token[:2] not in ("--", "/*")
+        ]
+        self.words = [self.tokens[place] for place in self.places]
+        self.columns = {
+            index: found
+            for index in range(len(self.words))
+            if self._may_be_column(index) and (found := self._column(frame, index))
+        }
+        """By their indices among the words."""
+
+    def _may_be_column(self, index: int) -> bool:
+        """Rather than a constant, a function, a type, a field or a unit of time."""
+        before, after = self._at(index - 1), self._at(index + 1)
+        if not re.match(r"[^\W\d]|`", self._at(index)):
+            return False
+        if after in ("(", ".", "[") or after[:1] in ("'", '"') or before in (".", "as", "::"):
+            return False
+        is_unit = before == "to" or before[:1] in ("'", '"') or before[:1].isdigit()
+        is_first_argument = before == "(" and bool(_TAKES_UNIT.fullmatch(self._at(index - 2)))
+        return not (is_unit or is_first_argument)
+
+    def _column(self, frame: DataFrame, index: int) -> Found | None:
+        try:
+            return find_if_any(frame, name_in(self.words[index]))
+        except InputError:  # the name is ambiguous, which Spark will say if it is a column's
+            return None
+
+    def is_compared_with_number(self, index: int) -> bool:
+        operator, operand = self._comparison(index)
+        operand += operand > index and self._at(operand) == "-"
+        word = self.words[operand] if 0 <= operand < len(self.words) else ""
+        is_number = word[:1].isdigit() or type(self._parameters.get(word[1:])) in (int, float)
+        return operator in _EQUALITY | _ORDER and is_number
+
+    def is_value(self, index: int, note: Note) -> bool:
+        operator, operand = self._comparison(index)
+        if not note.is_quantity or {operator, self._at(index - 1)} & _ON_TEXT:
+            return False
+        if note.dates and (self.is_compared_with_number(index) or self._at(index + 1) in _DIVIDING):
+            return False  # days that are packed into digits
+        function = self._function_round(index)
+        if _TAKES_TEXT.fullmatch(function) or self._at(index + 2) == "string":
+            return False
+        if _TAKES_TEXT_AND_FORMAT.fullmatch(function) and self._at(index + 1) == ",":
+            return False
+        if operator not in _EQUALITY:
+            return True
+        if self._is_text(operand):
+            text = self._parameters.get(self.words[operand][1:], self.words[operand][1:])
+            return bool(note.dates and re.match(r"\d{4}-\d", str(text)))
+        other = self.columns.get(operand)
+        return other is None or other.note is None or other.note.is_quantity
+
+    def compared_texts(self, index: int) -> list[int]:
+        """The strings that bound a column, which may be spelt as the file spells its values."""
+        operator, operand = self._comparison(index)
+        bounds = [operand, operand + 2] if operator == "between" else [operand]
+        return [place for place in bounds if operator in _ORDER and self._is_text(place)]
+
+    def _comparison(self, index: int) -> tuple[str, int]:
+        """The operator beside a column, and the place of its first other operand."""
+        after = index + 1 + (self._at(index + 1) == "not")
+        if self._at(after) in _EQUALITY | _ORDER | _ON_TEXT:
+            return self._at(after), after + 1 + (self._at(after) == "in")
+        return self._at(index - 1), index - 2
+
+    def _function_round(self, index: int) -> str:
+        depth = 0
+        for place in range(index - 1, -1, -1):
+            depth += {")": 1, "(": -1}.get(self._at(place), 0)
+            if depth < 0:
+                return self._at(place - 1)
+        return ""
+
+    def _is_text(self, index: int) -> bool:
+        mark = self._at(index)[:1]
+        if mark == ":":
+            return isinstance(self._parameters.get(self.words[index][1:]), str)
+        return mark in ("'", '"')
+
+    def _at(self, index: int) -> str:
+        return self.words[index].lower() if 0 <= index < len(self.words) else ""

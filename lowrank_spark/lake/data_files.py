@@ -1,0 +1,76 @@
+"""The Parquet files of our own Delta tables: written on the driver or in tasks, and read back."""
+
+import uuid
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pyspark
+
+from lowrank_spark.distributed.tables import Packed
+from lowrank_spark.errors import InputError
+
+_WRITTEN = pa.schema({"name": pa.string(), "size": pa.int64(), "rows": pa.int64()})
+
+# With this, Spark takes old dates to be proleptic Gregorian, as Arrow's are, in any session.
+_CALENDAR = {"org.apache.spark.version": pyspark.__version__}
+
+
+@dataclass(frozen=True)
+class Written:
+    name: str
+    """Relative to its table."""
+    size: int
+    rows: int
+
+
+def new_name(stem: str) -> str:
+    return f"{stem}.{uuid.uuid4().hex[:12]}.parquet"
+
+
+def write_file(pieces: Iterable[pa.Table], file: Path) -> int:
+    """Give the rows. Doubles are seldom repeated, so a dictionary would only cost them time."""
+    first, rows = next(pieces := iter(pieces)), 0
+    repeating = [name for field in first.schema for name in _repeating(field)]
+    options = {"use_dictionary": repeating, "store_schema": False, "write_page_checksum": True}
+    with pq.ParquetWriter(file, first.schema, **options) as out:
+        out.add_key_value_metadata(_CALENDAR)
+        for piece in chain([first], pieces):
+            out.write_table(piece)
+            rows += len(piece)
+    return rows
+
+
+def read_file(source: Path | pa.BufferReader, **options: Any) -> pa.Table:
+    """`options` are those of `pyarrow.parquet.read_table`."""
+    checked = {"page_checksum_verification": True, "coerce_int96_timestamp_unit": "us"}
+    return pq.read_table(source, partitioning=None, **checked, **options)
+
+
+def write_in_tasks(rows: Packed, table: Path, stem: str) -> list[Written]:
+    """A file for each partition. That of a failed attempt is in no commit, and left to VACUUM."""
+    files = rows.through(partial(_of_partition, table, stem), _WRITTEN.empty_table())
+    written = [Written(**file) for file in files.toArrow().to_pylist()]
+    if not all((table / file.name).exists() for file in written):
+        raise InputError(f"the executors do not share {table} with the driver; use a shared place")
+    return written
+
+
+def _of_partition(table: Path, stem: str, pieces: Iterator[pa.Table]) -> Iterator[pa.Table]:
+    if (first := next(pieces, None)) is None:
+        return
+    file = table / (name := new_name(stem))
+    file.parent.mkdir(parents=True, exist_ok=True)
+    rows = write_file(chain([first], pieces), file)
+    yield pa.Table.from_pylist([vars(Written(name, file.stat().st_size, rows))], _WRITTEN)
+
+
+def _repeating(field: pa.Field) -> list[str]:
+    if pa.types.is_struct(field.type):
+        return [f"{field.name}.{name}" for inner in field.type for name in _repeating(inner)]
+    return [] if pa.types.is_floating(field.type) else [field.name]

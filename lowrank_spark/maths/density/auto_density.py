@@ -1,0 +1,112 @@
+"""The default density: smoothed and low-rank candidates, blended by cross-validation."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from lowrank_spark.maths.arrays import Floats
+from lowrank_spark.maths.density.piecewise import Edges, Grid, GridFit
+from lowrank_spark.maths.density.smoothing import PLAIN_COUNTS, candidates
+from lowrank_spark.maths.split import FIRST, SECOND, VALIDATION
+from lowrank_spark.maths.weights import best_weights
+
+_FOLDS = 5
+_ENOUGH_HELD_OUT = 20_000  # events; more folds than it takes to reach these only cost time
+_MOST_CELLS = 10**6  # over all folds, which bounds the time of a fit
+_LEAST_WEIGHT = 0.01  # of the largest; a lighter candidate is not worth computing again
+_TAIL_CELLS = 6
+_CELLS_FOR_AN_EVENT, _FEW_CELLS = 4, 100_000
+_BY_CHANCE = 0.02  # about three standard errors of the plain counts' weight, on such a grid
+
+
+def choose(parts: Sequence[Floats], edges: Edges, by_unit: bool, seed: int) -> Floats:
+    """The weight of each candidate, learnt without the test part."""
+    rng = np.random.default_rng(seed)
+    counts = parts[FIRST] + parts[SECOND] + parts[VALIDATION]
+    folds = [parts[SECOND], parts[VALIDATION]] if by_unit else [*_folds(counts, rng)]
+    if counts.size > max(_CELLS_FOR_AN_EVENT * counts.sum(), _FEW_CELLS):
+        # Cells of twice the width give the same weights far sooner, unless single cells matter.
+        x, y = (np.append(own[:-1:2], own[-1]) for own in edges)
+        total, *held = (Grid(edges, own).on((x, y)).mass for own in (counts, *folds))
+        weights = _cross_validated(total, held, (x, y), rng)
+        if weights[PLAIN_COUNTS] < _BY_CHANCE * weights.sum():
+            weights[PLAIN_COUNTS] = 0
+            return weights
+    return _cross_validated(counts, folds, edges, rng)
+
+
+def _cross_validated(
+    counts: Floats, folds: Sequence[Floats], edges: Edges, rng: np.random.Generator
+) -> Floats:
+    predictions, events = [], []
+    for fold in folds:
+        training, held = counts - fold, fold > 0
+        floor = _floor(training, edges)[held]
+        rivals = candidates(training, _widths(edges), rng)
+        predictions.append(np.column_stack([_shares(make())[held] + floor for make, _ in rivals]))
+        events.append(fold[held])
+    table, observed = np.vstack(predictions), np.concatenate(events)
+    if observed.sum() == 0:
+        return np.ones(table.shape[1])
+    weights = best_weights(table, observed, np.full(table.shape[1], observed.sum()))
+    return np.where(weights > _LEAST_WEIGHT * weights.max(), weights, 0)
+
+
+def fit(counts: Floats, edges: Edges, weights: Floats, seed: int) -> GridFit:
+    """The blend of the candidates. Its rank is that of the heaviest low-rank one."""
+    mass, heaviest, spectrum = _floor(counts, edges), 0.0, None
+    rivals = candidates(counts, _widths(edges), np.random.default_rng(seed))
+    for weight, (make, low_rank) in zip(weights / weights.sum(), rivals, strict=True):
+        if weight > 0:
+            mass += weight * _shares(make())
+        if low_rank and weight > heaviest:
+            heaviest, spectrum = weight, low_rank.spectrum
+    rank = 1 + spectrum.rank if spectrum else None
+    return GridFit(Grid(edges, mass / mass.sum()), rank, pooled=spectrum)
+
+
+def with_tails(grid: Grid, events: int, bounded: Sequence[bool]) -> Grid:
+    """Extend each unbounded axis by its own range at both ends, in ever wider and emptier cells.
+
+    The next event is a new maximum with a chance of about 1 / events, and the tails get that order.
+    """
+    doubling = 2.0 ** np.arange(_TAIL_CELLS)
+    tail = 0.5 / (events + 2) / doubling / np.sum(1 / doubling)
+    mass, edges = grid.mass, []
+    for old, fixed in zip(grid.edges, bounded, strict=True):
+        if fixed:
+            edges.append(old)
+        else:
+            first = max((old[-1] - old[0]) / doubling.sum(), 4 * np.spacing(np.abs(old).max()))
+            reach = first * np.cumsum(doubling)
+            top = np.nextafter(old[-1], np.inf)  # the greatest value stays in its cell
+            edges.append(np.concatenate([old[0] - reach[::-1], old[:-1], [top], top + reach]))
+            beyond = np.outer(tail, mass.sum(0))
+            mass = np.vstack([beyond[::-1], (1 - 2 * tail.sum()) * mass, beyond])
+        mass = mass.T
+    return Grid((edges[0], edges[1]), mass)
+
+
+def _folds(counts: Floats, rng: np.random.Generator) -> Iterator[Floats]:
+    rest = counts.astype(np.int64)
+    needed = math.ceil(_ENOUGH_HELD_OUT * _FOLDS / max(counts.sum(), 1))
+    needed = min(needed, max(1, _MOST_CELLS // counts.size))
+    for left in range(_FOLDS, max(_FOLDS - needed, 0), -1):
+        fold = rng.binomial(rest, 1 / left)
+        rest -= fold
+        yield fold.astype(float)
+
+
+def _floor(counts: Floats, edges: Edges) -> Floats:
+    """One event's worth of mass, half by area and half by cell, so that no cell is impossible."""
+    by_area = np.outer(*(width / width.sum() for width in _widths(edges)))
+    return np.asarray((by_area + 1 / by_area.size) / 2 / (counts.sum() + 1))
+
+
+def _widths(edges: Edges) -> list[Floats]:
+    return [np.diff(axis) for axis in edges]
+
+
+def _shares(counts: Floats) -> Floats:
+    return np.asarray(counts / (counts.sum() or 1))

@@ -1,0 +1,56 @@
+"""A piecewise-constant density, and the ways to move mass between grids."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lowrank_spark.maths.arrays import Floats
+from lowrank_spark.maths.density.bin_lookup import locate
+from lowrank_spark.maths.joint.blocks import BlockRecord, Spectrum
+
+Edges = tuple[Floats, Floats]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The mass (or the count) of each cell, spread evenly within it."""
+
+    edges: Edges
+    mass: Floats
+
+    @property
+    def area(self) -> Floats:
+        return np.outer(np.diff(self.edges[0]), np.diff(self.edges[1]))
+
+    def on(self, edges: Edges) -> "Grid":
+        """The same distribution on other edges: on each axis, a subset or a superset of its own."""
+        mass = self.mass
+        for old, new in zip(self.edges, edges, strict=True):
+            common = np.union1d(old, new)
+            source, target = (locate(e, common[:-1]) for e in (old, new))
+            share = np.where(
+                (source >= 0) & (common[:-1] < old[-1]), np.diff(common) / np.diff(old)[source], 0
+            )
+            starts = np.flatnonzero(np.diff(target, prepend=-1))
+            mass = np.add.reduceat(mass[source] * share[:, None], starts).T
+        return Grid(edges, mass)
+
+
+def on_all_edges(*grids: Grid | None) -> list[Grid]:
+    """Each grid, cut at the edges of all. One that is missing has no mass."""
+    x, y = (np.unique(np.concatenate([g.edges[axis] for g in grids if g])) for axis in (0, 1))
+    nothing = Grid((x, y), np.zeros((len(x) - 1, len(y) - 1)))
+    return [grid.on((x, y)) if grid else nothing for grid in grids]
+
+
+@dataclass(frozen=True)
+class GridFit:
+    """An estimate with the evidence for it."""
+
+    grid: Grid
+    rank: int | None = None
+    blocks: Sequence[BlockRecord] = ()
+    pooled: Spectrum | None = None
+    noise: float = 0.0
+    """The `strips.sampling_loss`, where it was measured."""

@@ -1,1 +1,0 @@
-"""Whether two samples differ by more than sampling alone would make them."""

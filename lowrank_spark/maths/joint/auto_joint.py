@@ -1,0 +1,68 @@
+"""The default method: mixtures from the pooled SVD, blended with localized SVD and the counts."""
+
+from dataclasses import dataclass
+
+import scipy.sparse as sp
+
+from lowrank_spark.maths.arrays import Floats, Runner
+from lowrank_spark.maths.joint import blend
+from lowrank_spark.maths.joint.baselines import independence
+from lowrank_spark.maths.joint.blocks import Block, Denoised, Fit, cut, records
+from lowrank_spark.maths.joint.factored import Factored
+from lowrank_spark.maths.joint.localized import MOST_RANK, denoise
+from lowrank_spark.maths.joint.rank_search import Ensemble, affordable_rank, choose_ensemble
+from lowrank_spark.maths.options import Options
+from lowrank_spark.maths.split import SplitCounts
+
+_FULL_BLOCK = 0.25  # a block with this share of its cells observed is cheap to list whole
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that was chosen on the validation counts, and the estimate it gave in training."""
+
+    ensemble: Ensemble
+    weights: Floats
+    rivals: blend.Candidates
+
+    def trained(self) -> Factored:
+        return self.rivals.combine(self.weights)
+
+
+def choose(
+    split: SplitCounts,
+    training: sp.csr_array,
+    validation: sp.csr_array,
+    options: Options,
+    run: Runner,
+) -> Recipe:
+    """Fit the candidates to the training counts and weigh them on the validation counts."""
+    most_rank = options.max_rank or affordable_rank(split.shape, split.size)
+    ensemble = choose_ensemble(training, validation, most_rank, options.seed)
+    local = localize(split, training, independence(training), options, run)
+    rivals = blend.candidates(training, ensemble.bases(), *local)
+    return Recipe(ensemble, blend.weigh(rivals, validation).weights, rivals)
+
+
+def refit(
+    recipe: Recipe, split: SplitCounts, counts: sp.csr_array, options: Options, run: Runner
+) -> Fit:
+    """Follow the recipe on all the counts."""
+    ensemble = recipe.ensemble
+    bases = ensemble.refined(counts).bases()
+    local = localize(split, counts, independence(counts), options, run)
+    matrix = blend.candidates(counts, bases, *local).combine(recipe.weights)
+    return ensemble.evidence(matrix, bases.products[0], records(*local))
+
+
+def localize(
+    split: SplitCounts, counts: sp.csr_array, independent: Factored, options: Options, run: Runner
+) -> tuple[list[Block], list[Denoised]]:
+    """The blocks that are full enough, and how each departs from the `independent` shares."""
+    blocks = [
+        block
+        for block in cut(counts, split.row_bins, split.column_bins)
+        if block.counts.nnz >= _FULL_BLOCK * len(block.rows) * len(block.columns)
+    ]
+    expected = Factored.product(counts.sum() * independent.left, independent.right)
+    return blocks, denoise(blocks, expected, options.seed, run, options.max_rank or MOST_RANK)

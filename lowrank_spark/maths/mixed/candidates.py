@@ -1,0 +1,81 @@
+"""The distributions that a label's estimate is blended from, and how well each predicts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from lowrank_spark.maths.arrays import Floats, Integers, products_at, row_indices, values_at
+from lowrank_spark.maths.mixed.overall_shape import Kernel
+from lowrank_spark.maths.mixed.shared_shapes import Shapes
+
+SPANS = (2, 8, 32, 128)
+"""Of the kernels, from the widest to the narrowest."""
+
+RIVALS = len(SPANS) + 3
+
+
+@dataclass(frozen=True)
+class Trials:
+    """Events that were each predicted without their own help. An item is a non-zero cell."""
+
+    labels: Integers
+    events: Floats
+    known: Floats
+    """The events of its label that the prediction was made from."""
+    predictions: Floats
+    """Shape (RIVALS, items): the probability that each rival gave the item's interval."""
+
+    @classmethod
+    def joined(cls, pieces: Sequence["Trials"]) -> "Trials":
+        columns = zip(*(vars(piece).values() for piece in pieces), strict=True)
+        return cls(*(np.concatenate(column, axis=-1) for column in columns))
+
+    def only(self, items: Integers) -> "Trials":
+        return Trials(*(column.take(items, axis=-1) for column in vars(self).values()))
+
+
+@dataclass(frozen=True)
+class Rivals:
+    """In order: the overall shape, the shared shapes, a label's counts smoothed, and its counts."""
+
+    overall: Floats
+    shapes: Shapes
+    kernels: Sequence[Kernel]
+
+    def blended(self, counts: sp.csr_array, weights: Floats) -> Floats:
+        """The labels' distributions under `weights` of shape (labels, RIVALS)."""
+        overall, shared, *smoothed, own = weights.T[:, :, None]
+        events = counts.sum(1)[:, None]
+        # All rivals but the last are products of thin factors, so one product gives their sum.
+        left = [overall, shared * self.shapes.chances(counts)]
+        left += [
+            w / events * (counts @ k.bumps) for w, k in zip(smoothed, self.kernels, strict=True)
+        ]
+        right = [self.overall, self.shapes.shapes, *(kernel.spreads for kernel in self.kernels)]
+        mass, rows = np.hstack(left) @ np.vstack(right), row_indices(counts)
+        mass[rows, counts.indices] += (own / events)[rows, 0] * counts.data
+        return np.asarray(mass)
+
+    def trials(self, counts: sp.csr_array, folds: Sequence[sp.csr_array]) -> Trials:
+        """Each of the `folds` predicted from the rest; without folds, each single event."""
+        if not folds:
+            return self._predict(counts, counts, itself=1)
+        return Trials.joined([self._predict(fold, counts - fold, itself=0) for fold in folds])
+
+    def _predict(self, asked: sp.csr_array, given: sp.csr_array, itself: int) -> Trials:
+        """`itself` is 1 if the events that are asked for are the given ones, else 0."""
+        known = given.sum(1)[row_indices(asked)] - itself
+        rows, columns = row_indices(asked)[known > 0], asked.indices[known > 0]
+        events, known = asked.data[known > 0], known[known > 0]
+
+        chances, shapes = self.shapes.chances(given), self.shapes.shapes.T.copy()
+        if itself:  # taking an event out of Bayes' rule turns the mean into the harmonic mean
+            shared = 1 / products_at(chances, 1 / shapes, rows, columns)
+        else:
+            shared = products_at(chances, shapes, rows, columns)
+        own = [k.at(given, rows, columns) - itself * k.own[columns] for k in self.kernels]
+        own.append(events - 1 if itself else values_at(given, rows, columns))
+        predictions = np.vstack([self.overall[columns], shared, np.maximum(own, 0) / known])
+        return Trials(rows, events, known, predictions)

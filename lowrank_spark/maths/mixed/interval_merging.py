@@ -1,0 +1,105 @@
+"""Merge each label's intervals into few cells, where that loses little."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from lowrank_spark.maths.arrays import Flags, Floats, Integers, row_indices, totals
+from lowrank_spark.maths.density.merged_grid import merit_of
+from lowrank_spark.maths.mixed.auto_mixed import bands
+from lowrank_spark.maths.mixed.intervals import Intervals
+from lowrank_spark.maths.mixed.label_cells import LabelCells
+from lowrank_spark.maths.mixed.mixed_methods import MixedFit
+from lowrank_spark.maths.mixed.percentiles import percentile_intervals
+from lowrank_spark.maths.split import SplitCounts
+
+CELLS = 100
+"""What a label of few events may have, besides its common values."""
+
+_LOSS_OF_A_LABEL = 0.1  # nats over all its events, for one cell; estimating a cell costs 1/2
+_MOST_LOSS = 2e-4  # nats an event, for one cell
+_MOST_SHIFT = 2e-3  # of a label's mean by one cell, as a share of its mean absolute deviation
+_COMMON_TIE = 2 / 3  # of the mass of an average cell; a value this likely stays exact
+
+_Begins = Flags
+"""Shape (labels, intervals): whether a cell begins there."""
+
+
+def list_cells(
+    fit: MixedFit,
+    split: SplitCounts,
+    axis: Intervals,
+    cells: int | None = CELLS,
+    observed: SplitCounts | None = None,
+) -> Iterator[LabelCells]:
+    """All labels, band by band. If `cells` is None, only intervals without probability merge.
+
+    The events `observed` are those of `split` unless they are given.
+    """
+    counts, seen = split.exact(), (observed or split).exact()
+    for rows in bands(np.arange(split.shape[0]), axis.size):
+        mass, band = fit.distributions(rows), counts[rows]
+        begins = _apart(mass > 0) if cells is None else _merged(mass, band, axis, cells)
+        yield _cells(rows, mass, seen[rows], axis, begins)
+
+
+def _cells(
+    rows: Integers, mass: Floats, counts: sp.csr_array, axis: Intervals, begins: _Begins
+) -> LabelCells:
+    firsts = np.flatnonzero(begins)
+    owners, starts = np.divmod(firsts, axis.size)
+    counted = np.searchsorted(firsts, row_indices(counts) * axis.size + counts.indices, "right") - 1
+    observed = totals(counted, counts.data, len(firsts))
+    return LabelCells(axis, rows[owners], starts, np.add.reduceat(mass.ravel(), firsts), observed)
+
+
+def _apart(alone: Flags) -> _Begins:
+    """Where cells must begin for these intervals to stay alone."""
+    begins = alone | np.roll(alone, 1, axis=1)
+    begins[:, 0] = True
+    return begins
+
+
+def _merged(mass: Floats, counts: sp.csr_array, axis: Intervals, cells: int) -> _Begins:
+    """A label that would get too many cells, as rounded values cause, is given more slack."""
+    required = _apart(percentile_intervals(counts) | (axis.tied & (mass >= _COMMON_TIE / cells)))
+    allowed = required.sum(1) + cells + np.diff(counts.indptr) // 8
+    most_loss = np.minimum(_LOSS_OF_A_LABEL / counts.sum(1), _MOST_LOSS)
+    most_shift = _MOST_SHIFT * _mean_deviation(mass, axis)
+
+    begins = _sweep(mass, axis, required, most_loss, most_shift)
+    while (excess := begins.sum(1) / allowed).max() > 1:
+        rows = np.flatnonzero(excess > 1)
+        most_loss, most_shift = most_loss * 2 * excess**2, most_shift * 2 * excess
+        begins[rows] = _sweep(mass[rows], axis, required[rows], most_loss[rows], most_shift[rows])
+    return begins
+
+
+def _mean_deviation(mass: Floats, axis: Intervals) -> Floats:
+    centres = axis.edges[:-1] + axis.widths / 2
+    offsets = centres - (mass @ centres)[:, None]
+    within = mass @ axis.widths / 4
+    return np.asarray(np.einsum("ij,ij->i", mass, np.abs(offsets, out=offsets)) + within)
+
+
+def _sweep(
+    mass: Floats, axis: Intervals, required: _Begins, most_loss: Floats, most_shift: Floats
+) -> _Begins:
+    """Go along the axis, and grow the open cell of all labels at once.
+
+    A cell closes before spreading its mass evenly would lose more than `most_loss` nats an event,
+    or move the label's mean by more than `most_shift`: in a long tail, little mass moves it far.
+    """
+    begins = required.T.copy()
+    held, width, moment, merit = np.zeros((4, len(mass)))
+    for added, step, begin in zip(mass.T.copy(), axis.widths, begins, strict=True):
+        own_merit = merit_of(added, step)
+        moment += (held + added / 2) * step  # about the cell's upper end, which keeps it small
+        held, width, merit = held + added, width + step, merit + own_merit
+        loss, shift = merit - merit_of(held, width), np.abs(moment - held * width / 2)
+        begin |= (loss > most_loss) | (shift > most_shift)
+        new = np.flatnonzero(begin)
+        held[new], width[new], merit[new] = added[new], step, own_merit[new]
+        moment[new] = added[new] * step / 2
+    return begins.T

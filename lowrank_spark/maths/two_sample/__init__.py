@@ -1,0 +1,1 @@
+"""Test whether two samples differ by more than sampling noise."""

@@ -1,0 +1,1 @@
+"""Hold one day's events against the stored model."""

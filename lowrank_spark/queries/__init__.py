@@ -1,1 +1,0 @@
-"""Questions to a stored estimate: scores, samples, drift, SQL, figures and the report."""

@@ -1,0 +1,114 @@
+"""Find each row's cell: by its label on a label axis, and by its interval on a grid."""
+
+from dataclasses import dataclass
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from lowrank_spark.counting.spark_sql.bin_expressions import locate, search
+from lowrank_spark.lake.sql_text import quoted
+from lowrank_spark.maths.joint.listing import CURVE_LENGTH, STEPS_IN_AN_OCTAVE
+from lowrank_spark.scoring.working_rows import WorkingRows
+from lowrank_spark.storage.estimate import Estimate
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    value: Column
+    """The probability, or with a grid axis the density. Null where there is no such cell."""
+    tail: Column
+    known: Column
+    """Whether the model has the row's labels."""
+
+
+def likelihood_of(estimate: Estimate, rows: WorkingRows) -> Likelihood:
+    """`rows` have `group_id`, `x` and `y`. They gain an index for each grid axis."""
+    kind = estimate.spec.kind
+    if kind == "mixed":
+        known = locate_value(estimate, rows)
+        density, tail = listed(estimate, rows, "density_given_x", "tail_probability")
+        return Likelihood(density * rows["probability"], tail, known)
+    if kind == "density":
+        locate_point(estimate, rows)
+        density, tail = listed(estimate, rows, "density", "tail_probability")
+        return Likelihood(density, tail, F.lit(True))
+    return _pair(estimate, rows)
+
+
+def dot_product(left: str, right: str) -> str:
+    """SQL for the probability of an unlisted pair, from its labels' factors; null without them."""
+    clip = "total -> greatest(total, 0D)"
+    return f"aggregate(zip_with({left}, {right}, (a, b) -> a * b), 0D, (s, t) -> s + t, {clip})"
+
+
+def _pair(estimate: Estimate, rows: WorkingRows) -> Likelihood:
+    value, tail = listed(estimate, rows, "probability", "tail_probability")
+    if not estimate.run.complete:
+        rows.add("any_probability", F.coalesce(value, from_factors(estimate, rows)))
+        value = rows["any_probability"]
+        tail = F.coalesce(tail, _on_tail_curve(estimate, rows, value))
+    return Likelihood(value, tail, value.isNotNull())
+
+
+def locate_point(estimate: Estimate, rows: WorkingRows) -> None:
+    keys = [rows[key] for key in estimate.spec.group_keys]
+    values, cells = ([rows.name(axis + suffix) for axis in "xy"] for suffix in ("", "_index"))
+    rows.frame = locate(rows.frame, estimate.groups, estimate.edges, keys, values, cells)
+    # A cell has the index of the first of its intervals of y.
+    starts = F.sort_array(F.collect_list("y_index")).alias("starts")
+    strips = estimate.cells.groupBy("group_id", "x_index").agg(starts)
+    rows.join(estimate.for_joining(strips), ["group_id", "x_index"])
+    rows.add("start", F.lit(0))
+    interval, starts, start = rows["y_index"], rows["starts"], rows.name("start")
+    rows.frame = search(rows.frame, interval, start, starts, interval >= 0, estimate.run.columns)
+    rows.frame = rows.frame.withColumn(cells[1], F.coalesce(F.get(starts, F.col(start)), interval))
+
+
+def locate_value(estimate: Estimate, rows: WorkingRows) -> Column:
+    """Search each label's own edges. The result says whether the label is known."""
+    labels = estimate.marginal("x").select("group_id", "x", "probability", "edges")
+    rows.join(estimate.for_joining(labels), ["group_id", "x"], nullable(estimate))
+    edges, cell = rows["edges"], rows.name("y_index")
+    inside = rows["y"].between(F.get(edges, 0), F.get(edges, F.size(edges) - 1))
+    rows.add("y_index", F.lit(0))
+    rows.frame = search(rows.frame, rows["y"], cell, edges, inside, estimate.run.columns)
+    # The last cell holds its upper edge too.
+    rows.frame = rows.frame.withColumn(cell, F.least(F.col(cell), F.size(edges) - 2))
+    return edges.isNotNull()
+
+
+def listed(
+    estimate: Estimate, rows: WorkingRows, *names: str, cells: DataFrame | None = None
+) -> list[Column]:
+    """Some columns of each row's listed cell. `cells` may have more columns than are stored."""
+    spec, cells = estimate.spec, estimate.cells if cells is None else cells
+    keys = ["group_id", *spec.label_axes, *(f"{axis}_index" for axis in spec.grid_axes)]
+    rows.join(estimate.for_joining(cells.select(*keys, *names)), keys, nullable(estimate))
+    return [rows[name] for name in names]
+
+
+def from_factors(estimate: Estimate, rows: WorkingRows) -> Column:
+    for axis in "xy":
+        factors = F.col("factors").alias(f"{axis}_factors")
+        labels = estimate.marginal(axis).select("group_id", axis, factors)
+        rows.join(labels, ["group_id", axis], nullable(estimate))
+    return F.expr(dot_product(quoted(rows.name("x_factors")), quoted(rows.name("y_factors"))))
+
+
+def _on_tail_curve(estimate: Estimate, rows: WorkingRows, probability: Column) -> Column:
+    """This is `maths.joint.listing.on_curve`."""
+    curves = estimate.tables["groups"].select("group_id", "tail_curve")
+    rows.join(F.broadcast(curves), ["group_id"])
+    steps = -STEPS_IN_AN_OCTAVE * F.log2(F.greatest(probability, F.lit(1e-300)))
+    return on_curve(rows["tail_curve"], steps, CURVE_LENGTH)
+
+
+def on_curve(curve: Column, steps: Column, length: int) -> Column:
+    """An array's value at a fractional index."""
+    steps = F.least(F.greatest(steps, F.lit(0.0)), F.lit(length - 1.0))
+    below, above = (F.get(curve, end(steps).cast("int")) for end in (F.floor, F.ceil))
+    return below + (steps % 1) * (above - below)
+
+
+def nullable(estimate: Estimate) -> list[str]:
+    return estimate.spec.label_axes if estimate.spec.keep_nulls else []

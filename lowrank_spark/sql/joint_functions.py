@@ -1,0 +1,72 @@
+"""SQL functions on a joint."""
+
+from collections.abc import Iterator
+
+from lowrank_spark.scoring.likelihood import dot_product
+from lowrank_spark.sql.function_text import Function, ModelText, likely_region
+
+DEVIANCE = """sign(observed - expected) * sqrt(2 * abs(expected - observed
+    + observed * (ln(greatest(observed, 1)) - ln(greatest(expected, 1e-300)))))"""
+"""A cell's Poisson deviance residual, which is about standard normal where the model is right."""
+
+
+def joint_functions(model: ModelText) -> Iterator[Function]:
+    x, y = model.type_of("x"), model.type_of("y")
+    for axis, kind in (("x", x), ("y", y)):
+        yield Function(
+            f"lowrank_{axis}_factors",
+            model.parameters(f"given_label {kind}"),
+            "ARRAY<DOUBLE>",
+            "Used by pair_probability",
+            f"""(SELECT max(m.factors) FROM @marginals m JOIN @groups g ON m.group_id = g.group_id
+            WHERE m.axis = '{axis}' AND m.{axis} <=> given_label AND {model.in_group("g")})""",
+        )
+    yield Function(
+        "lowrank_dot",
+        "u ARRAY<DOUBLE>, v ARRAY<DOUBLE>",
+        "DOUBLE",
+        "Used by pair_probability",
+        dot_product("u", "v"),
+    )
+    yield Function(
+        "pair_probability",
+        model.parameters(f"given_x {x}", f"given_y {y}"),
+        "DOUBLE",
+        "The probability of a pair, observed or not; null for an unknown label",
+        f"""coalesce(
+            (SELECT max(j.probability) FROM @joint j
+             WHERE j.x <=> given_x AND j.y <=> given_y AND {model.in_group("j")}),
+            @lowrank_dot(
+                @lowrank_x_factors({model.arguments("given_x")}),
+                @lowrank_y_factors({model.arguments("given_y")})))""",
+    )
+    yield Function(
+        "top_y_given_x",
+        model.parameters(f"given_x {x}", "given_k INT"),
+        f"TABLE(y {y}, p_y_given_x DOUBLE, observed BIGINT)",
+        "The k likeliest y for this x",
+        f"""SELECT y, p, observed FROM (
+            SELECT *, row_number() OVER (ORDER BY p DESC, y) AS place FROM (
+                SELECT b.y, coalesce(j.observed, 0) AS observed,
+                    try_divide(coalesce(j.probability, {dot_product("a.factors", "b.factors")}),
+                               a.probability) AS p
+                FROM @groups g
+                JOIN @marginals a ON a.group_id = g.group_id AND a.axis = 'x'
+                JOIN @marginals b ON b.group_id = g.group_id AND b.axis = 'y'
+                LEFT JOIN @joint j
+                    ON j.group_id = g.group_id AND j.x_index = a.index AND j.y_index = b.index
+                WHERE a.x <=> given_x AND {model.in_group("g")}))
+        WHERE place <= given_k ORDER BY place""",
+    )
+    yield Function(
+        "surprising_pairs",
+        model.parameters("given_k INT"),
+        f"TABLE(x {x}, y {y}, observed BIGINT, expected DOUBLE, z DOUBLE)",
+        "The k pairs furthest from what the low-rank part expects, by their deviance residual z",
+        f"""SELECT x, y, observed, expected, z FROM (
+            SELECT *, row_number() OVER (ORDER BY abs(z) DESC, x, y) AS place FROM (
+                SELECT x, y, observed, expected, {DEVIANCE} AS z
+                FROM @joint j WHERE {model.in_group("j")}))
+        WHERE place <= given_k ORDER BY place""",
+    )
+    yield likely_region(model, "joint", {"x": x, "y": y, "probability": "DOUBLE"})

@@ -1,0 +1,33 @@
+"""From indices back to labels; and the marginals and dyadic bins of both axes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lowrank_spark.distributed.arrow_arrays import Columns
+from lowrank_spark.distributed.relational import Rows, column, look_up, project
+from lowrank_spark.maths.arrays import Integers
+from lowrank_spark.maths.split import PARTS
+
+
+def with_labels(cells: Rows, marginals: Rows, axes: Sequence[str], broadcast: bool = False) -> Rows:
+    """Add the labels of `axes` to rows that have their indices."""
+    for axis in axes:
+        of_axis = marginals.filter(column(marginals, "axis") == axis)
+        renamed = {"group_id": "group_id", f"{axis}_index": "index", axis: axis}
+        labels = project(of_axis, {new: column(of_axis, old) for new, old in renamed.items()})
+        cells = look_up(cells, labels, ["group_id", f"{axis}_index"], broadcast=broadcast)
+    return cells
+
+
+def parts_of(cells: Columns) -> Integers:
+    return np.array([cells[part] for part in PARTS])
+
+
+def periods_of(cells: Columns) -> Integers:
+    """Shape (periods, cells), from rows of `counts`. There are none unless they have `since`."""
+    if "since" not in cells:
+        return np.zeros((0, len(cells["x_index"])), dtype=np.int64)
+    periods = np.vstack([parts_of(cells).sum(0), cells["since"].T])
+    periods[:-1] -= cells["since"].T
+    return periods

@@ -1,0 +1,71 @@
+"""One group's rows of the data tables, as typed values. `format.COLUMNS` says what they mean.
+
+Labels, group columns and the run's id are not here: Spark adds them.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+
+@dataclass(frozen=True, kw_only=True)
+class BlockRow:
+    row_bin: int
+    column_bin: int
+    rank: int
+    rows: int
+    columns: int
+    events: int
+    singular_values: list[float]
+    threshold: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrialsRow:
+    """What a forecast learnt from its held-out periods; see `maths.forecast.calibration`."""
+
+    decayed_error: float | None
+    new_x: float
+    new_y: float
+    sizes: list[float]
+    ranks: list[list[float]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class GroupRow:
+    """The row of `groups` for a group that has an estimate."""
+
+    group_id: int
+    events: int
+    rows: int
+    columns: int
+    rank: int | None
+    complete: bool
+    listed_cells: int
+    listed_mass: float
+    held_out_events: int
+    held_out_error: float | None
+    histogram_error: float | None
+    singular_values: list[float] | None
+    threshold: float | None
+    blocks: list[BlockRow]
+    rank_limited: bool | None = None
+    smoothed_error: float | None = None
+    x_edges: list[float] | None = None
+    y_edges: list[float] | None = None
+    x_core: list[float] | None = None
+    y_core: list[float] | None = None
+    tail_curve: list[float] | None = None
+    forecast_trials: TrialsRow | None = None
+
+    @classmethod
+    def from_row(cls, row: Mapping[str, Any]) -> Self:
+        values = {field.name: row[field.name] for field in fields(cls) if field.name in row}
+        values["blocks"] = [BlockRow(**block) for block in row["blocks"]]
+        if trials := row.get("forecast_trials"):
+            values["forecast_trials"] = TrialsRow(**trials)
+        return cls(**values)
+
+    def as_row(self) -> dict[str, Any]:
+        trials = self.forecast_trials and vars(self.forecast_trials)
+        return vars(self) | {"blocks": list(map(vars, self.blocks)), "forecast_trials": trials}

@@ -1,0 +1,49 @@
+"""The `runs` table, which alone says which runs have finished and which one is current."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from lowrank_spark.errors import InputError
+from lowrank_spark.lake.snapshot import Snapshot, committing
+from lowrank_spark.lake.table import Table
+from lowrank_spark.storage import format
+from lowrank_spark.storage.run_row import Run, runs_table
+
+
+@dataclass(frozen=True)
+class Ledger:
+    snapshot: Snapshot
+
+    @classmethod
+    def of(cls, output: Table) -> "Ledger":
+        return cls(Snapshot.of(output.child("runs")))
+
+    @cached_property
+    def is_claimed(self) -> bool:
+        if self.snapshot.version is None:
+            return False
+        return {"run_id", "sequence", "format_version"} <= set(self.snapshot.schema.names)
+
+    @cached_property
+    def runs(self) -> list[Run]:
+        """Oldest first."""
+        if not self.is_claimed:
+            return []
+        rows = self.snapshot.rows(runs_table([]).schema).sort_by("sequence").to_pylist()
+        newest = max((row["format_version"] for row in rows), default=0)
+        if newest > format.FORMAT_VERSION:
+            raise InputError(
+                f"{self.snapshot.table.place} is in format {newest}, but this release reads up to "
+                f"format {format.FORMAT_VERSION}; upgrade lowrank-spark"
+            )
+        return [Run.from_row(row) for row in rows]
+
+    def claim(self) -> None:
+        committing(self.snapshot, lambda last: last.create(runs_table([]), "lowrank_spark output"))
+
+    def add(self, run: Run) -> bool:
+        """False if another run has taken its number."""
+        row, mark = runs_table([run]), f"{run.mark} as {run.sequence}"
+        committing(self.snapshot, lambda last: last.append_unless_reached(row, "sequence", mark))
+        now = Ledger(Snapshot.of(self.snapshot.table)).runs
+        return any((own.run_id, own.sequence) == (run.run_id, run.sequence) for own in now)

@@ -1,0 +1,80 @@
+"""Write scored rows to a Delta table of their own."""
+
+import datetime
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql.types import DayTimeIntervalType
+
+from lowrank_spark.errors import InputError
+from lowrank_spark.inputs.columns.finding import seconds
+from lowrank_spark.lake.spark_errors import blaming
+from lowrank_spark.lake.sql_text import is_day, quoted
+from lowrank_spark.lake.table import Table, require_delta
+from lowrank_spark.storage.format import FORBIDDEN_IN_NAMES
+
+_MARK = "lowrank_spark scores"
+_BY_DAY = "lowrank_spark scores by day"
+_PROPERTY = "lowrank_spark.holds"
+DAY = "scored_day"
+
+
+def write_scores(scored: DataFrame, table: Table, day: datetime.date | None = None) -> DataFrame:
+    """Create the table, or replace its earlier scores or those of one day, and read those."""
+    if scored.isStreaming:
+        raise InputError("output cannot take a stream; leave it out, and use writeStream")
+    check_scores(table, day is not None)
+    # Delta has no type for durations.
+    durations = [f.name for f in scored.schema if isinstance(f.dataType, DayTimeIntervalType)]
+    scored = scored.withColumns({name: seconds(F.col(quoted(name))) for name in durations})
+    options = {"userMetadata": (mark := _BY_DAY if day else _MARK)}
+    if any(FORBIDDEN_IN_NAMES & set(name) for name in _names(scored.schema.jsonValue())):
+        # The columns are the user's and keep their names, though some readers lack this feature.
+        options["delta.columnMapping.mode"] = "name"
+    if day is None:
+        table.overwrite(scored, **options)
+        return _marked(table, mark).read()
+    if DAY in map(str.lower, scored.columns):
+        raise InputError(f"the data has a column {DAY}, which scores by day need; rename it")
+    with blaming(f"cannot add these scores to {table.place}"):
+        # As a partition, one day's rewrite does not conflict with another's.
+        dated = scored.select(F.lit(day).alias(DAY), "*")
+        table.replace_where(dated, is_day(DAY, day), [DAY], **options)
+    return _marked(table, mark).read().where(F.col(DAY) == day).select(*map(quoted, scored.columns))
+
+
+def check_scores(table: Table, by_day: bool) -> None:
+    """Refuse a table that holds anything but scores, or scores that would be lost."""
+    require_delta(table.spark)
+    marks = _marks(table)
+    if not marks and table.is_taken():
+        raise InputError(f"{table.place} holds something else; choose a new or empty output")
+    if _BY_DAY in marks and not by_day:
+        raise InputError(f"{table.place} holds scores by day; give the day, or another output")
+    if _MARK in marks and by_day:
+        raise InputError(f"{table.place} holds scores without days; choose another output")
+
+
+def _marked(table: Table, mark: str) -> Table:
+    """A property outlasts the history, and goes with a clone."""
+    if table.detail().properties.get(_PROPERTY) != mark:
+        table.set_property(_PROPERTY, mark)
+    return table
+
+
+def _marks(table: Table) -> set[str]:
+    if table.version() is None:
+        return set()
+    if mark := table.detail().properties.get(_PROPERTY):
+        return {mark}
+    return {commit.userMetadata for commit in table.history()} & {_MARK, _BY_DAY}
+
+
+def _names(kind: object) -> list[str]:
+    """The field names at every depth of a type in Spark's JSON form."""
+    if isinstance(kind, list):
+        return [name for item in kind for name in _names(item)]
+    if not isinstance(kind, dict):
+        return []
+    inner = _names([value for key, value in kind.items() if key != "metadata"])
+    return [kind["name"], *inner] if "name" in kind else inner
