@@ -1,9 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
-CORE := fit_joint fit_density queries incremental
+CORE := tests/fitting/test_fit_joint.py tests/fitting/test_fit_density.py \
+	tests/fitting/test_incremental.py tests/scoring tests/sql tests/drift tests/test_sampling.py
+GUARDS := tests/storage tests/lake tests/counting tests/inputs
 
-.PHONY: demo test test-slow lint benchmark benchmark-speed clean
+.PHONY: demo test test-guards test-slow lint benchmark benchmark-speed clean
 
 demo: .venv/installed
 	$(BIN)/lowrank-spark demo
@@ -11,10 +13,14 @@ demo: .venv/installed
 test: .venv/installed
 	$(PYTEST)
 
+# The slow tests of storage and of the short cuts past Spark, which start no servers.
+test-guards: .venv/installed
+	$(PYTEST) -m slow $(GUARDS)
+
 test-slow: .venv/installed
 	$(BIN)/python -m pip install --quiet --editable '.[connect]' 'moto[server]==5.2.7'
-	$(BIN)/python -m pytest -m slow
-	$(PYTEST) --other-settings $(CORE:%=tests/spark/test_%.py)
+	$(PYTEST) -m slow
+	$(PYTEST) --other-settings $(CORE)
 
 benchmark: .venv/benchmarks
 	$(BIN)/python -m benchmarks.accuracy

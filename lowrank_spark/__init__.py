@@ -7,15 +7,16 @@ from lowrank_spark.api import check_fit, fit_density, fit_joint, fit_mixed, load
 from lowrank_spark.drift.distance import Drift
 from lowrank_spark.errors import InputError, LowRankError
 from lowrank_spark.lake.table import Catalog
-from lowrank_spark.maths.density.from_arrays import (
+from lowrank_spark.maths.density.density_estimate import (
     DensityEstimate,
     DensityEstimate1D,
     estimate_density,
     estimate_density_1d,
 )
-from lowrank_spark.maths.joint.factored import JointEstimate
-from lowrank_spark.maths.joint.joint_methods import estimate_joint
+from lowrank_spark.maths.joint.joint_estimate import JointEstimate, estimate_joint
 from lowrank_spark.model import Model
+
+__version__ = "0.3.0"
 
 __all__ = [
     "Catalog",
@@ -26,6 +27,7 @@ __all__ = [
     "JointEstimate",
     "LowRankError",
     "Model",
+    "__version__",
     "check_fit",
     "estimate_density",
     "estimate_density_1d",

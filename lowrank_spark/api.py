@@ -14,11 +14,12 @@ from lowrank_spark.fitting.pipeline import fit_anew
 from lowrank_spark.inputs.events import select_events
 from lowrank_spark.inputs.preparing import prepared, with_date_format
 from lowrank_spark.inputs.source import Events, Source, as_source
-from lowrank_spark.lake.spark_errors import naming_causes, outliving_executors
+from lowrank_spark.lake.spark_errors import retrying_lost_executors, translating_errors
 from lowrank_spark.lake.table import Place
 from lowrank_spark.model import Model
 from lowrank_spark.monitoring.daily_check import check_monitor, monitor, with_models_derive
-from lowrank_spark.request import ALARM_LEVEL, Request, RunKeywords, make_monitoring, make_request
+from lowrank_spark.option_help import documented
+from lowrank_spark.request import ALARM_LEVEL, Request, RunKeywords, make_day_request, make_request
 from lowrank_spark.spec import DRIVER_CELLS, Spec
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.output import Output
@@ -26,6 +27,7 @@ from lowrank_spark.storage.output import Output
 log = logging.getLogger("lowrank_spark")
 
 
+@documented("joint")
 def fit_joint(
     df: Events,
     x: str,
@@ -46,46 +48,27 @@ def fit_joint(
     driver_cells: int = DRIVER_CELLS,
     **run: Unpack[RunKeywords],
 ) -> Model:
-    """Estimate the joint distribution of two categorical columns, in one scan.
+    """Estimate the joint distribution of two columns of labels, in one scan.
 
-    The session's settings are left alone, and only counts reach the driver.
+    The session's settings are left alone, and only counts reach the driver. Dots in a column's
+    name reach into structs, maps and arrays of structs.
 
     Args:
-        df: a Spark, pandas, Polars or Arrow table, a path to a Delta table or to files, or a
-            `Catalog` table.
-        x, y: column names; dots reach into structs, maps and arrays of structs.
-        weight: a column of whole event counts, for rows that stand for several events.
-        importance: a column of survey weights or amounts, from 0 up. The estimate is of their
-            shares, and each row is still one event. Rows without any are dropped and counted.
-        group_by: columns whose groups each get their own estimate.
-        method: "auto", "localized", "paper" or "histogram".
-        seed: fixes the sample split.
-        where: a SQL filter.
-        unit: a user or session column, if events come in bursts. Each unit stays on one side of the
-            split, so that held-out events are independent of the rest.
-        keep_nulls: treat null as a label, rather than dropping and counting such events.
-        alpha, N: the constants of the paper's Algorithm 1, for method "paper".
-        max_rank: the highest rank to try, in place of what a budget of time and memory allows. The
-            summary says where either binds.
-        denoise_on: "driver" or "executors", to overrule the choice by size.
-        driver_cells: the most non-zero cells that one process fits, at about 400 bytes each.
-            Beyond it they stay on the executors, and a larger group is fitted in bands.
-        run: any of the following.
-        output: a path or `Catalog` schema, which is checked before the scan and saved to after it.
-        incremental: count only what changed in a Delta input since the run that `output` holds. If
-            nothing has, that run comes back, and its `run["sequence"]` is set.
-        keep_runs: how many of the last runs stay in `output` for `load`: at least 2, and 10 at
-            first. It holds until it is given again.
-        derive: more columns by name, each as SQL, such as `{"hour": "hour(ts)"}`. Any other
-            argument may name them. They are kept with the model, so `score` takes the raw table.
-        parameters: values for the `:name` markers in `where` and `derive`.
-        time_column: each event's date or time, for `forecast` and `window_days`.
-        forecast: estimate the next events, and learn from the newest ones how fast the rest age.
-            It adds a scan of the time column. Too short a history gives the ordinary estimate.
-        window_days, as_of: use only so many days, up to that date or today in UTC.
-        format, encoding, delimiter, quote, decimal: overrule what is detected of files.
-        date_format: the pattern of dates that any input holds as text or as whole numbers.
-        header: the names of the columns, for CSV files that have none.
+        {events}
+        {options}
+
+    Returns:
+        The model, whose `cells()` have the probability of each pair, seen or not.
+
+    Raises:
+        InputError: if an option, a column, the data or the output is wrong.
+        LowRankError: if Spark fails for another reason.
+
+    >>> import pandas as pd
+    >>> events = pd.DataFrame({"user": [*"aab"] * 20, "item": [*"pqq"] * 20})
+    >>> model = fit_joint(events, "user", "item")
+    >>> round(model.cells().where("x = 'a' AND y = 'p'").first().probability, 1)
+    0.3
     """
     request = make_request(
         "joint",
@@ -109,6 +92,7 @@ def fit_joint(
     return _fit(df, request)
 
 
+@documented("density")
 def fit_density(
     df: Events,
     x: str,
@@ -129,10 +113,26 @@ def fit_density(
     denoise_on: str = "auto",
     **run: Unpack[RunKeywords],
 ) -> Model:
-    """Estimate the density of two numeric, date or timestamp columns, in two scans.
+    """Estimate the density of two columns of numbers, dates or timestamps, in two scans.
 
-    Null, NaN and infinite values, and those outside given bounds, are dropped and counted. The
-    arguments are those of `fit_joint` and `estimate_density`.
+    Null, NaN and infinite values are dropped and counted. Dates are measured in days, and
+    timestamps and durations in seconds.
+
+    Args:
+        {events}
+        {options}
+
+    Returns:
+        The model, whose `cells()` have the density on each cell of a grid.
+
+    Raises:
+        InputError: if an option, a column, the data or the output is wrong.
+        LowRankError: if Spark fails for another reason.
+
+    >>> points = spark.range(500).selectExpr("randn(1) AS lon", "randn(2) AS lat")
+    >>> model = fit_density(points, "lon", "lat")
+    >>> round(model.cells().selectExpr("sum(probability)").first()[0], 6)
+    1.0
     """
     request = make_request(
         "density",
@@ -156,6 +156,7 @@ def fit_density(
     return _fit(df, request)
 
 
+@documented("mixed")
 def fit_mixed(
     df: Events,
     x: str,
@@ -178,8 +179,23 @@ def fit_mixed(
 ) -> Model:
     """Estimate the distribution of a number, date or time `y` for each label `x`, in two scans.
 
-    `Model.percentiles` then has a row for each label. The arguments are those of `fit_joint` for
-    the label and of `fit_density` for the number.
+    A label with few events borrows its shape from labels that are like it. Null, NaN and infinite
+    values are dropped and counted.
+
+    Args:
+        {events}
+        {options}
+
+    Returns:
+        The model, whose `percentiles()` have a row for each label.
+
+    Raises:
+        InputError: if an option, a column, the data or the output is wrong.
+        LowRankError: if Spark fails for another reason.
+
+    >>> calls = spark.range(1000).selectExpr("'/home' AS page", "id % 100 AS ms")
+    >>> round(fit_mixed(calls, "page", "ms").percentiles().first().p90, -1)
+    90.0
     """
     request = make_request(
         "mixed",
@@ -211,18 +227,34 @@ FITS: Mapping[str, Callable[..., Model]] = {
 """The public function for each kind of estimate."""
 
 
-@naming_causes()
+@documented()
+@translating_errors()
 def check_fit(kind: str, df: Events, x: str, y: str, **options: Any) -> Mapping[str, Any]:
-    """Check the options, input, columns and output of a fit, and count and write nothing.
+    """Check the options, input, columns and output of a fit, without counting or writing.
 
-    `kind` names the function whose arguments follow, as "joint" does `fit_joint`. The result has
-    the `source` and `source_version` that it would read.
+    Args:
+        kind: "joint", "density" or "mixed". Some of the options apply to one kind only.
+        {events}
+        {options}
+
+    Returns:
+        A mapping with the `source` and the Delta `source_version` that the fit would read. Both
+        are None for a table in memory.
+
+    Raises:
+        InputError: if an option, a column, the data or the output is wrong.
+        LowRankError: if Spark fails for another reason.
+
+    >>> check_fit("joint", spark.range(3), "id", "idd")
+    Traceback (most recent call last):
+    lowrank_spark.errors.InputError: the input has no column 'idd'; did you mean 'id'?
     """
     source, _, _ = _open(df, make_request(kind, x, y, **options))
     return {"source": source.name, "source_version": source.version}
 
 
-@naming_causes()
+@documented()
+@translating_errors()
 def monitor_day(
     kind: str,
     df: Events,
@@ -238,21 +270,38 @@ def monitor_day(
 ) -> Mapping[str, Any]:
     """Score one day against the model in a fit's `output`, and measure the day's drift.
 
-    Call it before the fit, with the same arguments as `check_fit`. The result is the day's row of
-    the output's `monitoring` table, and `backfill`: whether a later day has been monitored. A rerun
-    or a backfill uses the run that came before its day, for as long as that is kept. Without
-    `derive`, the derived columns are those of the stored model.
+    Call it before the nightly fit, with the fit's own options. A rerun or a backfill uses the run
+    that came before its day, for as long as that is kept. Without `derive`, the derived columns
+    are those of the stored model.
 
     Args:
-        day: its events are those that pass the fit's `where`.
-        day_column: each event's date or time, if not the fit's `time_column`.
-        scores: a Delta table for the day's rows with their scores given x, which replace only
-            that day's.
+        kind: "joint", "density" or "mixed". Some of the options apply to one kind only.
+        {events}
+        day: the date to check. Its events are those that pass `where`.
+        day_column: each event's date or time, if that is not `time_column`.
+        scores: a Delta table for the day's rows with their scores given x. Only that day's
+            earlier rows are replaced.
         alarm_level: a tail probability under it counts as an alarm.
-        dry_run: only check the arguments; the result is then empty.
+        dry_run: only check the arguments.
+        {options}
+
+    Returns:
+        The day's row of the output's `monitoring` table, and `backfill`: whether a later day has
+        been monitored. After a dry run it is empty.
+
+    Raises:
+        InputError: if an option, a column, the data or the output is wrong.
+        LowRankError: if Spark fails for another reason.
+
+    >>> import tempfile
+    >>> events = spark.range(60).selectExpr("id % 3 AS a", "id % 2 AS b", "DATE '2026-03-01' AS d")
+    >>> options = {"day": "2026-03-01", "day_column": "d", "output": tempfile.mkdtemp()}
+    >>> first_night = monitor_day("joint", events, "a", "b", **options)
+    >>> first_night["events"], first_night["run_id"]
+    (60, None)
     """
     request = make_request(kind, x, y, **options)
-    wanted = make_monitoring(request.spec, day, day_column, scores, alarm_level)
+    wanted = make_day_request(request.spec, day, day_column, scores, alarm_level)
     source, output, spec = _open(df, request, wanted.column)
     if output is None:
         raise InputError("give the output whose model the day is to be held against")
@@ -263,26 +312,44 @@ def monitor_day(
     return {**asdict(monitored.row), "backfill": monitored.is_backfill}
 
 
-@naming_causes()
+@translating_errors()
 def load(spark: SparkSession, output: Place, *, run_id: str | None = None) -> Model:
-    """The current estimate in an output, or an earlier run that is kept.
+    """Read the current model of an output, or an earlier one that is still kept.
 
-    The `run_id` "previous" is the run before the current one. To go back to a run, save it to its
-    own output.
+    To go back to an earlier run, load it and save it to the same output.
+
+    Args:
+        spark: a session with Delta.
+        output: the path or `Catalog` schema that a model was saved to.
+        run_id: an id from the output's `runs` table, or "previous" for the run before the
+            current one.
+
+    Returns:
+        The model. A warning is logged if a published table no longer holds its rows.
+
+    Raises:
+        InputError: if the output has no such run, or is in a newer format.
+        LowRankError: if Spark fails for another reason.
+
+    >>> import tempfile
+    >>> output = tempfile.mkdtemp()
+    >>> _ = fit_joint(spark.range(10), "id", "id", output=output)
+    >>> load(spark, output)
+    Model(joint of 'id' and 'id', 10 events)
     """
     return Model(Output.at(spark, output).read(run_id))
 
 
-@naming_causes()
+@translating_errors()
 def load_detached(spark: SparkSession, output: Place) -> Model:
-    """As `load`, for a model that must outlive its files."""
+    """As `load`, but the model stays usable after its files are deleted."""
     return Model(Output.at(spark, output).read().detached())
 
 
-@naming_causes()
+@translating_errors()
 def _fit(df: Events, request: Request) -> Model:
     source, output, spec = _open(df, request)
-    return Model(outliving_executors(lambda: _run(source, output, replace(request, spec=spec))))
+    return Model(retrying_lost_executors(lambda: _run(source, output, replace(request, spec=spec))))
 
 
 def _run(source: Source, output: Output | None, request: Request) -> Estimate:
@@ -290,7 +357,7 @@ def _run(source: Source, output: Output | None, request: Request) -> Estimate:
         estimate = update(source, request.spec, output)
     else:
         estimate = fit_anew(source, request.spec)
-    # A stored run that is not current has tables that need mending.
+    # A stored run that is not current is written again, which repairs its tables.
     if output is None or estimate.current:
         return estimate
     log.info("Writing the tables")
@@ -300,7 +367,7 @@ def _run(source: Source, output: Output | None, request: Request) -> Estimate:
 def _open(
     df: Events, request: Request, day_column: str | None = None
 ) -> tuple[Source, Output | None, Spec]:
-    """Both ends of a fit, with all that can be found wrong before the scan.
+    """Open the input and the output, and raise any error that can be found before the scan.
 
     The spec gains what only the input can tell. A monitor gives its `day_column`.
     """

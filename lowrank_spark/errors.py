@@ -6,11 +6,21 @@ from collections.abc import Iterable
 
 
 class LowRankError(Exception):
-    """Root of the package's exceptions. The message is one line that names the cause."""
+    """The root of the package's exceptions. Its message is one line that names the cause.
+
+    >>> issubclass(InputError, LowRankError)
+    True
+    """
 
 
 class InputError(LowRankError, ValueError):
-    """The data, the options or the set-up are wrong. The command line exits with status 2."""
+    """The data, the options or the set-up are wrong. The command line exits with status 2.
+
+    >>> from lowrank_spark import estimate_joint
+    >>> estimate_joint([[1, -2]])
+    Traceback (most recent call last):
+    lowrank_spark.errors.InputError: counts must be whole numbers >= 0, but cell (0, 1) holds -2
+    """
 
 
 def nearest(name: str, known: Iterable[str]) -> str | None:

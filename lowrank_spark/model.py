@@ -11,8 +11,9 @@ from pyspark.sql import DataFrame
 from lowrank_spark.drift.distance import Drift, drift
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.source import Events, as_source
-from lowrank_spark.lake.spark_errors import naming_causes
+from lowrank_spark.lake.spark_errors import translating_errors
 from lowrank_spark.lake.table import Catalog, Place, Table
+from lowrank_spark.option_help import documented
 from lowrank_spark.report import page
 from lowrank_spark.report.summary import summary
 from lowrank_spark.request import FileKeywords, as_date, file_options
@@ -30,9 +31,16 @@ if TYPE_CHECKING:
 
 
 class Model:
-    """One run's estimate, from `fit_joint`, `fit_density`, `fit_mixed` or `load`.
+    """One run's estimate, as the fitting functions and `load` return it. Do not construct it.
 
-    It never changes, and no longer depends on the table that it was fitted to.
+    It never changes, and no longer depends on the table that it was fitted to. The examples of
+    its methods use this `model` and these `events`:
+
+    >>> from lowrank_spark import fit_joint
+    >>> events = spark.range(60).selectExpr("id % 3 AS user", "id % 2 AS item")
+    >>> model = fit_joint(events, "user", "item")
+    >>> model
+    Model(joint of 'user' and 'item', 60 events)
     """
 
     def __init__(self, estimate: Estimate) -> None:
@@ -44,33 +52,75 @@ class Model:
 
     @property
     def run(self) -> Mapping[str, Any]:
-        """This run's row of the `runs` table."""
+        """This run's row of the `runs` table, as a read-only mapping.
+
+        >>> model.run["events"], model.run["dropped"]
+        (60, 0)
+        """
         return MappingProxyType(asdict(self._estimate.run))
 
     def summary(self) -> str:
-        """The events, the shape and the gain over counting, in a few lines."""
+        """Describe the run.
+
+        Returns:
+            A few lines of text: the events, the shape, and the gain over counting.
+
+        >>> model.summary().splitlines()[0]
+        'Events: 60 used, 0 dropped'
+        """
         return summary(self._estimate.run)
 
     def cells(self) -> DataFrame:
-        """The `joint`, `density` or `mixed` table."""
+        """Give the estimate as a table.
+
+        Returns:
+            The `joint`, `density` or `mixed` table: a row for each cell, with its `probability`
+            and its `observed` events.
+
+        >>> model.cells().where("x = 0 AND y = 1").first().observed
+        10
+        """
         return self._estimate.cells
 
     def percentiles(self) -> DataFrame:
-        """Of a mixed estimate: each label's events, mean, p50, p90, p95 and p99."""
+        """Give each label's percentiles, for a mixed estimate.
+
+        Returns:
+            A row for each label `x`, with its `events`, `mean`, `p50`, `p90`, `p95` and `p99`.
+
+        Raises:
+            InputError: if the estimate is a joint or a density.
+
+        >>> from lowrank_spark import fit_mixed
+        >>> fit_mixed(events, "user", "item").percentiles().where("x = 0").first().events
+        20
+        """
         if "percentiles" not in self._estimate.tables:
             kind = self._estimate.spec.kind
             raise InputError(f"only a mixed estimate has percentiles, and this is a {kind}")
         return self._estimate.tables["percentiles"]
 
-    @naming_causes()
+    @translating_errors()
     def save(self, output: Place) -> None:
-        """Write the tables under a path, or into the schema that a `Catalog` names.
+        """Write the model's Delta tables, and make this run the output's current one.
 
-        The place must be new, empty, or hold an estimate of the same kind, which this one follows.
+        Args:
+            output: a path or a `Catalog` schema. It must be new, empty, or hold an estimate of
+                the same kind, whose last runs are kept.
+
+        Raises:
+            InputError: if the output holds something else, or the session has no Delta.
+            LowRankError: if other runs keep writing to it, or Spark fails.
+
+        >>> import os, tempfile
+        >>> model.save(output := tempfile.mkdtemp())
+        >>> sorted(os.listdir(output))
+        ['counts', 'groups', 'joint', 'kept_runs', 'marginals', 'runs']
         """
         Output.at(self._estimate.spark, output).write(self._estimate)
 
-    @naming_causes()
+    @documented()
+    @translating_errors()
     def score(
         self,
         data: Events | None = None,
@@ -83,14 +133,11 @@ class Model:
         df: DataFrame | None = None,
         **files: Unpack[FileKeywords],
     ) -> DataFrame:
-        """Every row of `data`, with how likely it is.
-
-        The added columns are `probability` (or `density`), `surprisal` in nats, `tail_probability`
-        and `status`. One whose name the data already has gets `lowrank_` in front. Before
-        them come the model's derived columns, which are worked out as they were for the fit.
+        """Add to every row of `data` how likely it is.
 
         Args:
-            data: whatever a fit takes, or a stream.
+            data: a Spark table or stream, a pandas, Polars or Arrow table, a path, or a `Catalog`
+                table. Derived columns are computed from it as they were for the fit.
             given: "x" asks how likely y is for the row's x, however rare that is. New labels then
                 get a tail probability too, and a forecast's are calibrated on its newest periods.
             columns: the data's name for each column of the fit that it names differently. A
@@ -100,7 +147,20 @@ class Model:
                 warning is logged if most of its rows are unknown to the model.
             day: replace only this day's scores in `output`, which has it as `scored_day`.
             df: another name for `data`.
-            files: how to read text files, as for `fit_joint`.
+            {file_options}
+
+        Returns:
+            The rows with any derived columns, and `probability` (or `density`), `surprisal` in
+            nats, `tail_probability` and `status`. A name that the data already has gets
+            `lowrank_` in front.
+
+        Raises:
+            InputError: if a column is missing or has an unsuitable type, or the output is taken.
+            LowRankError: if Spark fails for another reason.
+
+        >>> new = spark.sql("VALUES (0, 1), (7, 1) AS new(user, item)")
+        >>> [row.status for row in model.score(new).orderBy("user").collect()]
+        ['ok', 'unknown_label']
         """
         estimate, data = self._estimate, data if df is None else df
         if data is None:
@@ -119,29 +179,63 @@ class Model:
         warn_if_unknown(estimate, written, names)
         return written
 
-    @naming_causes()
+    @translating_errors()
     def sample(self, size: int, *, seed: int = 0) -> DataFrame:
-        """`size` synthetic events, drawn on the executors, under the input's column names."""
+        """Draw synthetic events from the estimate, on the executors.
+
+        Args:
+            size: the number of events.
+            seed: the same seed gives the same events, on any cluster.
+
+        Returns:
+            The events in random order, with the group columns, x and y under the input's names.
+
+        Raises:
+            InputError: if `size` or `seed` is not a whole number from 0 up.
+
+        >>> model.sample(5).toPandas().shape
+        (5, 2)
+        """
         return sample(self._estimate, size, seed)
 
-    @naming_causes()
+    @translating_errors()
     def drift(self, later: "Model") -> Drift:
-        """How far a `later` model lies from this one, whether that is chance, and what moved.
+        """Measure how far a later model lies from this one, whether that is chance, and what moved.
 
-        Both are refitted to their events dealt out anew, so this costs about two fits without
-        their scans.
+        The noise is simulated by refitting, so this costs about two fits without their scans.
+
+        Args:
+            later: a model of the same kind, with columns of the same types.
+
+        Returns:
+            A `Drift`, with the distance, its noise, a p-value, and the cells and labels that moved.
+
+        Raises:
+            InputError: if the two models cannot be compared.
+
+        >>> round(model.drift(model).total_variation, 6)
+        0.0
         """
         return drift(self._estimate, later._estimate)
 
-    @naming_causes()
+    @translating_errors()
     def register(
         self, schema: Catalog | None = None, *, prefix: str = "", functions: bool = True
     ) -> None:
-        """Make the model's tables and functions available to SQL, with `prefix` before their names.
+        """Make the model's tables and functions available to SQL.
 
-        They are temporary, unless a `schema` is given. Then the model is saved there, and lasting
-        functions are created that follow later runs to that schema; only they take the prefix.
-        Leaving out the `functions` saves a second or two.
+        Args:
+            schema: if given, the model is saved there, with lasting functions that follow later
+                runs to that schema. Otherwise the views and functions are temporary.
+            prefix: goes before the names of the functions, and of any temporary views.
+            functions: False leaves the functions out, which saves a second or two.
+
+        Raises:
+            InputError: if the prefix is no plain name, or the schema holds something else.
+
+        >>> model.register(prefix="shop_", functions=False)
+        >>> spark.sql("SELECT sum(observed) FROM shop_joint").first()[0]
+        60
         """
         if schema is not None:
             if not isinstance(schema, Catalog):
@@ -151,12 +245,32 @@ class Model:
                 self.save(schema)
         registration.register(self._estimate, prefix, schema, functions)
 
-    @naming_causes()
+    @translating_errors()
     def plot(self) -> "Figure":
-        """The counts beside the estimate, for the largest group. Needs the `plot` extra."""
+        """Draw the counts beside the estimate, for the largest group.
+
+        Returns:
+            A Matplotlib figure.
+
+        Raises:
+            InputError: if Matplotlib, the `plot` extra, is not installed.
+
+        >>> model.plot().axes[1].get_title()
+        'Estimated'
+        """
         return page.plot(self._estimate)
 
-    @naming_causes()
+    @translating_errors()
     def report(self) -> str:
-        """One self-contained HTML page about the run. Needs the `plot` extra."""
+        """Describe the run in one self-contained HTML page.
+
+        Returns:
+            The page's text. It loads nothing and runs no script.
+
+        Raises:
+            InputError: if Matplotlib, the `plot` extra, is not installed.
+
+        >>> model.report()[:15]
+        '<!doctype html>'
+        """
         return page.report(self._estimate)

@@ -1,4 +1,4 @@
-"""A label or number as short text that is safe on a terminal and in a figure."""
+"""Format a label or a number as short text that is safe on a terminal and in a figure."""
 
 import re
 

@@ -1,4 +1,4 @@
-"""The keywords of a fit, checked without Spark, for Python, flags and job files alike."""
+"""Check the keywords of a fit without Spark, alike for Python, flags and job files."""
 
 import datetime
 from collections.abc import Iterable, Mapping, Sequence
@@ -7,31 +7,14 @@ from numbers import Real
 from typing import Any, TypedDict
 
 from lowrank_spark.errors import InputError, nearest
-from lowrank_spark.inputs.file_options import FORMATS, FileOptions
+from lowrank_spark.inputs.file_options import FileOptions
 from lowrank_spark.lake.sql_text import bindable, markers
 from lowrank_spark.lake.table import Place
 from lowrank_spark.maths.density.units import as_bounds
-from lowrank_spark.maths.options import METHODS, Options, whole
-from lowrank_spark.spec import GRID_AXES, PLACES, Spec, Window
+from lowrank_spark.maths.options import Options, whole
+from lowrank_spark.spec import GRID_AXES, Spec, Window
 
-__all__ = [
-    "ALARM_LEVEL",
-    "FORMATS",
-    "METHODS",
-    "PLACES",
-    "FileKeywords",
-    "Monitoring",
-    "Request",
-    "RunKeywords",
-    "Spec",
-    "applies",
-    "as_date",
-    "file_options",
-    "make_monitoring",
-    "make_request",
-]
-
-ALARM_LEVEL = 0.01
+ALARM_LEVEL = 0.01  # the default: about one ordinary event in a hundred raises an alarm
 
 _ONLY_FOR = {
     "keep_nulls": ("joint", "mixed"),
@@ -56,7 +39,7 @@ class FileKeywords(TypedDict, total=False):
 
 
 class RunKeywords(FileKeywords, total=False):
-    """What every kind of fit takes about its input and output; `fit_joint` explains them."""
+    """The keywords about input and output that every kind of fit takes."""
 
     output: Place | None
     incremental: bool
@@ -92,7 +75,7 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Monitoring:
+class DayRequest:
     """What `monitor_day` is asked for."""
 
     day: datetime.date
@@ -105,18 +88,18 @@ class Monitoring:
         return Window(self.column, 1, self.day.isoformat())
 
 
-def make_monitoring(
+def make_day_request(
     spec: Spec,
     day: datetime.date | str,
     day_column: str | None = None,
     scores: Place | None = None,
     alarm_level: float = ALARM_LEVEL,
-) -> Monitoring:
+) -> DayRequest:
     if (column := day_column or spec.time_column) is None:
         raise InputError("give day_column, the date or time that tells which events are the day's")
     if not (isinstance(alarm_level, Real) and 0 < alarm_level < 1):
         raise InputError(f"alarm_level must be between 0 and 1, not {alarm_level!r}")
-    return Monitoring(as_date("day", day), column, scores, float(alarm_level))
+    return DayRequest(as_date("day", day), column, scores, float(alarm_level))
 
 
 def applies(keyword: str, kind: str) -> bool:
@@ -141,7 +124,7 @@ def make_request(
     keep_runs: int | None = None,
     **others: Any,
 ) -> Request:
-    """`others` are named as the fields of `Options`, `FileOptions` and `Spec` are."""
+    """Check a fit's keywords. `others` are the fields of `Options`, `FileOptions` and `Spec`."""
     if not isinstance(kind, str) or kind not in GRID_AXES:
         raise InputError(f"kind must be one of {', '.join(GRID_AXES)}, not {kind!r}")
     for keyword in others:
@@ -213,7 +196,10 @@ def _taken(keywords: dict[str, Any], owner: type) -> dict[str, Any]:
 
 
 def _used(parameters: Mapping[str, object], texts: Iterable[object]) -> dict[str, object]:
-    """Only those in the SQL, or every new run date would count as a change of options."""
+    """The parameters that the SQL uses.
+
+    Otherwise each new run date would look like a change of options.
+    """
     names = [name for sql in texts if isinstance(sql, str) for name in markers(sql)]
     return {name: bindable(name, parameters[name]) for name in names if name in parameters}
 

@@ -14,7 +14,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.distributed.arrow_arrays import as_arrays
-from lowrank_spark.distributed.transfer import send
+from lowrank_spark.distributed.transfer import to_frame
 from lowrank_spark.inputs.columns.axis_values import as_input
 from lowrank_spark.maths.arrays import Floats, Integers
 from lowrank_spark.maths.joint.factored import Factored
@@ -25,8 +25,8 @@ from lowrank_spark.storage.counts_table import with_labels
 from lowrank_spark.storage.estimate import Estimate
 
 _CELL = ["group_id", "x_index", "y_index"]
-_BAND_CELLS = 2**20
-_BATCH = 2**22  # events; a band that gets more is drawn from several times
+_PARTITION_CELLS = 2**20  # a task holds them in about 100 MB
+_BATCH = 2**22  # events; a partition that gets more is drawn from in several batches
 
 
 def sample(estimate: Estimate, size: int, seed: int) -> DataFrame:
@@ -45,51 +45,58 @@ def sample(estimate: Estimate, size: int, seed: int) -> DataFrame:
 
 
 def _draw_cells(estimate: Estimate, size: int, seed: int) -> DataFrame:
-    """`group_id`, both indices, a place along each grid axis, and an `order` that shuffles them."""
+    """Draw `group_id`, both indices, a position from 0 to 1 in each grid cell, and a random
+    `order`.
+    """
     run, grid_axes = estimate.run, estimate.spec.grid_axes
     long = "y" if not grid_axes and run.columns > run.rows else "x"
-    labels = max(1, _BAND_CELLS * max(run.rows, run.columns) // run.listed_cells * run.groups)
+    labels = max(1, _PARTITION_CELLS * max(run.rows, run.columns) // run.listed_cells * run.groups)
 
-    def banded(rows: DataFrame, index: str) -> DataFrame:
-        return rows.withColumn("band", F.floor(F.col(index) / labels))
+    def partitioned(rows: DataFrame, index: str) -> DataFrame:
+        return rows.withColumn("partition", F.floor(F.col(index) / labels))
 
     cells = estimate.cells.select("group_id", "x_index", "y_index", "probability")
-    cells = banded(cells.where("probability > 0"), f"{long}_index")
-    of_long = banded(estimate.marginal(long), "index")
+    cells = partitioned(cells.where("probability > 0"), f"{long}_index")
+    of_long = partitioned(estimate.marginal(long), "index")
     masses = cells if run.complete else of_long
-    batches = F.broadcast(send(estimate.spark, _batches(estimate, masses, size, seed)))
+    batches = F.broadcast(to_frame(estimate.spark, _batches(estimate, masses, size, seed)))
 
-    rows = cells.join(batches, ["group_id", "band"], "inner")
+    rows = cells.join(batches, ["group_id", "partition"], "inner")
     if not run.complete:
-        for side, keys in ((of_long, ["band"]), (estimate.marginal(other_axis(long)), [])):
+        for side, keys in ((of_long, ["partition"]), (estimate.marginal(other_axis(long)), [])):
             factors = side.select("group_id", *keys, "axis", "index", "factors")
             factors = factors.join(batches, ["group_id", *keys], "inner")
             rows = rows.unionByName(factors, allowMissingColumns=True)
-    places = [f"{axis}_place" for axis in grid_axes]
+    positions = [f"{axis}_position" for axis in grid_axes]
     schema = [
         "group_id int, x_index int, y_index int",
-        *(f"{n} double" for n in (*places, "order")),
+        *(f"{n} double" for n in (*positions, "order")),
     ]
-    draw = partial(_draw, places, seed)
-    return rows.groupBy("batch").applyInArrow(lambda own: draw(own), ", ".join(schema))
+    draw = partial(_draw, positions, seed)
+    return rows.groupBy("batch").applyInArrow(lambda batch: draw(batch), ", ".join(schema))
 
 
 def _batches(estimate: Estimate, masses: DataFrame, size: int, seed: int) -> pa.Table:
-    """`group_id`, `band`, and the `size` of each `batch` that is drawn from it."""
-    of_bands = masses.groupBy("group_id", "band").agg(F.sum("probability").alias("mass"))
+    """Allot the events to partitions: the `group_id`, `partition` and `size` of each `batch`."""
+    of_partitions = masses.groupBy("group_id", "partition").agg(F.sum("probability").alias("mass"))
     events = estimate.tables["groups"].select("group_id", "events")
-    bands = of_bands.join(events, "group_id", "inner").orderBy("group_id", "band").toArrow()
+    partitions = (
+        of_partitions.join(events, "group_id", "inner").orderBy("group_id", "partition").toArrow()
+    )
     # Spark's sums differ in their last digits from run to run.
-    shares = bands["mass"].to_numpy().astype(np.float32).astype(float) * bands["events"].to_numpy()
+    shares = (
+        partitions["mass"].to_numpy().astype(np.float32).astype(float)
+        * partitions["events"].to_numpy()
+    )
     sizes = np.random.default_rng(seed).multinomial(size, shares / shares.sum())
     owners = np.repeat(np.arange(len(sizes)), -(-sizes // _BATCH))
     drawn_before = _BATCH * (np.arange(len(owners)) - np.searchsorted(owners, owners))
-    batches = bands.select(["group_id", "band"]).take(owners)
+    batches = partitions.select(["group_id", "partition"]).take(owners)
     batches = batches.append_column("batch", pa.array(np.arange(len(owners))))
     return batches.append_column("size", pa.array(np.minimum(sizes[owners] - drawn_before, _BATCH)))
 
 
-def _draw(places: Sequence[str], seed: int, rows: pa.Table) -> pa.Table:
+def _draw(positions: Sequence[str], seed: int, rows: pa.Table) -> pa.Table:
     group, batch, size = (rows[name][0].as_py() for name in ("group_id", "batch", "size"))
     listed = rows.filter(pc.field("probability").is_valid())
     cells = as_arrays(listed.select(["x_index", "y_index", "probability"]))
@@ -101,7 +108,7 @@ def _draw(places: Sequence[str], seed: int, rows: pa.Table) -> pa.Table:
     x, y = Factored(left, right, matrix).normalised().draw(size, rng)
     drawn = {"group_id": np.full(size, group), "x_index": xs[x], "y_index": ys[y]}
     drawn = {name: values.astype(np.int32) for name, values in drawn.items()}
-    return pa.table(drawn | {name: rng.random(size) for name in (*places, "order")})
+    return pa.table(drawn | {name: rng.random(size) for name in (*positions, "order")})
 
 
 def _side(rows: pa.Table, axis: str, listed: Integers) -> tuple[Integers, Floats]:
@@ -117,8 +124,8 @@ def _with_numbers(events: DataFrame, estimate: Estimate) -> DataFrame:
     ends = [f"{axis}_{end}" for axis in estimate.spec.grid_axes for end in ("low", "high")]
     events = events.join(estimate.for_joining(estimate.cells.select(*_CELL, *ends)), _CELL, "inner")
     for axis in estimate.spec.grid_axes:
-        low, high, place = (F.col(f"{axis}_{part}") for part in ("low", "high", "place"))
-        value = low + (high - low) * place
+        low, high, position = (F.col(f"{axis}_{part}") for part in ("low", "high", "place"))
+        value = low + (high - low) * position
         inside = F.when(value < high, value).otherwise(low)  # rounding may reach the next cell
         events = events.withColumn(axis, as_input(inside, estimate.input_types["xy".index(axis)]))
     return events

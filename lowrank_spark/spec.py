@@ -1,4 +1,4 @@
-"""What a run estimates: everything that its result depends on, besides the data."""
+"""What a run is asked to estimate: everything that its result depends on, besides the data."""
 
 import datetime
 import json
@@ -12,8 +12,8 @@ from lowrank_spark.maths.options import Options, whole
 GRID_AXES = {"joint": "", "density": "xy", "mixed": "y"}
 """For each kind of estimate, the axes that hold numbers. The others hold labels."""
 
-DRIVER_CELLS = 10_000_000
-MANY_GROUPS = 16
+DRIVER_CELLS = 10_000_000  # at about 400 bytes a cell, a fit then takes 4 GB
+MANY_GROUPS = 16  # from here the executors are quicker, although Python must start there
 PLACES = ("auto", "driver", "executors")
 _DATED = {"date": datetime.date, "datetime": datetime.datetime}  # types that JSON lacks
 
@@ -92,7 +92,7 @@ class Spec:
 
     @property
     def columns(self) -> list[str]:
-        """The source's columns that are named."""
+        """The names of all the input's columns that the run is told to use."""
         optional = self.weight, self.importance, self.unit, self.time_column
         return [self.x, self.y, *self.group_by, *(name for name in optional if name is not None)]
 
@@ -108,12 +108,16 @@ class Spec:
 
     @property
     def group_keys(self) -> list[str]:
-        """What the group columns are called between the source and the stored tables."""
+        """The internal names of the group columns, from the input to the stored tables."""
         return [f"_group_{position}" for position in range(len(self.group_by))]
 
     @property
     def driver_labels(self) -> int:
-        """The most labels of an axis that one process fits. Each has factors, or many cells."""
+        """The most labels of one axis that a single process fits.
+
+        A label of a joint takes the memory of about 10 cells for its factors, and one of a mixed
+        estimate that of about 200 for its intervals.
+        """
         return self.driver_cells // (200 if self.grid_axes else 10)
 
     def is_for_driver(self, cells: int, groups: int, labels: int) -> bool:

@@ -1,12 +1,14 @@
 import ast
+from collections import Counter
 from pathlib import Path
 
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "lowrank_spark"
 BOTTOM = ["errors", "printable"]
-LAYERS = ["maths", "lake", "scan", "sources", "stages", "storage", "fitting", "queries"]
-LAYERS += ["request", "monitor", "model", "api"]
+LAYERS = ["maths", "spec", "distributed", "lake", "inputs", "counting", "storage", "fitting"]
+QUESTIONS = ["scoring", "sampling", "drift", "sql", "report"]
+LAYERS += [*QUESTIONS, "request", "option_help", "monitoring", "model", "api"]
 
 
 def files(layer):
@@ -36,16 +38,28 @@ def test_the_mathematics_needs_no_spark():
     assert [name for name in imports("maths") if name.startswith("pyspark")] == []
 
 
-def test_queries_need_no_fitting():
-    assert "fitting" not in layers_used("queries")
+@pytest.mark.parametrize("layer", QUESTIONS)
+def test_a_question_to_a_model_needs_no_fitting(layer):
+    assert "fitting" not in layers_used(layer)
+
+
+def test_no_two_modules_or_classes_share_a_name_or_differ_by_a_plural():
+    sources = [file for file in PACKAGE.rglob("*.py") if not file.stem.startswith("__")]
+    nodes = [node for file in sources for node in ast.parse(file.read_text()).body]
+    classes = [node.name for node in nodes if isinstance(node, ast.ClassDef)]
+    for names in ([file.stem for file in sources], classes):
+        times = Counter(name.strip("_").removesuffix("s") for name in names)
+        assert [name for name, count in times.items() if count > 1] == []
 
 
 @pytest.mark.parametrize("front", ["cli", "ml"])
 def test_the_fronts_reach_spark_through_the_public_names_only(front):
     # The others only check options, handle text and write a file.
     helpers = {
-        f"lowrank_spark.{name}"
-        for name in (*BOTTOM, "api", "request", "lake.sql_text", "lake.faults", "lake.store")
+        f"lowrank_spark.{name}" for name in (*BOTTOM, "api", "request", "spec", "option_help")
+    }
+    helpers |= {
+        f"lowrank_spark.lake.{name}" for name in ("sql_text", "spark_errors", "hadoop_files")
     }
     inner = {name for name in imports(front) if name.startswith("lowrank_spark.")}
     assert {name for name in inner if not name.startswith("lowrank_spark.cli")} <= helpers

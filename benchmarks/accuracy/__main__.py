@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from benchmarks.accuracy import ablation, experiments, next_days, percentiles, rivals
+from benchmarks.accuracy import ablation, baselines, experiments, next_days, percentiles
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("parts", nargs="*", help="all, if none is given")
@@ -13,8 +13,8 @@ options = parser.parse_args()
 seeds = range(options.seeds)
 PARTS = {
     "experiments": lambda: experiments.run(seeds, options.picture),
-    "joints": lambda: rivals.joints(seeds),
-    "densities": lambda: rivals.densities(seeds),
+    "joints": lambda: baselines.joints(seeds),
+    "densities": lambda: baselines.densities(seeds),
     "percentiles": percentiles.run,
     "next_days": next_days.run,
     "ablation": lambda: (ablation.joint(), ablation.density()),

@@ -21,24 +21,24 @@ def nothing_denoised(blocks, *arguments, real=auto_joint.denoise):
     return [replace(part, left=0 * part.left) for part in real(blocks, *arguments)]
 
 
-def mixture_alone(rivals, _):
-    weights = np.tile(np.eye(rivals.values.shape[1])[1], (blend._CLASSES, 1))
-    return blend.Weighed(weights, is_learnt=False)
+def mixture_alone(candidates, _):
+    weights = np.tile(np.eye(candidates.values.shape[1])[1], (blend._CLASSES, 1))
+    return blend.BlendWeights(weights, is_learnt=False)
 
 
-def one_class(*arguments, real=blend.candidates):
-    rivals = real(*arguments)
-    return replace(rivals, classes=np.ones_like(rivals.classes))
+def one_class(*arguments, real=blend.make_candidates):
+    candidates = real(*arguments)
+    return replace(candidates, classes=np.ones_like(candidates.classes))
 
 
 def without_pairs(self, _):
     return self
 
 
-def last_rung_alone(ensemble, lower, higher, is_main, real=rank_search._climbed):
-    climbed = real(ensemble, lower, higher, is_main)
-    main, *others = climbed.parts
-    return replace(climbed, parts=[main, *(part for part in others if part is not lower)])
+def last_rank_alone(ensemble, lower, higher, is_main, real=rank_search._with_higher_rank):
+    raised = real(ensemble, lower, higher, is_main)
+    main, *others = raised.members
+    return replace(raised, members=[main, *(part for part in others if part is not lower)])
 
 
 JOINT_PARTS = {
@@ -48,12 +48,16 @@ JOINT_PARTS = {
     "the pooled SVD's start (random instead)": patch.object(mixture, "_start", random_start),
     "EM": patch.object(mixture, "_ROUND", 0),
     "tuned priors": patch.object(mixture, "_tune", lambda fitted, _: fitted),
-    "the mixture of distinct pairs": patch.object(rank_search.Ensemble, "with_part", without_pairs),
+    "the mixture of distinct pairs": patch.object(
+        rank_search.Ensemble, "with_member", without_pairs
+    ),
     "tuned discounts": patch.object(kneser_ney, "_FEWEST_HELD_OUT", np.inf),
-    "climbing": patch.object(rank_search, "_climb", lambda best, *_: (best.ensemble, False)),
-    "the rung before the last": patch.object(rank_search, "_climbed", last_rung_alone),
+    "the rank search": patch.object(
+        rank_search, "_search_rank", lambda best, *_: (best.ensemble, False)
+    ),
+    "the rank before the last": patch.object(rank_search, "_with_higher_rank", last_rank_alone),
     "the blocks' localized SVD": patch.object(auto_joint, "denoise", nothing_denoised),
-    "weights by class": patch.object(blend, "candidates", one_class),
+    "weights by class": patch.object(blend, "make_candidates", one_class),
     "the blend": patch.object(blend, "weigh", mixture_alone),
 }
 DENSITY_PARTS = {

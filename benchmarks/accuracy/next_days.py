@@ -1,4 +1,4 @@
-"""Forecasts of the flights beside their rivals: the loss, the alarms, and planted events."""
+"""Forecasts of the flights beside their baselines: the loss, the alarms, and planted events."""
 
 import datetime
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from pyspark.ml.recommendation import ALS
 
-from benchmarks.accuracy import smoothed_counts as rivals
+from benchmarks.accuracy import smoothed_counts as baselines
 from benchmarks.report import table
 from benchmarks.session import session
 from lowrank_spark import fit_density, fit_joint, fit_mixed
@@ -43,9 +43,9 @@ def one_period(fit, x, y, past, later):
     """The losses of y given x, and then the alarm rates."""
     forecast, plain = (scored(fitted(fit, past, x, y, f), later) for f in (True, False))
     known = (forecast.status == "ok") & (plain.status == "ok")
-    coded = rivals.Coded.of(past, later[known], x, y)
+    coded = baselines.Coded.of(past, later[known], x, y)
     losses = [forecast.surprisal[known].mean(), plain.surprisal[known].mean()]
-    losses += [coded.loss(rivals.best(coded, half_lives)) for half_lives in ([np.inf], None)]
+    losses += [coded.loss(baselines.best(coded, half_lives)) for half_lives in ([np.inf], None)]
     size = later[x].map(past[x].value_counts()).fillna(0)
     small, alarms = size <= size.median(), forecast.tail_probability < RATE
     rates = [alarms, alarms[small], alarms[~small], plain.tail_probability < RATE]
@@ -80,8 +80,8 @@ def planted_caught(past, later, x, y):
         of_real, of_planted = np.split(np.asarray(likelihood), 2)
         return np.mean(of_planted < np.quantile(of_real, RATE))
 
-    coded = rivals.Coded.of(past, events, x, y)
-    counts = [coded.at(table) for table in rivals.tables(coded)]
+    coded = baselines.Coded.of(past, events, x, y)
+    counts = [coded.at(table) for table in baselines.tables(coded)]
     return [
         caught(scored(fitted(fit_joint, past, x, y), events).tail_probability),
         max(map(caught, counts)),

@@ -2,17 +2,17 @@
 
 import argparse
 from collections.abc import Iterable
-from importlib.metadata import PackageNotFoundError, version
 from typing import Any, NoReturn
 
-from lowrank_spark.cli.option_table import INPUT_OPTIONS, OPTIONS, Option
+from lowrank_spark import __version__
+from lowrank_spark.cli.option_table import INPUT_OPTIONS, CliOption, options_of
 from lowrank_spark.errors import InputError
 from lowrank_spark.request import applies
 
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
-        # An abbreviation that works today would break when a flag is added.
+        # A prefix that abbreviates a flag today would break when another flag is added.
         super().__init__(allow_abbrev=False, argument_default=argparse.SUPPRESS, **options)
 
     def error(self, message: str) -> NoReturn:
@@ -36,7 +36,7 @@ def parser() -> argparse.ArgumentParser:
     root = _Parser(
         prog="lowrank-spark", description="Estimate how two columns of an event table go together."
     )
-    root.add_argument("--version", action="version", version=_version())
+    root.add_argument("--version", action="version", version=__version__)
     commands = root.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str, *, model: bool = False) -> argparse.ArgumentParser:
@@ -48,15 +48,23 @@ def parser() -> argparse.ArgumentParser:
             help="a cluster, or sc://... for Spark Connect; the default is this machine",
         )
         spark.add_argument(
-            "--conf", action="append", type=_pair, metavar="KEY=VALUE", help="a Spark setting"
+            "--conf",
+            action="append",
+            type=_pair,
+            metavar="KEY=VALUE",
+            help="a Spark setting; may be repeated",
         )
         spark.add_argument("--quiet", action="store_true", help="show no progress")
         if model:
-            sub.add_argument("--model", metavar="PATH", help="the output of an estimate")
+            sub.add_argument("--model", metavar="PATH", help="the folder that a model was saved to")
             sub.add_argument(
                 "--model-schema", metavar="NAME", help="a catalog schema, in place of --model"
             )
-            sub.add_argument("--run-id", metavar="ID", help="an earlier run, or previous")
+            sub.add_argument(
+                "--run-id",
+                metavar="ID",
+                help="an id from the runs table, or previous; by default the current run",
+            )
         return sub
 
     for kind, summary in (
@@ -64,11 +72,14 @@ def parser() -> argparse.ArgumentParser:
         ("density", "Estimate the density of two numeric, date or timestamp columns."),
         ("mixed", "Estimate the distribution of a number, date or timestamp y for each label x."),
     ):
-        _add(command(kind, summary), (option for option in OPTIONS if applies(option.name, kind)))
+        _add(
+            command(kind, summary),
+            (option for option in options_of(kind) if applies(option.name, kind)),
+        )
 
     score = command("score", "Add to each row of a table how likely it is.", model=True)
     _add(score, INPUT_OPTIONS)
-    score.add_argument("--output", metavar="PATH", help="the Delta table to write")
+    score.add_argument("--output", metavar="PATH", help="the Delta table for the scored rows")
     score.add_argument(
         "--output-table", metavar="NAME", help="a catalog table, in place of --output"
     )
@@ -85,9 +96,9 @@ def parser() -> argparse.ArgumentParser:
 
     drift = command("drift", "Say how far two estimates lie apart, and whether that is chance.")
     for name, meaning in (
-        ("before", "the earlier output"),
-        ("after", "the later output"),
-        ("model", "one output, whose last two runs are compared"),
+        ("before", "the folder of the earlier model"),
+        ("after", "the folder of the later model"),
+        ("model", "the folder of one model, whose last two runs are compared"),
     ):
         drift.add_argument(f"--{name}", metavar="PATH", help=meaning)
         drift.add_argument(
@@ -95,24 +106,27 @@ def parser() -> argparse.ArgumentParser:
         )
 
     sql = command("sql", "Query a model's tables and functions.", model=True)
-    sql.add_argument("query", metavar="QUERY")
+    sql.add_argument("query", metavar="QUERY", help="Spark SQL, such as 'SELECT * FROM joint'")
     sql.add_argument("--csv", action="store_true", default=False, help="print CSV, for programs")
 
     report = command("report", "Write one HTML page about a model.", model=True)
     report.add_argument(
-        "--output", metavar="FILE.html", required=True, help="a local path or a URL"
+        "--output",
+        metavar="FILE.html",
+        required=True,
+        help="the page to write, as a local path or a URL",
     )
 
     command("restore", "Make an earlier run of an output its current one again.", model=True)
 
     run = command("run", "Make the estimates of a job file.")
-    run.add_argument("file", metavar="JOB.toml")
+    run.add_argument("file", metavar="JOB.toml", help="a TOML file of [[estimate]] tables")
     run.add_argument(
         "--param",
         action="append",
         type=_pair,
         metavar="NAME=VALUE",
-        help="a parameter of the job file",
+        help="a value for a parameter of the job file; may be repeated",
     )
     run.add_argument(
         "--dry-run",
@@ -132,7 +146,7 @@ def parser() -> argparse.ArgumentParser:
     return root
 
 
-def _add(sub: argparse.ArgumentParser, options: Iterable[Option]) -> None:
+def _add(sub: argparse.ArgumentParser, options: Iterable[CliOption]) -> None:
     for option in options:
         forms: dict[type, dict[str, Any]] = {
             int: {"type": int},
@@ -146,7 +160,8 @@ def _add(sub: argparse.ArgumentParser, options: Iterable[Option]) -> None:
             if option.type is bool
             else {"metavar": option.value, **forms.get(option.type, {})}
         )
-        sub.add_argument("--" + option.name.replace("_", "-"), help=option.help, **form)
+        text = option.help.replace("%", "%%") + "; may be repeated" * (option.type in (list, dict))
+        sub.add_argument("--" + option.name.replace("_", "-"), help=text, **form)
 
 
 def _pair(text: str) -> tuple[str, str]:
@@ -154,10 +169,3 @@ def _pair(text: str) -> tuple[str, str]:
     if not (key and equals):
         raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
     return key, value
-
-
-def _version() -> str:
-    try:
-        return version("lowrank-spark")
-    except PackageNotFoundError:
-        return "unknown"  # shipped as files, not installed

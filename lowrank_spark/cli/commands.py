@@ -6,18 +6,18 @@ from typing import Any
 
 from lowrank_spark import Catalog, InputError, Model
 from lowrank_spark.api import FITS
-from lowrank_spark.cli.option_table import Job, is_url, on_this_machine
+from lowrank_spark.cli.option_table import EstimateJob, is_url, on_this_machine
 from lowrank_spark.cli.printing import drift_text, print_rows
 from lowrank_spark.lake.hadoop_files import write_text
-from lowrank_spark.lake.spark_errors import blaming
+from lowrank_spark.lake.spark_errors import as_input_error
 from lowrank_spark.lake.sql_text import quoted
 
 log = logging.getLogger("lowrank_spark")
 
-_LISTED = 10  # rows
+_LISTED = 10  # rows of each list that `drift` prints
 
 
-def estimate(job: Job) -> Model:
+def estimate(job: EstimateJob) -> Model:
     return FITS[job.kind](job.input, **job.arguments)
 
 
@@ -52,9 +52,10 @@ def compare(before: Model, after: Model) -> None:
 
 
 def query(model: Model, text: str, as_csv: bool) -> None:
-    # Every function of a model has an underscore in its name. Most queries call none.
+    # Registering functions takes seconds, and most queries call none. Their names all have an
+    # underscore.
     model.register(functions=bool(re.search(r"_\w+\W*\(", text)))
-    with blaming("the query is wrong"):
+    with as_input_error("the query is wrong"):
         print_rows(model.cells().sparkSession.sql(text), as_csv)
 
 

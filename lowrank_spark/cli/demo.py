@@ -64,7 +64,7 @@ def demo(table: pd.DataFrame, folder: Path) -> None:
 
 
 def _written(table: pd.DataFrame, file: Path) -> Path:
-    """The file appears whole or not at all."""
+    """Write the file atomically, so that a killed demo leaves no partial one."""
     file.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=file.parent) as scratch:
         table.to_parquet(Path(scratch, file.name))

@@ -33,7 +33,7 @@ def with_delta_jars(
         jars = [*(jar.as_uri() for jar in supplied_jars(folder)), settings.get("spark.jars")]
         _announce_downloads(others, settings, delta=False)
         return builder.config("spark.jars", ",".join(filter(None, jars)))
-    if _is_plain(master, settings) and (known := _remembered()):
+    if _needs_only_delta(master, settings) and (known := _remembered()):
         paths = [*known, settings.get(_CLASS_PATH)]
         return builder.config(_CLASS_PATH, os.pathsep.join(filter(None, paths)))
     _announce_downloads(others, settings, delta=True)
@@ -41,7 +41,7 @@ def with_delta_jars(
 
 
 def remember_jars(spark: SparkSession) -> None:
-    """Note what Ivy has resolved for Delta alone. It spares a start a third of its time."""
+    """Record the JARs that Ivy resolved for Delta. Skipping Ivy saves a third of the next start."""
     settings = spark.sparkContext.getConf()
     if not re.fullmatch(r"io\.delta:[^,]+", settings.get("spark.jars.packages") or ""):
         return
@@ -56,11 +56,11 @@ def remember_jars(spark: SparkSession) -> None:
     with contextlib.suppress(
         OSError, RuntimeError
     ):  # without a cache the next start is only slower
-        note = _note()
-        note.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
-        with tempfile.NamedTemporaryFile("w", dir=note.parent, delete=False) as draft:
+        cache_file = _cache_file()
+        cache_file.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+        with tempfile.NamedTemporaryFile("w", dir=cache_file.parent, delete=False) as draft:
             draft.write("\n".join([*needed, "end"]))
-        os.replace(draft.name, note)
+        os.replace(draft.name, cache_file)
 
 
 def supplied_jars(folder: str) -> list[Path]:
@@ -74,21 +74,21 @@ def supplied_jars(folder: str) -> list[Path]:
     return sorted(jars)
 
 
-def _is_plain(master: str, settings: Mapping[str, str]) -> bool:
-    """Whether one JVM does all the work, with no JARs but Delta's."""
+def _needs_only_delta(master: str, settings: Mapping[str, str]) -> bool:
+    """Whether the master is local and no JARs but Delta's are asked for."""
     is_local = re.fullmatch(r"local(\[.*\])?", master)
     return bool(is_local) and not any(key.startswith("spark.jars") for key in settings)
 
 
 def _remembered() -> list[str]:
     try:
-        *jars, last = _note().read_text().split("\n")
+        *jars, last = _cache_file().read_text().split("\n")
     except (OSError, RuntimeError, ValueError):
         return []
     return jars if last == "end" and all(map(zipfile.is_zipfile, jars)) else []
 
 
-def _note() -> Path:
+def _cache_file() -> Path:
     cache = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
     return Path(cache, "lowrank-spark", f"jars-{pyspark.__version__}-{version('delta-spark')}.txt")
 
@@ -100,8 +100,8 @@ def _artifact(jar: str) -> str:
 def _announce_downloads(
     packages: Sequence[str], settings: Mapping[str, str], *, delta: bool
 ) -> None:
-    own = settings.get("spark.jars.ivy")
-    caches = [Path(own)] if own else list(Path.home().glob(".ivy2*"))
+    ivy_folder = settings.get("spark.jars.ivy")
+    caches = [Path(ivy_folder)] if ivy_folder else list(Path.home().glob(".ivy2*"))
 
     def is_missing(jar: str) -> bool:
         return not any(any(cache.glob(f"jars/{jar}.jar")) for cache in caches)

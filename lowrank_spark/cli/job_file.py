@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from lowrank_spark.cli.nightly import MONITOR_OPTIONS, Monitor, make_monitor
-from lowrank_spark.cli.option_table import OPTIONS, Job, Option, make_job, unknown
+from lowrank_spark.cli.nightly import MONITOR_OPTIONS, MonitorSection, make_monitor
+from lowrank_spark.cli.option_table import OPTIONS, CliOption, EstimateJob, make_job, unknown
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.sql_text import markers
 
@@ -29,15 +29,15 @@ _FIELD = re.compile(r"\{(\w+)\}")
 
 @dataclass(frozen=True)
 class JobFile:
-    jobs: dict[str, Job]
-    monitors: dict[str, Monitor]
-    """For those of the jobs that have one."""
+    jobs: dict[str, EstimateJob]
+    monitors: dict[str, MonitorSection]
+    """The `[estimate.monitor]` table of each estimate that has one."""
     master: str | None
     settings: dict[str, str]
 
 
 def read_job_file(path: Path, given: Mapping[str, str]) -> JobFile:
-    """Every estimate in the file is checked before any runs."""
+    """Read a job file. Every estimate in it is checked before any runs."""
     document = _parse(path)
     try:
         _only(document, "key", ("parameters", "spark", "estimate"))
@@ -75,7 +75,10 @@ def _parse(path: Path) -> dict[str, Any]:
 def _parameters(
     defaults: Mapping[str, Any], given: Mapping[str, str], estimates: list[dict[str, Any]]
 ) -> dict[str, Any]:
-    """A given value takes the type of its default; without a default it is a string."""
+    """The parameters' values.
+
+    One that is given takes the type of its default, or else is a string.
+    """
     texts = [sql for e in estimates for sql in (e.get("where", ""), *_table(e, "derive").values())]
     used = {name for sql in texts for name in markers(str(sql))}
     used |= {
@@ -110,8 +113,8 @@ def _parameters(
 
 def _jobs(
     estimates: Sequence[Mapping[str, Any]], parameters: Mapping[str, Any]
-) -> tuple[dict[str, Job], dict[str, Monitor]]:
-    jobs, monitors, written = dict[str, Job](), dict[str, Monitor](), set[str]()
+) -> tuple[dict[str, EstimateJob], dict[str, MonitorSection]]:
+    jobs, monitors, written = dict[str, EstimateJob](), dict[str, MonitorSection](), set[str]()
     for number, estimate in enumerate(estimates, 1):
         name = str(estimate.get("name", f"estimate {number}"))
         try:
@@ -132,9 +135,12 @@ def _jobs(
 
 
 def _options(
-    table: Mapping[str, Any], options: Sequence[Option], parameters: Mapping[str, Any], *others: str
+    table: Mapping[str, Any],
+    options: Sequence[CliOption],
+    parameters: Mapping[str, Any],
+    *others: str,
 ) -> dict[str, Any]:
-    """The table's values for these options. It may have the keys `others` too."""
+    """Check and convert a table's values for these options. The keys `others` are allowed too."""
     _only(table, "key", (*others, *(option.name for option in options)))
     given = {o.name: _typed(o, table[o.name]) for o in options if o.name in table}
     for key in given.keys() & _TEMPLATED:
@@ -142,7 +148,7 @@ def _options(
     return given
 
 
-def _typed(option: Option, value: Any) -> Any:
+def _typed(option: CliOption, value: Any) -> Any:
     if option.type is list and isinstance(value, str):
         return [value]
     accepted: dict[type, tuple[type, ...]] = {

@@ -1,4 +1,6 @@
-"""The `lowrank-spark` command: parse, start Spark, run, and turn faults into one line."""
+"""The `lowrank-spark` command: parse the arguments, start Spark, run, and print
+errors in one line.
+"""
 
 import io
 import json
@@ -21,8 +23,14 @@ from lowrank_spark.cli import commands
 from lowrank_spark.cli.arguments import parser
 from lowrank_spark.cli.demo import demo, flights
 from lowrank_spark.cli.job_file import read_job_file
-from lowrank_spark.cli.nightly import Monitor, day_lines
-from lowrank_spark.cli.option_table import Job, file_keywords, make_job, on_this_machine, place
+from lowrank_spark.cli.nightly import MonitorSection, day_lines
+from lowrank_spark.cli.option_table import (
+    EstimateJob,
+    file_keywords,
+    make_job,
+    on_this_machine,
+    place,
+)
 from lowrank_spark.cli.printing import outcome, run_text
 from lowrank_spark.cli.progress import Progress
 from lowrank_spark.cli.session import start_session
@@ -75,7 +83,7 @@ def _run(given: Mapping[str, Any], log_file: Path) -> int:
         *places: object, master: str | None = None, settings: Mapping[str, str] = {}
     ) -> SparkSession:
         log.info("Starting Spark")
-        catalog = any(isinstance(found, Catalog) for found in places)
+        catalog = any(isinstance(location, Catalog) for location in places)
         chosen = {**settings, **dict(given.get("conf", ()))}
         return start_session(given.get("master", master), chosen, log_file, catalog=catalog)
 
@@ -132,10 +140,10 @@ def _ask_model(given: Mapping[str, Any], session: Callable[..., SparkSession]) -
 def _run_file(
     given: Mapping[str, Any], session: Callable[..., SparkSession], log_file: Path
 ) -> int:
-    """One estimate's failure does not hold back the others."""
+    """Run each estimate of a job file. If one fails, the others still run."""
     path = on_this_machine("a job file", given["file"])  # it says how to start Spark
     file = read_job_file(path, dict(given.get("param", ())))
-    places = [found for job in file.jobs.values() for found in (job.input, job.output)]
+    places = [location for job in file.jobs.values() for location in (job.input, job.output)]
     places += [monitor.arguments.get("scores", "") for monitor in file.monitors.values()]
     session(*places, master=file.master, settings=file.settings)
     summaries, statuses = [], set()
@@ -158,7 +166,9 @@ def _run_file(
     return min(statuses, default=DONE)
 
 
-def _check_job(name: str, job: Job, monitor: Monitor | None, say: _Say) -> dict[str, Any]:
+def _check_job(
+    name: str, job: EstimateJob, monitor: MonitorSection | None, say: _Say
+) -> dict[str, Any]:
     source = check_fit(job.kind, job.input, **job.arguments)
     if monitor:
         monitor.run(job, dry_run=True)
@@ -166,8 +176,10 @@ def _check_job(name: str, job: Job, monitor: Monitor | None, say: _Say) -> dict[
     return {"status": "checked", **source}
 
 
-def _run_job(name: str, job: Job, monitor: Monitor | None, say: _Say) -> dict[str, Any]:
-    """Its `status`, and what is known of its day and its run."""
+def _run_job(
+    name: str, job: EstimateJob, monitor: MonitorSection | None, say: _Say
+) -> dict[str, Any]:
+    """Monitor and fit one estimate, and give its entry of the JSON summary."""
     summary, lines = dict[str, Any](), []
     if monitor:
         day = monitor.run(job, dry_run=False)
@@ -183,7 +195,7 @@ def _run_job(name: str, job: Job, monitor: Monitor | None, say: _Say) -> dict[st
 
 
 def _report(error: BaseException, log_file: Path, where: str = "") -> tuple[int, str]:
-    """Print a fault as one line, and give its exit status and that line."""
+    """Print an error as one line, and give its exit status and that line."""
     if fault := error if isinstance(error, InputError) else wrong_input(error):
         status, message = WRONG_INPUT, str(fault)
     else:

@@ -9,19 +9,13 @@ from typing import Any, cast
 
 from lowrank_spark import Catalog, InputError
 from lowrank_spark.errors import nearest
-from lowrank_spark.request import (
-    FORMATS,
-    METHODS,
-    PLACES,
-    FileKeywords,
-    Spec,
-    file_options,
-    make_request,
-)
+from lowrank_spark.option_help import AXIS_HELP, OPTION_HELP
+from lowrank_spark.request import FileKeywords, file_options, make_request
+from lowrank_spark.spec import Spec
 
 
 @dataclass(frozen=True)
-class Option:
+class CliOption:
     """`--some-name` as a flag, `some_name` in a job file.
 
     A `list` repeats, a `tuple` is a pair, and a `dict` repeats as NAME=VALUE.
@@ -33,58 +27,68 @@ class Option:
     help: str
 
 
+def _shared(name: str, type: type, value: str = "") -> CliOption:
+    """An option that Python has under the same name."""
+    return CliOption(name, type, value, OPTION_HELP[name])
+
+
 INPUT_OPTIONS = (
-    Option("input", str, "PATH", "a Delta table, or a file, folder or glob of events"),
-    Option("input_table", str, "NAME", "a catalog table, in place of --input"),
-    Option("format", str, "F", f"{', '.join(FORMATS)}; detected if not given"),
-    Option("encoding", str, "E", "of text files, such as cp1250"),
-    Option("delimiter", str, "C", "of CSV files, if not a comma, semicolon, tab or bar"),
-    Option("quote", str, "C", "of CSV files: \" or ', or none if quotes are plain text"),
-    Option("header", list, "NAMES", "the columns of CSV files without a header, between commas"),
-    Option("decimal", str, "C", "the decimal mark in text files: . or ,"),
-    Option(
-        "date_format",
-        str,
-        "PATTERN",
-        "of dates held as text or digits, such as d/M/yyyy or %%d/%%m/%%Y",
-    ),
+    CliOption("input", str, "PATH", "a Delta table, or a file, folder or glob of events"),
+    CliOption("input_table", str, "NAME", "a catalog table, in place of --input"),
+    _shared("format", str, "FORMAT"),
+    _shared("encoding", str, "NAME"),
+    _shared("delimiter", str, "CHAR"),
+    _shared("quote", str, "CHAR"),
+    _shared("header", list, "NAMES"),
+    _shared("decimal", str, "CHAR"),
+    _shared("date_format", str, "PATTERN"),
 )
-OPTIONS = (
-    Option("x", str, "COL", "the first column"),
-    Option("y", str, "COL", "the second column"),
-    *INPUT_OPTIONS,
-    Option("output", str, "PATH", "a folder for the Delta tables"),
-    Option("output_schema", str, "NAME", "a catalog schema, in place of --output"),
-    Option("weight", str, "COL", "a column of event counts"),
-    Option("importance", str, "COL", "a column of survey weights or amounts"),
-    Option("group_by", list, "COL", "one estimate for each group; may be repeated"),
-    Option("unit", str, "COL", "the user or session, if events come in bursts"),
-    Option("derive", dict, "NAME=SQL", "a column to add, such as hour=hour(ts); may be repeated"),
-    Option("where", str, "SQL", "a filter"),
-    Option("keep_nulls", bool, "", "treat null as a label"),
-    Option("x_bounds", tuple, "X", "the support of x, low and high"),
-    Option("y_bounds", tuple, "Y", "the support of y, low and high"),
-    Option("incremental", bool, "", "count only what changed in a Delta input since the last run"),
-    Option("keep_runs", int, "N", "how many of the last runs stay loadable; 10 until it is set"),
-    Option("forecast", bool, "", "estimate the next events, by --time-column"),
-    Option("window_days", int, "N", "use the last N days of --time-column"),
-    Option("time_column", str, "COL", "the date or timestamp for --forecast or --window-days"),
-    Option("as_of", datetime.date, "DATE", "the window's last day; today in UTC if not given"),
-    Option("method", str, "M", f"{', '.join(METHODS)}; the default is auto"),
-    Option("seed", int, "N", "fixes the sample split; the default is 0"),
-    Option("alpha", float, "A", "the paper's alpha, for method paper"),
-    Option("N", float, "N", "the paper's N, for method paper"),
-    Option("K", int, "K", "the rank, for methods paper and localized"),
-    Option("beta", float, "B", "the smoothness, for methods paper and localized"),
-    Option("max_rank", int, "N", "the highest rank to try; by default what a budget allows"),
-    Option("denoise_on", str, "PLACE", f"{', '.join(PLACES)}; the default is auto, by size"),
-    Option("driver_cells", int, "N", "the most non-zero cells that one process fits"),
+_OTHER_OPTIONS = (
+    CliOption("output", str, "PATH", "a folder for the model's Delta tables"),
+    CliOption("output_schema", str, "NAME", "a catalog schema, in place of --output"),
+    _shared("weight", str, "COL"),
+    _shared("importance", str, "COL"),
+    _shared("group_by", list, "COL"),
+    _shared("unit", str, "COL"),
+    _shared("derive", dict, "NAME=SQL"),
+    _shared("where", str, "SQL"),
+    _shared("keep_nulls", bool),
+    _shared("x_bounds", tuple, "X"),
+    _shared("y_bounds", tuple, "Y"),
+    _shared("incremental", bool),
+    _shared("keep_runs", int, "N"),
+    _shared("forecast", bool),
+    _shared("window_days", int, "N"),
+    _shared("time_column", str, "COL"),
+    _shared("as_of", datetime.date, "DATE"),
+    _shared("method", str, "METHOD"),
+    _shared("seed", int, "N"),
+    _shared("alpha", float, "A"),
+    _shared("N", float, "N"),
+    _shared("K", int, "K"),
+    _shared("beta", float, "B"),
+    _shared("max_rank", int, "N"),
+    _shared("denoise_on", str, "PLACE"),
+    _shared("driver_cells", int, "N"),
 )
+
+
+def options_of(kind: str) -> list[CliOption]:
+    """All options of an estimate, with x and y described for this kind."""
+    axes = zip("xy", AXIS_HELP[kind], strict=True)
+    return [
+        *(CliOption(axis, str, "COL", text) for axis, text in axes),
+        *INPUT_OPTIONS,
+        *_OTHER_OPTIONS,
+    ]
+
+
+OPTIONS = options_of("joint")
 _BOUNDS = {"x_bounds", "y_bounds"}
 
 
 @dataclass(frozen=True)
-class Job:
+class EstimateJob:
     """One estimate to make."""
 
     kind: str
@@ -93,10 +97,12 @@ class Job:
     arguments: Mapping[str, Any]
     """The other arguments of the function that fits this kind."""
     spec: Spec
-    """What they amount to. Making it has checked them, without Spark."""
+    """The same arguments as a `Spec`. Making it has checked them, without Spark."""
 
 
-def make_job(kind: str, given: Mapping[str, Any], parameters: Mapping[str, Any] = {}) -> Job:
+def make_job(
+    kind: str, given: Mapping[str, Any], parameters: Mapping[str, Any] = {}
+) -> EstimateJob:
     """Check the options in `given`, which has no entry for those left out."""
     for name in ("x", "y"):
         if name not in given:
@@ -106,11 +112,11 @@ def make_job(kind: str, given: Mapping[str, Any], parameters: Mapping[str, Any] 
     arguments = {name: given[name] for name in names & given.keys()}
     arguments |= {name: _bounds(name, given[name]) for name in _BOUNDS & given.keys()}
     arguments |= {"output": output, "parameters": parameters, **file_keywords(given)}
-    return Job(kind, source, output, arguments, make_request(kind, **arguments).spec)
+    return EstimateJob(kind, source, output, arguments, make_request(kind, **arguments).spec)
 
 
 def place(given: Mapping[str, Any], path: str, name: str) -> str | Catalog:
-    """The one that was given of a path and a catalog name."""
+    """Read the path or the catalog name, of which exactly one must be given."""
     if (path in given) == (name in given):
         raise InputError(
             f"give one of {path} (a path) and {name.replace('_', '-')} (a catalog name)"
@@ -119,7 +125,7 @@ def place(given: Mapping[str, Any], path: str, name: str) -> str | Catalog:
 
 
 def is_url(path: str) -> bool:
-    """A drive letter is no scheme."""
+    """A Windows drive letter is not taken for a scheme."""
     return bool(re.match(r"[A-Za-z][\w+.-]+:/", path))
 
 

@@ -10,11 +10,11 @@ from pyspark.sql import types as T
 from lowrank_spark import Model
 from lowrank_spark.printable import CONTROL_CHARACTER, shown
 
-_MOST_ROWS = 1000
+_MOST_ROWS = 1000  # more would scroll out of a terminal
 
 
 def outcome(model: Model) -> str:
-    """Of a fit with an output. Only a run that was read back from there has its number."""
+    """ "done" or "unchanged". Only an unchanged run was read back, and so has a `sequence`."""
     return "done" if model.run["sequence"] is None else "unchanged"
 
 
@@ -26,8 +26,8 @@ def run_text(model: Model, output: object) -> str:
         lines.append(f"Updated from {run['rows_read']:,} changed rows.")
     elif run["recount_reason"]:
         lines.append(f"Counted everything, since {run['recount_reason']}.")
-    own = "percentiles, mixed" if run["kind"] == "mixed" else run["kind"]
-    return "\n".join([*lines, f"Tables: {output} ({own}, runs, groups, counts, marginals)"])
+    main_tables = "percentiles, mixed" if run["kind"] == "mixed" else run["kind"]
+    return "\n".join([*lines, f"Tables: {output} ({main_tables}, runs, groups, counts, marginals)"])
 
 
 def drift_text(total_variation: float, noise: float, p_value: float) -> str:
@@ -55,8 +55,8 @@ def print_rows(frame: DataFrame, as_csv: bool = False) -> None:
         sys.stdout.flush()
         pyarrow.csv.write_csv(plain.toArrow().rename_columns(names), sys.stdout.buffer)
         return
-    found = plain.head(_MOST_ROWS + 1)
-    rows = [[_cell(value) for value in row] for row in (names, *found[:_MOST_ROWS])]
+    first_rows = plain.head(_MOST_ROWS + 1)
+    rows = [[_cell(value) for value in row] for row in (names, *first_rows[:_MOST_ROWS])]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     rows.insert(1, ["-" * width for width in widths])
     align = [str.rjust if isinstance(kind, T.NumericType) else str.ljust for kind in types]
@@ -66,7 +66,7 @@ def print_rows(frame: DataFrame, as_csv: bool = False) -> None:
                 pad(cell, width) for pad, cell, width in zip(align, row, widths, strict=True)
             ).rstrip()
         )
-    if len(found) > _MOST_ROWS:
+    if len(first_rows) > _MOST_ROWS:
         print(f"These are the first {_MOST_ROWS:,} rows; --csv prints them all.")
 
 

@@ -11,7 +11,7 @@ from pyspark import SparkContext, SparkStageInfo
 
 _PATIENCE = 3  # seconds before a scan counts as long
 _BETWEEN_LINES = 30  # seconds, in a log
-_BAR = 24
+_BAR = 24  # characters
 
 
 class Progress(logging.Handler):
@@ -38,7 +38,7 @@ class Progress(logging.Handler):
         super().close()
 
     def show(self, done: int, tasks: int, seconds: float) -> None:
-        """Of a stage that has run for so many seconds."""
+        """Show the progress of a stage that has run for so many seconds."""
         text = f"{done:,} of {tasks:,} tasks"
         text += f", about {_duration(seconds * (tasks - done) / done)} left" if done else ""
         if self._stream.isatty():

@@ -17,7 +17,7 @@ from pyspark.sql import SparkSession
 from lowrank_spark.cli.jars import JARS_VARIABLE, remember_jars, with_delta_jars
 from lowrank_spark.errors import InputError
 
-_LEAST_JAVA = 17
+_LEAST_JAVA = 17  # what Spark 4 needs
 _DELTA = {
     "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
@@ -118,11 +118,11 @@ def check_java() -> None:
     if java is None:
         raise InputError(f"no Java in {f'JAVA_HOME ({home})' if home else 'PATH'}. {advice}")
     answer = subprocess.run([java, "-version"], capture_output=True, text=True, check=False)
-    found = re.search(r'version "(?:1\.)?(\d+)', answer.stderr + answer.stdout)
-    if found is None:
+    version = re.search(r'version "(?:1\.)?(\d+)', answer.stderr + answer.stdout)
+    if version is None:
         raise InputError(f"{java} does not run. {advice}")
-    if int(found[1]) < _LEAST_JAVA:
-        raise InputError(f"{java} is Java {found[1]}. {advice}")
+    if int(version[1]) < _LEAST_JAVA:
+        raise InputError(f"{java} is Java {version[1]}. {advice}")
 
 
 def _driver_megabytes() -> int:

@@ -3,7 +3,7 @@
 from lowrank_spark.maths.split import PARTS
 
 UNIT_PARTS = tuple(f"unit_{part}" for part in PARTS)
-"""Counts of the events that their unit has already put in each part."""
+"""The events that were assigned to each part of the split by their unit."""
 
 
 IMPORTANCE = "importance", "importance_squares"
@@ -11,4 +11,4 @@ IMPORTANCE = "importance", "importance_squares"
 
 
 SINCE = "since_"
-"""With a number from 0, the column that counts the events from each period's start onwards."""
+"""The prefix of the columns `since_0`, `since_1` and so on: the events from each period's start."""

@@ -9,7 +9,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.counting.spark_sql.bin_expressions import locate
-from lowrank_spark.distributed.transfer import send
+from lowrank_spark.distributed.transfer import to_frame
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.bin_lookup import OFF_GRID
 from lowrank_spark.spec import Spec
@@ -22,9 +22,9 @@ GroupAxes = Mapping[int, Mapping[str, Axis]]
 
 
 @dataclass(frozen=True)
-class Grids:
+class CountingGrids:
     groups: pa.Table
-    """The group keys and the `group_id` by which `axes` knows them."""
+    """The group keys, and the `group_id` under which each group is found in `axes`."""
     axes: GroupAxes
     inherited: bool = False
     """Whether they were laid out by an earlier run, and so may not suit today's events."""
@@ -34,7 +34,10 @@ class Grids:
         return ids_by_key(self.groups)
 
     def renumbered(self, groups: pa.Table) -> GroupAxes:
-        """The axes by the ids of `groups`: an update can drop a group, and so shift them."""
+        """The axes by the ids in `groups`.
+
+        An incremental run can lose a group, which shifts the ids.
+        """
         ids = {now: self.ids.get(key, -1) for key, now in ids_by_key(groups).items()}
         return {now: self.axes[before] for now, before in ids.items() if before in self.axes}
 
@@ -43,19 +46,22 @@ class Grids:
         return max(axes[axis].size for axes in self.axes.values())
 
     def locate(self, events: DataFrame, spec: Spec) -> DataFrame:
-        """Put indices in place of the numbers, which move to `x_value` and `y_value`."""
+        """Replace the numbers by their bins' indices.
+
+        The numbers move to `x_value` and `y_value`.
+        """
         names = spec.grid_axes
         values = [f"{name}_value" for name in names]
         edges = {group: [axes[name].edges for name in names] for group, axes in self.axes.items()}
         keys = [F.col(key) for key in spec.group_keys]
         events = events.withColumnsRenamed(dict(zip(names, values, strict=True)))
-        groups = send(events.sparkSession, self.groups)
+        groups = to_frame(events.sparkSession, self.groups)
         return locate(events, groups, edges, keys, values, names).withColumns(
             {name: F.when(F.col("usable"), F.col(name)).otherwise(UNUSABLE) for name in names}
         )
 
 
 def ids_by_key(groups: pa.Table) -> dict[tuple[object, ...], int]:
-    """For a table of group keys and `group_id`."""
+    """Map each group's key values to its `group_id`."""
     rows = groups.to_pylist()
     return {tuple(v for k, v in row.items() if k != "group_id"): row["group_id"] for row in rows}

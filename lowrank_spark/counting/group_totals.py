@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
-from lowrank_spark.counting.sums import roughly_distinct, summed
-from lowrank_spark.distributed.arrow_arrays import ranks
+from lowrank_spark.counting.sums import approx_distinct, summed
+from lowrank_spark.distributed.arrow_arrays import dense_ranks
 from lowrank_spark.distributed.relational import (
     Rows,
     aggregate,
@@ -28,15 +28,19 @@ from lowrank_spark.maths.split import MOST_EVENTS
 from lowrank_spark.spec import Spec
 
 MOST_GROUPS, MOST_GRIDS = 1_000_000, 100_000
-"""The driver holds a few totals of each group, and the edges of its grid."""
-_MOST_EDGES, _EDGES_OF_A_GRID = 25_000_000, 1000  # or as many as its events, if they are fewer
+"""The limits for joints and for grids.
+
+The driver holds each group's totals and the edges of its grid.
+"""
+# 200 MB of doubles; a group has about as many edges as events, up to the second figure.
+_MOST_EDGES, _EDGES_OF_A_GRID = 25_000_000, 1000
 
 _SUMS = "events", "dropped", "rows_read", "cells"
 
 
 @dataclass(frozen=True)
-class Tally:
-    """Totals for each group. A group's id is its place in the order of the group columns."""
+class GroupTotals:
+    """The totals of each group. A group's id is its position when sorted by the group columns."""
 
     groups: pa.Table
     """The group keys and `group_id`."""
@@ -51,7 +55,7 @@ class Tally:
 
     @property
     def tasks(self) -> int:
-        """Among how many to deal the groups."""
+        """The number of partitions over which to spread the groups."""
         return tasks_for_groups(len(self.groups), int(self.cells.sum()))
 
     def occupied(self, counts: Rows) -> Rows:
@@ -63,10 +67,10 @@ class Tally:
         return cells.select([name for name in cells.schema.names if name not in self.keys])
 
 
-def label_counts(cells: Rows, totals: Tally, spec: Spec) -> dict[str, Integers]:
-    """For each label axis, how many labels each group has among the `occupied` cells.
+def label_counts(cells: Rows, totals: GroupTotals, spec: Spec) -> dict[str, Integers]:
+    """For each label axis, the number of labels that each group has among its non-zero `cells`.
 
-    Without groups, Spark's figure is only within a few percent, which spares it a shuffle.
+    Without groups, Spark's figure is approximate to a few percent, which spares it a shuffle.
     """
     axes = [axis for axis in spec.label_axes if axis in cells.schema.names]
     counts: dict[str, Integers] = {
@@ -74,7 +78,7 @@ def label_counts(cells: Rows, totals: Tally, spec: Spec) -> dict[str, Integers]:
     }
     for axis in axes:
         if isinstance(cells, DataFrame) and not spec.group_by:
-            counts[axis][0] = cells.select(roughly_distinct([axis])).collect()[0][0]
+            counts[axis][0] = cells.select(approx_distinct([axis])).collect()[0][0]
             continue
         labels = with_constant(distinct(cells, ["group_id", axis]), "labels", 1)
         sizes = to_arrow(aggregate(labels, ["group_id"], {"labels": "sum"}))
@@ -82,7 +86,7 @@ def label_counts(cells: Rows, totals: Tally, spec: Spec) -> dict[str, Integers]:
     return counts
 
 
-def tally(counts: Rows, spec: Spec) -> Tally:
+def total_by_group(counts: Rows, spec: Spec) -> GroupTotals:
     """Total the result of `count_cells`, and refuse what cannot be estimated."""
     keys = spec.group_keys
     table = _by_group(counts, keys)
@@ -100,11 +104,11 @@ def tally(counts: Rows, spec: Spec) -> Tally:
         cause = cause or ("every count is 0" if sum(rows) else "the input, as filtered, is empty")
         raise NoUsableRows(f"no usable rows: {cause}")
 
-    # An update can empty a group; it still says how many rows were read.
+    # An incremental run can empty a group. Its rows still count towards `rows_read`.
     alive = np.add(events, dropped) > 0
     ids = pa.array(np.arange(alive.sum(), dtype=np.int32))
     groups = pa.table({**{key: table[key].filter(alive) for key in keys}, "group_id": ids})
-    return Tally(
+    return GroupTotals(
         groups, np.array(events)[alive], np.array(dropped)[alive], np.array(cells)[alive], sum(rows)
     )
 
@@ -113,7 +117,7 @@ def _check_groups(events: Sequence[int], spec: Spec) -> None:
     way_out = "group by a coarser column, or split the job with a filter"
     if len(events) > (most := MOST_GRIDS if spec.grid_axes else MOST_GROUPS):
         raise InputError(f"group_by gives more than {most:,} groups; {way_out}")
-    if spec.grid_axes and sum(min(own, _EDGES_OF_A_GRID) for own in events) > _MOST_EDGES:
+    if spec.grid_axes and sum(min(count, _EDGES_OF_A_GRID) for count in events) > _MOST_EDGES:
         raise InputError(
             f"group_by gives {len(events):,} groups, which is too many for such large ones: "
             f"the driver holds each one's grid; {way_out}"
@@ -127,4 +131,4 @@ def _by_group(counts: Rows, keys: Sequence[str]) -> pa.Table:
     terms = {name: cast(counts, column(counts, name), exact) for name in _SUMS[:3]}
     terms["cells"] = cast(counts, column(counts, "events") > 0, pa.int64())
     totals = to_arrow(summed([project(counts, kept | terms)], keys), MOST_GROUPS + 1)
-    return totals.take(np.argsort(ranks(totals, keys)))
+    return totals.take(np.argsort(dense_ranks(totals, keys)))

@@ -1,4 +1,4 @@
-"""The scan of the time column that comes before a forecast's counting, and the periods it gives."""
+"""Scan the time column before a forecast is counted, and cut the history into periods."""
 
 import math
 from collections.abc import Mapping
@@ -14,7 +14,7 @@ from pyspark.sql import types as T
 
 from lowrank_spark.counting.count_columns import SINCE
 from lowrank_spark.inputs.columns.axis_values import as_input, in_grid_units
-from lowrank_spark.inputs.columns.finding import TIMES, Found
+from lowrank_spark.inputs.columns.finding import TIMES, InputColumn
 from lowrank_spark.maths.forecast.periods import FINEST, period_starts
 
 _ZOOM = 2**8  # a bucket that holds too many events is cut into about this many
@@ -22,10 +22,10 @@ _ZOOM = 2**8  # a bucket that holds too many events is cut into about this many
 
 @dataclass(frozen=True)
 class Periods:
-    """Times are in a grid's units. They are the same for all groups."""
+    """The periods that all groups share. Times are in a grid's units."""
 
     starts: tuple[float, ...]
-    """Of each period but the first."""
+    """The start of each period but the first."""
     newest: float | None
 
     @property
@@ -38,29 +38,33 @@ def find_periods(events: DataFrame) -> Periods:
 
     Dates take one scan, as do timestamps that are spread over months.
     """
-    kind = events.schema["time"].dataType
+    data_type = events.schema["time"].dataType
     weight = F.col("weight") if "weight" in events.columns else F.lit(1)
     times = events.where(F.col("time").isNotNull()).select(
-        in_grid_units(Found("time", F.col("time"), kind), "forecast").alias("time"),
+        in_grid_units(InputColumn("time", F.col("time"), data_type), "forecast").alias("time"),
         weight.cast("double").alias("events"),
     )
-    width = 1.0 if isinstance(kind, T.DateType) else 2.0 ** (16 if isinstance(kind, TIMES) else 999)
+    width = (
+        1.0
+        if isinstance(data_type, T.DateType)
+        else 2.0 ** (16 if isinstance(data_type, TIMES) else 999)
+    )
     buckets = newest = _buckets(times, width)
     if buckets.empty:
         return Periods((), None)
     most = FINEST * buckets["events"].sum()
-    while len(crowded := newest[(newest["events"] > most) & (newest["last"] > newest["first"])]):
-        times = times.where(_bucket(width).isin(crowded["bucket"].tolist()))
-        width = 2.0 ** math.frexp((crowded["last"] - crowded["first"]).max())[1] / _ZOOM
+    while len(heavy := newest[(newest["events"] > most) & (newest["last"] > newest["first"])]):
+        times = times.where(_bucket(width).isin(heavy["bucket"].tolist()))
+        width = 2.0 ** math.frexp((heavy["last"] - heavy["first"]).max())[1] / _ZOOM
         newest = _buckets(times, width)
-        buckets = pd.concat([buckets[~buckets["first"].isin(crowded["first"])], newest])
+        buckets = pd.concat([buckets[~buckets["first"].isin(heavy["first"])], newest])
     buckets = buckets.sort_values("first")
     starts = period_starts(np.array(buckets["first"]), np.array(buckets["events"]))
     return Periods(tuple(starts), float(buckets["last"].max()))
 
 
 def periods_of_days(days: pa.Table) -> Periods:
-    """The same, from the `events` of each date `time`."""
+    """As `find_periods`, from a table with the `events` of each date `time`."""
     days = days.filter(pc.field("time").is_valid() & (pc.field("events") > 0)).sort_by("time")
     if len(days) == 0:
         return Periods((), None)
@@ -69,7 +73,10 @@ def periods_of_days(days: pa.Table) -> Periods:
 
 
 def since(events: DataFrame, start: float) -> Column:
-    """A plain comparison, so that Delta and Parquet skip the older files."""
+    """Whether an event is from `start` on.
+
+    A plain comparison lets Delta and Parquet skip older files.
+    """
     return F.col("time") >= as_input(F.lit(start), events.schema["time"].dataType)
 
 

@@ -1,4 +1,4 @@
-"""Arrow's tables as NumPy's arrays, and back."""
+"""Convert between Arrow tables and NumPy arrays, and group and rank their rows."""
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
@@ -16,7 +16,7 @@ Columns = dict[str, NDArray[Any]]
 
 def by_group(table: pa.Table, *order: str) -> dict[int, Columns]:
     """The columns of each `group_id` as `as_arrays` gives them, with rows sorted by `order`."""
-    return {group: as_arrays(own) for group, own in slices(table, "group_id", *order)}
+    return {group: as_arrays(rows) for group, rows in slices(table, "group_id", *order)}
 
 
 def slices(table: pa.Table, key: str, *order: str) -> Iterator[tuple[Any, pa.Table]]:
@@ -46,21 +46,21 @@ def as_lists(values: NDArray[Any]) -> pa.Array:
     return pa.ListArray.from_arrays(offsets, values.ravel())
 
 
-def ranks(table: pa.Table, names: Sequence[str]) -> Integers:
-    """Each row's place among the distinct rows of these columns, in Spark's order: null first."""
-    places: Integers = np.zeros(len(table), dtype=np.int64)
+def dense_ranks(table: pa.Table, names: Sequence[str]) -> Integers:
+    """Each row's dense rank by these columns, from 0, in Spark's order with null first."""
+    positions: Integers = np.zeros(len(table), dtype=np.int64)
     count = 1
     for name in names:
         labels = table[name].unique().drop_null().sort()
-        own = pc.index_in(table[name], value_set=labels).fill_null(-1).to_numpy() + 1
-        places, count = _dense(places * (len(labels) + 1) + own, count * (len(labels) + 1))
-    return places
+        codes = pc.index_in(table[name], value_set=labels).fill_null(-1).to_numpy() + 1
+        positions, count = _dense(positions * (len(labels) + 1) + codes, count * (len(labels) + 1))
+    return positions
 
 
 def _dense(numbers: Integers, size: int) -> tuple[Integers, int]:
     """Numbers below `size`, renumbered without gaps; and how many there are."""
     if size > 4 * len(numbers):
-        distinct, places = np.unique(numbers, return_inverse=True)
-        return places, len(distinct)
+        distinct, positions = np.unique(numbers, return_inverse=True)
+        return positions, len(distinct)
     present = np.bincount(numbers, minlength=size) > 0
     return (np.cumsum(present) - 1)[numbers], int(present.sum())

@@ -15,8 +15,8 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_type
 
-from lowrank_spark.distributed.arrow_arrays import ranks
-from lowrank_spark.distributed.transfer import send
+from lowrank_spark.distributed.arrow_arrays import dense_ranks
+from lowrank_spark.distributed.transfer import to_frame
 
 Rows: TypeAlias = pa.Table | DataFrame
 
@@ -35,8 +35,8 @@ def element(rows: Rows, name: str, position: int) -> Expression:
     return pc.list_element(pc.field(name), position)
 
 
-def cast(rows: Rows, value: Expression, kind: pa.DataType) -> Expression:
-    return value.cast(from_arrow_type(kind) if isinstance(rows, DataFrame) else kind)
+def cast(rows: Rows, value: Expression, data_type: pa.DataType) -> Expression:
+    return value.cast(from_arrow_type(data_type) if isinstance(rows, DataFrame) else data_type)
 
 
 def project(rows: Rows, columns: Mapping[str, Expression]) -> Rows:
@@ -77,14 +77,14 @@ def look_up(rows: Rows, other: Rows, keys: Sequence[str], *, broadcast: bool = T
     """Add the columns of `other`, which has exactly one row for each `keys`. Null matches null."""
     added = [name for name in other.schema.names if name not in keys]
     if isinstance(rows, DataFrame):
-        right = other if isinstance(other, DataFrame) else send(rows.sparkSession, other)
+        right = other if isinstance(other, DataFrame) else to_frame(rows.sparkSession, other)
         right = right.withColumnsRenamed({key: f"{key}_other" for key in keys})
         same = [F.col(key).eqNullSafe(F.col(f"{key}_other")) for key in keys]
         joined = rows.join(F.broadcast(right) if broadcast else right, same, "inner")
         return joined.select(*rows.columns, *added)
     table = to_arrow(other)
     both = pa.concat_tables([table.select(keys), rows.select(keys)], promote_options="permissive")
-    codes = ranks(both, keys)
+    codes = dense_ranks(both, keys)
     matches = np.argsort(codes[: len(table)])[codes[len(table) :]]
     for name in added:
         rows = rows.append_column(name, table[name].take(matches))

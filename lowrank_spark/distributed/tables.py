@@ -1,4 +1,4 @@
-"""A table's rows, in Arrow on the driver or in Spark, and the way from the one to the other."""
+"""A table whose Arrow batches may lie on the driver, on the executors, or on both."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -11,101 +11,119 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StructType
 
 from lowrank_spark.distributed.relational import Rows
-from lowrank_spark.distributed.transfer import send, spark_schema
+from lowrank_spark.distributed.transfer import spark_schema, to_frame
 
-Step: TypeAlias = Callable[[pa.Table], pa.Table]
-
-
-@dataclass(frozen=True)
-class Packed:
-    """Tables on the executors, each packed in the column `data`, and the steps that they await."""
-
-    frame: DataFrame
-    steps: Sequence[Step] = ()
-
-    def through(
-        self, work: Callable[[Iterator[pa.Table]], Iterable[pa.Table]], like: pa.Table
-    ) -> DataFrame:
-        """The rows that `work` makes of each partition's tables."""
-        return self.frame.select("data").mapInArrow(
-            partial(_through, self.steps, work), schema_of(like)
-        )
-
-    def unpacked(self, like: pa.Table) -> DataFrame:
-        return self.through(iter, like)
+Transform: TypeAlias = Callable[[pa.Table], pa.Table]
 
 
 @dataclass(frozen=True)
-class Spread:
-    """A table that may lie partly on the executors, and is still in Arrow there.
-
-    The JVM takes longer over a row than it took to make it, so rows enter Spark only for a query.
+class ArrowBatches:
+    """Serialized Arrow tables in the column `data`, and the transforms that are
+    yet to be applied.
     """
 
-    here: pa.Table
-    """The rows on the driver. Even without any, it has the columns."""
-    away: Sequence[Packed] = ()
+    frame: DataFrame
+    steps: Sequence[Transform] = ()
+
+    def map_tables(
+        self, work: Callable[[Iterator[pa.Table]], Iterable[pa.Table]], like: pa.Table
+    ) -> DataFrame:
+        """The rows that `work` makes of each partition's tables.
+
+        They have the columns of `like`.
+        """
+        return self.frame.select("data").mapInArrow(
+            partial(_map_batches, self.steps, work), schema_of(like)
+        )
+
+    def to_rows(self, like: pa.Table) -> DataFrame:
+        return self.map_tables(iter, like)
+
+
+@dataclass(frozen=True)
+class DistributedTable:
+    """A table that may lie partly on the executors, where it stays in Arrow form.
+
+    The JVM takes longer to handle a row than NumPy took to compute it, so rows become Spark's only
+    when a query needs them.
+    """
+
+    on_driver: pa.Table
+    """The rows on the driver. Even if there are none, it has the columns."""
+    on_executors: Sequence[ArrowBatches] = ()
 
     @classmethod
-    def of(cls, rows: "pa.Table | Spread") -> "Spread":
-        return rows if isinstance(rows, Spread) else cls(rows)
+    def of(cls, rows: "pa.Table | DistributedTable") -> "DistributedTable":
+        return rows if isinstance(rows, DistributedTable) else cls(rows)
 
     @classmethod
-    def joined(cls, *tables: "pa.Table | Spread") -> "Spread":
+    def joined(cls, *tables: "pa.Table | DistributedTable") -> "DistributedTable":
         """The rows of all, with null in the columns that a piece lacks."""
         pieces = [*map(cls.of, tables)]
-        here = _concatenated([piece.here for piece in pieces])
-        widened = (piece.then(partial(_widened, here.schema)) for piece in pieces if piece.away)
-        return cls(here, [own for piece in widened for own in piece.away])
+        on_driver = _concatenated([piece.on_driver for piece in pieces])
+        widened = (
+            piece.then(partial(_widened, on_driver.schema))
+            for piece in pieces
+            if piece.on_executors
+        )
+        return cls(on_driver, [stored for piece in widened for stored in piece.on_executors])
 
-    def then(self, step: Step) -> "Spread":
-        away = [Packed(own.frame, [*own.steps, step]) for own in self.away]
-        return Spread(step(self.here), away)
+    def then(self, step: Transform) -> "DistributedTable":
+        """Transform every piece of the table: now on the driver, and lazily on the executors."""
+        on_executors = [
+            ArrowBatches(stored.frame, [*stored.steps, step]) for stored in self.on_executors
+        ]
+        return DistributedTable(step(self.on_driver), on_executors)
 
     def frame(self, spark: SparkSession) -> DataFrame:
-        frames = [own.unpacked(self.here) for own in self.away]
-        if len(self.here) or not frames:
-            frames.append(send(spark, self.here))
+        frames = [stored.to_rows(self.on_driver) for stored in self.on_executors]
+        if len(self.on_driver) or not frames:
+            frames.append(to_frame(spark, self.on_driver))
         return reduce(lambda a, b: a.union(b), frames)
 
     def collected(self) -> pa.Table:
-        return _concatenated([self.here, *(own.unpacked(self.here).toArrow() for own in self.away)])
+        return _concatenated(
+            [
+                self.on_driver,
+                *(stored.to_rows(self.on_driver).toArrow() for stored in self.on_executors),
+            ]
+        )
 
 
-Storable: TypeAlias = Rows | Spread
+Storable: TypeAlias = Rows | DistributedTable
 
 
 def as_frame(spark: SparkSession, rows: Storable) -> DataFrame:
-    if isinstance(rows, Spread):
+    if isinstance(rows, DistributedTable):
         return rows.frame(spark)
-    return rows if isinstance(rows, DataFrame) else send(spark, rows)
+    return rows if isinstance(rows, DataFrame) else to_frame(spark, rows)
 
 
-def packed(table: pa.Table) -> bytes:
-    """For Spark to carry as one value: the JVM would take longer over each row than we do."""
+def serialize(table: pa.Table) -> bytes:
+    """A whole table as one binary value, which Spark carries far more quickly than its rows."""
     sink, options = pa.BufferOutputStream(), pa.ipc.IpcWriteOptions(compression="lz4")
     with pa.ipc.new_stream(sink, table.schema, options=options) as writer:
         writer.write_table(table)
     return bytes(sink.getvalue())
 
 
-def unpacked(data: bytes | pa.Buffer) -> pa.Table:
+def deserialize(data: bytes | pa.Buffer) -> pa.Table:
     return pa.ipc.open_stream(data).read_all()
 
 
-def _through(
-    steps: Sequence[Step],
+def _map_batches(
+    steps: Sequence[Transform],
     work: Callable[[Iterator[pa.Table]], Iterable[pa.Table]],
     batches: Iterable[pa.RecordBatch],
 ) -> Iterator[pa.RecordBatch]:
     def finished(data: pa.Scalar) -> pa.Table:
-        return reduce(lambda table, step: step(table), steps, unpacked(data.as_buffer()))
+        return reduce(lambda table, step: step(table), steps, deserialize(data.as_buffer()))
 
     for table in work(map(finished, chain.from_iterable(batch["data"] for batch in batches))):
         yield from table.to_batches(2**16)
 
 
-def united(pieces: Sequence[Storable], spark: SparkSession | None = None) -> Rows:
+def union_by_name(pieces: Sequence[Storable], spark: SparkSession | None = None) -> Rows:
     """The rows of all, with null in the columns that a piece lacks."""
     if all(isinstance(piece, pa.Table) for piece in pieces):
         return _concatenated(pieces)
@@ -114,8 +132,8 @@ def united(pieces: Sequence[Storable], spark: SparkSession | None = None) -> Row
     return reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), frames)
 
 
-def alike(pieces: Sequence[pa.Table]) -> list[pa.Table]:
-    """Each with the columns of all, and nulls in those that it lacked."""
+def with_common_columns(pieces: Sequence[pa.Table]) -> list[pa.Table]:
+    """Give each table the columns of all, with nulls in those that it lacked."""
     return [_concatenated([*(other[:0] for other in pieces), piece]) for piece in pieces]
 
 
@@ -131,4 +149,4 @@ def schema_of(rows: Storable) -> StructType:
     """Spark's types, all nullable as Delta stores them, with the columns' comments."""
     if isinstance(rows, DataFrame):
         return rows.schema.toNullable()
-    return spark_schema(Spread.of(rows).here)
+    return spark_schema(DistributedTable.of(rows).on_driver)

@@ -14,8 +14,8 @@ MOST_COLLECTED_BYTES = 2**29  # Spark refuses results of over 1 GiB unless it is
 _SENT_IN_A_TASK = 2**25  # rows from the driver travel in their task, which Spark caps at 128 MiB
 
 
-def send(spark: SparkSession, table: pa.Table) -> DataFrame:
-    """A frame of a table on the driver, in as few partitions as are safe."""
+def to_frame(spark: SparkSession, table: pa.Table) -> DataFrame:
+    """Send a table from the driver to Spark, in as few partitions as are safe."""
     tasks = max(1, math.ceil(table.nbytes / _SENT_IN_A_TASK))
     if tasks > 1:  # Spark cuts batches by their rows alone, however wide those are
         table = pa.Table.from_batches(table.to_batches(math.ceil(len(table) / tasks)))
@@ -35,8 +35,8 @@ def from_arrow(spark: SparkSession, table: pa.Table) -> DataFrame:
     return spark.createDataFrame(copied, spark_schema(table))
 
 
-def collected(frame: DataFrame) -> pa.Table:
-    """The way back from `send`."""
+def collect_with_comments(frame: DataFrame) -> pa.Table:
+    """Collect a DataFrame as an Arrow table that keeps its columns' comments."""
     table, fields = frame.toArrow(), []
     for field, declared in zip(table.schema, frame.schema, strict=True):
         comment = declared.metadata.get("comment")
@@ -44,8 +44,8 @@ def collected(frame: DataFrame) -> pa.Table:
     return pa.table(table.columns, schema=pa.schema(fields))
 
 
-def on_executors(frame: DataFrame) -> DataFrame:
-    """The rows as they are now, on the disks of two executors, until no frame needs them."""
+def checkpointed(frame: DataFrame) -> DataFrame:
+    """Compute the rows now, and keep them on the disks of two executors while they are needed."""
     return frame.localCheckpoint(storageLevel=StorageLevel.DISK_ONLY_2)
 
 
@@ -55,10 +55,10 @@ def _field(field: pa.Field) -> StructField:
     return StructField(field.name, _type(field.type), metadata=metadata)
 
 
-def _type(kind: pa.DataType) -> DataType:
-    if pa.types.is_struct(kind):
-        return StructType([_field(field) for field in kind])
-    return from_arrow_type(kind, prefer_timestamp_ntz=True)
+def _type(data_type: pa.DataType) -> DataType:
+    if pa.types.is_struct(data_type):
+        return StructType([_field(field) for field in data_type])
+    return from_arrow_type(data_type, prefer_timestamp_ntz=True)
 
 
 def spark_schema(table: pa.Table) -> StructType:

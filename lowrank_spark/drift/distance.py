@@ -1,4 +1,4 @@
-"""How far two estimates lie apart, and where."""
+"""Compare two estimates: their total variation distance, its significance, and what moved most."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,55 +9,69 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from lowrank_spark.distributed.transfer import send
+from lowrank_spark.distributed.transfer import to_frame
 from lowrank_spark.drift.overlay import overlay
 from lowrank_spark.drift.paired_counts import SIDES, matched_labels
 from lowrank_spark.drift.significance import compare_groups
 from lowrank_spark.errors import InputError
 from lowrank_spark.maths.two_sample.comparison import Comparison
-from lowrank_spark.maths.two_sample.homogeneity import least_of
+from lowrank_spark.maths.two_sample.homogeneity import sidak
 from lowrank_spark.storage.estimate import Estimate
 
-_SURE = 3  # standard errors
+_SURE = 3  # standard errors; a smaller change is ranked as noise
 
 
 @dataclass(frozen=True)
 class Drift:
-    """The result of `Model.drift`."""
+    """How a later model differs from an earlier one, as `Model.drift` returns it.
+
+    Attributes:
+        total_variation: the distance, from 0 (equal) to 1 (disjoint). With groups it is their
+            mean, weighted by the events of both models.
+        exact: False if a joint is too wide to list. The distance is then a lower bound.
+        by_group: the group columns, with `total_variation` (1 if a model lacks the group),
+            `noise` and `p_value`.
+        cells: each cell's probability `before` and `after`, its `change`, and that in standard
+            errors as `z`. Those with the most change beyond three standard errors come first.
+        noise: the total variation that sampling alone would give.
+        p_value: the chance of a difference this strong, in any group, if nothing has changed.
+        labels: the same columns as `cells`, for each label of the `axis` "x" or "y". It is None
+            for a density.
+
+    >>> from lowrank_spark import fit_joint
+    >>> before = fit_joint(spark.range(90).selectExpr("id % 3 AS a", "0 AS b"), "a", "b")
+    >>> after = fit_joint(spark.range(90).selectExpr("id % 2 AS a", "0 AS b"), "a", "b")
+    >>> drift = before.drift(after)
+    >>> round(drift.total_variation, 2), drift.p_value < 0.001
+    (0.33, True)
+    """
 
     total_variation: float
-    """From 0 (equal) to 1 (disjoint). With groups, their mean, weighted by events in both."""
     exact: bool
-    """False where a joint is too wide to list. The figure is then a lower bound."""
     by_group: DataFrame
-    """The group columns, `total_variation` (1 if one side lacks it), `noise` and `p_value`."""
     cells: DataFrame
-    """Cells with their probability `before` and `after`, its `change`, and that in standard errors
-    as `z`. Those with the most change beyond three standard errors lead; the rest follow by size.
-    """
     noise: float = 0.0
-    """The total variation that sampling alone would give."""
     p_value: float = 1.0
-    """The chance of evidence this strong, in any group, if nothing has changed."""
     labels: DataFrame | None = None
-    """As `cells`, for each label of the `axis` "x" or "y". A density has None."""
 
 
 def drift(before: Estimate, after: Estimate) -> Drift:
-    """See `Model.drift`."""
+    """The implementation of `Model.drift`."""
     if _described(before) != _described(after):
         raise InputError(f"cannot compare {_described(before)} with {_described(after)}")
     keys, groups = after.spec.group_keys, _paired_groups(before, after)
     pairs = groups.select("pair", "before_id", "after_id", "events").orderBy("pair").collect()
     comparisons = compare_groups(before, after, pairs)
-    tested = send(after.spark, _as_table([row.pair for row in pairs], comparisons))
+    tested = to_frame(after.spark, _as_table([row.pair for row in pairs], comparisons))
     groups = groups.join(F.broadcast(tested), "pair", "inner")
 
     common = overlay(before, after, groups)
     distances = _distances(common.gaps, groups, keys)
     mean = distances.select(F.sum(F.col("events") * F.col("total_variation")) / F.sum("events"))
-    noise = np.average([own.noise for own in comparisons], weights=[row.events for row in pairs])
-    p_values = [own.p_value for own in comparisons if own.p_value is not None]
+    noise = np.average(
+        [comparison.noise for comparison in comparisons], weights=[row.events for row in pairs]
+    )
+    p_values = [comparison.p_value for comparison in comparisons if comparison.p_value is not None]
     labels = _ranked(_label_shares(before, after), groups, after) if after.spec.label_axes else None
     return Drift(
         total_variation=float(mean.collect()[0][0]),
@@ -65,13 +79,13 @@ def drift(before: Estimate, after: Estimate) -> Drift:
         by_group=_named(distances.drop("events"), after),
         cells=_ranked(common.cells, groups, after),
         noise=float(noise),
-        p_value=least_of(p_values or [1.0]),
+        p_value=sidak(p_values or [1.0]),
         labels=labels,
     )
 
 
 def _described(estimate: Estimate) -> str:
-    """Estimates can be compared if this is the same."""
+    """The kind and the column types. Two estimates can be compared if these are the same."""
     families = (
         "number" if isinstance(kind, T.NumericType) else kind.simpleString()
         for kind in estimate.input_types
@@ -80,7 +94,9 @@ def _described(estimate: Estimate) -> str:
 
 
 def _paired_groups(before: Estimate, after: Estimate) -> DataFrame:
-    """The group keys, the `events` of both sides, `before_id` and `after_id` or null, `pair`."""
+    """Match the groups of both sides: their keys, `events`, `before_id`, `after_id`, and a name
+    `pair`.
+    """
     keys = after.spec.group_keys
     old, new = (
         estimate.keyed("groups")
@@ -99,9 +115,12 @@ def _as_table(pairs: Sequence[str], comparisons: Sequence[Comparison]) -> pa.Tab
     return pa.table(
         {
             "pair": pairs,
-            "noise": [own.noise for own in comparisons],
-            "p_value": [1.0 if own.p_value is None else own.p_value for own in comparisons],
-            "variance": pa.array([own.variance for own in comparisons], pa.float64()),
+            "noise": [comparison.noise for comparison in comparisons],
+            "p_value": [
+                1.0 if comparison.p_value is None else comparison.p_value
+                for comparison in comparisons
+            ],
+            "variance": pa.array([comparison.variance for comparison in comparisons], pa.float64()),
         }
     )
 
@@ -127,7 +146,10 @@ def _label_shares(before: Estimate, after: Estimate) -> DataFrame:
 
 
 def _ranked(shares: DataFrame, groups: DataFrame, after: Estimate) -> DataFrame:
-    """Add `change` and `z` to rows with `before` and `after`. `z` is that of a plain count."""
+    """Add `change` and `z` to rows with `before` and `after`, and sort them.
+
+    `z` is that of raw counts.
+    """
     keys = after.spec.group_keys
     known = groups.select(*(F.col(key).alias(f"{key}_known") for key in keys), "variance")
     same = [F.col(key).eqNullSafe(F.col(f"{key}_known")) for key in keys]

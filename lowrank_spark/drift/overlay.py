@@ -1,4 +1,6 @@
-"""Put two estimates on the same cells: labels are matched, and grids are cut at both's edges."""
+"""Put two estimates on the same cells: labels are matched, and grids are cut at
+the edges of both.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,9 +12,9 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from lowrank_spark.distributed.arrow_arrays import as_arrays, slices
-from lowrank_spark.distributed.tasks import Named, Parcels, tasks_for_groups
-from lowrank_spark.distributed.transfer import send
-from lowrank_spark.maths.density.merged_grid import Strips
+from lowrank_spark.distributed.tasks import NamedOutputs, TaskOutputs, tasks_for_groups
+from lowrank_spark.distributed.transfer import to_frame
+from lowrank_spark.maths.density.merged_grid import MergedGrid
 from lowrank_spark.maths.density.piecewise import Edges, on_all_edges
 from lowrank_spark.scoring.score_columns import score
 from lowrank_spark.storage.estimate import Estimate
@@ -63,7 +65,10 @@ def _of_labels(before: Estimate, after: Estimate) -> DataFrame:
 
 
 def _cuts(estimate: Estimate, side: str) -> DataFrame:
-    """As `y_low`, both ends of what each cell answers for; at the first, the cell as `side`."""
+    """A row for each end of each cell, as `y_low`.
+
+    That of the lower end has the cell in the column `side`.
+    """
     edges = estimate.marginal("x").select("group_id", F.col("index").alias("x_index"), "edges")
     cells = estimate.keyed("mixed").join(
         estimate.for_joining(edges), ["group_id", "x_index"], "inner"
@@ -78,7 +83,7 @@ def _cuts(estimate: Estimate, side: str) -> DataFrame:
 
 
 def _mass_in_piece(cell: Column) -> Column:
-    """A tie lies in one piece whole, so that two sides which share it do not differ by it."""
+    """A tied value lies wholly in one piece, so two sides that share it do not differ by it."""
     low, high = F.col("y_low"), F.col("y_high")
     overlap = F.least(high, cell["y_high"]) - F.greatest(low, cell["y_low"])
     share = F.greatest(overlap, F.lit(0.0)) / (cell["y_high"] - cell["y_low"])
@@ -95,30 +100,34 @@ def _of_densities(before: Estimate, after: Estimate, groups: DataFrame) -> Overl
     both = old.unionByName(new)
     work = partial(_of_grids, {"before": before.edges, "after": after.edges})
     if before.is_small and after.is_small:
-        tables = {name: send(after.spark, table) for name, table in work(both.toArrow())}
+        tables = {name: to_frame(after.spark, table) for name, table in work(both.toArrow())}
     else:
         tasks = tasks_for_groups(after.run.groups, before.run.listed_cells + after.run.listed_cells)
-        parcels = Parcels.made(both.repartition(tasks, "pair"), work)
-        tables = {name: parcels.table(name).frame(after.spark) for name in parcels.names}
+        outputs = TaskOutputs.made(both.repartition(tasks, "pair"), work)
+        tables = {name: outputs.table(name).frame(after.spark) for name in outputs.names}
     keys = F.broadcast(groups.select("pair", *after.spec.group_keys))
-    return Overlay(**{n: keys.join(own, "pair", "inner").drop("pair") for n, own in tables.items()})
+    return Overlay(
+        **{n: keys.join(rows, "pair", "inner").drop("pair") for n, rows in tables.items()}
+    )
 
 
-def _of_grids(edges: Mapping[str, Mapping[int, Edges]], both: pa.Table) -> Named:
+def _of_grids(edges: Mapping[str, Mapping[int, Edges]], both: pa.Table) -> NamedOutputs:
     """The `cells` and `gaps` of whole pairs of groups."""
     cells, gaps = [], []
-    for pair, own in slices(both, "pair"):
-        strips, grids = {}, {}
-        for side, rows in slices(own, "side", "x_index", "y_index"):
+    for pair, of_pair in slices(both, "pair"):
+        merged_grid, grids = {}, {}
+        for side, rows in slices(of_pair, "side", "x_index", "y_index"):
             listed = as_arrays(rows.drop_columns(["pair", "side"]))
-            own_edges = edges[side][listed["group_id"][0]]
-            strips[side] = Strips.of_cells(own_edges, listed["x_index"], listed["y_index"])
-            grids[side] = strips[side].spread(listed["probability"])
+            side_edges = edges[side][listed["group_id"][0]]
+            merged_grid[side] = MergedGrid.of_cells(
+                side_edges, listed["x_index"], listed["y_index"]
+            )
+            grids[side] = merged_grid[side].spread(listed["probability"])
         first, second = on_all_edges(grids.get("before"), grids.get("after"))
         absolute = float(np.abs(second.mass - first.mass).sum())
         gaps.append({"pair": pair, "signed": 0.0, "absolute": absolute})
         # The overlay is full of slivers, so changes are reported on the later cells.
-        later = (strips.get("after") or strips["before"]).reaching(first.edges)
+        later = (merged_grid.get("after") or merged_grid["before"]).reaching(first.edges)
         masses = {"before": later.gathered(first), "after": later.gathered(second)}
         cells.append(pa.table(later.ends | masses | {"pair": pa.repeat(pair, later.size)}))
     return [("cells", pa.concat_tables(cells)), ("gaps", pa.Table.from_pylist(gaps))]

@@ -9,34 +9,37 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from lowrank_spark.distributed.arrow_arrays import as_arrays, ranks
-from lowrank_spark.distributed.transfer import send
+from lowrank_spark.distributed.arrow_arrays import as_arrays, dense_ranks
+from lowrank_spark.distributed.transfer import to_frame
 from lowrank_spark.maths.density.axis import Axis
-from lowrank_spark.maths.importance import weighed_parts
+from lowrank_spark.maths.importance import effective_parts
 from lowrank_spark.maths.row_selection import GOLDEN
 from lowrank_spark.maths.split import PARTS
-from lowrank_spark.maths.two_sample.alignment import Sample
+from lowrank_spark.maths.two_sample.alignment import SplitSample
 from lowrank_spark.storage.counts_table import parts_of
 from lowrank_spark.storage.estimate import Estimate
 
 SIDES = ("before", "after")
 MOST_CELLS = 2_000_000
-"""Of one side of a large group. Of more, a sample of the labels keep their cells."""
+"""The most cells of one side of a group that are compared. Past it, labels are sampled."""
 _SAMPLED_LABELS = 250_000  # of a long axis; the comparison holds about 3 kB for each
 
 _NEW, _FOLDED = 2**31, 2**32  # numbers past any index: of the later side's labels, and one more
 
 
 @dataclass(frozen=True)
-class Pair:
+class GroupPair:
     """A group that both sides have."""
 
     ids: tuple[int, int]
     stride: int = 1
-    """One in so many labels of the `long` axis keep their cells."""
+    """One in so many labels of the `long` axis is sampled."""
     long: str = "x"
     is_folded: bool = False
-    """Whether the other labels have all their events in one more, last column; else they go."""
+    """Whether the labels outside the sample keep their totals, in one more column.
+
+    Otherwise they are left out.
+    """
 
     @property
     def is_sampled(self) -> bool:
@@ -44,7 +47,7 @@ class Pair:
 
 
 def matched_labels(before: Estimate, after: Estimate) -> DataFrame:
-    """The group keys, `axis` and the labels; and as `before` and `after`, their `marginals`."""
+    """Match the labels of both sides. Their rows of `marginals` are in `before` and `after`."""
     keys = [*after.spec.group_keys, "axis", *after.spec.label_axes]
     old, new = (
         estimate.tables["marginals"]
@@ -57,30 +60,34 @@ def matched_labels(before: Estimate, after: Estimate) -> DataFrame:
     return both.groupBy(*keys).agg(*(F.max(side).alias(side) for side in SIDES))
 
 
-def thinned_pairs(before: Estimate, after: Estimate, ids: Sequence[tuple[int, int]]) -> list[Pair]:
-    """How much of each group one process can compare."""
+def sampled_pairs(
+    before: Estimate, after: Estimate, ids: Sequence[tuple[int, int]]
+) -> list[GroupPair]:
+    """Decide for each group how much of it one process can compare."""
     spec, runs = after.spec, (before.run, after.run)
     if not spec.label_axes or max(run.events for run in runs) <= MOST_CELLS:
-        return [Pair(pair) for pair in ids]
+        return [GroupPair(pair) for pair in ids]
     can_fold = not spec.grid_axes and all(e.spec.importance is None for e in (before, after))
     sizes = _sizes(before), _sizes(after)
 
-    def thinned(pair: tuple[int, int]) -> Pair:
+    def with_sampling(pair: tuple[int, int]) -> GroupPair:
         cells, rows, columns = np.maximum(sizes[0][pair[0]], sizes[1][pair[1]])
         long, labels = ("y", columns) if columns > rows and not spec.grid_axes else ("x", rows)
         stride = int(-(-cells // MOST_CELLS))
         if labels > spec.driver_labels:
             sampled = min(spec.driver_labels, _SAMPLED_LABELS)
-            return Pair(pair, max(stride, int(-(-labels // sampled))), long)
+            return GroupPair(pair, max(stride, int(-(-labels // sampled))), long)
         if can_fold:
-            return Pair(pair, stride, is_folded=stride > 1)
-        return Pair(pair, stride if cells > spec.driver_cells else 1)
+            return GroupPair(pair, stride, is_folded=stride > 1)
+        return GroupPair(pair, stride if cells > spec.driver_cells else 1)
 
-    return [*map(thinned, ids)]
+    return [*map(with_sampling, ids)]
 
 
-def paired_counts(before: Estimate, after: Estimate, pairs: Sequence[Pair]) -> DataFrame:
-    """The `pair` as a place in `pairs`, the `side`, `x` and `y` as numbers, and the counts."""
+def paired_counts(before: Estimate, after: Estimate, pairs: Sequence[GroupPair]) -> DataFrame:
+    """The counts of both sides: `pair` (a position in `pairs`), `side`, the numbered `x` and `y`,
+    and the parts.
+    """
     sides = [_numbered(before), _renumbered(_numbered(after), before, after)]
     for side, counts in enumerate(sides):
         rows = [
@@ -88,7 +95,7 @@ def paired_counts(before: Estimate, after: Estimate, pairs: Sequence[Pair]) -> D
             | {"by_x": pair.long == "x", "is_folded": pair.is_folded}
             for n, pair in enumerate(pairs)
         ]
-        known = F.broadcast(send(after.spark, pa.Table.from_pylist(rows)))
+        known = F.broadcast(to_frame(after.spark, pa.Table.from_pylist(rows)))
         sides[side] = counts.join(known, "group_id", "inner").withColumn("side", F.lit(side))
     both = sides[0].unionByName(sides[1], allowMissingColumns=True)
 
@@ -106,20 +113,26 @@ def paired_counts(before: Estimate, after: Estimate, pairs: Sequence[Pair]) -> D
 
 def samples_of(
     counts: pa.Table, grids: Sequence[Mapping[str, Axis]]
-) -> tuple[Sample, Sample] | None:
-    """From one pair's rows of `paired_counts`, and both sides' grids. None if a side is empty."""
+) -> tuple[SplitSample, SplitSample] | None:
+    """One pair's rows of `paired_counts` as two samples. None if a side is empty."""
     counts = counts.sort_by([(name, "ascending") for name in ("side", "x", "y")])
     for axis in {"x", "y"} - {*grids[0]}:
-        counts = counts.drop_columns(axis).append_column(axis, pa.array(ranks(counts, [axis])))
+        counts = counts.drop_columns(axis).append_column(
+            axis, pa.array(dense_ranks(counts, [axis]))
+        )
     samples = []
     for side, axes in enumerate(grids):
-        if len(own := counts.filter(pc.field("side") == side)) == 0:
+        if len(rows := counts.filter(pc.field("side") == side)) == 0:
             return None
-        parts = parts_of(cells := as_arrays(own.select(["x", "y", *PARTS])))
-        if "importance" in own.column_names and own["importance"].null_count == 0:
-            parts = weighed_parts(parts, as_arrays(own.select(["importance"]))["importance"], side)
+        parts = parts_of(cells := as_arrays(rows.select(["x", "y", *PARTS])))
+        if "importance" in rows.column_names and rows["importance"].null_count == 0:
+            parts = effective_parts(
+                parts, as_arrays(rows.select(["importance"]))["importance"], side
+            )
         has_events = parts.any(0)
-        samples.append(Sample({a: cells[a][has_events] for a in "xy"}, parts[:, has_events], axes))
+        samples.append(
+            SplitSample({a: cells[a][has_events] for a in "xy"}, parts[:, has_events], axes)
+        )
     return samples[0], samples[1]
 
 
@@ -127,7 +140,7 @@ def _sizes(estimate: Estimate) -> dict[int, list[int]]:
     """Each group's non-zero cells, rows and columns."""
     cells = estimate.tables["counts"].groupBy("group_id").count()
     sizes = cells.join(estimate.tables["groups"].select("group_id", "rows", "columns"), "group_id")
-    return {group: own for group, *own in sizes.collect()}
+    return {group: size for group, *size in sizes.collect()}
 
 
 def _numbered(estimate: Estimate) -> DataFrame:

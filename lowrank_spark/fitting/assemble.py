@@ -1,4 +1,4 @@
-"""Complete the fits of a run's groups to its tables and its row of `runs`."""
+"""Assemble the groups' fits into a run's tables and its row of `runs`."""
 
 import datetime
 import uuid
@@ -11,12 +11,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lowrank_spark.counting.group_totals import Tally
+from lowrank_spark.counting.group_totals import GroupTotals
 from lowrank_spark.counting.period_scan import Periods
 from lowrank_spark.distributed.relational import with_constant
-from lowrank_spark.distributed.tables import Spread
+from lowrank_spark.distributed.tables import DistributedTable
 from lowrank_spark.errors import LowRankError
-from lowrank_spark.fitting.context import CHANGED, Job
+from lowrank_spark.fitting.context import INPUT_CHANGED, FitContext
 from lowrank_spark.fitting.kind import Tables
 from lowrank_spark.inputs.determinism import filter_settings
 from lowrank_spark.inputs.events import input_types, time_zone
@@ -30,45 +30,51 @@ _FIGURES = (
     *("events", "rows", "columns", "rank", "rank_limited", "complete", "listed_cells"),
     *("listed_mass", "held_out_events", "held_out_error", "histogram_error", "smoothed_error"),
 )
-_OF_TRIALS = "decayed_error", "new_x"
+_OF_BACKTESTS = "decayed_error", "new_x"
 
 
-def assemble(source: Source, job: Job, totals: Tally, pieces: Sequence[Tables]) -> Estimate:
-    spark, spec = source.frame.sparkSession, job.spec
-    tables = {name: Spread.joined(*(own[name] for own in pieces)) for name in pieces[0]}
+def assemble(
+    source: Source, context: FitContext, totals: GroupTotals, pieces: Sequence[Tables]
+) -> Estimate:
+    spark, spec = source.frame.sparkSession, context.spec
+    tables = {name: DistributedTable.joined(*(part[name] for part in pieces)) for name in pieces[0]}
     groups = tables["groups"].then(_figures).collected().to_pandas()
     if groups["events"].sum() != totals.events.sum():
-        raise LowRankError(CHANGED.format("while it was counted"))
+        raise LowRankError(INPUT_CHANGED.format("while it was counted"))
     run = _run(source, spec, totals, groups)
-    if job.periods:
-        run = _as_forecast(run, groups, job.periods)
+    if context.periods:
+        run = _as_forecast(run, groups, context.periods)
 
     if empty := np.flatnonzero(totals.events == 0).tolist():
-        tables["groups"] = Spread.joined(tables["groups"], job.groups_table([], empty))
+        tables["groups"] = DistributedTable.joined(
+            tables["groups"], context.groups_table([], empty)
+        )
     columns = list(zip(spec.group_keys, run.group_columns, spec.group_by, strict=True))
     stored = {
         name: tables[name].then(partial(_as_stored, name, run.run_id, totals.groups, columns))
         for name in format.data_tables(spec.kind)
     }
-    return Estimate(spark, run, {n: own if own.away else own.here for n, own in stored.items()})
+    return Estimate(
+        spark, run, {n: part if part.on_executors else part.on_driver for n, part in stored.items()}
+    )
 
 
 def _as_stored(
     name: str, run_id: str, keys: pa.Table, columns: Sequence[format.GroupColumn], rows: pa.Table
 ) -> pa.Table:
-    """The tables that people read get the group columns."""
+    """Add the run's id, and the group columns to the tables that people query."""
     for key, _, _ in () if name in ("counts", "marginals") else columns:
         rows = rows.append_column(key, keys[key].take(rows["group_id"]))
     return format.conform(name, with_constant(rows, "run_id", run_id), columns)
 
 
 def _figures(groups: pa.Table) -> pa.Table:
-    """The few numbers of each group that its run's are made of. Only a forecast has `new_x`."""
-    of_trials = {n: pc.struct_field(groups["forecast_trials"], n) for n in _OF_TRIALS}
-    return pa.table({name: groups[name] for name in _FIGURES} | of_trials)
+    """The figures of each group that the run's are computed from. Only a forecast has `new_x`."""
+    of_backtests = {n: pc.struct_field(groups["forecast_trials"], n) for n in _OF_BACKTESTS}
+    return pa.table({name: groups[name] for name in _FIGURES} | of_backtests)
 
 
-def _run(source: Source, spec: Spec, totals: Tally, groups: pd.DataFrame) -> Run:
+def _run(source: Source, spec: Spec, totals: GroupTotals, groups: pd.DataFrame) -> Run:
     return Run(
         run_id=str(uuid.uuid4()),
         time=datetime.datetime.now(datetime.UTC),
@@ -101,24 +107,24 @@ def _run(source: Source, spec: Spec, totals: Tally, groups: pd.DataFrame) -> Run
 
 
 def _as_forecast(run: Run, groups: pd.DataFrame, periods: Periods) -> Run:
-    """Where some groups are forecast, the errors are theirs: the others' are of another kind."""
+    """Add a forecast's figures. Its losses cover only the groups that were backtested."""
     run = replace(run, period_starts=list(periods.starts), newest_time=periods.newest)
-    tried = groups[groups["new_x"].notna()]
-    if tried.empty:
+    backtested = groups[groups["new_x"].notna()]
+    if backtested.empty:
         return replace(run, forecast_groups=0)
     return replace(
         run,
-        forecast_groups=len(tried),
-        held_out_events=int(tried["held_out_events"].sum()),
-        held_out_error=_mean_error(tried, "held_out_error"),
-        histogram_error=_mean_error(tried, "histogram_error"),
+        forecast_groups=len(backtested),
+        held_out_events=int(backtested["held_out_events"].sum()),
+        held_out_error=_mean_error(backtested, "held_out_error"),
+        histogram_error=_mean_error(backtested, "histogram_error"),
         smoothed_error=None,
-        decayed_error=_mean_error(tried, "decayed_error"),
+        decayed_error=_mean_error(backtested, "decayed_error"),
     )
 
 
 def _mean_error(groups: pd.DataFrame, name: str) -> float | None:
-    """A group without held-out events has no error, and no weight."""
+    """The mean loss over all held-out events. A group without any has no loss, and no weight."""
     if groups[name].isna().all():
         return None
     return float(np.average(groups[name].fillna(0), weights=groups["held_out_events"]))

@@ -20,17 +20,17 @@ from lowrank_spark.storage.group_row import GroupRow
 
 log = logging.getLogger("lowrank_spark")
 
-CHANGED = "the input changed {}; use a Delta table, or run again"
+INPUT_CHANGED = "the input changed {}; use a Delta table, or run again"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Job:
+class FitContext:
     spec: Spec
     kind: Kind
     grids: GroupAxes
-    """The counting grids, by today's group ids."""
+    """The counting grids, by this run's group ids."""
     inherited: bool
-    """Whether an earlier run laid them out."""
+    """Whether the grids were laid out by an earlier run."""
     periods: Periods | None
     labels: LabelCounts
     dropped: Integers
@@ -44,7 +44,7 @@ class Job:
         if indices.min() == OFF_GRID:
             if self.inherited:
                 raise RecountNeeded("new events lie off the stored grid")
-            raise LowRankError(CHANGED.format("between two scans"))
+            raise LowRankError(INPUT_CHANGED.format("between two scans"))
 
     def check_fine_enough(self, grids: Mapping[str, Axis], events_by_y: Integers) -> None:
         is_outgrown = self.kind.is_outgrown
@@ -60,7 +60,10 @@ class Job:
         )
 
     def groups_table(self, fitted: Sequence[GroupRow], empty: Sequence[int] = ()) -> pa.Table:
-        """A group whose events were all dropped has no estimate, but still a row."""
+        """Rows of `groups`.
+
+        A group whose events were all dropped has no estimate, but still a row.
+        """
         rows = [row.as_row() for row in fitted] + [{"group_id": g, "events": 0} for g in empty]
         rows = [row | {"dropped": int(self.dropped[row["group_id"]])} for row in rows]
         return format.records("groups", rows).drop_columns("run_id")

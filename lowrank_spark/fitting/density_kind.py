@@ -12,14 +12,14 @@ from lowrank_spark.fitting.kind import (
     GroupResult,
     Kind,
     LabelCounts,
-    describe,
+    group_row_for,
 )
 from lowrank_spark.maths.arrays import Floats, Integers, Runner, totals
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.bin_lookup import locate
-from lowrank_spark.maths.density.density_methods import Counted
+from lowrank_spark.maths.density.density_methods import GridCounts
 from lowrank_spark.maths.density.layout import lay_out
-from lowrank_spark.maths.density.merged_grid import Strips, merged
+from lowrank_spark.maths.density.merged_grid import MergedGrid, merged
 from lowrank_spark.maths.density.sketch import Sketch
 from lowrank_spark.maths.forecast.density_forecast import forecast_or_fit
 from lowrank_spark.maths.joint.listing import tail_probabilities
@@ -37,23 +37,23 @@ def _fitter(_: LabelCounts, options: Options) -> FitGroup:
 
 def _fit(options: Options, run: Runner, counts: GroupCounts) -> GroupResult:
     x, y = counts.grids["x"], counts.grids["y"]
-    fit, tested = forecast_or_fit(Counted.of(counts.split, (x, y), options), options, run)
+    fit, tested = forecast_or_fit(GridCounts.of(counts.split, (x, y), options), options, run)
     events = counts.observed.events
-    strips = merged(fit.grid, events, fit.noise)
+    merged_grid = merged(fit.grid, events, fit.noise)
     row = replace(
-        describe(counts.group, events, strips.begins.shape, fit, tested),
-        listed_cells=strips.size,
-        x_edges=strips.edges[0].tolist(),
-        y_edges=strips.edges[1].tolist(),
+        group_row_for(counts.group, events, merged_grid.begins.shape, fit, tested),
+        listed_cells=merged_grid.size,
+        x_edges=merged_grid.edges[0].tolist(),
+        y_edges=merged_grid.edges[1].tolist(),
         x_core=[*x.core, x.extent],
         y_core=[*y.core, y.extent],
     )
-    cells = _listed(strips, strips.gathered(fit.grid), counts)
+    cells = _listed(merged_grid, merged_grid.gathered(fit.grid), counts)
     return GroupResult(row, {"density": cells})
 
 
-def _listed(strips: Strips, mass: Floats, counts: GroupCounts) -> pa.Table:
-    ends, (rows, starts, _) = strips.ends, strips.cells
+def _listed(merged_grid: MergedGrid, mass: Floats, counts: GroupCounts) -> pa.Table:
+    ends, (rows, starts, _) = merged_grid.ends, merged_grid.cells
     density = mass / ((ends["x_high"] - ends["x_low"]) * (ends["y_high"] - ends["y_low"]))
     return format.arrow(
         "density",
@@ -63,17 +63,17 @@ def _listed(strips: Strips, mass: Floats, counts: GroupCounts) -> pa.Table:
         **ends,
         density=density,
         probability=mass,
-        observed=_observed(strips, counts),
+        observed=_observed(merged_grid, counts),
         tail_probability=tail_probabilities(density, mass),
     )
 
 
-def _observed(strips: Strips, counts: GroupCounts) -> Integers:
+def _observed(merged_grid: MergedGrid, counts: GroupCounts) -> Integers:
     """The counts in the estimate's cells, each of which holds whole counting cells."""
     split = counts.observed
-    rows = locate(strips.edges[0], counts.grids["x"].least[split.rows])
-    columns = locate(strips.edges[1], counts.grids["y"].least[split.columns])
-    return totals(strips.holding(rows, columns), split.parts.sum(0), strips.size)
+    rows = locate(merged_grid.edges[0], counts.grids["x"].least[split.rows])
+    columns = locate(merged_grid.edges[1], counts.grids["y"].least[split.columns])
+    return totals(merged_grid.holding(rows, columns), split.parts.sum(0), merged_grid.size)
 
 
 KIND = Kind(fitter=_fitter, lay_out=_lay_out)

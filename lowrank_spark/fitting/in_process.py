@@ -1,4 +1,4 @@
-"""Fit groups that each lie whole in one process: on the driver, or in bundles on the executors."""
+"""Fit groups that each fit in one process: on the driver, or several to a task on the executors."""
 
 import logging
 import os
@@ -10,8 +10,8 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from threadpoolctl import threadpool_limits
 
-from lowrank_spark.distributed.tasks import MANY_TASKS, Named, Parcels, run_on_executors
-from lowrank_spark.fitting.context import Job
+from lowrank_spark.distributed.tasks import MANY_TASKS, NamedOutputs, TaskOutputs, run_on_executors
+from lowrank_spark.fitting.context import FitContext
 from lowrank_spark.fitting.kind import GroupCounts, GroupResult, Tables
 from lowrank_spark.fitting.marginals import Marginals, marginals_of
 from lowrank_spark.fitting.splitting import indices_of, split_cells, stored_counts
@@ -26,60 +26,63 @@ _LARGE_GROUP = 2_000_000  # non-zero cells; from here the blocks' SVDs outweigh 
 _FitAll = Callable[[Sequence[GroupCounts]], list[GroupResult]]
 
 
-def fit_on_driver(spark: SparkSession, cells: pa.Table, job: Job) -> Tables:
-    """A large group sends its blocks to the executors."""
-    place, fit_group = job.spec.denoise_on, job.fit_group
+def fit_on_driver(spark: SparkSession, cells: pa.Table, context: FitContext) -> Tables:
+    """Fit all groups here. A large one sends the SVDs of its blocks to the executors."""
+    place, fit_group = context.spec.denoise_on, context.fit_group
 
     def fit(counts: GroupCounts) -> GroupResult:
         size = counts.split.size
-        away = place == "executors" or (place == "auto" and size >= _LARGE_GROUP)
-        where = ", with any blocks on the executors" if away else " on the driver"
+        is_remote = place == "executors" or (place == "auto" and size >= _LARGE_GROUP)
+        where = ", with any blocks on the executors" if is_remote else " on the driver"
         log.info("Denoising %s cells%s", f"{size:,}", where)
-        return fit_group(partial(run_on_executors, spark) if away else run_here, counts)
+        return fit_group(partial(run_on_executors, spark) if is_remote else run_here, counts)
 
-    tables, are_counts = _tables(cells, job, partial(_side_by_side, fit))
+    tables, are_counts = _tables(cells, context, partial(_in_threads, fit))
     if not are_counts:
-        job.warn_of_weights()
+        context.warn_of_weights()
     return tables
 
 
-def fit_on_executors(bundles: DataFrame, job: Job) -> Tables:
+def fit_on_executors(groups: DataFrame, context: FitContext) -> Tables:
     """Each partition holds whole groups. Their tables stay where they are made."""
-    parcels = Parcels.made(bundles, partial(_fit_bundle, job))
-    if not all(parcels.notes["are_counts"]):
-        job.warn_of_weights()
-    return {name: parcels.table(name) for name in parcels.names}
+    outputs = TaskOutputs.made(groups, partial(_fit_groups_of_task, context))
+    if not all(outputs.results["are_counts"]):
+        context.warn_of_weights()
+    return {name: outputs.table(name) for name in outputs.names}
 
 
-def _fit_bundle(job: Job, cells: pa.Table) -> Named:
-    fit = partial(job.fit_group, run_here)
-    tables, are_counts = _tables(cells, job, lambda groups: [*map(fit, groups)])
+def _fit_groups_of_task(context: FitContext, cells: pa.Table) -> NamedOutputs:
+    fit = partial(context.fit_group, run_here)
+    tables, are_counts = _tables(cells, context, lambda groups: [*map(fit, groups)])
     return [*tables.items(), ("are_counts", are_counts)]
 
 
-def _tables(cells: pa.Table, job: Job, fit_all: _FitAll) -> tuple[Tables, bool]:
-    """Split and bin, denoise and list. Also, whether any weights look like counts of events."""
-    spec = job.spec
+def _tables(cells: pa.Table, context: FitContext, fit_all: _FitAll) -> tuple[Tables, bool]:
+    """Split, bin, denoise and list.
+
+    The flag says whether any weights look like counts of events.
+    """
+    spec = context.spec
     split = split_cells(cells, indices_of(cells, spec), spec)
-    counts = stored_counts(split, spec, job.periods)
-    marginals = Marginals.of(marginals_of(split, spec), job)
+    counts = stored_counts(split, spec, context.periods)
+    marginals = Marginals.of(marginals_of(split, spec), context)
     groups = marginals.groups_of(counts, spec)
-    for group in groups if job.inherited else ():
-        job.check_fine_enough(group.grids, group.observed.column_events)
+    for group in groups if context.inherited else ():
+        context.check_fine_enough(group.grids, group.observed.column_events)
 
     results = fit_all(groups)
     tables = {"counts": counts, "marginals": marginals.table(results)}
-    tables["groups"] = job.groups_table([result.row for result in results])
+    tables["groups"] = context.groups_table([result.row for result in results])
     for name in results[0].listed:
         rows = pa.concat_tables(result.listed[name] for result in results)
         tables[name] = with_labels(rows, marginals.labels, spec.label_axes)
     return tables, spec.weight is None or all(looks_counted(group.observed) for group in groups)
 
 
-def _side_by_side(
+def _in_threads(
     fit: Callable[[GroupCounts], GroupResult], groups: Sequence[GroupCounts]
 ) -> list[GroupResult]:
-    """Two fits at once gain more than two threads in one fit do."""
+    """Fit groups in threads, which gains more than BLAS threads within one fit do."""
     if len(groups) < 2:
         return [*map(fit, groups)]
     with threadpool_limits(1), ThreadPoolExecutor(min(os.cpu_count() or 1, MANY_TASKS)) as pool:

@@ -10,10 +10,10 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql.types import DoubleType, FloatType
 
-from lowrank_spark.counting.counting_grids import Grids
-from lowrank_spark.counting.event_counter import Counting
+from lowrank_spark.counting.counting_grids import CountingGrids
+from lowrank_spark.counting.event_counter import EventCounter
 from lowrank_spark.counting.period_scan import Periods
-from lowrank_spark.counting.sums import gathered, summed
+from lowrank_spark.counting.sums import materialize, summed
 from lowrank_spark.distributed.relational import Rows, column, to_arrow
 from lowrank_spark.errors import InputError
 from lowrank_spark.fitting.pipeline import cut_periods, fit_anew, fit_counts
@@ -101,9 +101,12 @@ def _check_alike(last: Estimate, source: Source, spec: Spec) -> None:
 
 
 def _labels_were_other(source: Source, spec: Spec) -> bool:
+    """Whether format 1 would have counted these labels differently."""
     names = [*map(spec.column, spec.label_axes), *spec.group_by, *filter(None, [spec.unit])]
     labels = [find(source.frame, name) for name in names]
-    return any(own.is_padded or isinstance(own.type, FloatType | DoubleType) for own in labels)
+    return any(
+        label.is_padded or isinstance(label.type, FloatType | DoubleType) for label in labels
+    )
 
 
 def _what_is_counted(spec: Spec) -> str:
@@ -117,16 +120,17 @@ def _refit(
 ) -> Estimate:
     grids = _stored_grids(last) if spec.grid_axes else None
     with ExitStack() as cached:
-        periods = cut_periods(Counting(source.frame, spec, cached))
+        periods = cut_periods(EventCounter(source.frame, spec, cached))
         carried, uncounted = _carried_starts(last, periods)
         ways = set[str]()
 
         def count(frame: DataFrame, wanted: Spec, starts: _Starts = carried) -> Rows:
-            counts = (counting := Counting(frame, wanted, cached)).cells(grids, starts)
+            counts = (counting := EventCounter(frame, wanted, cached)).cells(grids, starts)
             ways.add(counting.how)
             return counts
 
-        # First bring the old window up to date, then move it along the table as it is now.
+        # First bring the old window up to date. Then add the days that enter it, and subtract those
+        # that leave.
         frame, old = source.frame, replace(spec, window=last.spec.window)
         plus = [stored_cells(last, carried, cached)]
         plus += [count(rows, old) for rows in added]
@@ -140,7 +144,7 @@ def _refit(
             plus.append(again.select([*keys, "rows_read", *uncounted]))
         counts = summed(plus, keys, minus)
         if isinstance(counts, DataFrame):
-            counts = gathered(counts, spec, cached)
+            counts = materialize(counts, spec, cached)
         _check_not_negative(counts)
         estimate = fit_counts(source, spec, counts, grids, periods)
     return estimate.with_run(replace(estimate.run, counted_by=min(ways, default=None)))
@@ -152,18 +156,20 @@ def _check_not_negative(counts: Rows) -> None:
 
 
 def _carried_starts(last: Estimate, periods: Periods | None) -> tuple[_Starts, _Starts]:
-    """Today's starts that the stored counts can answer for, and those that cut a stored period."""
+    """Divide today's period starts into those that the stored counts have, and those to be counted
+    again.
+    """
     starts, stored = periods.columns if periods else {}, last.run.period_starts or []
     newest = math.inf if last.run.newest_time is None else last.run.newest_time
     carried = {name: start for name, start in starts.items() if start in stored or start > newest}
     return carried, {name: start for name, start in starts.items() if name not in carried}
 
 
-def _stored_grids(last: Estimate) -> Grids:
+def _stored_grids(last: Estimate) -> CountingGrids:
     full_runs = [run for run in (*last.earlier, last.run) if not run.incremental]
     if not full_runs:
         raise RecountNeeded("the run that laid out the grid has been deleted from runs")
     if last.run.events > 2 * full_runs[-1].events:
         raise RecountNeeded("the events have doubled since the grid was laid out")
 
-    return Grids(last.groups.toArrow(), last.counting_grids(), inherited=True)
+    return CountingGrids(last.groups.toArrow(), last.counting_grids(), inherited=True)

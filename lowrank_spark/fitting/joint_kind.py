@@ -12,7 +12,7 @@ from lowrank_spark.fitting.kind import (
     GroupResult,
     Kind,
     LabelCounts,
-    describe,
+    group_row_for,
 )
 from lowrank_spark.maths.arrays import Flags, Floats, Integers, Runner
 from lowrank_spark.maths.forecast.joint_forecast import forecast_or_fit
@@ -37,7 +37,7 @@ def joint_rows(
     observed: Integers,
     tails: Floats,
 ) -> pa.Table:
-    """What is conditional on a label without probability is null."""
+    """Rows of the `joint` table. A probability given a label of probability 0 is null."""
     p_x, p_y = (np.where(marginal > 0, marginal, np.nan) for marginal in (p_x, p_y))
     return format.arrow(
         "joint",
@@ -55,9 +55,9 @@ def joint_rows(
 
 
 def _fitter(labels: LabelCounts, options: Options) -> FitGroup:
-    """The smallest groups are listed whole, for as long as all their cells fit.
+    """Decide which groups list every pair: the smallest ones, up to `MOST_LISTED` cells in all.
 
-    So is any group that has fewer cells than its tail curve would have items.
+    So does any group that has fewer cells than its tail curve would have items.
     """
     sizes = labels["x"] * labels["y"]
     order, is_whole = np.argsort(sizes, kind="stable"), np.empty(len(sizes), dtype=bool)
@@ -67,10 +67,10 @@ def _fitter(labels: LabelCounts, options: Options) -> FitGroup:
 
 def _fit(options: Options, is_whole: Flags, run: Runner, counts: GroupCounts) -> GroupResult:
     fit, tested = forecast_or_fit(counts.split, options, run)
-    fit = replace(fit, matrix=counts.weighed.matrix(fit.matrix))
+    fit = replace(fit, matrix=counts.effective.matrix(fit.matrix))
     split = counts.observed
     matrix, (p_x, p_y) = fit.matrix, fit.matrix.marginals
-    row = describe(counts.group, split.events, matrix.shape, fit, tested)
+    row = group_row_for(counts.group, split.events, matrix.shape, fit, tested)
 
     rows: Integers
     columns: Integers

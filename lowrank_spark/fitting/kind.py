@@ -6,16 +6,16 @@ from typing import Protocol
 
 import pyarrow as pa
 
-from lowrank_spark.distributed.tables import Spread
+from lowrank_spark.distributed.tables import DistributedTable
 from lowrank_spark.maths.arrays import Integers, Runner
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.sketch import Sketch
-from lowrank_spark.maths.forecast.backtest import Lesson, Tested
-from lowrank_spark.maths.importance import Weighed
-from lowrank_spark.maths.joint.blocks import BlockRecord, Fit, Spectrum
+from lowrank_spark.maths.forecast.backtest import BacktestResult, Evaluation
+from lowrank_spark.maths.importance import EffectiveCounts
+from lowrank_spark.maths.joint.blocks import BlockRecord, JointFit, Spectrum
 from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import SplitCounts
-from lowrank_spark.storage.group_row import BlockRow, GroupRow, TrialsRow
+from lowrank_spark.storage.group_row import BacktestRow, BlockRow, GroupRow
 
 
 @dataclass(frozen=True)
@@ -24,14 +24,14 @@ class GroupCounts:
 
     group: int
     observed: SplitCounts
-    weighed: Weighed
+    effective: EffectiveCounts
     """The counts to fit, which differ from those observed where rows have an importance."""
     grids: Mapping[str, Axis]
     """The grid axes by name, with the extremes that were counted on them."""
 
     @property
     def split(self) -> SplitCounts:
-        return self.weighed.split
+        return self.effective.split
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ FitGroup = Callable[[Runner, GroupCounts], GroupResult]
 LabelCounts = Mapping[str, Integers]
 """For each label axis, how many labels each group of the run has."""
 
-Tables = Mapping[str, "pa.Table | Spread"]
+Tables = Mapping[str, pa.Table | DistributedTable]
 """Some groups' rows of the data tables, with labels but without group columns or the run's id."""
 
 
@@ -59,17 +59,18 @@ class Kind:
     """The steps of the pipeline that are a kind's own."""
 
     fitter: Callable[[LabelCounts, Options], FitGroup]
-    """How to denoise and list one group, given all that share the tables."""
+    """Makes the function that denoises and lists one group, given the label counts of all groups.
+    """
     lay_out: Callable[[Options, Mapping[str, Sketch]], Mapping[str, Axis]] | None = None
     """A group's counting grids, for a kind with a grid axis."""
     is_outgrown: Callable[[Axis, Integers], bool] | None = None
     """Whether an earlier run's grid of y is too coarse for these events, which all lie on it."""
     most_labels: int = 0
-    """Of a group whose method or importance needs it whole in one process."""
+    """The most labels of a group whose method or importance needs it in a single process."""
 
 
-class Evidence(Protocol):
-    """What any fit can say about its low-rank part."""
+class LowRankSummary(Protocol):
+    """What every kind of fit reports about its low-rank part."""
 
     @property
     def rank(self) -> int | None: ...
@@ -79,11 +80,11 @@ class Evidence(Protocol):
     def pooled(self) -> Spectrum | None: ...
 
 
-def describe(
-    group: int, events: int, shape: tuple[int, int], fit: Evidence, tested: Tested
+def group_row_for(
+    group: int, events: int, shape: tuple[int, int], fit: LowRankSummary, tested: Evaluation
 ) -> GroupRow:
     """The row of `groups` for an estimate of this shape that lists every cell."""
-    held_out = tested.held_out if isinstance(tested, Lesson) else tested
+    held_out = tested.held_out if isinstance(tested, BacktestResult) else tested
     return GroupRow(
         group_id=group,
         events=events,
@@ -97,18 +98,18 @@ def describe(
         held_out_error=held_out.error if held_out else None,
         histogram_error=held_out.histogram_error if held_out else None,
         smoothed_error=held_out.smoothed_error if held_out else None,
-        rank_limited=isinstance(fit, Fit) and fit.limited,
+        rank_limited=isinstance(fit, JointFit) and fit.limited,
         singular_values=fit.pooled.values.tolist() if fit.pooled else None,
         threshold=fit.pooled.threshold if fit.pooled else None,
         blocks=[_block_row(block) for block in fit.blocks],
-        forecast_trials=_trials_row(tested) if isinstance(tested, Lesson) else None,
+        forecast_trials=_backtest_row(tested) if isinstance(tested, BacktestResult) else None,
     )
 
 
-def _trials_row(lesson: Lesson) -> TrialsRow:
-    calibration = lesson.calibration
-    return TrialsRow(
-        decayed_error=lesson.held_out.decayed_error,
+def _backtest_row(backtest: BacktestResult) -> BacktestRow:
+    calibration = backtest.calibration
+    return BacktestRow(
+        decayed_error=backtest.held_out.decayed_error,
         new_x=calibration.new_shares[0],
         new_y=calibration.new_shares[1],
         sizes=calibration.sizes.tolist(),

@@ -1,4 +1,4 @@
-"""Both axes of some whole groups: the labels, and what was counted in each interval."""
+"""The marginals of some whole groups: their labels, and what was counted in each bin of a grid."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -7,12 +7,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lowrank_spark.distributed.arrow_arrays import Columns, by_group, ranks
-from lowrank_spark.fitting.context import Job
+from lowrank_spark.distributed.arrow_arrays import Columns, by_group, dense_ranks
+from lowrank_spark.fitting.context import FitContext
 from lowrank_spark.fitting.kind import GroupCounts, GroupResult
 from lowrank_spark.maths.arrays import Integers, totals
 from lowrank_spark.maths.density.axis import Axis
-from lowrank_spark.maths.importance import Weighed, weigh
+from lowrank_spark.maths.importance import EffectiveCounts, effective_counts
 from lowrank_spark.maths.split import SplitCounts, dyadic_bins
 from lowrank_spark.spec import Spec
 from lowrank_spark.storage import format
@@ -20,7 +20,7 @@ from lowrank_spark.storage.counts_table import parts_of, periods_of
 
 
 @dataclass(frozen=True)
-class Marginal:
+class AxisTotals:
     """One axis of one group, with an item for every index."""
 
     events: Integers
@@ -30,19 +30,19 @@ class Marginal:
 
 @dataclass(frozen=True)
 class Marginals:
-    axes: Mapping[int, Mapping[str, Marginal]]
+    axes: Mapping[int, Mapping[str, AxisTotals]]
     """For each group that has events, its axes by name."""
     labels: pa.Table
     """The rows of `marginals_of` for the label axes, by group, axis and index."""
 
     @classmethod
-    def of(cls, sums: pa.Table, job: Job) -> "Marginals":
-        """From the result of `marginals_of`."""
+    def of(cls, sums: pa.Table, context: FitContext) -> "Marginals":
+        """Build them from the result of `marginals_of`."""
         table = sums.sort_by([(name, "ascending") for name in ("group_id", "axis", "index")])
-        job.check_on_grid(table["index"].to_numpy())
-        spec = job.spec
+        context.check_on_grid(table["index"].to_numpy())
+        spec = context.spec
         axes = {
-            group: _both_axes(rows, job.grids.get(group, {}))
+            group: _both_axes(rows, context.grids.get(group, {}))
             for group, rows in by_group(table.drop_columns(spec.label_axes)).items()
         }
         is_label = pc.field("axis").isin(pa.array(spec.label_axes, pa.string()))
@@ -57,10 +57,12 @@ class Marginals:
             indices, bins = (cells["x_index"], cells["y_index"]), (axes["x"].bins, axes["y"].bins)
             split = SplitCounts(*indices, parts_of(cells), *bins, by_unit, periods_of(cells))
             grids = {name: axis.grid for name, axis in axes.items() if axis.grid}
-            weighed = Weighed(split)
+            effective = EffectiveCounts(split)
             if spec.importance is not None:
-                weighed = weigh(split, cells["importance"], spec.label_axes, spec.options)
-            groups.append(GroupCounts(group, split, weighed, grids))
+                effective = effective_counts(
+                    split, cells["importance"], spec.label_axes, spec.options
+                )
+            groups.append(GroupCounts(group, split, effective, grids))
         return groups
 
     def table(self, results: Sequence[GroupResult]) -> pa.Table:
@@ -79,28 +81,28 @@ class Marginals:
         return pa.concat_tables(pieces, promote_options="permissive")
 
 
-def _both_axes(rows: Columns, grids: Mapping[str, Axis]) -> dict[str, Marginal]:
+def _both_axes(rows: Columns, grids: Mapping[str, Axis]) -> dict[str, AxisTotals]:
     occupied = {
         axis: {name: values[rows["axis"] == axis] for name, values in rows.items()} for axis in "xy"
     }
     longer = max(grids[a].size if a in grids else len(occupied[a]["index"]) for a in "xy")
     return {
-        axis: on_grid(own, grids[axis], longer)
+        axis: on_grid(columns, grids[axis], longer)
         if axis in grids
-        else Marginal(own["events"], own["bin"], None)
-        for axis, own in occupied.items()
+        else AxisTotals(columns["events"], columns["bin"], None)
+        for axis, columns in occupied.items()
     }
 
 
-def on_grid(occupied: Columns, grid: Axis, longer_side: int) -> Marginal:
-    """The empty intervals were not counted, but need a bin too and count in the axis' size."""
+def on_grid(occupied: Columns, grid: Axis, longer_side: int) -> AxisTotals:
+    """Fill in the empty intervals. They were not counted, but they need a dyadic bin too."""
     events, half = np.zeros((2, grid.size), dtype=np.int64)
     events[occupied["index"]], half[occupied["index"]] = occupied["events"], occupied["half"]
     seen = grid.seen(occupied["index"], occupied["least"], occupied["greatest"])
-    return Marginal(events, dyadic_bins(half, longer_side), seen)
+    return AxisTotals(events, dyadic_bins(half, longer_side), seen)
 
 
-def interval_rows(group: int, name: str, axis: Marginal, grid: Axis) -> pa.Table:
+def interval_rows(group: int, name: str, axis: AxisTotals, grid: Axis) -> pa.Table:
     return format.arrow(
         "marginals",
         group_id=group,
@@ -130,23 +132,23 @@ def marginals_of(cells: pa.Table, spec: Spec) -> pa.Table:
 
 
 def _marginal(cells: pa.Table, axis: str, has_labels: bool) -> pa.Table:
-    places = ranks(cells, ["group_id", f"{axis}_index"])
-    size = int(places.max()) + 1
+    positions = dense_ranks(cells, ["group_id", f"{axis}_index"])
+    size = int(positions.max()) + 1
     example = np.empty(size, dtype=np.int64)
-    example[places] = np.arange(len(cells))
+    example[positions] = np.arange(len(cells))
     columns = {
         "group_id": cells["group_id"].take(example),
         "axis": pa.repeat(axis, size),
         "index": cells[f"{axis}_index"].take(example),
-        "events": totals(places, cells["events"].to_numpy(), size),
-        "half": totals(places, cells["first"].to_numpy(), size),
+        "events": totals(positions, cells["events"].to_numpy(), size),
+        "half": totals(positions, cells["first"].to_numpy(), size),
     }
     if has_labels:
         return pa.table(columns | {axis: cells[axis].take(example)})
     for end, keep in (("least", np.fmin), ("greatest", np.fmax)):
         columns[end] = np.full(size, np.nan)
         if (name := f"{axis}_value_{end}") in cells.column_names:
-            keep.at(columns[end], places, cells[name].to_numpy())
+            keep.at(columns[end], positions, cells[name].to_numpy())
     return pa.table(columns)
 
 

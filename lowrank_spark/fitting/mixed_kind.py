@@ -13,7 +13,7 @@ from lowrank_spark.fitting.kind import (
     GroupResult,
     Kind,
     LabelCounts,
-    describe,
+    group_row_for,
 )
 from lowrank_spark.maths.arrays import Floats, Runner
 from lowrank_spark.maths.density.axis import Axis
@@ -23,13 +23,14 @@ from lowrank_spark.maths.joint.listing import tail_probabilities
 from lowrank_spark.maths.mixed.interval_merging import CELLS, list_cells
 from lowrank_spark.maths.mixed.intervals import Intervals, counting_grid, is_outgrown
 from lowrank_spark.maths.mixed.label_cells import LabelCells
-from lowrank_spark.maths.mixed.mixed_methods import moved, on_intervals
+from lowrank_spark.maths.mixed.mixed_methods import on_axis, on_intervals
 from lowrank_spark.maths.options import Options
 from lowrank_spark.storage import format
 from lowrank_spark.storage.group_row import GroupRow
 
-_SHARED_CELLS = 4_000_000  # labels that are many get an equal part of these, rather than `CELLS`
-_FEWEST_CELLS = 24
+# Where labels are many, each gets an equal part of these rather than `CELLS`.
+_SHARED_CELLS = 4_000_000
+_FEWEST_CELLS = 24  # with fewer, a label's percentiles would be too coarse
 
 TailsOf = Callable[[Floats, Floats], Floats]
 """The `tail_probability` of cells, from their density and their mass."""
@@ -51,13 +52,13 @@ def _fitter(labels: LabelCounts, options: Options) -> FitGroup:
 def _fit(options: Options, cells: int | None, run: Runner, counts: GroupCounts) -> GroupResult:
     group, grid = counts.group, counts.grids["y"]
     seen, axis = on_intervals(counts.observed, grid, options)
-    split = moved(counts.split, axis)
+    split = on_axis(counts.split, axis)
     fit, tested = forecast_or_fit(split, axis, options, run)
-    fit = replace(fit, shares=counts.weighed.shares(fit.shares))
-    bands = list(list_cells(fit, split, axis, cells, seen))
+    fit = replace(fit, shares=counts.effective.shares(fit.shares))
+    chunks = list(list_cells(fit, split, axis, cells, seen))
 
-    listed, labels = list_labels(group, bands, fit.shares, tail_probabilities)
-    row = describe(group, seen.events, split.shape, fit, tested)
+    listed, labels = list_labels(group, chunks, fit.shares, tail_probabilities)
+    row = group_row_for(group, seen.events, split.shape, fit, tested)
     return GroupResult(with_grid(row, len(listed["mixed"]), grid, axis), listed, labels)
 
 
@@ -67,66 +68,68 @@ def with_grid(row: GroupRow, listed_cells: int, grid: Axis, axis: Intervals) -> 
 
 
 def list_labels(
-    group: int, bands: Sequence[LabelCells], shares: Floats, tails_of: TailsOf
+    group: int, chunks: Sequence[LabelCells], shares: Floats, tails_of: TailsOf
 ) -> tuple[dict[str, pa.Table], pa.Table]:
     """The labels' rows of the kind's own tables, and their further columns of `marginals`."""
     listed = {
-        "mixed": _cell_table(group, bands, shares, tails_of),
-        "percentiles": pa.concat_tables(_percentile_table(group, band) for band in bands),
+        "mixed": _cell_table(group, chunks, shares, tails_of),
+        "percentiles": pa.concat_tables(_percentile_table(group, chunk) for chunk in chunks),
     }
-    return listed, pa.concat_tables(_edge_table(band, shares) for band in bands)
+    return listed, pa.concat_tables(_edge_table(chunk, shares) for chunk in chunks)
 
 
 def _cell_table(
-    group: int, bands: Sequence[LabelCells], shares: Floats, tails_of: TailsOf
+    group: int, chunks: Sequence[LabelCells], shares: Floats, tails_of: TailsOf
 ) -> pa.Table:
-    """A cell that is impossible for its label is left out."""
-    density = np.concatenate([band.density * shares[band.labels] for band in bands])
-    mass = np.concatenate([band.given_label * shares[band.labels] for band in bands])
-    ends = np.cumsum([len(band.labels) for band in bands])
+    """Rows of the `mixed` table. A cell with neither probability nor events is left out."""
+    density = np.concatenate([chunk.density * shares[chunk.labels] for chunk in chunks])
+    mass = np.concatenate([chunk.given_label * shares[chunk.labels] for chunk in chunks])
+    ends = np.cumsum([len(chunk.labels) for chunk in chunks])
     tables = []
-    for band, tails in zip(bands, np.split(tails_of(density, mass), ends), strict=False):
-        low, high = band.ends
+    for chunk, tails in zip(chunks, np.split(tails_of(density, mass), ends), strict=False):
+        low, high = chunk.ends
         rows = format.arrow(
             "mixed",
             group_id=group,
-            x_index=band.labels,
-            y_index=band.places,
+            x_index=chunk.labels,
+            y_index=chunk.positions,
             y_low=low,
-            y_high=np.where(band.tied, np.nextafter(low, np.inf), high),
-            tied=band.tied,
-            probability=band.given_label * shares[band.labels],
-            p_y_given_x=band.given_label,
-            cumulative_given_x=band.cumulative,
-            density_given_x=band.density,
-            tail_given_x=band.tails,
-            observed=band.observed,
+            y_high=np.where(chunk.tied, np.nextafter(low, np.inf), high),
+            tied=chunk.tied,
+            probability=chunk.given_label * shares[chunk.labels],
+            p_y_given_x=chunk.given_label,
+            cumulative_given_x=chunk.cumulative,
+            density_given_x=chunk.density,
+            tail_given_x=chunk.tails,
+            observed=chunk.observed,
             tail_probability=tails,
         )
-        tables.append(rows.filter((band.given_label > 0) | (band.observed > 0)))
+        tables.append(rows.filter((chunk.given_label > 0) | (chunk.observed > 0)))
     return pa.concat_tables(tables)
 
 
-def _percentile_table(group: int, band: LabelCells) -> pa.Table:
+def _percentile_table(group: int, chunk: LabelCells) -> pa.Table:
     return format.arrow(
         "percentiles",
         group_id=group,
-        x_index=band.labels[band.firsts],
-        events=np.add.reduceat(band.observed, band.firsts),
-        mean=band.means,
-        p50=band.quantiles(0.5),
-        p90=band.quantiles(0.9),
-        p95=band.quantiles(0.95),
-        p99=band.quantiles(0.99),
+        x_index=chunk.labels[chunk.firsts],
+        events=np.add.reduceat(chunk.observed, chunk.firsts),
+        mean=chunk.means,
+        p50=chunk.quantiles(0.5),
+        p90=chunk.quantiles(0.9),
+        p95=chunk.quantiles(0.95),
+        p99=chunk.quantiles(0.99),
     )
 
 
-def _edge_table(band: LabelCells, shares: Floats) -> pa.Table:
-    """A label's edges are the lower ones of its cells, and the end of the axis."""
-    edges, stops = band.axis.edges, np.append(band.firsts[1:], len(band.starts))
-    every = np.insert(edges[band.starts], stops, edges[-1])
+def _edge_table(chunk: LabelCells, shares: Floats) -> pa.Table:
+    """Each label's `probability` and `edges`: the lower edge of each cell, and
+    the end of the axis.
+    """
+    edges, stops = chunk.axis.edges, np.append(chunk.firsts[1:], len(chunk.starts))
+    every = np.insert(edges[chunk.starts], stops, edges[-1])
     lists = pa.ListArray.from_arrays(np.append(0, stops) + np.arange(len(stops) + 1), every)
-    return pa.table({"probability": shares[band.labels[band.firsts]], "edges": lists})
+    return pa.table({"probability": shares[chunk.labels[chunk.firsts]], "edges": lists})
 
 
 KIND = Kind(fitter=_fitter, lay_out=_lay_out, is_outgrown=is_outgrown, most_labels=300_000)

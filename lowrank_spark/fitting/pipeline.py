@@ -1,6 +1,6 @@
-"""The one way from events to an estimate, for every kind:
+"""The steps from events to an estimate, for every kind.
 
-select > lay out each axis > count > split and bin > denoise > list > store
+They are: select, lay out each grid, count, split and bin, denoise, list, and store.
 """
 
 import logging
@@ -13,18 +13,18 @@ import numpy as np
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from lowrank_spark.counting.counting_grids import Grids
-from lowrank_spark.counting.event_counter import Counting
-from lowrank_spark.counting.group_totals import Tally, label_counts, tally
+from lowrank_spark.counting.counting_grids import CountingGrids
+from lowrank_spark.counting.event_counter import EventCounter
+from lowrank_spark.counting.group_totals import GroupTotals, label_counts, total_by_group
 from lowrank_spark.counting.period_scan import Periods
 from lowrank_spark.counting.sketch_scan import lay_out_grids
-from lowrank_spark.counting.sorted_ranges import Ranges
+from lowrank_spark.counting.sorted_ranges import SortedRanges
 from lowrank_spark.distributed.relational import Rows
 from lowrank_spark.distributed.tables import as_frame
 from lowrank_spark.errors import InputError
 from lowrank_spark.fitting import density_kind, joint_kind, mixed_kind
 from lowrank_spark.fitting.assemble import assemble
-from lowrank_spark.fitting.context import Job
+from lowrank_spark.fitting.context import FitContext
 from lowrank_spark.fitting.in_process import fit_on_driver, fit_on_executors
 from lowrank_spark.fitting.kind import LabelCounts, Tables
 from lowrank_spark.fitting.limits import large_groups
@@ -42,7 +42,10 @@ _LARGE = {"joint": large_joint.fit, "mixed": large_mixed.fit}
 
 
 def fit_anew(source: Source, spec: Spec) -> Estimate:
-    """Count everything in one scan. A grid needs a scan before it, and so do periods."""
+    """Count all events in one scan, and fit them.
+
+    A grid needs an earlier scan, and so do periods.
+    """
     try:
         return _fit_anew(source, spec)
     except NoUsableRows as error:
@@ -51,7 +54,7 @@ def fit_anew(source: Source, spec: Spec) -> Estimate:
 
 def _fit_anew(source: Source, spec: Spec) -> Estimate:
     with ExitStack() as cached:
-        counting = Counting(source.frame, spec, cached)
+        counting = EventCounter(source.frame, spec, cached)
         grids, periods = _lay_out(counting), cut_periods(counting)
         log.info("Counting the events")
         counts = counting.cells_or_ranges(grids, periods.columns if periods else {})
@@ -59,7 +62,7 @@ def _fit_anew(source: Source, spec: Spec) -> Estimate:
     return estimate.with_run(replace(estimate.run, counted_by=counting.how))
 
 
-def cut_periods(counting: Counting) -> Periods | None:
+def cut_periods(counting: EventCounter) -> Periods | None:
     if counting.spec.forecast is None:
         return None
     log.info("Cutting the history into periods")
@@ -67,11 +70,15 @@ def cut_periods(counting: Counting) -> Periods | None:
 
 
 def fit_counts(
-    source: Source, spec: Spec, counts: Rows | Ranges, grids: Grids | None, periods: Periods | None
+    source: Source,
+    spec: Spec,
+    counts: Rows | SortedRanges,
+    grids: CountingGrids | None,
+    periods: Periods | None,
 ) -> Estimate:
     """Estimate from the result of `count_cells` on these grids and periods."""
     totals, cells, labels = _totalled(counts, spec)
-    job = Job(
+    context = FitContext(
         spec=spec,
         kind=_KINDS[spec.kind],
         grids=grids.renumbered(totals.groups) if grids else {},
@@ -80,53 +87,60 @@ def fit_counts(
         labels=labels,
         dropped=totals.dropped,
     )
-    pieces = list(_fit_groups(source.frame.sparkSession, cells, totals, job))
-    return assemble(source, job, totals, pieces)
+    pieces = list(_fit_groups(source.frame.sparkSession, cells, totals, context))
+    return assemble(source, context, totals, pieces)
 
 
-def _totalled(counts: Rows | Ranges, spec: Spec) -> tuple[Tally, Rows | Ranges, LabelCounts]:
+def _totalled(
+    counts: Rows | SortedRanges, spec: Spec
+) -> tuple[GroupTotals, Rows | SortedRanges, LabelCounts]:
     """Each group's totals, the cells that have events, and each group's labels."""
-    if isinstance(counts, Ranges):
+    if isinstance(counts, SortedRanges):
         (rows, size), (totals, _, labels) = counts.size, _totalled(counts.margin, spec)
         labels = {**labels, counts.long: np.array([rows])}
         return replace(totals, cells=np.array([size])), counts, labels
-    totals = tally(counts, spec)
+    totals = total_by_group(counts, spec)
     cells = totals.occupied(counts)
     return totals, cells, label_counts(cells, totals, spec)
 
 
 def _fit_groups(
-    spark: SparkSession, cells: Rows | Ranges, totals: Tally, job: Job
+    spark: SparkSession, cells: Rows | SortedRanges, totals: GroupTotals, context: FitContext
 ) -> Iterator[Tables]:
-    """Few small groups on the driver; else each large one in bands, and the rest in bundles."""
-    spec, large = job.spec, large_groups(totals.cells, job)
-    if isinstance(cells, Ranges):
+    """Fit few small groups on the driver.
+
+    Otherwise, partition each large one and fit the rest in tasks.
+    """
+    spec, large = context.spec, large_groups(totals.cells, context)
+    if isinstance(cells, SortedRanges):
         if large == {0: cells.long}:
-            yield _LARGE[spec.kind](LargeGroup.of(cells, 0, job), job)
+            yield _LARGE[spec.kind](LargeGroup.of(cells, 0, context), context)
             return
         cells = cells.frame
 
     groups = int(np.count_nonzero(totals.events))
-    labels = max((int(own.sum()) for own in job.labels.values()), default=0)
+    labels = max((int(by_group.sum()) for by_group in context.labels.values()), default=0)
     if not large and (groups == 1 or spec.is_for_driver(int(totals.cells.sum()), groups, labels)):
         if isinstance(cells, DataFrame):
             cells = cells.toArrow()
-            job = replace(job, labels=label_counts(cells, totals, spec))
+            context = replace(context, labels=label_counts(cells, totals, spec))
         log.info("Splitting the counts and binning the labels")
-        yield fit_on_driver(spark, cells, job)
+        yield fit_on_driver(spark, cells, context)
         return
 
     frame, group_id = as_frame(spark, cells), F.col("group_id")
     for group, long in large.items():
-        ranges = Ranges.of_cells(frame.where(group_id == group), long, int(totals.cells[group]))
-        yield _LARGE[spec.kind](LargeGroup.of(ranges, group, job), job)
+        ranges = SortedRanges.of_cells(
+            frame.where(group_id == group), long, int(totals.cells[group])
+        )
+        yield _LARGE[spec.kind](LargeGroup.of(ranges, group, context), context)
     if groups > len(large):
         log.info("Fitting %s groups on the executors", f"{groups - len(large):,}")
         rest = frame.where(~group_id.isin(*large)) if large else frame
-        yield fit_on_executors(rest.repartition(totals.tasks, "group_id"), job)
+        yield fit_on_executors(rest.repartition(totals.tasks, "group_id"), context)
 
 
-def _lay_out(counting: Counting) -> Grids | None:
+def _lay_out(counting: EventCounter) -> CountingGrids | None:
     lay_out = _KINDS[counting.spec.kind].lay_out
     if lay_out is None:
         return None

@@ -1,4 +1,4 @@
-"""Give counted cells their indices, and split their events, on the driver or in a task."""
+"""Give counted cells their indices, and divide their events among the parts of the sample split."""
 
 from collections.abc import Iterable, Mapping
 
@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from lowrank_spark.counting.count_columns import IMPORTANCE, UNIT_PARTS
 from lowrank_spark.counting.period_scan import Periods
-from lowrank_spark.distributed.arrow_arrays import as_lists, ranks
+from lowrank_spark.distributed.arrow_arrays import as_lists, dense_ranks
 from lowrank_spark.maths.arrays import Integers
 from lowrank_spark.maths.split import PARTS, split_parts
 from lowrank_spark.spec import Spec
@@ -16,14 +16,16 @@ COUNT_COLUMNS = ("group_id", "x_index", "y_index", *PARTS)
 
 
 def indices_of(cells: pa.Table, spec: Spec) -> dict[str, Integers]:
-    """For the cells of whole groups: a label's place among its group's, or the interval."""
+    """The index of each cell on both axes: a label's rank within its group, or
+    the bin of a grid.
+    """
     groups = cells["group_id"].to_numpy()
     indices = {axis: cells[axis].to_numpy() for axis in spec.grid_axes}
     for axis in spec.label_axes:
-        places = ranks(cells, ["group_id", axis])
+        positions = dense_ranks(cells, ["group_id", axis])
         first = np.full(groups.max() + 1, len(cells))
-        np.minimum.at(first, groups, places)
-        indices[axis] = places - first[groups]
+        np.minimum.at(first, groups, positions)
+        indices[axis] = positions - first[groups]
     return indices
 
 
@@ -32,7 +34,7 @@ def split_cells(cells: pa.Table, indices: Mapping[str, Integers], spec: Spec) ->
     fixed = _columns(cells, UNIT_PARTS) if spec.unit is not None else np.zeros((1, 1), np.int64)
     loose = cells["events"].to_numpy() - fixed.sum(0)
     parts = split_parts(loose, indices["x"], indices["y"], spec.options.seed) + fixed
-    added = {f"{axis}_index": own.astype(np.int32) for axis, own in indices.items()}
+    added = {f"{axis}_index": index.astype(np.int32) for axis, index in indices.items()}
     for name, column in (added | dict(zip(PARTS, parts, strict=True))).items():
         cells = cells.append_column(name, pa.array(column))
     return cells

@@ -1,4 +1,6 @@
-"""A run's `counts` table, as `count_cells` would give it: what an incremental run adds to."""
+"""Read a run's `counts` table back in the form of `count_cells`, for an
+incremental run to add to.
+"""
 
 import operator
 from collections.abc import Mapping
@@ -8,38 +10,38 @@ from functools import reduce
 from pyspark.sql import DataFrame
 
 from lowrank_spark.counting.count_columns import IMPORTANCE, UNIT_PARTS
-from lowrank_spark.counting.sums import gathered
+from lowrank_spark.counting.sums import materialize
 from lowrank_spark.distributed.relational import Rows, column, element, look_up, project
-from lowrank_spark.distributed.tables import as_frame, united
+from lowrank_spark.distributed.tables import as_frame, union_by_name
 from lowrank_spark.maths.split import PARTS
 from lowrank_spark.storage.counts_table import with_labels
 from lowrank_spark.storage.estimate import Estimate
-from lowrank_spark.storage.kept_runs import Kept
+from lowrank_spark.storage.kept_runs import KeptRuns
 
 _NEEDED = "counts", "marginals", "groups"
 
 
 def stored_cells(last: Estimate, starts: Mapping[str, float], cached: ExitStack) -> Rows:
-    """Each of `starts` is one of the stored run's, or later than its events."""
+    """Each of `starts` must be a period start of the stored run, or later than all its events."""
     spec, axes = last.spec, last.spec.label_axes
-    here = Kept.of(last.home).read_here(last.run, _NEEDED) if last.home else None
-    tables: Mapping[str, Rows] = here or last.tables
+    on_driver = KeptRuns.of(last.home).read_here(last.run, _NEEDED) if last.home else None
+    tables: Mapping[str, Rows] = on_driver or last.tables
     counts, marginals = tables["counts"], tables["marginals"]
     labels = marginals.select(["group_id", "axis", "index", *axes])
     names = ["group_id", *spec.group_keys, "dropped"]
-    if here:
-        groups = here["groups"].select(["group_id", *last.run.group_columns, "dropped"])
+    if on_driver:
+        groups = on_driver["groups"].select(["group_id", *last.run.group_columns, "dropped"])
         groups = groups.rename_columns(names)
     else:
         if spec.is_for_driver(0, last.run.groups, max(last.run.rows, last.run.columns)):
-            counts, labels = (gathered(rows, spec, cached) for rows in (counts, labels))
+            counts, labels = (materialize(rows, spec, cached) for rows in (counts, labels))
         groups = last.keyed("groups").select(names).toArrow()
     if isinstance(labels, DataFrame):
         counts = as_frame(last.spark, counts)
     counts = with_labels(counts, labels, axes)
     if spec.group_keys:
         counts = look_up(counts, groups.drop_columns("dropped"), ["group_id"])
-    return united([_as_counted(counts, last, starts), groups.drop_columns("group_id")])
+    return union_by_name([_as_counted(counts, last, starts), groups.drop_columns("group_id")])
 
 
 def _as_counted(counts: Rows, last: Estimate, starts: Mapping[str, float]) -> Rows:
@@ -52,11 +54,11 @@ def _as_counted(counts: Rows, last: Estimate, starts: Mapping[str, float]) -> Ro
 
 
 def _items(last: Estimate, starts: Mapping[str, float]) -> dict[str, tuple[str, int]]:
-    """For each further sum, the stored list that holds it and its place there."""
+    """For each further sum, the stored column of lists that holds it, and its position there."""
     stored = last.run.period_starts or []
     items = {name: ("since", stored.index(at)) for name, at in starts.items() if at in stored}
     if last.spec.unit is not None:
-        items |= {name: ("by_unit", place) for place, name in enumerate(UNIT_PARTS)}
+        items |= {name: ("by_unit", position) for position, name in enumerate(UNIT_PARTS)}
     if last.spec.importance is not None:
-        items |= {name: ("importance", place) for place, name in enumerate(IMPORTANCE)}
+        items |= {name: ("importance", position) for position, name in enumerate(IMPORTANCE)}
     return items

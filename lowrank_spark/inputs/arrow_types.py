@@ -1,4 +1,4 @@
-"""Arrow's types as Spark's, for Parquet footers and for tables in memory."""
+"""Map Arrow's types to Spark's, for Parquet footers and for tables in memory."""
 
 import pyarrow as pa
 from pyspark.errors import PySparkTypeError
@@ -21,28 +21,34 @@ _WIDER = {
 _UNREADABLE = ("[ns", "time32", "time64", "halffloat", "decimal256")
 
 
-def ordinary(kind: pa.DataType) -> pa.DataType:
-    """A type that holds the same values, of those that Spark has too."""
-    if pa.types.is_dictionary(kind):
-        return ordinary(kind.value_type)
-    if isinstance(kind, pa.BaseExtensionType):
-        return ordinary(kind.storage_type)
-    if pa.types.is_fixed_size_binary(kind):
+def ordinary(data_type: pa.DataType) -> pa.DataType:
+    """An Arrow type that holds the same values, and that Spark has an
+    equivalent for if possible.
+    """
+    if pa.types.is_dictionary(data_type):
+        return ordinary(data_type.value_type)
+    if isinstance(data_type, pa.BaseExtensionType):
+        return ordinary(data_type.storage_type)
+    if pa.types.is_fixed_size_binary(data_type):
         return pa.binary()
-    if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
-        return pa.list_(ordinary(kind.value_type))
-    if pa.types.is_struct(kind):
-        return pa.struct([(field.name, ordinary(field.type)) for field in kind])
-    if pa.types.is_map(kind):
-        return pa.map_(ordinary(kind.key_type), ordinary(kind.item_type))
-    return _WIDER.get(kind, kind)
+    if (
+        pa.types.is_list(data_type)
+        or pa.types.is_large_list(data_type)
+        or pa.types.is_fixed_size_list(data_type)
+    ):
+        return pa.list_(ordinary(data_type.value_type))
+    if pa.types.is_struct(data_type):
+        return pa.struct([(field.name, ordinary(field.type)) for field in data_type])
+    if pa.types.is_map(data_type):
+        return pa.map_(ordinary(data_type.key_type), ordinary(data_type.item_type))
+    return _WIDER.get(data_type, data_type)
 
 
-def spark_type(kind: pa.DataType) -> T.DataType | None:
+def spark_type(data_type: pa.DataType) -> T.DataType | None:
     """The type in which Spark holds the same values, if there is one."""
-    if any(word in str(kind) for word in _UNREADABLE):
+    if any(word in str(data_type) for word in _UNREADABLE):
         return None
     try:
-        return from_arrow_type(ordinary(kind), prefer_timestamp_ntz=True)
+        return from_arrow_type(ordinary(data_type), prefer_timestamp_ntz=True)
     except PySparkTypeError:
         return None

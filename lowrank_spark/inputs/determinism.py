@@ -1,7 +1,7 @@
-"""Whether a user's SQL will give for an old row tomorrow what it gave today.
+"""Decide whether a user's SQL will give the same result for an old row tomorrow.
 
 Only what is known to be safe passes: the row's own columns, constants, operators and the functions
-listed here. Anything else may hide the clock, chance, a variable or another table.
+listed here. Anything else may depend on the clock, randomness, a variable or another table.
 """
 
 import json
@@ -76,5 +76,5 @@ def unstable_part(sql: str, parameters: Mapping[str, object], names: Iterable[st
 
 
 def filter_settings(spark: SparkSession) -> str:
-    """Besides the time zone, what the meaning of a filter depends on."""
+    """The session's settings that a filter's meaning depends on, besides the time zone."""
     return json.dumps({name: spark.conf.get(f"spark.sql.{name}") for name in _SETTINGS})

@@ -1,4 +1,4 @@
-"""Pick from a source the rows and columns that a run counts, under the package's own names."""
+"""Select the rows and columns that a run counts, under the package's own names."""
 
 import operator
 from dataclasses import dataclass
@@ -9,10 +9,10 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from lowrank_spark.inputs.columns.axis_values import as_input, axis_values
-from lowrank_spark.inputs.columns.finding import TIMES, Found, find
+from lowrank_spark.inputs.columns.finding import TIMES, InputColumn, find
 from lowrank_spark.inputs.columns.text_dates import packed_day
 from lowrank_spark.inputs.user_sql import filtered
-from lowrank_spark.lake.spark_errors import blaming
+from lowrank_spark.lake.spark_errors import as_input_error
 from lowrank_spark.maths.options import Bounds
 from lowrank_spark.maths.split import MOST_EVENTS
 from lowrank_spark.spec import Spec, Window
@@ -49,7 +49,7 @@ def select_events(frame: DataFrame, spec: Spec) -> DataFrame:
         columns["weight"], columns["bad"] = _weight(find(frame, spec.weight).as_quantity())
     if spec.unit is not None:
         columns["part"] = unit_part(find(frame, spec.unit).as_label(), spec.options.seed)
-    with blaming("cannot read the columns"):
+    with as_input_error("cannot read the columns"):
         return frame.select([column.alias(name, metadata={}) for name, column in columns.items()])
 
 
@@ -77,7 +77,10 @@ def requirements(frame: DataFrame, spec: Spec, *, with_labels: bool) -> list[Req
 
 
 def selected_rows(frame: DataFrame, spec: Spec) -> DataFrame:
-    """Rows without a time stay, to be counted as dropped."""
+    """The rows that pass the filter and lie in the window.
+
+    Those without a time stay, to be counted as dropped.
+    """
     frame = filtered(frame, spec.where, spec.parameters)
     if spec.window is None:
         return frame
@@ -90,7 +93,10 @@ def rows_in_window(frame: DataFrame, spec: Spec, window: Window) -> DataFrame:
 
 
 def rows_since(frame: DataFrame, spec: Spec, start: float) -> DataFrame:
-    """The source's own rows from a forecast's period on. Delta and Parquet skip older files."""
+    """The input's rows from the start of a forecast's period on.
+
+    Delta and Parquet skip older files.
+    """
     time = _forecast_time(find(frame, str(spec.forecast)).parsed())
     return frame.where(time >= as_input(F.lit(start), frame.select(time).schema[0].dataType))
 
@@ -116,34 +122,38 @@ def time_zone(frame: DataFrame) -> str | None:
 
 
 def in_window(frame: DataFrame, window: Window) -> Column:
-    """Plain comparisons, so that Delta and Parquet skip the files outside the window."""
+    """Whether a row lies in the window. Plain comparisons let Delta and Parquet skip files."""
     time = window_time(frame, window)
     return (time >= F.lit(window.start)) & (time < F.lit(window.stop))
 
 
 def window_time(frame: DataFrame, window: Window) -> Column:
     """Dates or timestamps. What is no time becomes null."""
-    found = find(frame, window.column).parsed()
-    if isinstance(found.type, T.NumericType):
-        return packed_day(found.column.try_cast("decimal(18, 9)"))  # never in E notation
-    if not isinstance(found.type, (T.DateType, T.StringType, *TIMES)):
-        raise found.unfit("a window needs dates or timestamps")
-    return _from_text(found.column) if isinstance(found.type, T.StringType) else found.column
+    input_column = find(frame, window.column).parsed()
+    if isinstance(input_column.type, T.NumericType):
+        return packed_day(input_column.column.try_cast("decimal(18, 9)"))  # never in E notation
+    if not isinstance(input_column.type, (T.DateType, T.StringType, *TIMES)):
+        raise input_column.unfit("a window needs dates or timestamps")
+    return (
+        _from_text(input_column.column)
+        if isinstance(input_column.type, T.StringType)
+        else input_column.column
+    )
 
 
 def _from_text(text: Column) -> Column:
     return F.coalesce(text.try_cast(_INSTANT), packed_day(text).cast(_INSTANT))
 
 
-def _forecast_time(found: Found) -> Column:
+def _forecast_time(input_column: InputColumn) -> Column:
     """Text is read as timestamps. What is no time becomes null."""
-    time = found.column
-    if isinstance(found.type, T.StringType | T.NullType):
+    time = input_column.column
+    if isinstance(input_column.type, T.StringType | T.NullType):
         time = _from_text(time)
-    elif isinstance(found.type, T.FractionalType):
+    elif isinstance(input_column.type, T.FractionalType):
         time = F.when(_within(time, None), time)
-    elif not isinstance(found.type, (T.DateType, T.IntegralType, *TIMES)):
-        raise found.unfit("a forecast needs dates, timestamps or numbers")
+    elif not isinstance(input_column.type, (T.DateType, T.IntegralType, *TIMES)):
+        raise input_column.unfit("a forecast needs dates, timestamps or numbers")
     return time
 
 
@@ -153,21 +163,21 @@ def _within(value: Column, bounds: Bounds | None) -> Column:
     return F.coalesce(inside, F.lit(False))
 
 
-def _weight(found: Found) -> tuple[Column, Column]:
-    """The count as a BIGINT, and its text where it is not a count."""
-    if not isinstance(found.type, T.NumericType | T.NullType):
-        raise found.unfit("a count of events must be a number")
-    value = found.column
+def _weight(input_column: InputColumn) -> tuple[Column, Column]:
+    """The weight as a BIGINT; and its text where it is not a valid count, for the error message."""
+    if not isinstance(input_column.type, T.NumericType | T.NullType):
+        raise input_column.unfit("a count of events must be a number")
+    value = input_column.column
     wrong = (value < 0) | (value >= MOST_EVENTS) | (value % 1 != 0)
     return F.when(wrong, 0).otherwise(value.try_cast("long")), F.when(wrong, value.cast("string"))
 
 
-def _importance(found: Found) -> Column:
-    """Null for a row without any, which is then dropped."""
-    if not isinstance(found.type, T.NumericType | T.NullType):
-        raise found.unfit("an importance must be a number")
-    value = found.column.cast("double")
-    complaint = f"column {found.name!r} must hold importances from 0 to 1e100, but it has "
+def _importance(input_column: InputColumn) -> Column:
+    """The importance as a double. It is null for a row without any, which is then dropped."""
+    if not isinstance(input_column.type, T.NumericType | T.NullType):
+        raise input_column.unfit("an importance must be a number")
+    value = input_column.column.cast("double")
+    complaint = f"column {input_column.name!r} must hold importances from 0 to 1e100, but it has "
     wrong = F.raise_error(F.concat(F.lit(complaint), value.cast("string")))
     checked = F.when(value.between(0, 1e100), value).otherwise(wrong)
     return F.when(~F.isnan(value) & value.isNotNull(), F.when(checked > 1e-100, value))

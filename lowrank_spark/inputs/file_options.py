@@ -55,6 +55,9 @@ class FileOptions:
 
     @property
     def names(self) -> list[str]:
-        """The columns of CSV files that have no header. One text holds them between commas."""
+        """The column names for CSV files without a header.
+
+        A single string has them between commas.
+        """
         names = self.header.split(",") if isinstance(self.header, str) else self.header or ()
         return [name.strip() for name in names]

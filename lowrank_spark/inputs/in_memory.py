@@ -21,11 +21,11 @@ def is_table(value: object) -> bool:
 
 
 def to_spark(spark: SparkSession, table: Any) -> DataFrame:
-    """A column of a type that Spark lacks becomes text."""
+    """Convert a table to a DataFrame. A column of a type that Spark lacks becomes text."""
     table = _from_pandas(table) if isinstance(table, pd.DataFrame) else _from_arrow(table)
     columns = [_readable(column) for column in table.columns]
-    places = [f"column_{place}" for place in range(len(columns))]  # names may repeat
-    plain = pa.table(columns, places)
+    positions = [f"column_{position}" for position in range(len(columns))]  # names may repeat
+    plain = pa.table(columns, positions)
     return from_arrow(spark, plain).toDF(*table.column_names)
 
 
@@ -37,7 +37,7 @@ def _from_arrow(table: Any) -> pa.Table:
 
 
 def _from_pandas(table: pd.DataFrame) -> pa.Table:
-    """An index counts as a column if it has a name of its own."""
+    """A named index becomes a column."""
     levels = [name for name in table.index.names if name is not None and name not in table]
     table = table.reset_index(levels) if levels else table
 
@@ -64,22 +64,22 @@ def _readable(column: pa.ChunkedArray) -> pa.ChunkedArray:
 
 def _in_sparks_types(values: pa.Array) -> pa.Array:
     """At every depth. Times are cut to microseconds, and finer durations become seconds."""
-    kind = values.type
-    if pa.types.is_timestamp(kind):
-        return pc.floor_temporal(values, unit="microsecond").cast(pa.timestamp("us", kind.tz))
-    if pa.types.is_duration(kind):
+    data_type = values.type
+    if pa.types.is_timestamp(data_type):
+        return pc.floor_temporal(values, unit="microsecond").cast(pa.timestamp("us", data_type.tz))
+    if pa.types.is_duration(data_type):
         with suppress(pa.ArrowInvalid):
             return values.cast(pa.duration("us"))
         ticks = values.cast(pa.int64()).cast(pa.float64(), safe=False)
-        return pc.divide(ticks, TICKS_IN_A_SECOND[kind.unit])
-    if pa.types.is_float16(kind):
+        return pc.divide(ticks, TICKS_IN_A_SECOND[data_type.unit])
+    if pa.types.is_float16(data_type):
         return values.cast(pa.float32())
-    if pa.types.is_struct(kind) and kind.num_fields:
+    if pa.types.is_struct(data_type) and data_type.num_fields:
         fields = [_in_sparks_types(field) for field in values.flatten()]
-        return pa.StructArray.from_arrays(fields, kind.names, mask=values.is_null())
-    if pa.types.is_map(kind) or pa.types.is_list(kind):
+        return pa.StructArray.from_arrays(fields, data_type.names, mask=values.is_null())
+    if pa.types.is_map(data_type) or pa.types.is_list(data_type):
         offsets, mask = pa.array(values.offsets.to_numpy()), values.is_null()
-        if pa.types.is_list(kind):
+        if pa.types.is_list(data_type):
             return pa.ListArray.from_arrays(offsets, _in_sparks_types(values.values), mask=mask)
         keys, items = _in_sparks_types(values.keys), _in_sparks_types(values.items)
         return pa.MapArray.from_arrays(offsets, keys, items, mask=mask)

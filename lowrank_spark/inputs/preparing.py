@@ -7,15 +7,18 @@ from pyspark.sql import DataFrame
 
 from lowrank_spark.inputs.columns.date_format import date_columns, may_hold_dates
 from lowrank_spark.inputs.columns.finding import find_if_any
-from lowrank_spark.inputs.columns.names import plain
-from lowrank_spark.inputs.columns.text_values import Note, with_notes
+from lowrank_spark.inputs.columns.names import normalized
+from lowrank_spark.inputs.columns.text_values import TextFormat, with_text_formats
 from lowrank_spark.inputs.columns.unnesting import unnested
 from lowrank_spark.inputs.user_sql import columns_in, with_derived
 from lowrank_spark.spec import Spec
 
 
 def prepared(frame: DataFrame, spec: Spec, day_column: str | None = None) -> DataFrame:
-    """All later steps, the filter among them, take this. A monitor may name one more column."""
+    """The frame that all later steps take, the filter among them.
+
+    A monitor names its `day_column`.
+    """
     frame = unnested(frame, [*spec.columns, *filter(None, [day_column])])
     frame = reading_dates(frame, spec.date_formats)
     for name, expression in spec.derive.items():
@@ -31,14 +34,18 @@ def with_date_format(
         return spec
     times = [name for name in (spec.time_column, day_column) if name is not None]
     frame = unnested(frame, [*spec.columns, *times])
-    in_sql = [found.name for sql in spec.expressions for found in columns_in(frame, sql)]
+    in_sql = [
+        input_column.name for sql in spec.expressions for input_column in columns_in(frame, sql)
+    ]
     others = [*map(spec.column, spec.grid_axes), *in_sql]
     names = date_columns(frame, date_format, times, others)
     return replace(spec, date_formats=dict.fromkeys(names, date_format))
 
 
 def reading_dates(frame: DataFrame, formats: Mapping[str, str]) -> DataFrame:
-    """Note on these columns how they read as dates, unless they hold dates already."""
+    """Attach a date format to each of these columns, unless it is read as dates already."""
     columns = filter(None, (find_if_any(frame, name) for name in formats))
-    wanted = [found.name for found in columns if may_hold_dates(found)]
-    return with_notes(frame, {plain(name): Note.of_dates(formats[name]) for name in wanted})
+    wanted = [input_column.name for input_column in columns if may_hold_dates(input_column)]
+    return with_text_formats(
+        frame, {normalized(name): TextFormat.of_dates(formats[name]) for name in wanted}
+    )

@@ -1,4 +1,4 @@
-"""Open a table of events, at one fixed version where it has versions."""
+"""Open the input of a fit or a score. A Delta table is pinned to one version."""
 
 import logging
 import os
@@ -15,7 +15,7 @@ from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.file_options import FileOptions
 from lowrank_spark.inputs.files.detection import read_files
 from lowrank_spark.inputs.in_memory import is_table, to_spark
-from lowrank_spark.lake.spark_errors import blaming
+from lowrank_spark.lake.spark_errors import as_input_error
 from lowrank_spark.lake.table import Catalog, Place, Table, has_delta, require_delta
 
 log = logging.getLogger("lowrank_spark")
@@ -43,7 +43,7 @@ class Source:
 def as_source(
     events: Events, wanted: Sequence[str], files: FileOptions, spark: SparkSession | None = None
 ) -> Source:
-    """A caller's DataFrame as it is. By default the active session reads anything else."""
+    """Open any input. A DataFrame is taken as it is, and the active session reads anything else."""
     is_place = isinstance(events, str | os.PathLike | Catalog)
     if not (is_place or isinstance(events, DataFrame) or is_table(events)):
         raise InputError(
@@ -71,7 +71,7 @@ def _session() -> SparkSession:
 def open_source(
     spark: SparkSession, place: Place, wanted: Sequence[str], files: FileOptions
 ) -> Source:
-    """`wanted` are the columns that will be asked for; they help to find a CSV file's header."""
+    """Open a path or a catalog table. The `wanted` columns help to find a CSV file's header."""
     table = Table.at(spark, place)
     name = str(table.place)
     if not isinstance(table.place, Catalog):
@@ -89,7 +89,7 @@ def open_source(
         raise InputError(f"{name} is not a Delta table")
     if isinstance(table.place, Catalog):
         files.refuse_all_but(["date_format"], "a catalog's table")
-    with blaming(f"cannot read {name}"):
+    with as_input_error(f"cannot read {name}"):
         frame = (
             table.read()
             if isinstance(table.place, Catalog)

@@ -10,9 +10,9 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.errors import InputError
-from lowrank_spark.inputs.columns.finding import Found, find_if_any
-from lowrank_spark.inputs.columns.text_values import Note
-from lowrank_spark.lake.spark_errors import blaming
+from lowrank_spark.inputs.columns.finding import InputColumn, find_if_any
+from lowrank_spark.inputs.columns.text_values import TextFormat
+from lowrank_spark.lake.spark_errors import as_input_error
 from lowrank_spark.lake.sql_text import bind, dotted_tokens, name_in
 
 _EQUALITY = {"=", "==", "!=", "<>", "<=>", "in"}
@@ -31,7 +31,7 @@ _TAKES_TEXT_AND_FORMAT = re.compile(r"\w*to_(date|timestamp)\w*|\w*unix_timestam
 def filtered(frame: DataFrame, where: str | None, parameters: Mapping[str, object]) -> DataFrame:
     if where is None:
         return frame
-    with blaming(f"the filter {where!r} is wrong"):
+    with as_input_error(f"the filter {where!r} is wrong"):
         sql, values = _typed(frame, where, parameters)
         frame = frame.withColumns(values) if values else frame
         frame = frame.where(bind(sql, parameters))
@@ -44,7 +44,7 @@ def with_derived(
     frame: DataFrame, name: str, expression: str, parameters: Mapping[str, object]
 ) -> DataFrame:
     """Add a column, or replace the one of this name."""
-    with blaming(f"the derived column {name!r}, {expression!r}, is wrong"):
+    with as_input_error(f"the derived column {name!r}, {expression!r}, is wrong"):
         sql, values = _typed(frame, expression, parameters)
         frame = frame.withColumns(values) if values else frame
         frame = frame.withColumn(name, F.expr(bind(sql, parameters)))
@@ -53,7 +53,7 @@ def with_derived(
     return frame
 
 
-def columns_in(frame: DataFrame, sql: str) -> list[Found]:
+def columns_in(frame: DataFrame, sql: str) -> list[InputColumn]:
     """The frame's columns that some SQL names."""
     return [*_Expression(frame, sql, {}).columns.values()]
 
@@ -66,17 +66,17 @@ def _typed(
     result, values = list(expression.tokens), {}
 
     def put(index: int, value: Column) -> None:
-        result[expression.places[index]] = name = f"_lowrank_value_{index}"
+        result[expression.positions[index]] = name = f"_lowrank_value_{index}"
         values[name] = value
 
-    for index, found in expression.columns.items():
-        if found.is_duration and expression.is_compared_with_number(index):
-            put(index, found.column)
-        elif found.note and expression.is_value(index, found.note):
-            put(index, found.parsed().column)
+    for index, input_column in expression.columns.items():
+        if input_column.is_duration and expression.is_compared_with_number(index):
+            put(index, input_column.column)
+        elif input_column.text_format and expression.is_value(index, input_column.text_format):
+            put(index, input_column.parsed().column)
             for other in expression.compared_texts(index):
                 text = F.expr(bind(expression.words[other], parameters))
-                put(other, found.note.with_times.parse(found.name, text))
+                put(other, input_column.text_format.with_times.parse(input_column.name, text))
     return "".join(result), values
 
 
@@ -85,21 +85,23 @@ class _Expression:
 
     def __init__(self, frame: DataFrame, sql: str, parameters: Mapping[str, object]) -> None:
         self.tokens, self._parameters = dotted_tokens(sql), parameters
-        self.places = [
-            place
-            for place, token in enumerate(self.tokens)
+        self.positions = [
+            position
+            for position, token in enumerate(self.tokens)
             if token.strip() and token[:2] not in ("--", "/*")
         ]
-        self.words = [self.tokens[place] for place in self.places]
+        self.words = [self.tokens[position] for position in self.positions]
         self.columns = {
-            index: found
+            index: input_column
             for index in range(len(self.words))
-            if self._may_be_column(index) and (found := self._column(frame, index))
+            if self._may_be_column(index) and (input_column := self._column(frame, index))
         }
         """By their indices among the words."""
 
     def _may_be_column(self, index: int) -> bool:
-        """Rather than a constant, a function, a type, a field or a unit of time."""
+        """Whether a word may name a column, rather than a constant, function, type, field or unit
+        of time.
+        """
         before, after = self._at(index - 1), self._at(index + 1)
         if not re.match(r"[^\W\d]|`", self._at(index)):
             return False
@@ -109,7 +111,7 @@ class _Expression:
         is_first_argument = before == "(" and bool(_TAKES_UNIT.fullmatch(self._at(index - 2)))
         return not (is_unit or is_first_argument)
 
-    def _column(self, frame: DataFrame, index: int) -> Found | None:
+    def _column(self, frame: DataFrame, index: int) -> InputColumn | None:
         try:
             return find_if_any(frame, name_in(self.words[index]))
         except InputError:  # the name is ambiguous, which Spark will say if it is a column's
@@ -122,11 +124,14 @@ class _Expression:
         is_number = word[:1].isdigit() or type(self._parameters.get(word[1:])) in (int, float)
         return operator in _EQUALITY | _ORDER and is_number
 
-    def is_value(self, index: int, note: Note) -> bool:
+    def is_value(self, index: int, text_format: TextFormat) -> bool:
+        """Whether a text column stands for its number or date here, rather than for its text."""
         operator, operand = self._comparison(index)
-        if not note.is_quantity or {operator, self._at(index - 1)} & _ON_TEXT:
+        if not text_format.is_quantity or {operator, self._at(index - 1)} & _ON_TEXT:
             return False
-        if note.dates and (self.is_compared_with_number(index) or self._at(index + 1) in _DIVIDING):
+        if text_format.dates and (
+            self.is_compared_with_number(index) or self._at(index + 1) in _DIVIDING
+        ):
             return False  # days that are packed into digits
         function = self._function_round(index)
         if _TAKES_TEXT.fullmatch(function) or self._at(index + 2) == "string":
@@ -137,18 +142,21 @@ class _Expression:
             return True
         if self._is_text(operand):
             text = self._parameters.get(self.words[operand][1:], self.words[operand][1:])
-            return bool(note.dates and re.match(r"\d{4}-\d", str(text)))
+            return bool(text_format.dates and re.match(r"\d{4}-\d", str(text)))
         other = self.columns.get(operand)
-        return other is None or other.note is None or other.note.is_quantity
+        return other is None or other.text_format is None or other.text_format.is_quantity
 
     def compared_texts(self, index: int) -> list[int]:
-        """The strings that bound a column, which may be spelt as the file spells its values."""
+        """The string constants that a column is compared with by order.
+
+        They may be in the file's own format.
+        """
         operator, operand = self._comparison(index)
         bounds = [operand, operand + 2] if operator == "between" else [operand]
-        return [place for place in bounds if operator in _ORDER and self._is_text(place)]
+        return [position for position in bounds if operator in _ORDER and self._is_text(position)]
 
     def _comparison(self, index: int) -> tuple[str, int]:
-        """The operator beside a column, and the place of its first other operand."""
+        """The comparison operator beside a column, and the position of its first other operand."""
         after = index + 1 + (self._at(index + 1) == "not")
         if self._at(after) in _EQUALITY | _ORDER | _ON_TEXT:
             return self._at(after), after + 1 + (self._at(after) == "in")
@@ -156,10 +164,10 @@ class _Expression:
 
     def _function_round(self, index: int) -> str:
         depth = 0
-        for place in range(index - 1, -1, -1):
-            depth += {")": 1, "(": -1}.get(self._at(place), 0)
+        for position in range(index - 1, -1, -1):
+            depth += {")": 1, "(": -1}.get(self._at(position), 0)
             if depth < 0:
-                return self._at(place - 1)
+                return self._at(position - 1)
         return ""
 
     def _is_text(self, index: int) -> bool:

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pyspark
 
-from lowrank_spark.distributed.tables import Packed
+from lowrank_spark.distributed.tables import ArrowBatches
 from lowrank_spark.errors import InputError
 
 _WRITTEN = pa.schema({"name": pa.string(), "size": pa.int64(), "rows": pa.int64()})
@@ -22,9 +22,9 @@ _CALENDAR = {"org.apache.spark.version": pyspark.__version__}
 
 
 @dataclass(frozen=True)
-class Written:
+class WrittenFile:
     name: str
-    """Relative to its table."""
+    """Its path relative to its table."""
     size: int
     rows: int
 
@@ -34,7 +34,10 @@ def new_name(stem: str) -> str:
 
 
 def write_file(pieces: Iterable[pa.Table], file: Path) -> int:
-    """Give the rows. Doubles are seldom repeated, so a dictionary would only cost them time."""
+    """Write the pieces to one file, and give the number of rows.
+
+    Doubles get no dictionary: they seldom repeat, so it would only cost time.
+    """
     first, rows = next(pieces := iter(pieces)), 0
     repeating = [name for field in first.schema for name in _repeating(field)]
     options = {"use_dictionary": repeating, "store_schema": False, "write_page_checksum": True}
@@ -52,10 +55,13 @@ def read_file(source: Path | pa.BufferReader, **options: Any) -> pa.Table:
     return pq.read_table(source, partitioning=None, **checked, **options)
 
 
-def write_in_tasks(rows: Packed, table: Path, stem: str) -> list[Written]:
-    """A file for each partition. That of a failed attempt is in no commit, and left to VACUUM."""
-    files = rows.through(partial(_of_partition, table, stem), _WRITTEN.empty_table())
-    written = [Written(**file) for file in files.toArrow().to_pylist()]
+def write_in_tasks(rows: ArrowBatches, table: Path, stem: str) -> list[WrittenFile]:
+    """Write a file for each partition.
+
+    That of a failed attempt enters no commit, and VACUUM removes it.
+    """
+    files = rows.map_tables(partial(_of_partition, table, stem), _WRITTEN.empty_table())
+    written = [WrittenFile(**file) for file in files.toArrow().to_pylist()]
     if not all((table / file.name).exists() for file in written):
         raise InputError(f"the executors do not share {table} with the driver; use a shared place")
     return written
@@ -67,7 +73,7 @@ def _of_partition(table: Path, stem: str, pieces: Iterator[pa.Table]) -> Iterato
     file = table / (name := new_name(stem))
     file.parent.mkdir(parents=True, exist_ok=True)
     rows = write_file(chain([first], pieces), file)
-    yield pa.Table.from_pylist([vars(Written(name, file.stat().st_size, rows))], _WRITTEN)
+    yield pa.Table.from_pylist([vars(WrittenFile(name, file.stat().st_size, rows))], _WRITTEN)
 
 
 def _repeating(field: pa.Field) -> list[str]:

@@ -8,7 +8,7 @@ from typing import Any
 
 from py4j.protocol import Py4JError, Py4JJavaError
 
-from lowrank_spark.lake.hadoop_files import Store, is_java
+from lowrank_spark.lake.hadoop_files import HadoopFiles, is_java
 from lowrank_spark.lake.spark_errors import SPARK_ERRORS, first_line
 
 log = logging.getLogger("lowrank_spark")
@@ -30,11 +30,11 @@ _METHODS = (
 
 @dataclass(frozen=True)
 class DeltaClasses:
-    store: Store
+    store: HadoopFiles
     _log_store: Any
 
     @classmethod
-    def of(cls, store: Store) -> "DeltaClasses | None":
+    def of(cls, store: HadoopFiles) -> "DeltaClasses | None":
         """None unless the session runs open-source Delta, with every method that a commit needs.
 
         They are looked up beforehand, since a commit cannot be handed to Spark half way.
@@ -98,12 +98,12 @@ class DeltaClasses:
         return self.store.java(_LOG).forTableWithSnapshot(self.store.spark._jsparkSession, table)
 
 
-def _look_up(store: Store, owner: str, method: str, parameters: Sequence[str]) -> None:
+def _look_up(store: HadoopFiles, owner: str, method: str, parameters: Sequence[str]) -> None:
     """Raise Java's error if there is no such method. No class is initialised."""
     classes = store.java("org.apache.commons.lang3.ClassUtils")
     types = store.spark.sparkContext._gateway.new_array(
         store.java("java.lang.Class"), len(parameters)
     )
-    for place, name in enumerate(parameters):
-        types[place] = classes.getClass(name, False)
+    for position, name in enumerate(parameters):
+        types[position] = classes.getClass(name, False)
     classes.getClass(owner, False).getMethod(method, types)

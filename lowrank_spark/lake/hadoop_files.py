@@ -16,12 +16,12 @@ from lowrank_spark.errors import InputError
 
 
 @dataclass(frozen=True)
-class Store:
+class HadoopFiles:
     spark: Any
-    """A session that has its JVM beside it."""
+    """A classic session, which has a JVM in reach."""
 
     @classmethod
-    def of(cls, spark: SparkSession) -> "Store | None":
+    def of(cls, spark: SparkSession) -> "HadoopFiles | None":
         """None through Spark Connect, where only queries reach the lake."""
         return None if ".connect." in type(spark).__module__ else cls(spark)
 
@@ -38,7 +38,7 @@ class Store:
         return str(system.makeQualified(file).toString())
 
     def local(self, path: str) -> Path | None:
-        """None unless it is in the machine's own file system."""
+        """The path on this machine; None if it is in another file system."""
         system, file = self._open(path)
         is_local = system.getUri().getScheme() == "file"
         return Path(system.makeQualified(file).toUri().getPath()) if is_local else None
@@ -62,12 +62,12 @@ class Store:
             if is_java(error, "FileNotFoundException"):
                 return []
             raise
-        # One text, since each call into the JVM costs more than a line of the listing.
+        # Parse one string, since each call into the JVM costs more than a line of the listing.
         text = self.java("org.apache.commons.lang3.ArrayUtils").toString(listed)
         return re.findall(rf"/{re.escape(file.getName())}/([^/;]+); isDirectory=", text)
 
     def read(self, path: str, size: int | None = None) -> bytes:
-        """A known `size` spares an object store one request."""
+        """A whole file. Giving its `size` spares an object store one request."""
         system, file = self._open(path)
         opening = system.openFile(file)
         if size is not None:
@@ -89,7 +89,7 @@ class Store:
             stream.close()
 
     def write(self, path: str, fill: Callable[[Path], object]) -> int:
-        """Store what `fill` puts into a local file, and give its size."""
+        """HadoopFiles what `fill` puts into a local file, and give its size."""
         system, file = self._open(path)
         with tempfile.TemporaryDirectory() as folder:
             fill(local := Path(folder, "file"))
@@ -109,6 +109,6 @@ def is_java(error: Py4JJavaError, name: str) -> bool:
 
 
 def write_text(spark: SparkSession, url: str, text: str) -> None:
-    if (store := Store.of(spark)) is None:
+    if (store := HadoopFiles.of(spark)) is None:
         raise InputError(f"Spark Connect cannot write the single file {url}; give a local path")
     store.write(url, lambda file: file.write_text(text, encoding="utf-8"))

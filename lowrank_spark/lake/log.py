@@ -1,8 +1,8 @@
 """Read and extend the log of a plain Delta table from the driver, without a Spark job.
 
-A write through Spark costs seconds and some thirty requests, however few its rows. But Delta's
-protocol keeps a table's whole state in the checksum file of its last version, and a commit is one
-file of JSON lines. Whatever this module cannot vouch for is left to Spark.
+A write through Spark costs seconds and some thirty requests, however few its rows. But Delta keeps
+a table's whole state in the checksum file of its last version, and a commit is one file of JSON
+lines. Any table that is not known to be plain is left to Spark.
 """
 
 import json
@@ -19,11 +19,17 @@ import pyarrow as pa
 from py4j.protocol import Py4JJavaError
 from pyspark.sql.types import StructType
 
-from lowrank_spark.distributed.tables import Spread, alike, schema_of
-from lowrank_spark.lake.data_files import Written, new_name, read_file, write_file, write_in_tasks
+from lowrank_spark.distributed.tables import DistributedTable, schema_of, with_common_columns
+from lowrank_spark.lake.data_files import (
+    WrittenFile,
+    new_name,
+    read_file,
+    write_file,
+    write_in_tasks,
+)
 from lowrank_spark.lake.delta_classes import DeltaClasses
 from lowrank_spark.lake.features import has_constraints, unknown_to_writers
-from lowrank_spark.lake.hadoop_files import Store
+from lowrank_spark.lake.hadoop_files import HadoopFiles
 
 File = Mapping[str, Any]
 """An `add` action of the protocol."""
@@ -36,7 +42,7 @@ class Conflict(Exception):
     """Another writer has taken the next version."""
 
 
-def last_version(store: Store, path: str) -> int | None:
+def last_version(store: HadoopFiles, path: str) -> int | None:
     """None if there is no Delta table at this path."""
     names = store.names(f"{path}/_delta_log")
     return max((int(n[:20]) for n in names if re.fullmatch(r"\d{20}\.json", n)), default=None)
@@ -53,7 +59,7 @@ def file_location(table: str, file: File) -> str:
 
 
 @dataclass(frozen=True)
-class Log:
+class OutputLog:
     delta: DeltaClasses
     path: str
     version: int
@@ -62,8 +68,8 @@ class Log:
     """That version's checksum file."""
 
     @classmethod
-    def at(cls, delta: DeltaClasses, path: str, version: int | None) -> "Log | None":
-        """None unless the table is new, or is known to be plain and has its state on record."""
+    def at(cls, delta: DeltaClasses, path: str, version: int | None) -> "OutputLog | None":
+        """None unless the table is new, or is plain and has a checksum file for this version."""
         # With this setting, the session's reads would not see a commit that it had not made itself.
         if delta.store.spark.conf.get("spark.databricks.delta.stalenessLimit", None):
             return None
@@ -85,7 +91,7 @@ class Log:
         )
 
     @property
-    def store(self) -> Store:
+    def store(self) -> HadoopFiles:
         return self.delta.store
 
     @property
@@ -106,23 +112,29 @@ class Log:
         return file_location(self.path, file)
 
     def rows(self, known: pa.Schema) -> pa.Table:
-        """All of a small table without partitions. Writers differ in the types that are `known`."""
+        """Read all of a small unpartitioned table.
+
+        Columns get the `known` types, since writers differ.
+        """
         pieces = [known.empty_table()]
         for file in self.files:
             data = pa.BufferReader(self.store.read(self.location(file), file["size"]))
-            own = read_file(data)
-            fields = (known.field(f.name) if f.name in known.names else f for f in own.schema)
-            pieces.append(own.cast(pa.schema(fields)))
+            table = read_file(data)
+            fields = (known.field(f.name) if f.name in known.names else f for f in table.schema)
+            pieces.append(table.cast(pa.schema(fields)))
         return pa.concat_tables(pieces, promote_options="default")
 
-    def can_upload(self, rows: Spread) -> bool:
-        """Tasks reach only the stores that need none of the session's settings."""
-        is_reached = not rows.away or self.store.local(self.path) is not None
+    def can_upload(self, rows: DistributedTable) -> bool:
+        """Whether we can write these rows ourselves.
+
+        Tasks reach only local and mounted file systems.
+        """
+        is_reached = not rows.on_executors or self.store.local(self.path) is not None
         # Of the types that we store, only this one needs a feature of the table.
         return is_reached and '"timestamp_ntz"' not in schema_of(rows).json()
 
     def upload(
-        self, pieces: Sequence[Spread], stem: str, partition: Mapping[str, str] = {}
+        self, pieces: Sequence[DistributedTable], stem: str, partition: Mapping[str, str] = {}
     ) -> list[File]:
         """Data files that no commit has as yet, whose names start with `stem`.
 
@@ -130,12 +142,14 @@ class Log:
         """
         stem = "".join(f"{column}={value}/" for column, value in partition.items()) + stem
         written = []
-        if here := alike([piece.here for piece in pieces if len(piece.here)]):
+        if on_driver := with_common_columns(
+            [piece.on_driver for piece in pieces if len(piece.on_driver)]
+        ):
             name = new_name(stem)
-            size = self.store.write(f"{self.path}/{name}", partial(write_file, here))
-            written.append(Written(name, size, sum(map(len, here))))
+            size = self.store.write(f"{self.path}/{name}", partial(write_file, on_driver))
+            written.append(WrittenFile(name, size, sum(map(len, on_driver))))
         if folder := self.store.local(self.path):
-            for rows in (own for piece in pieces for own in piece.away):
+            for rows in (batches for piece in pieces for batches in piece.on_executors):
                 written += write_in_tasks(rows, folder, stem)
         return [_added(file, partition) for file in written]
 
@@ -148,8 +162,11 @@ class Log:
         *,
         partition_columns: Sequence[str] = (),
         changes_data: bool = True,
-    ) -> "Log":
-        """The table after one more version; or `Conflict`, if this is no longer its last."""
+    ) -> "OutputLog":
+        """Commit the next version with `mark` as its `userMetadata`.
+
+        Raises `Conflict` if that is taken.
+        """
         metadata = self._metadata(schema, partition_columns)
         actions: list[dict[str, Any]] = [{"commitInfo": self._info(mark, removed, changes_data)}]
         if self.version < 0:
@@ -209,7 +226,7 @@ class Log:
         }
 
 
-def _added(file: Written, partition: Mapping[str, str]) -> File:
+def _added(file: WrittenFile, partition: Mapping[str, str]) -> File:
     return {
         "path": file.name,
         "partitionValues": dict(partition),

@@ -21,7 +21,7 @@ _PLAIN_PROTOCOL = {
 
 
 def write_options(spark: SparkSession) -> dict[str, str]:
-    """For one commit."""
+    """The writer's options for one commit."""
     options = {"partitionOverwriteMode": "static"}
     if any(key.startswith("spark.databricks.delta.write.txn") for key in spark.conf.getAll):
         # Delta would skip all but one of our commits as repeats. A writer's options come first.
@@ -30,7 +30,9 @@ def write_options(spark: SparkSession) -> dict[str, str]:
 
 
 def plain_properties(spark: SparkSession) -> dict[str, str]:
-    """For a table that is created or replaced, against defaults that would shut out a reader."""
+    """Properties for a new table that undo any session defaults which would
+    shut out other readers.
+    """
     defaults = {k.removeprefix(_DEFAULT).lower() for k in spark.conf.getAll if _DEFAULT in k}
     if not defaults:
         return {}
@@ -38,6 +40,9 @@ def plain_properties(spark: SparkSession) -> dict[str, str]:
     return {f"delta.{name}": value for name, value in (_PLAIN_PROTOCOL | undone).items()}
 
 
-def passes_over_files(spark: SparkSession) -> bool:
-    """Delta heeds these settings whatever a reader's options say."""
+def skips_bad_files(spark: SparkSession) -> bool:
+    """Whether the session ignores corrupt or missing files.
+
+    Delta does so whatever a reader's options say.
+    """
     return any(spark.conf.get(f"spark.sql.files.{name}") != "false" for name in _SKIPPING)

@@ -1,7 +1,7 @@
 """One version of a Delta table, and the commit that follows it.
 
-Each step goes by the table's log where the rows are in Arrow and `Log` can vouch for the table,
-and through Spark otherwise.
+Each operation uses our own `OutputLog` where the rows are in Arrow and the table is plain, and goes
+through Spark otherwise.
 """
 
 import operator
@@ -18,10 +18,16 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import StringType, StructField, StructType
 
-from lowrank_spark.distributed.tables import Spread, Storable, as_frame, schema_of, united
-from lowrank_spark.distributed.transfer import send
+from lowrank_spark.distributed.tables import (
+    DistributedTable,
+    Storable,
+    as_frame,
+    schema_of,
+    union_by_name,
+)
+from lowrank_spark.distributed.transfer import to_frame
 from lowrank_spark.errors import LowRankError
-from lowrank_spark.lake.log import Conflict, File, Log
+from lowrank_spark.lake.log import Conflict, File, OutputLog
 from lowrank_spark.lake.settings import PROLEPTIC_READS
 from lowrank_spark.lake.spark_errors import SPARK_ERRORS, first_line
 from lowrank_spark.lake.sql_text import literal
@@ -30,6 +36,7 @@ from lowrank_spark.lake.table import Table, local_path, read_parquet
 Partition = Mapping[str, str]
 """A value for each partition column. They are text that needs no escaping in a path."""
 
+# At a commit, with a random pause between them; so many conflicts mean that runs overlap.
 ATTEMPTS = 5
 _CONFLICTS = (
     "DELTA_CONCURRENT",
@@ -37,7 +44,7 @@ _CONFLICTS = (
     "DELTA_PROTOCOL_CHANGED",
     "TABLE_OR_VIEW_ALREADY_EXISTS",
 )
-_MOST_SMALL_FILES = 10
+_MOST_SMALL_FILES = 10  # before `runs` is compacted, since each costs a request when it is read
 
 _Result = TypeVar("_Result")
 
@@ -53,11 +60,11 @@ class Snapshot:
         return cls(table, table.version())
 
     @cached_property
-    def _log(self) -> Log | None:
+    def _log(self) -> OutputLog | None:
         delta = self.table.delta_classes
-        return Log.at(delta, str(self.table.place), self.version) if delta else None
+        return OutputLog.at(delta, str(self.table.place), self.version) if delta else None
 
-    def _log_partitioned_by(self, columns: Iterable[str]) -> Log | None:
+    def _log_partitioned_by(self, columns: Iterable[str]) -> OutputLog | None:
         """A user may have copied or rewritten the table with other partitions than ours."""
         log = self._log
         return log if log and (log.version < 0 or log.partition_columns == [*columns]) else None
@@ -71,7 +78,7 @@ class Snapshot:
         return self._log.schema if self._log else self.frame.schema
 
     def rows(self, known: pa.Schema) -> pa.Table:
-        """All of a small table, which has more or less these columns."""
+        """Read all of a small table, whose columns are mostly those `known`."""
         log = self._log_partitioned_by(())
         return log.rows(known) if log else self.frame.toArrow()
 
@@ -82,7 +89,9 @@ class Snapshot:
             values = {tuple(f["partitionValues"][c] for c in columns) for f in log.files}
         else:
             values = set(map(tuple, self.frame.select(*columns).distinct().collect()))
-        return [dict(zip(columns, own, strict=True)) for own in sorted(values)]
+        return [
+            dict(zip(columns, partition_values, strict=True)) for partition_values in sorted(values)
+        ]
 
     def partition(self, partition: Partition) -> DataFrame:
         """Its rows, without the partition columns."""
@@ -93,7 +102,7 @@ class Snapshot:
         return read_parquet(self.table.spark, stored, files, **PROLEPTIC_READS)
 
     def own_file(self, partition: Partition, mark: str) -> Path | None:
-        """The partition's one file, if it was written from a driver and this process can see it."""
+        """The partition's only file, if a driver wrote it and this process can read it."""
         log = self._log_partitioned_by(partition)
         if log is None or len(files := _files_in(log, [partition])) != 1:
             return None
@@ -128,7 +137,7 @@ class Snapshot:
             removed = _files_in(log, [partition, *dropped])
             log.commit(schema, added, removed, mark, partition_columns=list(partition))
             return
-        frame = as_frame(self.table.spark, united(pieces, self.table.spark))
+        frame = as_frame(self.table.spark, union_by_name(pieces, self.table.spark))
         frame = frame.select(*(F.lit(value).alias(c) for c, value in partition.items()), "*")
         where = _within([partition, *dropped])
         self.table.replace_where(frame, where, list(partition), userMetadata=mark)
@@ -145,7 +154,7 @@ class Snapshot:
             return None
         log = log.commit(schema, _uploaded(log, [row], mark), [], mark)
         if len(log.files) > 1:
-            joined = _uploaded(log, [united([earlier, row])], mark)
+            joined = _uploaded(log, [union_by_name([earlier, row])], mark)
             log.commit(schema, joined, log.files, mark, changes_data=False)
         return None
 
@@ -155,26 +164,28 @@ class Snapshot:
         if log := self._log_for([empty]):
             log.commit(schema_of(empty), [], [], mark)
         else:
-            self.table.write(send(self.table.spark, empty), "append", userMetadata=mark)
+            self.table.write(to_frame(self.table.spark, empty), "append", userMetadata=mark)
 
     def _append_through_spark(self, row: pa.Table, counter: str, mark: str) -> None:
         # Since the write reads its own table, Delta lets only one of two rivals through.
         reached = self.table.read().select(F.col(counter).alias("reached"))
         is_reached: Column = F.col("reached") >= F.col(counter)
-        new = send(self.table.spark, row).join(reached, is_reached, "left_anti")
+        new = to_frame(self.table.spark, row).join(reached, is_reached, "left_anti")
         self.table.write(new, "append", mergeSchema=True, userMetadata=mark)
         if len(reached.inputFiles()) >= _MOST_SMALL_FILES:
             self.table.compact()
 
-    def _log_for(self, pieces: Sequence[Storable], partition_by: Iterable[str] = ()) -> Log | None:
+    def _log_for(
+        self, pieces: Sequence[Storable], partition_by: Iterable[str] = ()
+    ) -> OutputLog | None:
         log = self._log_partitioned_by(partition_by)
         if log is None or any(isinstance(rows, DataFrame) for rows in pieces):
             return None
-        return log if all(log.can_upload(Spread.of(rows)) for rows in pieces) else None
+        return log if all(log.can_upload(DistributedTable.of(rows)) for rows in pieces) else None
 
 
 def committing(first: Snapshot, commit: Callable[[Snapshot], _Result]) -> _Result:
-    """Make a commit, and try again on the table's last version while others get in first."""
+    """Make a commit. After a conflict with another writer, try again on the newest version."""
     snapshot, attempt = first, 1
     while True:
         try:
@@ -191,21 +202,24 @@ def committing(first: Snapshot, commit: Callable[[Snapshot], _Result]) -> _Resul
 
 
 def _uploaded(
-    log: Log, pieces: Sequence[Storable], mark: str, partition: Mapping[str, str] = {}
+    log: OutputLog, pieces: Sequence[Storable], mark: str, partition: Mapping[str, str] = {}
 ) -> list[File]:
-    return log.upload([*map(Spread.of, pieces)], _stem(mark), partition)
+    return log.upload([*map(DistributedTable.of, pieces)], _stem(mark), partition)
 
 
 def _stem(mark: str) -> str:
     return mark.replace(" ", "-")
 
 
-def _files_in(log: Log, partitions: Sequence[Partition]) -> list[File]:
+def _files_in(log: OutputLog, partitions: Sequence[Partition]) -> list[File]:
     return [file for file in log.files if file["partitionValues"] in partitions]
 
 
 def _within(partitions: Sequence[Partition]) -> str:
-    each = (" AND ".join(f"{c} = {literal(v)}" for c, v in own.items()) for own in partitions)
+    each = (
+        " AND ".join(f"{c} = {literal(v)}" for c, v in partition_values.items())
+        for partition_values in partitions
+    )
     return " OR ".join(f"({condition})" for condition in each)
 
 

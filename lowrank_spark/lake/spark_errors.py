@@ -1,4 +1,6 @@
-"""Spark's and Java's errors as the package's own, each in one line that names the cause."""
+"""Translate Spark's and Java's errors into the package's own, each with a line that names the
+cause.
+"""
 
 import logging
 import re
@@ -44,13 +46,13 @@ _STORE_FAULTS = {
     ),
 }
 _LOST_BLOCK = re.compile(r"CHECKPOINT_RDD_BLOCK_ID_NOT_FOUND|Checkpoint block rdd_\w+ not found")
-_ATTEMPTS = 3
+_ATTEMPTS = 3  # a third loss in one run means that the cluster is failing
 
 _Result = TypeVar("_Result")
 
 
 def first_line(error: BaseException) -> str:
-    """Py4J's own first line names only the call, so there it is the deepest cause."""
+    """The line of an error that says most. For Py4J that is the deepest cause, not the call."""
     text = str(error).strip()
     if isinstance(error, Py4JJavaError) and (causes := _JAVA_CAUSE.findall(text)):
         return str(causes[-1])
@@ -75,14 +77,14 @@ def wrong_input(error: BaseException) -> InputError | None:
     for pattern, message in _STORE_FAULTS.items():
         if match := re.search(pattern, text):
             return InputError(message.format(match[1]))
-    if found := _DATA_FAULT.findall(text):
-        return InputError(" ".join(found[-1][0].splitlines()))
+    if faults := _DATA_FAULT.findall(text):
+        return InputError(" ".join(faults[-1][0].splitlines()))
     return None
 
 
 @contextmanager
-def naming_causes() -> Iterator[None]:
-    """For every public function that runs Spark. It serves as a decorator too."""
+def translating_errors() -> Iterator[None]:
+    """Raise Spark's errors as our own. It decorates every public function that runs Spark."""
     try:
         yield
     except SPARK_ERRORS as error:
@@ -90,16 +92,16 @@ def naming_causes() -> Iterator[None]:
 
 
 @contextmanager
-def blaming(what: str) -> Iterator[None]:
-    """Report Spark's refusal to analyse a query as a fault in `what`."""
+def as_input_error(what: str) -> Iterator[None]:
+    """Raise Spark's refusal to analyse a query as an `InputError` that starts with `what`."""
     try:
         yield
     except AnalysisException as error:
         raise wrong_input(error) or InputError(f"{what}: {first_line(error)}") from error
 
 
-def outliving_executors(work: Callable[[], _Result]) -> _Result:
-    """Start again if rows that were left on the executors are lost with all their copies."""
+def retrying_lost_executors(work: Callable[[], _Result]) -> _Result:
+    """Run `work` again if checkpointed rows are lost with all the executors that held them."""
     for _ in range(_ATTEMPTS - 1):
         try:
             return work()

@@ -1,4 +1,4 @@
-"""Users' names and values inside SQL text."""
+"""Put users' names and values into SQL text safely, and split that text into tokens."""
 
 import datetime
 import re

@@ -17,15 +17,15 @@ from pyspark.sql.types import StructType
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.delta_classes import DeltaClasses
-from lowrank_spark.lake.hadoop_files import Store
+from lowrank_spark.lake.hadoop_files import HadoopFiles
 from lowrank_spark.lake.log import last_version
 from lowrank_spark.lake.settings import (
     STRICT_READS,
-    passes_over_files,
     plain_properties,
+    skips_bad_files,
     write_options,
 )
-from lowrank_spark.lake.spark_errors import blaming, condition, first_line
+from lowrank_spark.lake.spark_errors import as_input_error, condition, first_line
 from lowrank_spark.lake.sql_text import literal, quoted
 
 log = logging.getLogger("lowrank_spark")
@@ -48,8 +48,15 @@ _NO_DELTA_TABLE = {
 class Catalog:
     """A name in Spark's catalog, to be given in place of a path.
 
-    As an input it names a table, as in `Catalog("logs.events")`. As an output it names the schema
-    that holds the estimate's tables. Put backticks round a part that contains a dot.
+    Args:
+        name: as an input, a table; as an output, the schema that holds the model's tables. Put
+            backticks round a part that contains a dot.
+
+    Raises:
+        InputError: if the text is not a name.
+
+    >>> print(Catalog("logs.events"))
+    logs.events
     """
 
     name: str
@@ -99,16 +106,19 @@ class Table:
         return Table(self.spark, f"{self.place.rstrip('/')}/{name}")
 
     @cached_property
-    def store(self) -> Store | None:
-        """The way to the table's own files. A catalog's are left to the catalog."""
-        return None if isinstance(self.place, Catalog) else Store.of(self.spark)
+    def store(self) -> HadoopFiles | None:
+        """Direct access to the table's files.
+
+        None for a catalog's table, and through Spark Connect.
+        """
+        return None if isinstance(self.place, Catalog) else HadoopFiles.of(self.spark)
 
     @cached_property
     def delta_classes(self) -> DeltaClasses | None:
         return DeltaClasses.of(self.store) if self.store else None
 
     def version(self) -> int | None:
-        """The last one; None if this is not a Delta table."""
+        """The newest version; None if this is not a Delta table."""
         if self.store:
             return last_version(self.store, str(self.place))
         return next((int(commit.version) for commit in self.history(1)), None)
@@ -119,10 +129,10 @@ class Table:
         return self.spark.read.format("delta").options(**options).load(self.place)
 
     def read_whole(self, version: int) -> DataFrame:
-        """One version, of which no file will be passed over unnoticed."""
+        """Read one version, and fail if a file is missing, whatever the session's settings."""
         frame = self.read(versionAsOf=version)
-        if passes_over_files(self.spark) and (listed := frame.inputFiles()):
-            with blaming(f"a file of {self.place} is missing"):
+        if skips_bad_files(self.spark) and (listed := frame.inputFiles()):
+            with as_input_error(f"a file of {self.place} is missing"):
                 read_parquet(self.spark, "unused int", listed).count()
         return frame
 
@@ -248,7 +258,7 @@ def list_files(spark: SparkSession, path: str, *, glob: bool = False) -> list[st
 
 def names_in(spark: SparkSession, folder: str) -> list[str]:
     """What lies directly in a folder. Through Spark Connect, only its visible files."""
-    if store := Store.of(spark):
+    if store := HadoopFiles.of(spark):
         return store.names(folder)
     parts = (unquote(file).split("/") for file in list_files(spark, folder))
     return [name for *_, parent, name in parts if parent == folder.rpartition("/")[2]]
@@ -256,7 +266,7 @@ def names_in(spark: SparkSession, folder: str) -> list[str]:
 
 def local_path(spark: SparkSession, uri: str) -> Path | None:
     """The file that Spark lists under this URI, if this process sees the same one."""
-    if not uri.startswith("file:") or Store.of(spark) is None:
+    if not uri.startswith("file:") or HadoopFiles.of(spark) is None:
         return None
     path = Path("/", uri.removeprefix("file:").lstrip("/"))
     return path if os.access(path, os.R_OK) else None

@@ -32,7 +32,10 @@ def run_here(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Resu
 
 
 def reuse_pages() -> None:
-    """Once glibc has freed a block this large it keeps smaller ones, and reuses their pages."""
+    """Free one large block.
+
+    That raises glibc's mmap threshold, so that later arrays reuse memory.
+    """
     np.empty(2**25 - 2**13, dtype=np.uint8)
 
 
@@ -96,9 +99,10 @@ def ratio(numerator: Floats, denominator: Floats) -> Floats:
 
 
 def systematic_sample(sizes: Floats, most: int) -> tuple[Integers, Floats]:
-    """At most so many items, by their sizes and with no randomness, and how many each stands for.
+    """Sample at most `most` items in proportion to their sizes, without randomness.
 
-    Where the items of positive size are no more than that, they are all taken.
+    The result has their indices, and the inverse of their inclusion probabilities. If no more than
+    `most` have a positive size, all of those are taken.
     """
     if np.count_nonzero(sizes) <= most:
         return np.flatnonzero(sizes), np.ones(np.count_nonzero(sizes))
@@ -107,22 +111,24 @@ def systematic_sample(sizes: Floats, most: int) -> tuple[Integers, Floats]:
     return picked, 1 / chances[picked]
 
 
-class Sampler:
-    """Evaluates `left @ right.T` at the stored positions of one matrix, again and again."""
+class SparseProduct:
+    """Evaluates `left @ right.T` at the stored positions of one sparse matrix, for many pairs of
+    factors.
+    """
 
     def __init__(self, matrix: sp.csr_array) -> None:
         self._matrix, self._rows = matrix, row_indices(matrix)
         height, width = matrix.shape
-        # A matrix product is so much quicker than gathering rows that it wins at 4% of the cells.
-        self._bands = list(chunks(height, width)) if height * width <= 25 * matrix.nnz else []
-        if self._bands:
-            self._offsets = self._rows % self._bands[0].stop * np.int64(width) + matrix.indices
+        # A dense product is so much quicker than gathering rows that it wins from 4% of the cells.
+        self._chunks = list(chunks(height, width)) if height * width <= 25 * matrix.nnz else []
+        if self._chunks:
+            self._offsets = self._rows % self._chunks[0].stop * np.int64(width) + matrix.indices
 
     def __call__(self, left: Floats, right: Floats) -> Floats:
-        if not self._bands:
+        if not self._chunks:
             return products_at(left, right, self._rows, self._matrix.indices)
         values = np.empty(self._matrix.nnz)
-        for band in self._bands:
-            stored = slice(self._matrix.indptr[band.start], self._matrix.indptr[band.stop])
-            (left[band] @ right.T).take(self._offsets[stored], out=values[stored], mode="clip")
+        for chunk in self._chunks:
+            stored = slice(self._matrix.indptr[chunk.start], self._matrix.indptr[chunk.stop])
+            (left[chunk] @ right.T).take(self._offsets[stored], out=values[stored], mode="clip")
         return values

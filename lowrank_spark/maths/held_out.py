@@ -1,4 +1,4 @@
-"""The error of an estimate on events that played no part in fitting or choosing it."""
+"""The log loss of an estimate on events that played no part in fitting or choosing it."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -27,22 +27,24 @@ class HeldOut:
     error: float
     histogram_error: float
     decayed_error: float | None = None
-    """Of a forecast: the loss of counts that fade at their best half-life."""
+    """For a forecast, the loss of exponentially decayed counts at their best half-life."""
     smoothed_error: float | None = None
-    """Of another joint: the loss of counts under Kneser-Ney smoothing."""
+    """For a joint that is no forecast, the loss of counts under Kneser-Ney smoothing."""
 
-    def of_a_band(self, share: float) -> "HeldOut":
-        """As losses of the whole table, if they were measured on rows with this share of it."""
+    def of_a_partition(self, share: float) -> "HeldOut":
+        """Convert losses that were measured on rows with this `share` of the events to the whole
+        table's.
+        """
         errors = {name: getattr(self, name) for name in _ERRORS}
         return replace(self, **{n: e - math.log(share) for n, e in errors.items() if e is not None})
 
 
-def pooled(bands: Sequence[HeldOut | None]) -> HeldOut | None:
-    """The losses on the events of all."""
-    if not (tested := [band for band in bands if band]):
+def pooled(partitions: Sequence[HeldOut | None]) -> HeldOut | None:
+    """The mean losses over the test events of all partitions."""
+    if not (tested := [partition for partition in partitions if partition]):
         return None
-    events = [band.events for band in tested]
-    errors = {name: [getattr(band, name) for band in tested] for name in _ERRORS}
+    events = [partition.events for partition in tested]
+    errors = {name: [getattr(partition, name) for partition in tested] for name in _ERRORS}
     means = {n: float(np.average(e, weights=events)) for n, e in errors.items() if None not in e}
     return HeldOut(sum(events), **means)
 
@@ -50,7 +52,7 @@ def pooled(bands: Sequence[HeldOut | None]) -> HeldOut | None:
 def known(
     held_out: sp.csr_array, training: sp.csr_array, column_events: Floats | None = None
 ) -> sp.csr_array:
-    """The held-out counts between labels that training has seen: an estimate covers no others.
+    """Keep the held-out counts whose labels occur in training, since an estimate covers no others.
 
     `column_events` replaces the column sums where `training` is only some of the rows.
     """
@@ -76,20 +78,22 @@ def compare(
     the positive `fallback`, in the share that suits it best on the validation counts. With
     `cell_area` the loss is that of a density.
     """
-    (validated, voters), (tested, judges) = _non_zero(validation), _non_zero(test)
-    if len(judges) == 0:
+    (validated, validation_events), (tested, test_events) = _non_zero(validation), _non_zero(test)
+    if len(test_events) == 0:
         return None
-    shares = judges / judges.sum()
+    shares = test_events / test_events.sum()
     offset = float(shares @ np.log(cell_area(*tested))) if cell_area else 0.0
     fallback_validated, fallback_tested = fallback(*validated), fallback(*tested)
 
     def loss(probability: Probability) -> float:
-        own = _best_share(probability(*validated), fallback_validated, voters)
-        mixed = own * probability(*tested) + (1 - own) * fallback_tested
+        share = _best_share(probability(*validated), fallback_validated, validation_events)
+        mixed = share * probability(*tested) + (1 - share) * fallback_tested
         return offset - float(shares @ np.log(mixed))
 
     errors = loss(estimate), loss(histogram)
-    return HeldOut(int(judges.sum()), *errors, smoothed_error=loss(smoothed) if smoothed else None)
+    return HeldOut(
+        int(test_events.sum()), *errors, smoothed_error=loss(smoothed) if smoothed else None
+    )
 
 
 def _non_zero(counts: sp.csr_array | Floats) -> tuple[tuple[Integers, Integers], Floats]:
@@ -99,9 +103,11 @@ def _non_zero(counts: sp.csr_array | Floats) -> tuple[tuple[Integers, Integers],
     return (row_indices(counts), counts.indices), counts.data
 
 
-def _best_share(own: Floats, other: Floats, counts: Floats) -> float:
-    """Of `own` in the mix that makes `counts` likeliest, with one made-up event for each side."""
-    lead = own - other
+def _best_share(estimate: Floats, other: Floats, counts: Floats) -> float:
+    """The weight of `estimate` in the mixture that makes `counts` likeliest, with one pseudo-count
+    for each side.
+    """
+    lead = estimate - other
 
     def slope(share: float) -> float:
         return float(counts @ (lead / (other + share * lead))) + 1 / share - 1 / (1 - share)

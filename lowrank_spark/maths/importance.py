@@ -1,8 +1,8 @@
-"""Rows of unequal importance, as the whole counts that carry the same evidence.
+"""Convert rows of unequal importance to whole counts that carry the same information.
 
-With importances w, a sum of them has the noise of a count in units of sum(w^2) / sum(w) (Kish,
-"Survey Sampling", 1965). So each cell's importance is expressed in that unit, and dealt to the
-parts of the split as its rows were. The unit of w then makes no difference.
+With importances w, their sum has the noise of a count in units of sum(w^2) / sum(w) (Kish, "Survey
+Sampling", 1965). So each cell's importance is expressed in that unit, and divided among the parts
+of the split as its rows were. The unit of w then makes no difference.
 """
 
 from collections.abc import Mapping, Sequence
@@ -15,62 +15,62 @@ from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import SplitCounts
 
-_ENOUGH_CELLS = 50
+_ENOUGH_CELLS = 50  # fewer say too little about whether weights are counts
 _FINE = 2**20  # a histogram removes no noise, and so should gain none from rounding
 
 
 @dataclass(frozen=True)
-class Weighed:
+class EffectiveCounts:
     split: SplitCounts
     corrections: Mapping[str, Floats] = field(default_factory=dict)
-    """For each label axis, each label's importance over what rounding has left of it."""
+    """For each label axis, each label's exact importance divided by its rounded one."""
 
     def shares(self, fitted: Floats) -> Floats:
-        """An estimate of the shares of the labels x, corrected."""
+        """Correct an estimate of the shares of x for the rounding."""
         if not self.corrections:
             return fitted
         return np.asarray(fitted * self.corrections["x"] / (fitted @ self.corrections["x"]))
 
     def matrix(self, fitted: Factored) -> Factored:
-        """An estimate of a joint, corrected."""
+        """Correct an estimate of a joint for the rounding."""
         if not self.corrections:
             return fitted
         tilted = fitted.scaled(self.corrections["x"], self.corrections["y"])
         return tilted.scaled(np.full(tilted.shape[0], 1 / tilted.marginals[0].sum()), np.ones(1))
 
 
-def weigh(
+def effective_counts(
     rows: SplitCounts, importance: Floats, label_axes: Sequence[str], options: Options
-) -> Weighed:
+) -> EffectiveCounts:
     """`importance` has shape (cells, 2): the sum of w and of w^2 for each cell of `rows`."""
     rng = np.random.default_rng(abs(options.seed))
     exact = effective(importance) * (_FINE if options.method == "histogram" else 1)
     counts = _rounded(exact, rng)
-    places = {axis: rows.rows if axis == "x" else rows.columns for axis in label_axes}
-    for labels in places.values():
+    positions = {axis: rows.rows if axis == "x" else rows.columns for axis in label_axes}
+    for labels in positions.values():
         _keep_every_label(counts, exact, labels)
     corrections = {
         axis: np.bincount(labels, exact) / np.bincount(labels, counts)
-        for axis, labels in places.items()
+        for axis, labels in positions.items()
     }
     kept, offsets = counts > 0, rng.random(rows.size)
     split = replace(
         rows,
         rows=rows.rows[kept],
         columns=rows.columns[kept],
-        parts=_dealt(counts, rows.parts, offsets)[:, kept],
-        periods=_dealt(counts, rows.periods, offsets)[:, kept]
+        parts=_apportioned(counts, rows.parts, offsets)[:, kept],
+        periods=_apportioned(counts, rows.periods, offsets)[:, kept]
         if len(rows.periods)
         else rows.periods,
         by_unit=True,
     )
-    return Weighed(split, corrections)
+    return EffectiveCounts(split, corrections)
 
 
-def weighed_parts(parts: Integers, importance: Floats, seed: int) -> Integers:
-    """Only the parts of `weigh`, for cells in any order. Some may become empty."""
+def effective_parts(parts: Integers, importance: Floats, seed: int) -> Integers:
+    """Only the parts of `effective_counts`, for cells in any order. Some cells may become empty."""
     rng = np.random.default_rng(abs(seed))
-    return _dealt(_rounded(effective(importance), rng), parts, rng.random(len(importance)))
+    return _apportioned(_rounded(effective(importance), rng), parts, rng.random(len(importance)))
 
 
 def effective(importance: Floats) -> Floats:
@@ -80,9 +80,10 @@ def effective(importance: Floats) -> Floats:
 
 
 def looks_counted(split: SplitCounts) -> bool:
-    """Counts that leave many cells empty also put just one or two events in many.
+    """Whether weights look like counts of events, rather than survey weights or amounts.
 
-    Nor do counts have a common factor.
+    Counts have no common factor. Where they leave many cells empty, many others hold just one or
+    two.
     """
     empty = len(np.unique(split.rows)) * len(np.unique(split.columns)) - split.size
     counts = split.parts.sum(0)
@@ -92,7 +93,9 @@ def looks_counted(split: SplitCounts) -> bool:
 
 
 def _rounded(exact: Floats, rng: np.random.Generator) -> Integers:
-    """Without bias, and so that any run of cells keeps its total to within one."""
+    """Round systematically: without bias, and so that any run of cells keeps its total to within
+    one.
+    """
     whole = np.floor(exact)
     carried = np.floor(np.cumsum(exact - whole) + rng.uniform(1e-6, 1 - 1e-6))
     return np.asarray(whole + np.diff(carried, prepend=0)).astype(np.int64)
@@ -105,7 +108,7 @@ def _keep_every_label(counts: Integers, exact: Floats, labels: Integers) -> None
     counts[order[np.unique(labels[order], return_index=True)[1]]] = 1
 
 
-def _dealt(counts: Integers, like: Integers, offsets: Floats) -> Integers:
-    """Each cell's count in the proportions of its column of `like`."""
+def _apportioned(counts: Integers, like: Integers, offsets: Floats) -> Integers:
+    """Divide each cell's count in the proportions of its column of `like`."""
     reached = np.floor(counts * (np.cumsum(like, axis=0) / like.sum(0)) + offsets)
     return np.asarray(np.diff(np.minimum(reached, counts), axis=0, prepend=0), dtype=np.int64)

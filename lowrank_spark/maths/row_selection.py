@@ -1,4 +1,4 @@
-"""Pick the rows of a large table that one process can learn from, each band by itself."""
+"""Select the rows of a large table that the driver learns from. Each partition selects its own."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ import numpy as np
 from lowrank_spark.maths.arrays import Flags, Floats, Integers, ratio
 
 SIZES = 256
-"""Classes of rows by their events, four to each doubling."""
+"""The number of size classes of rows: four for each doubling of their events, up to 2^64."""
 
 GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over the unit interval
 
@@ -17,24 +17,26 @@ def size_classes(events: Integers) -> Integers:
 
 
 @dataclass(frozen=True)
-class Picker:
-    """The heavy rows say most about the factors; a sample is a fair ground for weights."""
+class RowSelector:
+    """Selects the heaviest rows, which say most about the factors, and a systematic sample for the
+    weights.
+    """
 
     chances: Floats
     """For each class, the share of its rows that count as heavy."""
     stride: float
-    """How many rows each one in the sample stands for."""
+    """The number of rows that each sampled row stands for."""
 
     @classmethod
-    def of(cls, costs: Floats, height: int, for_heavy: float, for_sample: float) -> "Picker":
-        """`costs` are those of each class, in the unit of the two budgets."""
+    def of(cls, costs: Floats, height: int, for_heavy: float, for_sample: float) -> "RowSelector":
+        """`costs` has the cost of each size class, in the unit of the two budgets."""
         heavier = costs.sum() - np.cumsum(costs)
         stride = float(np.clip(costs.sum() / for_sample, 1, height))
         return cls(ratio(for_heavy - heavier, costs).clip(0, 1), stride)
 
     def pick(self, first: int, events: Integers) -> tuple[Flags, Flags]:
         """For the rows from `first` on: which are heavy, and which are in the sample."""
-        places, sampled = first + np.arange(len(events) + 1), np.empty(len(events), dtype=bool)
+        positions, sampled = first + np.arange(len(events) + 1), np.empty(len(events), dtype=bool)
         by_size = np.argsort(-events, kind="stable")
-        sampled[by_size] = np.diff(np.floor(places / self.stride + 0.5)) > 0
-        return places[:-1] * GOLDEN % 1 < self.chances[size_classes(events)], sampled
+        sampled[by_size] = np.diff(np.floor(positions / self.stride + 0.5)) > 0
+        return positions[:-1] * GOLDEN % 1 < self.chances[size_classes(events)], sampled

@@ -21,8 +21,8 @@ FIRST, SECOND, VALIDATION, TEST = range(4)
 TRAINING = (FIRST, SECOND)
 EVERYTHING = (FIRST, SECOND, VALIDATION, TEST)
 
-MOST_EVENTS = 2**62
-WORD_BITS = 64
+MOST_EVENTS = 2**62  # so that sums of counts cannot overflow a BIGINT
+WORD_BITS = 64  # of the hash that a draw is made from
 
 _Words = NDArray[np.uint64]
 _SPARK_HASH_SEED = 42
@@ -49,7 +49,7 @@ class SplitCounts:
     row_bins: Integers
     column_bins: Integers
     by_unit: bool = False
-    """Whether bursts of events were each kept in one part, so that no part may be split again."""
+    """Whether each unit's events were kept in one part, so that no part may be split again."""
     periods: Integers = field(default_factory=lambda: np.zeros((0, 0), dtype=np.int64))
     """For a forecast, the same events by period, oldest first: shape (periods, cells)."""
 
@@ -75,7 +75,10 @@ class SplitCounts:
         return totals(self.columns, self.parts.sum(0), self.shape[1])
 
     def moved(self, rows: Integers, columns: Integers, shape: tuple[int, int]) -> "SplitCounts":
-        """The same counts at other places of another table, where some may coincide."""
+        """The same counts in other cells of a table of this shape.
+
+        Some of those cells may coincide.
+        """
         moved = bin_labels(rows, columns, self.parts, shape)
         return replace(moved, by_unit=self.by_unit, periods=self.periods)
 
@@ -86,7 +89,7 @@ class SplitCounts:
         return parts.reshape(-1, *self.shape)
 
     def exact(self) -> sp.csr_array:
-        """All events, as integers."""
+        """The sum of all parts, as integers."""
         return sp.csr_array((self.parts.sum(0), (self.rows, self.columns)), shape=self.shape)
 
     def counts_at(self, rows: Integers, columns: Integers) -> Integers:
@@ -108,7 +111,7 @@ def split_counts(counts: sp.csr_array, seed: int) -> SplitCounts:
 
 
 def split_parts(events: Integers, rows: Integers, columns: Integers, seed: int) -> Integers:
-    """Shape (4, cells)."""
+    """Divide each cell's events among the four parts. The result has shape (4, cells)."""
     parts = []
     for step in range(len(PARTS) - 1):
         parts.append(halve(events, spark_hash(seed, rows, columns, step)))

@@ -1,4 +1,4 @@
-"""The leading singular triplets of a sparse matrix less a low-rank term."""
+"""The leading singular triplets of a sparse matrix minus a low-rank term."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,8 +16,9 @@ ROUGH = 1e-3
 
 _SMALL_SIDE = 256  # up to here LAPACK on the Gram matrix is quicker than Lanczos steps
 _DENSE_PRODUCT, _DENSE_GRAM = 1 / 3, 1 / 8  # shares of stored cells from which BLAS is quicker
+# The number of triplets that Lanczos is first asked for; it triples until that is enough.
 _FIRST_RANK = 4
-_POWER_STEPS = 60
+_POWER_STEPS = 60  # of the fallback where ARPACK does not converge, which is rare
 
 
 @dataclass(frozen=True)
@@ -146,7 +147,7 @@ def noise_level(counts: sp.csr_array, row_scale: Floats, column_scale: Floats, s
 
 
 def noise_edge(shape: tuple[int, int]) -> float:
-    """Where the singular values of a matrix of independent unit-variance noise end."""
+    """The largest singular value to expect of a matrix of independent noise with unit variance."""
     return float(np.sqrt(shape[0]) + np.sqrt(shape[1]))
 
 

@@ -1,11 +1,11 @@
-"""Non-negative weights for several predictions of the same held-out counts."""
+"""Fit non-negative stacking weights for several predictions of the same held-out counts."""
 
 import numpy as np
 from scipy.optimize import nnls
 
 from lowrank_spark.maths.arrays import Floats, chunks
 
-_NEWTON_STEPS = 30
+_NEWTON_STEPS = 30  # a bound only; the steps usually converge far sooner
 _TOLERANCE = 1e-3  # in log-likelihood, where differences under 1 are noise
 
 
@@ -24,17 +24,17 @@ def best_weights(
         return weights
     if guess is not None:
         weights = 0.99 * guess + 0.01 * weights
-    rivals = np.ascontiguousarray(predictions.T)  # NumPy is slow along a short last axis
+    candidates = np.ascontiguousarray(predictions.T)  # NumPy is slow along a short last axis
 
     def log_likelihood(weights: Floats) -> float:
         with np.errstate(divide="ignore"):
-            return float(counts @ np.log(weights @ rivals) - totals @ weights)
+            return float(counts @ np.log(weights @ candidates) - totals @ weights)
 
     current = log_likelihood(weights)
     for _ in range(_NEWTON_STEPS):
         curvature, slope = np.zeros((size, size)), -totals
         for part in chunks(len(counts), 8 * size):
-            relative = rivals[:, part] / (weights @ rivals[:, part])
+            relative = candidates[:, part] / (weights @ candidates[:, part])
             curvature += (relative * counts[part]) @ relative.T
             slope = slope + relative @ counts[part]
         # The ridge settles ties between equal predictions; it does not move the optimum.
@@ -46,9 +46,9 @@ def best_weights(
             break
         # A short step keeps every weight positive, and with it every cell's prediction.
         for length in 0.99 * 0.5 ** np.arange(30):
-            trial = log_likelihood(weights + length * step)
-            if trial > current:
-                weights, current = weights + length * step, trial
+            reached = log_likelihood(weights + length * step)
+            if reached > current:
+                weights, current = weights + length * step, reached
                 break
         else:
             break

@@ -1,4 +1,4 @@
-"""Hold one day's events against the stored model, before that model learns from them."""
+"""Score one day's events against the stored model, before that model learns from them."""
 
 import logging
 from collections.abc import Sequence
@@ -15,16 +15,21 @@ from lowrank_spark.inputs.columns.finding import find_if_any
 from lowrank_spark.inputs.events import event_count, rows_in_window, select_events
 from lowrank_spark.inputs.source import Source
 from lowrank_spark.inputs.user_sql import columns_in
-from lowrank_spark.lake.spark_errors import outliving_executors
+from lowrank_spark.lake.spark_errors import retrying_lost_executors
 from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.lake.table import Table
-from lowrank_spark.request import Monitoring
+from lowrank_spark.request import DayRequest
 from lowrank_spark.scoring.raw_input import needed_derived
 from lowrank_spark.scoring.score_columns import mapped_columns, score
 from lowrank_spark.scoring.unknown_labels import UNKNOWN, warn_if_unknown
 from lowrank_spark.spec import Spec
 from lowrank_spark.storage.estimate import Estimate
-from lowrank_spark.storage.monitoring_table import Day, check_monitoring, read_days, write_day
+from lowrank_spark.storage.monitoring_table import (
+    MonitoringRow,
+    check_monitoring,
+    read_days,
+    write_day,
+)
 from lowrank_spark.storage.output import Output
 from lowrank_spark.storage.scores_table import check_scores, write_scores
 
@@ -32,8 +37,8 @@ log = logging.getLogger("lowrank_spark")
 
 
 @dataclass(frozen=True)
-class Monitored:
-    row: Day
+class DayOutcome:
+    row: MonitoringRow
     is_backfill: bool
     """Whether a later day has been monitored already."""
 
@@ -48,24 +53,25 @@ def with_models_derive(spec: Spec, frame: DataFrame, output: Output) -> Spec:
     derive = {
         name: sql
         for name, sql in stored.derive.items()
-        if find_if_any(frame, name) is None or name in (own.name for own in columns_in(frame, sql))
+        if find_if_any(frame, name) is None
+        or name in (used.name for used in columns_in(frame, sql))
     }
     return replace(spec, derive=derive, parameters={**stored.parameters, **spec.parameters})
 
 
-def check_monitor(source: Source, spec: Spec, output: Output, wanted: Monitoring) -> None:
-    """All that can be found wrong before a scan."""
+def check_monitor(source: Source, spec: Spec, output: Output, wanted: DayRequest) -> None:
+    """Raise any error that can be found before a scan."""
     rows_in_window(source.frame, spec, wanted.window)
     check_monitoring(output.root)
     if wanted.scores is not None:
         check_scores(Table.at(output.root.spark, wanted.scores), by_day=True)
 
 
-def monitor(source: Source, spec: Spec, output: Output, wanted: Monitoring) -> Monitored:
+def monitor(source: Source, spec: Spec, output: Output, wanted: DayRequest) -> DayOutcome:
     """Score the day, measure its drift, and store both."""
     days, rows = read_days(output.root), rows_in_window(source.frame, spec, wanted.window)
     events = int(rows.select(F.sum(event_count(rows, spec))).collect()[0][0] or 0)
-    row = Day(day=wanted.day, events=events, alarm_level=wanted.alarm_level)
+    row = MonitoringRow(day=wanted.day, events=events, alarm_level=wanted.alarm_level)
     if not events:
         log.warning("Warning: the input has no events on %s", wanted.day)
 
@@ -81,7 +87,7 @@ def monitor(source: Source, spec: Spec, output: Output, wanted: Monitoring) -> M
         if row.alarm_rate is not None:
             row = _with_drift(row, model, source, replace(spec, window=wanted.window))
     write_day(output.root, row)
-    return Monitored(row, any(day.day > wanted.day for day in since))
+    return DayOutcome(row, any(day.day > wanted.day for day in since))
 
 
 def _is_of_other_columns(stored: Spec, spec: Spec) -> bool:
@@ -92,8 +98,10 @@ def _is_of_other_columns(stored: Spec, spec: Spec) -> bool:
     return any(spec.derive[name] != stored.derive[name] for name in in_both)
 
 
-def _model_before(since: Sequence[Day], output: Output) -> Estimate:
-    """The run that was current when the first of these days came, if it is kept; else the last."""
+def _model_before(since: Sequence[MonitoringRow], output: Output) -> Estimate:
+    """The run that was current on the first of these days, if it is still kept; otherwise the
+    newest.
+    """
     if since and since[0].run_id:
         try:
             return output.read(since[0].run_id)
@@ -103,7 +111,9 @@ def _model_before(since: Sequence[Day], output: Output) -> Estimate:
 
 
 def _has_seen(model: Estimate, rows: DataFrame) -> bool:
-    """As far as its forecast or its window tells."""
+    """Whether the model was fitted on some of these rows, as far as its
+    forecast or window shows.
+    """
     spec, newest = model.spec, model.run.newest_time
     if newest is None and spec.window is None:
         return False
@@ -111,7 +121,7 @@ def _has_seen(model: Estimate, rows: DataFrame) -> bool:
     return not (events if newest is None else events.where(until(events, newest))).isEmpty()
 
 
-def _scored(model: Estimate, rows: DataFrame, wanted: Monitoring) -> DataFrame:
+def _scored(model: Estimate, rows: DataFrame, wanted: DayRequest) -> DataFrame:
     log.info("Scoring %s", wanted.day)
     scored = score(model, rows, "", given="x")
     if wanted.scores is not None:
@@ -120,7 +130,7 @@ def _scored(model: Estimate, rows: DataFrame, wanted: Monitoring) -> DataFrame:
     return scored
 
 
-def _with_alarms(row: Day, scored: DataFrame, spec: Spec) -> Day:
+def _with_alarms(row: MonitoringRow, scored: DataFrame, spec: Spec) -> MonitoringRow:
     tail, status = (F.col(quoted(name)) for name in scored.columns[-2:])
     conditions = tail.isNull(), status.isin(*UNKNOWN), tail < row.alarm_level
     sums = (F.sum(F.when(condition, event_count(scored, spec))) for condition in conditions)
@@ -129,10 +139,10 @@ def _with_alarms(row: Day, scored: DataFrame, spec: Spec) -> Day:
     return replace(row, unscored=unscored, unknown=unknown, alarms=alarms, alarm_rate=rate)
 
 
-def _with_drift(row: Day, model: Estimate, source: Source, of_day: Spec) -> Day:
+def _with_drift(row: MonitoringRow, model: Estimate, source: Source, of_day: Spec) -> MonitoringRow:
     log.info("Fitting %s alone, for its drift", row.day)
     source, of_day = replace(source, name=None), replace(of_day, forecast=None)
-    moved = outliving_executors(lambda: drift(model, fit_anew(source, of_day)))
+    moved = retrying_lost_executors(lambda: drift(model, fit_anew(source, of_day)))
     return replace(
         row, total_variation=moved.total_variation, noise=moved.noise, p_value=moved.p_value
     )

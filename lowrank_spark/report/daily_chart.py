@@ -8,13 +8,13 @@ import numpy as np
 
 from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.report.canvas import canvas
-from lowrank_spark.storage.monitoring_table import Day
+from lowrank_spark.storage.monitoring_table import MonitoringRow
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def nights(days: Sequence[Day]) -> "Figure":
+def nights(days: Sequence[MonitoringRow]) -> "Figure":
     figure, (alarms, drift) = canvas(height=3.4)
     dates = np.array([day.day for day in days], dtype="datetime64[D]")
 

@@ -20,21 +20,24 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_LABELS, _ACROSS = 9, 3
-_BARS = 40
+_LABELS, _ACROSS = 9, 3  # a grid of three by three panels
+_BARS = 40  # enough to show a shape in a panel of that width
 _LOGARITHMIC = 100  # values whose ends differ by this factor
 
 
 @dataclass(frozen=True)
-class _Spread:
-    """Masses, each spread evenly between two values. They are in order and do not overlap."""
+class _Histogram:
+    """Masses that are each spread evenly between two values.
+
+    They are in order and do not overlap.
+    """
 
     low: Floats
     high: Floats
     mass: Floats
 
     @classmethod
-    def of(cls, table: pa.Table, label: int) -> "_Spread":
+    def of(cls, table: pa.Table, label: int) -> "_Histogram":
         rows = table.filter(pc.field("x_index") == label).sort_by("low")
         return cls(*(rows[name].to_numpy().astype(float) for name in ("low", "high", "mass")))
 
@@ -59,7 +62,7 @@ def distributions(estimate: Estimate) -> "Figure":
     rows = math.ceil(len(largest) / _ACROSS)
     figure, panels = canvas(0.6 + 2.3 * rows, rows, min(len(largest), _ACROSS))
     for panel, label in zip(panels, largest, strict=False):
-        spreads = _Spread.of(counted, label.x_index), _Spread.of(estimated, label.x_index)
+        spreads = _Histogram.of(counted, label.x_index), _Histogram.of(estimated, label.x_index)
         _draw(panel, label, *spreads, estimate.input_types[1])
     for panel in panels[len(largest) :]:
         panel.remove()
@@ -83,7 +86,7 @@ def _estimated(estimate: Estimate, group: int) -> DataFrame:
 
 
 def _draw(
-    panel: "Axes", label: Row, counted: _Spread, estimated: _Spread, fitted: T.DataType
+    panel: "Axes", label: Row, counted: _Histogram, estimated: _Histogram, fitted: T.DataType
 ) -> None:
     # A small label's far tail would squeeze all its events into one bar.
     ends = np.append(counted.quantiles([0.002, 0.998]), estimated.quantiles([0.25, 0.75]))
@@ -104,7 +107,7 @@ def _draw(
         panel.tick_params("x", rotation=30)
 
 
-def _bars(low: float, high: float, logarithmic: bool, counted: _Spread) -> Floats:
+def _bars(low: float, high: float, logarithmic: bool, counted: _Histogram) -> Floats:
     """Edges that hold both ends. Whole numbers get bars of a whole width, or they show a comb."""
     if logarithmic:
         return np.geomspace(0.99 * low, 1.01 * high, _BARS + 1)

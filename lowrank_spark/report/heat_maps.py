@@ -11,7 +11,7 @@ from scipy.spatial.distance import pdist
 
 from lowrank_spark.distributed.arrow_arrays import by_group
 from lowrank_spark.maths.arrays import Floats, Integers, ratio
-from lowrank_spark.maths.density.merged_grid import Strips
+from lowrank_spark.maths.density.merged_grid import MergedGrid
 from lowrank_spark.maths.density.piecewise import Grid
 from lowrank_spark.printable import shown
 from lowrank_spark.report.canvas import as_drawn, canvas
@@ -21,17 +21,17 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_LABELS = 40
-_DECADES = 3.5
+_LABELS = 40  # on each axis; more could not be read
+_DECADES = 3.5  # that the colour scale spans below the peak
 
 
 def joint_maps(estimate: Estimate) -> "Figure":
-    """The heaviest labels of both axes."""
+    """Heat maps of the heaviest labels of both axes."""
     return _pair_maps(estimate, *(_heaviest(_labels(estimate, axis)) for axis in "xy"))
 
 
 def rare_maps(estimate: Estimate) -> "Figure | None":
-    """Some rare labels of x, if there are more than the heaviest, and the y that they have most."""
+    """Heat maps of some rare labels of x, and of their commonest y. None if x has few labels."""
     group = estimate.largest_group
     if group.rows <= _LABELS:
         return None
@@ -68,9 +68,11 @@ def density_maps(estimate: Estimate) -> "Figure":
     group = estimate.largest_group
     cells = estimate.of_group("density", group.group_id)
     table = cells.select("group_id", "x_index", "y_index", "observed", "probability").toArrow()
-    own = by_group(table, "x_index", "y_index")[group.group_id]
-    strips = Strips.of_cells(estimate.edges[group.group_id], own["x_index"], own["y_index"])
-    observed, mass = (strips.spread(own[name]).mass for name in ("observed", "probability"))
+    listed = by_group(table, "x_index", "y_index")[group.group_id]
+    merged_grid = MergedGrid.of_cells(
+        estimate.edges[group.group_id], listed["x_index"], listed["y_index"]
+    )
+    observed, mass = (merged_grid.spread(listed[name]).mass for name in ("observed", "probability"))
     (x, y), (x_type, y_type, *_) = estimate.edges[group.group_id], estimate.input_types
     area = Grid((x, y), mass).area
     # Scale by the peak of the bulk: a point mass may be denser by any factor.
@@ -106,8 +108,8 @@ def _events_between(
     cells = estimate.of_group("joint", group.group_id)
     cells = cells.where(F.col("x_index").isin(*rows) & F.col("y_index").isin(*columns))
     for cell in cells.select("x_index", "y_index", "observed", "probability").collect():
-        place = rows[cell.x_index], columns[cell.y_index]
-        observed[place], estimated[place] = cell.observed, cell.probability
+        position = rows[cell.x_index], columns[cell.y_index]
+        observed[position], estimated[position] = cell.observed, cell.probability
     return observed, estimated * group.events
 
 

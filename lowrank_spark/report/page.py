@@ -23,7 +23,7 @@ from lowrank_spark.storage.monitoring_table import read_days
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_ROWS = 12
+_ROWS = 12  # of each table, which then fits on a screen
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 1080px; margin: 2rem auto;
        padding: 0 1rem }
@@ -37,7 +37,7 @@ td { font-variant-numeric: tabular-nums; overflow-wrap: anywhere }
 
 
 def report(estimate: Estimate) -> str:
-    """The page. It loads nothing and runs no script."""
+    """Build the page. It loads nothing and runs no script."""
     spec, run = estimate.spec, estimate.run
     title = f"{spec.x} × {spec.y}"
     facts = (

@@ -1,8 +1,8 @@
-"""A run in a few plain sentences."""
+"""Describe a run in a few sentences."""
 
 import math
 
-from lowrank_spark.maths.joint.joint_methods import RANK_NOTICE
+from lowrank_spark.maths.joint.joint_estimate import RANK_NOTICE
 from lowrank_spark.storage.run_row import Run
 
 _SHAPES = {
@@ -37,21 +37,21 @@ def shape_text(run: Run) -> str:
 def error_lines(run: Run) -> list[str]:
     ours, counts, decayed = run.held_out_error, run.histogram_error, run.decayed_error
     if ours is None or counts is None:
-        lines = ["Too few events to measure a held-out error."]
+        lines = ["Too few events to measure a held-out log loss."]
     elif (smoothed := run.smoothed_error) is not None:
         lines = [
-            f"Held-out error {ours:.3f} nats an event; the histogram's is {counts:.3f}, "
+            f"Held-out log loss {ours:.3f} nats an event; the histogram's is {counts:.3f}, "
             f"and that of smoothed counts {smoothed:.3f}.",
             f"A new event is {_gain(smoothed - ours)} under smoothed counts.",
         ]
     elif decayed is None:
         lines = [
-            f"Held-out error {ours:.3f} nats an event; the histogram's is {counts:.3f}.",
+            f"Held-out log loss {ours:.3f} nats an event; the histogram's is {counts:.3f}.",
             f"A new event is {_gain(counts - ours)} under the histogram.",
         ]
     else:
         lines = [
-            f"Forecast error on the newest held-out period {ours:.3f} nats an event; "
+            f"Forecast log loss on the newest held-out period {ours:.3f} nats an event; "
             f"that of counts is {counts:.3f}, and of decayed counts {decayed:.3f}.",
             f"A next event is {_gain(decayed - ours)} under decayed counts.",
         ]

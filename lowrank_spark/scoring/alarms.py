@@ -1,6 +1,6 @@
-"""Tail probabilities given x that keep their rate: for new labels, and by a forecast's trials.
+"""Calibrate tail probabilities given x, for new labels and by a forecast's backtests.
 
-`maths.forecast.calibration` has the reasons.
+`maths.forecast.calibration` explains the method.
 """
 
 from collections.abc import Mapping
@@ -25,9 +25,9 @@ _MOST_INTERVALS = 2**14  # more than any counting grid has
 def alarm_tail(
     estimate: Estimate, rows: WorkingRows, tail: Column, foreign: Mapping[str, Column]
 ) -> Column:
-    """The tail probability of every row with usable values, from the estimate's own `tail`.
+    """The calibrated tail probability of every row with usable values, from the model's own `tail`.
 
-    `foreign` says for each label axis whether the row's label is not even of the model's type.
+    `foreign` says for each label axis whether the row's label cannot even take the model's type.
     """
     rows.add("own_tail", tail)
     if foreign:
@@ -36,7 +36,7 @@ def alarm_tail(
         (_add_label_among_all if "y" in foreign else _add_value_among_all)(estimate, rows)
     else:
         rows.add("x_events", F.lit(0))
-    rows.join(F.broadcast(_lessons(estimate)), ["group_id"])
+    rows.join(F.broadcast(_calibrations(estimate)), ["group_id"])
 
     run = estimate.run
     known = _ranked(rows) if run.forecast_groups else rows["own_tail"]
@@ -57,10 +57,12 @@ def _for_being_new(share: Column) -> Column:
     return F.least(share / NEW_LABELS_PART, F.lit(1.0))
 
 
-def _lessons(estimate: Estimate) -> DataFrame:
-    """For each group `new_x` and `new_y`, and a forecast's `sizes` and `ranks`.
+def _calibrations(estimate: Estimate) -> DataFrame:
+    """For each group, the shares `new_x` and `new_y` of new labels, and a forecast's `sizes` and
+    `ranks`.
 
-    Without trials, the share of new labels is Good and Turing's: that of the labels seen once.
+    Without backtests, the share of new labels is the Good-Turing estimate: that of labels seen
+    once.
     """
     shares = {
         f"new_{axis}": (F.count_if((F.col("axis") == axis) & (F.col("events") == 1)) + 0.5)
@@ -68,14 +70,14 @@ def _lessons(estimate: Estimate) -> DataFrame:
         for axis in "xy"
     }
     guessed = estimate.tables["marginals"].groupBy("group_id")
-    lessons = guessed.agg(*(share.alias(name) for name, share in shares.items()))
+    new_shares = guessed.agg(*(share.alias(name) for name, share in shares.items()))
     if not estimate.run.forecast_groups:
-        return lessons
-    trials = F.col("forecast_trials")
-    return lessons.join(estimate.tables["groups"], "group_id", "inner").select(
+        return new_shares
+    backtests = F.col("forecast_trials")
+    return new_shares.join(estimate.tables["groups"], "group_id", "inner").select(
         "group_id",
-        *(F.coalesce(trials[name], name).alias(name) for name in shares),
-        *(trials[name].alias(name) for name in ("sizes", "ranks")),
+        *(F.coalesce(backtests[name], name).alias(name) for name in shares),
+        *(backtests[name].alias(name) for name in ("sizes", "ranks")),
     )
 
 
@@ -90,7 +92,7 @@ def _ranked(rows: WorkingRows) -> Column:
 
 
 def _add_label_among_all(estimate: Estimate, rows: WorkingRows) -> None:
-    """The probability of all labels of y that are at most as likely; null for a new one."""
+    """Add `among_all`: the marginal tail probability of the row's y, or null for a new label."""
     rarest_first = Window.partitionBy("group_id").orderBy("probability")
     tail = F.least(F.sum("probability").over(rarest_first), F.lit(1.0))
     labels = estimate.marginal("y").select("group_id", "y", tail.alias("among_all"))
@@ -98,7 +100,7 @@ def _add_label_among_all(estimate: Estimate, rows: WorkingRows) -> None:
 
 
 def _add_value_among_all(estimate: Estimate, rows: WorkingRows) -> None:
-    """Twice the share of all events that lie as far out as y, on its side."""
+    """Add `among_all`: the two-sided tail probability of the row's y among all events."""
     events, group = F.col("events"), Window.partitionBy("group_id")
     total, so_far = F.sum(events).over(group), F.sum(events).over(group.orderBy("index"))
     tail = F.least(2 * F.least(so_far, total - so_far + events) / total, F.lit(1.0))

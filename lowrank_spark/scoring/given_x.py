@@ -26,11 +26,12 @@ from lowrank_spark.scoring.working_rows import WorkingRows
 from lowrank_spark.storage.estimate import Estimate
 
 _ROW = ("group_id", "x_index")
-_COLLECTED_COLUMNS = 50_000  # of a group; of more, Spark picks about twice as many as this
+# Of a group's y labels; of more, a sample of about twice as many is collected.
+_COLLECTED_COLUMNS = 50_000
 
 
 def likelihood_given_x(estimate: Estimate, rows: WorkingRows) -> Likelihood:
-    """As `look_up.look_up`."""
+    """As `likelihood_of`, but for y given x."""
     kind, known, cells = estimate.spec.kind, F.lit(True), estimate.cells
     if kind == "mixed":
         known = locate_value(estimate, rows)
@@ -74,9 +75,9 @@ def _pair_of_wide_joint(estimate: Estimate, rows: WorkingRows) -> Likelihood:
 
 
 def _knots(estimate: Estimate) -> DataFrame:
-    """`group_id`, `x`, `p_x`, and the `knots` and `tails` of `maths.joint.conditional`.
+    """For each `group_id` and `x`: `p_x`, and the `knots` and `tails` of `maths.joint.row_tails`.
 
-    They are worked out on the executors, since the listed cells may not fit the driver.
+    They are computed on the executors, since the listed cells may not fit the driver.
     """
     samples = _column_samples(estimate)
     cells = estimate.cells.groupBy("group_id", F.col("x_index").alias("index")).agg(
@@ -99,9 +100,9 @@ def _column_samples(estimate: Estimate) -> dict[int, ColumnSample]:
     )
     return {
         group: ColumnSample(
-            own["index"], 1 / own["chance"], own["factors"], int(own["columns"][0])
-        ).thinned(own["probability"])
-        for group, own in by_group(picked.toArrow(), "index").items()
+            labels["index"], 1 / labels["chance"], labels["factors"], int(labels["columns"][0])
+        ).thinned(labels["probability"])
+        for group, labels in by_group(picked.toArrow(), "index").items()
     }
 
 
@@ -110,9 +111,9 @@ def _of_batches(
 ) -> Iterator[pa.RecordBatch]:
     for batch in batches:
         for group in batch["group_id"].unique().to_pylist():
-            own = pa.table(batch).filter(pc.field("group_id") == group)
-            knots, tails = map(as_lists, _of_rows(own, samples[group]))
-            result = own.select(["group_id", "index"]).append_column("knots", knots)
+            rows = pa.table(batch).filter(pc.field("group_id") == group)
+            knots, tails = map(as_lists, _of_rows(rows, samples[group]))
+            result = rows.select(["group_id", "index"]).append_column("knots", knots)
             yield from result.append_column("tails", tails).to_batches()
 
 

@@ -1,4 +1,4 @@
-"""Find each row's cell: by its label on a label axis, and by its interval on a grid."""
+"""Look up each row's cell, by its label on a label axis and by its bin on a grid."""
 
 from dataclasses import dataclass
 
@@ -22,7 +22,7 @@ class Likelihood:
 
 
 def likelihood_of(estimate: Estimate, rows: WorkingRows) -> Likelihood:
-    """`rows` have `group_id`, `x` and `y`. They gain an index for each grid axis."""
+    """Look up rows that have `group_id`, `x` and `y`. They gain an index for each grid axis."""
     kind = estimate.spec.kind
     if kind == "mixed":
         known = locate_value(estimate, rows)
@@ -54,10 +54,10 @@ def locate_point(estimate: Estimate, rows: WorkingRows) -> None:
     keys = [rows[key] for key in estimate.spec.group_keys]
     values, cells = ([rows.name(axis + suffix) for axis in "xy"] for suffix in ("", "_index"))
     rows.frame = locate(rows.frame, estimate.groups, estimate.edges, keys, values, cells)
-    # A cell has the index of the first of its intervals of y.
+    # A merged cell has the index of the first of its bins of y.
     starts = F.sort_array(F.collect_list("y_index")).alias("starts")
-    strips = estimate.cells.groupBy("group_id", "x_index").agg(starts)
-    rows.join(estimate.for_joining(strips), ["group_id", "x_index"])
+    merged_grid = estimate.cells.groupBy("group_id", "x_index").agg(starts)
+    rows.join(estimate.for_joining(merged_grid), ["group_id", "x_index"])
     rows.add("start", F.lit(0))
     interval, starts, start = rows["y_index"], rows["starts"], rows.name("start")
     rows.frame = search(rows.frame, interval, start, starts, interval >= 0, estimate.run.columns)
@@ -80,7 +80,10 @@ def locate_value(estimate: Estimate, rows: WorkingRows) -> Column:
 def listed(
     estimate: Estimate, rows: WorkingRows, *names: str, cells: DataFrame | None = None
 ) -> list[Column]:
-    """Some columns of each row's listed cell. `cells` may have more columns than are stored."""
+    """Join some columns of each row's listed cell.
+
+    `cells` replaces the stored table if it is given.
+    """
     spec, cells = estimate.spec, estimate.cells if cells is None else cells
     keys = ["group_id", *spec.label_axes, *(f"{axis}_index" for axis in spec.grid_axes)]
     rows.join(estimate.for_joining(cells.select(*keys, *names)), keys, nullable(estimate))
@@ -96,7 +99,7 @@ def from_factors(estimate: Estimate, rows: WorkingRows) -> Column:
 
 
 def _on_tail_curve(estimate: Estimate, rows: WorkingRows, probability: Column) -> Column:
-    """This is `maths.joint.listing.on_curve`."""
+    """Interpolate in the group's tail curve, as `maths.joint.listing.on_curve` does."""
     curves = estimate.tables["groups"].select("group_id", "tail_curve")
     rows.join(F.broadcast(curves), ["group_id"])
     steps = -STEPS_IN_AN_OCTAVE * F.log2(F.greatest(probability, F.lit(1e-300)))

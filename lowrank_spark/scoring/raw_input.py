@@ -9,7 +9,7 @@ from pyspark.sql import types as T
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.columns.date_format import date_columns
 from lowrank_spark.inputs.columns.finding import find, find_if_any
-from lowrank_spark.inputs.columns.names import plain
+from lowrank_spark.inputs.columns.names import normalized
 from lowrank_spark.inputs.columns.unnesting import unnested
 from lowrank_spark.inputs.events import time_zone
 from lowrank_spark.inputs.preparing import reading_dates
@@ -35,20 +35,20 @@ def scorable(
     formats = {renamed.get(name, name): form for name, form in spec.date_formats.items()}
     if date_format:
         used = [*map(spec.column, spec.grid_axes), *spec.date_formats]
-        used += [name for own in derived for name in names_in(spec.derive[own])]
+        used += [name for derived_name in derived for name in names_in(spec.derive[derived_name])]
         chosen = date_columns(frame, date_format, [], [renamed.get(name, name) for name in used])
         formats |= dict.fromkeys(chosen, date_format)
     frame, added = _with_derived(estimate, reading_dates(frame, formats), derived, renamed)
-    return frame, [added.get(plain(name)) or renamed.get(name, name) for name in fitted]
+    return frame, [added.get(normalized(name)) or renamed.get(name, name) for name in fitted]
 
 
 def needed_derived(spec: Spec, names: Sequence[str], given: Collection[str] = ()) -> list[str]:
     """The derived columns that these names depend on, in their order, less those that are given."""
-    wanted, needed = {plain(part) for name in names for part in _with_root(name)}, list[str]()
+    wanted, needed = {normalized(part) for name in names for part in _with_root(name)}, list[str]()
     for name, sql in reversed(list(spec.derive.items())):
-        if plain(name) in wanted and plain(name) not in map(plain, given):
+        if normalized(name) in wanted and normalized(name) not in map(normalized, given):
             needed.insert(0, name)
-            wanted |= {plain(part) for used in names_in(sql) for part in _with_root(used)}
+            wanted |= {normalized(part) for used in names_in(sql) for part in _with_root(used)}
     return needed
 
 
@@ -69,8 +69,11 @@ def _with_derived(
     """The frame's own columns stay as they are, so a derived one may get another name."""
     if not derived:
         return frame, {}
-    spec, own = estimate.spec, {name: f"_lowrank_own_{n}" for n, name in enumerate(frame.columns)}
-    rows = frame.withColumns({copy: F.col(quoted(name)) for name, copy in own.items()})
+    spec, copies = (
+        estimate.spec,
+        {name: f"_lowrank_own_{n}" for n, name in enumerate(frame.columns)},
+    )
+    rows = frame.withColumns({copy: F.col(quoted(name)) for name, copy in copies.items()})
     rows = rows.withColumns({name: find(frame, other).column for name, other in renamed.items()})
     added: dict[str, str] = {}
     for name in derived:
@@ -82,15 +85,17 @@ def _with_derived(
             # A table without the raw columns may have the derived one, as a sample does.
             if find_if_any(frame, name) is None or columns_in(rows, spec.derive[name]):
                 raise
-    columns = [F.col(copy).alias(name) for name, copy in own.items()]
+    columns = [F.col(copy).alias(name) for name, copy in copies.items()]
     columns += [F.col(quoted(name)).alias(other) for name, other in added.items()]
-    return rows.select(columns), {plain(name): other for name, other in added.items()}
+    return rows.select(columns), {normalized(name): other for name, other in added.items()}
 
 
 def _check_time_zone(estimate: Estimate, rows: DataFrame, name: str) -> None:
     """The hour or day of a timestamp depends on the session's time zone."""
     fitted, current = estimate.run.time_zone, time_zone(rows)
-    used = [found.parsed().type for found in columns_in(rows, estimate.spec.derive[name])]
+    used = [
+        input_column.parsed().type for input_column in columns_in(rows, estimate.spec.derive[name])
+    ]
     words = " ".join(names_in(estimate.spec.derive[name])).lower()
     has_instants = T.TimestampType() in used or "timestamp" in words or "unixtime" in words
     if not has_instants or fitted is None or current in (None, fitted):

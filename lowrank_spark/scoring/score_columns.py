@@ -1,4 +1,4 @@
-"""Add to each row of a table how likely it is. Native joins only, so streams work too."""
+"""Compute the columns that `Model.score` adds. Only native joins are used, so streams work too."""
 
 import operator
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.columns.axis_values import in_fitted_units
-from lowrank_spark.inputs.columns.finding import Found, find
+from lowrank_spark.inputs.columns.finding import InputColumn, find
 from lowrank_spark.maths.density.bin_lookup import OFF_GRID
 from lowrank_spark.scoring.alarms import alarm_tail
 from lowrank_spark.scoring.given_x import likelihood_given_x
@@ -29,15 +29,18 @@ def score(
     given: str | None = None,
     columns: Sequence[str] = (),
 ) -> DataFrame:
-    """See `Model.score`. `columns` names x, y and the group columns, if not as in the fit."""
+    """Add the scores to `frame`.
+
+    `columns` names x, y and the group columns, if not as in the fit.
+    """
     spec = estimate.spec
-    found = [find(frame, name) for name in columns or (spec.x, spec.y, *spec.group_by)]
-    rows = _with_values(estimate, frame, found)
+    inputs = [find(frame, name) for name in columns or (spec.x, spec.y, *spec.group_by)]
+    rows = _with_values(estimate, frame, inputs)
     if given not in (None, "x"):
         raise InputError(f'given must be "x", for the first column of the fit, not {given!r}')
     likelihood = (likelihood_given_x if given else likelihood_of)(estimate, rows)
 
-    labels = {axis: found["xy".index(axis)].as_label() for axis in spec.label_axes}
+    labels = {axis: inputs["xy".index(axis)].as_label() for axis in spec.label_axes}
     missing = _any(rows[axis].isNull() | F.isnan(rows[axis]) for axis in spec.grid_axes)
     if not spec.keep_nulls:
         missing |= _any(raw.isNull() for raw in labels.values())
@@ -65,7 +68,7 @@ def score(
 
 
 def mapped_columns(spec: Spec, renamed: Mapping[str, str] | None) -> list[str]:
-    """What new data calls x, y and the group columns, given the names that differ."""
+    """The data's names for x, y and the group columns, given those that are `renamed`."""
     fitted, renamed = [spec.x, spec.y, *spec.group_by], renamed or {}
     if not isinstance(renamed, Mapping) or not all(isinstance(n, str) for n in renamed.values()):
         raise InputError(
@@ -78,10 +81,12 @@ def mapped_columns(spec: Spec, renamed: Mapping[str, str] | None) -> list[str]:
     return [renamed.get(name, name) for name in fitted]
 
 
-def _with_values(estimate: Estimate, frame: DataFrame, found: Sequence[Found]) -> WorkingRows:
+def _with_values(
+    estimate: Estimate, frame: DataFrame, inputs: Sequence[InputColumn]
+) -> WorkingRows:
     """The frame with `x`, `y` and the group keys as the model holds them, and `group_id`."""
     keys, rows = estimate.spec.group_keys, WorkingRows(frame)
-    columns = zip(found, estimate.input_types, strict=True)
+    columns = zip(inputs, estimate.input_types, strict=True)
     for axis, (column, fitted) in zip("xy", columns, strict=False):
         if axis in estimate.spec.grid_axes:
             rows.add(axis, in_fitted_units(column, fitted, estimate.spec.kind))
@@ -92,7 +97,7 @@ def _with_values(estimate: Estimate, frame: DataFrame, found: Sequence[Found]) -
     if keys:
         rows.join(F.broadcast(estimate.groups), keys, nullable=keys)
         # A value that cannot take the model's type has become null, but is not the null group.
-        raw = (column.as_label() for column in found[2:])
+        raw = (column.as_label() for column in inputs[2:])
         foreign = _any(rows[k].isNull() & v.isNotNull() for k, v in zip(keys, raw, strict=True))
         rows.frame = rows.frame.withColumn(
             rows.name("group_id"), F.when(~foreign, rows["group_id"])

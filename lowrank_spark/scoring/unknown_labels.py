@@ -1,4 +1,4 @@
-"""Count how scored rows fared, and say why if most of them are unknown to the model."""
+"""Warn, and suggest a cause, if most scored rows are unknown to the model."""
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
@@ -14,7 +14,7 @@ log = logging.getLogger("lowrank_spark")
 
 UNKNOWN = ("unknown_label", "unknown_group", "off_grid")
 
-_SAMPLE = 10_000  # rows
+_SAMPLE = 10_000  # rows that are examined; plenty to tell whether half of them match
 _REMEDIES: Mapping[str, Callable[[Column], Column]] = {
     "spaces around them": F.trim,
     "upper and lower case": lambda text: F.lower(F.trim(text)),

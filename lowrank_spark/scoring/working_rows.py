@@ -38,8 +38,8 @@ class WorkingRows:
     def finish(self, added: Mapping[str, Column]) -> DataFrame:
         """The user's own columns, and then these."""
         working = [name for name in self.frame.columns if name.startswith(self._mark)]
-        own = [name for name in self.frame.columns if name not in working]
-        columns = (column.alias(free_name(name, own)) for name, column in added.items())
+        users = [name for name in self.frame.columns if name not in working]
+        columns = (column.alias(free_name(name, users)) for name, column in added.items())
         return self.frame.select("*", *columns).drop(*working)
 
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
-from lowrank_spark.sql.function_text import Function, ModelText, likely_region
+from lowrank_spark.sql.function_text import ModelText, SqlFunction, likely_region
 
 
-def density_functions(model: ModelText) -> Iterator[Function]:
+def density_functions(model: ModelText) -> Iterator[SqlFunction]:
     x, y = model.type_of("x"), model.type_of("y")
-    yield Function(
+    yield SqlFunction(
         "lowrank_locate",
         "edges ARRAY<DOUBLE>, value DOUBLE",
         "INT",
@@ -24,7 +24,7 @@ def density_functions(model: ModelText) -> Iterator[Function]:
         for axis in "xy"
     )
     in_column = f"d.x_index = given_i AND {model.in_group('d')}"
-    yield Function(
+    yield SqlFunction(
         "lowrank_density",
         model.parameters("given_i INT", "given_j INT"),
         "DOUBLE",
@@ -33,7 +33,7 @@ def density_functions(model: ModelText) -> Iterator[Function]:
             SELECT max_by(d.density, d.y_index)
             FROM @density d WHERE {in_column} AND d.y_index <= given_j), 0) END""",
     )
-    yield Function(
+    yield SqlFunction(
         "density_at",
         model.parameters(f"given_x {x}", f"given_y {y}"),
         "DOUBLE",
@@ -46,7 +46,7 @@ def density_functions(model: ModelText) -> Iterator[Function]:
             / (d.{axis}_high - d.{axis}_low)"""
         for axis in "xy"
     )
-    yield Function(
+    yield SqlFunction(
         "rectangle_probability",
         model.parameters(
             f"given_x_from {x}", f"given_x_to {x}", f"given_y_from {y}", f"given_y_to {y}"
@@ -56,7 +56,7 @@ def density_functions(model: ModelText) -> Iterator[Function]:
         f"""(SELECT sum(part) FROM (SELECT d.probability * {x_share} * {y_share} AS part
             FROM @density d WHERE {model.in_group("d")}))""",
     )
-    yield Function(
+    yield SqlFunction(
         "lowrank_mean",
         model.parameters("given_i INT"),
         "DOUBLE",
@@ -64,14 +64,14 @@ def density_functions(model: ModelText) -> Iterator[Function]:
         f"""(SELECT try_divide(sum(d.probability * (d.y_low + d.y_high) / 2), sum(d.probability))
             FROM @density d WHERE {in_column})""",
     )
-    yield Function(
+    yield SqlFunction(
         "conditional_mean",
         model.parameters(f"given_x {x}"),
         "DOUBLE",
         "The mean of y given x",
         f"@lowrank_mean({model.arguments(x_cell)})",
     )
-    yield Function(
+    yield SqlFunction(
         "lowrank_quantile",
         model.parameters("given_i INT", "given_level DOUBLE"),
         "DOUBLE",
@@ -86,7 +86,7 @@ def density_functions(model: ModelText) -> Iterator[Function]:
                   WINDOW by_y AS (PARTITION BY group_id, x_index ORDER BY y_index)) d
             WHERE {in_column} AND _below >= given_level * _all AND given_level >= 0))""",
     )
-    yield Function(
+    yield SqlFunction(
         "conditional_quantile",
         model.parameters(f"given_x {x}", "given_level DOUBLE"),
         "DOUBLE",

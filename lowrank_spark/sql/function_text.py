@@ -13,7 +13,7 @@ _IN_GRID_UNITS: dict[T.DataType, str] = {
 }
 
 
-class Function(NamedTuple):
+class SqlFunction(NamedTuple):
     name: str
     parameters: str
     result: str
@@ -28,21 +28,23 @@ class ModelText:
     def __init__(self, estimate: Estimate) -> None:
         x, y, *groups = estimate.input_types
         self._axes, self._grid_axes = {"x": x, "y": y}, estimate.spec.grid_axes
-        self._groups = {f"given_group_{n}": kind for n, kind in enumerate(groups, 1)}
+        self._groups = {f"given_group_{n}": data_type for n, data_type in enumerate(groups, 1)}
         self._columns = estimate.group_columns
 
     def type_of(self, axis: str) -> str:
         """The type of an argument on an axis."""
-        kind = self._axes[axis]
-        is_number = axis in self._grid_axes and kind not in _IN_GRID_UNITS
-        return "DOUBLE" if is_number else _sql_type(kind)
+        data_type = self._axes[axis]
+        is_number = axis in self._grid_axes and data_type not in _IN_GRID_UNITS
+        return "DOUBLE" if is_number else _sql_type(data_type)
 
     def in_units(self, axis: str, argument: str) -> str:
         """An argument on a grid axis, in the grid's units."""
         return _IN_GRID_UNITS.get(self._axes[axis], "{}").format(argument)
 
     def parameters(self, *others: str) -> str:
-        return ", ".join([*(f"{n} {_sql_type(kind)}" for n, kind in self._groups.items()), *others])
+        return ", ".join(
+            [*(f"{n} {_sql_type(data_type)}" for n, data_type in self._groups.items()), *others]
+        )
 
     def arguments(self, *others: str) -> str:
         return ", ".join([*self._groups, *others])
@@ -52,17 +54,17 @@ class ModelText:
         return " AND ".join([f"{alias}.{column} <=> {name}" for column, name in pairs] or ["true"])
 
 
-def likely_region(model: ModelText, table: str, columns: dict[str, str]) -> Function:
-    return Function(
+def likely_region(model: ModelText, table: str, columns: dict[str, str]) -> SqlFunction:
+    return SqlFunction(
         "likely_region",
         model.parameters("given_mass DOUBLE"),
-        f"TABLE({', '.join(f'{name} {kind}' for name, kind in columns.items())})",
+        f"TABLE({', '.join(f'{name} {sql_type}' for name, sql_type in columns.items())})",
         "The likeliest cells that together hold this much of the mass",
         f"""SELECT {", ".join(f"t.{name}" for name in columns)} FROM @{table} t
         WHERE t.tail_probability > 1 - given_mass AND {model.in_group("t")}""",
     )
 
 
-def _sql_type(kind: T.DataType) -> str:
+def _sql_type(data_type: T.DataType) -> str:
     renamed = {"void": "string", "timestamp": "timestamp_ltz"}  # a session may redefine the second
-    return renamed.get(kind.simpleString(), kind.simpleString())
+    return renamed.get(data_type.simpleString(), data_type.simpleString())

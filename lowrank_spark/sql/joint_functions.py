@@ -3,17 +3,17 @@
 from collections.abc import Iterator
 
 from lowrank_spark.scoring.likelihood import dot_product
-from lowrank_spark.sql.function_text import Function, ModelText, likely_region
+from lowrank_spark.sql.function_text import ModelText, SqlFunction, likely_region
 
 DEVIANCE = """sign(observed - expected) * sqrt(2 * abs(expected - observed
     + observed * (ln(greatest(observed, 1)) - ln(greatest(expected, 1e-300)))))"""
 """A cell's Poisson deviance residual, which is about standard normal where the model is right."""
 
 
-def joint_functions(model: ModelText) -> Iterator[Function]:
+def joint_functions(model: ModelText) -> Iterator[SqlFunction]:
     x, y = model.type_of("x"), model.type_of("y")
     for axis, kind in (("x", x), ("y", y)):
-        yield Function(
+        yield SqlFunction(
             f"lowrank_{axis}_factors",
             model.parameters(f"given_label {kind}"),
             "ARRAY<DOUBLE>",
@@ -21,14 +21,14 @@ def joint_functions(model: ModelText) -> Iterator[Function]:
             f"""(SELECT max(m.factors) FROM @marginals m JOIN @groups g ON m.group_id = g.group_id
             WHERE m.axis = '{axis}' AND m.{axis} <=> given_label AND {model.in_group("g")})""",
         )
-    yield Function(
+    yield SqlFunction(
         "lowrank_dot",
         "u ARRAY<DOUBLE>, v ARRAY<DOUBLE>",
         "DOUBLE",
         "Used by pair_probability",
         dot_product("u", "v"),
     )
-    yield Function(
+    yield SqlFunction(
         "pair_probability",
         model.parameters(f"given_x {x}", f"given_y {y}"),
         "DOUBLE",
@@ -40,7 +40,7 @@ def joint_functions(model: ModelText) -> Iterator[Function]:
                 @lowrank_x_factors({model.arguments("given_x")}),
                 @lowrank_y_factors({model.arguments("given_y")})))""",
     )
-    yield Function(
+    yield SqlFunction(
         "top_y_given_x",
         model.parameters(f"given_x {x}", "given_k INT"),
         f"TABLE(y {y}, p_y_given_x DOUBLE, observed BIGINT)",
@@ -58,7 +58,7 @@ def joint_functions(model: ModelText) -> Iterator[Function]:
                 WHERE a.x <=> given_x AND {model.in_group("g")}))
         WHERE place <= given_k ORDER BY place""",
     )
-    yield Function(
+    yield SqlFunction(
         "surprising_pairs",
         model.parameters("given_k INT"),
         f"TABLE(x {x}, y {y}, observed BIGINT, expected DOUBLE, z DOUBLE)",

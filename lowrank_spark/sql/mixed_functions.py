@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 
-from lowrank_spark.sql.function_text import Function, ModelText
+from lowrank_spark.sql.function_text import ModelText, SqlFunction
 
 
-def mixed_functions(model: ModelText) -> Iterator[Function]:
+def mixed_functions(model: ModelText) -> Iterator[SqlFunction]:
     label = f"given_x {model.type_of('x')}"
     of_label = f"m.x <=> given_x AND {model.in_group('m')}"
-    yield Function(
+    yield SqlFunction(
         "conditional_quantile",
         model.parameters(label, "given_level DOUBLE"),
         "DOUBLE",
@@ -20,7 +20,7 @@ def mixed_functions(model: ModelText) -> Iterator[Function]:
             FROM @mixed m WHERE {of_label} AND m.p_y_given_x > 0
                 AND m.cumulative_given_x >= given_level AND given_level >= 0))""",
     )
-    yield Function(
+    yield SqlFunction(
         "conditional_mean",
         model.parameters(label),
         "DOUBLE",
@@ -28,7 +28,7 @@ def mixed_functions(model: ModelText) -> Iterator[Function]:
         f"(SELECT max(m.mean) FROM @percentiles m WHERE {of_label})",
     )
     value = model.in_units("y", "given_y")
-    yield Function(
+    yield SqlFunction(
         "probability_above",
         model.parameters(label, f"given_y {model.type_of('y')}"),
         "DOUBLE",

@@ -1,4 +1,4 @@
-"""From indices back to labels; and the marginals and dyadic bins of both axes."""
+"""Read the `counts` table: its parts and periods as arrays, and the labels of its indices."""
 
 from collections.abc import Sequence
 
@@ -25,7 +25,7 @@ def parts_of(cells: Columns) -> Integers:
 
 
 def periods_of(cells: Columns) -> Integers:
-    """Shape (periods, cells), from rows of `counts`. There are none unless they have `since`."""
+    """The events of shape (periods, cells). There are no periods unless the cells have `since`."""
     if "since" not in cells:
         return np.zeros((0, len(cells["x_index"])), dtype=np.int64)
     periods = np.vstack([parts_of(cells).sum(0), cells["since"].T])

@@ -12,7 +12,7 @@ from pyspark.sql.types import DataType, TimestampType
 from lowrank_spark.counting.counting_grids import GroupAxes
 from lowrank_spark.distributed.arrow_arrays import by_group
 from lowrank_spark.distributed.tables import Storable, as_frame
-from lowrank_spark.distributed.transfer import collected, on_executors
+from lowrank_spark.distributed.transfer import checkpointed, collect_with_comments
 from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.lake.table import Table
 from lowrank_spark.maths.density.axis import Axis
@@ -21,11 +21,15 @@ from lowrank_spark.spec import Spec
 from lowrank_spark.storage.group_row import GroupRow
 from lowrank_spark.storage.run_row import Run, runs_table
 
-_MOST_BROADCAST = 3_000_000  # listed cells
+# Listed cells; their hash table takes a few hundred MB on each executor.
+_MOST_BROADCAST = 3_000_000
 
 
 class _Frames(Mapping[str, DataFrame]):
-    """Rows on the driver go to Spark only when a query needs them."""
+    """The tables as DataFrames.
+
+    Rows on the driver are sent to Spark only when a query needs them.
+    """
 
     def __init__(self, spark: SparkSession, rows: Mapping[str, Storable]) -> None:
         self._spark, self._rows = spark, dict(rows)
@@ -49,7 +53,7 @@ class Estimate:
     spark: SparkSession
     run: Run
     rows: Mapping[str, Storable]
-    """Those of `format.data_tables`."""
+    """The tables of `format.data_tables`, wherever each of them lies."""
     earlier: Sequence[Run] = ()
     """The runs that came before it in the output that it was read from."""
     current: bool = False
@@ -75,9 +79,9 @@ class Estimate:
     def detached(self) -> "Estimate":
         """The same, but independent of the files that it was read from."""
         if self.is_small:
-            rows = {name: collected(self.tables[name]) for name in self.rows}
+            rows = {name: collect_with_comments(self.tables[name]) for name in self.rows}
         else:
-            rows = {name: on_executors(self.tables[name]) for name in self.rows}
+            rows = {name: checkpointed(self.tables[name]) for name in self.rows}
         return replace(self, rows=rows, home=None)
 
     @cached_property
@@ -89,7 +93,7 @@ class Estimate:
         return self.tables[self.run.kind]
 
     def for_joining(self, listed: DataFrame) -> DataFrame:
-        """A frame that is as large as the listed cells, broadcast if those are few enough."""
+        """Broadcast a frame that is about as large as the listed cells, if those are few enough."""
         return F.broadcast(listed) if self.run.listed_cells <= _MOST_BROADCAST else listed
 
     @cached_property
@@ -150,5 +154,5 @@ class Estimate:
 
 
 def _type(name: str) -> DataType:
-    """A session may read "timestamp" as the other kind."""
+    """Parse a type's name. A session may redefine "timestamp", so that one is not left to it."""
     return TimestampType() if name == "timestamp" else DataType.fromDDL(name)

@@ -1,7 +1,4 @@
-"""One group's rows of the data tables, as typed values. `format.COLUMNS` says what they mean.
-
-Labels, group columns and the run's id are not here: Spark adds them.
-"""
+"""A row of the `groups` table as typed values. `format.COLUMNS` says what they mean."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
@@ -21,7 +18,7 @@ class BlockRow:
 
 
 @dataclass(frozen=True, kw_only=True)
-class TrialsRow:
+class BacktestRow:
     """What a forecast learnt from its held-out periods; see `maths.forecast.calibration`."""
 
     decayed_error: float | None
@@ -56,14 +53,14 @@ class GroupRow:
     x_core: list[float] | None = None
     y_core: list[float] | None = None
     tail_curve: list[float] | None = None
-    forecast_trials: TrialsRow | None = None
+    forecast_trials: BacktestRow | None = None
 
     @classmethod
     def from_row(cls, row: Mapping[str, Any]) -> Self:
         values = {field.name: row[field.name] for field in fields(cls) if field.name in row}
         values["blocks"] = [BlockRow(**block) for block in row["blocks"]]
         if trials := row.get("forecast_trials"):
-            values["forecast_trials"] = TrialsRow(**trials)
+            values["forecast_trials"] = BacktestRow(**trials)
         return cls(**values)
 
     def as_row(self) -> dict[str, Any]:

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from lowrank_spark.distributed.tables import Spread, Storable, schema_of
+from lowrank_spark.distributed.tables import DistributedTable, Storable, schema_of
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.data_files import read_file
 from lowrank_spark.lake.snapshot import Partition, Snapshot, committing
@@ -28,11 +28,11 @@ _KEYS = "sequence", "run_id", "layout"
 
 
 @dataclass(frozen=True)
-class Kept:
+class KeptRuns:
     snapshot: Snapshot
 
     @classmethod
-    def of(cls, output: Table) -> "Kept":
+    def of(cls, output: Table) -> "KeptRuns":
         return cls(Snapshot.of(output.child(NAME)))
 
     @cached_property
@@ -53,15 +53,18 @@ class Kept:
         }
 
     def read_here(self, run: Run, names: Sequence[str]) -> dict[str, pa.Table] | None:
-        """Some of its tables without a Spark job, if they came from a driver to a local file."""
+        """Read some of a run's tables without a Spark job.
+
+        None unless a driver wrote them to a local file.
+        """
         if not self.has(run):
             return None
         if (file := self.snapshot.own_file(copy := self._copy_of(run), run.mark)) is None:
             return None
 
         def read(name: str) -> pa.Table:
-            column, own = f"{name}_{copy['layout']}", pc.field("part") == name
-            rows = read_file(file, columns=[column], filters=own)
+            column, is_part = f"{name}_{copy['layout']}", pc.field("part") == name
+            rows = read_file(file, columns=[column], filters=is_part)
             return pa.Table.from_struct_array(rows[column])
 
         return {name: read(name) for name in names}
@@ -70,7 +73,10 @@ class Kept:
         return next(copy for copy in self._copies if copy["run_id"] == run.run_id)
 
     def add(self, run: Run, tables: Mapping[str, Storable], others: Sequence[Run] | None) -> None:
-        """Copy a numbered run. Of the finished ones only `others` stay; or all, if that is None."""
+        """Copy a numbered run, and drop the finished runs but `others`.
+
+        If that is None, all stay.
+        """
         schemas = "".join(schema_of(tables[name]).json() for name in sorted(tables))
         layout = hashlib.sha256(schemas.encode()).hexdigest()[:8]
         copy = dict(zip(_KEYS, (str(run.sequence), run.run_id, layout), strict=True))
@@ -81,7 +87,10 @@ class Kept:
         )
 
     def _expired(self, run: Run, others: Sequence[Run]) -> list[Partition]:
-        """A copy with this run's number may be that of a rival, which can still win."""
+        """The copies to drop.
+
+        One with this run's number stays: it may be of a concurrent run that wins.
+        """
         wanted = {other.run_id for other in others}
         earlier = (copy for copy in self._copies if int(copy["sequence"]) < (run.sequence or 0))
         return [copy for copy in earlier if copy["run_id"] not in wanted]
@@ -91,7 +100,7 @@ def _nested(name: str, column: str, rows: Storable) -> Storable:
     if isinstance(rows, DataFrame):
         fields = F.struct(*map(quoted, rows.columns))
         return rows.select(F.lit(name).alias("part"), fields.alias(column))
-    if isinstance(rows, Spread):
+    if isinstance(rows, DistributedTable):
         return rows.then(partial(_nested, name, column))
     structs = [batch.to_struct_array() for batch in rows.to_batches()]
     nested = pa.chunked_array(structs, pa.struct(rows.schema))

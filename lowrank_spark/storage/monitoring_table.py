@@ -3,7 +3,7 @@
 import datetime
 from dataclasses import dataclass
 
-from lowrank_spark.distributed.transfer import send
+from lowrank_spark.distributed.transfer import to_frame
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.sql_text import is_day
 from lowrank_spark.lake.table import Table
@@ -11,7 +11,7 @@ from lowrank_spark.storage import format
 
 
 @dataclass(frozen=True, kw_only=True)
-class Day:
+class MonitoringRow:
     """A row of the table. `format.COLUMNS` says what each field means."""
 
     day: datetime.date
@@ -28,13 +28,13 @@ class Day:
     p_value: float | None = None
 
 
-def read_days(output: Table) -> list[Day]:
+def read_days(output: Table) -> list[MonitoringRow]:
     """Oldest first."""
     table = output.child("monitoring")
     if not _is_ours(table):
         return []
     rows = table.read().select(*format.COLUMNS["monitoring"]).toArrow().sort_by("day")
-    return [Day(**row) for row in rows.to_pylist()]
+    return [MonitoringRow(**row) for row in rows.to_pylist()]
 
 
 def check_monitoring(output: Table) -> None:
@@ -43,10 +43,10 @@ def check_monitoring(output: Table) -> None:
         raise InputError(f"{table.place} holds something else; choose another output")
 
 
-def write_day(output: Table, day: Day) -> None:
+def write_day(output: Table, day: MonitoringRow) -> None:
     """Add the day's row, or replace it."""
     row = format.conform("monitoring", format.records("monitoring", [vars(day)]))
-    output.child("monitoring").replace_where(send(output.spark, row), is_day("day", day.day))
+    output.child("monitoring").replace_where(to_frame(output.spark, row), is_day("day", day.day))
 
 
 def _is_ours(table: Table) -> bool:

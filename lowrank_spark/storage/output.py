@@ -17,18 +17,18 @@ from pyspark.sql import DataFrame, SparkSession
 from lowrank_spark.distributed.tables import Storable
 from lowrank_spark.errors import InputError, LowRankError
 from lowrank_spark.lake.snapshot import ATTEMPTS
-from lowrank_spark.lake.spark_errors import blaming
+from lowrank_spark.lake.spark_errors import as_input_error
 from lowrank_spark.lake.table import Catalog, Place, Table, require_delta, sql_name
 from lowrank_spark.storage import format, kept_runs
 from lowrank_spark.storage.estimate import Estimate
-from lowrank_spark.storage.kept_runs import Kept
+from lowrank_spark.storage.kept_runs import KeptRuns
 from lowrank_spark.storage.published_tables import disagreeing, publish, recover
-from lowrank_spark.storage.run_history import Ledger
+from lowrank_spark.storage.run_history import RunHistory
 from lowrank_spark.storage.run_row import Run
 
 log = logging.getLogger("lowrank_spark")
 
-KEEP_RUNS = 10
+KEEP_RUNS = 10  # the default: more than a week of nightly runs
 
 
 @dataclass(frozen=True)
@@ -42,47 +42,50 @@ class Output:
 
     def runs(self) -> list[Run]:
         """The finished runs, oldest first."""
-        return Ledger.of(self.root).runs
+        return RunHistory.of(self.root).runs
 
-    def check(self, kind: str) -> Ledger:
+    def check(self, kind: str) -> RunHistory:
         """The output's runs, if an estimate of this kind may be written here."""
-        ledger = Ledger.of(self.root)
-        if not ledger.is_claimed and (stranger := self._stranger(kind)):
-            ledger = Ledger.of(self.root)  # another run may have claimed it between the two looks
-            if not ledger.is_claimed:
+        history = RunHistory.of(self.root)
+        if not history.is_claimed and (stranger := self._stranger(kind)):
+            history = RunHistory.of(
+                self.root
+            )  # another run may have claimed it between the two looks
+            if not history.is_claimed:
                 raise InputError(
                     f"{self.root.place} holds something else ({stranger}); "
                     "choose a new or empty output"
                 )
-        if ledger.runs and (held := ledger.runs[-1].kind) != kind:
+        if history.runs and (held := history.runs[-1].kind) != kind:
             raise InputError(f"{self.root.place} holds a {held} estimate; choose another output")
-        return ledger
+        return history
 
-    def claim(self, kind: str) -> Ledger:
-        """As `check`. It creates `runs`, so that what a killed run leaves is known to be ours."""
-        if (ledger := self.check(kind)).is_claimed:
-            return ledger
+    def claim(self, kind: str) -> RunHistory:
+        """As `check`, and create `runs`. That marks the place as ours, should the run be killed."""
+        if (history := self.check(kind)).is_claimed:
+            return history
         if isinstance(self.root.place, Catalog):
-            with blaming(f"cannot create schema {self.root.place}"):
+            with as_input_error(f"cannot create schema {self.root.place}"):
                 self.root.spark.sql(f"CREATE SCHEMA IF NOT EXISTS {sql_name(self.root.place)}")
-        ledger.claim()
+        history.claim()
         return self.check(kind)
 
     def write(self, estimate: Estimate, keep_runs: int | None = None) -> Estimate:
         """Make the estimate's run the current one. The result needs no executor's memory."""
         for _ in range(ATTEMPTS):
-            ledger = self.claim(estimate.run.kind)
-            is_new = not ledger.runs or ledger.runs[-1].run_id != estimate.run.run_id
-            run = _numbered(estimate.run, ledger.runs, keep_runs) if is_new else ledger.runs[-1]
-            rows = self._store(run, estimate.rows, ledger.runs)
-            if not is_new or ledger.add(run):
+            history = self.claim(estimate.run.kind)
+            is_new = not history.runs or history.runs[-1].run_id != estimate.run.run_id
+            run = _numbered(estimate.run, history.runs, keep_runs) if is_new else history.runs[-1]
+            rows = self._store(run, estimate.rows, history.runs)
+            if not is_new or history.add(run):
                 return replace(estimate, rows=rows, current=True, home=self.root)
-            # A rival won that number, and our writes may have crossed: write everything again.
+            # A concurrent run took that number, and our writes may have interleaved. Write
+            # everything again.
         raise LowRankError(f"other runs kept writing to {self.root.place}; run one at a time")
 
     def read(self, run_id: str | None = None) -> Estimate:
         """The current run, or an earlier one."""
-        runs, copies = self.runs(), Kept.of(self.root)
+        runs, copies = self.runs(), KeptRuns.of(self.root)
         run = self._find(runs, run_id)
         tables = copies.read(run) if copies.has(run) else recover(self.root, run)
         stale = disagreeing(self.root, run, tables) if run is runs[-1] else list(tables)
@@ -121,7 +124,7 @@ class Output:
 
         if any(isinstance(table, DataFrame) for table in rows.values()):
             copy()  # first, since they may be read from the tables that are now overwritten
-            rows = Kept.of(self.root).read(run)
+            rows = KeptRuns.of(self.root).read(run)
             publish(self.root, run, rows)
             return rows
         with ThreadPoolExecutor(1) as pool:
@@ -129,19 +132,19 @@ class Output:
             publish(self.root, run, rows)
             copying.result()
         is_here = all(isinstance(table, pa.Table) for table in rows.values())
-        return rows if is_here else Kept.of(self.root).read(run)
+        return rows if is_here else KeptRuns.of(self.root).read(run)
 
-    def _with_current_run(self, runs: Sequence[Run]) -> Kept:
-        """Format 1 has no copies, and a clone may have left them behind."""
-        copies = Kept.of(self.root)
+    def _with_current_run(self, runs: Sequence[Run]) -> KeptRuns:
+        """Copy the current run if it has no copy, as in format 1 or in a clone."""
+        copies = KeptRuns.of(self.root)
         if not runs or copies.has(runs[-1]):
             return copies
         with suppress(InputError):  # if it is lost already, there is nothing to protect
             copies.add(runs[-1], recover(self.root, runs[-1]), None)
-        return Kept.of(self.root)
+        return KeptRuns.of(self.root)
 
     def _stranger(self, kind: str) -> str | None:
-        """Something in an unclaimed place that is not ours."""
+        """The name of anything in an unclaimed place that is not ours."""
         if isinstance(self.root.place, Catalog):
             tables = map(self.root.child, ("runs", kept_runs.NAME, *format.data_tables(kind)))
             return next((f"table {table.place}" for table in tables if table.is_taken()), None)
@@ -155,6 +158,6 @@ class Output:
 
 
 def _numbered(run: Run, runs: Sequence[Run], keep_runs: int | None) -> Run:
-    """As the next of `runs`. The number of runs to keep holds until it is set again."""
+    """Give a run the next number. `keep_runs` is inherited unless it is given."""
     last, inherited = (runs[-1].sequence, runs[-1].keep_runs) if runs else (None, None)
     return replace(run, sequence=(last or 0) + 1, keep_runs=keep_runs or inherited or KEEP_RUNS)

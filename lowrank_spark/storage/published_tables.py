@@ -28,11 +28,11 @@ def publish(output: Table, run: Run, tables: Mapping[str, Storable]) -> None:
         first = Snapshot.of(output.child(name))
         committing(first, lambda last: last.overwrite(tables[name], run.mark, **indexed))
 
-    _side_by_side(overwrite, tables)
+    _in_threads(overwrite, tables)
 
 
 def disagreeing(output: Table, run: Run, tables: Mapping[str, DataFrame]) -> list[str]:
-    """The names of those that do not hold just the rows of `tables`, which are the run's."""
+    """The names of the published tables whose rows differ from the run's own `tables`."""
 
     def agrees(name: str) -> bool:
         last = Snapshot.of(output.child(name))
@@ -46,28 +46,30 @@ def disagreeing(output: Table, run: Run, tables: Mapping[str, DataFrame]) -> lis
         except SPARK_ERRORS:  # it has lost columns or files
             return False
 
-    return [name for name, same in _side_by_side(agrees, tables).items() if not same]
+    return [name for name, same in _in_threads(agrees, tables).items() if not same]
 
 
 def recover(output: Table, run: Run) -> dict[str, DataFrame]:
-    """A run of which there is no copy, from the tables as they are or as Delta remembers them."""
+    """Find a run that has no copy in `kept_runs`, in the published tables or in their history."""
 
     def find(name: str) -> DataFrame | None:
         table = output.child(name)
         frames = (_if_whole(table, version, name, run) for version in _likely_versions(table, run))
         return next((frame for frame in frames if frame is not None), None)
 
-    found = _side_by_side(find, format.data_tables(run.kind))
-    if lost := [name for name, frame in found.items() if frame is None]:
+    recovered = _in_threads(find, format.data_tables(run.kind))
+    if lost := [name for name, frame in recovered.items() if frame is None]:
         raise InputError(
             f"run {run.run_id} of {output.place} is not among the kept runs (see keep_runs), and "
             f"is no longer in the tables {', '.join(lost)} or in their history"
         )
-    return {name: frame for name, frame in found.items() if frame is not None}
+    return {name: frame for name, frame in recovered.items() if frame is not None}
 
 
 def _likely_versions(table: Table, run: Run) -> Iterator[int]:
-    """The last; the last before the next run, as OPTIMIZE may have left it; and the run's own."""
+    """The versions that may hold a run: the newest, the last before the next run, and the run's
+    own.
+    """
     if (last := table.version()) is None:
         return
     yield last
@@ -92,10 +94,10 @@ def _if_whole(table: Table, version: int, name: str, run: Run) -> DataFrame | No
     column, total = totals.get(name, (F.col("events"), run.events))
     try:
         frame = table.read(versionAsOf=version)
-        found = frame.groupBy("run_id").agg(F.sum(column)).collect()
+        sums = frame.groupBy("run_id").agg(F.sum(column)).collect()
     except SPARK_ERRORS:  # too old for time travel, or vacuumed
         return None
-    return frame if list(map(tuple, found)) == [(run.run_id, total)] else None
+    return frame if list(map(tuple, sums)) == [(run.run_id, total)] else None
 
 
 def _digest(frame: DataFrame, columns: Iterable[str]) -> object:
@@ -103,7 +105,7 @@ def _digest(frame: DataFrame, columns: Iterable[str]) -> object:
     return frame.select(F.sum(hashes)).collect()[0][0]
 
 
-def _side_by_side(work: Callable[[str], _Result], names: Iterable[str]) -> dict[str, _Result]:
+def _in_threads(work: Callable[[str], _Result], names: Iterable[str]) -> dict[str, _Result]:
     names = list(names)
     with ThreadPoolExecutor(len(names)) as pool:
         return dict(zip(names, pool.map(work, names), strict=True))

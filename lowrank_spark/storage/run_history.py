@@ -1,4 +1,4 @@
-"""The `runs` table, which alone says which runs have finished and which one is current."""
+"""The `runs` table, which alone says which runs have finished and which is current."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,11 +11,11 @@ from lowrank_spark.storage.run_row import Run, runs_table
 
 
 @dataclass(frozen=True)
-class Ledger:
+class RunHistory:
     snapshot: Snapshot
 
     @classmethod
-    def of(cls, output: Table) -> "Ledger":
+    def of(cls, output: Table) -> "RunHistory":
         return cls(Snapshot.of(output.child("runs")))
 
     @cached_property
@@ -42,8 +42,8 @@ class Ledger:
         committing(self.snapshot, lambda last: last.create(runs_table([]), "lowrank_spark output"))
 
     def add(self, run: Run) -> bool:
-        """False if another run has taken its number."""
+        """Append a run. False if a concurrent run has taken its number."""
         row, mark = runs_table([run]), f"{run.mark} as {run.sequence}"
         committing(self.snapshot, lambda last: last.append_unless_reached(row, "sequence", mark))
-        now = Ledger(Snapshot.of(self.snapshot.table)).runs
-        return any((own.run_id, own.sequence) == (run.run_id, run.sequence) for own in now)
+        now = RunHistory(Snapshot.of(self.snapshot.table)).runs
+        return any((stored.run_id, stored.sequence) == (run.run_id, run.sequence) for stored in now)

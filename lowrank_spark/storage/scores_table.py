@@ -8,7 +8,7 @@ from pyspark.sql.types import DayTimeIntervalType
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.columns.finding import seconds
-from lowrank_spark.lake.spark_errors import blaming
+from lowrank_spark.lake.spark_errors import as_input_error
 from lowrank_spark.lake.sql_text import is_day, quoted
 from lowrank_spark.lake.table import Table, require_delta
 from lowrank_spark.storage.format import FORBIDDEN_IN_NAMES
@@ -36,7 +36,7 @@ def write_scores(scored: DataFrame, table: Table, day: datetime.date | None = No
         return _marked(table, mark).read()
     if DAY in map(str.lower, scored.columns):
         raise InputError(f"the data has a column {DAY}, which scores by day need; rename it")
-    with blaming(f"cannot add these scores to {table.place}"):
+    with as_input_error(f"cannot add these scores to {table.place}"):
         # As a partition, one day's rewrite does not conflict with another's.
         dated = scored.select(F.lit(day).alias(DAY), "*")
         table.replace_where(dated, is_day(DAY, day), [DAY], **options)
@@ -56,7 +56,10 @@ def check_scores(table: Table, by_day: bool) -> None:
 
 
 def _marked(table: Table, mark: str) -> Table:
-    """A property outlasts the history, and goes with a clone."""
+    """Record in a table property that it holds scores.
+
+    Unlike the history, that survives clean-up and cloning.
+    """
     if table.detail().properties.get(_PROPERTY) != mark:
         table.set_property(_PROPERTY, mark)
     return table
@@ -70,11 +73,11 @@ def _marks(table: Table) -> set[str]:
     return {commit.userMetadata for commit in table.history()} & {_MARK, _BY_DAY}
 
 
-def _names(kind: object) -> list[str]:
+def _names(data_type: object) -> list[str]:
     """The field names at every depth of a type in Spark's JSON form."""
-    if isinstance(kind, list):
-        return [name for item in kind for name in _names(item)]
-    if not isinstance(kind, dict):
+    if isinstance(data_type, list):
+        return [name for item in data_type for name in _names(item)]
+    if not isinstance(data_type, dict):
         return []
-    inner = _names([value for key, value in kind.items() if key != "metadata"])
-    return [kind["name"], *inner] if "name" in kind else inner
+    inner = _names([value for key, value in data_type.items() if key != "metadata"])
+    return [data_type["name"], *inner] if "name" in data_type else inner

@@ -15,7 +15,7 @@ from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.bin_lookup import locate
 from lowrank_spark.maths.density.edges import even_edges
 from lowrank_spark.maths.density.even_grids import EvenGrids
-from lowrank_spark.maths.density.kernels import Filter
+from lowrank_spark.maths.density.kernels import AxisFilter
 from lowrank_spark.maths.density.piecewise import Grid
 from lowrank_spark.maths.options import METHODS, Options
 
@@ -68,7 +68,9 @@ def test_the_low_rank_branch_is_algorithm_1_on_the_grid():
     grids = EvenGrids([Axis.empty(edges, (0, 1), 1)] * 2, (edges, edges), Options(method="paper"))
     expected = references.algorithm_1(1.6, 8, 2e6, 1e6, first / 1e6, second / 1e6)
     np.testing.assert_allclose(
-        grids.fit(resolutions.Plan((8, 8), True), first, second).grid.mass, expected, atol=1e-12
+        grids.fit(resolutions.Resolution((8, 8), True), first, second).grid.mass,
+        expected,
+        atol=1e-12,
     )
 
 
@@ -89,9 +91,9 @@ def test_the_minimum_distance_choice_is_that_of_brute_force(seed):
 
 
 def test_open_parameters_give_few_distinct_and_bounded_grids():
-    rivals = resolutions.candidates(Options(method="localized"), 10**12, (1, 1))
-    assert len(set(rivals)) == len(rivals) <= 30
-    assert all(resolutions.FINEST % size == 0 for plan in rivals for size in plan.cells)
+    candidates = resolutions.candidate_resolutions(Options(method="localized"), 10**12, (1, 1))
+    assert len(set(candidates)) == len(candidates) <= 30
+    assert all(resolutions.FINEST % size == 0 for plan in candidates for size in plan.cells)
 
 
 @pytest.mark.parametrize("options", [{"K": 1, "beta": 1}, {}])
@@ -251,16 +253,28 @@ def test_merged_cells_tile_the_grid_and_keep_their_mass(seed, events, noise):
 @given(seed=st.integers(0, 99), bandwidth=st.sampled_from([0.3, 1, 5, 100]))
 def test_a_filter_keeps_the_mass_and_a_flat_density(seed, bandwidth):
     widths = np.random.default_rng(seed).lognormal(0, 1, 60)
-    smooth = Filter.gaussian(widths / bandwidth, widths)
+    smooth = AxisFilter.gaussian(widths / bandwidth, widths)
     matrix = smooth(np.eye(60))
     np.testing.assert_allclose(matrix.sum(0), 1)
     np.testing.assert_allclose(matrix @ widths, widths, rtol=1e-3)
-    np.testing.assert_allclose(smooth.own, np.diag(matrix))
+    np.testing.assert_allclose(smooth.self_weight, np.diag(matrix))
     np.testing.assert_allclose(smooth.transposed(np.eye(60)), matrix.T)
 
 
 @pytest.mark.parametrize("bandwidth", [0.7, 3, 12])
 def test_on_even_cells_a_filter_is_scipys_away_from_the_ends(bandwidth):
     spike = 1.0 * (np.arange(301) == 150)
-    smoothed = Filter.gaussian(np.full(301, 1 / bandwidth), np.ones(301))(spike)
+    smoothed = AxisFilter.gaussian(np.full(301, 1 / bandwidth), np.ones(301))(spike)
     np.testing.assert_allclose(smoothed, gaussian_filter1d(spike, bandwidth, truncate=8), atol=1e-4)
+
+
+@given(
+    st.lists(st.floats(-1e150, 1e150), min_size=2, max_size=60, unique=True),
+    st.lists(st.floats(), max_size=20),
+)
+def test_a_values_bin_is_that_of_a_binary_search(edges, others):
+    edges = np.sort(edges)
+    values = np.concatenate([edges, np.nextafter(edges, -np.inf), others])
+    inside = (edges[0] <= values) & (values <= edges[-1])
+    expected = np.where(inside, np.searchsorted(edges[1:-1], values, side="right"), -1)
+    assert locate(edges, values).tolist() == expected.tolist()

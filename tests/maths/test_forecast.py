@@ -12,9 +12,9 @@ from lowrank_spark import estimate_joint
 from lowrank_spark.maths.arrays import run_here
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.bin_lookup import locate
-from lowrank_spark.maths.density.density_methods import Counted
+from lowrank_spark.maths.density.density_methods import GridCounts
 from lowrank_spark.maths.forecast import density_forecast, folds, joint_forecast, mixed_forecast
-from lowrank_spark.maths.forecast.backtest import Lesson
+from lowrank_spark.maths.forecast.backtest import BacktestResult
 from lowrank_spark.maths.forecast.calibration import LEVELS, calibrate
 from lowrank_spark.maths.forecast.periods import FINEST, period_starts
 from lowrank_spark.maths.joint.factored import Factored
@@ -43,15 +43,15 @@ def grid(values):
 
 
 def test_a_forecast_follows_habits_that_move():
-    forecast, plain, lesson = pairs(stream(range(DAYS), change=0.1))
+    forecast, plain, backtest = pairs(stream(range(DAYS), change=0.1))
     truth = habits(DAYS, 0.1)
     assert forecast.sum() == pytest.approx(1)
     assert divergence(truth, forecast) < divergence(truth, plain) / 3
-    errors = lesson.held_out
+    errors = backtest.held_out
     assert errors.error < errors.decayed_error < errors.histogram_error
 
 
-def test_trials_on_a_sample_of_the_cells_teach_nearly_as_much(monkeypatch):
+def test_backtests_on_a_sample_of_the_cells_teach_nearly_as_much(monkeypatch):
     events, truth = stream(range(DAYS), change=0.1), habits(DAYS, 0.1)
     whole = divergence(truth, pairs(events)[0])
     monkeypatch.setattr(folds, "_MOST_CELLS", 100)  # which leaves some rows without any
@@ -66,7 +66,7 @@ def test_a_forecast_of_steady_habits_loses_little_to_the_ordinary_estimate():
 @pytest.mark.parametrize(("days", "a_day"), [(1, 3000), (2, 3000), (30, 5)])
 def test_too_short_a_history_gives_the_ordinary_estimate(days, a_day):
     forecast, plain, tested = pairs(stream(range(days), a_day))
-    assert not isinstance(tested, Lesson)
+    assert not isinstance(tested, BacktestResult)
     np.testing.assert_array_equal(forecast, plain)
 
 
@@ -83,7 +83,7 @@ def test_a_forecast_of_numbers_by_label_follows_their_level():
 def test_a_forecast_density_follows_its_centre():
     events = stream(range(DAYS), change=0.2)
     (rows, x), (columns, y) = grid(events.u), grid(events.v)
-    counted = Counted.of(by_period(rows, columns, events.t, (66, 66)), (x, y), Options())
+    counted = GridCounts.of(by_period(rows, columns, events.t, (66, 66)), (x, y), Options())
     fit, _ = density_forecast.forecast_or_fit(counted, Options(), run_here)
     edges = fit.grid.edges[1]
     assert fit.grid.mass.sum(0) @ (edges[1:] + edges[:-1]) / 2 == pytest.approx(

@@ -239,11 +239,11 @@ def test_a_tiny_table_is_estimated_as_well_as_by_all_steps(rank, monkeypatch):
 
     def errors():
         tested = [fit_and_test(split, Options())[1] for split in splits]
-        rivals = [(own.events, own.histogram_error, own.smoothed_error) for own in tested]
-        return np.mean([l1(*case) for case in cases]), rivals
+        baselines = [(own.events, own.histogram_error, own.smoothed_error) for own in tested]
+        return np.mean([l1(*case) for case in cases]), baselines
 
-    quick, its_rivals = errors()
+    quick, its_baselines = errors()
     monkeypatch.setattr(small_tables, "_MOST_EVENTS", 0)
-    slow, rivals = errors()
+    slow, baselines = errors()
     assert quick < 1.03 * slow
-    np.testing.assert_allclose(its_rivals, rivals, rtol=1e-6)
+    np.testing.assert_allclose(its_baselines, baselines, rtol=1e-6)

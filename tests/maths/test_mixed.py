@@ -41,7 +41,7 @@ def log_normals(labels, events, spread, rng):
 
 
 @pytest.fixture(scope="module")
-def crowd():
+def many_labels():
     """Large labels of every awkward kind, among small ones."""
     rng = np.random.default_rng(0)
     values = [draw(rng, 10_000) for draw in LARGE.values()]
@@ -51,30 +51,30 @@ def crowd():
 
 
 @pytest.mark.parametrize("label", range(len(LARGE)), ids=list(LARGE))
-def test_a_large_label_has_its_own_percentiles_and_mean(crowd, label):
-    estimate, values = crowd
+def test_a_large_label_has_its_own_percentiles_and_mean(many_labels, label):
+    estimate, values = many_labels
     expected = np.quantile(values[label], LEVELS)
     np.testing.assert_allclose(estimate.quantile(label, LEVELS), expected, rtol=0.03)
     assert estimate.mean(label) == pytest.approx(values[label].mean(), rel=0.03)
 
 
-def test_zeros_ties_and_a_cap_stay_exact(crowd):
-    estimate, place = crowd[0], list(LARGE).index
+def test_zeros_ties_and_a_cap_stay_exact(many_labels):
+    estimate, place = many_labels[0], list(LARGE).index
     assert estimate.quantile(place("zeros"), 0.5) == 0
     assert estimate.quantile(place("timeout"), 0.99) == 30_000
     assert estimate.quantile(place("whole numbers"), [0.5, 0.9]).tolist() == [3, 5]
 
 
 @pytest.mark.parametrize("name", ["six orders", "negative", "both signs", "zeros"])
-def test_about_one_new_value_in_a_hundred_has_a_tail_under_a_hundredth(crowd, name):
+def test_about_one_new_value_in_a_hundred_has_a_tail_under_a_hundredth(many_labels, name):
     values = LARGE[name](np.random.default_rng(1), 20_000)
-    tails = crowd[0].at(np.full(len(values), list(LARGE).index(name)), values, "tail")
+    tails = many_labels[0].at(np.full(len(values), list(LARGE).index(name)), values, "tail")
     assert 0.005 < np.mean(tails < 0.01) < 0.02
 
 
-def test_a_value_between_two_modes_is_odd(crowd):
+def test_a_value_between_two_modes_is_odd(many_labels):
     labels = np.full(3, list(LARGE).index("two modes"))
-    low, between, high = crowd[0].at(labels, np.array([10, 1000, 5e4]), "tail")
+    low, between, high = many_labels[0].at(labels, np.array([10, 1000, 5e4]), "tail")
     assert between < 0.001 < 0.1 < min(low, high)
 
 
@@ -126,18 +126,18 @@ def test_a_labels_mean_is_not_swamped_by_far_larger_labels():
 
 
 @pytest.mark.parametrize("in_folds", [False, True])
-def test_trials_are_what_the_rivals_give_without_the_held_out_events(in_folds):
+def test_predictions_are_what_the_candidates_give_without_the_held_out_events(in_folds):
     split, axis = counted(*log_normals(12, 30, 1, np.random.default_rng(0))[1:], Options())
     counts = split.matrix(*EVERYTHING)
-    rivals, fold = auto_mixed.learn(counts, [], axis, 0).rivals, split.matrix(1)
-    trials = rivals.trials(counts, [fold] if in_folds else [])
+    candidates, fold = auto_mixed.learn(counts, [], axis, 0).candidates, split.matrix(1)
+    held_out = candidates.held_out(counts, [fold] if in_folds else [])
     asked = (fold if in_folds else counts).tocoo()
     for item in range(0, asked.nnz, 7):
         row, column = asked.row[item], asked.col[item]
         taken = fold[[row]].toarray() if in_folds else np.eye(1, axis.size, column)
         rest = sp.csr_array(counts[[row]].toarray() - taken)
-        alone = [rivals.blended(rest, weights[None])[0, column] for weights in np.eye(7)]
-        np.testing.assert_allclose(trials.predictions[:, item], alone, atol=1e-12)
+        alone = [candidates.blended(rest, weights[None])[0, column] for weights in np.eye(7)]
+        np.testing.assert_allclose(held_out.predictions[:, item], alone, atol=1e-12)
 
 
 def test_the_histogram_is_each_labels_own_counts():
@@ -188,10 +188,10 @@ def test_rounded_values_do_not_multiply_the_cells():
     assert (np.bincount(cells.owners) <= 24 + 2 * common + 2).all()
 
 
-def test_bands_do_not_change_the_estimate(monkeypatch):
+def test_chunks_do_not_change_the_estimate(monkeypatch):
     _, x, y = log_normals(40, 10, 1, np.random.default_rng(0))
     whole = by_label(x, y).cells
-    monkeypatch.setattr(auto_mixed, "_BAND_CELLS", 2000)
+    monkeypatch.setattr(auto_mixed, "_CHUNK_CELLS", 2000)
     np.testing.assert_allclose(by_label(x, y).cells, whole)
 
 

@@ -10,7 +10,7 @@ from scipy.special import xlogy
 from lowrank_spark import estimate_joint
 from lowrank_spark.maths.joint import rank_search
 from lowrank_spark.maths.joint.factored import Factored
-from lowrank_spark.maths.joint.joint_methods import RANK_NOTICE
+from lowrank_spark.maths.joint.joint_estimate import RANK_NOTICE
 from lowrank_spark.maths.joint.kneser_ney import learn_discounts
 
 

@@ -83,4 +83,4 @@ def test_a_sketch_holds_every_value_once_and_no_bucket_is_crowded(size, shift, p
     assert sketch.lows.tolist() == values[stops - sketch.events].tolist()
     assert sketch.highs.tolist() == values[stops - 1].tolist()
     assert stops[-1] == size
-    assert not sketch.crowded(47).any()
+    assert not sketch.heavy(47).any()

@@ -1,4 +1,4 @@
-"""What `select_events` and `count_by` do in Spark, done to the batches that a task has read."""
+"""Count the batches that a task has read, as `select_events` and `count_by` do in Spark SQL."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -8,10 +8,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lowrank_spark.counting.counting_grids import UNUSABLE, Grids
-from lowrank_spark.counting.parquet.grid_coder import Locator
-from lowrank_spark.counting.parquet.group_by import Counter, Indices
-from lowrank_spark.counting.parquet.reader import Batch, Unsure
+from lowrank_spark.counting.counting_grids import UNUSABLE, CountingGrids
+from lowrank_spark.counting.parquet.grid_coder import GridCoder
+from lowrank_spark.counting.parquet.group_by import Codes, GroupBy
+from lowrank_spark.counting.parquet.reader import Batch, UnsupportedScan
 from lowrank_spark.maths.arrays import Flags, Floats, Integers
 from lowrank_spark.maths.density.sketch import bucket
 from lowrank_spark.maths.split import spark_hash
@@ -22,31 +22,33 @@ _MOST_WEIGHT = 2**24  # so that no sum can overflow
 
 @dataclass(frozen=True)
 class CellCounter:
-    """Gives the rows of `count_cells`, some of them in several parts."""
+    """Gives the rows of `count_cells`. One cell may be spread over several of them."""
 
     spec: Spec
-    grids: Grids | None
+    grids: CountingGrids | None
     starts: Mapping[str, float]
 
     def __call__(self, batches: Iterable[Batch]) -> Iterator[pa.Table]:
-        counter = Counter(across="period" if self.spec.time_column is not None else None)
-        locator = Locator(self.grids, self.spec) if self.grids else None
+        counter = GroupBy(across="period" if self.spec.time_column is not None else None)
+        coder = GridCoder(self.grids, self.spec) if self.grids else None
         for batch in batches:
-            for counted in counter.add(self._keys(batch, locator), {}):
-                yield self._finish(counted, locator)
-        yield from (self._finish(counted, locator) for counted in counter.flush())
+            for counted in counter.add(self._keys(batch, coder), {}):
+                yield self._finish(counted, coder)
+        yield from (self._finish(counted, coder) for counted in counter.flush())
 
-    def _keys(self, batch: Batch, locator: Locator | None) -> dict[str, pa.Array | Indices]:
+    def _keys(self, batch: Batch, coder: GridCoder | None) -> dict[str, pa.Array | Codes]:
         spec = self.spec
         keys = {name: batch[name] for name in (*_shared_keys(spec), *spec.label_axes)}
-        if locator:
-            keys |= locator.cells(batch, *_numbers(batch, spec))
+        if coder:
+            keys |= coder.cells(batch, *_numbers(batch, spec))
         if "time" in batch:
             keys["period"] = self._periods(batch["time"])
         return keys
 
-    def _periods(self, time: pa.Array) -> Indices:
-        """0 without a time, and otherwise one more than the starts that it has reached."""
+    def _periods(self, time: pa.Array) -> Codes:
+        """Each event's period: 0 without a time, and otherwise 1 plus the number of starts up to
+        it.
+        """
         valid = _flags(time.is_valid())
         periods = valid.astype(np.int8)
         if self.starts:
@@ -54,9 +56,9 @@ class CellCounter:
             for start in self.starts.values():
                 periods += ticks >= _rounded(start * scale)
             periods *= valid
-        return Indices(periods, len(self.starts) + 2)
+        return Codes(periods, len(self.starts) + 2)
 
-    def _finish(self, counted: pa.Table, locator: Locator | None) -> pa.Table:
+    def _finish(self, counted: pa.Table, coder: GridCoder | None) -> pa.Table:
         spec, usable = self.spec, np.ones(len(counted), dtype=bool)
         cells = {name: counted[name] for name in (*spec.group_keys, "x", "y")}
         for axis in spec.grid_axes:
@@ -69,8 +71,11 @@ class CellCounter:
             by_period = pc.list_flatten(counted["period"]).to_numpy().reshape(len(counted), -1)
             rows, *later = np.cumsum(by_period.T[:0:-1], axis=0)[::-1]
             names, weights = sorted(self.starts, key=self.starts.__getitem__), _weights(counted)
-            since = {name: own * usable * weights for name, own in zip(names, later, strict=True)}
-        extremes = locator.extremes(counted) if locator else {}
+            since = {
+                name: rows_since * usable * weights
+                for name, rows_since in zip(names, later, strict=True)
+            }
+        extremes = coder.extremes(counted) if coder else {}
         return pa.table(cells | _sums(counted, rows * usable) | since | extremes)
 
 
@@ -80,27 +85,29 @@ class BucketCounter:
 
     spec: Spec
     precisions: Sequence[int]
-    crowded: Floats | None
+    heavy: Floats | None
     """If given, only usable values in these buckets of the last precision but one are counted."""
 
     def __call__(self, batches: Iterable[Batch]) -> Iterator[pa.Table]:
-        counters = [Counter() for _ in self.spec.grid_axes]
+        counters = [GroupBy() for _ in self.spec.grid_axes]
         for batch in batches:
             numbers, usable = _numbers(batch, self.spec)
-            for place, values in enumerate(numbers.values()):
-                for counted in counters[place].add(*self._keys_and_values(batch, values, usable)):
-                    yield self._finish(counted, place)
-        for place, counter in enumerate(counters):
-            yield from (self._finish(counted, place) for counted in counter.flush())
+            for position, values in enumerate(numbers.values()):
+                for counted in counters[position].add(
+                    *self._keys_and_values(batch, values, usable)
+                ):
+                    yield self._finish(counted, position)
+        for position, counter in enumerate(counters):
+            yield from (self._finish(counted, position) for counted in counter.flush())
 
     def _keys_and_values(
         self, batch: Batch, values: Floats, usable: Flags
     ) -> tuple[dict[str, pa.Array], dict[str, Floats]]:
         keys = {name: batch[name] for name in _shared_keys(self.spec)}
         with np.errstate(over="ignore", invalid="ignore"):  # such sizes are refused later
-            if self.crowded is not None:
-                usable = usable & np.isin(bucket(values, self.precisions[-2]), self.crowded)
-                wanted = np.append(True, usable[1:])  # a counter needs a row, if only to drop it
+            if self.heavy is not None:
+                usable = usable & np.isin(bucket(values, self.precisions[-2]), self.heavy)
+                wanted = np.append(True, usable[1:])  # an empty batch cannot be counted
                 keys = {name: key.filter(wanted) for name, key in keys.items()}
                 values, usable = values[wanted], usable[wanted]
             first, *finer = (bucket(values, bits).view(np.int64) for bits in self.precisions)
@@ -110,9 +117,9 @@ class BucketCounter:
         keys["key"] = pa.array(key, mask=None if usable.all() else ~usable)
         return keys, {"value": values}
 
-    def _finish(self, counted: pa.Table, place: int) -> pa.Table:
+    def _finish(self, counted: pa.Table, position: int) -> pa.Table:
         keys = {name: counted[name] for name in (*self.spec.group_keys, "key")}
-        keys["axis"] = np.full(len(counted), place, dtype=np.int64)
+        keys["axis"] = np.full(len(counted), position, dtype=np.int64)
         sums = _sums(counted, counted["rows"].to_numpy() * _flags(counted["key"].is_valid()))
         extremes = {
             name: pa.array(counted[name].to_numpy(), mask=sums["events"] == 0)
@@ -123,7 +130,7 @@ class BucketCounter:
 
 def count_days(batches: Iterable[Batch]) -> Iterator[pa.Table]:
     """The events of each `time`, for a time column of dates."""
-    counter = Counter()
+    counter = GroupBy()
     parts = [
         counted
         for batch in batches
@@ -134,12 +141,12 @@ def count_days(batches: Iterable[Batch]) -> Iterator[pa.Table]:
 
 
 def _shared_keys(spec: Spec) -> list[str]:
-    """As a key, a weight needs no sums of its own."""
+    """The group keys and any weight. Grouping by the weight is quicker than summing it."""
     return [*spec.group_keys, *(["weight"] if spec.weight is not None else [])]
 
 
 def _numbers(batch: Batch, spec: Spec) -> tuple[dict[str, Floats], Flags]:
-    """The grid axes in their units, with 0 in the rows that are not usable; and which rows are."""
+    """The values of the grid axes, with 0 in unusable rows; and whether each row is usable."""
     usable = np.ones(len(batch["x"]), dtype=bool)
     numbers = {axis: _in_units(batch[axis]) for axis in spec.grid_axes}
     for axis, values in numbers.items():
@@ -155,7 +162,7 @@ def _numbers(batch: Batch, spec: Spec) -> tuple[dict[str, Floats], Flags]:
 
 
 def _in_units(values: pa.Array) -> Floats:
-    """As `GridAxis.values`, with NaN for null. Adding 0.0 turns -0.0 into 0.0."""
+    """As `in_grid_units`, with NaN for null. Adding 0.0 turns -0.0 into 0.0."""
     if not pa.types.is_temporal(values.type):
         return np.asarray(np.add(values.to_numpy(zero_copy_only=False), 0.0, dtype=np.float64))
     numbers = _ticks(values) / (1e6 if pa.types.is_timestamp(values.type) else 1)
@@ -173,7 +180,10 @@ def _rounded(value: float) -> int:
 
 
 def _sums(counted: pa.Table, usable_rows: Integers) -> dict[str, Integers]:
-    """A row whose count is null is dropped as one event."""
+    """The columns `events`, `dropped` and `rows_read`.
+
+    A row with a null weight is one dropped event.
+    """
     rows, weights = counted["rows"].to_numpy(), _weights(counted)
     dropped = (rows - usable_rows) * weights
     if "weight" in counted.column_names:
@@ -186,7 +196,7 @@ def _weights(counted: pa.Table) -> Integers | int:
         return 1
     weights: Integers = counted["weight"].cast(pa.int64()).fill_null(0).to_numpy()
     if not 0 <= weights.min() <= weights.max() <= _MOST_WEIGHT:
-        raise Unsure("some counts are negative or huge")
+        raise UnsupportedScan("some counts are negative or huge")
     return weights
 
 

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from typing import Any
 
 from lowrank_spark.counting.parquet.jvm import as_list, class_name, expression_name
-from lowrank_spark.counting.parquet.reader import Unsure
+from lowrank_spark.counting.parquet.reader import UnsupportedScan
 from lowrank_spark.lake.features import PLAIN_READER_FEATURES, unknown_to_readers
-from lowrank_spark.lake.hadoop_files import Store
+from lowrank_spark.lake.hadoop_files import HadoopFiles
 from lowrank_spark.lake.settings import PROLEPTIC_READS, STRICT_READS
 
 _SQL = "org.apache.spark.sql"
@@ -56,12 +56,12 @@ _IN_PARTITION_FILTERS = """
 """
 
 
-def check_scan(scan: Any, store: Store) -> None:
-    """Raise `Unsure` unless this node of a physical plan is a plain scan of local Parquet files."""
+def check_scan(scan: Any, store: HadoopFiles) -> None:
+    """Raise `UnsupportedScan` unless this node of a plan is a plain scan of local Parquet files."""
     if class_name(scan) != _SCAN:
-        raise Unsure("the input is not a plain scan of Parquet files")
+        raise UnsupportedScan("the input is not a plain scan of Parquet files")
     if scan.tableIdentifier().isDefined():
-        raise Unsure("a catalog's table is read only through the catalog")
+        raise UnsupportedScan("a catalog's table is read only through the catalog")
     relation = scan.relation()
     _check_format(relation.fileFormat())
     _check_location(relation, store)
@@ -72,37 +72,37 @@ def check_scan(scan: Any, store: Store) -> None:
     for condition in as_list(scan.partitionFilters()):
         _check_partition_filter(condition)
     if store.spark.conf.get("spark.sql.parquet.int96TimestampConversion").lower() != "false":
-        raise Unsure("the session shifts the timestamps of some writers")
+        raise UnsupportedScan("the session shifts the timestamps of some writers")
 
 
 def _check_format(format: Any) -> None:
     if class_name(format) == _PARQUET:
         return
     if class_name(format) != _DELTA:
-        raise Unsure("the files are not Parquet")
+        raise UnsupportedScan("the files are not Parquet")
     if format.columnMappingMode().name() != "none":
-        raise Unsure("the table maps its columns")
+        raise UnsupportedScan("the table maps its columns")
     features = as_list(format.protocol().readerFeatureNames())
     _check_known("the table has the feature", features, PLAIN_READER_FEATURES)
     properties = json.loads(format.metadata().json())["metaData"].get("configuration", {})
     if name := unknown_to_readers(properties):
-        raise Unsure(f"the table has the property {name}")
+        raise UnsupportedScan(f"the table has the property {name}")
 
 
-def _check_location(relation: Any, store: Store) -> None:
+def _check_location(relation: Any, store: HadoopFiles) -> None:
     index = relation.location()
     _check_known("the files are listed by", [class_name(index)], _FILE_INDEXES)
     if relation.bucketSpec().isDefined():
-        raise Unsure("the table is bucketed")
+        raise UnsupportedScan("the table is bucketed")
     root = index.rootPaths().headOption()
     system = class_name(root.get().getFileSystem(store.hadoop)) if root.isDefined() else None
     if system not in _LOCAL_FILE_SYSTEMS:
-        raise Unsure("the files are in a store that only Spark is set up to reach")
+        raise UnsupportedScan("the files are in a store that only Spark is set up to reach")
 
 
 def _check_partition_filter(expression: Any) -> None:
     if expression_name(expression) not in _IN_PARTITION_FILTERS.split():
-        raise Unsure(f"the filter uses {expression.prettyName()}")
+        raise UnsupportedScan(f"the filter uses {expression.prettyName()}")
     for operand in as_list(expression.children()):
         _check_partition_filter(operand)
 
@@ -111,4 +111,4 @@ def _check_known(what: str, names: Iterable[str], known: Iterable[str]) -> None:
     allowed = {name.lower() for name in known}
     for name in names:
         if name.lower() not in allowed:
-            raise Unsure(f"{what} {name}")
+            raise UnsupportedScan(f"{what} {name}")

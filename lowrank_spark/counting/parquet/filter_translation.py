@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lowrank_spark.counting.parquet.jvm import as_list, expression_name
-from lowrank_spark.counting.parquet.reader import Call, Unsure
+from lowrank_spark.counting.parquet.reader import ArrowCall, UnsupportedScan
 
 _TYPES = {
     "BooleanType": pa.bool_(),
@@ -38,7 +38,7 @@ _COMPARISONS = {  # with the column on the left, and on the right
 
 @dataclass(frozen=True)
 class Translator:
-    """Each method raises `Unsure` for an expression that it does not know."""
+    """Each method raises `UnsupportedScan` for an expression that it does not know."""
 
     names: Mapping[int, str]
     """The scan's columns by `exprId`. An attribute's own name is spelt as the user typed it."""
@@ -52,59 +52,65 @@ class Translator:
             expression = expression.child()
         is_attribute = expression_name(expression) == "AttributeReference"
         if not is_attribute or expression.exprId().id() not in self.names:
-            raise Unsure(f"a column or the filter needs {expression.prettyName()}")
+            raise UnsupportedScan(f"a column or the filter needs {expression.prettyName()}")
         return self.names[expression.exprId().id()]
 
-    def condition(self, test: Any) -> Call:
+    def condition(self, test: Any) -> ArrowCall:
         """With SQL's three truth values."""
-        kind, operands = expression_name(test), as_list(test.children())
-        if kind in _CONNECTIVES:
-            return Call(_CONNECTIVES[kind], [*map(self.condition, operands)])
-        if kind in _NULL_TESTS:
-            return Call(_NULL_TESTS[kind], [self.column(operands[0])])
-        if kind == "AttributeReference":
-            return Call("coalesce", [self.column(test)])
-        if kind in _COMPARISONS:
+        data_type, operands = expression_name(test), as_list(test.children())
+        if data_type in _CONNECTIVES:
+            return ArrowCall(_CONNECTIVES[data_type], [*map(self.condition, operands)])
+        if data_type in _NULL_TESTS:
+            return ArrowCall(_NULL_TESTS[data_type], [self.column(operands[0])])
+        if data_type == "AttributeReference":
+            return ArrowCall("coalesce", [self.column(test)])
+        if data_type in _COMPARISONS:
             is_flipped = expression_name(operands[0]) == "Literal"
             column, constant = operands[::-1] if is_flipped else operands
-            return _compared(_COMPARISONS[kind][is_flipped], self.column(column), constant)
-        if kind == "In":
+            return _compared(_COMPARISONS[data_type][is_flipped], self.column(column), constant)
+        if data_type == "In":
             each = (_compared("equal", self.column(operands[0]), item) for item in operands[1:])
-            return reduce(lambda a, b: Call("or_kleene", [a, b]), each)
-        if kind == "InSet":
+            return reduce(lambda a, b: ArrowCall("or_kleene", [a, b]), each)
+        if data_type == "InSet":
             return _within(self.column(operands[0]), arrow_type(operands[0]), as_list(test.hset()))
-        raise Unsure(f"the filter uses {test.prettyName()}")
+        raise UnsupportedScan(f"the filter uses {test.prettyName()}")
 
 
 def arrow_type(expression: Any) -> pa.DataType:
     if (name := str(expression.dataType().toString())) not in _TYPES:
-        raise Unsure(f"a column has type {expression.dataType().simpleString()}")
+        raise UnsupportedScan(f"a column has type {expression.dataType().simpleString()}")
     return _TYPES[name]
 
 
-def arrow_scalar(value: Any, kind: pa.DataType) -> pa.Scalar:
+def arrow_scalar(value: Any, data_type: pa.DataType) -> pa.Scalar:
     """From Spark's internal form, in which dates and times are numbers."""
-    if kind == pa.string() and value is not None:
-        return pa.scalar(bytes(value.getBytes()), pa.binary()).cast(kind)
-    return pa.scalar(value, kind)
+    if data_type == pa.string() and value is not None:
+        return pa.scalar(bytes(value.getBytes()), pa.binary()).cast(data_type)
+    return pa.scalar(value, data_type)
 
 
-def _compared(function: str, column: str, literal: Any) -> Call:
+def _compared(function: str, column: str, literal: Any) -> ArrowCall:
     if expression_name(literal) != "Literal":
-        raise Unsure("the filter compares a column with more than a constant")
+        raise UnsupportedScan("the filter compares a column with more than a constant")
     constant = arrow_scalar(literal.value(), arrow_type(literal))
-    call = Call(function, [column, constant])
+    call = ArrowCall(function, [column, constant])
     if not pa.types.is_floating(constant.type):
         return call
     if not constant.is_valid or math.isnan(constant.as_py()):
-        raise Unsure("the filter compares with NaN or null")
+        raise UnsupportedScan("the filter compares with NaN or null")
     # To Spark, NaN is the greatest number.
-    return Call("or_kleene", [call, Call("is_nan", [column])]) if "greater" in function else call
+    return (
+        ArrowCall("or_kleene", [call, ArrowCall("is_nan", [column])])
+        if "greater" in function
+        else call
+    )
 
 
-def _within(column: str, kind: pa.DataType, items: Sequence[Any]) -> Call:
-    if pa.types.is_floating(kind) or any(item is None for item in items):
-        raise Unsure("the filter has a long list with fractions or null")
-    values = pc.SetLookupOptions(pa.array([arrow_scalar(item, kind) for item in items], kind))
-    is_listed, unknown = Call("is_in", [column], values), pa.scalar(None, pa.bool_())
-    return Call("if_else", [Call("is_valid", [column]), is_listed, unknown])
+def _within(column: str, data_type: pa.DataType, items: Sequence[Any]) -> ArrowCall:
+    if pa.types.is_floating(data_type) or any(item is None for item in items):
+        raise UnsupportedScan("the filter has a long list with fractions or null")
+    values = pc.SetLookupOptions(
+        pa.array([arrow_scalar(item, data_type) for item in items], data_type)
+    )
+    is_listed, unknown = ArrowCall("is_in", [column], values), pa.scalar(None, pa.bool_())
+    return ArrowCall("if_else", [ArrowCall("is_valid", [column]), is_listed, unknown])

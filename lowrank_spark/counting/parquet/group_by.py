@@ -1,4 +1,4 @@
-"""`GROUP BY` on whole-number codes, in bounded memory. One key may come out more than once."""
+"""`GROUP BY` on integer codes in bounded memory. A key may appear in more than one result table."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -9,32 +9,33 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lowrank_spark.counting.parquet.reader import Unsure
+from lowrank_spark.counting.parquet.reader import UnsupportedScan
 from lowrank_spark.maths.arrays import Floats, Integers
 
-_MOST_DENSE = 2**25  # cells of an array that has a place for every key
-_MOST_WAITING = 2**23  # rows that wait to be sorted, where there is no such array
-_MOST_LABELS = 2**20
-_MOST_SPAN = 2**22
-_ROOM = 1.125  # for labels that are yet to come
+_MOST_DENSE = 2**25  # cells of a dense array of counts, which then takes 256 MB
+# Rows that are buffered for sorting where the keys are too many for a dense array.
+_MOST_WAITING = 2**23
+_MOST_LABELS = 2**20  # in a dictionary; past that it starts afresh, which bounds its memory
+_MOST_SPAN = 2**22  # of integers that are encoded through an array, which then takes up to 64 MB
+_HEADROOM = 1.125  # in the dense array, for labels that later batches bring
 
 
 @dataclass(frozen=True)
-class Indices:
-    """A key that is a code already, from 0 to below `size`."""
+class Codes:
+    """A key that is already encoded as integers from 0 to below `size`."""
 
     codes: Integers
     size: int
 
 
-class Coder:
+class DictionaryEncoder:
     """Gives each value the same code in every batch. Null is 0."""
 
-    def __init__(self, kind: pa.DataType) -> None:
-        self.labels = pa.nulls(1, kind)
+    def __init__(self, data_type: pa.DataType) -> None:
+        self.labels = pa.nulls(1, data_type)
         self._low, self._by_offset = 0, np.zeros(0, dtype=np.intp)
 
-    def code(self, values: pa.Array) -> Indices:
+    def code(self, values: pa.Array) -> Codes:
         is_whole = pa.types.is_integer(values.type) or pa.types.is_date32(values.type)
         if not is_whole or values.null_count:
             return self._hashed(values)
@@ -48,7 +49,7 @@ class Coder:
         codes = self._by_offset.take(offsets)
         if len(new := np.flatnonzero(codes == 0)):
             codes[new] = self._by_offset[offsets[new]] = self._hashed(values.take(new)).codes
-        return Indices(codes, len(self.labels))
+        return Codes(codes, len(self.labels))
 
     def _index(self) -> None:
         known = _as_numbers(self.labels[1:])
@@ -59,17 +60,19 @@ class Coder:
             self._by_offset = np.zeros(high + margin + 1 - self._low, dtype=np.intp)
             self._by_offset[known - self._low] = np.arange(1, len(self.labels))
 
-    def _hashed(self, values: pa.Array) -> Indices:
+    def _hashed(self, values: pa.Array) -> Codes:
         if not pa.types.is_dictionary(values.type):
             values = values.dictionary_encode()
-        own = values.dictionary
-        places = pc.index_in(own, value_set=self.labels)
-        if places.null_count:
-            self.labels = pa.concat_arrays([self.labels, own.filter(places.is_null()).unique()])
-            places = pc.index_in(own, value_set=self.labels)
-        local = values.indices.fill_null(len(own)) if values.null_count else values.indices
-        codes = np.append(places.to_numpy(), 0).take(local.to_numpy())
-        return Indices(codes, len(self.labels))
+        dictionary = values.dictionary
+        positions = pc.index_in(dictionary, value_set=self.labels)
+        if positions.null_count:
+            self.labels = pa.concat_arrays(
+                [self.labels, dictionary.filter(positions.is_null()).unique()]
+            )
+            positions = pc.index_in(dictionary, value_set=self.labels)
+        local = values.indices.fill_null(len(dictionary)) if values.null_count else values.indices
+        codes = np.append(positions.to_numpy(), 0).take(local.to_numpy())
+        return Codes(codes, len(self.labels))
 
 
 def _as_numbers(values: pa.Array) -> Integers:
@@ -77,7 +80,7 @@ def _as_numbers(values: pa.Array) -> Integers:
     return np.asarray(whole.to_numpy(), dtype=np.int64)
 
 
-class Counter:
+class GroupBy:
     """Counts rows by some keys, and finds the extremes of some values.
 
     Its tables have the keys, `rows`, and for each value a `_least` and a `_greatest`.
@@ -87,14 +90,14 @@ class Counter:
 
     def __init__(self, across: str | None = None) -> None:
         self._across = across
-        self._coders: dict[str, Coder] = {}
+        self._coders: dict[str, DictionaryEncoder] = {}
         self._shape: dict[str, int] = {}
-        self._totals: _Dense | _Sparse | None = None
+        self._totals: _DenseTotals | _SparseTotals | None = None
 
     def add(
-        self, keys: Mapping[str, pa.Array | Indices], values: Mapping[str, Floats]
+        self, keys: Mapping[str, pa.Array | Codes], values: Mapping[str, Floats]
     ) -> Iterator[pa.Table]:
-        """It gives up what it holds whenever that has no more room."""
+        """Add a batch. If the totals so far have no room for it, they are yielded first."""
         if any(len(coder.labels) > _MOST_LABELS for coder in self._coders.values()):
             yield from self.flush()
             self._coders = {}
@@ -118,7 +121,7 @@ class Counter:
         (cells, totals), self._totals = self._totals.result(), None
         for start in range(0, len(cells), _MOST_LABELS):
             part = slice(start, start + _MOST_LABELS)
-            yield self._table(cells[part], {name: own[part] for name, own in totals.items()})
+            yield self._table(cells[part], {name: values[part] for name, values in totals.items()})
 
     def _table(self, cells: Integers, totals: Mapping[str, Integers | Floats]) -> pa.Table:
         shape, columns = dict(self._shape), dict[str, Any](totals)
@@ -130,31 +133,33 @@ class Counter:
             lists = pa.FixedSizeListArray.from_arrays(rows.ravel(), size)
             columns = {"rows": rows.sum(1), self._across: lists}
         keys = {
-            name: self._coders[name].labels.take(own) if name in self._coders else own
-            for name, own in zip(shape, np.unravel_index(cells, [*shape.values()]), strict=True)
+            name: self._coders[name].labels.take(key_codes) if name in self._coders else key_codes
+            for name, key_codes in zip(
+                shape, np.unravel_index(cells, [*shape.values()]), strict=True
+            )
         }
         return pa.table(keys | columns)
 
-    def _coded(self, name: str, key: pa.Array | Indices) -> Indices:
-        if isinstance(key, Indices):
+    def _coded(self, name: str, key: pa.Array | Codes) -> Codes:
+        if isinstance(key, Codes):
             return key
-        kind = key.type.value_type if pa.types.is_dictionary(key.type) else key.type
-        return self._coders.setdefault(name, Coder(kind)).code(key)
+        data_type = key.type.value_type if pa.types.is_dictionary(key.type) else key.type
+        return self._coders.setdefault(name, DictionaryEncoder(data_type)).code(key)
 
-    def _start(self, coded: Mapping[str, Indices]) -> "_Dense | _Sparse":
+    def _start(self, coded: Mapping[str, Codes]) -> "_DenseTotals | _SparseTotals":
         self._shape = {
-            name: int(key.size * _ROOM) if name in self._coders else key.size
+            name: int(key.size * _HEADROOM) if name in self._coders else key.size
             for name, key in coded.items()
         }
         if (size := math.prod(self._shape.values())) <= _MOST_DENSE:
-            return _Dense(size)
+            return _DenseTotals(size)
         self._shape |= {name: 16 * coded[name].size for name in self._coders}
         if math.prod(self._shape.values()) >= 2**63:
-            raise Unsure("the keys have too many values together")
-        return _Sparse()
+            raise UnsupportedScan("the keys have too many values together")
+        return _SparseTotals()
 
 
-class _Dense:
+class _DenseTotals:
     is_full = False
 
     def __init__(self, size: int) -> None:
@@ -163,21 +168,21 @@ class _Dense:
 
     def add(self, cells: Integers, values: Mapping[str, Floats]) -> None:
         np.add.at(self._rows, cells, 1)
-        for name, own in values.items():
+        for name, numbers in values.items():
             for end, keep, start in (
                 ("least", np.minimum, np.inf),
                 ("greatest", np.maximum, -np.inf),
             ):
                 if (column := f"{name}_{end}") not in self._extremes:
                     self._extremes[column] = np.full(len(self._rows), start)
-                keep.at(self._extremes[column], cells, own)
+                keep.at(self._extremes[column], cells, numbers)
 
     def result(self) -> tuple[Integers, dict[str, Integers | Floats]]:
         cells = np.flatnonzero(self._rows)
         return cells, {"rows": self._rows[cells]} | {n: a[cells] for n, a in self._extremes.items()}
 
 
-class _Sparse:
+class _SparseTotals:
     def __init__(self) -> None:
         self._cells: list[Integers] = []
         self._values: list[Mapping[str, Floats]] = []
@@ -194,9 +199,9 @@ class _Sparse:
         if not self._values[0]:
             cells, rows = np.unique(np.concatenate(self._cells), return_counts=True)
             return cells, {"rows": rows}
-        cells, places = np.unique(np.concatenate(self._cells), return_inverse=True)
-        dense = _Dense(len(cells))
+        cells, positions = np.unique(np.concatenate(self._cells), return_inverse=True)
+        dense = _DenseTotals(len(cells))
         dense.add(
-            places, {n: np.concatenate([v[n] for v in self._values]) for n in self._values[0]}
+            positions, {n: np.concatenate([v[n] for v in self._values]) for n in self._values[0]}
         )
         return cells, dense.result()[1]

@@ -10,7 +10,7 @@ def class_name(node: Any) -> str:
 
 def as_list(items: Any) -> list[Any]:
     indexed = items.toIndexedSeq()
-    return [indexed.apply(place) for place in range(indexed.size())]
+    return [indexed.apply(position) for position in range(indexed.size())]
 
 
 def expression_name(expression: Any) -> str:

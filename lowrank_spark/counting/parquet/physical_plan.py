@@ -2,7 +2,7 @@
 
 Spark has by then resolved names and types, folded constants, pinned a Delta version and pruned the
 files. The only plan that is accepted is a scan, under at most one filter and one projection.
-`eligibility` says which scans, and `expressions` which filters and projections.
+`eligibility` says which scans, and `filter_translation` which filters and projections.
 """
 
 import math
@@ -16,32 +16,35 @@ from pyspark.sql import DataFrame
 from lowrank_spark.counting.parquet.eligibility import check_scan
 from lowrank_spark.counting.parquet.filter_translation import Translator, arrow_scalar, arrow_type
 from lowrank_spark.counting.parquet.jvm import as_list, class_name
-from lowrank_spark.counting.parquet.reader import Reader, Split, Unsure
-from lowrank_spark.lake.hadoop_files import Store
+from lowrank_spark.counting.parquet.reader import FileSplit, ParquetReader, UnsupportedScan
+from lowrank_spark.lake.hadoop_files import HadoopFiles
 
 _PROJECT = "org.apache.spark.sql.execution.ProjectExec"
 _FILTER = "org.apache.spark.sql.execution.FilterExec"
 
+# A smaller task would take less time than its Python worker takes to start.
 _MOST_TASK_BYTES, _LEAST_TASK_BYTES = 2**30, 2**24
 
 
 @dataclass(frozen=True)
-class Plan:
-    reader: Reader
-    tasks: Sequence[Sequence[Split]]
+class ScanPlan:
+    reader: ParquetReader
+    tasks: Sequence[Sequence[FileSplit]]
 
-    def narrowed(self, wanted: set[str]) -> "Plan":
-        """For some of the reader's outputs only."""
+    def narrowed(self, wanted: set[str]) -> "ScanPlan":
+        """The same plan, reading only some of the output columns."""
         types, condition = self.reader.types, self.reader.condition
         outputs = {name: column for name, column in self.reader.outputs.items() if name in wanted}
         used = {*outputs.values(), *(condition.columns if condition else ())}
-        return Plan(Reader({name: types[name] for name in used}, outputs, condition), self.tasks)
+        return ScanPlan(
+            ParquetReader({name: types[name] for name in used}, outputs, condition), self.tasks
+        )
 
 
-def plan_of(frame: DataFrame) -> Plan:
-    """Or `Unsure`."""
-    if (store := Store.of(frame.sparkSession)) is None:
-        raise Unsure("Spark Connect does not show its files")
+def plan_scan(frame: DataFrame) -> ScanPlan:
+    """The files and the reader that give this frame's rows. Raises `UnsupportedScan` otherwise."""
+    if (store := HadoopFiles.of(frame.sparkSession)) is None:
+        raise UnsupportedScan("Spark Connect does not show its files")
     node = frame._jdf.queryExecution().sparkPlan()
     projected, condition = node.output(), None
     if class_name(node) == _PROJECT:
@@ -53,38 +56,43 @@ def plan_of(frame: DataFrame) -> Plan:
     translator = Translator.of(node)
     types = {str(column.name()): arrow_type(column) for column in as_list(node.output())}
     outputs = dict(zip(frame.columns, map(translator.column, as_list(projected)), strict=True))
-    reader = Reader(types, outputs, condition and translator.condition(condition))
+    reader = ParquetReader(types, outputs, condition and translator.condition(condition))
     cores = frame.sparkSession.sparkContext.defaultParallelism
-    return Plan(reader, _into_tasks(list(_files(node, types)), cores))
+    return ScanPlan(reader, _into_tasks(list(_files(node, types)), cores))
 
 
-def _files(scan: Any, types: Mapping[str, pa.DataType]) -> Iterator[Split]:
+def _files(scan: Any, types: Mapping[str, pa.DataType]) -> Iterator[FileSplit]:
     relation = scan.relation()
     partitioning = list(relation.partitionSchema().fields())
     folders = relation.location().listFiles(scan.partitionFilters(), scan.dataFilters())
     for folder in as_list(folders):
         constants = {
-            name: arrow_scalar(folder.values().get(place, field.dataType()), types[name])
-            for place, field in enumerate(partitioning)
+            name: arrow_scalar(folder.values().get(position, field.dataType()), types[name])
+            for position, field in enumerate(partitioning)
             if (name := field.name()) in types
         }
         for file in as_list(folder.files()):
             uri, size = file.getPath().toUri(), int(file.getLen())
             if uri.getScheme() != "file":
-                raise Unsure("some files are in a store that only Spark is set up to reach")
-            yield Split(str(uri.getPath()), size, 0, size, constants)
+                raise UnsupportedScan(
+                    "some files are in a store that only Spark is set up to reach"
+                )
+            yield FileSplit(str(uri.getPath()), size, 0, size, constants)
 
 
-def _into_tasks(files: Sequence[Split], cores: int) -> list[list[Split]]:
-    """Equal runs of bytes, and few: each task passes on every cell that it has seen."""
+def _into_tasks(files: Sequence[FileSplit], cores: int) -> list[list[FileSplit]]:
+    """Divide the files evenly by bytes.
+
+    Tasks are few, since each returns every cell that it has seen.
+    """
     total = sum(file.size for file in files)
     waves = math.ceil(total / (cores * _MOST_TASK_BYTES))
     count = max(min(cores * waves, total // _LEAST_TASK_BYTES), 1)
     share, offset = max(math.ceil(total / count), 1), 0
-    tasks: list[list[Split]] = [[] for _ in range(count)]
+    tasks: list[list[FileSplit]] = [[] for _ in range(count)]
     for file in files:
         for task in range(offset // share, math.ceil((offset + file.size) / share)):
             start, stop = task * share - offset, (task + 1) * share - offset
-            tasks[task].append(Split(file.path, file.size, start, stop, file.constants))
+            tasks[task].append(FileSplit(file.path, file.size, start, stop, file.constants))
         offset += file.size
     return tasks

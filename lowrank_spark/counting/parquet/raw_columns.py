@@ -3,8 +3,8 @@
 from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
-from lowrank_spark.counting.parquet.reader import Unsure
-from lowrank_spark.inputs.columns.finding import DATED, Found, find
+from lowrank_spark.counting.parquet.reader import UnsupportedScan
+from lowrank_spark.inputs.columns.finding import DATED, InputColumn, find
 from lowrank_spark.inputs.events import selected_rows
 from lowrank_spark.spec import Spec
 
@@ -12,13 +12,13 @@ _PLAIN_LABELS = (T.StringType, T.IntegralType, T.BooleanType, *DATED)
 
 
 def stored_columns(frame: DataFrame, spec: Spec) -> DataFrame:
-    """The rows and names of `select_events`, but the values as they are, for tasks to read."""
+    """The rows and names of `select_events`, with the values as they are stored."""
     if spec.unit is not None or spec.importance is not None:
-        raise Unsure("a unit or an importance is given")
+        raise UnsupportedScan("a unit or an importance is given")
     frame = selected_rows(frame, spec)
     labels = {axis: spec.column(axis) for axis in spec.label_axes}
     labels |= dict(zip(spec.group_keys, spec.group_by, strict=True))
-    roles: list[tuple[str, Found, tuple[type, ...]]] = [
+    roles: list[tuple[str, InputColumn, tuple[type, ...]]] = [
         (key, find(frame, name), _PLAIN_LABELS) for key, name in labels.items()
     ]
     roles += [
@@ -29,9 +29,11 @@ def stored_columns(frame: DataFrame, spec: Spec) -> DataFrame:
         ("time", spec.time_column, DATED),
     ):
         roles += [(key, find(frame, name), types)] if name is not None else []
-    for key, found, allowed in roles:
-        if found.note and key not in labels:
-            raise Unsure(f"column {found.name!r} has to be parsed")
-        if not isinstance(found.type, allowed) or found.is_padded:
-            raise Unsure(f"column {found.name!r} has type {found.type.simpleString()}")
-    return frame.select([found.column.alias(key) for key, found, _ in roles])
+    for key, input_column, allowed in roles:
+        if input_column.text_format and key not in labels:
+            raise UnsupportedScan(f"column {input_column.name!r} has to be parsed")
+        if not isinstance(input_column.type, allowed) or input_column.is_padded:
+            raise UnsupportedScan(
+                f"column {input_column.name!r} has type {input_column.type.simpleString()}"
+            )
+    return frame.select([input_column.column.alias(key) for key, input_column, _ in roles])

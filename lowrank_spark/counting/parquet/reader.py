@@ -15,12 +15,12 @@ from lowrank_spark.lake.checksums import matches_checksums
 
 Batch = Mapping[str, pa.Array]
 
-_BATCH_ROWS = 2**19
+_BATCH_ROWS = 2**19  # enough to hide Python's overhead for each batch, in a few MB for each column
 _TRAILER_BYTES = 8  # after the footer: its length, and PAR1
 _OLDEST = datetime.date(1900, 1, 2)  # before it, writers differ in their calendars and zones
 
 
-class Unsure(Exception):
+class UnsupportedScan(Exception):
     """Only Spark can be trusted with this input. The message says why."""
 
 
@@ -29,8 +29,8 @@ class DamagedFile(InputError):
 
 
 @dataclass(frozen=True)
-class Call:
-    """One of Arrow's functions. An argument is a `Call`, a column's name or a scalar."""
+class ArrowCall:
+    """One of Arrow's functions. An argument is a `ArrowCall`, a column's name or a scalar."""
 
     function: str
     arguments: Sequence[Any]
@@ -40,18 +40,18 @@ class Call:
         def value(argument: Any) -> Any:
             if isinstance(argument, str):
                 return batch[argument]
-            return argument(batch) if isinstance(argument, Call) else argument
+            return argument(batch) if isinstance(argument, ArrowCall) else argument
 
         return pc.call_function(self.function, [*map(value, self.arguments)], self.options)
 
     @property
     def columns(self) -> set[str]:
-        inner = (own.columns for own in self.arguments if isinstance(own, Call))
-        return {own for own in self.arguments if isinstance(own, str)}.union(*inner)
+        inner = (argument.columns for argument in self.arguments if isinstance(argument, ArrowCall))
+        return {argument for argument in self.arguments if isinstance(argument, str)}.union(*inner)
 
 
 @dataclass(frozen=True)
-class Split:
+class FileSplit:
     """The row groups of a file whose first bytes lie in a range."""
 
     path: str
@@ -63,20 +63,20 @@ class Split:
 
 
 @dataclass(frozen=True)
-class Reader:
+class ParquetReader:
     types: Mapping[str, pa.DataType]
-    """Of each column of the source that is used."""
+    """The type of each of the source's columns that is used."""
     outputs: Mapping[str, str]
-    """For each column of a batch, the source's."""
-    condition: Call | None
+    """For each column of a batch, the source's column that it comes from."""
+    condition: ArrowCall | None
 
     def one_null_row(self) -> Batch:
         return {name: pa.nulls(1, self.types[column]) for name, column in self.outputs.items()}
 
-    def batches(self, split: Split) -> Iterator[Batch]:
+    def batches(self, split: FileSplit) -> Iterator[Batch]:
         """The rows that meet the condition. Text may come as codes and a dictionary."""
         if Path(split.path).stat().st_size != split.size:
-            raise Unsure(f"{split.path} has changed")
+            raise UnsupportedScan(f"{split.path} has changed")
         try:
             with self._open(split) as file:
                 for group in range(file.num_row_groups):
@@ -89,15 +89,15 @@ class Reader:
                 f"{split.path} is damaged: a page does not match its checksum; restore the file"
             ) from None
 
-    def _open(self, split: Split) -> pq.ParquetFile:
+    def _open(self, split: FileSplit) -> pq.ParquetFile:
         with pq.ParquetFile(split.path) as file:
             footer, names = file.metadata, file.schema_arrow.names
         _check_bytes(split, split.size - footer.serialized_size - _TRAILER_BYTES, split.size)
         coded = {*self.outputs.values()} - (self.condition.columns if self.condition else set())
         texts = [name for name in coded if name in names and self.types[name] == pa.string()]
         for name in self.types.keys() - split.constants.keys():
-            if [own for own in names if own.lower() == name.lower()] not in ([], [name]):
-                raise Unsure(f"a file spells column {name!r} in another case")
+            if [stored for stored in names if stored.lower() == name.lower()] not in ([], [name]):
+                raise UnsupportedScan(f"a file spells column {name!r} in another case")
         return pq.ParquetFile(
             split.path,
             metadata=footer,
@@ -106,7 +106,7 @@ class Reader:
             page_checksum_verification=True,
         )
 
-    def _matching(self, file: pq.ParquetFile, group: int, split: Split) -> Iterator[Batch]:
+    def _matching(self, file: pq.ParquetFile, group: int, split: FileSplit) -> Iterator[Batch]:
         if (condition := self.condition) is not None:
             tested = map(condition, self._read(file, group, split, condition.columns))
             if not any(pc.any(passed).as_py() for passed in tested):
@@ -122,13 +122,13 @@ class Reader:
                 yield chosen
 
     def _read(
-        self, file: pq.ParquetFile, group: int, split: Split, names: set[str]
+        self, file: pq.ParquetFile, group: int, split: FileSplit, names: set[str]
     ) -> Iterator[Batch]:
-        """A column that was added to the table after this file is null."""
+        """Read one row group. A column that the table gained after this file is null."""
         stored = (names - split.constants.keys()) & {*file.schema_arrow.names}
         legacy = {column.path for column in file.schema if column.physical_type == "INT96"}
         if not stored or any("." in name for name in stored):
-            raise Unsure("the columns are in no file, or have a dot in their names")
+            raise UnsupportedScan("the columns are in no file, or have a dot in their names")
         for start, stop in _byte_ranges(file.metadata.row_group(group), stored):
             _check_bytes(split, start, stop)
         for rows in file.iter_batches(_BATCH_ROWS, [group], [*stored], use_threads=False):
@@ -150,9 +150,9 @@ def _byte_ranges(group: pq.RowGroupMetaData, names: set[str]) -> Iterator[tuple[
             yield start, start + chunk.total_compressed_size
 
 
-def _check_bytes(split: Split, start: int, stop: int) -> None:
+def _check_bytes(split: FileSplit, start: int, stop: int) -> None:
     if not matches_checksums(Path(split.path), start, stop):
-        raise Unsure(f"{split.path} does not match the checksums beside it")
+        raise UnsupportedScan(f"{split.path} does not match the checksums beside it")
 
 
 def _as_type(name: str, values: pa.Array, wanted: pa.DataType, is_int96: bool) -> pa.Array:
@@ -161,22 +161,26 @@ def _as_type(name: str, values: pa.Array, wanted: pa.DataType, is_int96: bool) -
             return values
         values = values.dictionary_decode()
     if not (_widens(values.type, wanted) or (is_int96 and getattr(wanted, "tz", None))):
-        raise Unsure(f"a file holds column {name!r} as {values.type}")
+        raise UnsupportedScan(f"a file holds column {name!r} as {values.type}")
     values = values.cast(wanted)
     if (
         pa.types.is_temporal(wanted)
         and pc.less(pc.min(values), pa.scalar(_OLDEST).cast(wanted)).as_py()
     ):
-        raise Unsure(f"column {name!r} has dates before 1900")
+        raise UnsupportedScan(f"column {name!r} has dates before 1900")
     return values
 
 
-def _widens(own: pa.DataType, wanted: pa.DataType) -> bool:
-    if pa.types.is_timestamp(own) and pa.types.is_timestamp(wanted):
-        return own.unit in ("ms", "us") and (own.tz is None) == (wanted.tz is None)
-    for family in (pa.types.is_signed_integer, lambda kind: kind in (pa.float32(), pa.float64())):
-        if family(own) and family(wanted):
-            return bool(own.bit_width <= wanted.bit_width)
+def _widens(stored: pa.DataType, wanted: pa.DataType) -> bool:
+    if pa.types.is_timestamp(stored) and pa.types.is_timestamp(wanted):
+        return stored.unit in ("ms", "us") and (stored.tz is None) == (wanted.tz is None)
+    for family in (
+        pa.types.is_signed_integer,
+        lambda data_type: data_type in (pa.float32(), pa.float64()),
+    ):
+        if family(stored) and family(wanted):
+            return bool(stored.bit_width <= wanted.bit_width)
     return bool(
-        own == wanted or (wanted == pa.string() and own in (pa.large_string(), pa.string_view()))
+        stored == wanted
+        or (wanted == pa.string() and stored in (pa.large_string(), pa.string_view()))
     )

@@ -7,21 +7,25 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.counting.count_columns import IMPORTANCE, UNIT_PARTS
-from lowrank_spark.counting.counting_grids import UNUSABLE, Grids
+from lowrank_spark.counting.counting_grids import UNUSABLE, CountingGrids
 from lowrank_spark.counting.period_scan import since
 from lowrank_spark.counting.spark_sql.hash_keys import combined_indices, scrambled_labels
-from lowrank_spark.distributed.transfer import send
+from lowrank_spark.distributed.transfer import to_frame
 from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.maths.density.sketch import bucket
 from lowrank_spark.spec import Spec
 
 
 def count_cells(
-    events: DataFrame, spec: Spec, grids: Grids | None = None, starts: Mapping[str, float] = {}
+    events: DataFrame,
+    spec: Spec,
+    grids: CountingGrids | None = None,
+    starts: Mapping[str, float] = {},
 ) -> DataFrame:
-    """`count_by` for `x` and `y`: each is a label, or the index of an interval of `grids`.
+    """Count the events of each group, `x` and `y`; `count_by` describes the columns.
 
-    Each of `starts` names a column that counts the events from that time onwards.
+    On a grid axis, the value is the index of a bin of `grids`. Each of `starts` names a column that
+    counts the events from that time onwards.
     """
     subsets = {name: since(events, start) for name, start in starts.items()}
     if grids:
@@ -34,7 +38,8 @@ def count_cells(
     names, usable = list(keys.coded), F.lit(True)
     if grids:
         usable = keys.decoded[spec.grid_axes[0]] != UNUSABLE
-    elif spec.time_column or spec.importance:  # else only nulls are unusable; a key costs time
+    # Otherwise only nulls are unusable, and another key costs time.
+    elif spec.time_column or spec.importance:
         names, usable = ["usable", *names], F.col("usable")
     for axis in () if spec.keep_nulls else spec.label_axes:
         usable &= F.col(axis).isNotNull()
@@ -95,18 +100,18 @@ def _events_where(condition: Column, weight: Column | None) -> Column:
 
 
 def count_buckets(
-    events: DataFrame, spec: Spec, precisions: Sequence[int], crowded: Floats | None
+    events: DataFrame, spec: Spec, precisions: Sequence[int], heavy: Floats | None
 ) -> DataFrame:
     """`count_by` for each bucket of a sketch. `axis` is a place in `spec.grid_axes`.
 
-    With `crowded`, only usable values in those buckets of the last precision but one are counted.
+    With `heavy`, only usable values in those buckets of the last precision but one are counted.
     """
     others = tuple(name for name in events.columns if name not in ("x", "y", "time"))
     values = events.unpivot(others, [*spec.grid_axes], "axis", "value")  # `stack` would allocate
-    if crowded is not None:
-        wanted = F.broadcast(send(events.sparkSession, pa.table({"crowded": crowded})))
-        is_crowded = bucket(F.col("value"), precisions[-2]) == F.col("crowded")
-        values = values.where("usable").join(wanted, is_crowded, "left_semi")
+    if heavy is not None:
+        wanted = F.broadcast(to_frame(events.sparkSession, pa.table({"heavy": heavy})))
+        is_heavy = bucket(F.col("value"), precisions[-2]) == F.col("heavy")
+        values = values.where("usable").join(wanted, is_heavy, "left_semi")
     # One narrow key is the quickest to count by: the axis, whether the row is usable, and 62 bits
     # of the bucket's hash. Spark's fast hash map would see only the bucket's low bits, all zero.
     buckets = (bucket(F.col("value"), bits) for bits in precisions)

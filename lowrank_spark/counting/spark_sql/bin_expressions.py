@@ -1,4 +1,6 @@
-"""Find the grid cell of a value in Spark: `maths.density.ruler` as compiled expressions."""
+"""Find a value's bin in Spark SQL. This mirrors `maths.density.bin_lookup`, and a test holds them
+equal.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,9 +10,9 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from lowrank_spark.distributed.transfer import send
+from lowrank_spark.distributed.transfer import to_frame
 from lowrank_spark.maths.arrays import Floats
-from lowrank_spark.maths.density.bin_lookup import OFF_GRID, Ruler, slot
+from lowrank_spark.maths.density.bin_lookup import OFF_GRID, BinLookup, slot
 
 GroupEdges = Mapping[int, Sequence[Floats]]
 """For each group that has a grid, the edges of each axis that is located."""
@@ -24,33 +26,37 @@ def locate(
     values: Sequence[str],
     cells: Sequence[str],
 ) -> DataFrame:
-    """Add the columns `cells`: where the columns `values` lie on the grid of the group `keys`."""
-    rulers = [
-        [vars(Ruler.of(axes[place])) for axes in edges.values()] for place in range(len(values))
+    """Add the columns `cells`: the bins of the columns `values` on the grid of each row's group
+    `keys`.
+    """
+    lookups = [
+        [vars(BinLookup.of(axes[axis])) for axes in edges.values()] for axis in range(len(values))
     ]
     held: dict[str, list[Any]] = {}
     known = [f"{cells[0]}_key_{position}" for position in range(len(keys))]
     if keys:
-        for cell, of_groups in zip(cells, rulers, strict=True):
+        for cell, of_groups in zip(cells, lookups, strict=True):
             held |= {f"{cell}_{part}": [r[part] for r in of_groups] for part in of_groups[0]}
-        grids = send(frame.sparkSession, pa.table({"group_id": list(edges), **held}))
+        grids = to_frame(frame.sparkSession, pa.table({"group_id": list(edges), **held}))
         grids = groups.toDF(*known, "group_id").join(grids, "group_id", "inner").drop("group_id")
         same = [key.eqNullSafe(F.col(name)) for key, name in zip(keys, known, strict=True)]
         frame = frame.join(F.broadcast(grids), same, "left")
-    for value, cell, of_groups in zip(values, cells, rulers, strict=True):
-        ruler = {
+    for value, cell, of_groups in zip(values, cells, lookups, strict=True):
+        lookup = {
             part: F.col(f"{cell}_{part}") if keys else _literal(constant)
             for part, constant in of_groups[0].items()
         }
-        crowd = max(int(np.diff(r["first"]).max()) for r in of_groups)
-        frame = _search_slot(frame, F.col(value), cell, ruler, crowd)
+        most_in_a_slot = max(int(np.diff(r["first"]).max()) for r in of_groups)
+        frame = _search_slot(frame, F.col(value), cell, lookup, most_in_a_slot)
     return frame.drop(*held, *known) if keys else frame
 
 
 def search(
     frame: DataFrame, value: Column, cell: str, lower_edges: Column, inside: Column, most: int
 ) -> DataFrame:
-    """Move the column `cell` on to the last lower edge that `value` reaches, at `most` so far."""
+    """Binary search: advance the column `cell` by at most `most`, to the last lower edge that
+    `value` reaches.
+    """
     for step in reversed(range(most.bit_length())):
         further = F.col(cell) + (1 << step)
         reached = F.get(lower_edges, further) <= value  # null past the last edge
@@ -61,15 +67,17 @@ def search(
 
 
 def _search_slot(
-    frame: DataFrame, value: Column, cell: str, ruler: Mapping[str, Column], crowd: int
+    frame: DataFrame, value: Column, cell: str, lookup: Mapping[str, Column], most_in_a_slot: int
 ) -> DataFrame:
-    """`crowd` is the most edges in one slot."""
-    inside = value.between(ruler["low"], ruler["high"])
-    # On a frame of local rows the optimiser would do all this itself, and parse the ruler anew for
-    # each row. It leaves alone whatever depends on a subquery.
-    place = F.when(inside, slot(value, ruler, F.signum).cast("int")).otherwise(F.expr("(SELECT 0)"))
-    frame = frame.withColumn(cell, F.get(ruler["first"], place))
-    return search(frame, value, cell, ruler["lower_edges"], inside, crowd)
+    """Find the value's slot, and search its edges. `most_in_a_slot` bounds their number."""
+    inside = value.between(lookup["low"], lookup["high"])
+    # On a local relation, the optimiser would evaluate all this itself and parse the look-up table
+    # again for each row. It leaves alone whatever depends on a subquery.
+    position = F.when(inside, slot(value, lookup, F.signum).cast("int")).otherwise(
+        F.expr("(SELECT 0)")
+    )
+    frame = frame.withColumn(cell, F.get(lookup["first"], position))
+    return search(frame, value, cell, lookup["lower_edges"], inside, most_in_a_slot)
 
 
 def _literal(constant: Any) -> Column:

@@ -1,4 +1,4 @@
-"""A joint in bands. Its rows are the labels of the long axis, which may be y."""
+"""Fit a joint in row partitions. Its rows are the labels of the long axis, which may be y."""
 
 import logging
 from collections.abc import Callable, Iterable, Sequence
@@ -10,20 +10,30 @@ import pyarrow as pa
 import scipy.sparse as sp
 
 from lowrank_spark.distributed.arrow_arrays import as_arrays
-from lowrank_spark.distributed.tables import Spread
-from lowrank_spark.distributed.tasks import Named
-from lowrank_spark.fitting.context import Job
+from lowrank_spark.distributed.tables import DistributedTable
+from lowrank_spark.distributed.tasks import NamedOutputs
+from lowrank_spark.fitting.context import FitContext
 from lowrank_spark.fitting.joint_kind import joint_rows
-from lowrank_spark.fitting.kind import Tables, describe
+from lowrank_spark.fitting.kind import Tables, group_row_for
 from lowrank_spark.fitting.partitioned.large_group import LargeGroup, row_labels, row_marginals
-from lowrank_spark.fitting.partitioned.row_partitions import Band, Bands, Sums, added_up, as_terms
+from lowrank_spark.fitting.partitioned.row_partitions import (
+    PartitionedCounts,
+    RowPartition,
+    Sums,
+    added_up,
+    as_terms,
+)
 from lowrank_spark.maths.arrays import Floats, Integers
-from lowrank_spark.maths.forecast.backtest import Tested
-from lowrank_spark.maths.forecast.folds import make_trials
+from lowrank_spark.maths.forecast.backtest import Evaluation
+from lowrank_spark.maths.forecast.folds import make_folds
 from lowrank_spark.maths.forecast.history import History
-from lowrank_spark.maths.forecast.joint_forecast import Forecast, learn_joint, views
+from lowrank_spark.maths.forecast.joint_forecast import (
+    JointForecaster,
+    learn_joint,
+    training_tables,
+)
 from lowrank_spark.maths.joint import listing, projection
-from lowrank_spark.maths.joint.blocks import BlockRecord, Fit
+from lowrank_spark.maths.joint.blocks import BlockRecord, JointFit
 from lowrank_spark.maths.joint.mixture import Mixture, fold_in
 from lowrank_spark.maths.joint.rank_search import Ensemble, affordable_rank
 from lowrank_spark.maths.options import Options
@@ -33,33 +43,37 @@ from lowrank_spark.storage import format
 
 log = logging.getLogger("lowrank_spark")
 
-_TRAINING_PASSES = 2
+_TRAINING_PASSES = 2  # over all rows before the blend is weighed; each costs a Spark job
 
-_FitBand = Callable[[SplitCounts], Fit]
-"""A band's rows of the estimate, and its low-rank part as shares of the band's own events."""
-_Learnt = tuple[_FitBand, Ensemble, Tested]
+_FitPartition = Callable[[SplitCounts], JointFit]
+"""Gives a partition's rows of the estimate. The low-rank part is in shares of its own events."""
+_Trained = tuple[_FitPartition, Ensemble, Evaluation]
 
 
-def fit(large: LargeGroup, job: Job) -> Tables:
-    options, layout = job.spec.options, large.bands.layout
-    core, sample, places = large.core(job, heavy=0.5)
+def fit(large: LargeGroup, context: FitContext) -> Tables:
+    options, layout = context.spec.options, large.partitions.layout
+    selected, sample, positions = large.selected(context, heavy=0.5)
     most_rank = options.max_rank or affordable_rank(layout.shape, int(large.costs.sum()))
-    forecast = _forecast(large, core, places, most_rank, options) if job.periods else None
-    fit_band, ensemble, tested = forecast or _ordinary(large, core, sample, most_rank, options)
+    forecast = (
+        _forecast(large, selected, positions, most_rank, options) if context.periods else None
+    )
+    fit_partition, ensemble, tested = forecast or _ordinary(
+        large, selected, sample, most_rank, options
+    )
 
     log.info("Listing the estimate on the executors")
-    lister = _Lister(fit_band, large.group, layout.long, layout.height, options.seed)
-    parcels = large.bands.make(lister)
+    lister = _JointLister(fit_partition, large.group, layout.long, layout.height, options.seed)
+    outputs = large.partitions.make(lister)
     shapes = (layout.shape[1], 1), (listing.CURVE_LENGTH, 1), (2, 1)
-    shares, curve, (cells, mass) = map(np.ravel, added_up(parcels.table("sums"), shapes))
-    of_sample, labels = fit_band(sample), large.columns[other_axis(layout.long)]
+    shares, curve, (cells, mass) = map(np.ravel, added_up(outputs.table("sums"), shapes))
+    of_sample, labels = fit_partition(sample), large.columns[other_axis(layout.long)]
 
-    blocks, shape = _largest_pieces(parcels.notes["blocks"]), layout.shape
+    blocks, shape = _largest_pieces(outputs.results["blocks"]), layout.shape
     if layout.long == "y":
-        blocks, shape = [_turned(block) for block in blocks], (shape[1], shape[0])
-    evidence = ensemble.evidence(of_sample.matrix, of_sample.low_rank, blocks)
+        blocks, shape = [_transposed(block) for block in blocks], (shape[1], shape[0])
+    evidence = ensemble.as_fit(of_sample.matrix, of_sample.low_rank, blocks)
     row = replace(
-        describe(large.group, large.events, shape, evidence, tested),
+        group_row_for(large.group, large.events, shape, evidence, tested),
         complete=False,
         listed_cells=int(cells),
         listed_mass=float(mass),
@@ -68,93 +82,106 @@ def fit(large: LargeGroup, job: Job) -> Tables:
     columns = _column_marginals(large, shares, of_sample.matrix.right)
     finish = partial(_finished, large.group, layout.long, labels, shares, curve)
     return {
-        "joint": parcels.table("joint").then(finish),
-        "groups": job.groups_table([row]),
-        "counts": parcels.table("counts"),
-        "marginals": Spread.joined(parcels.table("marginals"), columns),
+        "joint": outputs.table("joint").then(finish),
+        "groups": context.groups_table([row]),
+        "counts": outputs.table("counts"),
+        "marginals": DistributedTable.joined(outputs.table("marginals"), columns),
     }
 
 
 def _ordinary(
-    large: LargeGroup, core: SplitCounts, sample: SplitCounts, most_rank: int, options: Options
-) -> _Learnt:
+    large: LargeGroup, selected: SplitCounts, sample: SplitCounts, most_rank: int, options: Options
+) -> _Trained:
     # With a handful of units, none may have gone to training. Nothing is then held out.
     parts = TRAINING if sample.matrix(*TRAINING).nnz else EVERYTHING
-    ensemble = projection.fit_core(core, parts, most_rank, options.seed)
+    ensemble = projection.fit_selected_rows(selected, parts, most_rank, options.seed)
     for _ in range(_TRAINING_PASSES):
-        ensemble = _spread_parts(large.bands, ensemble, parts)
-    blend = projection.weighed(ensemble, sample, parts, options)
+        ensemble = _project_ensemble(large.partitions, ensemble, parts)
+    blend = projection.learn_blend(ensemble, sample, parts, options)
     held_out = large.test(blend.test) if parts == TRAINING else None
-    ensemble = _spread_parts(large.bands, ensemble, EVERYTHING)
-    return replace(blend, ensemble=ensemble).band, ensemble, held_out
+    ensemble = _project_ensemble(large.partitions, ensemble, EVERYTHING)
+    return replace(blend, ensemble=ensemble).fit_partition, ensemble, held_out
 
 
-def _spread_parts(bands: Bands, ensemble: Ensemble, of_split: tuple[int, ...]) -> Ensemble:
+def _project_ensemble(
+    partitions: PartitionedCounts, ensemble: Ensemble, of_split: tuple[int, ...]
+) -> Ensemble:
     def tables(split: SplitCounts) -> list[sp.csr_array]:
         counts = split.matrix(*of_split)
-        return [part.view(counts) for part in ensemble.parts]
+        return [member.view(counts) for member in ensemble.members]
 
-    return ensemble.with_mixtures(_spread(bands, [part.mixture for part in ensemble.parts], tables))
+    return ensemble.with_mixtures(
+        _project_all_rows(partitions, [member.mixture for member in ensemble.members], tables)
+    )
 
 
 def _forecast(
-    large: LargeGroup, core: SplitCounts, sampled: Integers, most_rank: int, options: Options
-) -> _Learnt | None:
-    """The trials are held on the core, with the trend of y from all rows."""
+    large: LargeGroup, selected: SplitCounts, sampled: Integers, most_rank: int, options: Options
+) -> _Trained | None:
+    """Backtest on the driver's rows, with the trend of y taken from all rows."""
     by_period = large.column_counts
-    if not (trials := make_trials(History.of(core, by_period), "xy", sampled)):
+    if not (folds := make_folds(History.of(selected, by_period), "xy", sampled)):
         return None
-    lesson, ensemble, of_core = learn_joint(trials, most_rank, options.seed)
-    mixtures, count = [mixture.without_rows() for mixture in of_core], len(of_core)
+    backtest, ensemble, of_selected = learn_joint(folds, most_rank, options.seed)
+    mixtures, count = [mixture.without_rows() for mixture in of_selected], len(of_selected)
     for _ in range(_TRAINING_PASSES):
-        mixtures = _spread(large.bands, mixtures, lambda b: views(History.of(b, by_period), count))
-    return Forecast(mixtures, lesson, by_period).band, ensemble, lesson
+        mixtures = _project_all_rows(
+            large.partitions, mixtures, lambda b: training_tables(History.of(b, by_period), count)
+        )
+    return JointForecaster(mixtures, backtest, by_period).fit_partition, ensemble, backtest
 
 
-def _spread(
-    bands: Bands,
+def _project_all_rows(
+    partitions: PartitionedCounts,
     mixtures: Sequence[Mixture],
     tables: Callable[[SplitCounts], Sequence[sp.csr_array]],
 ) -> list[Mixture]:
-    """Carry each mixture's column factors to all rows of its table, and improve them in turn."""
+    """Project all rows onto each mixture's column factors, and update those factors from the
+    result.
+    """
     log.info("Projecting all rows on the executors")
 
-    def column_events(band: Band) -> Sums:
-        pairs = zip(mixtures, tables(band.split), strict=True)
+    def column_events(partition: RowPartition) -> Sums:
+        pairs = zip(mixtures, tables(partition.split), strict=True)
         return [fold_in(mixture, table).column_events for mixture, table in pairs]
 
-    sums = bands.add_up(column_events, [(bands.layout.shape[1], m.rank) for m in mixtures])
+    sums = partitions.add_up(
+        column_events, [(partitions.layout.shape[1], m.rank) for m in mixtures]
+    )
     pairs = zip(mixtures, sums, strict=True)
-    return [replace(mixture, column_events=own).without_rows() for mixture, own in pairs]
+    return [replace(mixture, column_events=events).without_rows() for mixture, events in pairs]
 
 
 @dataclass(frozen=True)
-class _Lister:
-    """Makes a band's tables. Its cells still lack what needs the totals of all bands."""
+class _JointLister:
+    """Makes one partition's tables.
 
-    fit_band: _FitBand
+    `_finished` adds the columns that need totals over all partitions.
+    """
+
+    fit_partition: _FitPartition
     group: int
     long: str
     height: int
     seed: int
 
-    def __call__(self, band: Band) -> Named:
-        split, fit = band.split, self.fit_band(band.split)
+    def __call__(self, partition: RowPartition) -> NamedOutputs:
+        split, fit = partition.split, self.fit_partition(partition.split)
         matrix, (row_shares, column_shares) = fit.matrix, fit.matrix.marginals
         rows, columns = listing.wide_cells(matrix, split.matrix(*EVERYTHING), self.height)
         cells = {
-            "row": band.rows[rows],
+            "row": partition.rows[rows],
             "column": columns.astype(np.int32),
             "probability": (probability := matrix.at(rows, columns)),
             "row_share": row_shares[rows],
             "expected": split.events * fit.low_rank.at(rows, columns),
             "observed": split.counts_at(rows, columns),
-            "label": row_labels(band, self.long).take(rows),
+            "label": row_labels(partition, self.long).take(rows),
         }
         yield "joint", pa.table(cells)
         added = {"probability": row_shares, "factors": matrix.left}
-        yield "marginals", row_marginals(band, self.group, self.long, **added)
-        yield "counts", band.counts.drop_columns(self.long)
+        yield "marginals", row_marginals(partition, self.group, self.long, **added)
+        yield "counts", partition.counts.drop_columns(self.long)
         curve = listing.tail_curve(matrix, self.seed, self.height)
         sums = column_shares, curve, np.array([len(rows), probability.sum()])
         yield "sums", as_terms([terms[:, None] for terms in sums])
@@ -183,27 +210,30 @@ def _finished(
 
 
 def _column_marginals(large: LargeGroup, shares: Floats, factors: Floats) -> pa.Table:
-    columns, axis = large.columns, other_axis(large.bands.layout.long)
+    columns, axis = large.columns, other_axis(large.partitions.layout.long)
     rows = format.arrow(
         "marginals",
         group_id=large.group,
         axis=axis,
         index=columns["index"].to_numpy(),
         events=columns["events"].to_numpy(),
-        bin=large.bands.layout.column_bins,
+        bin=large.partitions.layout.column_bins,
         probability=shares,
         factors=factors,
     )
     return rows.append_column(axis, columns[axis])
 
 
-def _largest_pieces(of_bands: Iterable[Sequence[BlockRecord]]) -> list[BlockRecord]:
-    """A block that spans bands is denoised in pieces, of which the one with most events is kept."""
-    pieces = sorted((piece for band in of_bands for piece in band), key=lambda piece: piece.events)
+def _largest_pieces(of_partitions: Iterable[Sequence[BlockRecord]]) -> list[BlockRecord]:
+    """A block that spans partitions is denoised in pieces. Report the piece with most events."""
+    pieces = sorted(
+        (piece for partition in of_partitions for piece in partition),
+        key=lambda piece: piece.events,
+    )
     largest = {(piece.row_bin, piece.column_bin): piece for piece in pieces}
     return [largest[bins] for bins in sorted(largest)]
 
 
-def _turned(block: BlockRecord) -> BlockRecord:
+def _transposed(block: BlockRecord) -> BlockRecord:
     shape = block.shape[1], block.shape[0]
     return replace(block, row_bin=block.column_bin, column_bin=block.row_bin, shape=shape)

@@ -1,4 +1,4 @@
-"""Run mathematics on each band of a large group, and add up what the bands give."""
+"""Run NumPy code on each row partition of a large group, and add up the results."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -13,8 +13,14 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.distributed.arrow_arrays import as_arrays
-from lowrank_spark.distributed.tables import Packed, Spread
-from lowrank_spark.distributed.tasks import Named, Parcels, notes_of, opened, parcelled
+from lowrank_spark.distributed.tables import ArrowBatches, DistributedTable
+from lowrank_spark.distributed.tasks import (
+    NamedOutputs,
+    TaskOutputs,
+    collect_results,
+    map_partitions,
+    named_tables,
+)
 from lowrank_spark.fitting.partitioned.cutting import row_major
 from lowrank_spark.maths.arrays import Floats, Integers, totals
 from lowrank_spark.maths.split import FIRST, PARTS, SplitCounts, dyadic_bins
@@ -22,25 +28,25 @@ from lowrank_spark.spec import other_axis
 from lowrank_spark.storage.counts_table import parts_of, periods_of
 
 Sums = Sequence[Floats]
-"""A band's terms of a few 2-D arrays."""
-Shapes = Sequence[tuple[int, int]]
+"""One partition's terms of a few 2-D sums."""
+ArrayShapes = Sequence[tuple[int, int]]
 
-_Note = TypeVar("_Note")
+_Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True)
-class Band:
+class RowPartition:
     rows: Integers
     """The index of each of its rows in the whole group."""
     split: SplitCounts
-    """Its counts, with those rows numbered from 0."""
+    """Its counts, with its rows numbered from 0."""
     counts: pa.Table
     """The same cells as rows of the `counts` table, with the label of the long axis."""
 
 
 @dataclass(frozen=True)
-class Layout:
-    """What a band must know of the whole group."""
+class GroupLayout:
+    """What each partition must know about the whole group."""
 
     long: str
     height: int
@@ -56,63 +62,69 @@ class Layout:
     def column_bins(self) -> Integers:
         return dyadic_bins(self.column_halves, max(self.shape))
 
-    def band(self, counts: pa.Table) -> Band:
-        places = [f"{axis}_index" for axis in (self.long, other_axis(self.long))]
-        counts = counts.take(row_major(*(counts[name].to_numpy() for name in places)))
-        numbers = [name for name in counts.column_names if name in (*places, *PARTS, "since")]
+    def partition(self, counts: pa.Table) -> RowPartition:
+        positions = [f"{axis}_index" for axis in (self.long, other_axis(self.long))]
+        counts = counts.take(row_major(*(counts[name].to_numpy() for name in positions)))
+        numbers = [name for name in counts.column_names if name in (*positions, *PARTS, "since")]
         cells = as_arrays(counts.select(numbers))
-        is_first = np.diff(cells[places[0]], prepend=-1) > 0
-        rows, local, parts = cells[places[0]][is_first], np.cumsum(is_first) - 1, parts_of(cells)
+        is_first = np.diff(cells[positions[0]], prepend=-1) > 0
+        rows, local, parts = cells[positions[0]][is_first], np.cumsum(is_first) - 1, parts_of(cells)
         halves = totals(local, parts[FIRST], len(rows))
         bins = dyadic_bins(halves, max(self.shape), self.column_halves.sum()), self.column_bins
-        indices = local.astype(np.int32), cells[places[1]]
+        indices = local.astype(np.int32), cells[positions[1]]
         split = SplitCounts(*indices, parts, *bins, self.by_unit, periods_of(cells))
-        return Band(rows, split, counts)
+        return RowPartition(rows, split, counts)
 
 
 @dataclass(frozen=True)
-class Bands:
+class PartitionedCounts:
     frame: DataFrame
-    """The parcels of `cut_into_bands`."""
+    """The batches of `cut_into_partitions`."""
     count: int
-    layout: Layout
+    layout: GroupLayout
 
-    def at_most(self, bands: int) -> "Bands":
-        """Evenly spaced ones."""
-        is_kept = F.col("name").cast("int") % math.ceil(self.count / bands) == 0
+    def at_most(self, partitions: int) -> "PartitionedCounts":
+        """An evenly spaced sample of the partitions."""
+        is_kept = F.col("name").cast("int") % math.ceil(self.count / partitions) == 0
         return replace(self, frame=self.frame.where(is_kept))
 
-    def collect(self, work: Callable[[Band], _Note]) -> list[_Note]:
-        """In no order."""
-        return notes_of(self.frame, partial(_of_each, self.layout, work))
+    def collect(self, work: Callable[[RowPartition], _Value]) -> list[_Value]:
+        """The result of `work` on each partition, in no particular order."""
+        return collect_results(self.frame, partial(_of_each, self.layout, work))
 
-    def make(self, work: Callable[[Band], Named]) -> Parcels:
-        return Parcels.made(self.frame, self._on_each(work))
+    def make(self, work: Callable[[RowPartition], NamedOutputs]) -> TaskOutputs:
+        return TaskOutputs.made(self.frame, self._on_each(work))
 
-    def add_up(self, work: Callable[[Band], Sums], shapes: Shapes) -> list[Floats]:
-        """Arrays of these shapes, summed over the bands in Spark: the driver gets each once."""
-        made = parcelled(self.frame, self._on_each(lambda band: [("sums", as_terms(work(band)))]))
+    def add_up(self, work: Callable[[RowPartition], Sums], shapes: ArrayShapes) -> list[Floats]:
+        """Sum arrays of these shapes over the partitions in Spark, so that the driver gets each
+        once.
+        """
+        made = map_partitions(
+            self.frame, self._on_each(lambda partition: [("sums", as_terms(work(partition)))])
+        )
         empty = as_terms([np.zeros((0, width)) for _, width in shapes])
-        return added_up(Spread(empty, [Packed(made)]), shapes)
+        return added_up(DistributedTable(empty, [ArrowBatches(made)]), shapes)
 
-    def _on_each(self, work: Callable[[Band], Named]) -> Callable[[pa.Table], Named]:
+    def _on_each(
+        self, work: Callable[[RowPartition], NamedOutputs]
+    ) -> Callable[[pa.Table], NamedOutputs]:
         layout = self.layout
-        return lambda parcels: chain.from_iterable(_of_each(layout, work, parcels))
+        return lambda outputs: chain.from_iterable(_of_each(layout, work, outputs))
 
 
 def as_terms(sums: Sums) -> pa.Table:
-    """A row for each row of the arrays that is not all zero."""
+    """A table with a row for each row of the arrays that is not all zero."""
     width, pieces = max(array.shape[1] for array in sums), []
     for number, array in enumerate(sums):
         touched = np.flatnonzero(array.any(1))
         values = np.pad(array[touched].astype(float), ((0, 0), (0, width - array.shape[1])))
         keys = {"array": np.full(len(touched), number), "index": touched}
-        pieces.append(pa.table(keys | {f"value_{k}": own for k, own in enumerate(values.T)}))
+        pieces.append(pa.table(keys | {f"value_{k}": column for k, column in enumerate(values.T)}))
     return pa.concat_tables(pieces)
 
 
-def added_up(terms: Spread, shapes: Shapes) -> list[Floats]:
-    rows = terms.frame(terms.away[0].frame.sparkSession)
+def added_up(terms: DistributedTable, shapes: ArrayShapes) -> list[Floats]:
+    rows = terms.frame(terms.on_executors[0].frame.sparkSession)
     sums = rows.groupBy("array", "index").sum(*rows.columns[2:]).toArrow()
     array, index, *values = (column.to_numpy() for column in sums.columns)
     arrays = [np.zeros(shape) for shape in shapes]
@@ -122,5 +134,7 @@ def added_up(terms: Spread, shapes: Shapes) -> list[Floats]:
     return arrays
 
 
-def _of_each(layout: Layout, work: Callable[[Band], _Note], parcels: pa.Table) -> Iterator[_Note]:
-    return (work(layout.band(counts)) for _, counts in opened(parcels))
+def _of_each(
+    layout: GroupLayout, work: Callable[[RowPartition], _Value], outputs: pa.Table
+) -> Iterator[_Value]:
+    return (work(layout.partition(counts)) for _, counts in named_tables(outputs))

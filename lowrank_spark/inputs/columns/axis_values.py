@@ -7,41 +7,47 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from lowrank_spark.inputs.columns.finding import DATED, TIMES, Found, find
+from lowrank_spark.inputs.columns.finding import DATED, TIMES, InputColumn, find
 from lowrank_spark.spec import Spec
 
 
 def axis_values(frame: DataFrame, spec: Spec, axis: str) -> Column:
     """The values of axis "x" or "y"."""
-    found = find(frame, spec.column(axis))
-    return in_grid_units(found, spec.kind) if axis in spec.grid_axes else found.as_label()
+    input_column = find(frame, spec.column(axis))
+    return (
+        in_grid_units(input_column, spec.kind)
+        if axis in spec.grid_axes
+        else input_column.as_label()
+    )
 
 
-def in_grid_units(found: Found, kind: str) -> Column:
+def in_grid_units(input_column: InputColumn, kind: str) -> Column:
     """Numbers, dates or times as doubles. The `kind` of estimate is for the error message."""
-    found = found.as_quantity()
-    if isinstance(found.type, T.DateType):
-        return F.unix_date(found.column).cast("double")
-    if isinstance(found.type, T.TimestampType):
-        return F.unix_micros(found.column) / 1e6
-    if isinstance(found.type, T.TimestampNTZType):
-        return F.timestamp_diff("MICROSECOND", _wall_clock_epoch(), found.column) / 1e6
-    if not isinstance(found.type, T.NumericType | T.NullType):
+    input_column = input_column.as_quantity()
+    if isinstance(input_column.type, T.DateType):
+        return F.unix_date(input_column.column).cast("double")
+    if isinstance(input_column.type, T.TimestampType):
+        return F.unix_micros(input_column.column) / 1e6
+    if isinstance(input_column.type, T.TimestampNTZType):
+        return F.timestamp_diff("MICROSECOND", _wall_clock_epoch(), input_column.column) / 1e6
+    if not isinstance(input_column.type, T.NumericType | T.NullType):
         role = "the y of a mixed estimate" if kind == "mixed" else f"a {kind}"
-        is_text = isinstance(found.type, T.StringType)
+        is_text = isinstance(input_column.type, T.StringType)
         way_out = "; give date_format, or derive a number from it" if is_text else ""
-        raise found.unfit(f"{role} needs numbers, dates or timestamps{way_out}")
-    return found.column.cast("double")
+        raise input_column.unfit(f"{role} needs numbers, dates or timestamps{way_out}")
+    return input_column.column.cast("double")
 
 
-def in_fitted_units(found: Found, fitted: T.DataType, kind: str) -> Column:
+def in_fitted_units(input_column: InputColumn, fitted: T.DataType, kind: str) -> Column:
     """As `in_grid_units`, for a grid that was laid on a column of the `fitted` type."""
-    found, is_dated = found.as_quantity(), isinstance(fitted, DATED)
-    if isinstance(found.type, DATED) != is_dated and not isinstance(found.type, T.NullType):
-        raise found.unfit(f"the model was fitted on {fitted.simpleString()}")
+    input_column, is_dated = input_column.as_quantity(), isinstance(fitted, DATED)
+    if isinstance(input_column.type, DATED) != is_dated and not isinstance(
+        input_column.type, T.NullType
+    ):
+        raise input_column.unfit(f"the model was fitted on {fitted.simpleString()}")
     if is_dated:
-        found = Found(found.name, found.column.cast(fitted), fitted)
-    return in_grid_units(found, kind)
+        input_column = InputColumn(input_column.name, input_column.column.cast(fitted), fitted)
+    return in_grid_units(input_column, kind)
 
 
 def as_input(value: Column, fitted: T.DataType) -> Column:

@@ -1,4 +1,4 @@
-"""Find the columns that `date_format` is meant for, where no reader of text files has."""
+"""Find the columns that `date_format` is meant for, in an input that is not a text file."""
 
 from collections.abc import Sequence
 
@@ -8,8 +8,8 @@ from pyspark.sql import types as T
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.columns.dotted_paths import dotted_names
-from lowrank_spark.inputs.columns.finding import Found, find_if_any
-from lowrank_spark.inputs.columns.text_values import Note
+from lowrank_spark.inputs.columns.finding import InputColumn, find_if_any
+from lowrank_spark.inputs.columns.text_values import TextFormat
 
 _SAMPLE_ROWS = 1000  # as many as the head of a text file has
 
@@ -21,12 +21,13 @@ def date_columns(
 
     It is an error if no column of the input fits. One that only a monitor uses will do.
     """
-    certain = [found.name for found in _candidates(frame, times)]
+    certain = [input_column.name for input_column in _candidates(frame, times)]
     chosen = [*certain, *_fitting(frame, date_format, _candidates(frame, others))]
     if not chosen:
         every = [*dotted_names(frame.schema)]
         if not (
-            _any_noted(frame, every) or _fitting(frame, date_format, _candidates(frame, every))
+            _any_has_given_format(frame, every)
+            or _fitting(frame, date_format, _candidates(frame, every))
         ):
             raise InputError(
                 f"date_format has no effect: no column holds text or whole numbers that fit "
@@ -35,27 +36,40 @@ def date_columns(
     return list(dict.fromkeys(chosen))
 
 
-def may_hold_dates(found: Found) -> bool:
+def may_hold_dates(input_column: InputColumn) -> bool:
     """Whether a format could apply to it, and none does yet."""
-    has_dates = found.note is not None and found.note.dates is not None
-    return isinstance(found.type, T.StringType | T.IntegralType) and not has_dates
+    has_dates = input_column.text_format is not None and input_column.text_format.dates is not None
+    return isinstance(input_column.type, T.StringType | T.IntegralType) and not has_dates
 
 
-def _candidates(frame: DataFrame, names: Sequence[str]) -> list[Found]:
+def _candidates(frame: DataFrame, names: Sequence[str]) -> list[InputColumn]:
     columns = filter(None, (find_if_any(frame, name) for name in dict.fromkeys(names)))
     return [*filter(may_hold_dates, columns)]
 
 
-def _any_noted(frame: DataFrame, names: Sequence[str]) -> bool:
-    notes = (found.note for name in names if (found := find_if_any(frame, name)))
-    return any(note and note.dates and note.dates.given for note in notes)
+def _any_has_given_format(frame: DataFrame, names: Sequence[str]) -> bool:
+    formats = (
+        input_column.text_format for name in names if (input_column := find_if_any(frame, name))
+    )
+    return any(
+        text_format and text_format.dates and text_format.dates.given for text_format in formats
+    )
 
 
-def _fitting(frame: DataFrame, date_format: str, columns: Sequence[Found]) -> list[str]:
+def _fitting(frame: DataFrame, date_format: str, columns: Sequence[InputColumn]) -> list[str]:
     if not columns or frame.isStreaming:
         return []
-    note, names = Note.of_dates(date_format).with_times, [f"_{n}" for n in range(len(columns))]
-    sample = frame.select([found.column for found in columns]).toDF(*names).dropna("all")
-    fits = [2 * F.count(note.read(name, F.col(name))) > F.count(name) for name in names]
+    text_format, names = (
+        TextFormat.of_dates(date_format).with_times,
+        [f"_{n}" for n in range(len(columns))],
+    )
+    sample = (
+        frame.select([input_column.column for input_column in columns]).toDF(*names).dropna("all")
+    )
+    fits = [2 * F.count(text_format.read(name, F.col(name))) > F.count(name) for name in names]
     verdicts = sample.limit(_SAMPLE_ROWS).select(fits).collect()[0]
-    return [found.name for found, is_date in zip(columns, verdicts, strict=True) if is_date]
+    return [
+        input_column.name
+        for input_column, is_date in zip(columns, verdicts, strict=True)
+        if is_date
+    ]

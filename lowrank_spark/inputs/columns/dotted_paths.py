@@ -8,12 +8,12 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from lowrank_spark.errors import InputError
-from lowrank_spark.inputs.columns.names import plain
+from lowrank_spark.inputs.columns.names import normalized
 from lowrank_spark.lake.sql_text import quoted
 
 
 @dataclass(frozen=True)
-class Step:
+class PathStep:
     """From a value to one of its fields, or to what it holds under a key."""
 
     field: T.StructField
@@ -24,20 +24,22 @@ class Step:
         return isinstance(self.within, T.MapType | T.VariantType)
 
 
-def resolve(kind: T.DataType, name: str) -> list[Step] | None:
+def resolve(data_type: T.DataType, name: str) -> list[PathStep] | None:
     """A name is taken whole before it is split at a dot, and as it is before in another case."""
-    if isinstance(kind, T.ArrayType):
-        return resolve(kind.elementType, name)
-    if isinstance(kind, T.VariantType):
-        return [Step(T.StructField(name, T.StringType()), kind)]
-    dots = [place for place, letter in enumerate(name) if letter == "."]
-    if isinstance(kind, T.MapType):  # any name may be a key, so a split is tried first
-        return _split(kind, name, dots) or [Step(T.StructField(name, kind.valueType), kind)]
-    step = _step(kind, name)
-    return [step] if step else _split(kind, name, dots)
+    if isinstance(data_type, T.ArrayType):
+        return resolve(data_type.elementType, name)
+    if isinstance(data_type, T.VariantType):
+        return [PathStep(T.StructField(name, T.StringType()), data_type)]
+    dots = [position for position, letter in enumerate(name) if letter == "."]
+    if isinstance(data_type, T.MapType):  # any name may be a key, so a split is tried first
+        return _split(data_type, name, dots) or [
+            PathStep(T.StructField(name, data_type.valueType), data_type)
+        ]
+    step = _step(data_type, name)
+    return [step] if step else _split(data_type, name, dots)
 
 
-def column_of(path: list[Step]) -> Column:
+def column_of(path: list[PathStep]) -> Column:
     """The values at the end of a path. A key that is absent gives null."""
     column = F.col(quoted(path[0].field.name))
     for step in path[1:]:
@@ -52,32 +54,32 @@ def column_of(path: list[Step]) -> Column:
     return column
 
 
-def dotted_names(kind: T.DataType) -> Iterator[str]:
+def dotted_names(data_type: T.DataType) -> Iterator[str]:
     """Of the fields at every depth."""
-    if isinstance(kind, T.ArrayType):
-        yield from dotted_names(kind.elementType)
-    elif isinstance(kind, T.StructType):
-        for field in kind:
+    if isinstance(data_type, T.ArrayType):
+        yield from dotted_names(data_type.elementType)
+    elif isinstance(data_type, T.StructType):
+        for field in data_type:
             yield field.name
             yield from (f"{field.name}.{rest}" for rest in dotted_names(field.dataType))
 
 
-def _split(kind: T.DataType, name: str, dots: list[int]) -> list[Step] | None:
+def _split(data_type: T.DataType, name: str, dots: list[int]) -> list[PathStep] | None:
     for dot in dots:
-        step = _step(kind, name[:dot])
+        step = _step(data_type, name[:dot])
         if step and (rest := resolve(step.field.dataType, name[dot + 1 :])):
             return [step, *rest]
     return None
 
 
-def _step(kind: T.DataType, name: str) -> Step | None:
-    if isinstance(kind, T.MapType):
-        return Step(T.StructField(name, kind.valueType), kind)
-    if not isinstance(kind, T.StructType):
+def _step(data_type: T.DataType, name: str) -> PathStep | None:
+    if isinstance(data_type, T.MapType):
+        return PathStep(T.StructField(name, data_type.valueType), data_type)
+    if not isinstance(data_type, T.StructType):
         return None
-    matches = [field for field in kind if field.name == name] or [
-        field for field in kind if plain(field.name) == plain(name)
+    matches = [field for field in data_type if field.name == name] or [
+        field for field in data_type if normalized(field.name) == normalized(name)
     ]
     if len(matches) > 1:
         raise InputError(f"the input has {len(matches)} columns that are called {name!r}")
-    return Step(matches[0], kind) if matches else None
+    return PathStep(matches[0], data_type) if matches else None

@@ -8,7 +8,12 @@ from pyspark.sql import types as T
 
 from lowrank_spark.errors import InputError, nearest
 from lowrank_spark.inputs.columns.dotted_paths import column_of, dotted_names, resolve
-from lowrank_spark.inputs.columns.text_values import NOTE, PLAIN_NUMBERS, Note, note_of
+from lowrank_spark.inputs.columns.text_values import (
+    FORMAT_KEY,
+    PLAIN_NUMBERS,
+    TextFormat,
+    text_format_of,
+)
 
 TIMES = (T.TimestampType, T.TimestampNTZType)
 DATED = (T.DateType, *TIMES)
@@ -16,29 +21,35 @@ _LABELS = (T.StringType, T.NumericType, T.BooleanType, T.BinaryType, T.NullType,
 
 
 @dataclass(frozen=True)
-class Found:
+class InputColumn:
+    """A column of the input, with what is needed to convert its values."""
+
     name: str
     column: Column
     type: T.DataType
-    note: Note | None = None
+    text_format: TextFormat | None = None
     """How the text of a file's column reads as numbers or dates."""
     is_padded: bool = False
-    """Whether it is a CHAR(n), which Spark fills up with spaces."""
+    """Whether it is a CHAR(n), which Spark pads with spaces."""
     is_duration: bool = False
     """Whether it is a day-time interval, of which `column` has the seconds."""
     is_under_key: bool = False
     """Whether it is a value in a map or a variant."""
 
-    def parsed(self) -> "Found":
-        """A file's text column as numbers or dates; any other column as it is."""
-        if self.note is None:
+    def parsed(self) -> "InputColumn":
+        """A text column as numbers or dates, if it has a text format; any other column as it is."""
+        if self.text_format is None:
             return self
-        return Found(self.name, self.note.parse(self.name, self.column), self.note.type)
+        return InputColumn(
+            self.name, self.text_format.parse(self.name, self.column), self.text_format.type
+        )
 
-    def as_quantity(self) -> "Found":
+    def as_quantity(self) -> "InputColumn":
         """As `parsed`. Since all values of a map have one type, its text is read as numbers too."""
         is_text = self.is_under_key and isinstance(self.type, T.StringType)
-        return replace(self, note=self.note or (PLAIN_NUMBERS if is_text else None)).parsed()
+        return replace(
+            self, text_format=self.text_format or (PLAIN_NUMBERS if is_text else None)
+        ).parsed()
 
     def as_label(self) -> Column:
         if not isinstance(self.type, _LABELS):
@@ -51,38 +62,44 @@ class Found:
         return self.column.cast("string") if isinstance(self.type, T.NullType) else self.column
 
     def unfit(self, need: str) -> InputError:
+        """The error for a column whose type does not suit its role."""
         return InputError(f"column {self.name!r} has type {self.type.simpleString()}, but {need}")
 
 
-def find(frame: DataFrame, name: str) -> Found:
+def find(frame: DataFrame, name: str) -> InputColumn:
     """A column by its exact name, else in any letter case, else as a dotted path."""
-    if (found := find_if_any(frame, name)) is not None:
-        return found
+    if (input_column := find_if_any(frame, name)) is not None:
+        return input_column
     close = nearest(name, dotted_names(frame.schema))
     listed = ", ".join(map(repr, frame.columns[:20])) + ", ..." * (len(frame.columns) > 20)
     hint = f"did you mean {close!r}?" if close else f"the columns are {listed}"
-    if not close and any(NOTE in field.metadata for field in frame.schema):
+    if not close and any(FORMAT_KEY in field.metadata for field in frame.schema):
         hint += "; if a CSV file has no header, name its columns with --header"
     raise InputError(f"the input has no column {name!r}; {hint}")
 
 
-def find_if_any(frame: DataFrame, name: str) -> Found | None:
+def find_if_any(frame: DataFrame, name: str) -> InputColumn | None:
     """A duration is given as its seconds."""
     if (path := resolve(frame.schema, name)) is None:
         return None
     column, field = column_of(path), path[-1].field
-    kind = field.dataType
+    data_type = field.dataType
     if any(isinstance(step.field.dataType, T.ArrayType) for step in path[:-1]):
-        return Found(name, column, T.ArrayType(kind))
-    if isinstance(kind, T.DayTimeIntervalType):
-        return Found(name, seconds(column), T.DoubleType(), is_duration=True)
-    declared = field.metadata.get("__CHAR_VARCHAR_TYPE_STRING", kind.simpleString())
-    if isinstance(kind, T.StringType | T.CharType | T.VarcharType) and kind != T.StringType():
-        # Under a collation, which of two equal spellings stood for both would be chance.
-        column, kind = column.cast("binary").cast("string"), T.StringType()
-    note = note_of(path[0].field, [step.field.name for step in path[1:]])
+        return InputColumn(name, column, T.ArrayType(data_type))
+    if isinstance(data_type, T.DayTimeIntervalType):
+        return InputColumn(name, seconds(column), T.DoubleType(), is_duration=True)
+    declared = field.metadata.get("__CHAR_VARCHAR_TYPE_STRING", data_type.simpleString())
+    if (
+        isinstance(data_type, T.StringType | T.CharType | T.VarcharType)
+        and data_type != T.StringType()
+    ):
+        # Under a collation, either of two equal spellings might end up as the label of both.
+        column, data_type = column.cast("binary").cast("string"), T.StringType()
+    text_format = text_format_of(path[0].field, [step.field.name for step in path[1:]])
     is_padded = declared.startswith("char(")
-    return Found(name, column, kind, note, is_padded, is_under_key=path[-1].is_key)
+    return InputColumn(
+        name, column, data_type, text_format, is_padded, is_under_key=path[-1].is_key
+    )
 
 
 def seconds(interval: Column) -> Column:

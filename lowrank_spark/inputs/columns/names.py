@@ -1,6 +1,6 @@
 """The rule by which two spellings name the same column."""
 
 
-def plain(name: str) -> str:
-    """Names that agree in this are one column."""
+def normalized(name: str) -> str:
+    """Two names denote the same column if this form of them is equal."""
     return name.strip().casefold()

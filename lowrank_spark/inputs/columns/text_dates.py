@@ -40,23 +40,26 @@ _DIGITS_ONLY = {
 
 
 @dataclass(frozen=True)
-class Dates:
+class DateFormat:
     """How a column's text reads as dates. ISO form is always read."""
 
     days: Sequence[str]
-    """The patterns that fit the sample, in Spark's letters. Two leave it ambiguous."""
+    """The patterns that fit the sample, in Spark's letters.
+
+    More than one means that it is ambiguous.
+    """
     times: bool
     example: str
     given: bool = False
     """Whether the one pattern is the user's, and so covers the time of day too."""
 
     @classmethod
-    def of_format(cls, date_format: str, example: str = "") -> "Dates":
+    def of_format(cls, date_format: str, example: str = "") -> "DateFormat":
         pattern = spark_pattern(date_format)
         return cls([pattern], bool(re.search("[Hh]", pattern)), example, given=True)
 
     def read(self, name: str, text: Column) -> Column:
-        """Timestamps; null for what does not fit."""
+        """Parse the text as timestamps, with null for what does not fit."""
         if len(self.days) > 1:
             raise InputError(
                 f"column {name!r} has dates like {self.example!r}, which may have the day or the "
@@ -74,7 +77,7 @@ class Dates:
                 ).otherwise(text)
             has_clock = re.search("[HhKk]", re.sub("'[^']*'", "", day))
             forms = [(F.regexp_replace(text, _WEEKDAY, ""), day), *([] if has_clock else forms)]
-        stamp = F.coalesce(*(F.try_to_timestamp(own, F.lit(form)) for own, form in forms))
+        stamp = F.coalesce(*(F.try_to_timestamp(value, F.lit(form)) for value, form in forms))
         stamp = stamp.cast("timestamp_ltz")  # a session may prefer the other kind
         if "yy" in day and "yyyy" not in day:  # as POSIX has it; to Spark, 99 is 2099
             stamp = F.when(F.year(stamp) < 2069, stamp).otherwise(
@@ -90,31 +93,38 @@ def packed_day(value: Column) -> Column:
     return iso.try_cast("date")
 
 
-def find_dates(values: Sequence[str], date_format: str | None, numeric: bool) -> Dates | None:
-    """`numeric` says whether the sample `values` read as numbers."""
+def find_dates(values: Sequence[str], date_format: str | None, numeric: bool) -> DateFormat | None:
+    """The date format of some sample values, if they are dates.
+
+    `numeric` says whether they read as numbers.
+    """
     times, example = any(":" in value for value in values), values[0] if values else ""
     if date_format:
-        given = Dates.of_format(date_format, example)
+        given = DateFormat.of_format(date_format, example)
         if _fits_digits(values, given.days[0]) if numeric else _mostly(values, r".*\d.*\d"):
             return replace(given, times=times or given.times)
     if numeric:
         return None
     if _mostly(values, _ISO):
-        return Dates([], times, example)
+        return DateFormat([], times, example)
     days = {_day(value) for value in values}
     fitting = {form: sum(_fits(day, form) for day in days) for form in _DAYS}
     most = max(fitting.values())
     forms = [spark_pattern(form) for form, fits in fitting.items() if fits == most]
-    return Dates(forms, times, example) if 2 * most > len(days) else None
+    return DateFormat(forms, times, example) if 2 * most > len(days) else None
 
 
 def spark_pattern(date_format: str) -> str:
-    """A pattern in Spark's letters as it is, and one of `strftime` translated."""
+    """Translate a pattern of `strftime` to Spark's letters.
+
+    One in Spark's letters stays as it is.
+    """
     if "%" not in date_format:
         return re.sub(r"^E+\.?,? +", "", date_format)  # Spark parses no weekdays
     form = re.sub(r"^%[aA]\.?,? +", "", date_format.replace("%-", "%"))
     form = form.replace("%F", "%Y-%m-%d").replace("%T", "%H:%M:%S").replace("%D", "%m/%d/%y")
-    packed = re.search(r"%[YymdHIMS]%[YymdHIMS]", form)  # then only their widths part the fields
+    # Fields without separators need fixed widths.
+    packed = re.search(r"%[YymdHIMS]%[YymdHIMS]", form)
 
     def translated(match: re.Match[str]) -> str:
         if match[1] is None:
@@ -139,7 +149,7 @@ def _mostly(values: Sequence[str], pattern: str) -> bool:
 
 
 def _fits_digits(values: Sequence[str], pattern: str) -> bool:
-    """Whether numbers are dates without separators, as 20240131 is."""
+    """Whether most of these numbers are dates without separators, as 20240131 is."""
     form = re.sub("|".join(_DIGITS_ONLY), lambda match: _DIGITS_ONLY[match[0]], pattern)
     padded = [v.zfill(len(pattern)) if len(v) == len(pattern) - 1 else v for v in values]
     return 2 * sum(len(v) == len(pattern) and _fits(v, form) for v in padded) > len(values)

@@ -1,7 +1,7 @@
-"""Numbers and dates that a file holds as text.
+"""Parse numbers and dates that a file holds as text.
 
-Text columns stay text, so that labels stay as typed. A reader notes in each column's metadata how
-its values would be read as numbers or dates, and the note is used only where a number is needed.
+Text columns stay text, so that labels stay as typed. A reader records in each column's metadata how
+its values would be parsed, and that format is used only where a number or a date is needed.
 """
 
 import json
@@ -14,14 +14,14 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from lowrank_spark.inputs.columns.names import plain
-from lowrank_spark.inputs.columns.text_dates import Dates, find_dates
+from lowrank_spark.inputs.columns.names import normalized
+from lowrank_spark.inputs.columns.text_dates import DateFormat, find_dates
 from lowrank_spark.inputs.file_options import FileOptions
 from lowrank_spark.lake.sql_text import quoted
 
-NOTE = "lowrank_text"
-NESTED_NOTES = "lowrank_nested_text"
-"""The notes of the fields within a column, by their `plain` paths from there."""
+FORMAT_KEY = "lowrank_text"
+NESTED_FORMATS_KEY = "lowrank_nested_text"
+"""The metadata key for the formats of nested fields, by their normalized paths."""
 MISSING: tuple[str, ...] = ("", "-", "na", "n/a", "nan", "nat", "<na>", "null", "none", "\\n")
 MISSING += ("#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#error!")
 
@@ -34,12 +34,12 @@ _CODE = r"0\d+$|\d{16,}$"  # as numbers, these would lose digits
 
 
 @dataclass(frozen=True)
-class Note:
+class TextFormat:
     decimal: str
     """The decimal mark; empty for either, as long as each value can be read in one way only."""
     currency: str
-    """The sample's sign, if any. Another in the same column is refused."""
-    dates: Dates | None
+    """The currency sign in the sample, if any. Another sign in the same column is refused."""
+    dates: DateFormat | None
     is_quantity: bool
     """Whether a filter should take the column for numbers or dates."""
 
@@ -47,13 +47,13 @@ class Note:
         return json.dumps(asdict(self))
 
     @classmethod
-    def from_text(cls, text: str) -> "Note":
+    def from_text(cls, text: str) -> "TextFormat":
         values = json.loads(text)
-        return cls(**values | {"dates": values["dates"] and Dates(**values["dates"])})
+        return cls(**values | {"dates": values["dates"] and DateFormat(**values["dates"])})
 
     @classmethod
-    def of_dates(cls, date_format: str) -> "Note":
-        return cls(".", "", Dates.of_format(date_format), is_quantity=True)
+    def of_dates(cls, date_format: str) -> "TextFormat":
+        return cls(".", "", DateFormat.of_format(date_format), is_quantity=True)
 
     @property
     def type(self) -> T.DataType:
@@ -62,7 +62,7 @@ class Note:
         return T.TimestampType() if self.dates.times else T.DateType()
 
     @property
-    def with_times(self) -> "Note":
+    def with_times(self) -> "TextFormat":
         return replace(self, dates=self.dates and replace(self.dates, times=True))
 
     def read(self, name: str, column: Column) -> Column:
@@ -104,52 +104,54 @@ class Note:
             digits = F.translate(bare, decimal + _GROUPS[decimal], ".")
             return F.when(bare.rlike(_number_pattern(decimal)), digits.try_cast("double"))
 
-        bare = F.regexp_replace(text, _adornments(self.currency), "")
+        bare = F.regexp_replace(text, _symbols_pattern(self.currency), "")
         adorned = value(F.regexp_replace(bare, _NEGATIVE, "-$1$2"))
         return F.coalesce(value(text), adorned / F.when(text.contains("%"), 100).otherwise(1))
 
 
-PLAIN_NUMBERS = Note(decimal=".", currency="", dates=None, is_quantity=True)
+PLAIN_NUMBERS = TextFormat(decimal=".", currency="", dates=None, is_quantity=True)
 
 
-def note_of(column: T.StructField, path: Sequence[str] = ()) -> Note | None:
-    """The note on a column, or on the field that these names lead to within it."""
-    nested = json.loads(column.metadata.get(NESTED_NOTES, "{}"))
-    text = nested.get(".".join(map(plain, path))) if path else column.metadata.get(NOTE)
-    return Note.from_text(text) if isinstance(text, str) else None
+def text_format_of(column: T.StructField, path: Sequence[str] = ()) -> TextFormat | None:
+    """The text format of a column, or of the field that these names lead to within it."""
+    nested = json.loads(column.metadata.get(NESTED_FORMATS_KEY, "{}"))
+    text = nested.get(".".join(map(normalized, path))) if path else column.metadata.get(FORMAT_KEY)
+    return TextFormat.from_text(text) if isinstance(text, str) else None
 
 
-def with_notes(frame: DataFrame, by_path: Mapping[str, Note]) -> DataFrame:
-    """Put notes into the columns' metadata. A path has `plain` names between dots."""
+def with_text_formats(frame: DataFrame, by_path: Mapping[str, TextFormat]) -> DataFrame:
+    """Record text formats in the columns' metadata. A path has normalized names between dots."""
 
-    def noted(field: T.StructField) -> Column:
-        name, metadata = plain(field.name), dict(field.metadata)
+    def annotated(field: T.StructField) -> Column:
+        name, metadata = normalized(field.name), dict(field.metadata)
         if name in by_path:
-            metadata[NOTE] = by_path[name].text()
-        nested = json.loads(metadata.get(NESTED_NOTES, "{}")) | {
-            path.removeprefix(f"{name}."): note.text()
-            for path, note in by_path.items()
+            metadata[FORMAT_KEY] = by_path[name].text()
+        nested = json.loads(metadata.get(NESTED_FORMATS_KEY, "{}")) | {
+            path.removeprefix(f"{name}."): text_format.text()
+            for path, text_format in by_path.items()
             if path.startswith(f"{name}.")
         }
-        metadata |= {NESTED_NOTES: json.dumps(nested)} if nested else {}
+        metadata |= {NESTED_FORMATS_KEY: json.dumps(nested)} if nested else {}
         column = F.col(quoted(field.name))
         return column if metadata == field.metadata else column.alias(field.name, metadata=metadata)
 
-    return frame.select([*map(noted, frame.schema)]) if by_path else frame
+    return frame.select([*map(annotated, frame.schema)]) if by_path else frame
 
 
-def notes(
+def infer_formats(
     samples: Mapping[str, Sequence[str]], delimiter: str, options: FileOptions
-) -> dict[str, Note]:
-    """For each column, what its sample values say about reading it."""
+) -> dict[str, TextFormat]:
+    """Infer each column's text format from its sample values."""
     values = {
         name: [text for text in (v.strip(_SPACES) for v in column) if text.lower() not in MISSING]
         for name, column in samples.items()
     }
     currencies = {name: _currency(column) for name, column in values.items()}
     fits = {name: [_marks(v, currencies[name]) for v in column] for name, column in values.items()}
-    marks = {name: {own[0] for own in fits[name] if len(own) == 1} for name in values}
-    noted = {}
+    marks = {
+        name: {possible[0] for possible in fits[name] if len(possible) == 1} for name in values
+    }
+    annotated = {}
     for name, column in values.items():
         evidence = marks[name] or set[str]().union(*marks.values())
         if len(evidence) == 1:
@@ -162,8 +164,8 @@ def notes(
         numeric = 2 * (sum(map(bool, fits[name])) + durations) >= len(column)
         dates = find_dates(column, options.date_format, numeric)
         is_quantity = bool(dates) or (numeric and not any(re.match(_CODE, v) for v in column))
-        noted[name] = Note(options.decimal or mark, currencies[name], dates, is_quantity)
-    return noted
+        annotated[name] = TextFormat(options.decimal or mark, currencies[name], dates, is_quantity)
+    return annotated
 
 
 def _trimmed(column: Column) -> Column:
@@ -185,7 +187,7 @@ def _number_pattern(decimal: str) -> str:
     return rf"^[+-]?({whole}(\{decimal}[0-9]*)?|\{decimal}[0-9]+)([eE][+-]?[0-9]+)?$"
 
 
-def _adornments(currency: str) -> str:
+def _symbols_pattern(currency: str) -> str:
     signs = "|".join(filter(None, [r"%(?=\)?$)", currency.replace("$", r"\$")]))
     return f"[{_SPACES}]*(?:{signs})[{_SPACES}]*"
 
@@ -197,5 +199,5 @@ def _currency(values: Sequence[str]) -> str:
 
 def _marks(value: str, currency: str) -> list[str]:
     """The decimal marks with which a value is a number."""
-    bare = re.sub(_adornments(currency), "", value.replace("\u2212", "-"))
+    bare = re.sub(_symbols_pattern(currency), "", value.replace("\u2212", "-"))
     return [m for m in ".," if re.match(_number_pattern(m), re.sub(_NEGATIVE, r"-\1\2", bare))]

@@ -7,7 +7,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from lowrank_spark.errors import InputError
-from lowrank_spark.inputs.columns.dotted_paths import Step, column_of, resolve
+from lowrank_spark.inputs.columns.dotted_paths import PathStep, column_of, resolve
 from lowrank_spark.lake.sql_text import quoted
 
 _ELEMENT = "_lowrank_element"
@@ -30,18 +30,18 @@ def unnested(frame: DataFrame, names: Sequence[str]) -> DataFrame:
     return frame
 
 
-def _first_arrays(schema: T.StructType, names: Sequence[str]) -> dict[str, list[Step]]:
+def _first_arrays(schema: T.StructType, names: Sequence[str]) -> dict[str, list[PathStep]]:
     """The path to the first array on each name's way, by its dotted name."""
     arrays = {}
     for path in filter(None, (resolve(schema, name) for name in names)):
         for length, step in enumerate(path[:-1], 1):
             if isinstance(step.field.dataType, T.ArrayType):
-                arrays[".".join(own.field.name for own in path[:length])] = path[:length]
+                arrays[".".join(passed.field.name for passed in path[:length])] = path[:length]
                 break
     return arrays
 
 
-def _exploded(frame: DataFrame, path: list[Step]) -> DataFrame:
+def _exploded(frame: DataFrame, path: list[PathStep]) -> DataFrame:
     root = path[0].field
     if any(step.is_key for step in path):
         raise InputError(f"column {root.name!r} has an array within a map; explode it first")

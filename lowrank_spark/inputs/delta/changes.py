@@ -12,7 +12,7 @@ from pyspark.sql import types as T
 from lowrank_spark.inputs.delta.replay import Commit, replay
 from lowrank_spark.inputs.delta.source_log import RecountNeeded, SourceLog
 from lowrank_spark.lake.log import File
-from lowrank_spark.lake.settings import passes_over_files
+from lowrank_spark.lake.settings import skips_bad_files
 from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.lake.table import Detail, Table, read_parquet
 
@@ -42,7 +42,7 @@ def changes(
             f"version {first.version} ({first.operation}) can only be followed through a "
             "change data feed, which the table lacks"
         )
-    if passes_over_files(table.spark) or not all(map(_has_whole_feed, commits)):
+    if skips_bad_files(table.spark) or not all(map(_has_whole_feed, commits)):
         if is_mapped:
             raise RecountNeeded("the table maps its columns, and its feed may lack rows")
         came, went = _net_files(commits)
@@ -64,7 +64,7 @@ def _has_whole_feed(commit: Commit) -> bool:
 
 
 def _net_files(commits: Sequence[Commit]) -> tuple[list[File], list[File]]:
-    """The files whose rows all came, and those whose rows all went."""
+    """The files that were added on balance, and those that were removed."""
     files, times = dict[str, File](), Counter[str]()
     for commit in commits:
         for file in (*commit.added, *commit.removed):

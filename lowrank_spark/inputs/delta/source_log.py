@@ -118,7 +118,9 @@ class SourceLog:
 
     def _checkpoint_rows(self, path: str, base_names: Collection[str]) -> pa.Table:
         if file := local_path(self.spark, path):
-            columns = [f"{kind}.{name}" for kind, own in _IN_CHECKPOINTS.items() for name in own]
+            columns = [
+                f"{kind}.{name}" for kind, names in _IN_CHECKPOINTS.items() for name in names
+            ]
             return pq.ParquetFile(file, page_checksum_verification=True).read(columns)
         schema = ", ".join(
             f"{kind} STRUCT<{', '.join(map(' '.join, fields.items()))}>"

@@ -12,36 +12,41 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from lowrank_spark.errors import InputError
-from lowrank_spark.inputs.columns.names import plain
-from lowrank_spark.inputs.files.folders import Listing
+from lowrank_spark.inputs.columns.names import normalized
+from lowrank_spark.inputs.files.folders import FileListing
 from lowrank_spark.inputs.files.parquet_types import readings
-from lowrank_spark.inputs.files.schema_merging import Piece
-from lowrank_spark.lake.hadoop_files import Store
+from lowrank_spark.inputs.files.schema_merging import FileGroup
+from lowrank_spark.lake.hadoop_files import HadoopFiles
 from lowrank_spark.lake.spark_errors import SPARK_ERRORS
 from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.lake.table import local_path, reader
 
 log = logging.getLogger("lowrank_spark")
 
+# The first read is small, and a second one fetches a longer footer.
 _USUAL_FOOTER_BYTES, _MOST_FOOTER_BYTES = 2**16, 2**24
 
 
-def read_columnar(listing: Listing, format: str, wanted: Sequence[str]) -> list[Piece]:
-    """Spark would take one file's columns for those of all."""
+def read_columnar(listing: FileListing, format: str, wanted: Sequence[str]) -> list[FileGroup]:
+    """Group the files by schema. Spark alone would take one file's columns for those of all."""
     by_layout = defaultdict(list)
     for file in listing.files:
         by_layout[listing.layout(file)].append(file)
     return [
-        piece for files in by_layout.values() for piece in _pieces(listing, files, format, wanted)
+        file_group
+        for files in by_layout.values()
+        for file_group in _file_groups(listing, files, format, wanted)
     ]
 
 
-def _pieces(listing: Listing, files: list[str], format: str, wanted: Sequence[str]) -> list[Piece]:
+def _file_groups(
+    listing: FileListing, files: list[str], format: str, wanted: Sequence[str]
+) -> list[FileGroup]:
     # Local footers cost next to nothing, and tell which files lack a column.
     at_hand = format == "parquet" and local_path(listing.spark, files[0])
     merged = None if at_hand else _inferred(listing, files, format)
     if merged and not (format == "parquet" and _may_hide_durations(listing, files, merged)):
-        return [Piece(listing.load(files, format, merged), listing.name(files[0]))]
+        return [FileGroup(listing.load(files, format, merged), listing.name(files[0]))]
 
     def columns(file: str) -> str:
         if format == "orc":
@@ -53,11 +58,13 @@ def _pieces(listing: Listing, files: list[str], format: str, wanted: Sequence[st
     with ThreadPoolExecutor(8 if at_hand else 2) as pool:
         for file, key in zip(files, pool.map(columns, files), strict=True):
             alike[key].append(file)
-    return [_alike(listing, own, format, wanted) for own in alike.values()]
+    return [
+        _read_same_schema(listing, same_schema, format, wanted) for same_schema in alike.values()
+    ]
 
 
-def _may_hide_durations(listing: Listing, files: list[str], schema: T.StructType) -> bool:
-    """Spark takes a duration for a BIGINT. The first and last footers speak for all."""
+def _may_hide_durations(listing: FileListing, files: list[str], schema: T.StructType) -> bool:
+    """Whether the first or the last file has a duration, which Spark would take for a BIGINT."""
     if "bigint" not in schema.simpleString():
         return False
     for file in {files[0], files[-1]}:
@@ -68,11 +75,13 @@ def _may_hide_durations(listing: Listing, files: list[str], schema: T.StructType
     return False
 
 
-def _alike(listing: Listing, files: list[str], format: str, wanted: Sequence[str]) -> Piece:
+def _read_same_schema(
+    listing: FileListing, files: list[str], format: str, wanted: Sequence[str]
+) -> FileGroup:
     name = listing.name(files[0])
     if format == "orc":
         schema = reader(listing.spark).option("recursiveFileLookup", True).orc(files[0]).schema
-        return Piece(listing.load(files, format, schema), name)
+        return FileGroup(listing.load(files, format, schema), name)
     footer = _footer(listing, files[0])
     columns = readings(footer)
     values = {
@@ -81,24 +90,26 @@ def _alike(listing: Listing, files: list[str], format: str, wanted: Sequence[str
         if reading and reading.conversion
     }
     if not values and (inferred := _inferred(listing, files[:1], format)):
-        return Piece(listing.load(files, format, inferred), name)
+        return FileGroup(listing.load(files, format, inferred), name)
 
     # Spark reads the columns whose types it is told.
     schema = T.StructType()
     for column in footer.to_arrow_schema():
         if reading := columns[column.name]:
             schema.add(column.name, reading.stored)
-        elif plain(column.name) in {plain(path.split(".")[0]) for path in wanted}:
+        elif normalized(column.name) in {normalized(path.split(".")[0]) for path in wanted}:
             raise InputError(f"Spark cannot read column {column.name!r} of {name}: {column.type}")
         else:
             log.warning(
                 "Leaving out %r of %s: Spark cannot read %s", column.name, name, column.type
             )
-    return Piece(listing.load(files, format, schema).withColumns(values), name)
+    return FileGroup(listing.load(files, format, schema).withColumns(values), name)
 
 
-def _inferred(listing: Listing, files: list[str], format: str) -> T.StructType | None:
-    """The files' own columns, if Spark can read and reconcile them."""
+def _inferred(listing: FileListing, files: list[str], format: str) -> T.StructType | None:
+    """The schema that Spark infers for these files; None if it cannot read or
+    merge their columns.
+    """
     merging = reader(listing.spark).options(recursiveFileLookup=True, mergeSchema=len(files) > 1)
     try:
         return merging.format(format).load(files).schema
@@ -106,7 +117,7 @@ def _inferred(listing: Listing, files: list[str], format: str) -> T.StructType |
         return None
 
 
-def _footer(listing: Listing, file: str) -> pq.ParquetSchema:
+def _footer(listing: FileListing, file: str) -> pq.ParquetSchema:
     source = local_path(listing.spark, file) or pa.BufferReader(_last_bytes(listing, file))
     try:
         return pq.read_metadata(source).schema
@@ -117,9 +128,9 @@ def _footer(listing: Listing, file: str) -> pq.ParquetSchema:
         ) from None
 
 
-def _last_bytes(listing: Listing, file: str) -> bytes:
+def _last_bytes(listing: FileListing, file: str) -> bytes:
     """Enough to hold the footer, whose length stands before the file's last four bytes."""
-    if store := Store.of(listing.spark):
+    if store := HadoopFiles.of(listing.spark):
         end = store.read_end(file, _USUAL_FOOTER_BYTES)
         needed = min(int.from_bytes(end[-8:-4], "little") + 8, _MOST_FOOTER_BYTES)
         return end if needed <= len(end) else store.read_end(file, needed)

@@ -10,20 +10,20 @@ from pyspark.sql import Column, Row
 from pyspark.sql import functions as F
 
 from lowrank_spark.errors import InputError
-from lowrank_spark.inputs.columns.names import plain
+from lowrank_spark.inputs.columns.names import normalized
 from lowrank_spark.inputs.file_options import FileOptions
 from lowrank_spark.inputs.files.csv_header import FILLER, Header, find_headers
 from lowrank_spark.inputs.files.csv_quotes import HOW_TO_SETTLE, find_quoting, holds_rows
 from lowrank_spark.inputs.files.csv_rows import (
     FIELDS,
-    OUTLINE,
-    PLACE,
+    POSITION,
+    SIGNATURE,
     CsvFiles,
     Quoting,
-    with_places,
+    with_positions,
 )
-from lowrank_spark.inputs.files.folders import Listing
-from lowrank_spark.inputs.files.schema_merging import Piece
+from lowrank_spark.inputs.files.folders import FileListing
+from lowrank_spark.inputs.files.schema_merging import FileGroup
 from lowrank_spark.inputs.files.text_files import LINE, checking_bytes, read_heads
 from lowrank_spark.lake.sql_text import quoted
 
@@ -33,23 +33,23 @@ _TOTAL = r"(?:(?:grand|sub)[ -]?)?totals?|sum|all|summe|gesamt|insgesamt|totale|
 _FIGURE = r"[^\p{L}]*+"
 
 
-def read_csv(listing: Listing, wanted: Sequence[str], options: FileOptions) -> list[Piece]:
+def read_csv(listing: FileListing, wanted: Sequence[str], options: FileOptions) -> list[FileGroup]:
     heads = {listing.name(head.file): head for head in read_heads(listing, options.encoding)}
     headers, alike = find_headers(heads, wanted, options), defaultdict(list)
     for name, head in heads.items():
-        # Where only its place tells the header, a file has to be read by itself.
+        # Where only its position identifies the header, a file has to be read by itself.
         alone = name if headers[name].is_also_data else None
         key = headers[name], head.encoding, head.line_end, listing.layout(head.file), alone
         alike[key].append(name)
-    pieces: list[Piece] = []
+    file_groups: list[FileGroup] = []
     for (header, encoding, line_end, *_), names in alike.items():
         header = replace(header, body=[row for name in names[:20] for row in headers[name].body])
         csv = CsvFiles(listing, [heads[name].file for name in names], header, encoding, line_end)
-        pieces += _pieces(csv, wanted, options)
-    return pieces
+        file_groups += _file_groups(csv, wanted, options)
+    return file_groups
 
 
-def _pieces(csv: CsvFiles, wanted: Sequence[str], options: FileOptions) -> Iterator[Piece]:
+def _file_groups(csv: CsvFiles, wanted: Sequence[str], options: FileOptions) -> Iterator[FileGroup]:
     by_quoting = defaultdict(list)
     for file, quoting in find_quoting(csv, options.quote).items():
         by_quoting[quoting].append(file)
@@ -58,8 +58,8 @@ def _pieces(csv: CsvFiles, wanted: Sequence[str], options: FileOptions) -> Itera
         by_totals = defaultdict(list)
         for file in files:
             by_totals[file in surveys and _check(csv, file, surveys[file])].append(file)
-        for has_totals, own in by_totals.items():
-            yield _events(replace(csv, files=own), quoting, has_totals, options)
+        for has_totals, paths in by_totals.items():
+            yield _events(replace(csv, files=paths), quoting, has_totals, options)
 
 
 def _survey(
@@ -77,7 +77,7 @@ def _survey(
         return F.min(F.when(is_row & condition, shown))
 
     return csv.by_file(
-        with_places(csv.rows(quoting)),
+        with_positions(csv.rows(quoting)),
         headers=F.count_if(csv.is_header()),
         beside=F.count_if(csv.is_beside_header()),
         short=F.count_if(is_row & (F.size(fields) < width)),
@@ -85,13 +85,16 @@ def _survey(
         swallowing=example(swallowing),
         other_header=example(_names_columns(csv.header, wanted)),
         totals=F.count_if(is_row & _is_total(csv.header)),
-        last_total=F.max(F.when(is_row & _is_total(csv.header), F.struct(PLACE, shown))),
-        last=F.max(F.when(is_row, F.col(PLACE))),
+        last_total=F.max(F.when(is_row & _is_total(csv.header), F.struct(POSITION, shown))),
+        last=F.max(F.when(is_row, F.col(POSITION))),
     )
 
 
 def _check(csv: CsvFiles, file: str, survey: Row) -> bool:
-    """Refuse or report what the survey found. The result says whether the file has totals."""
+    """Refuse or report what the survey found.
+
+    The result says whether the file has rows of totals.
+    """
     name = csv.listing.name(file)
     if survey.swallowing:
         raise InputError(
@@ -107,7 +110,8 @@ def _check(csv: CsvFiles, file: str, survey: Row) -> bool:
             f"{name} has a row with more fields than the header; quote those that hold the "
             f"delimiter: {survey.long!r}"
         )
-    # Total is a brand too. Totals end a file, or each of the files that were joined.
+    # "Total" may be a label too. Rows of totals end a file, or each of the files that were
+    # concatenated.
     at_end = survey.totals and survey.last_total[0] == survey.last
     has_totals = bool(at_end and survey.totals <= max(survey.headers, 1))
     passed_over = {
@@ -125,7 +129,7 @@ def _check(csv: CsvFiles, file: str, survey: Row) -> bool:
     return has_totals
 
 
-def _events(csv: CsvFiles, quoting: Quoting, has_totals: bool, options: FileOptions) -> Piece:
+def _events(csv: CsvFiles, quoting: Quoting, has_totals: bool, options: FileOptions) -> FileGroup:
     header, rows = csv.header, csv.rows(quoting).where(~csv.is_beside_header())
     rows = rows.where(
         F.monotonically_increasing_id() > 0 if header.is_also_data else ~csv.is_header()
@@ -133,33 +137,35 @@ def _events(csv: CsvFiles, quoting: Quoting, has_totals: bool, options: FileOpti
     if has_totals:
         rows = rows.where(~_is_total(header))
 
-    def value(place: int) -> Column:
-        text = F.get(FIELDS, place)
+    def value(position: int) -> Column:
+        text = F.get(FIELDS, position)
         return F.nullif(F.trim(text) if header.padded else text, F.lit(""))
 
     # Spark would merge a later filter with those above, and might try it on the header first. It
     # moves no filter below a generator.
     rows = rows.withColumn(FIELDS, F.explode(F.array(FIELDS)))
-    own = {plain(name) for name in header.names}
-    folders = [key for key in csv.listing.layout(csv.files[0]).keys if plain(key) not in own]
+    column_names = {normalized(name) for name in header.names}
+    folders = [
+        key for key in csv.listing.layout(csv.files[0]).keys if normalized(key) not in column_names
+    ]
     frame = rows.select(*map(value, range(len(header.names))), *map(quoted, folders))
     frame, name = frame.toDF(*header.names, *folders), csv.listing.name(csv.files[0])
     if not options.encoding:
         frame = checking_bytes(frame, header.names, name, csv.encoding)
-    return Piece(frame, name, header.samples, header.delimiter)
+    return FileGroup(frame, name, header.samples, header.delimiter)
 
 
 def _is_total(header: Header) -> Column:
-    """A word for it, and otherwise only figures and blanks."""
+    """Whether a row has a word for "total", and otherwise only figures and blanks."""
     word = rf"(?:{_TOTAL}):?(?=[\s{re.escape(header.delimiter)}\"]|$)"
     return F.col(LINE).rlike(rf"(?i)^[^\p{{L}}\d]*+(?:{word}{_FIGURE})++$")
 
 
 def _names_columns(header: Header, wanted: Sequence[str]) -> Column:
     """Whether a row holds the names of all the columns that are wanted."""
-    names = [name for name in header.names if plain(name) in map(plain, wanted)]
+    names = [name for name in header.names if normalized(name) in map(normalized, wanted)]
     if len(names) < 2 or header.is_also_data:
         return F.lit(False)
-    likely = F.col(OUTLINE).contains(re.sub(FILLER, "", names[0]).lower())
+    likely = F.col(SIGNATURE).contains(re.sub(FILLER, "", names[0]).lower())
     fields = F.transform(FIELDS, lambda text: F.lower(F.trim(text)))
     return likely & (F.size(F.array_except(F.lit([name.lower() for name in names]), fields)) == 0)

@@ -1,20 +1,22 @@
-"""Find a CSV file's delimiter, its header and what surrounds it, from its head. No Spark."""
+"""Find a CSV file's delimiter, its header and any title rows from its first
+lines, without Spark.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from lowrank_spark.errors import InputError
-from lowrank_spark.inputs.columns.names import plain
+from lowrank_spark.inputs.columns.names import normalized
 from lowrank_spark.inputs.columns.text_values import MISSING
 from lowrank_spark.inputs.file_options import FileOptions
 from lowrank_spark.inputs.files.csv_syntax import Syntax
 from lowrank_spark.inputs.files.text_files import Head
 
 FILLER = r"""[\s"'\\\ufeff\x1a]"""
-"""What two copies of a line may differ in."""
+"""The characters in which two copies of the same line may differ."""
 
-ORNAMENT = r"^(?:```\w*|~~~\w*|[-+=:|,;]*(?:---|===)[-+=:|,;]*)$"
+RULE_OR_FENCE = r"^(?:```\w*|~~~\w*|[-+=:|,;]*(?:---|===)[-+=:|,;]*)$"
 """A Markdown fence or a rule, once it is without `FILLER`."""
 
 _DELIMITERS = ",;\t|"
@@ -29,9 +31,9 @@ class Header:
     delimiter: str
     names: tuple[str, ...]
     line: str | None
-    """The header's `outline`; None for a file without one."""
+    """The header's `signature`; None for a file without a header."""
     others: tuple[str, ...] = ()
-    """The outlines of the titles above it, and of a row of units below."""
+    """The signatures of the titles above it, and of a row of units below it."""
     padded: bool = False
     """Whether a space follows every delimiter, and so is no part of the values."""
     is_also_data: bool = False
@@ -43,20 +45,20 @@ class Header:
         return {n: [row[i] for row in self.body if i < len(row)] for i, n in enumerate(self.names)}
 
 
-def outline(row: Sequence[str], delimiter: str) -> str:
-    """What tells a row from others, however it is quoted and padded."""
+def signature(row: Sequence[str], delimiter: str) -> str:
+    """A row's text without quotes, padding or case, by which it is recognised again."""
     return re.sub(FILLER, "", delimiter.join(row)).rstrip(delimiter).lower()
 
 
 def find_headers(
     heads: Mapping[str, Head], wanted: Sequence[str], options: FileOptions
 ) -> dict[str, Header]:
-    """For each file by its name. A shard without a header takes that of the others."""
-    sought = {plain(name) for name in options.names or wanted}
+    """The header of each file, by name. A file without one takes that of the others."""
+    sought = {normalized(name) for name in options.names or wanted}
     headers = {name: _header(name, head, sought, options) for name, head in heads.items()}
-    model = next((h for h in headers.values() if sought & {*map(plain, h.names)}), None)
+    model = next((h for h in headers.values() if sought & {*map(normalized, h.names)}), None)
     for name, header in headers.items():
-        if model and not {*map(plain, model.names)} & {*map(plain, header.names)}:
+        if model and not {*map(normalized, model.names)} & {*map(normalized, header.names)}:
             rows = _rows(heads[name], model.delimiter, options)
             if not (rows and _continues(model, rows[0])):
                 raise InputError(
@@ -68,30 +70,33 @@ def find_headers(
 
 
 def _header(name: str, head: Head, sought: set[str], options: FileOptions) -> Header:
-    """It is the first row that names the most columns `sought`, which settles the delimiter too."""
+    """The header is the first row that names the most columns `sought`.
+
+    That settles the delimiter too.
+    """
     tables = {mark: _rows(head, mark, options) for mark in options.delimiter or _DELIMITERS}
-    named, delimiter, place = _best_row(tables, sought)
-    if not (named or options.delimiter):  # R writes spaces, but so does any title
+    named, delimiter, position = _best_row(tables, sought)
+    if not (named or options.delimiter):  # R separates by spaces, but so does any title
         spaced = {" ": _rows(head, " ", options)}
         if _best_row(spaced, sought)[0] > 1:
-            tables, (named, delimiter, place) = spaced, _best_row(spaced, sought)
+            tables, (named, delimiter, position) = spaced, _best_row(spaced, sought)
     rows = tables[delimiter] or [[""]]
     given = options.names
-    if given and list(map(plain, rows[place])) != list(map(plain, given)):
+    if given and list(map(normalized, rows[position])) != list(map(normalized, given)):
         delimiter = max(tables, key=lambda d: sum(len(row) == len(given) for row in tables[d]))
-        line, rows = outline(given, delimiter), tables[delimiter]
+        line, rows = signature(given, delimiter), tables[delimiter]
         return Header(delimiter, _distinct(name, given, sought), line, body=rows)
 
-    heading, others, body = rows[place], list(rows[:place]), rows[place + 1 :]
-    line = outline(heading, delimiter)
-    body = [row for row in body if outline(row, delimiter) != line]
+    heading, others, body = rows[position], list(rows[:position]), rows[position + 1 :]
+    line = signature(heading, delimiter)
+    body = [row for row in body if signature(row, delimiter) != line]
     if _starts_with_units(body):
         others, body = [*others, body[0]], body[1:]
     return Header(
         delimiter,
         _distinct(name, ["", *heading] if _has_row_names(heading, body) else heading, sought),
         line,
-        tuple(outline(row, delimiter) for row in others),
+        tuple(signature(row, delimiter) for row in others),
         padded=_is_padded(heading, body),
         is_also_data=_are_values(heading, body),
         body=body,
@@ -99,23 +104,25 @@ def _header(name: str, head: Head, sought: set[str], options: FileOptions) -> He
 
 
 def _rows(head: Head, delimiter: str, options: FileOptions) -> _Rows:
-    """Those with content."""
+    """The rows of a file's head that have content."""
     text = head.text.replace(head.line_end, "\n").replace("\r", "")
     rows = Syntax(delimiter, options.quote or '"').rows(text)
     rows = rows[:-1] if head.is_cut and len(rows) > 1 else rows
-    outlines = (outline(row, delimiter) for row in rows)
-    return [r for r, o in zip(rows, outlines, strict=True) if o and not re.match(ORNAMENT, o)]
+    outlines = (signature(row, delimiter) for row in rows)
+    return [r for r, o in zip(rows, outlines, strict=True) if o and not re.match(RULE_OR_FENCE, o)]
 
 
 def _best_row(tables: Mapping[str, _Rows], sought: set[str]) -> tuple[int, str, int]:
-    """How many columns it names, its delimiter and its place."""
+    """The best candidate for a header: how many sought columns it names, its delimiter, and its
+    position.
+    """
     best, choice = (0, False, -float("inf"), 0), (0, next(iter(tables)), 0)
     for delimiter, rows in tables.items():
-        for place, row in enumerate(rows):
-            filled = [plain(cell) for cell in row if cell.strip()]
-            merit = len(sought.intersection(filled)), len(filled) > 1, -place, len(filled)
-            if merit > best:
-                best, choice = merit, (merit[0], delimiter, place)
+        for position, row in enumerate(rows):
+            filled = [normalized(cell) for cell in row if cell.strip()]
+            score = len(sought.intersection(filled)), len(filled) > 1, -position, len(filled)
+            if score > best:
+                best, choice = score, (score[0], delimiter, position)
     return choice
 
 
@@ -123,8 +130,8 @@ def _distinct(file: str, heading: Sequence[str], sought: set[str]) -> tuple[str,
     names: list[str] = []
     for position, cell in enumerate(heading, 1):
         column = cell.strip() or f"column_{position}"
-        while plain(column) in map(plain, names):
-            if plain(column) in sought:
+        while normalized(column) in map(normalized, names):
+            if normalized(column) in sought:
                 raise InputError(f"{file} has two columns that are called {column!r}")
             column += f"_{position}"
         names.append(column)
@@ -132,8 +139,11 @@ def _distinct(file: str, heading: Sequence[str], sought: set[str]) -> tuple[str,
 
 
 def _are_values(heading: Sequence[str], body: _Rows) -> bool:
-    """A row that has all the names may be another header, and so says least."""
-    names, rows = set(map(plain, heading)), [set(map(plain, row)) for row in body]
+    """Whether the header's names also occur as values.
+
+    Rows that may be repeated headers are ignored.
+    """
+    names, rows = set(map(normalized, heading)), [set(map(normalized, row)) for row in body]
     return names <= set[str]().union(*([row for row in rows if not names <= row] or rows))
 
 
@@ -145,7 +155,10 @@ def _is_padded(heading: Sequence[str], body: Sequence[Sequence[str]]) -> bool:
 
 
 def _has_row_names(heading: Sequence[str], body: _Rows) -> bool:
-    """R leaves them without a heading. Unquoted decimal commas would look the same."""
+    """Whether the first column holds R's row names, which have no heading.
+
+    Unquoted decimal commas look alike.
+    """
     if not body or any(len(row) != len(heading) + 1 for row in body):
         return False
     fractions = all(row[-1].isdigit() and row[-2].lstrip("-").isdigit() for row in body)
@@ -157,12 +170,14 @@ def _has_row_names(heading: Sequence[str], body: _Rows) -> bool:
 
 
 def _starts_with_units(body: _Rows) -> bool:
-    """Words over columns of numbers, and nothing that could be an event's label."""
+    """Whether the first row holds units: words above columns of numbers, and
+    nothing like a label.
+    """
     if len(body) < 4:
         return False
     units, labels = [], []
-    for place, cell in enumerate(cell.strip() for cell in body[0]):
-        below = [row[place].strip() for row in body[1:] if place < len(row)]
+    for position, cell in enumerate(cell.strip() for cell in body[0]):
+        below = [row[position].strip() for row in body[1:] if position < len(row)]
         below = [value for value in below if value.lower() not in MISSING]
         if below and all(map(_NUMERIC.match, below)):
             if _NUMERIC.match(cell) and "/" not in cell[:2]:

@@ -1,4 +1,7 @@
-"""Tell from every line of a CSV file what its quotes mean. Its head would not show a stray one."""
+"""Decide from every line of a CSV file what its quotes mean.
+
+The first lines may not show a stray one.
+"""
 
 import logging
 import re
@@ -9,7 +12,7 @@ from pyspark.sql import functions as F
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.file_options import NO_QUOTE
-from lowrank_spark.inputs.files.csv_rows import FIELDS, PLACE, CsvFiles, Quoting, with_places
+from lowrank_spark.inputs.files.csv_rows import FIELDS, POSITION, CsvFiles, Quoting, with_positions
 from lowrank_spark.inputs.files.csv_syntax import Syntax
 from lowrank_spark.inputs.files.text_files import LINE
 
@@ -22,33 +25,33 @@ _NEAR = 5  # lines; further apart, two quotes with only whole rows between them 
 
 
 def find_quoting(csv: CsvFiles, quote: str | None) -> dict[str, Quoting]:
-    """For each file. A `quote` that is given pairs up across lines wherever it can."""
+    """The quoting of each file. If `quote` is given, it spans lines wherever it pairs up."""
     unquoted = Quoting(Syntax(csv.header.delimiter, NO_QUOTE))
     if quote == NO_QUOTE:
         return dict.fromkeys(csv.files, unquoted)
     doubled = Syntax(csv.header.delimiter, quote or '"')
-    lines = with_places(csv.lines()).where(F.col(LINE).contains(doubled.quote))
-    found = csv.by_file(
+    lines = with_positions(csv.lines()).where(F.col(LINE).contains(doubled.quote))
+    evidence = csv.by_file(
         lines,
         doubled=_evidence(doubled),
         backslash=_evidence(replace(doubled, backslash=True)),
     )
     quoting = dict.fromkeys(csv.files, unquoted)
-    for file, both in found.items():
+    for file, both in evidence.items():
         syntax = replace(doubled, backslash=_has_backslashes(csv, file, both))
-        own = both.backslash if syntax.backslash else both.doubled
-        spans = bool(own.opening and own.closing)
+        quotes = both.backslash if syntax.backslash else both.doubled
+        spans = bool(quotes.opening and quotes.closing)
         if spans and not quote:
-            spans = _are_pairs(replace(csv, files=[file]), syntax, own)
-        if own.opening and not spans:
+            spans = _are_pairs(replace(csv, files=[file]), syntax, quotes)
+        if quotes.opening and not spans:
             name = csv.listing.name(file)
-            log.warning("%s: a quote that does not close is read as text: %r", name, own.example)
+            log.warning("%s: a quote that does not close is read as text: %r", name, quotes.example)
         quoting[file] = Quoting(syntax, spans)
     return quoting
 
 
 def holds_rows(text: Column, csv: CsvFiles) -> Column:
-    """Whether a field of several lines is mostly whole rows, which a stray quote has swallowed."""
+    """Whether a multi-line field consists mostly of whole rows, as happens after a stray quote."""
     syntax, lines = Syntax(csv.header.delimiter), F.regexp_count(text, F.lit("\n")) - 1
     cell = rf"[^{syntax.gap}\n]*+"
     row = rf"\n(?:{cell}{syntax.gap}){{{len(csv.header.names) - 1}}}{cell}(?=\n)"
@@ -67,8 +70,8 @@ def _evidence(syntax: Syntax) -> Column:
         "escapes": F.count_if(line.rlike(escape)),
         "opening": F.count_if(opening),
         "closing": F.count_if(closing),
-        "first_opening": F.min(F.when(opening, F.col(PLACE))),
-        "first_closing": F.min(F.when(closing, F.col(PLACE))),
+        "first_opening": F.min(F.when(opening, F.col(POSITION))),
+        "first_closing": F.min(F.when(closing, F.col(POSITION))),
         "example": F.min(F.when(opening, F.substring(line, 1, 80))),
     }
     return F.struct(*(column.alias(name) for name, column in totals.items()))
@@ -89,7 +92,10 @@ def _has_backslashes(csv: CsvFiles, file: str, both: Row) -> bool:
 
 
 def _are_pairs(csv: CsvFiles, syntax: Syntax, quotes: Row) -> bool:
-    """Whether quotes span lines. If they do, some line is no whole row, except by chance."""
+    """Whether quotes really span lines.
+
+    If they do, some line nearly always has the wrong number of fields.
+    """
     rows = csv.rows(Quoting(syntax)).where(~csv.is_header() & ~csv.is_beside_header())
     if not rows.where(F.size(FIELDS) != len(csv.header.names)).isEmpty():
         return True

@@ -9,12 +9,12 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from lowrank_spark.inputs.file_options import NO_QUOTE
-from lowrank_spark.inputs.files.csv_header import FILLER, ORNAMENT, Header
+from lowrank_spark.inputs.files.csv_header import FILLER, RULE_OR_FENCE, Header
 from lowrank_spark.inputs.files.csv_syntax import Syntax
-from lowrank_spark.inputs.files.folders import Listing
+from lowrank_spark.inputs.files.folders import FileListing
 from lowrank_spark.inputs.files.text_files import LINE, java_name, read_lines
 
-FIELDS, OUTLINE, PLACE = "_lowrank_fields", "_lowrank_outline", "_lowrank_place"
+FIELDS, SIGNATURE, POSITION = "_lowrank_fields", "_lowrank_outline", "_lowrank_place"
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Quoting:
 class CsvFiles:
     """Files with the same header, encoding and layout of folders."""
 
-    listing: Listing
+    listing: FileListing
     files: Sequence[str]
     header: Header
     encoding: str
@@ -38,34 +38,43 @@ class CsvFiles:
         return lines.withColumn(LINE, F.regexp_replace(LINE, r"^\ufeff|[\r\x1a]|^\n", ""))
 
     def rows(self, quoting: Quoting) -> DataFrame:
-        """The rows with content, as `LINE`, its `OUTLINE` and its `FIELDS`."""
+        """The rows with content, as `LINE`, its `SIGNATURE` and its `FIELDS`."""
         syntax = quoting.syntax
         if quoting.spans_lines:
             rows = self._records(syntax)
         else:
             rows = self.lines().withColumn(FIELDS, _fields(F.col(LINE), syntax))
         bare = F.rtrim(F.regexp_replace(LINE, FILLER, ""), F.lit(syntax.delimiter))
-        return rows.withColumn(OUTLINE, F.lower(bare)).where(F.col(OUTLINE) != "")
+        return rows.withColumn(SIGNATURE, F.lower(bare)).where(F.col(SIGNATURE) != "")
 
     def is_header(self) -> Column:
-        return F.col(OUTLINE) == (self.header.line or "")
+        return F.col(SIGNATURE) == (self.header.line or "")
 
     def is_beside_header(self) -> Column:
-        """A title, a row of units, a fence or a rule."""
-        return F.col(OUTLINE).isin(*self.header.others, "") | F.col(OUTLINE).rlike(ORNAMENT)
+        """Whether a row is a title, a row of units, a Markdown fence or a rule."""
+        return F.col(SIGNATURE).isin(*self.header.others, "") | F.col(SIGNATURE).rlike(
+            RULE_OR_FENCE
+        )
 
     def by_file(self, rows: DataFrame, **totals: Column) -> dict[str, Row]:
-        """Aggregates for each file that has rows. They may use `PLACE`."""
+        """Aggregates for each file that has rows. They may use `POSITION`."""
         file = F.col("_metadata.file_path").alias("_lowrank_file")
-        found = rows.groupBy(file).agg(*(column.alias(name) for name, column in totals.items()))
+        aggregated = rows.groupBy(file).agg(
+            *(column.alias(name) for name, column in totals.items())
+        )
         # Spark writes `file:/a` in one place and `file:///a` in another.
-        by_path = {unquote(row[0]).partition(":")[2].lstrip("/"): row for row in found.collect()}
+        by_path = {
+            unquote(row[0]).partition(":")[2].lstrip("/"): row for row in aggregated.collect()
+        }
         paths = {file: file.partition(":")[2].lstrip("/") for file in self.files}
         return {file: by_path[path] for file, path in paths.items() if path in by_path}
 
     def _records(self, syntax: Syntax) -> DataFrame:
-        """Spark's own parser, with one task for a file. Spare columns show up long rows."""
-        names = [f"_lowrank_{place}" for place in range(2 * len(self.header.names) + 1)]
+        """Use Spark's multi-line parser, with one task for each file.
+
+        Spare columns reveal rows that are too long.
+        """
+        names = [f"_lowrank_{position}" for position in range(2 * len(self.header.names) + 1)]
         records = self.listing.load(
             self.files,
             "csv",
@@ -83,10 +92,10 @@ class CsvFiles:
         return records.withColumn(FIELDS, F.array(*texts)).withColumn(LINE, line).drop(*names)
 
 
-def with_places(rows: DataFrame) -> DataFrame:
-    """Add `PLACE`, which rises through each file."""
+def with_positions(rows: DataFrame) -> DataFrame:
+    """Add `POSITION`, which rises through each file."""
     start, row = F.col("_metadata.file_block_start"), F.monotonically_increasing_id()
-    return rows.withColumn(PLACE, F.struct(start.alias("block"), row.alias("row")))
+    return rows.withColumn(POSITION, F.struct(start.alias("block"), row.alias("row")))
 
 
 def _fields(line: Column, syntax: Syntax) -> Column:

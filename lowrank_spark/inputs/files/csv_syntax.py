@@ -18,7 +18,7 @@ class Syntax:
 
     @property
     def gap(self) -> str:
-        """The delimiter, for use inside brackets too."""
+        """The delimiter as an escape sequence, which is valid inside a character class too."""
         return f"\\u{ord(self.delimiter):04x}"
 
     @property
@@ -32,21 +32,21 @@ class Syntax:
 
     @property
     def clean_line(self) -> str:
-        """Every field that starts with a quote also ends with one."""
+        """A line in which every field that starts with a quote also ends with one."""
         return rf"^(?:{self._clean}{self.gap})*+{self._clean}\Z"
 
     @property
     def opening_line(self) -> str:
-        """It ends inside quotes."""
+        """A line that ends inside quotes."""
         return rf"^(?:{self._clean}{self.gap})*+{self._spaces}{self._mark}{self._inside}\Z"
 
     @property
     def closing_line(self) -> str:
-        """It would end a field that an earlier line left open."""
+        """A line that would close a field that an earlier line left open."""
         return f"^{self._inside}{self._closing}"
 
     def rows(self, text: str) -> list[list[str]]:
-        """Of a file's head, with lines that end in LF. Quotes may span lines."""
+        """Split the head of a file into rows. Lines end in LF, and quotes may span them."""
         pattern = re.compile(rf"(?:({self.quoted})|([^{self.gap}\n]*+))({self.gap}|\n|\Z)", re.S)
         rows: list[list[str]] = [[]]
         for inside, bare, end in pattern.findall(text.removesuffix("\n") + "\n")[:-1]:

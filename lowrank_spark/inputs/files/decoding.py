@@ -62,7 +62,7 @@ def decode(head: bytes, name: str, encoding: str | None) -> tuple[str, str]:
 
 
 def _unmarked_utf16(head: bytes) -> str | None:
-    """Its delimiters, digits and line ends have NUL on one side. A stray NUL is just text."""
+    """Detect UTF-16 without a byte order mark, by the NUL on one side of most ASCII characters."""
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) < max(len(head) / 16, 3) or min(even, odd) > max(even, odd) / 2:
         return None
@@ -70,7 +70,10 @@ def _unmarked_utf16(head: bytes) -> str | None:
 
 
 def _code_page(head: bytes, name: str) -> str:
-    """No mark tells code pages apart, so the choice is announced with the words it affects."""
+    """Guess the code page.
+
+    Nothing in a file states it, so the guess is logged with words that it affects.
+    """
     words = [word for word in re.split(rb'[\s,;|"]', head) if not word.isascii()]
     sample = b" ".join(dict.fromkeys(words[:-1] or words))  # the last may be cut short
     if _reads_as_western(sample.decode("cp1252", errors="replace")):
@@ -89,7 +92,10 @@ def _code_page(head: bytes, name: str) -> str:
 
 
 def _reads_as_western(text: str) -> bool:
-    """Western words are mostly ASCII and have no symbols inside. Short samples defeat detectors."""
+    """Whether text looks Western European: mostly ASCII, with no symbols in words.
+
+    Detectors fail on short samples.
+    """
     beyond = [letter for letter in text if not letter.isascii()]
     strange = any(not letter.isalpha() and letter not in "‘’“”–—€£°\u00a0" for letter in beyond)
     runs = re.search(r"[^\W\x00-\x7f]{3}|£[^\W\d]", text)

@@ -7,13 +7,13 @@ from pyspark.sql import DataFrame, SparkSession
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.columns import text_values
-from lowrank_spark.inputs.columns.names import plain
+from lowrank_spark.inputs.columns.names import normalized
 from lowrank_spark.inputs.file_options import FileOptions
 from lowrank_spark.inputs.files.columnar import read_columnar
 from lowrank_spark.inputs.files.csv_files import read_csv
-from lowrank_spark.inputs.files.folders import Listing, list_input
+from lowrank_spark.inputs.files.folders import FileListing, list_input
 from lowrank_spark.inputs.files.json_files import read_json
-from lowrank_spark.inputs.files.schema_merging import Piece, text_paths, union
+from lowrank_spark.inputs.files.schema_merging import FileGroup, text_paths, union
 from lowrank_spark.inputs.files.table_layouts import refuse_tables
 from lowrank_spark.inputs.files.text_files import read_head
 
@@ -28,25 +28,25 @@ _EFFECTIVE = {"parquet": _FOR_ALL, "orc": _FOR_ALL, "json": (*_FOR_ALL, "encodin
 def read_files(
     spark: SparkSession, path: str, wanted: Sequence[str], options: FileOptions
 ) -> DataFrame:
-    """`wanted` are the columns that the caller will ask for."""
+    """Read all files at a path. `wanted` are the columns that the caller will ask for."""
     listing = list_input(spark, path)
     refuse_tables(listing)
     format = options.format or _format(listing)
     options.refuse_all_but(_EFFECTIVE.get(format, vars(options)), f"in the format {format}")
     if format in ("parquet", "orc"):
-        pieces = read_columnar(listing, format, wanted)
+        file_groups = read_columnar(listing, format, wanted)
     else:
-        pieces = (read_json if format == "json" else read_csv)(listing, wanted, options)
-    if not pieces:
+        file_groups = (read_json if format == "json" else read_csv)(listing, wanted, options)
+    if not file_groups:
         raise InputError(f"no usable rows: {path} is empty")
-    frame = union(pieces, wanted)
-    notes = _notes(frame, pieces, listing, options)
-    if options.decimal and not notes:
+    frame = union(file_groups, wanted)
+    formats = _text_formats(frame, file_groups, listing, options)
+    if options.decimal and not formats:
         raise InputError(f"decimal applies to numbers that are held as text, but {path} has none")
-    return text_values.with_notes(frame, notes)
+    return text_values.with_text_formats(frame, formats)
 
 
-def _format(listing: Listing) -> str:
+def _format(listing: FileListing) -> str:
     unpacked = (re.sub(r"\.(gz|bz2|zstd?|deflate)$", "", file.lower()) for file in listing.files)
     endings = {file.rsplit(".", 1)[-1] for file in unpacked}
     formats = {_BY_ENDING[ending] for ending in endings & _BY_ENDING.keys()}
@@ -60,15 +60,17 @@ def _format(listing: Listing) -> str:
     return next((format for start, format in _BY_START.items() if re.match(start, head)), "csv")
 
 
-def _notes(
-    frame: DataFrame, pieces: Sequence[Piece], listing: Listing, options: FileOptions
-) -> dict[str, text_values.Note]:
+def _text_formats(
+    frame: DataFrame, file_groups: Sequence[FileGroup], listing: FileListing, options: FileOptions
+) -> dict[str, text_values.TextFormat]:
     """How the text of text files and of folders' names reads as numbers or dates."""
     texts = set(text_paths(frame.schema))
     samples: dict[str, list[str]] = {}
-    for own in (*(piece.samples for piece in pieces), listing.partition_values):
-        for name, values in own.items():
-            if plain(name) in texts:
-                samples.setdefault(plain(name), []).extend(values)
-    delimiters = {piece.delimiter for piece in pieces}
-    return text_values.notes(samples, ";" if ";" in delimiters else min(delimiters), options)
+    for sampled in (*(file_group.samples for file_group in file_groups), listing.partition_values):
+        for name, values in sampled.items():
+            if normalized(name) in texts:
+                samples.setdefault(normalized(name), []).extend(values)
+    delimiters = {file_group.delimiter for file_group in file_groups}
+    return text_values.infer_formats(
+        samples, ";" if ";" in delimiters else min(delimiters), options
+    )

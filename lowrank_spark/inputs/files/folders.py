@@ -23,7 +23,7 @@ _NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 @dataclass(frozen=True)
-class Layout:
+class PartitionFolders:
     """Partition folders, named `key=value`, below one folder."""
 
     base: str = ""
@@ -31,7 +31,7 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Listing:
+class FileListing:
     spark: SparkSession
     root: str
     """The URI of the path, or of the folder above a glob's first wildcard."""
@@ -39,10 +39,10 @@ class Listing:
     is_glob: bool
 
     def name(self, file: str) -> str:
-        """What a message calls a file."""
+        """A file's path relative to the root, for messages."""
         return file.removeprefix(self.root).lstrip("/") or file.rsplit("/", 1)[-1]
 
-    def layout(self, file: str) -> Layout:
+    def layout(self, file: str) -> PartitionFolders:
         return self._partitions[file][0]
 
     @cached_property
@@ -53,8 +53,8 @@ class Listing:
                 values[key].add(text)
         return {key: sorted(texts - {_NULL}) for key, texts in values.items()}
 
-    def reader(self, layout: Layout) -> DataFrameReader:
-        """One that passes over no file, whatever the session says."""
+    def reader(self, layout: PartitionFolders) -> DataFrameReader:
+        """A reader that skips no damaged or missing file, whatever the session's settings."""
         strict = reader(self.spark).options(**STRICT_READS)
         if layout.keys:
             return strict.option("basePath", layout.base)
@@ -64,11 +64,11 @@ class Listing:
         self, files: Sequence[str], format: str, schema: T.StructType, **options: str | bool
     ) -> DataFrame:
         """Files of one layout, with the columns of `schema` and then those of their folders."""
-        layout, own = self.layout(files[0]), {name.lower() for name in schema.names}
+        layout, stored = self.layout(files[0]), {name.lower() for name in schema.names}
         partitions = [
             T.StructField(key, _partition_type(self.partition_values[key]))
             for key in layout.keys
-            if key.lower() not in own
+            if key.lower() not in stored
         ]
         typed = self.reader(layout).schema(T.StructType([*schema, *partitions]))
         typed = typed.format(format).options(**options)
@@ -82,22 +82,25 @@ class Listing:
         return typed.load(list(files))
 
     @cached_property
-    def _partitions(self) -> dict[str, tuple[Layout, list[str]]]:
+    def _partitions(self) -> dict[str, tuple[PartitionFolders, list[str]]]:
         return {file: _partition(self.root, file) for file in self.files}
 
 
-def list_input(spark: SparkSession, path: str) -> Listing:
-    """A file, a folder, or else a glob."""
+def list_input(spark: SparkSession, path: str) -> FileListing:
+    """List the files of a path, which is tried as a file or folder first, and then as a glob."""
     named = list_files(spark, path)
     files = sorted(map(unquote, named or list_files(spark, path, glob=True)))
     if not files:
         raise InputError(f"there are no files at {path}")
     fixed = path if named else re.split(r"[*?\[{]", path)[0].rpartition("/")[0]
-    return Listing(spark, _root(fixed, files), files, not named)
+    return FileListing(spark, _root(fixed, files), files, not named)
 
 
 def _root(path: str, files: Sequence[str]) -> str:
-    """Spark alone knows where a relative path starts, so it is looked for in the files' URIs."""
+    """The URI of a path.
+
+    Only Spark knows where a relative one starts, so it is sought in the files' URIs.
+    """
     parts = [part for part in path.split(":/")[-1].split("/") if part not in ("", ".")]
     if ".." in parts:
         parts = parts[len(parts) - parts[::-1].index("..") :]
@@ -110,18 +113,20 @@ def _root(path: str, files: Sequence[str]) -> str:
     return re.sub(PARTITIONS, "", folder)
 
 
-def _partition(root: str, file: str) -> tuple[Layout, list[str]]:
+def _partition(root: str, file: str) -> tuple[PartitionFolders, list[str]]:
     """The last run of `key=value` folders below the root, as Spark takes it."""
     match = re.match(r"(.*?)((?:/[^/=]+=[^/]+)+)(?:/[^/=]*)*/[^/]*$", file.removeprefix(root))
     if match is None:
-        return Layout(), []
+        return PartitionFolders(), []
     pairs = [folder.split("=", 1) for folder in match[2].split("/")[1:]]
-    layout = Layout(root + match[1], tuple(unquote(key) for key, _ in pairs))
+    layout = PartitionFolders(root + match[1], tuple(unquote(key) for key, _ in pairs))
     return layout, [unquote(value) for _, value in pairs]
 
 
 def _partition_type(values: Sequence[str]) -> T.DataType:
-    """A type only if every value would be written the same way again, so `01067` stays text."""
+    """A number or date type only if every value would be spelt the same again, so that `01067`
+    stays text.
+    """
     if values and all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", value) for value in values):
         small = all(-(2**31) <= int(value) < 2**31 for value in values)
         return T.IntegerType() if small else T.LongType()

@@ -13,11 +13,11 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from lowrank_spark.errors import InputError
-from lowrank_spark.inputs.columns.names import plain
+from lowrank_spark.inputs.columns.names import normalized
 from lowrank_spark.inputs.file_options import FileOptions
 from lowrank_spark.inputs.files import json_columns, json_text
-from lowrank_spark.inputs.files.folders import Layout, Listing
-from lowrank_spark.inputs.files.schema_merging import Piece, text_paths
+from lowrank_spark.inputs.files.folders import FileListing, PartitionFolders
+from lowrank_spark.inputs.files.schema_merging import FileGroup, text_paths
 from lowrank_spark.inputs.files.text_files import (
     LINE,
     Head,
@@ -37,7 +37,7 @@ _FILE = "_lowrank_file"
 class _JsonFiles:
     """Files with the same encoding and layout of folders."""
 
-    listing: Listing
+    listing: FileListing
     heads: Sequence[Head]
     are_read_whole: bool
 
@@ -64,16 +64,16 @@ class _JsonFiles:
         )
 
 
-def read_json(listing: Listing, _: Sequence[str], options: FileOptions) -> list[Piece]:
+def read_json(listing: FileListing, _: Sequence[str], options: FileOptions) -> list[FileGroup]:
     alike = defaultdict(list)
     for head in read_heads(listing, options.encoding):
         key = json_text.spans_lines(head), head.encoding, head.line_end, listing.layout(head.file)
         alike[key].append(head)
     groups = (_JsonFiles(listing, heads, whole) for (whole, *_), heads in alike.items())
-    return [piece for files in groups if (piece := _piece(files, options))]
+    return [file_group for files in groups if (file_group := _file_group(files, options))]
 
 
-def _piece(files: _JsonFiles, options: FileOptions) -> Piece | None:
+def _file_group(files: _JsonFiles, options: FileOptions) -> FileGroup | None:
     """None if the files hold no record."""
     if (frame := _rows(files)) is None:
         return None
@@ -85,7 +85,7 @@ def _piece(files: _JsonFiles, options: FileOptions) -> Piece | None:
         for value in json_text.sample_values(head):
             for path, text in _texts(value):
                 samples.get(path, []).append(text)
-    return Piece(frame, name, samples)
+    return FileGroup(frame, name, samples)
 
 
 def _rows(files: _JsonFiles) -> DataFrame | None:
@@ -97,12 +97,14 @@ def _rows(files: _JsonFiles) -> DataFrame | None:
     if not has_records:
         return None
     is_decodable = files.encoding == "utf-8" or files.are_read_whole
-    if are_single and is_decodable and all(len(own) == 1 for own in spellings.values()):
+    if are_single and is_decodable and all(len(spelt) == 1 for spelt in spellings.values()):
         options: dict[str, str | bool] = {"mode": "FAILFAST", "multiLine": files.are_read_whole}
         if files.encoding != "utf-8":
             options["encoding"] = java_name(files.encoding)
         with contextlib.suppress(*SPARK_ERRORS):
-            inferred = files.listing.reader(Layout()).options(**options).json(files.paths).schema
+            inferred = (
+                files.listing.reader(PartitionFolders()).options(**options).json(files.paths).schema
+            )
             return files.listing.load(files.paths, "json", inferred, **options)
     return _from_text(files, spellings)
 
@@ -129,7 +131,7 @@ def _survey(files: _JsonFiles) -> tuple[bool, bool, json_columns.Spellings]:
         raise _malformed(*example)
     spellings = defaultdict(list)
     for key in sorted({json.loads(key, strict=False) for key in keys}):
-        spellings[plain(key)].append(key)
+        spellings[normalized(key)].append(key)
     return bool(are_single), bool(most_records), spellings
 
 
@@ -141,12 +143,14 @@ def _from_text(files: _JsonFiles, spellings: json_columns.Spellings) -> DataFram
     schema, example = rows.select(F.schema_of_variant_agg(variant), F.min(fault)).collect()[0]
     if example:
         raise _malformed(*example)
-    kind = json_columns.record_type(schema)
-    kind = kind if isinstance(kind, T.StructType) else T.StructType()  # all objects are empty
-    own = {plain(name) for name in (*kind.names, _FILE, _RECORD)}
-    folders = [quoted(name) for name in rows.columns if plain(name) not in own]
+    data_type = json_columns.record_type(schema)
+    data_type = (
+        data_type if isinstance(data_type, T.StructType) else T.StructType()
+    )  # all objects are empty
+    taken = {normalized(name) for name in (*data_type.names, _FILE, _RECORD)}
+    folders = [quoted(name) for name in rows.columns if normalized(name) not in taken]
     rows = rows.withColumn(_BY_KEY, json_columns.as_map(F.col(_RECORD)))
-    return rows.select(*json_columns.fields(F.col(_BY_KEY), kind, spellings), *folders)
+    return rows.select(*json_columns.fields(F.col(_BY_KEY), data_type, spellings), *folders)
 
 
 def _malformed(file: str, start: str) -> InputError:
@@ -165,4 +169,4 @@ def _texts(value: Any, path: str = "") -> Iterator[tuple[str, str]]:
             yield from _texts(item, path)
     elif isinstance(value, dict):
         for key, item in value.items():
-            yield from _texts(item, f"{path}.{plain(key)}")
+            yield from _texts(item, f"{path}.{normalized(key)}")

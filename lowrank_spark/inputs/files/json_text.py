@@ -36,8 +36,8 @@ def top_level_values(text: Column) -> Column:
     # The parser stops at the bracket that closes ours. A last value of our own shows which did.
     values = F.from_json(F.concat(F.lit("["), listed, F.lit(f',"{_END}"]')), "array<string>")
 
-    def unless_cut_short(own: Column) -> Column:
-        return F.when(F.try_element_at(own, F.lit(-1)) == _END, F.array_remove(own, _END))
+    def unless_cut_short(parsed: Column) -> Column:
+        return F.when(F.try_element_at(parsed, F.lit(-1)) == _END, F.array_remove(parsed, _END))
 
     return F.transform(F.array(values), unless_cut_short)[0]  # so that it is parsed once
 
@@ -59,8 +59,8 @@ def is_single_value(text: Column, values: Column) -> Column:
 
 def keys(text: Column) -> Column:
     """The keys at every depth, as JSON strings."""
-    found = F.regexp_extract_all(text, F.lit(rf"({_STRING})(?=\s*+:)|{_STRING}"), 1)
-    return F.array_distinct(F.array_remove(found, ""))
+    matches = F.regexp_extract_all(text, F.lit(rf"({_STRING})(?=\s*+:)|{_STRING}"), 1)
+    return F.array_distinct(F.array_remove(matches, ""))
 
 
 def spans_lines(head: Head) -> bool:

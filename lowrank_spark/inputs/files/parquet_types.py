@@ -29,36 +29,38 @@ def readings(footer: pq.ParquetSchema) -> dict[str, Reading | None]:
     return {column.name: _reading(column.type, leaves) for column in footer.to_arrow_schema()}
 
 
-def _reading(kind: pa.DataType, leaves: Iterator[pq.ColumnSchema]) -> Reading | None:
+def _reading(data_type: pa.DataType, leaves: Iterator[pq.ColumnSchema]) -> Reading | None:
     """It takes from `leaves` the file's primitive columns that make up this type."""
-    kind = ordinary(kind)
-    if pa.types.is_struct(kind):
-        return _struct({field.name: _reading(field.type, leaves) for field in kind})
-    if pa.types.is_map(kind):
-        key, item = _reading(kind.key_type, leaves), _reading(kind.item_type, leaves)
+    data_type = ordinary(data_type)
+    if pa.types.is_struct(data_type):
+        return _struct({field.name: _reading(field.type, leaves) for field in data_type})
+    if pa.types.is_map(data_type):
+        key, item = _reading(data_type.key_type, leaves), _reading(data_type.item_type, leaves)
         return _map(key, item) if key and item and not key.conversion else None
-    if pa.types.is_list(kind):
-        element = _reading(kind.value_type, leaves)
+    if pa.types.is_list(data_type):
+        element = _reading(data_type.value_type, leaves)
         return element and _array(element)
-    return _primitive(kind, next(leaves))
+    return _primitive(data_type, next(leaves))
 
 
-def _primitive(kind: pa.DataType, leaf: pq.ColumnSchema) -> Reading | None:
+def _primitive(data_type: pa.DataType, leaf: pq.ColumnSchema) -> Reading | None:
     if leaf.physical_type == "INT96":
         return Reading(T.TimestampType())
     if leaf.converted_type == "INTERVAL":
         return Reading(T.BinaryType(), lambda value: _from_interval(value, leaf.path))
-    if pa.types.is_timestamp(kind) and kind.unit == "ns":
-        return Reading(T.LongType(), lambda count: _from_nanoseconds(count, kind.tz))
-    if pa.types.is_duration(kind):  # only Arrow's own note in the footer has the unit
-        return Reading(T.LongType(), lambda ticks: ticks / TICKS_IN_A_SECOND[kind.unit])
-    stored = spark_type(kind)
+    if pa.types.is_timestamp(data_type) and data_type.unit == "ns":
+        return Reading(T.LongType(), lambda count: _from_nanoseconds(count, data_type.tz))
+    if pa.types.is_duration(data_type):  # only Arrow's own note in the footer has the unit
+        return Reading(T.LongType(), lambda ticks: ticks / TICKS_IN_A_SECOND[data_type.unit])
+    stored = spark_type(data_type)
     return None if stored is None else Reading(stored)
 
 
 def _struct(fields: Mapping[str, Reading | None]) -> Reading | None:
     readable = {name: field for name, field in fields.items() if field}
-    conversions = {name: own.conversion for name, own in readable.items() if own.conversion}
+    conversions = {
+        name: reading.conversion for name, reading in readable.items() if reading.conversion
+    }
 
     def convert(struct: Column) -> Column:
         converted = struct
@@ -66,7 +68,9 @@ def _struct(fields: Mapping[str, Reading | None]) -> Reading | None:
             converted = converted.withField(quoted(name), conversion(struct[name]))
         return converted
 
-    stored = T.StructType([T.StructField(name, own.stored) for name, own in readable.items()])
+    stored = T.StructType(
+        [T.StructField(name, reading.stored) for name, reading in readable.items()]
+    )
     return Reading(stored, convert if conversions else None) if readable else None
 
 
@@ -81,7 +85,9 @@ def _map(key: Reading, item: Reading) -> Reading:
     stored, conversion = T.MapType(key.stored, item.stored), item.conversion
     if conversion is None:
         return Reading(stored)
-    return Reading(stored, lambda pairs: F.transform_values(pairs, lambda _, own: conversion(own)))
+    return Reading(
+        stored, lambda pairs: F.transform_values(pairs, lambda _, value: conversion(value))
+    )
 
 
 def _from_nanoseconds(count: Column, zone: str | None) -> Column:
@@ -95,7 +101,7 @@ def _from_interval(value: Column, name: str) -> Column:
     """Parquet's INTERVAL is months, days and milliseconds, each in four little-endian bytes."""
 
     def number(start: int) -> Column:
-        digits = (F.hex(F.substring(value, start + place, 1)) for place in (4, 3, 2, 1))
+        digits = (F.hex(F.substring(value, start + position, 1)) for position in (4, 3, 2, 1))
         return F.conv(F.concat(*digits), 16, 10).cast("double")
 
     complaint = F.raise_error(f"column {name!r} holds months, which have no length in seconds")

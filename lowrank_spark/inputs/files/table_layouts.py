@@ -8,8 +8,8 @@ from pathlib import PurePosixPath
 from urllib.parse import unquote
 
 from lowrank_spark.errors import InputError
-from lowrank_spark.inputs.files.folders import PARTITIONS, Listing
-from lowrank_spark.lake.hadoop_files import Store
+from lowrank_spark.inputs.files.folders import PARTITIONS, FileListing
+from lowrank_spark.lake.hadoop_files import HadoopFiles
 from lowrank_spark.lake.table import list_files
 
 _BY_CATALOG = "give its name in a catalog, or a DataFrame that its own connector has read"
@@ -38,7 +38,7 @@ _BY_FILE_NAME = {
 _OF_DATABRICKS = re.compile(r"part-\d+-tid-(\d+)-")
 
 
-def refuse_tables(listing: Listing) -> None:
+def refuse_tables(listing: FileListing) -> None:
     """One file that is named by itself is read as it is."""
     files = [file for file in listing.files if file != listing.root]
     folders = sorted(_possible_tables(listing.root, files))
@@ -81,20 +81,20 @@ def _possible_tables(root: str, files: Collection[str]) -> set[str]:
     }
 
 
-def _hidden(listing: Listing, folder: str) -> set[str]:
+def _hidden(listing: FileListing, folder: str) -> set[str]:
     """The tables' own folders that lie in this one. Spark's listings leave them out."""
-    if store := Store.of(listing.spark):
-        found = _BY_HIDDEN_FOLDER.keys() & store.names(folder)
-        return {name for name in found if store.names(f"{folder}/{name}")}
+    if store := HadoopFiles.of(listing.spark):
+        present = _BY_HIDDEN_FOLDER.keys() & store.names(folder)
+        return {name for name in present if store.names(f"{folder}/{name}")}
     names = _BY_HIDDEN_FOLDER.keys() - {_STREAM_LOG}
-    found = {name for name in names if list_files(listing.spark, f"{folder}/{name}")}
+    present = {name for name in names if list_files(listing.spark, f"{folder}/{name}")}
     # Through Connect a stream's log shows only in that Spark lists fewer files by it.
     ours = {file for file in listing.files if file.startswith(f"{folder}/")}
     is_stream = bool(ours - {*map(unquote, list_files(listing.spark, folder))})
-    return found | {_STREAM_LOG} if is_stream else found
+    return present | {_STREAM_LOG} if is_stream else present
 
 
-def _refuse_data_of_iceberg(listing: Listing) -> None:
+def _refuse_data_of_iceberg(listing: FileListing) -> None:
     """Its metadata lies beside the folder `data`, and so outside a listing of that."""
     if not (
         match := re.match(r"(.*)/data/([^/]*/)*\d{5}-\d+-[\da-f-]{36}[^/]*$", listing.files[0])
@@ -104,9 +104,9 @@ def _refuse_data_of_iceberg(listing: Listing) -> None:
         raise _refusal("Iceberg table", match[1])
 
 
-def _refuse_uncommitted(listing: Listing, files: Collection[str]) -> None:
+def _refuse_uncommitted(listing: FileListing, files: Collection[str]) -> None:
     """Databricks notes beside plain files which of them are unfinished or overwritten."""
-    if (store := Store.of(listing.spark)) is None:
+    if (store := HadoopFiles.of(listing.spark)) is None:
         return
     written = {file for file in files if _OF_DATABRICKS.search(file)}
     for folder in {file.rpartition("/")[0] for file in written}:

@@ -1,4 +1,4 @@
-"""What CSV and JSON files share: their heads, their lines and their encoding."""
+"""What CSV and JSON files share: reading their first bytes and their lines, in any encoding."""
 
 import codecs
 from collections.abc import Iterable, Sequence
@@ -10,15 +10,15 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from lowrank_spark.inputs.files.decoding import decode
-from lowrank_spark.inputs.files.folders import Listing
+from lowrank_spark.inputs.files.folders import FileListing
 from lowrank_spark.inputs.files.schema_merging import text_paths
 from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.lake.table import local_path, reader
 
 LINE = "_lowrank_line"
 
-_HEAD_BYTES = 2**16
-_HEAD_LINES = 2000
+_HEAD_BYTES = 2**16  # enough for titles, a header and a sample of values
+_HEAD_LINES = 2000  # the same where Spark fetches the head, which it does by lines
 _PACKED = (".gz", ".bz2", ".zst", ".zstd", ".deflate", ".snappy", ".lz4")
 _JAVA_NAMES = {
     "utf-16-le": "UTF-16LE",
@@ -41,12 +41,12 @@ class Head:
 
     @property
     def line_end(self) -> str:
-        """Spark would go by the first line, and files mix LF and CRLF."""
+        """The usual line ending. Spark would go by the first line, but files mix LF and CRLF."""
         return "\r" if self.text.count("\r") > 2 * self.text.count("\n") else "\n"
 
 
-def read_heads(listing: Listing, encoding: str | None) -> list[Head]:
-    """Of the files that are not blank."""
+def read_heads(listing: FileListing, encoding: str | None) -> list[Head]:
+    """The decoded head of each file that is not blank."""
 
     def one(file: str) -> Head:
         head = read_head(listing, file)
@@ -57,7 +57,7 @@ def read_heads(listing: Listing, encoding: str | None) -> list[Head]:
         return [head for head in pool.map(one, listing.files) if head.text.strip()]
 
 
-def read_head(listing: Listing, file: str) -> bytes:
+def read_head(listing: FileListing, file: str) -> bytes:
     """The first bytes of a file, unpacked. The text source passes bytes through unchecked."""
     if (path := local_path(listing.spark, file)) and not file.endswith(_PACKED):
         with path.open("rb") as opened:
@@ -66,12 +66,17 @@ def read_head(listing: Listing, file: str) -> bytes:
     starts = lines.limit(_HEAD_LINES).select(
         F.substring(F.col("value").cast("binary"), 1, _HEAD_BYTES)
     )
-    found = [row[0] for row in starts.collect()]
-    return (b"\n".join(found) + b"\n" * (len(found) == _HEAD_LINES))[:_HEAD_BYTES]
+    first_lines = [row[0] for row in starts.collect()]
+    return (b"\n".join(first_lines) + b"\n" * (len(first_lines) == _HEAD_LINES))[:_HEAD_BYTES]
 
 
-def read_lines(listing: Listing, files: Sequence[str], encoding: str, line_end: str) -> DataFrame:
-    """`LINE` and the folders' columns. Many tasks share a file, unless it is UTF-16 or UTF-32."""
+def read_lines(
+    listing: FileListing, files: Sequence[str], encoding: str, line_end: str
+) -> DataFrame:
+    """Each line as `LINE`, with the partition columns.
+
+    Tasks share a file unless it is UTF-16 or UTF-32.
+    """
     schema = T.StructType().add(LINE, T.StringType())
     if encoding == "utf-8":
         return listing.load(files, "text", schema, lineSep=line_end)
@@ -84,7 +89,9 @@ def read_lines(listing: Listing, files: Sequence[str], encoding: str, line_end: 
 
 
 def checking_bytes(frame: DataFrame, columns: Iterable[str], name: str, encoding: str) -> DataFrame:
-    """Stop at bytes past the head that do not fit a detected encoding: they would merge labels."""
+    """Fail on bytes past the head that do not fit the detected encoding, since they would merge
+    labels.
+    """
     complaint = F.lit(f"{name} or a file like it is not all {encoding}; give its --encoding: ")
 
     def checked(column: str) -> Column:

@@ -7,15 +7,16 @@ import numpy as np
 
 from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.maths.density.piecewise import Edges, Grid, GridFit
-from lowrank_spark.maths.density.smoothing import PLAIN_COUNTS, candidates
+from lowrank_spark.maths.density.smoothing import PLAIN_COUNTS, smoothed_candidates
 from lowrank_spark.maths.split import FIRST, SECOND, VALIDATION
 from lowrank_spark.maths.weights import best_weights
 
-_FOLDS = 5
+_FOLDS = 5  # the usual number; each fit then sees 80% of the events
 _ENOUGH_HELD_OUT = 20_000  # events; more folds than it takes to reach these only cost time
 _MOST_CELLS = 10**6  # over all folds, which bounds the time of a fit
 _LEAST_WEIGHT = 0.01  # of the largest; a lighter candidate is not worth computing again
-_TAIL_CELLS = 6
+_TAIL_CELLS = 6  # on each side, each twice as wide as the last
+# A grid with more cells than both allow is cross-validated at half its resolution.
 _CELLS_FOR_AN_EVENT, _FEW_CELLS = 4, 100_000
 _BY_CHANCE = 0.02  # about three standard errors of the plain counts' weight, on such a grid
 
@@ -27,8 +28,8 @@ def choose(parts: Sequence[Floats], edges: Edges, by_unit: bool, seed: int) -> F
     folds = [parts[SECOND], parts[VALIDATION]] if by_unit else [*_folds(counts, rng)]
     if counts.size > max(_CELLS_FOR_AN_EVENT * counts.sum(), _FEW_CELLS):
         # Cells of twice the width give the same weights far sooner, unless single cells matter.
-        x, y = (np.append(own[:-1:2], own[-1]) for own in edges)
-        total, *held = (Grid(edges, own).on((x, y)).mass for own in (counts, *folds))
+        x, y = (np.append(fine[:-1:2], fine[-1]) for fine in edges)
+        total, *held = (Grid(edges, fine).on((x, y)).mass for fine in (counts, *folds))
         weights = _cross_validated(total, held, (x, y), rng)
         if weights[PLAIN_COUNTS] < _BY_CHANCE * weights.sum():
             weights[PLAIN_COUNTS] = 0
@@ -43,8 +44,10 @@ def _cross_validated(
     for fold in folds:
         training, held = counts - fold, fold > 0
         floor = _floor(training, edges)[held]
-        rivals = candidates(training, _widths(edges), rng)
-        predictions.append(np.column_stack([_shares(make())[held] + floor for make, _ in rivals]))
+        candidates = smoothed_candidates(training, _widths(edges), rng)
+        predictions.append(
+            np.column_stack([_shares(make())[held] + floor for make, _ in candidates])
+        )
         events.append(fold[held])
     table, observed = np.vstack(predictions), np.concatenate(events)
     if observed.sum() == 0:
@@ -56,8 +59,8 @@ def _cross_validated(
 def fit(counts: Floats, edges: Edges, weights: Floats, seed: int) -> GridFit:
     """The blend of the candidates. Its rank is that of the heaviest low-rank one."""
     mass, heaviest, spectrum = _floor(counts, edges), 0.0, None
-    rivals = candidates(counts, _widths(edges), np.random.default_rng(seed))
-    for weight, (make, low_rank) in zip(weights / weights.sum(), rivals, strict=True):
+    candidates = smoothed_candidates(counts, _widths(edges), np.random.default_rng(seed))
+    for weight, (make, low_rank) in zip(weights / weights.sum(), candidates, strict=True):
         if weight > 0:
             mass += weight * _shares(make())
         if low_rank and weight > heaviest:
@@ -69,7 +72,8 @@ def fit(counts: Floats, edges: Edges, weights: Floats, seed: int) -> GridFit:
 def with_tails(grid: Grid, events: int, bounded: Sequence[bool]) -> Grid:
     """Extend each unbounded axis by its own range at both ends, in ever wider and emptier cells.
 
-    The next event is a new maximum with a chance of about 1 / events, and the tails get that order.
+    The next event is a new maximum with a chance of about 1 / events, so the tails get about that
+    mass.
     """
     doubling = 2.0 ** np.arange(_TAIL_CELLS)
     tail = 0.5 / (events + 2) / doubling / np.sum(1 / doubling)

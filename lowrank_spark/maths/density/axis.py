@@ -1,4 +1,4 @@
-"""One axis of the grid that events are counted on, and its repair for rounded values."""
+"""One axis of the grid that events are counted on, and its adjustment for rounded values."""
 
 from dataclasses import dataclass, replace
 
@@ -7,14 +7,14 @@ import numpy as np
 from lowrank_spark.maths.arrays import Floats, Integers
 from lowrank_spark.maths.density.bin_lookup import locate
 
-_MANY_GAPS = 20
+_MANY_GAPS = 20  # so many equal gaps do not occur by chance
 
 
 @dataclass(frozen=True)
 class Axis:
     edges: Floats
     core: tuple[float, float]
-    """The range without its far outliers, which even grids divide."""
+    """The range without its far outliers. Even grids divide this range."""
     extent: float
     """The core's share of the domain, which is the paper's unit interval."""
     least: Floats
@@ -31,13 +31,15 @@ class Axis:
         return len(self.edges) - 1
 
     def seen(self, cells: Integers, least: Floats, greatest: Floats) -> "Axis":
-        """This axis after values from `least` to `greatest` were counted in `cells`."""
+        """A copy whose extremes include values from `least` to `greatest` that were counted in
+        `cells`.
+        """
         lows, highs = self.least.copy(), self.greatest.copy()
         np.fmin.at(lows, cells, least)
         np.fmax.at(highs, cells, greatest)
         return replace(self, least=lows, greatest=highs)
 
-    def without_comb(self, events: Integers, bounded: bool) -> tuple[Floats, Integers]:
+    def for_rounded_values(self, events: Integers, bounded: bool) -> tuple[Floats, Integers]:
         """Edges that suit rounded values, and the new cell of each old one that has events.
 
         Each occupied cell is made to reach half a rounding step past its values, and cells one step

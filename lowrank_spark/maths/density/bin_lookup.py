@@ -15,28 +15,28 @@ import numpy as np
 from lowrank_spark.maths.arrays import Floats, Integers, chunks
 
 OFF_GRID = -1
-_SLOTS_FOR_AN_EDGE = 8
+_SLOTS_FOR_AN_EDGE = 8  # so that most slots hold no edge, and few hold two
 
 
 def locate(edges: Floats, values: Floats) -> Integers:
     """The bin of each value, in an array of the same shape."""
-    return Ruler.of(edges).locate(np.ravel(values)).reshape(np.shape(values))
+    return BinLookup.of(edges).locate(np.ravel(values)).reshape(np.shape(values))
 
 
-def slot(value: Any, ruler: Mapping[str, Any], sign: Callable[[Any], Any]) -> Any:
+def slot(value: Any, lookup: Mapping[str, Any], sign: Callable[[Any], Any]) -> Any:
     """A number from 0 to twice `half`, for NumPy arrays and Spark columns alike.
 
     Slots widen away from the centre, as cells do. Each operation is exactly rounded and keeps the
     order of its inputs, so a value above an edge never gets an earlier slot than that edge.
     """
-    offset = value - ruler["centre"]
+    offset = value - lookup["centre"]
     side = sign(offset)
-    return (side * (1 - ruler["width"] / (side * offset + ruler["width"])) + 1) * ruler["half"]
+    return (side * (1 - lookup["width"] / (side * offset + lookup["width"])) + 1) * lookup["half"]
 
 
 @dataclass(frozen=True)
-class Ruler:
-    """What a search needs of an axis."""
+class BinLookup:
+    """A table from slots to bins, for one axis."""
 
     low: float
     high: float
@@ -44,11 +44,11 @@ class Ruler:
     width: float
     half: float
     first: Integers
-    """The first cell that reaches into each slot."""
+    """The first bin that reaches into each slot."""
     lower_edges: Floats
 
     @classmethod
-    def of(cls, edges: Floats) -> "Ruler":
+    def of(cls, edges: Floats) -> "BinLookup":
         quarter, half = len(edges) // 4, _SLOTS_FOR_AN_EDGE * len(edges) // 2
         scale = {
             "centre": float(edges[len(edges) // 2]),
@@ -63,10 +63,12 @@ class Ruler:
         cells, upper = np.empty(len(values), dtype=np.intp), np.append(self.lower_edges[1:], np.inf)
         for part in chunks(len(values), 16):
             inside = np.fmin(np.fmax(values[part], self.low), self.high)  # NaN becomes `low`
-            own = self.first.take(slot(inside, vars(self), np.sign).astype(np.intp)).astype(np.intp)
-            own += upper.take(own) <= inside
-            if len(further := np.flatnonzero(upper.take(own) <= inside)):
-                own[further] = np.searchsorted(upper, inside[further], side="right")
-            own[inside != values[part]] = OFF_GRID
-            cells[part] = own
+            bins = self.first.take(slot(inside, vars(self), np.sign).astype(np.intp)).astype(
+                np.intp
+            )
+            bins += upper.take(bins) <= inside
+            if len(further := np.flatnonzero(upper.take(bins) <= inside)):
+                bins[further] = np.searchsorted(upper, inside[further], side="right")
+            bins[inside != values[part]] = OFF_GRID
+            cells[part] = bins
         return cells

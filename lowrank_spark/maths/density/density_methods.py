@@ -18,8 +18,10 @@ from lowrank_spark.maths.split import FIRST, SECOND, TEST, VALIDATION, SplitCoun
 
 
 @dataclass(frozen=True)
-class Counted:
-    """The parts of the split as dense grids, on edges that allow for rounded values."""
+class GridCounts:
+    """The parts of the sample split as dense grids, on edges that are adjusted
+    for rounded values.
+    """
 
     axes: Sequence[Axis]
     edges: Edges
@@ -28,10 +30,10 @@ class Counted:
     """The same counts as cells on these edges, of which some may repeat."""
 
     @classmethod
-    def of(cls, split: SplitCounts, axes: Sequence[Axis], options: Options) -> "Counted":
+    def of(cls, split: SplitCounts, axes: Sequence[Axis], options: Options) -> "GridCounts":
         events = split.parts.sum(0)
         (x_edges, rows), (y_edges, columns) = (
-            axis.without_comb(totals(cells, events, axis.size), bounds is not None)
+            axis.for_rounded_values(totals(cells, events, axis.size), bounds is not None)
             for axis, cells, bounds in zip(
                 axes, (split.rows, split.columns), (options.x_bounds, options.y_bounds), strict=True
             )
@@ -48,9 +50,9 @@ class Counted:
 
 
 def fit_grid(
-    counted: Counted, options: Options, run: Runner = run_here, *, one_column: bool = False
+    counted: GridCounts, options: Options, run: Runner = run_here, *, one_column: bool = False
 ) -> tuple[GridFit, Callable[[], Grid]]:
-    """The estimate from all counts, and a way to get its like from the training counts."""
+    """The estimate from all counts, and a function that gives the one from the training counts."""
     parts, edges = counted.parts, counted.edges
     if options.method == "auto":
         weights = auto_density.choose(list(parts), edges, counted.split.by_unit, options.seed)
@@ -63,8 +65,10 @@ def fit_grid(
         )
     grids = EvenGrids(counted.axes, edges, options, run)
     extents = [axis.extent for axis in counted.axes]
-    rivals = resolutions.candidates(options, counted.events, extents, one_column=one_column)
-    plan = grids.choose(rivals, parts[FIRST], parts[SECOND], parts[VALIDATION])
+    candidates = resolutions.candidate_resolutions(
+        options, counted.events, extents, one_column=one_column
+    )
+    plan = grids.choose(candidates, parts[FIRST], parts[SECOND], parts[VALIDATION])
     return (
         grids.fit(plan, parts[FIRST], parts[SECOND:].sum(0)),
         lambda: grids.fit(plan, parts[FIRST], parts[SECOND]).grid,
@@ -72,9 +76,9 @@ def fit_grid(
 
 
 def fit_and_test(
-    counted: Counted, options: Options, run: Runner = run_here
+    counted: GridCounts, options: Options, run: Runner = run_here
 ) -> tuple[GridFit, HeldOut | None]:
-    """The estimate from all counts, and the test error of its like from the training counts."""
+    """The estimate from all counts, and the test loss of the same method on the training counts."""
     fit, trained = fit_grid(counted, options, run)
     parts, edges = counted.parts, counted.edges
     if not parts[: SECOND + 1].any():
@@ -93,7 +97,7 @@ def fit_and_test(
     )
 
 
-def usual_histogram(counted: Counted, counts: Floats) -> Floats:
+def usual_histogram(counted: GridCounts, counts: Floats) -> Floats:
     """The mass of each cell under even buckets of some `counts` on the same edges."""
     plan = resolutions.histogram(counted.events, [axis.extent for axis in counted.axes])
     grids = EvenGrids(counted.axes, counted.edges, Options())

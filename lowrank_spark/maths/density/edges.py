@@ -1,11 +1,11 @@
-"""Cell edges along one axis: the rule for cells, and edges that follow the data."""
+"""Choose the edges of the cells along one axis: evenly, or following the data."""
 
 import numpy as np
 
 from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.maths.density.sketch import Sketch
 
-_LEAF_SHARE = 1 / 32
+_LEAF_SHARE = 1 / 32  # of the events; a segment with more is halved again
 _BESIDE_ATOM = 1 / 1024  # the share of other events that may lie in a point mass's segment
 _NARROWEST = 2.0**-256  # of the range; values that underflow would otherwise get no finite density
 
@@ -55,8 +55,8 @@ def _segments(sketch: Sketch, low: float, high: float, most: float) -> tuple[Flo
         start, stop = pending.pop()
         end = np.inf if stop == high else stop
         share, middle = sketch.share_below(end) - sketch.share_below(start), (start + stop) / 2
-        crowded = share > most and share - sketch.largest_atom(start, end) > _BESIDE_ATOM
-        if crowded and start < middle < stop and stop - start > _NARROWEST * (high - low):
+        heavy = share > most and share - sketch.largest_atom(start, end) > _BESIDE_ATOM
+        if heavy and start < middle < stop and stop - start > _NARROWEST * (high - low):
             pending += [(middle, stop), (start, middle)]
         elif share == 0 and shares[-1:] == [0]:
             knots[-1] = stop

@@ -11,7 +11,7 @@ from lowrank_spark.maths.arrays import Floats, Runner, run_here
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.edges import even_edges
 from lowrank_spark.maths.density.piecewise import Edges, Grid, GridFit, on_all_edges
-from lowrank_spark.maths.density.resolutions import Plan, minimum_distance
+from lowrank_spark.maths.density.resolutions import Resolution, minimum_distance
 from lowrank_spark.maths.joint.localized import localized
 from lowrank_spark.maths.joint.paper import algorithm_1
 from lowrank_spark.maths.options import Options
@@ -20,19 +20,19 @@ from lowrank_spark.maths.split import dyadic_bins
 
 @dataclass(frozen=True)
 class EvenGrids:
-    """Fits plans to counts on the fine `edges`."""
+    """Fits coarser even grids to counts on the fine `edges`."""
 
     axes: Sequence[Axis]
     edges: Edges
     options: Options
     run: Runner = run_here
 
-    def fit(self, plan: Plan, first: Floats, second: Floats) -> GridFit:
+    def fit(self, resolution: Resolution, first: Floats, second: Floats) -> GridFit:
         """The estimate from two halves of the counts (the paper's G and G')."""
-        edges = self._snapped(plan, 0), self._snapped(plan, 1)
+        edges = self._snapped(resolution, 0), self._snapped(resolution, 1)
         first, second = (Grid(self.edges, half).on(edges).mass for half in (first, second))
         counts = first + second
-        if not plan.low_rank:
+        if not resolution.low_rank:
             return GridFit(Grid(edges, counts / counts.sum()))
         # The paper's d counts the empty cells between the support and the domain's ends too.
         d = max(
@@ -50,21 +50,24 @@ class EvenGrids:
         return GridFit(Grid(edges, fit.matrix.dense()), fit.rank, fit.blocks)
 
     def choose(
-        self, plans: Sequence[Plan], first: Floats, second: Floats, held_out: Floats
-    ) -> Plan:
-        """The plan whose estimate from the halves is at minimum distance from `held_out`."""
-        if len(plans) == 1 or not held_out.any() or not (first + second).any():
-            return plans[0]
-        grids = [self.fit(plan, first, second).grid for plan in plans]
+        self, resolutions: Sequence[Resolution], first: Floats, second: Floats, held_out: Floats
+    ) -> Resolution:
+        """The resolution whose estimate from the halves is at minimum distance from `held_out`."""
+        if len(resolutions) == 1 or not held_out.any() or not (first + second).any():
+            return resolutions[0]
+        grids = [self.fit(resolution, first, second).grid for resolution in resolutions]
         grids = on_all_edges(*grids)
         masses = np.array([grid.mass.ravel() for grid in grids])
         empirical = Grid(self.edges, held_out / held_out.sum()).on(grids[0].edges).mass.ravel()
-        return plans[minimum_distance(masses, empirical)]
+        return resolutions[minimum_distance(masses, empirical)]
 
-    def _snapped(self, plan: Plan, axis: int) -> Floats:
-        """The fine edges nearest the plan's: the plan's own, unless values are rounded."""
+    def _snapped(self, resolution: Resolution, axis: int) -> Floats:
+        """The fine edges nearest to the resolution's own.
+
+        They are the same, unless values are rounded.
+        """
         fine, counted = self.edges[axis], self.axes[axis].edges
-        wanted = even_edges(*self.axes[axis].core, plan.cells[axis])
+        wanted = even_edges(*self.axes[axis].core, resolution.cells[axis])
         inner = wanted[(wanted > counted[0]) & (wanted < counted[-1])]
         nearest = np.rint(np.interp(inner, fine, np.arange(len(fine)))).astype(int)
         return np.union1d(fine[nearest], fine[[0, -1]])

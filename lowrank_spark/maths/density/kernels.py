@@ -9,16 +9,16 @@ import scipy.sparse as sp
 
 from lowrank_spark.maths.arrays import Floats, with_values
 
-_REACH = 6.0  # standard deviations
+_REACH = 6.0  # standard deviations, beyond which a Gaussian's weight is negligible
 _NODE_STEP = 0.7  # bandwidths; the sum over the nodes then ripples by under 1e-4
-_BALANCING_STEPS = 15
+_BALANCING_STEPS = 15  # of Sinkhorn's iteration, which converges quickly on so smooth a kernel
 _DENSE = 0.25  # from this share of non-zero weights, BLAS beats a sparse product
 
 _Matrix: TypeAlias = Floats | sp.csr_array
 
 
 @dataclass(frozen=True)
-class Filter:
+class AxisFilter:
     """Smooths along one axis by the matrix `spread @ gather`, whose columns sum to 1.
 
     A Gaussian is a narrower one applied twice. Between the two, a value at every node is enough,
@@ -27,14 +27,14 @@ class Filter:
 
     spread: _Matrix
     gather: _Matrix
-    own: Floats
+    self_weight: Floats
     """The share of an event that stays in its cell."""
 
     @classmethod
-    def gaussian(cls, lengths: Floats, widths: Floats) -> "Filter":
-        """Over cells of these `lengths`, in bandwidths.
+    def gaussian(cls, lengths: Floats, widths: Floats) -> "AxisFilter":
+        """A Gaussian filter over cells of these `lengths`, which are measured in bandwidths.
 
-        Sinkhorn's balancing makes it keep both the total mass and a flat density, at the ends and
+        Sinkhorn balancing makes it preserve both the total mass and a flat density, at the ends and
         where the cells' `widths` change.
         """
         half, base = _to_nodes(lengths), widths / widths.max()
@@ -46,10 +46,10 @@ class Filter:
         weights = half.data.reshape(len(widths), -1)
         outward, inward = weights * (base * balance)[:, None], weights / totals[:, None]
         spread, gather = with_values(half, outward.ravel()), with_values(half, inward.ravel()).T
-        own = np.einsum("ij,ij->i", outward, inward)
+        self_weight = np.einsum("ij,ij->i", outward, inward)
         if half.shape[1] > len(widths):
             spread, gather = sp.eye_array(len(widths), format="csr"), spread @ gather
-        return cls(_quickest(spread), _quickest(gather), own)
+        return cls(_quickest(spread), _quickest(gather), self_weight)
 
     def __call__(self, columns: Floats) -> Floats:
         return np.asarray(self.spread @ (self.gather @ columns))
@@ -64,9 +64,9 @@ class Filter:
 
 
 @dataclass(frozen=True)
-class Kernel:
-    x: Filter
-    y: Filter
+class GaussianKernel:
+    x: AxisFilter
+    y: AxisFilter
 
     def __call__(self, counts: Floats) -> Floats:
         at_nodes = self.y.gather @ (self.x.gather @ counts).T
@@ -75,7 +75,8 @@ class Kernel:
 
 def _to_nodes(lengths: Floats) -> sp.csr_array:
     """Shape (cells, nodes): the narrower Gaussian, from each cell to the nodes that it reaches."""
-    # Capping the lengths changes no weight, and keeps an outlier's void from swamping the sums.
+    # Capping the lengths changes no weight, and keeps the gap before an outlier from swamping the
+    # sums.
     lengths = np.minimum(lengths, 4 * _REACH)
     centres = (np.cumsum(lengths) - lengths / 2) / _NODE_STEP
     reach = round(_REACH / np.sqrt(2) / _NODE_STEP)

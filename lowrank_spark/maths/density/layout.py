@@ -28,8 +28,8 @@ def lay_out(
             for sketch, support, extent in zip(sketches, supports, extents, strict=True)
         ]
     else:
-        rivals = resolutions.candidates(options, n, extents, one_column=one_column)
-        sizes = [math.lcm(*(plan.cells[axis] for plan in rivals)) for axis in (0, 1)]
+        candidates = resolutions.candidate_resolutions(options, n, extents, one_column=one_column)
+        sizes = [math.lcm(*(plan.cells[axis] for plan in candidates)) for axis in (0, 1)]
         edges = [
             np.union1d(even_edges(core[0], core[1], size), support)
             for core, size, support in zip(cores, sizes, supports, strict=True)
@@ -38,7 +38,9 @@ def lay_out(
 
 
 def fine_cells(n: int) -> int:
-    """Cells on each axis for `auto`: well under any useful bandwidth, and bounded for speed."""
+    """The cells on each axis for `auto`: far narrower than any useful bandwidth, and bounded for
+    speed.
+    """
     return int(np.clip(n ** (2 / 3), 8, 640))
 
 

@@ -46,11 +46,11 @@ def on_all_edges(*grids: Grid | None) -> list[Grid]:
 
 @dataclass(frozen=True)
 class GridFit:
-    """An estimate with the evidence for it."""
+    """An estimate of a density, with the diagnostics of its low-rank part."""
 
     grid: Grid
     rank: int | None = None
     blocks: Sequence[BlockRecord] = ()
     pooled: Spectrum | None = None
     noise: float = 0.0
-    """The `strips.sampling_loss`, where it was measured."""
+    """The `sampling_loss`, where it was measured."""

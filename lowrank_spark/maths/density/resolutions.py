@@ -1,4 +1,6 @@
-"""The paper's even grids: which one a rank K and a smoothness beta call for, and which is best."""
+"""The paper's even grids: the resolution that a rank K and a smoothness beta call for, and the
+choice among them.
+"""
 
 import math
 from collections.abc import Sequence
@@ -16,14 +18,14 @@ _SIZES = [size for size in range(1, FINEST + 1) if FINEST % size == 0]
 
 
 @dataclass(frozen=True, order=True)
-class Plan:
+class Resolution:
     """The number of cells on each axis (the paper's l_1 and l_2), and whether to denoise them."""
 
     cells: tuple[int, int]
     low_rank: bool = False
 
 
-def algorithm_2(n: float, K: float, beta: float, extents: Sequence[float]) -> Plan:
+def algorithm_2(n: float, K: float, beta: float, extents: Sequence[float]) -> Resolution:
     """The branch and grid of Algorithm 2, for a support with these shares of the unit square."""
     low_rank = (K / n) ** (beta / (2 * beta + 1)) * math.log(n) ** 1.5 <= n ** (
         -beta / (2 * beta + 2)
@@ -31,10 +33,10 @@ def algorithm_2(n: float, K: float, beta: float, extents: Sequence[float]) -> Pl
     K = K if low_rank else n ** (1 / (2 * beta + 2))
     width = _width(n, K, beta)
     if extents[0] < width:
-        return Plan((1, algorithm_3(n / 2, K, beta, extents[1])))
+        return Resolution((1, algorithm_3(n / 2, K, beta, extents[1])))
     if extents[1] < width:
-        return Plan((algorithm_3(n / 2, K, beta, extents[0]), 1))
-    return Plan((_cells(extents[0], width), _cells(extents[1], width)), low_rank)
+        return Resolution((algorithm_3(n / 2, K, beta, extents[0]), 1))
+    return Resolution((_cells(extents[0], width), _cells(extents[1], width)), low_rank)
 
 
 def algorithm_3(n: float, K: float, beta: float, extent: float) -> int:
@@ -42,18 +44,18 @@ def algorithm_3(n: float, K: float, beta: float, extent: float) -> int:
     return _cells(extent, _width(n, K, beta))
 
 
-def candidates(
+def candidate_resolutions(
     options: Options, n: int, extents: Sequence[float], *, one_column: bool = False
-) -> list[Plan]:
+) -> list[Resolution]:
     """The one grid that the options fix, or the distinct grids of every K and beta left open."""
     if options.method == "histogram":
         return [histogram(n, extents)]
 
-    def plan(K: int, beta: float) -> Plan:
+    def plan(K: int, beta: float) -> Resolution:
         cells = algorithm_3(n, K, beta, extents[0]), algorithm_3(n, K, beta, extents[1])
         if options.method == "localized":
-            return Plan(cells, low_rank=True)
-        return Plan((cells[0], 1)) if one_column else algorithm_2(n, K, beta, extents)
+            return Resolution(cells, low_rank=True)
+        return Resolution((cells[0], 1)) if one_column else algorithm_2(n, K, beta, extents)
 
     if options.K and options.beta:
         return [plan(options.K, options.beta)]
@@ -66,12 +68,12 @@ def candidates(
         for K in ([options.K] if options.K else ranks)
         for beta in ([options.beta] if options.beta else betas)
     }
-    return sorted({Plan((_round(p.cells[0]), _round(p.cells[1])), p.low_rank) for p in plans})
+    return sorted({Resolution((_round(p.cells[0]), _round(p.cells[1])), p.low_rank) for p in plans})
 
 
-def histogram(n: int, extents: Sequence[float]) -> Plan:
+def histogram(n: int, extents: Sequence[float]) -> Resolution:
     """The usual histogram, of cell width n^(-1/4)."""
-    return Plan((_cells(extents[0], n**-0.25), _cells(extents[1], n**-0.25)))
+    return Resolution((_cells(extents[0], n**-0.25), _cells(extents[1], n**-0.25)))
 
 
 def minimum_distance(masses: Floats, empirical: Floats) -> int:
@@ -92,7 +94,7 @@ def _width(n: float, K: float, beta: float) -> float:
 
 
 def _cells(extent: float, width: float) -> int:
-    # The slack keeps 1 / 1e6 ** (-1/3) at 100.
+    # The tolerance keeps 1 / 1e6 ** (-1/3) at 100.
     return max(1, min(FINEST, math.floor(extent / width + 1e-9)))
 
 

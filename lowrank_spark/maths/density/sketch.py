@@ -1,7 +1,7 @@
 """A small summary of one numeric column that does not depend on the order of its rows.
 
-Values fall in buckets by their leading bits. That suits any scale but not any offset: a burst of
-timestamps shares one bucket. So buckets that prove crowded are cut again, by more bits.
+Values fall in buckets by their leading bits. That suits any scale but not any offset: a run of
+timestamps shares one bucket. So buckets that prove heavy are divided again, by more bits.
 """
 
 from dataclasses import dataclass
@@ -15,7 +15,8 @@ from lowrank_spark.maths.arrays import Flags, Floats, Integers
 PRECISIONS = (11, 23, 35, 47)
 """The significant bits of each pass. Values that agree in more differ by rounding errors only."""
 
-_CROWDED_SHARE, _CROWDED_EVENTS = 1 / 512, 8
+# A bucket is heavy if it holds about a cell's worth of the events, and more than a few.
+_HEAVY_SHARE, _HEAVY_EVENTS = 1 / 512, 8
 
 
 def bucket(value: Any, bits: int) -> Any:
@@ -42,7 +43,7 @@ class Sketch:
         begins = np.diff(bucket(ordered, PRECISIONS[0]), prepend=-np.inf) != 0
         sketch = cls._of_sorted(ordered, begins)
         for bits in PRECISIONS[1:]:
-            if sketch.crowded(bits).any():
+            if sketch.heavy(bits).any():
                 begins[1:] |= np.diff(bucket(ordered, bits)) != 0
                 sketch = sketch.refined(bits, cls._of_sorted(ordered, begins))
         return sketch
@@ -53,19 +54,19 @@ class Sketch:
         stops = np.append(starts[1:], len(ordered))
         return cls(ordered[starts], ordered[stops - 1], stops - starts)
 
-    def crowded(self, bits: int) -> Flags:
-        """The buckets that hold many events, and that so many bits would cut."""
-        many = self.events >= max(_CROWDED_SHARE * self.events.sum(), _CROWDED_EVENTS)
+    def heavy(self, bits: int) -> Flags:
+        """Whether each bucket holds many events, and would be divided by so many bits."""
+        many = self.events >= max(_HEAVY_SHARE * self.events.sum(), _HEAVY_EVENTS)
         return np.asarray(many & (bucket(self.lows, bits) != bucket(self.highs, bits)))
 
     def refined(self, bits: int, finer: "Sketch") -> "Sketch":
-        """With the buckets of `finer` in place of the crowded ones that hold them."""
+        """Replace the heavy buckets by those of `finer` that lie in them."""
         owners = np.searchsorted(self.lows, finer.lows, "right") - 1
-        taken = (owners >= 0) & self.crowded(bits)[owners] & (finer.highs <= self.highs[owners])
+        taken = (owners >= 0) & self.heavy(bits)[owners] & (finer.highs <= self.highs[owners])
         kept = ~np.isin(np.arange(len(self.lows)), owners[taken])
         lows, highs, events = (
-            np.append(own[kept], other[taken])
-            for own, other in zip(self._columns, finer._columns, strict=True)
+            np.append(coarse[kept], other[taken])
+            for coarse, other in zip(self._columns, finer._columns, strict=True)
         )
         order = np.argsort(lows)
         return Sketch(lows[order], highs[order], events[order])

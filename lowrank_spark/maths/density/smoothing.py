@@ -8,18 +8,19 @@ import scipy.sparse as sp
 
 from lowrank_spark.maths.arrays import Floats, ratio, row_indices, with_values
 from lowrank_spark.maths.density.edges import bulk_width, resolution
-from lowrank_spark.maths.density.kernels import Filter, Kernel
+from lowrank_spark.maths.density.kernels import AxisFilter, GaussianKernel
 from lowrank_spark.maths.joint.blocks import Spectrum
 
 BANDWIDTHS = 2.0 ** -np.arange(2, 10)
-"""As shares of the width of the bulk of the data."""
+"""The kernels' bandwidths, as shares of the width of the bulk of the data."""
 
 PLAIN_COUNTS = 0
-"""Their place among the `candidates`."""
+"""The position of the unsmoothed counts among the candidates."""
 
-_NEIGHBOURS = (2, 24)
-_MOST_RANK = 24
-_TAIL_EVENTS = 10  # added to each bandwidth's worth of a marginal, so that strays are no signal
+_NEIGHBOURS = (2, 24)  # of the adaptive kernels: one follows sharp clusters, and one smooth tails
+_MOST_RANK = 24  # a smoothed grid seldom has more singular values above the noise
+# Added to each bandwidth's worth of a marginal, so that outliers are not taken for signal.
+_TAIL_EVENTS = 10
 
 _Product = Callable[[Floats], Floats]
 
@@ -27,11 +28,13 @@ _Product = Callable[[Floats], Floats]
 class Smoothed:
     """The estimates that one kernel gives. Plain smoothing flattens peaks; both undo that."""
 
-    def __init__(self, counts: Floats, noise: sp.csr_array, kernel: Callable[[], Kernel]) -> None:
+    def __init__(
+        self, counts: Floats, noise: sp.csr_array, kernel: Callable[[], GaussianKernel]
+    ) -> None:
         self._counts, self._noise, self._kernel = counts, noise, kernel
 
     @cached_property
-    def kernel(self) -> Kernel:
+    def kernel(self) -> GaussianKernel:
         return self._kernel()
 
     @cached_property
@@ -43,11 +46,13 @@ class Smoothed:
         return self.kernel(self.once)
 
     def sharpened(self) -> Floats:
-        """Multiplied by what a second smoothing loses, which keeps it positive."""
+        """A multiplicative bias correction by a second smoothing, which keeps the estimate
+        positive.
+        """
         return self.once * ratio(self.once, self.twice)
 
     def low_rank(self) -> Floats:
-        """With what a second smoothing loses added back, and cut to the rank above the noise."""
+        """An additive bias correction (twicing), truncated by SVD to the rank above the noise."""
         return self._truncated[0]
 
     @property
@@ -56,8 +61,8 @@ class Smoothed:
 
     @cached_property
     def _truncated(self) -> tuple[Floats, Spectrum]:
-        rows = np.sqrt(self.once.sum(1) + _TAIL_EVENTS * self.kernel.x.own)[:, None]
-        columns = np.sqrt(self.once.sum(0) + _TAIL_EVENTS * self.kernel.y.own)[:, None]
+        rows = np.sqrt(self.once.sum(1) + _TAIL_EVENTS * self.kernel.x.self_weight)[:, None]
+        columns = np.sqrt(self.once.sum(0) + _TAIL_EVENTS * self.kernel.y.self_weight)[:, None]
         threshold, twiced = self._threshold(rows, columns), self.once - self.twice
         twiced += self.once
         left, values, right = _leading(twiced.dot, twiced.T.dot, rows, columns, _MOST_RANK)
@@ -70,7 +75,7 @@ class Smoothed:
     def _threshold(self, rows: Floats, columns: Floats) -> float:
         """A little over the largest singular value of noise that is smoothed and scaled alike."""
 
-        def times(a: Filter, noise: sp.csr_array, b: Filter, vectors: Floats) -> Floats:
+        def times(a: AxisFilter, noise: sp.csr_array, b: AxisFilter, vectors: Floats) -> Floats:
             inner = b.transposed(vectors)
             return a(2 * (noise @ inner) - a(noise @ b.transposed(inner)))
 
@@ -79,7 +84,7 @@ class Smoothed:
         return 1.1 * float(_leading(*sides, rows, columns, 6)[1][0])
 
 
-def candidates(
+def smoothed_candidates(
     counts: Floats, widths: Sequence[Floats], rng: np.random.Generator
 ) -> Iterator[tuple[Callable[[], Floats], Smoothed | None]]:
     """Each candidate, to be called for its counts, with its source if it is of low rank.
@@ -97,12 +102,14 @@ def candidates(
     stretched = [resolution(share, width) for share, width in pairs]
     yield (lambda: counts), None
     for lengths in (plain, stretched):
-        ladder = [Smoothed(counts, noise, partial(_kernel, lengths, widths, h)) for h in BANDWIDTHS]
-        for smoothed in ladder:
+        by_bandwidth = [
+            Smoothed(counts, noise, partial(_kernel, lengths, widths, h)) for h in BANDWIDTHS
+        ]
+        for smoothed in by_bandwidth:
             yield smoothed.sharpened, None
             yield smoothed.low_rank, smoothed
         for neighbours in _NEIGHBOURS:
-            yield partial(_adaptive, cells, ladder, neighbours), None
+            yield partial(_adaptive, cells, by_bandwidth, neighbours), None
 
 
 def _shrinkage(values: Floats, threshold: float) -> Floats:
@@ -110,29 +117,35 @@ def _shrinkage(values: Floats, threshold: float) -> Floats:
     return 1 - ratio(np.minimum(values, threshold), values) ** 4
 
 
-def _adaptive(cells: sp.csr_array, ladder: Sequence[Smoothed], neighbours: int) -> Floats:
-    """Each event smoothed at the least bandwidth that reaches this many others."""
-    rows, columns, rung = row_indices(cells), cells.indices, np.zeros(cells.nnz, dtype=np.int8)
-    for smoothed in ladder[1:]:
-        own = smoothed.kernel.x.own[rows] * smoothed.kernel.y.own[columns]
-        rung += smoothed.once[rows, columns] >= (neighbours + 1) * own
+def _adaptive(cells: sp.csr_array, by_bandwidth: Sequence[Smoothed], neighbours: int) -> Floats:
+    """Smooth each event at the least bandwidth that reaches this many other events."""
+    rows, columns, step = row_indices(cells), cells.indices, np.zeros(cells.nnz, dtype=np.int8)
+    for smoothed in by_bandwidth[1:]:
+        self_weight = smoothed.kernel.x.self_weight[rows] * smoothed.kernel.y.self_weight[columns]
+        step += smoothed.once[rows, columns] >= (neighbours + 1) * self_weight
     total = np.zeros(cells.shape)
-    for level in np.unique(rung):
-        total += ladder[level].kernel(with_values(cells, cells.data * (rung == level)).toarray())
+    for level in np.unique(step):
+        total += by_bandwidth[level].kernel(
+            with_values(cells, cells.data * (step == level)).toarray()
+        )
     return total
 
 
-def _kernel(lengths: Sequence[Floats], widths: Sequence[Floats], bandwidth: float) -> Kernel:
+def _kernel(
+    lengths: Sequence[Floats], widths: Sequence[Floats], bandwidth: float
+) -> GaussianKernel:
     pairs = zip(lengths, widths, strict=True)
-    return Kernel(*(Filter.gaussian(length / bandwidth, width) for length, width in pairs))
+    return GaussianKernel(
+        *(AxisFilter.gaussian(length / bandwidth, width) for length, width in pairs)
+    )
 
 
 def _leading(
     times: _Product, transposed: _Product, rows: Floats, columns: Floats, rank: int
 ) -> tuple[Floats, Floats, Floats]:
-    """A randomised SVD of a matrix over the scales of its `rows` and `columns`.
+    """A randomised SVD of a matrix that is divided by the scales of its `rows` and `columns`.
 
-    Smoothing makes the values fall fast, so two power steps are enough.
+    Smoothing makes the singular values fall fast, so two power steps are enough.
     """
     start = np.random.default_rng(0).normal(size=(len(columns), min(rank, len(columns))))
     basis = times(start / columns) / rows

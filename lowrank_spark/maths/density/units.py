@@ -1,4 +1,4 @@
-"""Users' values as the numbers that a grid is laid on."""
+"""Convert users' values to the numbers that a grid is laid on."""
 
 import datetime
 from typing import Any
@@ -11,7 +11,7 @@ from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.maths.options import Bounds
 
 LARGEST_VALUE = 1e150
-"""Beyond it a cell's area may overflow."""
+"""Beyond this value, a cell's area may overflow."""
 
 
 def numbers(name: str, values: Any) -> Floats:

@@ -1,4 +1,6 @@
-"""What the trials teach: how to weigh the rivals, how to read their tails, and what that gains."""
+"""Learn from rolling-origin backtests how to weigh the candidates and calibrate tails, and measure
+the gain.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,74 +11,78 @@ import scipy.sparse as sp
 
 from lowrank_spark.maths.arrays import Floats, Integers, values_at
 from lowrank_spark.maths.forecast.calibration import Calibration, calibrate, new_share
-from lowrank_spark.maths.forecast.folds import Trial
-from lowrank_spark.maths.forecast.gating import Clues, Gate, Outcomes, learn_gate
+from lowrank_spark.maths.forecast.folds import BacktestFold
+from lowrank_spark.maths.forecast.gating import GatingInputs, GatingModel, Outcomes, learn_gating
 from lowrank_spark.maths.forecast.history import HALF_LIVES, History
 from lowrank_spark.maths.held_out import HeldOut, Probability
 from lowrank_spark.maths.weights import best_weights
 
-_RIVAL_HALF_LIVES = 0.5 ** np.arange(9)
+_BASELINE_HALF_LIVES = 0.5 ** np.arange(9)
 
 
-class Rivals(Protocol):
-    """Rival forecasts for some rows, from one moment of the past."""
+class ForecastCandidates(Protocol):
+    """The candidate forecasts for some rows, as made at one moment of the past."""
 
     @property
-    def clues(self) -> Clues: ...
+    def gating_inputs(self) -> GatingInputs: ...
 
     def at(self, rows: Integers, columns: Integers) -> Floats:
-        """Shape (cells, rivals): each cell's probability, given its row if that is a label."""
+        """Each cell's probability, given its row if that is a label; of shape
+        (cells, candidates).
+        """
 
     def tails(self, weights: Floats, rows: Integers, columns: Integers) -> Floats:
-        """Under the rivals' blend, the mass within its row of all that is at most as likely."""
+        """Each cell's tail probability within its row, under the blend of the candidates."""
 
 
 @dataclass(frozen=True)
-class Axes:
-    """What the trials need to know of a kind of estimate."""
+class AxisRoles:
+    """What the backtests need to know about a kind of estimate."""
 
     labelled: str
     """The names of the axes that hold labels."""
     area: Probability | None = None
-    """Of a cell, if the loss is that of a density."""
+    """The area of each cell, if the loss is that of a density."""
     histogram: Callable[[sp.csr_array], sp.csr_array] = lambda counts: counts
-    """Counts as a user without this package would take them."""
+    """Turns counts into the plain histogram that serves as the baseline."""
 
 
 @dataclass(frozen=True)
-class Lesson:
-    gate: Gate
-    x_gate: Gate
-    """For the rivals of `x_shares`."""
+class BacktestResult:
+    gating: GatingModel
+    x_gating: GatingModel
+    """The gating model for the marginal of x; see `x_shares`."""
     calibration: Calibration
     held_out: HeldOut
-    """On the last trial, with weights from the earlier ones."""
+    """The losses on the last fold, with weights from the earlier ones."""
 
 
-Tested = Lesson | HeldOut | None
-"""What held-out events said of a forecast, of an ordinary estimate, or of one with too few."""
+Evaluation = BacktestResult | HeldOut | None
+"""How a fit was evaluated: by backtests, on held-out events, or not at all for lack of events."""
 
 
-def learn(trials: Sequence[Trial], rivals: Sequence[Rivals], axes: Axes) -> Lesson:
-    """`rivals` has an item for each trial, which covers its `rows`."""
-    pairs = list(zip(trials, rivals, strict=True))
-    of_y = [_y_outcomes(trial, own, axes) for trial, own in pairs]
-    of_x = [_x_outcomes(trial) for trial in trials]
-    gate = learn_gate(Outcomes.joined(of_y))
+def run_backtest(
+    folds: Sequence[BacktestFold], candidates: Sequence[ForecastCandidates], axes: AxisRoles
+) -> BacktestResult:
+    """`candidates` has an item for each fold, which covers that fold's `rows`."""
+    pairs = list(zip(folds, candidates, strict=True))
+    of_y = [_y_outcomes(fold, of_fold, axes) for fold, of_fold in pairs]
+    of_x = [_x_outcomes(fold) for fold in folds]
+    gating = learn_gating(Outcomes.joined(of_y))
     calibration = calibrate(
-        np.concatenate([r.tails(gate.weights(r.clues), *t.cells) for t, r in pairs]),
-        np.concatenate([trial.asked.data for trial in trials]),
-        np.concatenate([_label_events(trial, axes) for trial in trials]),
-        (_new_share(trials, "x", axes), _new_share(trials, "y", axes)),
+        np.concatenate([r.tails(gating.weights(r.gating_inputs), *t.cells) for t, r in pairs]),
+        np.concatenate([fold.sampled_events.data for fold in folds]),
+        np.concatenate([_label_events(fold, axes) for fold in folds]),
+        (_new_share(folds, "x", axes), _new_share(folds, "y", axes)),
     )
-    x_gate = learn_gate(Outcomes.joined(of_x))
-    return Lesson(gate, x_gate, calibration, _test(trials[-1], of_x, of_y, axes))
+    x_gating = learn_gating(Outcomes.joined(of_x))
+    return BacktestResult(gating, x_gating, calibration, _test(folds[-1], of_x, of_y, axes))
 
 
-def x_shares(history: History, gate: Gate) -> Floats:
+def x_shares(history: History, gating: GatingModel) -> Floats:
     """The probability of each row in the next period."""
-    rivals = _x_rivals(history)
-    return np.asarray(rivals @ gate.weights(Clues.none(1, rivals.shape[1]))[0])
+    candidates = _x_candidates(history)
+    return np.asarray(candidates @ gating.weights(GatingInputs.none(1, candidates.shape[1]))[0])
 
 
 def label_features(history: History) -> Floats:
@@ -85,62 +91,76 @@ def label_features(history: History) -> Floats:
     return np.asarray(np.log1p([total.sum(1), recent.sum(1), np.diff(total.indptr)]).T)
 
 
-def _x_rivals(history: History) -> Floats:
+def _x_candidates(history: History) -> Floats:
     decays = [history.decay(half_life) for half_life in (np.inf, *HALF_LIVES)]
     return np.column_stack([history.weighted(w).sum(1) / (w @ history.sizes) for w in decays])
 
 
-def _y_outcomes(trial: Trial, rivals: Rivals, axes: Axes) -> Outcomes:
-    labels = trial.cells[0] * ("x" in axes.labelled)  # a density is weighed as a whole
-    return Outcomes(rivals.clues, labels, trial.asked.data, rivals.at(*trial.cells))
+def _y_outcomes(fold: BacktestFold, candidates: ForecastCandidates, axes: AxisRoles) -> Outcomes:
+    labels = fold.cells[0] * ("x" in axes.labelled)  # a density is weighed as a whole
+    return Outcomes(
+        candidates.gating_inputs, labels, fold.sampled_events.data, candidates.at(*fold.cells)
+    )
 
 
-def _x_outcomes(trial: Trial) -> Outcomes:
+def _x_outcomes(fold: BacktestFold) -> Outcomes:
     # A row of a grid may have had no events yet.
-    rivals = np.maximum(_x_rivals(trial.band), 1e-300)
-    clues = Clues.none(1, rivals.shape[1])
-    return Outcomes(clues, np.zeros(len(rivals), dtype=int), trial.asked.sum(1), rivals)
+    candidates = np.maximum(_x_candidates(fold.past_rows), 1e-300)
+    gating_inputs = GatingInputs.none(1, candidates.shape[1])
+    return Outcomes(
+        gating_inputs, np.zeros(len(candidates), dtype=int), fold.sampled_events.sum(1), candidates
+    )
 
 
-def _label_events(trial: Trial, axes: Axes) -> Floats:
-    return np.asarray(trial.band.total.sum(1)[trial.cells[0]] * ("x" in axes.labelled))
+def _label_events(fold: BacktestFold, axes: AxisRoles) -> Floats:
+    return np.asarray(fold.past_rows.total.sum(1)[fold.cells[0]] * ("x" in axes.labelled))
 
 
-def _new_share(trials: Sequence[Trial], axis: str, axes: Axes) -> float:
+def _new_share(folds: Sequence[BacktestFold], axis: str, axes: AxisRoles) -> float:
     if axis not in axes.labelled:
         return 0.0
     if axis == "x":
-        new = sum(t.later.sum(1) @ (t.past.total.sum(1) == 0) for t in trials)
+        new = sum(t.later.sum(1) @ (t.past.total.sum(1) == 0) for t in folds)
     else:
-        new = sum(t.later.sum(0) @ (t.past.column_counts.sum(0) == 0) for t in trials)
-    return new_share(new, sum(trial.later.sum() for trial in trials))
+        new = sum(t.later.sum(0) @ (t.past.column_counts.sum(0) == 0) for t in folds)
+    return new_share(new, sum(fold.later.sum() for fold in folds))
 
 
-def _test(trial: Trial, of_x: Sequence[Outcomes], of_y: Sequence[Outcomes], axes: Axes) -> HeldOut:
-    """The counts get the half-life and smoothing that suit the very events they are judged on."""
-    (rows, columns), share = trial.cells, trial.asked.data / trial.asked.sum()
-    ours, fallback = _foretold(of_y), of_y[-1].predictions[:, 0]
+def _test(
+    fold: BacktestFold, of_x: Sequence[Outcomes], of_y: Sequence[Outcomes], axes: AxisRoles
+) -> HeldOut:
+    """The losses on the last fold.
+
+    The baselines get the half-life and smoothing that suit that very fold best.
+    """
+    (rows, columns), share = fold.cells, fold.sampled_events.data / fold.sampled_events.sum()
+    ours, fallback = _predict_last_fold(of_y), of_y[-1].predictions[:, 0]
     if "x" in axes.labelled:
-        ours, fallback = ours * _foretold(of_x)[rows], fallback * of_x[-1].predictions[rows, 0]
-    cells = trial.rows[rows], columns
+        ours, fallback = (
+            ours * _predict_last_fold(of_x)[rows],
+            fallback * of_x[-1].predictions[rows, 0],
+        )
+    cells = fold.rows[rows], columns
     offset = share @ np.log(axes.area(*cells)) if axes.area else 0.0
 
     def counted(half_life: float) -> Floats:
-        decay = trial.past.decay(half_life)
-        counts = axes.histogram(trial.past.weighted(decay))
-        return np.asarray(values_at(counts, *cells) / (decay @ trial.past.sizes))
+        decay = fold.past.decay(half_life)
+        counts = axes.histogram(fold.past.weighted(decay))
+        return np.asarray(values_at(counts, *cells) / (decay @ fold.past.sizes))
 
     def loss(*probabilities: Floats) -> float:
-        table, events = np.column_stack(probabilities), trial.asked.data
+        table, events = np.column_stack(probabilities), fold.sampled_events.data
         weights = best_weights(table, events, np.full(table.shape[1], events.sum()))
         return float(offset - share @ np.log(table @ weights / weights.sum()))
 
     plain = counted(np.inf)
-    decayed = min(loss(counted(half_life), plain, fallback) for half_life in _RIVAL_HALF_LIVES)
-    return HeldOut(int(trial.judged.sum()), loss(ours), loss(plain, fallback), decayed)
+    decayed = min(loss(counted(half_life), plain, fallback) for half_life in _BASELINE_HALF_LIVES)
+    return HeldOut(int(fold.evaluated.sum()), loss(ours), loss(plain, fallback), decayed)
 
 
-def _foretold(outcomes: Sequence[Outcomes]) -> Floats:
-    """The probabilities of the last outcomes, under a gate that was learnt from the others."""
+def _predict_last_fold(outcomes: Sequence[Outcomes]) -> Floats:
+    """The probabilities of the last outcomes, under a gating model that was
+    learnt from the others.
+    """
     *earlier, last = outcomes
-    return last.blended(learn_gate(Outcomes.joined(earlier)).weights(last.clues))
+    return last.blended(learn_gating(Outcomes.joined(earlier)).weights(last.gating_inputs))

@@ -1,7 +1,7 @@
 """Turn a forecast's own tail probabilities into ranks among those of the held-out events.
 
-This is split conformal prediction, apart for a few sizes of label: it needs no belief in the model,
-only that the next period is like the last few.
+This is split conformal prediction, done separately for a few sizes of label. It does not assume
+that the model is right, only that the next period is like the last few.
 """
 
 from dataclasses import dataclass
@@ -10,24 +10,27 @@ import numpy as np
 
 from lowrank_spark.maths.arrays import Floats
 
-STEPS_IN_A_DECADE = 16
+STEPS_IN_A_DECADE = 16  # ranks are interpolated between levels that are 15% apart
 LEVELS = 10.0 ** (-np.arange(12 * STEPS_IN_A_DECADE + 1) / STEPS_IN_A_DECADE)
 """The forecast's own tail probabilities at which the ranks are kept."""
 
 NEW_LABELS_PART = 0.2
-"""Of the alarms, the most that new labels of one axis get for being new. Their tail probability is
-share / NEW_LABELS_PART, where share is that of such events. So they are alarming where they never
-come, and ordinary where they come daily. A new x has the tail of its y among all, if that is less.
+"""The largest share of the alarms that new labels of one axis may raise for being new.
+
+Their tail probability is the share of such events divided by this. So they are alarming where they
+never come, and ordinary where they come daily. A new x gets the marginal tail of its y, if that is
+less.
 """
-MOST_CLASSES = 4
+MOST_CLASSES = 4  # of label size; each needs its own held-out cells
 _CELLS_IN_A_CLASS = 3000  # at least; 1% of them is then known to within a fifth
-_PRIOR_EVENTS = 50.0  # that agree with the forecast, and order what is rarer than all held out
+# Pseudo-counts that agree with the forecast, and rank what is rarer than all held-out events.
+_PRIOR_EVENTS = 50.0
 
 
 @dataclass(frozen=True)
 class Calibration:
     sizes: Floats
-    """The events of a label from which each class but the first begins."""
+    """The number of a label's events from which each class but the first begins."""
     ranks: Floats
     """Shape (classes, levels): the share of events with a tail probability up to each level."""
     new_shares: tuple[float, float]
@@ -35,14 +38,16 @@ class Calibration:
 
 
 def new_share(new_events: float, events: float) -> float:
-    """Half a made-up event keeps it positive."""
+    """The share of events with a new label. Half a pseudo-count keeps it positive."""
     return float((new_events + 0.5) / (events + 1))
 
 
 def calibrate(
     tails: Floats, events: Floats, label_events: Floats, new_shares: tuple[float, float]
 ) -> Calibration:
-    """From held-out cells: each one's tail probability, events, and its label's earlier events."""
+    """Calibrate on held-out cells, given each one's tail probability, its events, and its label's
+    earlier events.
+    """
     classes = int(np.clip(len(tails) // _CELLS_IN_A_CLASS, 1, MOST_CLASSES))
     cuts = np.quantile(label_events, np.arange(1, classes) / classes, method="higher")
     sizes = np.unique(cuts[cuts > label_events.min()])
@@ -52,7 +57,7 @@ def calibrate(
 
 
 def _among_all(ranks: Floats, new_x: float, new_y: float) -> Floats:
-    """Ranks among the events of known labels, as ranks among those of new labels too."""
+    """Convert ranks among the events of known labels to ranks among all events."""
     below = new_x * np.where(new_x < NEW_LABELS_PART * ranks, 1, ranks)
     below += new_y * (new_y < NEW_LABELS_PART * ranks)
     all_events = (1 - new_x) * (1 - new_y) * ranks + below

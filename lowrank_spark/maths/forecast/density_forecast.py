@@ -1,4 +1,4 @@
-"""The next points: a blend of the ordinary estimates from ever shorter windows."""
+"""Forecast a density, as a blend of ordinary estimates from ever shorter windows."""
 
 from dataclasses import dataclass, replace
 
@@ -7,60 +7,66 @@ import scipy.sparse as sp
 
 from lowrank_spark.maths.arrays import Floats, Integers, Runner
 from lowrank_spark.maths.density import auto_density
-from lowrank_spark.maths.density.density_methods import Counted, fit_and_test, usual_histogram
+from lowrank_spark.maths.density.density_methods import GridCounts, fit_and_test, usual_histogram
 from lowrank_spark.maths.density.merged_grid import sampling_loss
 from lowrank_spark.maths.density.piecewise import Grid, GridFit
-from lowrank_spark.maths.forecast.backtest import Axes, Tested, learn
-from lowrank_spark.maths.forecast.folds import Trial, make_trials
-from lowrank_spark.maths.forecast.gating import Clues
+from lowrank_spark.maths.forecast.backtest import AxisRoles, Evaluation, run_backtest
+from lowrank_spark.maths.forecast.folds import BacktestFold, make_folds
+from lowrank_spark.maths.forecast.gating import GatingInputs
 from lowrank_spark.maths.forecast.history import WINDOWS, History
 from lowrank_spark.maths.joint.listing import tails_within_rows
 from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import TRAINING
 
-_CLUES = Clues.none(1, len(WINDOWS))
+_GATING_INPUTS = GatingInputs.none(1, len(WINDOWS))
 
 
-def forecast_or_fit(counted: Counted, options: Options, run: Runner) -> tuple[GridFit, Tested]:
-    """The ordinary estimate, unless the counts have enough periods to learn from."""
+def forecast_or_fit(
+    counted: GridCounts, options: Options, run: Runner
+) -> tuple[GridFit, Evaluation]:
+    """The forecast; or the ordinary estimate, if the counts have too few periods to backtest."""
     history = History.of(counted.split)
-    if not (trials := make_trials(history, labelled="")):
+    if not (folds := make_folds(history, labelled="")):
         return fit_and_test(counted, options, run)
     edges, seed = counted.edges, options.seed
-    dealt = [trials[0].past.newest(share).dealt(seed) for share in WINDOWS]
-    smoothings = [auto_density.choose(list(s.dense_parts()), edges, s.by_unit, seed) for s in dealt]
+    windows = [folds[0].past.newest(share).resplit(seed) for share in WINDOWS]
+    smoothings = [
+        auto_density.choose(list(s.dense_parts()), edges, s.by_unit, seed) for s in windows
+    ]
 
     def fit(past: History, window: int) -> GridFit:
         counts = past.newest(WINDOWS[window]).total.toarray()
         return auto_density.fit(counts, edges, smoothings[window], seed)
 
     def of_training(window: int) -> Floats:
-        counts = history.newest(WINDOWS[window]).dealt(seed).matrix(*TRAINING).toarray()
+        counts = history.newest(WINDOWS[window]).resplit(seed).matrix(*TRAINING).toarray()
         return auto_density.fit(counts, edges, smoothings[window], seed).grid.mass
 
-    def rivals(trial: Trial) -> DensityRivals:
-        masses = [fit(trial.past, window).grid.mass[trial.rows] for window in range(len(WINDOWS))]
-        return DensityRivals(np.array(masses), np.diff(edges[1]))
+    def candidates(fold: BacktestFold) -> DensityCandidates:
+        masses = [fit(fold.past, window).grid.mass[fold.rows] for window in range(len(WINDOWS))]
+        return DensityCandidates(np.array(masses), np.diff(edges[1]))
 
-    lesson = learn(trials, [rivals(trial) for trial in trials], _axes(counted))
-    weights = lesson.gate.weights(_CLUES)[0]
+    backtest = run_backtest(folds, [candidates(fold) for fold in folds], _axes(counted))
+    weights = backtest.gating.weights(_GATING_INPUTS)[0]
     fits = {window: fit(history, int(window)) for window in np.flatnonzero(weights)}
-    grid = Grid(edges, np.sum([weights[w] * own.grid.mass for w, own in fits.items()], axis=0))
+    grid = Grid(
+        edges, np.sum([weights[w] * of_window.grid.mass for w, of_window in fits.items()], axis=0)
+    )
     trained = np.sum([weights[w] * of_training(int(w)) for w in fits], axis=0)
     noise = sampling_loss(grid.mass, trained)
     grid = auto_density.with_tails(grid, counted.events, options.bounded)
-    return replace(fits[weights.argmax()], grid=grid, noise=noise), lesson
+    return replace(fits[weights.argmax()], grid=grid, noise=noise), backtest
 
 
 @dataclass(frozen=True)
-class DensityRivals:
+class DensityCandidates:
     masses: Floats
     """Shape (windows, rows, columns)."""
     widths: Floats
 
     @property
-    def clues(self) -> Clues:
-        return _CLUES
+    def gating_inputs(self) -> GatingInputs:
+        return _GATING_INPUTS
 
     def at(self, rows: Integers, columns: Integers) -> Floats:
         return self.masses[:, rows, columns].T
@@ -70,10 +76,10 @@ class DensityRivals:
         return tails_within_rows(blend, self.widths)[rows, columns]
 
 
-def _axes(counted: Counted) -> Axes:
+def _axes(counted: GridCounts) -> AxisRoles:
     x_widths, y_widths = map(np.diff, counted.edges)
 
     def histogram(counts: sp.csr_array) -> sp.csr_array:
         return sp.csr_array(counts.sum() * usual_histogram(counted, counts.toarray()))
 
-    return Axes("", lambda rows, columns: x_widths[rows] * y_widths[columns], histogram)
+    return AxisRoles("", lambda rows, columns: x_widths[rows] * y_widths[columns], histogram)

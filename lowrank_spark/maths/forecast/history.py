@@ -10,10 +10,13 @@ from lowrank_spark.maths.arrays import Floats, Integers, ratio
 from lowrank_spark.maths.split import SplitCounts
 
 HALF_LIVES = (1 / 4, 1 / 16, 1 / 64)
-"""An event's age is the share of all events that are newer, so these suit any length of time."""
+"""Of the decayed counts.
+
+An event's age is the share of all events that are newer, so these suit any span of time.
+"""
 
 WINDOWS = (1.0, *HALF_LIVES)
-"""The newest shares of the events that each get an estimate of their own, on a grid."""
+"""The newest shares of the events that each get their own estimate, where y is a number."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class History:
 
     @cached_property
     def ages(self) -> Floats:
-        """Of the middle of each period, from that of the newest."""
+        """The age of the middle of each period, measured from the middle of the newest."""
         middles = (np.cumsum(self.sizes) - self.sizes / 2) / self.sizes.sum()
         return np.asarray(middles[-1] - middles)
 
@@ -60,16 +63,16 @@ class History:
         return self.during(int(np.abs(np.log(shares / share)).argmin()))
 
     def of_rows(self, rows: Integers) -> "History":
-        """Only these sorted rows, numbered from 0."""
+        """The history of these sorted rows only, which are numbered from 0."""
         split, kept = self.split, np.isin(self.split.rows, rows)
-        band = replace(
+        subset = replace(
             split,
             rows=np.searchsorted(rows, split.rows[kept]),
             columns=split.columns[kept],
             parts=split.parts[:, kept],
             row_bins=split.row_bins[rows],
         )
-        return History(band, self.counts[:, kept], self.column_counts)
+        return History(subset, self.counts[:, kept], self.column_counts)
 
     def decay(self, half_life: float) -> Floats:
         """The weight of each period."""
@@ -88,17 +91,19 @@ class History:
         cells = split.rows[kept], split.columns[kept]
         return sp.csr_array((values[kept].astype(float), cells), shape=split.shape)
 
-    def dealt(self, seed: int) -> SplitCounts:
-        """These periods' events in the parts of the split, as each cell's events are divided."""
+    def resplit(self, seed: int) -> SplitCounts:
+        """Divide these periods' events among the parts of the split, in each cell's own
+        proportions.
+        """
         parts = self.split.parts.T.astype(float)
         chances = ratio(parts, parts.sum(1, keepdims=True))
-        dealt = np.random.default_rng(seed).multinomial(self.counts.sum(0), chances)
-        return replace(self.split, parts=dealt.T)
+        drawn = np.random.default_rng(seed).multinomial(self.counts.sum(0), chances)
+        return replace(self.split, parts=drawn.T)
 
 
 def column_counts(split: SplitCounts) -> Floats:
     """Shape (periods, columns)."""
     width = split.shape[1]
     return np.reshape(
-        [np.bincount(split.columns, own, width) for own in split.periods], (-1, width)
+        [np.bincount(split.columns, counts, width) for counts in split.periods], (-1, width)
     )

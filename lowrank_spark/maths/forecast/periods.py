@@ -12,7 +12,7 @@ import numpy as np
 from lowrank_spark.maths.arrays import Floats
 
 FINEST = 1 / 64
-"""The share of the events that one of the newest periods holds at most, if times differ enough."""
+"""The largest share of the events in one of the newest periods, if their times differ enough."""
 
 _NEWEST = 0.07  # the share of the events that is cut that finely
 

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from lowrank_spark.maths.arrays import Floats, Runner
 from lowrank_spark.maths.joint import blend
 from lowrank_spark.maths.joint.baselines import independence
-from lowrank_spark.maths.joint.blocks import Block, Denoised, Fit, cut, records
+from lowrank_spark.maths.joint.blocks import Block, Denoised, JointFit, cut, records
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.localized import MOST_RANK, denoise
 from lowrank_spark.maths.joint.rank_search import Ensemble, affordable_rank, choose_ensemble
@@ -18,15 +18,17 @@ _FULL_BLOCK = 0.25  # a block with this share of its cells observed is cheap to 
 
 
 @dataclass(frozen=True)
-class Recipe:
-    """All that was chosen on the validation counts, and the estimate it gave in training."""
+class JointHyperparameters:
+    """All that was chosen on the validation counts, with the candidates from
+    the training counts.
+    """
 
     ensemble: Ensemble
     weights: Floats
-    rivals: blend.Candidates
+    candidates: blend.BlendCandidates
 
     def trained(self) -> Factored:
-        return self.rivals.combine(self.weights)
+        return self.candidates.combine(self.weights)
 
 
 def choose(
@@ -35,30 +37,34 @@ def choose(
     validation: sp.csr_array,
     options: Options,
     run: Runner,
-) -> Recipe:
+) -> JointHyperparameters:
     """Fit the candidates to the training counts and weigh them on the validation counts."""
     most_rank = options.max_rank or affordable_rank(split.shape, split.size)
     ensemble = choose_ensemble(training, validation, most_rank, options.seed)
     local = localize(split, training, independence(training), options, run)
-    rivals = blend.candidates(training, ensemble.bases(), *local)
-    return Recipe(ensemble, blend.weigh(rivals, validation).weights, rivals)
+    candidates = blend.make_candidates(training, ensemble.bases(), *local)
+    return JointHyperparameters(ensemble, blend.weigh(candidates, validation).weights, candidates)
 
 
 def refit(
-    recipe: Recipe, split: SplitCounts, counts: sp.csr_array, options: Options, run: Runner
-) -> Fit:
-    """Follow the recipe on all the counts."""
-    ensemble = recipe.ensemble
+    hyperparameters: JointHyperparameters,
+    split: SplitCounts,
+    counts: sp.csr_array,
+    options: Options,
+    run: Runner,
+) -> JointFit:
+    """Fit all the counts, with the hyperparameters that were chosen."""
+    ensemble = hyperparameters.ensemble
     bases = ensemble.refined(counts).bases()
     local = localize(split, counts, independence(counts), options, run)
-    matrix = blend.candidates(counts, bases, *local).combine(recipe.weights)
-    return ensemble.evidence(matrix, bases.products[0], records(*local))
+    matrix = blend.make_candidates(counts, bases, *local).combine(hyperparameters.weights)
+    return ensemble.as_fit(matrix, bases.products[0], records(*local))
 
 
 def localize(
     split: SplitCounts, counts: sp.csr_array, independent: Factored, options: Options, run: Runner
 ) -> tuple[list[Block], list[Denoised]]:
-    """The blocks that are full enough, and how each departs from the `independent` shares."""
+    """The blocks that are dense enough, and each one's denoised departure from `independent`."""
     blocks = [
         block
         for block in cut(counts, split.row_bins, split.column_bins)

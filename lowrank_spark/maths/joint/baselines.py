@@ -4,13 +4,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from lowrank_spark.maths.arrays import Floats
-from lowrank_spark.maths.joint.blocks import Fit
+from lowrank_spark.maths.joint.blocks import JointFit
 from lowrank_spark.maths.joint.factored import Factored
 
 
-def histogram(counts: sp.csr_array) -> Fit:
+def histogram(counts: sp.csr_array) -> JointFit:
     """Each cell's share of the counts."""
-    return Fit(Factored.listed(counts / counts.sum()), independence(counts))
+    return JointFit(Factored.listed(counts / counts.sum()), independence(counts))
 
 
 def independence(counts: sp.csr_array) -> Factored:
@@ -19,13 +19,13 @@ def independence(counts: sp.csr_array) -> Factored:
 
 
 def marginal(totals: Floats) -> Floats:
-    """The labels' shares, drawn towards equal shares as far as their spread is noise.
+    """The labels' shares, shrunk towards equal shares by the James-Stein rule.
 
-    This is James and Stein's rule. It leaves skewed marginals all but untouched, and keeps one
-    event's worth of mass for labels without events.
+    It leaves skewed marginals almost untouched, and keeps one event's worth of mass for labels
+    without events.
     """
     events, size = totals.sum(), len(totals)
     spread = np.sum((totals - events / size) ** 2)
     noise = (size - 3) * events / size / spread if spread > 0 else 1.0
-    pull = np.clip(noise, (totals.min() == 0) / (events + 1), 1)
-    return np.asarray((1 - pull) * totals / max(events, 1) + pull / size)
+    shrinkage = np.clip(noise, (totals.min() == 0) / (events + 1), 1)
+    return np.asarray((1 - shrinkage) * totals / max(events, 1) + shrinkage / size)

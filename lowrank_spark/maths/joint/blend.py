@@ -1,4 +1,6 @@
-"""Mix low-rank estimates with the counts, by weights learnt on held-out counts."""
+"""Blend low-rank estimates with the counts, by stacking weights that are learnt
+on held-out counts.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,7 +11,7 @@ import scipy.sparse as sp
 from lowrank_spark.maths.arrays import (
     Floats,
     Integers,
-    Sampler,
+    SparseProduct,
     products_at,
     row_indices,
     values_at,
@@ -20,43 +22,46 @@ from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.kneser_ney import Discounts
 from lowrank_spark.maths.weights import best_weights
 
-_CLASSES = 16  # class 0 has the unlisted cells; the others step by 4 in the expected count
-_PRIOR_EVENTS = 20.0  # how strongly a class is drawn to the weights of the whole table
-FEWEST_HELD_OUT = 100  # with fewer events, a chance win costs more than a true one gains
-_FIRST_LEARNT = 2  # of the choices in `weigh`
-_PARAMETER_COST = 2.0  # nats: twice Akaike's, since the weights are then used on other counts
+# Of cells, each with its own weights: 0 has the unlisted cells, and the others go by factors of 4
+# in the expected count.
+_CLASSES = 16
+_PRIOR_EVENTS = 20.0  # pseudo-counts that shrink a class's weights towards those of the whole table
+FEWEST_HELD_OUT = 100  # with fewer validation events, learnt weights do worse than fixed ones
+_FIRST_LEARNT = 2  # the first of the choices in `weigh` whose parameters are learnt
+# Nats: twice the AIC penalty, since the weights are then used on other counts.
+_PARAMETER_COST = 2.0
 _INDEPENDENCE, _MIXTURE, _FLAT_BASE, _COUNTS, _KEPT = 0, 1, 2, -3, -2  # among the candidates
 
 
 @dataclass(frozen=True)
 class Bases:
-    """The low-rank estimates for some rows; in the order of `ranks.Ensemble.parts`."""
+    """The low-rank estimates for some rows, in the order of `Ensemble.members`."""
 
     products: Sequence[Factored]
     distinct: Sequence[bool]
-    """Whether each is of distinct pairs, and so spreads only what the discounts take."""
+    """Whether each was fitted to distinct pairs, and so is a base distribution for Kneser-Ney."""
     discounts: Discounts
     columns: Floats
     """The marginal of the whole table's columns."""
 
 
 @dataclass(frozen=True)
-class Weighed:
+class BlendWeights:
     weights: Floats
     """Shape (classes, candidates)."""
     is_learnt: bool
     """Whether they were learnt from the validation counts."""
     score: float = 0.0
-    """The log-likelihood of those counts, less the cost of the parameters."""
+    """The log-likelihood of the validation counts, minus the penalty for the parameters."""
 
 
 @dataclass(frozen=True)
-class Candidates:
-    """Rival predictions of every cell's probability.
+class BlendCandidates:
+    """The candidate predictions of every cell's probability.
 
     The `products`, independence first and the main mixture second, cover all cells. Four more cover
-    the listed cells alone: the localized SVD, the counts, what the discounts leave of them, and the
-    mixture on observed cells only, which lets pairs that cannot occur fall towards zero.
+    only the listed cells: the localized SVD, the counts, the discounted counts, and the mixture on
+    observed cells, which lets pairs that cannot occur fall towards zero.
     """
 
     products: Sequence[Factored]
@@ -75,17 +80,19 @@ class Candidates:
         return Factored(left, right, with_values(self.listed, cells)).normalised()
 
     def shares(self, weights: Floats) -> list[float]:
-        """How much of that estimate each of the `Bases` gives."""
+        """The share of the blended estimate that comes from each of the `Bases`."""
         return list(np.sum(weights * _totals(self), axis=0)[_MIXTURE : len(self.products)])
 
 
-def candidates(
+def make_candidates(
     counts: sp.csr_array,
     bases: Bases,
     blocks: Sequence[Block] = (),
     denoised: Sequence[Denoised] = (),
-) -> Candidates:
-    """List the observed cells and all of `blocks`, given how they depart from independence."""
+) -> BlendCandidates:
+    """The candidates for the observed cells and all cells of `blocks`, which
+    have been `denoised`.
+    """
     events, products = counts.sum(), _products(counts, bases)
     rows, columns, changes = [row_indices(counts)], [counts.indices], [np.zeros(counts.nnz)]
     for block, part in zip(blocks, denoised, strict=True):
@@ -95,7 +102,7 @@ def candidates(
     positions = np.concatenate(rows), np.concatenate(columns)
     change = sp.csr_array((np.concatenate(changes), positions), shape=counts.shape)
 
-    sample = Sampler(change)
+    sample = SparseProduct(change)
     smooth = [sample(product.left, product.right) for product in products]
     observed, kept = (
         values_at(table, row_indices(change), change.indices)
@@ -109,7 +116,7 @@ def candidates(
     ]
     classes = np.clip(np.floor(np.log2(events * smooth[_MIXTURE]) / 2) + 4, 1, _CLASSES - 1)
     listed = with_values(change, np.arange(1.0, change.nnz + 1))
-    return Candidates(
+    return BlendCandidates(
         products, listed, np.column_stack(smooth + local), classes.astype(np.int8), events
     )
 
@@ -124,19 +131,19 @@ def _products(counts: sp.csr_array, bases: Bases) -> list[Factored]:
     return products
 
 
-def weigh(rivals: Candidates, validation: sp.csr_array) -> Weighed:
-    """The weights that suit the `validation` counts.
+def weigh(candidates: BlendCandidates, validation: sp.csr_array) -> BlendWeights:
+    """Choose the weights on the `validation` counts.
 
-    The choices, ever freer, are Stein's weights, the mixture alone, Kneser-Ney with its three
-    discounts, one learnt set of weights, and a set for each class. A freer one must pay for its
-    parameters, or small tables would be fitted to noise.
+    In order of their parameters, the choices are: Stein's weights, the mixture alone, Kneser-Ney
+    with its three discounts, one learnt set of weights, and a set for each class. More weights are
+    used only if they beat twice the AIC penalty; otherwise small tables would be fitted to noise.
     """
-    events, width = validation.sum(), rivals.values.shape[1]
-    stein = _stein_weights(rivals)
+    events, width = validation.sum(), candidates.values.shape[1]
+    stein = _stein_weights(candidates)
     if events < FEWEST_HELD_OUT:
-        return Weighed(np.tile(stein, (_CLASSES, 1)), is_learnt=False)
-    predictions, classes = _predictions(rivals, validation)
-    totals = events * _totals(rivals)
+        return BlendWeights(np.tile(stein, (_CLASSES, 1)), is_learnt=False)
+    predictions, classes = _predictions(candidates, validation)
+    totals = events * _totals(candidates)
     shared = best_weights(predictions, validation.data, totals.sum(0))
     shared[_INDEPENDENCE] = max(shared[_INDEPENDENCE], 0.1 / events)  # no pair is impossible
     separate = np.tile(shared, (_CLASSES, 1))
@@ -159,44 +166,47 @@ def weigh(rivals: Candidates, validation: sp.csr_array) -> Weighed:
         for weights, count in zip(choices, parameters, strict=True)
     ]
     best = int(np.argmax(scores))
-    return Weighed(choices[best], best >= _FIRST_LEARNT, scores[best])
+    return BlendWeights(choices[best], best >= _FIRST_LEARNT, scores[best])
 
 
 def stein_share(
     observed: Floats, fitted: Floats, events: float, shape: Sequence[int], rank: int
 ) -> float:
-    """A mixture gets the share of its residuals that noise explains, and the counts the rest.
+    """The mixture's weight against the counts: the share of its Pearson residuals that noise
+    explains.
 
-    `observed` and `fitted` are probabilities, of at least all cells that have events.
+    `observed` and `fitted` are the probabilities of at least all cells that have events.
     """
     pearson = events * (np.sum(observed**2 / fitted) - 1)
     freedom = float(shape[0] - rank) * (shape[1] - rank)
     return float(min(max(max(freedom - 2, 0) / max(pearson, 1), 1 / (events + 1)), 1))
 
 
-def _stein_weights(rivals: Candidates) -> Floats:
-    fitted, observed = rivals.values[:, _MIXTURE], rivals.values[:, _COUNTS]
-    mixture = rivals.products[_MIXTURE]
-    share = stein_share(observed, fitted, rivals.events, mixture.shape, mixture.left.shape[1])
-    weights = np.zeros(rivals.values.shape[1])
+def _stein_weights(candidates: BlendCandidates) -> Floats:
+    fitted, observed = candidates.values[:, _MIXTURE], candidates.values[:, _COUNTS]
+    mixture = candidates.products[_MIXTURE]
+    share = stein_share(observed, fitted, candidates.events, mixture.shape, mixture.left.shape[1])
+    weights = np.zeros(candidates.values.shape[1])
     weights[[_MIXTURE, _COUNTS]] = share, 1 - share
     return weights
 
 
-def _predictions(rivals: Candidates, validation: sp.csr_array) -> tuple[Floats, Integers]:
+def _predictions(candidates: BlendCandidates, validation: sp.csr_array) -> tuple[Floats, Integers]:
     rows, columns = row_indices(validation), validation.indices
-    position = values_at(rivals.listed, rows, columns).astype(np.intp) - 1
-    predictions, unlisted = rivals.values[position], position < 0
+    position = values_at(candidates.listed, rows, columns).astype(np.intp) - 1
+    predictions, unlisted = candidates.values[position], position < 0
     predictions[unlisted] = 0
-    for k, product in enumerate(rivals.products):
+    for k, product in enumerate(candidates.products):
         predictions[unlisted, k] = products_at(
             product.left, product.right, rows[unlisted], columns[unlisted]
         )
-    return predictions, np.where(unlisted, 0, rivals.classes[position])
+    return predictions, np.where(unlisted, 0, candidates.classes[position])
 
 
-def _totals(rivals: Candidates) -> Floats:
-    totals = np.column_stack([np.bincount(rivals.classes, v, _CLASSES) for v in rivals.values.T])
-    whole = np.array([product.total for product in rivals.products])
+def _totals(candidates: BlendCandidates) -> Floats:
+    totals = np.column_stack(
+        [np.bincount(candidates.classes, v, _CLASSES) for v in candidates.values.T]
+    )
+    whole = np.array([product.total for product in candidates.products])
     totals[0, : len(whole)] = np.maximum(whole - totals[:, : len(whole)].sum(0), 0)
     return np.asarray(totals, dtype=float)

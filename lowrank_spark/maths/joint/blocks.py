@@ -23,7 +23,9 @@ class Block:
 
 @dataclass(frozen=True)
 class Spectrum:
-    """The leading singular values of a matrix, and the threshold that they were held against."""
+    """The leading singular values of a matrix, and the noise threshold that they were compared
+    with.
+    """
 
     values: Floats
     threshold: float
@@ -35,7 +37,7 @@ class Spectrum:
 
 @dataclass(frozen=True)
 class Denoised:
-    """What survives of a block, as `left @ right.T`."""
+    """The part of a block that lies above the noise, as `left @ right.T`."""
 
     left: Floats
     right: Floats
@@ -54,12 +56,12 @@ class BlockRecord:
 
 
 @dataclass(frozen=True)
-class Fit:
-    """An estimate with the evidence for it."""
+class JointFit:
+    """An estimate of a joint, with the diagnostics of its low-rank part."""
 
     matrix: Factored
     low_rank: Factored
-    """The part of the estimate against which a pair can be surprising."""
+    """The low-rank part, from which the `expected` counts come."""
     rank: int | None = None
     blocks: Sequence[BlockRecord] = ()
     pooled: Spectrum | None = None
@@ -72,9 +74,9 @@ def cut(counts: sp.csr_array, row_bins: Integers, column_bins: Integers) -> Iter
     column_sets = {int(t): np.flatnonzero(column_bins == t) for t in np.unique(column_bins)}
     for row_bin in np.unique(row_bins):
         rows = np.flatnonzero(row_bins == row_bin)
-        band = counts[rows]
+        of_row_bin = counts[rows]
         for column_bin, columns in column_sets.items():
-            yield Block(int(row_bin), column_bin, rows, columns, band[:, columns])
+            yield Block(int(row_bin), column_bin, rows, columns, of_row_bin[:, columns])
 
 
 def assemble(base: Factored, blocks: Sequence[Block], denoised: Sequence[Denoised]) -> Factored:

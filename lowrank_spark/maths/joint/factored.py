@@ -5,23 +5,20 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import ArrayLike
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.maths.arrays import (
     CHUNK,
     Floats,
     Integers,
-    broadcast,
     chunks,
     products_at,
     row_indices,
     values_at,
     with_values,
 )
-from lowrank_spark.maths.options import whole
 
-_LARGEST_CLIPPED = 10**10
+_LARGEST_CLIPPED = 10**10  # cells; a pass over more would take many minutes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,7 +91,7 @@ class Factored:
         return Factored(self.left / self.total, self.right, self.cells / self.total)
 
     def draw(self, size: int, rng: np.random.Generator) -> tuple[Integers, Integers]:
-        """Independent cells from this distribution, without a visit to every cell."""
+        """Draw independent cells from this distribution, without visiting every cell."""
         rows, columns = np.zeros((2, size), dtype=np.int64)
         listed_mass = self.cells.data.sum()
         listed = rng.random(size) < listed_mass
@@ -128,46 +125,3 @@ class Factored:
         kept = bound < products_at(self.left, self.right, rows, columns)
         kept &= values_at(self.cells, rows, columns) == 0
         return rows[kept], columns[kept]
-
-
-class JointEstimate:
-    """An estimated joint distribution of row and column indices, from `estimate_joint`."""
-
-    def __init__(self, matrix: Factored, rank: int | None) -> None:
-        self._matrix, self._rank = matrix, rank
-
-    def __repr__(self) -> str:
-        return f"JointEstimate(shape={self.shape}, rank={self.rank})"
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self._matrix.shape
-
-    @property
-    def rank(self) -> int | None:
-        """The rank of the low-rank part, or None where the estimate is the histogram."""
-        return self._rank
-
-    def probability(self, rows: ArrayLike, columns: ArrayLike) -> Floats:
-        """The probability of each pair of indices. The two arrays are broadcast together."""
-        indices = []
-        for name, values, length in zip(
-            ("row", "column"), (rows, columns), self.shape, strict=True
-        ):
-            array = np.asarray(values)
-            if array.size and array.dtype.kind not in "iu":
-                raise InputError(f"{name} indices must be integers, not {array.dtype}")
-            outside = array[(array < 0) | (array >= length)]
-            if outside.size:
-                raise InputError(f"{name} index {outside[0]} is outside 0 to {length - 1}")
-            indices.append(array.astype(np.intp))
-        row, column = broadcast(*indices)
-        return self._matrix.at(row.ravel(), column.ravel()).reshape(row.shape)
-
-    def to_dense(self) -> Floats:
-        """The whole matrix, which takes rows x columns memory."""
-        return self._matrix.dense()
-
-    def sample(self, size: int, *, seed: int = 0) -> tuple[Integers, Integers]:
-        """The row and column indices of `size` synthetic events."""
-        return self._matrix.draw(whole("size", size), np.random.default_rng(whole("seed", seed)))

@@ -1,7 +1,8 @@
-"""Modified Kneser-Ney smoothing (Chen and Goodman, 1998): a part of `auto`, and its rival.
+"""Modified Kneser-Ney smoothing (Chen and Goodman, 1998): a part of `auto`, and its baseline.
 
-A little is taken off each observed pair, and spread over its row by a base distribution. That base
-is fitted to distinct pairs: without their habits, they say best which pairs will be new.
+A discount is taken off each observed pair, and spread over its row by a base distribution. That
+base is fitted to the distinct pairs, since without repeats they best predict which pairs will be
+new.
 """
 
 from dataclasses import dataclass
@@ -23,15 +24,16 @@ from lowrank_spark.maths.joint.baselines import marginal
 from lowrank_spark.maths.joint.factored import Factored
 
 _SIZES = np.arange(1, 4)  # a count of 1, of 2, and of 3 or more
+# Fewer events cannot tune four parameters, and more cells would only cost time.
 _FEWEST_HELD_OUT, _MOST_CELLS = 100, 50_000
 
 
 @dataclass(frozen=True)
 class Discounts:
     taken: Floats
-    """What a count of each size loses."""
+    """The discount for a count of 1, of 2, and of 3 or more."""
     strength: float
-    """The events' worth of the base that every row gets besides."""
+    """The pseudo-counts of the base distribution that every row gets besides."""
 
     def kept(self, counts: sp.csr_array) -> sp.csr_array:
         """The events that each observed pair keeps."""
@@ -46,13 +48,15 @@ class Discounts:
         return Factored.product(base.left * scale[:, None], base.right)
 
     def smoothed(self, counts: sp.csr_array, base: Factored) -> Factored:
-        """The probability matrix."""
+        """The smoothed probability matrix."""
         spread, kept = self.spread(counts, base), self.kept(counts)
         cells = with_values(kept, kept.data + spread.at(row_indices(kept), kept.indices))
         return Factored(spread.left, spread.right, cells).normalised()
 
     def _shrinkage(self, counts: sp.csr_array) -> Floats:
-        """Rows get the same shares as in a mixture, so that a blend is judged on y given x."""
+        """Scale each row to the marginal that a mixture gives it, so that a blend is judged on y
+        given x.
+        """
         totals = counts.sum(1)
         return np.asarray(totals.sum() * marginal(totals) / (totals + self.strength))
 
@@ -61,7 +65,7 @@ USUAL = Discounts(np.array([0.5, 1.0, 1.5]), 1.0)
 
 
 def learn_discounts(counts: sp.csr_array, validation: sp.csr_array, base: Factored) -> Discounts:
-    """Those under which the `validation` events are likeliest, given their rows."""
+    """The discounts under which the `validation` events are likeliest, given their rows."""
     if validation.sum() < _FEWEST_HELD_OUT:
         return USUAL
     cells, factors = systematic_sample(validation.data, _MOST_CELLS)

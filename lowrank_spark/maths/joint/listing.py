@@ -11,9 +11,10 @@ STEPS_IN_AN_OCTAVE = 8
 
 CURVE_LENGTH = 128 * STEPS_IN_AN_OCTAVE
 
-_UNOBSERVED_IN_A_ROW = 5
+_UNOBSERVED_IN_A_ROW = 5  # enough to answer "what next?" for a label from the table alone
+# These bound the time of the search, and the size of the table, for very many rows.
 _SEARCHED_CELLS, _MOST_UNOBSERVED = 10**9, 25_000_000
-_CURVE_SAMPLES = 10**6
+_CURVE_SAMPLES = 10**6  # a tail of 1% is then known to about 1% of itself
 
 
 def tail_probabilities(likelihood: Floats, mass: Floats) -> Floats:
@@ -28,15 +29,16 @@ def tail_probabilities(likelihood: Floats, mass: Floats) -> Floats:
 
 
 def tails_within_rows(mass: Floats, widths: Floats) -> Floats:
-    """`tail_probabilities` given the row, by density, where the columns have these widths."""
+    """The tail probabilities given the row, ranked by density, for columns of these widths."""
     shares = mass / mass.sum(1, keepdims=True)
     return tail_probabilities(shares / widths, shares)
 
 
 def wide_cells(matrix: Factored, counts: sp.csr_array, all_rows: int) -> tuple[Integers, Integers]:
-    """The observed cells, those that the factors do not give, and each row's likeliest others.
+    """The cells to list of a wide joint: the observed ones, those of dense blocks, and each row's
+    likeliest others.
 
-    `all_rows` is the height of the table, of which `matrix` may be a band.
+    `all_rows` is the height of the table, of which `matrix` may be one partition.
     """
     in_a_row = int(np.clip(_MOST_UNOBSERVED // all_rows, 1, _UNOBSERVED_IN_A_ROW))
     searched = max(256, _SEARCHED_CELLS // all_rows)
@@ -49,7 +51,10 @@ def wide_cells(matrix: Factored, counts: sp.csr_array, all_rows: int) -> tuple[I
 def _likeliest_unobserved(
     matrix: Factored, counts: sp.csr_array, in_a_row: int, most_columns: int
 ) -> tuple[Integers, Integers]:
-    """Where there are too many columns to search, those that lead some factor are looked at."""
+    """Each row's likeliest unobserved cells.
+
+    Of too many columns, those with the largest factors are searched.
+    """
     height, width = matrix.shape
     lead = ratio(np.abs(matrix.right), np.abs(matrix.right).sum(0)).max(1, initial=0)
     searched = np.sort(np.argsort(-lead, kind="stable")[:most_columns])
@@ -60,14 +65,14 @@ def _likeliest_unobserved(
         values, taken = narrow.dense(part), seen[part]
         values[row_indices(taken), taken.indices] = 0
         best = np.argpartition(-values, most - 1, axis=1)[:, :most]
-        row, place = np.nonzero(np.take_along_axis(values, best, 1))
+        row, position = np.nonzero(np.take_along_axis(values, best, 1))
         rows.append(row + part.start)
-        columns.append(searched[best[row, place]])
+        columns.append(searched[best[row, position]])
     return np.concatenate(rows), np.concatenate(columns)
 
 
 def curve_steps(probability: Floats) -> Floats:
-    """Where on a tail curve these probabilities lie."""
+    """The fractional index of each probability on a tail curve."""
     steps = -STEPS_IN_AN_OCTAVE * np.log2(np.maximum(probability, 1e-300))
     return np.asarray(np.clip(steps, 0, CURVE_LENGTH - 1))
 
@@ -80,7 +85,9 @@ def tail_curve(matrix: Factored, seed: int, all_rows: int) -> Floats:
         probability = mass = matrix.dense().ravel()
     else:
         sampled, weights = _sample_unlisted(matrix, samples, np.random.default_rng(seed))
-        probability, mass = (np.append(matrix.cells.data, own) for own in (sampled, weights))
+        probability, mass = (
+            np.append(matrix.cells.data, unlisted) for unlisted in (sampled, weights)
+        )
     by_step = np.bincount(curve_steps(probability).astype(int), mass, CURVE_LENGTH)
     return np.asarray(np.minimum(np.cumsum(by_step[::-1])[::-1], 1))
 

@@ -6,7 +6,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from lowrank_spark.maths.arrays import Floats, Integers, Runner, ratio, run_here
-from lowrank_spark.maths.joint.blocks import Block, Denoised, Fit, Spectrum, assemble, cut, records
+from lowrank_spark.maths.joint.blocks import (
+    Block,
+    Denoised,
+    JointFit,
+    Spectrum,
+    assemble,
+    cut,
+    records,
+)
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.svd import (
     ROUGH,
@@ -28,8 +36,8 @@ def localized(
     seed: int,
     run: Runner = run_here,
     max_rank: int | None = None,
-) -> Fit:
-    """The product of the marginals, plus whatever stands out of the noise in each block."""
+) -> JointFit:
+    """The product of the marginals, plus what lies above the noise in each block."""
     events = counts.sum()
     expected = Factored.product(counts.sum(1)[:, None], counts.sum(0)[:, None] / events)
     blocks = list(cut(counts, row_bins, column_bins))
@@ -39,13 +47,13 @@ def localized(
     rank = min(1 + max(part.spectrum.rank for part in denoised), *counts.shape)
     pairs = zip(blocks, denoised, strict=True)
     limited = any(part.spectrum.rank == most < min(block.counts.shape) for block, part in pairs)
-    return Fit(matrix, matrix, rank, records(blocks, denoised), limited=limited)
+    return JointFit(matrix, matrix, rank, records(blocks, denoised), limited=limited)
 
 
 def denoise(
     blocks: Sequence[Block], expected: Factored, seed: int, run: Runner, most: int
 ) -> list[Denoised]:
-    """The signal in each block's counts less the `expected` counts (non-negative factors)."""
+    """Denoise each block's counts minus the `expected` counts, whose factors are non-negative."""
     residuals = [
         Residual(b.counts, expected.left[b.rows], expected.right[b.columns]) for b in blocks
     ]

@@ -1,4 +1,7 @@
-"""A mixture of products: ranked and started by one SVD of all blocks, then refined by EM."""
+"""A mixture of product distributions.
+
+One SVD of the whole table gives its rank and start, and EM refines it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,15 +14,16 @@ from scipy.optimize import minimize_scalar
 from lowrank_spark.maths.arrays import Floats, ratio
 from lowrank_spark.maths.joint.baselines import marginal
 from lowrank_spark.maths.joint.blocks import Spectrum
-from lowrank_spark.maths.joint.e_step import Cells, Sides
+from lowrank_spark.maths.joint.e_step import EStep, Sides
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.svd import ROUGH, Residual, leading_triplets, noise_level
 
-_ROUND = 10  # EM steps between two looks at the likelihood
-ROUNDS = 4
-_MOMENTUM = 0.85
-_SETTLED = 1e-3  # nats gained in a round, for each parameter; estimating one costs 1/2
-_LOG_PRIOR_RANGE = (-3.0, 7.0)
+_ROUND = 10  # EM steps between two evaluations of the likelihood, which costs as much as a step
+ROUNDS = 4  # by default; with momentum, the likelihood has usually settled by then
+_MOMENTUM = 0.85  # extrapolates each EM step, since plain EM converges slowly
+# Nats gained in a round for each parameter; far below the 1/2 that estimating one costs.
+_SETTLED = 1e-3
+_LOG_PRIOR_RANGE = (-3.0, 7.0)  # from 0.05 to about 1,000 pseudo-counts
 
 
 @dataclass(frozen=True)
@@ -39,15 +43,15 @@ class Mixture:
 
     @property
     def shares(self) -> Floats:
-        """Of each component."""
+        """Each component's share of the events."""
         return _shares(self.column_events)
 
     def without_rows(self) -> "Mixture":
-        """With all rows as one, which is all that `fold_in` needs."""
+        """The mixture with all rows merged into one. That is all that `fold_in` needs."""
         return replace(self, row_events=self.column_events.sum(0, keepdims=True))
 
     def of_rows(self, counts: sp.csr_array) -> "Mixture":
-        """With these rows in place of its own."""
+        """The mixture with these rows in place of its own."""
         return replace(self, row_events=fold_in(self, counts).row_events)
 
     def sides(self) -> Sides:
@@ -78,18 +82,19 @@ def noise_margin(shape: Sequence[int]) -> float:
 
 
 def pooling_scales(rows: Floats, columns: Floats) -> tuple[Floats, Floats]:
-    """For a table with these totals, what evens out its noise.
+    """The row and column scales that even out the noise of a table with these totals.
 
-    Adding the mean total stops one event between two rare labels from passing for a component.
+    Adding the mean total stops one event between two rare labels from looking like a component.
     """
     return 1 / np.sqrt(rows + rows.mean()), np.sqrt(rows.sum() / (columns + columns.mean()))
 
 
 def first_shares(overall: Floats, vectors: Floats) -> Floats:
-    """Each column's share in each component, from the scaled totals and singular vectors.
+    """The starting share of each column in each component, from the scaled totals and singular
+    vectors.
 
-    These are turned so that each points at one group of columns. The rotation comes from a pivoted
-    QR (Damle, Minden and Ying, 2019) and needs no random draws.
+    The vectors are rotated so that each points at one cluster of columns. The rotation comes from a
+    pivoted QR (Damle, Minden and Ying, 2019) and needs no random draws.
     """
     if (rank := 1 + vectors.shape[1]) == 1:
         return np.ones((len(overall), 1))
@@ -116,7 +121,8 @@ def train(counts: sp.csr_array, validation: sp.csr_array, rank: int) -> Mixture:
     mixture = refine(_start(counts, rank), counts, 2 * ROUNDS)
     if rank == 1 or validation.nnz == 0:
         return mixture
-    # Not sooner: an unfinished fit asks for strong priors, and then adapts to them.
+    # The priors are tuned only now. An unconverged fit would ask for strong ones, and then adapt to
+    # them.
     return _tune(refine(_tune(mixture, validation), counts), validation)
 
 
@@ -128,33 +134,33 @@ def enlarge(mixture: Mixture, counts: sp.csr_array, rank: int, rounds: int) -> M
 def refine(mixture: Mixture, counts: sp.csr_array, rounds: int = ROUNDS) -> Mixture:
     """Run EM on `counts` until the likelihood settles.
 
-    An event should not vouch for itself, or rare labels lock on to their first component. So each
-    label's mean responsibility is taken off its events before they are shared out again. This comes
-    close to collapsed variational Bayes (CVB0) without its cells x rank memory.
+    An event must not count towards its own responsibilities, or rare labels stay in their first
+    component. So each label's mean responsibility is subtracted from its events before each E-step.
+    This comes close to collapsed variational Bayes (CVB0), without its cells x rank memory.
     """
     if mixture.rank == 1:
         return _start(counts, 1)
-    cells = Cells(counts)
+    cells = EStep(counts)
     growth = counts.sum() / mixture.row_events.sum()
     events = previous = (growth * mixture.row_events, growth * mixture.column_events)
-    own = (np.zeros(1), np.zeros(1))
+    self_share = (np.zeros(1), np.zeros(1))
     last = -np.inf
     for _ in range(rounds):
         for step in range(_ROUND):
             shares = _shares(events[0])
             left, right = (
-                np.maximum(np.maximum(now + _MOMENTUM * (now - before), now / 2) - mine, 0)
+                np.maximum(np.maximum(now + _MOMENTUM * (now - before), now / 2) - own_share, 0)
                 + prior * shares
-                for now, before, mine, prior in zip(
-                    events, previous, own, mixture.priors, strict=True
+                for now, before, own_share, prior in zip(
+                    events, previous, self_share, mixture.priors, strict=True
                 )
             )
             right /= right.sum(0)
             # The mean responsibility changes slowly.
-            shared, *squares = cells.share_out(left, right, 1 if step % 3 else 2)
+            shared, *squares = cells.responsibilities(left, right, 1 if step % 3 else 2)
             previous, events = events, shared
             if squares:
-                own = ratio(squares[0][0], events[0]), ratio(squares[0][1], events[1])
+                self_share = ratio(squares[0][0], events[0]), ratio(squares[0][1], events[1])
         mixture = Mixture(*events, mixture.priors)
         likelihood = _log_likelihood(mixture, cells)
         if abs(likelihood - last) < _SETTLED * mixture.rank * sum(counts.shape):
@@ -164,16 +170,16 @@ def refine(mixture: Mixture, counts: sp.csr_array, rounds: int = ROUNDS) -> Mixt
 
 
 def fold_in(mixture: Mixture, counts: sp.csr_array) -> Mixture:
-    """How the events of these rows, and of their columns, divide under fixed column factors."""
+    """Divide the events of new rows among the components, with the column factors held fixed."""
     if mixture.rank == 1:
         return replace(_start(counts, 1), priors=mixture.priors)
-    shares, cells, priors = mixture.shares, Cells(counts), mixture.priors
+    shares, cells, priors = mixture.shares, EStep(counts), mixture.priors
     right = mixture.column_events + priors[1] * shares
     right /= right.sum(0)
     events = np.outer(counts.sum(1), shares)
     for _ in range(_ROUND - 1):
-        events = cells.share_out_rows(events + priors[0] * shares, right)
-    return Mixture(*cells.share_out(events + priors[0] * shares, right)[0], priors)
+        events = cells.row_responsibilities(events + priors[0] * shares, right)
+    return Mixture(*cells.responsibilities(events + priors[0] * shares, right)[0], priors)
 
 
 def _pooled(counts: sp.csr_array) -> tuple[Residual, tuple[Floats, Floats]]:
@@ -194,13 +200,13 @@ def _smooth(events: Floats, prior: float) -> Floats:
     )
 
 
-def _log_likelihood(mixture: Mixture, cells: Cells) -> float:
+def _log_likelihood(mixture: Mixture, cells: EStep) -> float:
     matrix = mixture.factors()
     return cells.log_likelihood(matrix.left, matrix.right)
 
 
 def _tune(mixture: Mixture, validation: sp.csr_array) -> Mixture:
-    cells = Cells(validation)
+    cells = EStep(validation)
 
     def with_prior(log_prior: float, side: int) -> Mixture:
         prior, (for_rows, for_columns) = float(np.exp(log_prior)), mixture.priors

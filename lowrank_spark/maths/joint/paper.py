@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from lowrank_spark.maths.arrays import Integers, Runner, run_here
 from lowrank_spark.maths.joint.baselines import histogram
-from lowrank_spark.maths.joint.blocks import Denoised, Fit, Spectrum, assemble, cut, records
+from lowrank_spark.maths.joint.blocks import Denoised, JointFit, Spectrum, assemble, cut, records
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.options import DEFAULT_ALPHA
 from lowrank_spark.maths.svd import Residual, leading_triplets
@@ -24,7 +24,7 @@ def algorithm_1(
     N: float | None = None,
     d: int | None = None,
     run: Runner = run_here,
-) -> Fit:
+) -> JointFit:
     """Soft-threshold the blocks of the `second` half, whose bins come from the `first` half.
 
     The paper's n is the size of the second half. `d` defaults to the longer side, and `N` to the
@@ -50,7 +50,7 @@ def algorithm_1(
         return replace(fall_back, blocks=records(blocks, denoised))
     matrix = clipped.normalised()
     rank = max(part.spectrum.rank for part in denoised)
-    return Fit(matrix, matrix, rank, records(blocks, denoised))
+    return JointFit(matrix, matrix, rank, records(blocks, denoised))
 
 
 def _soft_threshold(task: tuple[sp.csr_array, float]) -> Denoised:

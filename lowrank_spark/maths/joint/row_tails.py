@@ -1,4 +1,4 @@
-"""Tail probabilities within each row, where a row has too many cells to sort them all."""
+"""Tail probabilities within each row of a table that has too many cells to sort them all."""
 
 from dataclasses import dataclass
 
@@ -18,30 +18,33 @@ from lowrank_spark.maths.joint.factored import Factored
 _LEVELS = np.concatenate([np.geomspace(1e-7, 0.1, 61)[:-1], np.linspace(0.1, 1, 37)])
 KNOTS = len(_LEVELS) + 1
 
+# Enough for tails to a few percent, at a cost for each row that does not grow.
 _SAMPLED_COLUMNS = 1024
 
 
 @dataclass(frozen=True)
 class ColumnSample:
-    """Columns that stand for all, when the cells that are not listed are added up."""
+    """A weighted sample of the columns, from which the mass of the unlisted cells is estimated."""
 
     columns: Integers
     factors: Floats
     """How many columns each stands for."""
     right: Floats
     width: int
-    """Of the whole table."""
+    """The number of columns of the whole table."""
 
     @classmethod
     def every(cls, right: Floats) -> "ColumnSample":
         return cls(np.arange(len(right)), np.ones(len(right)), right, len(right))
 
     def thinned(self, probabilities: Floats) -> "ColumnSample":
-        """Half is by the columns' probabilities and half is even, since tails are of rare ones."""
+        """Sample further: half in proportion to probability, and half uniformly, since tails
+        consist of rare columns.
+        """
         sizes = self.factors * (probabilities / (self.factors @ probabilities) + 1 / self.width)
         order = np.argsort(sizes, kind="stable")
-        places, factors = systematic_sample(sizes[order], _SAMPLED_COLUMNS)
-        kept = order[places]
+        positions, factors = systematic_sample(sizes[order], _SAMPLED_COLUMNS)
+        kept = order[positions]
         factors *= self.factors[kept]
         return ColumnSample(self.columns[kept], factors, self.right[kept], self.width)
 
@@ -65,7 +68,7 @@ def tail_knots(left: Floats, listed: sp.csr_array, sample: ColumnSample) -> tupl
 
 
 def tails_given_row(matrix: Factored, rows: Integers, columns: Integers) -> Floats:
-    """At cells in row-major order, of a matrix whose rows sum to 1."""
+    """The tail probabilities of some cells in row-major order, in a matrix whose rows sum to 1."""
     sample = ColumnSample.every(matrix.right).thinned(matrix.marginals[1])
     knots = tail_knots(matrix.left, matrix.cells, sample)
     firsts = np.searchsorted(rows, np.arange(1, matrix.shape[0]))

@@ -1,7 +1,7 @@
-"""`auto` for a table with too few events to hold any out for its choices.
+"""The method `auto` for a table with too few events to tune anything on held-out ones.
 
-The steps that would learn from them are left out, and the others work on dense arrays. That is ten
-times as quick, which counts where a run has a hundred thousand such groups.
+The tuning steps are left out, and the others work on dense arrays. That is ten times as quick,
+which matters where a run has a hundred thousand such groups.
 """
 
 import numpy as np
@@ -11,7 +11,7 @@ from lowrank_spark.maths.arrays import Floats, dense_at
 from lowrank_spark.maths.held_out import HeldOut, compare
 from lowrank_spark.maths.joint.baselines import marginal
 from lowrank_spark.maths.joint.blend import FEWEST_HELD_OUT, stein_share
-from lowrank_spark.maths.joint.blocks import Fit, Spectrum
+from lowrank_spark.maths.joint.blocks import JointFit, Spectrum
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.kneser_ney import USUAL
 from lowrank_spark.maths.joint.mixture import Mixture, first_shares, noise_margin, pooling_scales
@@ -19,9 +19,9 @@ from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import FIRST, SECOND, TEST, VALIDATION, SplitCounts
 
 _MOST_EVENTS = 8 * FEWEST_HELD_OUT  # an eighth of them is for validation
-_MOST_CELLS = 40_000
-_STEPS = 15
-_PRIOR_EVENTS = 1.0
+_MOST_CELLS = 40_000  # up to here dense arrays are quicker than sparse ones
+_STEPS = 15  # of EM; so few events do not repay more
+_PRIOR_EVENTS = 1.0  # the pseudo-counts that tuning starts from in a larger table
 _ROUNDING = 1e-9  # the noise of a few events can be exactly 0
 
 
@@ -30,18 +30,21 @@ def suits(split: SplitCounts, options: Options) -> bool:
     return options.method == "auto" and is_small and split.events < _MOST_EVENTS
 
 
-def fit(counts: Floats, options: Options) -> Fit:
+def fit(counts: Floats, options: Options) -> JointFit:
     """Stein's blend of the counts with a mixture of the rank that the singular values show."""
     mixture, pooled = _mixture(counts, options)
     left, right = mixture.sides()
     share, mass = _blended(counts, left, right)
     matrix = Factored(share * left, right, sp.csr_array(mass * (counts > 0)))
     limited = mixture.rank <= pooled.rank
-    return Fit(matrix, Factored.product(left, right), mixture.rank, (), pooled, limited)
+    return JointFit(matrix, Factored.product(left, right), mixture.rank, (), pooled, limited)
 
 
 def test(parts: Floats, options: Options) -> HeldOut | None:
-    """The error of its like from the training counts. `parts` has shape (4, rows, columns)."""
+    """The test loss of the estimate from the training counts.
+
+    `parts` has shape (4, rows, columns).
+    """
     training = parts[FIRST] + parts[SECOND]
     if (events := training.sum()) == 0:
         return None
@@ -67,10 +70,10 @@ def _mixture(counts: Floats, options: Options) -> tuple[Mixture, Spectrum]:
     threshold = max(float(np.linalg.norm(scale * noise, 2)) * noise_margin(counts.shape), _ROUNDING)
     residual = scale * (counts - np.outer(rows, columns / rows.sum()))
     _, values, vectors = np.linalg.svd(residual, full_matrices=False)
-    shown = int(np.count_nonzero(values > threshold))
-    pooled = Spectrum(values[: shown + 4], threshold)
+    detected = int(np.count_nonzero(values > threshold))
+    pooled = Spectrum(values[: detected + 4], threshold)
 
-    rank = min(1 + shown, options.max_rank or len(values), len(values))
+    rank = min(1 + detected, options.max_rank or len(values), len(values))
     shares = first_shares(columns * column_scale, vectors[: rank - 1].T)
     mixture = Mixture(counts @ shares, shares * columns[:, None], (_PRIOR_EVENTS,) * 2)
     return _refined(mixture, counts) if rank > 1 else mixture, pooled
@@ -83,8 +86,8 @@ def _refined(mixture: Mixture, counts: Floats) -> Mixture:
     for _ in range(_STEPS):
         left, right = rows + prior, columns + prior
         right /= right.sum(0)
-        pull = counts / (left @ right.T)
-        rows, columns = left * (pull @ right), right * (pull.T @ left)
+        quotient = counts / (left @ right.T)
+        rows, columns = left * (quotient @ right), right * (quotient.T @ left)
     return Mixture(rows, columns, mixture.priors)
 
 
@@ -96,7 +99,9 @@ def _blended(counts: Floats, left: Floats, right: Floats) -> tuple[float, Floats
 
 
 def _kneser_ney(counts: Floats) -> Floats:
-    """As `USUAL.smoothed` gives it, over the columns' distinct pairs."""
+    """Kneser-Ney smoothing with the `USUAL` discounts, over the columns' counts
+    of distinct pairs.
+    """
     lost = np.append(0, USUAL.taken)[np.minimum(counts, len(USUAL.taken)).astype(int)]
     spread = np.outer(lost.sum(1) + USUAL.strength, marginal((counts > 0).sum(0)))
     rows = counts.sum(1)

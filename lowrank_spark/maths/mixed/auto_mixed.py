@@ -1,7 +1,7 @@
-"""The default method for a number by label: each label's own blend of the rivals.
+"""The default method for a number by label: each label's own blend of the candidates.
 
-Weights are first learnt for each size of label. A label then moves them towards the rivals that
-predict its own events best, as far as it has events to tell.
+Weights are first learnt for each size class of labels. A label then moves them towards the
+candidates that predict its own events best, as far as it has the events to tell.
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,65 +13,85 @@ from scipy.special import softmax
 
 from lowrank_spark.maths.arrays import Floats, Integers, with_values
 from lowrank_spark.maths.joint.blocks import Spectrum
-from lowrank_spark.maths.mixed.candidates import RIVALS, SPANS, Rivals, Trials
+from lowrank_spark.maths.mixed.candidates import (
+    CANDIDATES,
+    SPANS,
+    HeldOutPredictions,
+    LabelCandidates,
+)
 from lowrank_spark.maths.mixed.intervals import Intervals
-from lowrank_spark.maths.mixed.overall_shape import Kernel, Overall
+from lowrank_spark.maths.mixed.overall_shape import OverallShape, SplineKernel
 from lowrank_spark.maths.mixed.shared_shapes import learn_shapes
 from lowrank_spark.maths.weights import best_weights
 
 _CLASSES = 10  # of size: 1 event, 2 to 3, 4 to 7, and so on
-_PRIOR_EVENTS = 10.0  # how strongly a class is drawn to the one below, and a label to its class
-_LOUDEST = 100  # events; a larger label counts as this many towards the weights of its class
-_EVEN_SHARE = 0.003  # of a class's weights, so that a label can take up any rival
-_FIRST_WEIGHTS = softmax(-0.7 * np.arange(RIVALS))  # with nothing to learn from, the wide ones lead
-_STEPS = 12
-_BURST_BINS = 8
-_BEYOND = 2.0  # events' worth at most, past each extreme; one is what a label alone would expect
+# Pseudo-counts that shrink a class's weights towards the class below, and a label's towards its
+# class.
+_PRIOR_EVENTS = 10.0
+# A larger label counts as this many events, so that a few do not set the weights of their class.
+_EVENT_CAP_FOR_WEIGHTS = (
+    100  # events; a larger label counts as this many towards the weights of its class
+)
+# Of a class's weights is spread evenly, so that a label can take up any candidate.
+_EVEN_SHARE = 0.003
+_FIRST_WEIGHTS = softmax(
+    -0.7 * np.arange(CANDIDATES)
+)  # with nothing to learn from, the wide ones lead
+_STEPS = 12  # of EM for each label's weights, which start near their optimum
+_BURST_BINS = 8  # few, so that one unit's events mostly share a bin
+_BEYOND = 2.0  # the most events' worth of mass past each extreme; a label alone would expect one
 _SAMPLED_LABELS, _SAMPLED_CELLS = 3000, 100_000  # of each class; more would only cost time
-_BAND_CELLS = 2**22
+_CHUNK_CELLS = 2**22  # 32 MB of doubles
 
 
 @dataclass(frozen=True)
-class Recipe:
-    """All that is shared between labels. Any band of labels can be estimated from it alone."""
+class MixedHyperparameters:
+    """All that the labels share. Any labels can be estimated from this and their own counts."""
 
-    rivals: Rivals
+    candidates: LabelCandidates
     class_weights: Floats
     pooled: Spectrum
-    burst: float
-    """How many events say as much as one independent event."""
+    dispersion: float
+    """The overdispersion: how many events carry the information of one independent event."""
 
     def distributions(self, counts: sp.csr_array, folds: Sequence[sp.csr_array]) -> Floats:
         """A row that sums to 1 for each row of `counts`, none of which may be empty."""
-        counts, folds = counts / self.burst, [fold / self.burst for fold in folds]
+        counts, folds = counts / self.dispersion, [fold / self.dispersion for fold in folds]
         prior = self.class_weights[_size_class(counts.sum(1))]
-        weights = _adapted(prior, self.rivals.trials(counts, folds))
-        return _with_thin_tails(self.rivals.blended(counts, weights), counts)
+        weights = _adapted(prior, self.candidates.held_out(counts, folds))
+        return _with_thin_tails(self.candidates.blended(counts, weights), counts)
 
 
 def learn(
     counts: sp.csr_array, folds: Sequence[sp.csr_array], axis: Intervals, seed: int
-) -> Recipe:
-    """`folds` are parts of `counts` that hold whole bursts, if events come in bursts."""
-    burst = _burst(counts, folds[0], Overall.of(counts, axis)) if folds else 1.0
-    counts, folds = counts / burst, [fold / burst for fold in folds]
-    overall, sample = Overall.of(counts, axis), _sample(counts)
+) -> MixedHyperparameters:
+    """Learn what the labels share.
+
+    If events come in bursts, `folds` are parts of `counts` that hold whole units.
+    """
+    dispersion = _dispersion(counts, folds[0], OverallShape.of(counts, axis)) if folds else 1.0
+    counts, folds = counts / dispersion, [fold / dispersion for fold in folds]
+    overall, sample = OverallShape.of(counts, axis), _sample(counts)
     shapes, pooled = learn_shapes(counts[sample], overall, seed)
-    rivals = Rivals(overall.shape, shapes, [Kernel.along(overall, spans) for spans in SPANS])
-    trials = [
-        rivals.trials(counts[rows], [fold[rows] for fold in folds])
-        for rows in bands(sample, axis.size)
+    candidates = LabelCandidates(
+        overall.shape, shapes, [SplineKernel.along(overall, spans) for spans in SPANS]
+    )
+    held_out = [
+        candidates.held_out(counts[rows], [fold[rows] for fold in folds])
+        for rows in row_chunks(sample, axis.size)
     ]
-    return Recipe(rivals, _class_weights(Trials.joined(trials)), pooled, burst)
+    return MixedHyperparameters(
+        candidates, _class_weights(HeldOutPredictions.joined(held_out)), pooled, dispersion
+    )
 
 
-def bands(rows: Integers, width: int) -> Iterator[Integers]:
-    """As many rows at a time as are cheap to hold densely."""
-    step = max(1, _BAND_CELLS // width)
+def row_chunks(rows: Integers, width: int) -> Iterator[Integers]:
+    """Divide rows into chunks that are cheap to hold as dense arrays."""
+    step = max(1, _CHUNK_CELLS // width)
     return (rows[start : start + step] for start in range(0, len(rows), step))
 
 
-def _burst(counts: sp.csr_array, fold: sp.csr_array, overall: Overall) -> float:
+def _dispersion(counts: sp.csr_array, fold: sp.csr_array, overall: OverallShape) -> float:
     """How much more a fold's counts vary than they would if each event were placed on its own."""
     share = fold.sum() / counts.sum()
     variance = overall.binned(fold - share * counts, _BURST_BINS).power(2).sum()
@@ -79,13 +99,14 @@ def _burst(counts: sp.csr_array, fold: sp.csr_array, overall: Overall) -> float:
 
 
 def _with_thin_tails(distributions: Floats, counts: sp.csr_array) -> Floats:
-    """Cut what lies beyond a label's extremes to what its having no event there allows.
+    """Cap the mass beyond a label's extremes at what its having no event there allows.
 
-    Smoothing spills a share of a label over its neighbours, which does not shrink with its events.
+    Smoothing spills a share of a label's mass over its neighbours, and that share does not shrink
+    as its events grow.
     """
-    places, most = np.arange(counts.shape[1]), _BEYOND / (counts.sum(1) + 1)
+    positions, most = np.arange(counts.shape[1]), _BEYOND / (counts.sum(1) + 1)
     first, last = counts.indices[counts.indptr[:-1]], counts.indices[counts.indptr[1:] - 1]
-    for beyond in (places < first[:, None], places > last[:, None]):
+    for beyond in (positions < first[:, None], positions > last[:, None]):
         kept = most / np.maximum(distributions.sum(1, where=beyond), most)
         np.multiply(distributions, kept[:, None], out=distributions, where=beyond)
     return np.asarray(distributions / distributions.sum(1, keepdims=True))
@@ -105,27 +126,31 @@ def _sample(counts: sp.csr_array) -> Integers:
     return np.sort(np.concatenate(picked))
 
 
-def _class_weights(trials: Trials) -> Floats:
-    classes, weights = _size_class(trials.known), [_FIRST_WEIGHTS]
+def _class_weights(held_out: HeldOutPredictions) -> Floats:
+    classes, weights = _size_class(held_out.known), [_FIRST_WEIGHTS]
     for size in range(_CLASSES):
-        own = trials.only(np.flatnonzero(classes == size))
-        # Each made-up event of the prior is predicted by one rival alone.
-        predictions = np.vstack([own.predictions.T, np.eye(RIVALS)])
-        voices = own.events * np.minimum(1, _LOUDEST / own.known)
-        events = np.append(voices, _PRIOR_EVENTS * weights[-1])
-        best = best_weights(predictions, events, np.full(RIVALS, events.sum()))
-        weights.append((1 - _EVEN_SHARE) * best / best.sum() + _EVEN_SHARE / RIVALS)
+        of_class = held_out.only(np.flatnonzero(classes == size))
+        # Each pseudo-count of the prior is predicted by one candidate alone.
+        predictions = np.vstack([of_class.predictions.T, np.eye(CANDIDATES)])
+        influence = of_class.events * np.minimum(1, _EVENT_CAP_FOR_WEIGHTS / of_class.known)
+        events = np.append(influence, _PRIOR_EVENTS * weights[-1])
+        best = best_weights(predictions, events, np.full(CANDIDATES, events.sum()))
+        weights.append((1 - _EVEN_SHARE) * best / best.sum() + _EVEN_SHARE / CANDIDATES)
     return np.array(weights[1:])
 
 
-def _adapted(prior: Floats, trials: Trials) -> Floats:
-    """EM for each label's weights, which start at and are drawn to its row of `prior`."""
-    items = np.arange(len(trials.labels))
-    by_label = sp.csr_array((trials.events, (trials.labels, items)), shape=(len(prior), len(items)))
-    predictions, weights = np.ascontiguousarray(trials.predictions.T), prior
+def _adapted(prior: Floats, held_out: HeldOutPredictions) -> Floats:
+    """Fit each label's weights by EM. They start at its row of `prior`, and are
+    shrunk towards it.
+    """
+    items = np.arange(len(held_out.labels))
+    by_label = sp.csr_array(
+        (held_out.events, (held_out.labels, items)), shape=(len(prior), len(items))
+    )
+    predictions, weights = np.ascontiguousarray(held_out.predictions.T), prior
     for _ in range(_STEPS):
-        blend = np.einsum("ek,ek->e", predictions, weights.take(trials.labels, 0))
-        pulls = with_values(by_label, by_label.data / blend.take(by_label.indices))
-        credit = weights * (pulls @ predictions) + _PRIOR_EVENTS * prior
+        blend = np.einsum("ek,ek->e", predictions, weights.take(held_out.labels, 0))
+        ratios = with_values(by_label, by_label.data / blend.take(by_label.indices))
+        credit = weights * (ratios @ predictions) + _PRIOR_EVENTS * prior
         weights = credit / credit.sum(1, keepdims=True)
     return weights

@@ -7,65 +7,72 @@ import numpy as np
 import scipy.sparse as sp
 
 from lowrank_spark.maths.arrays import Floats, Integers, products_at, row_indices, values_at
-from lowrank_spark.maths.mixed.overall_shape import Kernel
-from lowrank_spark.maths.mixed.shared_shapes import Shapes
+from lowrank_spark.maths.mixed.overall_shape import SplineKernel
+from lowrank_spark.maths.mixed.shared_shapes import SharedShapes
 
 SPANS = (2, 8, 32, 128)
-"""Of the kernels, from the widest to the narrowest."""
+"""The number of spline spans of each kernel, from the widest to the narrowest."""
 
-RIVALS = len(SPANS) + 3
+CANDIDATES = len(SPANS) + 3
 
 
 @dataclass(frozen=True)
-class Trials:
-    """Events that were each predicted without their own help. An item is a non-zero cell."""
+class HeldOutPredictions:
+    """Events that were each predicted from other events. An item is a non-zero cell."""
 
     labels: Integers
     events: Floats
     known: Floats
     """The events of its label that the prediction was made from."""
     predictions: Floats
-    """Shape (RIVALS, items): the probability that each rival gave the item's interval."""
+    """The probability that each candidate gave the item's interval; of shape (CANDIDATES, items).
+    """
 
     @classmethod
-    def joined(cls, pieces: Sequence["Trials"]) -> "Trials":
+    def joined(cls, pieces: Sequence["HeldOutPredictions"]) -> "HeldOutPredictions":
         columns = zip(*(vars(piece).values() for piece in pieces), strict=True)
         return cls(*(np.concatenate(column, axis=-1) for column in columns))
 
-    def only(self, items: Integers) -> "Trials":
-        return Trials(*(column.take(items, axis=-1) for column in vars(self).values()))
+    def only(self, items: Integers) -> "HeldOutPredictions":
+        return HeldOutPredictions(*(column.take(items, axis=-1) for column in vars(self).values()))
 
 
 @dataclass(frozen=True)
-class Rivals:
+class LabelCandidates:
     """In order: the overall shape, the shared shapes, a label's counts smoothed, and its counts."""
 
     overall: Floats
-    shapes: Shapes
-    kernels: Sequence[Kernel]
+    shapes: SharedShapes
+    kernels: Sequence[SplineKernel]
 
     def blended(self, counts: sp.csr_array, weights: Floats) -> Floats:
-        """The labels' distributions under `weights` of shape (labels, RIVALS)."""
-        overall, shared, *smoothed, own = weights.T[:, :, None]
+        """The labels' distributions under `weights` of shape (labels, CANDIDATES)."""
+        overall, shared, *smoothed, observed = weights.T[:, :, None]
         events = counts.sum(1)[:, None]
-        # All rivals but the last are products of thin factors, so one product gives their sum.
+        # All candidates but the last are products of thin factors, so one product gives their sum.
         left = [overall, shared * self.shapes.chances(counts)]
         left += [
-            w / events * (counts @ k.bumps) for w, k in zip(smoothed, self.kernels, strict=True)
+            w / events * (counts @ k.splines) for w, k in zip(smoothed, self.kernels, strict=True)
         ]
         right = [self.overall, self.shapes.shapes, *(kernel.spreads for kernel in self.kernels)]
         mass, rows = np.hstack(left) @ np.vstack(right), row_indices(counts)
-        mass[rows, counts.indices] += (own / events)[rows, 0] * counts.data
+        mass[rows, counts.indices] += (observed / events)[rows, 0] * counts.data
         return np.asarray(mass)
 
-    def trials(self, counts: sp.csr_array, folds: Sequence[sp.csr_array]) -> Trials:
-        """Each of the `folds` predicted from the rest; without folds, each single event."""
+    def held_out(self, counts: sp.csr_array, folds: Sequence[sp.csr_array]) -> HeldOutPredictions:
+        """Predict each of the `folds` from the rest; without folds, leave out
+        one event at a time.
+        """
         if not folds:
             return self._predict(counts, counts, itself=1)
-        return Trials.joined([self._predict(fold, counts - fold, itself=0) for fold in folds])
+        return HeldOutPredictions.joined(
+            [self._predict(fold, counts - fold, itself=0) for fold in folds]
+        )
 
-    def _predict(self, asked: sp.csr_array, given: sp.csr_array, itself: int) -> Trials:
-        """`itself` is 1 if the events that are asked for are the given ones, else 0."""
+    def _predict(self, asked: sp.csr_array, given: sp.csr_array, itself: int) -> HeldOutPredictions:
+        """`itself` is 1 to leave each event out of the `given` ones, and 0 if they are separate
+        already.
+        """
         known = given.sum(1)[row_indices(asked)] - itself
         rows, columns = row_indices(asked)[known > 0], asked.indices[known > 0]
         events, known = asked.data[known > 0], known[known > 0]
@@ -75,7 +82,9 @@ class Rivals:
             shared = 1 / products_at(chances, 1 / shapes, rows, columns)
         else:
             shared = products_at(chances, shapes, rows, columns)
-        own = [k.at(given, rows, columns) - itself * k.own[columns] for k in self.kernels]
-        own.append(events - 1 if itself else values_at(given, rows, columns))
-        predictions = np.vstack([self.overall[columns], shared, np.maximum(own, 0) / known])
-        return Trials(rows, events, known, predictions)
+        from_counts = [
+            k.at(given, rows, columns) - itself * k.self_weight[columns] for k in self.kernels
+        ]
+        from_counts.append(events - 1 if itself else values_at(given, rows, columns))
+        predictions = np.vstack([self.overall[columns], shared, np.maximum(from_counts, 0) / known])
+        return HeldOutPredictions(rows, events, known, predictions)

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from lowrank_spark.maths.arrays import Flags, Floats, Integers, row_indices, totals
-from lowrank_spark.maths.density.merged_grid import merit_of
-from lowrank_spark.maths.mixed.auto_mixed import bands
+from lowrank_spark.maths.density.merged_grid import log_density_term
+from lowrank_spark.maths.mixed.auto_mixed import row_chunks
 from lowrank_spark.maths.mixed.intervals import Intervals
 from lowrank_spark.maths.mixed.label_cells import LabelCells
 from lowrank_spark.maths.mixed.mixed_methods import MixedFit
@@ -15,11 +15,13 @@ from lowrank_spark.maths.mixed.percentiles import percentile_intervals
 from lowrank_spark.maths.split import SplitCounts
 
 CELLS = 100
-"""What a label of few events may have, besides its common values."""
+"""The most cells of a label with few events, besides those for its common values."""
 
-_LOSS_OF_A_LABEL = 0.1  # nats over all its events, for one cell; estimating a cell costs 1/2
-_MOST_LOSS = 2e-4  # nats an event, for one cell
-_MOST_SHIFT = 2e-3  # of a label's mean by one cell, as a share of its mean absolute deviation
+# The most nats over all its events that one cell may lose; estimating a cell costs 1/2.
+_LOSS_OF_A_LABEL = 0.1
+_MOST_LOSS = 2e-4  # the most nats an event that one cell may lose, however small the label
+# By which one cell may move a label's mean, as a share of its mean absolute deviation.
+_MOST_SHIFT = 2e-3
 _COMMON_TIE = 2 / 3  # of the mass of an average cell; a value this likely stays exact
 
 _Begins = Flags
@@ -33,14 +35,15 @@ def list_cells(
     cells: int | None = CELLS,
     observed: SplitCounts | None = None,
 ) -> Iterator[LabelCells]:
-    """All labels, band by band. If `cells` is None, only intervals without probability merge.
+    """The cells of all labels, chunk by chunk. If `cells` is None, only intervals without
+    probability merge.
 
-    The events `observed` are those of `split` unless they are given.
+    The `observed` events are those of `split` unless they are given.
     """
     counts, seen = split.exact(), (observed or split).exact()
-    for rows in bands(np.arange(split.shape[0]), axis.size):
-        mass, band = fit.distributions(rows), counts[rows]
-        begins = _apart(mass > 0) if cells is None else _merged(mass, band, axis, cells)
+    for rows in row_chunks(np.arange(split.shape[0]), axis.size):
+        mass, chunk = fit.distributions(rows), counts[rows]
+        begins = _apart(mass > 0) if cells is None else _merged(mass, chunk, axis, cells)
         yield _cells(rows, mass, seen[rows], axis, begins)
 
 
@@ -62,7 +65,7 @@ def _apart(alone: Flags) -> _Begins:
 
 
 def _merged(mass: Floats, counts: sp.csr_array, axis: Intervals, cells: int) -> _Begins:
-    """A label that would get too many cells, as rounded values cause, is given more slack."""
+    """Merge within tolerances, which are widened for a label that would get too many cells."""
     required = _apart(percentile_intervals(counts) | (axis.tied & (mass >= _COMMON_TIE / cells)))
     allowed = required.sum(1) + cells + np.diff(counts.indptr) // 8
     most_loss = np.minimum(_LOSS_OF_A_LABEL / counts.sum(1), _MOST_LOSS)
@@ -86,20 +89,20 @@ def _mean_deviation(mass: Floats, axis: Intervals) -> Floats:
 def _sweep(
     mass: Floats, axis: Intervals, required: _Begins, most_loss: Floats, most_shift: Floats
 ) -> _Begins:
-    """Go along the axis, and grow the open cell of all labels at once.
+    """Go along the axis, and extend the last cell of all labels at once.
 
-    A cell closes before spreading its mass evenly would lose more than `most_loss` nats an event,
-    or move the label's mean by more than `most_shift`: in a long tail, little mass moves it far.
+    A cell ends before spreading its mass evenly would lose more than `most_loss` nats an event, or
+    move the label's mean by more than `most_shift`. In a long tail, little mass moves the mean far.
     """
     begins = required.T.copy()
-    held, width, moment, merit = np.zeros((4, len(mass)))
+    held, width, moment, term = np.zeros((4, len(mass)))
     for added, step, begin in zip(mass.T.copy(), axis.widths, begins, strict=True):
-        own_merit = merit_of(added, step)
+        added_term = log_density_term(added, step)
         moment += (held + added / 2) * step  # about the cell's upper end, which keeps it small
-        held, width, merit = held + added, width + step, merit + own_merit
-        loss, shift = merit - merit_of(held, width), np.abs(moment - held * width / 2)
+        held, width, term = held + added, width + step, term + added_term
+        loss, shift = term - log_density_term(held, width), np.abs(moment - held * width / 2)
         begin |= (loss > most_loss) | (shift > most_shift)
         new = np.flatnonzero(begin)
-        held[new], width[new], merit[new] = added[new], step, own_merit[new]
+        held[new], width[new], term[new] = added[new], step, added_term[new]
         moment[new] = added[new] * step / 2
     return begins.T

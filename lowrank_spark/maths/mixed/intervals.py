@@ -16,26 +16,31 @@ from lowrank_spark.maths.density.sketch import Sketch
 from lowrank_spark.maths.options import Bounds
 
 STEP = 0.015
-"""The values in a cell differ by at most this share of their size."""
+"""The values in a cell differ by at most this share of their size, which bounds the error of a
+percentile.
+"""
 
 _MOST_STEPS = 2500  # 16 orders of magnitude; values that fill more get wider steps
 _MOST_SLICES = 512  # cells that follow the events rather than their size
 _FEWEST_SLICES = 160  # about the steps that a small sample fills, if it lies near zero
 _EVENTS_IN_A_SLICE = 16  # with fewer, the slices would cut noise
 _FEW_EVENTS = 4  # fewer say nothing about how narrow their cluster is
-_TAIL_CELLS = 8
+_TAIL_CELLS = 8  # on each side, each twice as wide as the last
 _LEAST_WIDTH = 1e-290  # keeps a density finite
 
 
 @dataclass(frozen=True)
 class Intervals:
-    """A partition of the line that all labels share, under the rule of `edges.locate`."""
+    """A partition of the line that all labels share. `bin_lookup` has the rule for its edges."""
 
     edges: Floats
     widths: Floats
-    """A tie keeps its whole width where the axis ends at zero within it."""
+    """Each interval's width.
+
+    A tied value keeps its whole width, even if the axis ends at zero within it.
+    """
     ties: Floats
-    """The one value that all of an interval's several events have; else NaN."""
+    """For an interval whose several events all have one value, that value; otherwise NaN."""
     seen: tuple[int, int]
     """The first and the last interval with events. Those beyond them are the tails."""
     of_cell: Integers
@@ -52,8 +57,8 @@ class Intervals:
     @property
     def beyond(self) -> Integers:
         """How many intervals out in a tail each one lies; 0 between the tails."""
-        places = np.arange(self.size)
-        return np.asarray(np.maximum(self.seen[0] - places, places - self.seen[1]).clip(0))
+        positions = np.arange(self.size)
+        return np.asarray(np.maximum(self.seen[0] - positions, positions - self.seen[1]).clip(0))
 
 
 def counting_grid(sketch: Sketch, bounds: Bounds | None) -> Axis:
@@ -95,24 +100,31 @@ def intervals(axis: Axis, events: Integers, bounds: Bounds | None) -> Intervals:
     edges = np.unique(edges.clip(low, high)) + 0.0
 
     of_cell = np.zeros(axis.size, dtype=np.int32)
-    of_cell[occupied] = places = locate(edges, least)
+    of_cell[occupied] = positions = locate(edges, least)
     ties = np.full(len(edges) - 1, np.nan)
-    ties[places] = np.where((least == greatest) & (counts > 1), least + 0.0, np.nan)
+    ties[positions] = np.where((least == greatest) & (counts > 1), least + 0.0, np.nan)
     widths = np.maximum(np.diff(edges), _LEAST_WIDTH)
     if not bounds:
-        widths[~np.isnan(ties)] = np.maximum(upper - lower, _LEAST_WIDTH)[~np.isnan(ties[places])]
-    return Intervals(edges, widths, ties, (places[0], places[-1]), of_cell)
+        widths[~np.isnan(ties)] = np.maximum(upper - lower, _LEAST_WIDTH)[
+            ~np.isnan(ties[positions])
+        ]
+    return Intervals(edges, widths, ties, (positions[0], positions[-1]), of_cell)
 
 
 def _sides(least: float, greatest: float) -> Bounds:
-    """No sign is made up that the data have not shown: a latency does not turn negative."""
+    """The ends of the axis.
+
+    It has no sign that the data lack, so that a latency cannot turn negative.
+    """
     if least >= 0:
         return 0, np.inf
     return -np.inf, 0 if greatest <= 0 else np.inf
 
 
 def _common_values(sketch: Sketch) -> Floats:
-    """Where a tie may be, in buckets that are heavy or stand out: at an end, or a round number."""
+    """The values that may be ties: the ends and the roundest number of each heavy or outstanding
+    bucket.
+    """
     events, padded = sketch.events, np.pad(sketch.events, 1)
     heavy = events >= events.sum() / _MOST_SLICES
     spike = events / 2 > np.maximum(padded[:-2], padded[2:])
@@ -139,7 +151,7 @@ def _new_step(values: Floats) -> Flags:
 
 
 def _surround(least: Floats, greatest: Floats, events: Integers) -> tuple[Floats, Floats]:
-    """The ends of each occupied interval. Neighbours meet, unless a real gap parts them."""
+    """The ends of each occupied interval. Neighbours meet, unless a real gap lies between them."""
     gaps, reach = least[1:] - greatest[:-1], _reach(least, greatest, events)
     lower, upper = least - reach, np.maximum(greatest + reach, _above(greatest))
     both = reach[:-1] + reach[1:]

@@ -9,12 +9,12 @@ from lowrank_spark.maths.arrays import Flags, Floats, Integers
 from lowrank_spark.maths.joint.listing import tail_probabilities
 from lowrank_spark.maths.mixed.intervals import Intervals
 
-_FAR_TAIL = 0.001
+_FAR_TAIL = 0.001  # the mass at each end that may not pull a label's mean beyond its extreme values
 
 
 @dataclass(frozen=True)
 class LabelCells:
-    """The cells of a band of labels, by label and then by value. They cover the whole axis."""
+    """The cells of a chunk of labels, by label and then by value. They cover the whole axis."""
 
     axis: Intervals
     labels: Integers
@@ -31,11 +31,11 @@ class LabelCells:
 
     @cached_property
     def owners(self) -> Integers:
-        """Each cell's label, numbered from 0 within the band."""
+        """Each cell's label, numbered from 0 within the chunk."""
         return np.asarray(np.cumsum(self.starts == 0) - 1)
 
     @cached_property
-    def places(self) -> Integers:
+    def positions(self) -> Integers:
         """Each cell's number within its label."""
         return np.asarray(np.arange(len(self.starts)) - self.firsts[self.owners])
 
@@ -57,7 +57,10 @@ class LabelCells:
 
     @cached_property
     def density(self) -> Floats:
-        """Within the label. To be ranked among the rest, a tie is spread over its interval."""
+        """Each cell's density within its label.
+
+        A tied value is spread over its interval, so that it can be ranked.
+        """
         edges = self.axis.edges
         widths = np.maximum(edges[self.stops] - edges[self.starts], self.axis.widths[self.starts])
         return np.asarray(self.given_label / widths)
@@ -66,26 +69,26 @@ class LabelCells:
     def cumulative(self) -> Floats:
         """The label's probability up to each cell's upper end; exactly 1 at the last."""
         so_far = np.cumsum(self._by_label(self.given_label), axis=1)
-        return np.asarray((so_far / so_far[:, -1:])[self.owners, self.places])
+        return np.asarray((so_far / so_far[:, -1:])[self.owners, self.positions])
 
     @property
     def tails(self) -> Floats:
         """`tail_probabilities` within each label."""
         tails = tail_probabilities(self._by_label(self.density), self._by_label(self.given_label))
-        return tails[self.owners, self.places]
+        return tails[self.owners, self.positions]
 
     def _by_label(self, values: Floats) -> Floats:
         """A row for each label, filled up with zeros."""
-        rows = np.zeros((len(self.firsts), self.places.max() + 1))
-        rows[self.owners, self.places] = values
+        rows = np.zeros((len(self.firsts), self.positions.max() + 1))
+        rows[self.owners, self.positions] = values
         return rows
 
     @property
     def means(self) -> Floats:
-        """With each far tail drawn in to the label's extreme value, where it lies beyond that.
+        """Each label's mean, with each far tail winsorized at the label's extreme value.
 
-        Beside labels that are a million times larger, the least chance of being like them would
-        otherwise decide a label's mean.
+        Otherwise, beside labels that are a million times larger, the least chance of being like
+        them would decide the mean.
         """
         low, high = self.ends
         seen = self.observed > 0
@@ -97,7 +100,7 @@ class LabelCells:
         return np.asarray(np.add.reduceat(self.given_label * centres, self.firsts))
 
     def quantiles(self, level: float) -> Floats:
-        """For each label, at a level above 0."""
+        """Each label's quantile at a level above 0."""
         cell = self.firsts + np.add.reduceat(1 * (self.cumulative < level), self.firsts)
         low, high = (end[cell] for end in self.ends)
         over = (self.cumulative[cell] - level) / self.given_label[cell]

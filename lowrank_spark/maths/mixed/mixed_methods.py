@@ -23,7 +23,7 @@ from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.joint_methods import fit_parts
 from lowrank_spark.maths.mixed import auto_mixed
 from lowrank_spark.maths.mixed.intervals import Intervals, intervals
-from lowrank_spark.maths.mixed.overall_shape import Overall
+from lowrank_spark.maths.mixed.overall_shape import OverallShape
 from lowrank_spark.maths.mixed.percentiles import pinned
 from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import EVERYTHING, TEST, TRAINING, VALIDATION, SplitCounts
@@ -33,7 +33,7 @@ _TESTED_LABELS = 20_000  # of more, an evenly spaced sample gives the held-out e
 
 @dataclass(frozen=True)
 class MixedFit:
-    """An estimate with the evidence for it. Labels x intervals may be too many to hold at once."""
+    """An estimate of a number by label. Labels x intervals may be too many to hold at once."""
 
     shares: Floats
     """The probability of each label."""
@@ -42,55 +42,64 @@ class MixedFit:
     rank: int | None = None
     blocks: Sequence[BlockRecord] = ()
     pooled: Spectrum | None = None
-    recipe: auto_mixed.Recipe | None = None
-    """Of `auto`: what it takes to estimate other labels in the same way."""
+    hyperparameters: auto_mixed.MixedHyperparameters | None = None
+    """For the method `auto`, what it takes to estimate other labels in the same way."""
 
 
 def on_intervals(split: SplitCounts, grid: Axis, options: Options) -> tuple[SplitCounts, Intervals]:
     """Counts on the counting grid, moved to the intervals of the estimate."""
     axis = intervals(grid, split.column_events, options.y_bounds)
-    return moved(split, axis), axis
+    return on_axis(split, axis), axis
 
 
-def moved(split: SplitCounts, axis: Intervals) -> SplitCounts:
+def on_axis(split: SplitCounts, axis: Intervals) -> SplitCounts:
     return split.moved(split.rows, axis.of_cell[split.columns], (split.shape[0], axis.size))
 
 
 def fit_and_test(
     split: SplitCounts, axis: Intervals, options: Options, run: Runner = run_here
 ) -> tuple[MixedFit, HeldOut | None]:
-    """The estimate from all counts, and the test error of its like from the training counts."""
+    """The estimate from all counts, and the test loss of the same method on the training counts."""
     held_out = None
     if split.parts[list(TRAINING)].any():
-        held_out = tested(fit_conditionals(split, TRAINING, axis, options, run), split, axis)
+        held_out = held_out_loss(fit_conditionals(split, TRAINING, axis, options, run), split, axis)
     return fit_conditionals(split, EVERYTHING, axis, options, run), held_out
 
 
-def learn_recipe(
+def learn_hyperparameters(
     split: SplitCounts, parts: tuple[int, ...], axis: Intervals, seed: int
-) -> auto_mixed.Recipe:
+) -> auto_mixed.MixedHyperparameters:
     return auto_mixed.learn(split.matrix(*parts), _folds(split, parts), axis, seed)
 
 
-def by_recipe(recipe: auto_mixed.Recipe, split: SplitCounts, parts: tuple[int, ...]) -> MixedFit:
+def fit_with(
+    hyperparameters: auto_mixed.MixedHyperparameters, split: SplitCounts, parts: tuple[int, ...]
+) -> MixedFit:
     counts, folds = split.matrix(*parts), _folds(split, parts)
 
     def blended(rows: Integers) -> Floats:
-        band = counts[rows]
-        return pinned(recipe.distributions(band, [fold[rows] for fold in folds]), band)
+        chunk = counts[rows]
+        return pinned(hyperparameters.distributions(chunk, [fold[rows] for fold in folds]), chunk)
 
     shares = ratio(counts.sum(1), counts.sum())
-    return MixedFit(shares, blended, recipe.rivals.shapes.rank, (), recipe.pooled, recipe)
+    return MixedFit(
+        shares,
+        blended,
+        hyperparameters.candidates.shapes.rank,
+        (),
+        hyperparameters.pooled,
+        hyperparameters,
+    )
 
 
 def fit_conditionals(
     split: SplitCounts, parts: tuple[int, ...], axis: Intervals, options: Options, run: Runner
 ) -> MixedFit:
     if options.method == "auto":
-        return by_recipe(learn_recipe(split, parts, axis, options.seed), split, parts)
+        return fit_with(learn_hyperparameters(split, parts, axis, options.seed), split, parts)
 
     counts = split.matrix(*parts)
-    fit, overall = fit_parts(split, parts, options, run), Overall.of(counts, axis).shape
+    fit, overall = fit_parts(split, parts, options, run), OverallShape.of(counts, axis).shape
 
     def conditional(rows: Integers) -> Floats:
         mass = fit.matrix.dense(rows)
@@ -100,17 +109,17 @@ def fit_conditionals(
     return MixedFit(fit.matrix.marginals[0], conditional, fit.rank, fit.blocks)
 
 
-def tested(fit: MixedFit, split: SplitCounts, axis: Intervals) -> HeldOut | None:
-    """The error of an estimate from the training counts."""
+def held_out_loss(fit: MixedFit, split: SplitCounts, axis: Intervals) -> HeldOut | None:
+    """The test loss of an estimate that was fitted to the training counts."""
     training, labels = split.matrix(*TRAINING), np.arange(split.shape[0])
     sampled = sp.diags_array(1.0 * (labels % -(-len(labels) // _TESTED_LABELS) == 0))
     validation, test = (
         known((sampled @ split.matrix(part)).sorted_indices(), training, np.ones(axis.size))
         for part in (VALIDATION, TEST)
     )
-    shares, overall = training.sum(1) / training.sum(), Overall.of(training, axis).shape
+    shares, overall = training.sum(1) / training.sum(), OverallShape.of(training, axis).shape
     return compare(
-        _worked_out(fit, validation + test).at,
+        _evaluated_at(fit, validation + test).at,
         histogram(training).matrix.at,
         lambda rows, columns: shares[rows] * overall[columns],
         validation,
@@ -123,11 +132,11 @@ def _folds(split: SplitCounts, parts: tuple[int, ...]) -> list[sp.csr_array]:
     return [split.matrix(part) for part in parts] if split.by_unit else []
 
 
-def _worked_out(fit: MixedFit, wanted: sp.csr_array) -> Factored:
+def _evaluated_at(fit: MixedFit, wanted: sp.csr_array) -> Factored:
     """The estimate at the non-zero cells of `wanted`."""
     values = [np.zeros(0)]
-    for rows in auto_mixed.bands(np.flatnonzero(np.diff(wanted.indptr)), wanted.shape[1]):
-        band = wanted[rows]
+    for rows in auto_mixed.row_chunks(np.flatnonzero(np.diff(wanted.indptr)), wanted.shape[1]):
+        chunk = wanted[rows]
         mass = fit.shares[rows, None] * fit.distributions(rows)
-        values.append(mass[row_indices(band), band.indices])
+        values.append(mass[row_indices(chunk), chunk.indices])
     return Factored.listed(with_values(wanted, np.concatenate(values)))

@@ -1,4 +1,6 @@
-"""Hold a large label to its own percentiles, and let smoothing shape only what lies between."""
+"""Keep a large label's empirical percentiles, and let smoothing shape only what
+lies between them.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -6,15 +8,15 @@ import scipy.sparse as sp
 from lowrank_spark.maths.arrays import Flags, Floats
 
 LARGE = 5000
-"""Events, from which each percent of a label is measured well enough to stand as it is."""
+"""From so many events, each percent of a label is measured well enough to need no smoothing."""
 
-_TRACE = 0.1  # events
+_TRACE = 0.1  # pseudo-counts of the smoothed estimate, which keep an empty stretch possible
 _TAIL_LEVELS = np.array([0, 0.0002, 0.0005, 0.001, 0.002, 0.005])
 _LEVELS = np.concatenate([_TAIL_LEVELS, np.arange(1, 100) / 100, 1 - _TAIL_LEVELS])
 
 
 def percentile_intervals(counts: sp.csr_array) -> Flags:
-    """Of the shape of `counts`: the intervals in which a large label has a percentile."""
+    """For each label and interval, whether the label is large and has a percentile there."""
     marked = np.zeros(counts.shape, dtype=bool)
     for row in np.flatnonzero(counts.sum(1) >= LARGE):
         stored = slice(counts.indptr[row], counts.indptr[row + 1])
@@ -25,16 +27,18 @@ def percentile_intervals(counts: sp.csr_array) -> Flags:
 
 
 def pinned(distributions: Floats, counts: sp.csr_array) -> Floats:
-    """Give each of those intervals, and each stretch between them, its share of the counts."""
+    """Give each interval with a percentile, and each stretch between them, its
+    share of the counts.
+    """
     if not len(large := np.flatnonzero(counts.sum(1) >= LARGE)):
         return distributions
     marked, held = percentile_intervals(counts), distributions.copy()
     for row, events in zip(large, counts[large].toarray(), strict=True):
-        stretches = np.cumsum(marked[row] | np.roll(marked[row], 1))
-        estimated = np.bincount(stretches, held[row])
-        counted = np.bincount(stretches, _with_margins(events, held[row]))
+        segments = np.cumsum(marked[row] | np.roll(marked[row], 1))
+        estimated = np.bincount(segments, held[row])
+        counted = np.bincount(segments, _with_margins(events, held[row]))
         # A trace of the estimate keeps an empty stretch possible.
-        held[row] *= (counted[stretches] / estimated[stretches] + _TRACE) / (events.sum() + _TRACE)
+        held[row] *= (counted[segments] / estimated[segments] + _TRACE) / (events.sum() + _TRACE)
     return held
 
 

@@ -9,14 +9,14 @@ from lowrank_spark.maths.arrays import Floats, Integers, ratio, totals
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.bin_lookup import locate
 
-_STRETCHES = 32  # of a grid; a test on finer ones would only lose power
+_QUANTILE_BINS = 32  # of a grid axis; a test on finer ones would only lose power
 
 
 @dataclass(frozen=True)
-class Sample:
+class SplitSample:
     """Split counts. Both samples number their labels alike, but each has its own grids."""
 
-    places: Mapping[str, Integers]
+    positions: Mapping[str, Integers]
     """The index of each non-zero cell along "x" and "y"."""
     parts: Integers
     """Shape (4, cells)."""
@@ -28,11 +28,11 @@ class Sample:
 
     def marginal(self, axis: str) -> Integers:
         """The events in each cell of a grid."""
-        return totals(self.places[axis], self.parts.sum(0), self.grids[axis].size)
+        return totals(self.positions[axis], self.parts.sum(0), self.grids[axis].size)
 
 
 @dataclass(frozen=True)
-class Samples:
+class AlignedCounts:
     """The cells that either sample has, in row-major order."""
 
     rows: Integers
@@ -40,65 +40,71 @@ class Samples:
     counts: Integers
     """Shape (2, 4, cells): the parts of the earlier sample, and those of the later."""
     grids: Mapping[str, Axis]
-    stretches: Mapping[str, Integers]
-    """For each cell of a grid, which of a few stretches of about equal events it lies in."""
+    segments: Mapping[str, Integers]
+    """For each cell of a grid axis, its bin among a few that hold about equally many events."""
 
-    def only(self, cells: Integers) -> "Samples":
+    def only(self, cells: Integers) -> "AlignedCounts":
         return replace(
             self, rows=self.rows[cells], columns=self.columns[cells], counts=self.counts[..., cells]
         )
 
 
-def align(before: Sample, after: Sample, rng: np.random.Generator) -> Samples:
-    """The grids are those of the smaller sample, which are the coarser."""
+def align(before: SplitSample, after: SplitSample, rng: np.random.Generator) -> AlignedCounts:
+    """Put both samples on the grids of the smaller one, which are the coarser."""
     is_swapped = after.events < before.events
     small, large = (after, before) if is_swapped else (before, after)
-    stretches = {axis: _stretches(small, large, axis) for axis in small.grids}
+    segments = {axis: _quantile_bins(small, large, axis) for axis in small.grids}
     for axis, grid in small.grids.items():
-        large = _spread(large, axis, grid, rng)
+        large = _rebinned(large, axis, grid, rng)
 
     sides = (large, small) if is_swapped else (small, large)
-    width = 1 + max(int(side.places["y"].max()) for side in sides)
-    keys = [side.places["x"].astype(np.int64) * width + side.places["y"] for side in sides]
+    width = 1 + max(int(side.positions["y"].max()) for side in sides)
+    keys = [side.positions["x"].astype(np.int64) * width + side.positions["y"] for side in sides]
     cells = np.union1d(*keys)
     counts = [
-        [totals(np.searchsorted(cells, own), part, len(cells)) for part in side.parts]
-        for side, own in zip(sides, keys, strict=True)
+        [totals(np.searchsorted(cells, side_keys), part, len(cells)) for part in side.parts]
+        for side, side_keys in zip(sides, keys, strict=True)
     ]
-    return Samples(cells // width, cells % width, np.array(counts), large.grids, stretches)
+    return AlignedCounts(cells // width, cells % width, np.array(counts), large.grids, segments)
 
 
-def _stretches(small: Sample, large: Sample, axis: str) -> Integers:
-    """Near each quantile, cut at the edge that spreading gets most nearly right, if any is."""
+def _quantile_bins(small: SplitSample, large: SplitSample, axis: str) -> Integers:
+    """Cut near each quantile, at the edge where rebinning errs least, unless it errs too much at
+    all of them.
+    """
     edges, fine, events = small.grids[axis].edges[1:-1], large.grids[axis], large.marginal(axis)
     cut = np.searchsorted(fine.edges[1:-1], edges, "right")
     is_parted = (fine.least[cut] < edges) & (edges <= fine.greatest[cut])
-    doubt = is_parted * _misplaced(fine, events)[cut] / large.events
+    error = is_parted * _misplaced(fine, events)[cut] / large.events
 
-    own = np.cumsum(small.marginal(axis))[:-1] / small.events
-    ranks = _STRETCHES * (own + np.append(0, np.cumsum(events))[cut] / large.events) / 2
+    small_cdf = np.cumsum(small.marginal(axis))[:-1] / small.events
+    ranks = _QUANTILE_BINS * (small_cdf + np.append(0, np.cumsum(events))[cut] / large.events) / 2
     slots = np.rint(ranks)
-    order = np.lexsort((np.abs(ranks - slots), doubt, slots))
+    order = np.lexsort((np.abs(ranks - slots), error, slots))
     best = order[np.unique(slots[order], return_index=True)[1]]
-    standard_error = (_STRETCHES * small.events) ** -0.5
+    standard_error = (_QUANTILE_BINS * small.events) ** -0.5
     begins = np.zeros(len(edges) + 1, dtype=int)
-    begins[1 + best[doubt[best] < standard_error / 2]] = 1
+    begins[1 + best[error[best] < standard_error / 2]] = 1
     return np.cumsum(begins)
 
 
 def _misplaced(grid: Axis, events: Integers) -> Floats:
-    """Roughly the events of each cell that even spreading misplaces, by the slope across it."""
+    """Roughly how many events of each cell even spreading misplaces, going by
+    the slope across it.
+    """
     density = np.pad(events / np.maximum(np.diff(grid.edges), 1e-280), 1)
-    below, own, above = density[:-2], density[1:-1], density[2:]
-    step = np.maximum(np.abs(above - own), np.abs(own - below))
-    return np.asarray(events * ratio(np.minimum(step, own), own) / 4)
+    below, middle, above = density[:-2], density[1:-1], density[2:]
+    step = np.maximum(np.abs(above - middle), np.abs(middle - below))
+    return np.asarray(events * ratio(np.minimum(step, middle), middle) / 4)
 
 
-def _spread(sample: Sample, axis: str, target: Axis, rng: np.random.Generator) -> Sample:
+def _rebinned(
+    sample: SplitSample, axis: str, target: Axis, rng: np.random.Generator
+) -> SplitSample:
     """Move events to another grid, as if they lay evenly between the extremes of their cells."""
-    source, edges, places = sample.grids[axis], target.edges, sample.places[axis]
-    low, high = (ends[places].clip(*edges[[0, -1]]) for ends in (source.least, source.greatest))
-    origins, cells, rest, pieces = np.arange(len(places)), locate(edges, low), sample.parts, []
+    source, edges, positions = sample.grids[axis], target.edges, sample.positions[axis]
+    low, high = (ends[positions].clip(*edges[[0, -1]]) for ends in (source.least, source.greatest))
+    origins, cells, rest, pieces = np.arange(len(positions)), locate(edges, low), sample.parts, []
     while len(origins):
         stop = edges[cells + 1]
         beyond = np.divide(high - stop, high - low, out=np.zeros(len(low)), where=high > stop)
@@ -112,10 +118,10 @@ def _spread(sample: Sample, axis: str, target: Axis, rng: np.random.Generator) -
     origins, cells, low, high, parts = (np.concatenate(p, -1) for p in zip(*pieces, strict=True))
     was_empty = np.isnan(target.least[cells]) & parts.any(0)
     grid = target.seen(cells[was_empty], low[was_empty], high[was_empty])
-    moved = {name: own[origins] for name, own in sample.places.items()} | {axis: cells}
+    moved = {name: indices[origins] for name, indices in sample.positions.items()} | {axis: cells}
     kept = parts.any(0)
-    return Sample(
-        {name: own[kept] for name, own in moved.items()},
+    return SplitSample(
+        {name: indices[kept] for name, indices in moved.items()},
         parts[:, kept],
         {**sample.grids, axis: grid},
     )

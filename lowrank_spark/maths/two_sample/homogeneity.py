@@ -1,8 +1,8 @@
 """Test that two samples come from one distribution.
 
-Three views are tested: x alone, y alone, and their cells. Each gets Pearson's statistic, which
-finds many small changes. Independent events also get an exact test of each count, which finds one
-large change. Events that come in bursts are instead held against the parts of their own split.
+Three contingency tables are tested: by x, by y, and by cell. Each gets Pearson's test, which finds
+many small changes. Independent events also get an exact test of each count, which finds one large
+change. For events that come in bursts, the parts of the sample split serve as replicates instead.
 """
 
 from collections.abc import Sequence
@@ -12,11 +12,12 @@ import numpy as np
 import scipy  # its `stats` loads when first used, which spares every start a third of a second
 
 from lowrank_spark.maths.arrays import Floats, Integers, ratio
-from lowrank_spark.maths.two_sample.alignment import Samples
+from lowrank_spark.maths.two_sample.alignment import AlignedCounts
 
 _LEAST_EXPECTED = 5  # events of the smaller sample in a class, for Pearson's statistic to hold
-_MOST_CLASSES = 1000
-_SINGLE_COUNTS_HANDICAP = 20  # so that those tests add next to nothing to the false alarms
+_MOST_CLASSES = 1000  # of a table; with more, the test would lose power against broad changes
+# Multiplies the exact tests' p-value, so that they add few false positives.
+_SINGLE_COUNTS_HANDICAP = 20
 
 # The parts hold 1/2, 1/4, 1/8 and 1/8 of the units. These contrasts between them are independent,
 # have no signal, and vary as much as the sum of the parts does.
@@ -25,44 +26,48 @@ _CONTRASTS = _SIGNS / np.sqrt([1, 1 / 2, 1 / 4])[:, None]
 
 
 @dataclass(frozen=True)
-class Evidence:
+class HomogeneityResult:
     p_value: float | None
     """None where the events are too few, or too alike, for any test."""
-    burst: float = 1.0
-    """How many events say as much as one independent event."""
+    dispersion: float = 1.0
+    """The overdispersion: how many events carry the information of one independent event."""
 
 
-def weigh_evidence(samples: Samples, by_unit: bool, rng: np.random.Generator) -> Evidence:
+def homogeneity_test(
+    samples: AlignedCounts, by_unit: bool, rng: np.random.Generator
+) -> HomogeneityResult:
     if not samples.counts.any((1, 2)).all():
-        return Evidence(None)
+        return HomogeneityResult(None)
     keys = _keys(samples, rng)
-    if not (views := _views(samples.counts, keys, burst=1.0)):
-        return Evidence(None)
+    if not (tables := _contingency_tables(samples.counts, keys, dispersion=1.0)):
+        return HomogeneityResult(None)
     if by_unit:
-        _, burst = _against_replicates(views[-1])
-        views = _views(samples.counts, keys, burst)
-        p_values = [_against_replicates(view)[0] for view in views]
-        return Evidence(least_of(p_values) if views else None, burst)
-    single = least_of(np.concatenate([_of_each_count(view) for view in views]))
-    return Evidence(min(least_of(list(map(_pearson, views))), single * _SINGLE_COUNTS_HANDICAP))
+        _, dispersion = _against_replicates(tables[-1])
+        tables = _contingency_tables(samples.counts, keys, dispersion)
+        p_values = [_against_replicates(table)[0] for table in tables]
+        return HomogeneityResult(sidak(p_values) if tables else None, dispersion)
+    single = sidak(np.concatenate([_of_each_count(table) for table in tables]))
+    return HomogeneityResult(
+        min(sidak(list(map(_pearson, tables))), single * _SINGLE_COUNTS_HANDICAP)
+    )
 
 
-def least_of(p_values: Sequence[float] | Floats) -> float:
+def sidak(p_values: Sequence[float] | Floats) -> float:
     """The chance that the least of so many independent p-values is this small (Šidák)."""
     return float(scipy.stats.beta.cdf(np.min(p_values), 1, len(p_values)))
 
 
-def _keys(samples: Samples, rng: np.random.Generator) -> list[Integers]:
-    """Each cell's key by x, by y and by both, without the views that repeat the last."""
+def _keys(samples: AlignedCounts, rng: np.random.Generator) -> list[Integers]:
+    """Each cell's class by x, by y and by both. A marginal that equals the last is left out."""
 
     def shuffled(keys: Integers) -> Integers:
         return rng.permutation(keys.max() + 1)[keys]
 
-    # Rare neighbours get merged. The order of labels would tell which sample they came from, and
-    # among the pairs of one label, a move from one to the next would cancel out.
+    # Rare neighbouring keys are pooled, so labels are shuffled first. Their order would reveal
+    # which sample they came from, and a move between two pairs of one label would cancel out.
     x, y = (
-        samples.stretches[axis][places] if axis in samples.grids else shuffled(places)
-        for axis, places in (("x", samples.rows), ("y", samples.columns))
+        samples.segments[axis][positions] if axis in samples.grids else shuffled(positions)
+        for axis, positions in (("x", samples.rows), ("y", samples.columns))
     )
     cells: Integers = np.unique(x * (y.max() + 1) + y, return_inverse=True)[1]
     cells = cells if samples.grids else shuffled(cells)
@@ -70,39 +75,44 @@ def _keys(samples: Samples, rng: np.random.Generator) -> list[Integers]:
     return [*marginals, cells]
 
 
-def _views(counts: Integers, keys: Sequence[Integers], burst: float) -> list[Floats]:
-    """Counts of shape (2, 4, classes), for the keys that leave something to compare."""
-    least = max(_LEAST_EXPECTED * burst / counts.sum((1, 2)).min(), 1 / _MOST_CLASSES)
-    views = (_merged(counts, own, least) for own in keys)
-    return [view for view in views if view.shape[-1] > 1]
+def _contingency_tables(
+    counts: Integers, keys: Sequence[Integers], dispersion: float
+) -> list[Floats]:
+    """Counts of shape (2, 4, classes), for each key that has more than one class."""
+    least = max(_LEAST_EXPECTED * dispersion / counts.sum((1, 2)).min(), 1 / _MOST_CLASSES)
+    tables = (_merged(counts, cell_keys, least) for cell_keys in keys)
+    return [table for table in tables if table.shape[-1] > 1]
 
 
 def _merged(counts: Integers, keys: Integers, least: float) -> Floats:
-    """The sum for each key. Those under the `least` share are joined, blind to their sample."""
+    """Sum the counts by key.
+
+    Keys under the `least` share are pooled, without regard to their sample.
+    """
     shares = np.bincount(keys, counts.sum((0, 1))) / counts.sum()
     rare = shares * (shares < least)
     joined = max(1, int(rare.sum() / least / 2))
-    places = np.floor(joined * ratio(np.cumsum(rare) - rare / 2, rare.sum())).clip(0, joined - 1)
-    classes = np.where(shares < least, places, joined + np.arange(len(shares)))
+    positions = np.floor(joined * ratio(np.cumsum(rare) - rare / 2, rare.sum())).clip(0, joined - 1)
+    classes = np.where(shares < least, positions, joined + np.arange(len(shares)))
     classes = np.unique(classes[keys], return_inverse=True)[1]
     return np.array([[np.bincount(classes, part) for part in side] for side in counts])
 
 
-def _pearson(view: Floats) -> float:
-    return float(scipy.stats.chi2_contingency(view.sum(1), correction=False).pvalue)
+def _pearson(table: Floats) -> float:
+    return float(scipy.stats.chi2_contingency(table.sum(1), correction=False).pvalue)
 
 
-def _of_each_count(view: Floats) -> Floats:
-    before, after = view.sum(1)
-    law = scipy.stats.binom(before + after, after.sum() / view.sum())
+def _of_each_count(table: Floats) -> Floats:
+    before, after = table.sum(1)
+    law = scipy.stats.binom(before + after, after.sum() / table.sum())
     return np.asarray(np.minimum(2 * np.minimum(law.cdf(after), law.sf(after - 1)), 1))
 
 
-def _against_replicates(view: Floats) -> tuple[float, float]:
-    """An F test of Pearson's statistic against that of each contrast; and the size of a burst."""
-    sizes, pooled = view.sum((1, 2)), view.sum((0, 1)) / view.sum()
-    shares = view.sum(1) / sizes[:, None]
-    residuals = (view - view.sum(2, keepdims=True) * shares[:, None]) / sizes[:, None, None]
+def _against_replicates(table: Floats) -> tuple[float, float]:
+    """An F test of Pearson's statistic against that of the contrasts; and the overdispersion."""
+    sizes, pooled = table.sum((1, 2)), table.sum((0, 1)) / table.sum()
+    shares = table.sum(1) / sizes[:, None]
+    residuals = (table - table.sum(2, keepdims=True) * shares[:, None]) / sizes[:, None, None]
     change = (shares[1] - shares[0]) / np.sqrt(pooled)
     replicates = _CONTRASTS @ (residuals[1] - residuals[0]) / np.sqrt(pooled)
 

@@ -1,4 +1,6 @@
-"""How far apart two estimates lie by sampling alone: deal the events out again, and refit."""
+"""Simulate the distance that sampling alone gives: split the pooled events at random, and fit both
+halves.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,23 +10,23 @@ import scipy.sparse as sp
 
 from lowrank_spark.maths.arrays import Integers, chunks, row_indices, run_here
 from lowrank_spark.maths.density.axis import Axis
-from lowrank_spark.maths.density.density_methods import Counted, fit_grid
+from lowrank_spark.maths.density.density_methods import GridCounts, fit_grid
 from lowrank_spark.maths.density.piecewise import on_all_edges
 from lowrank_spark.maths.joint.factored import Factored
-from lowrank_spark.maths.joint.joint_methods import fit_counts
+from lowrank_spark.maths.joint.joint_methods import fit_split
 from lowrank_spark.maths.joint.listing import wide_cells
-from lowrank_spark.maths.mixed.auto_mixed import bands
-from lowrank_spark.maths.mixed.mixed_methods import fit_conditionals, moved, on_intervals
+from lowrank_spark.maths.mixed.auto_mixed import row_chunks
+from lowrank_spark.maths.mixed.mixed_methods import fit_conditionals, on_axis, on_intervals
 from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import EVERYTHING, split_counts
-from lowrank_spark.maths.two_sample.alignment import Samples
+from lowrank_spark.maths.two_sample.alignment import AlignedCounts
 
 _Tables = tuple[sp.csr_array, sp.csr_array]
 
 
 @dataclass(frozen=True)
 class Refit:
-    """How the two estimates were made, and their distance taken."""
+    """How the two estimates were fitted, and how their distance was measured."""
 
     options: Options
     exact: bool
@@ -33,24 +35,24 @@ class Refit:
 
 
 def sampling_distance(
-    samples: Samples, burst: float, nested: bool, refit: Refit, rng: np.random.Generator
+    samples: AlignedCounts, dispersion: float, nested: bool, refit: Refit, rng: np.random.Generator
 ) -> float:
     """If `nested`, the later estimate rests on the events of both samples."""
     pooled = samples.counts.sum((0, 1))
     share = samples.counts[0].sum() / pooled.sum()
     distances = []
     for _ in range(refit.repeats):
-        events = np.floor(pooled / burst + rng.random(len(pooled))).astype(np.int64)
+        events = np.floor(pooled / dispersion + rng.random(len(pooled))).astype(np.int64)
         first = rng.binomial(events, share)
         tables = _table(samples, first), _table(samples, events if nested else events - first)
         distances.append(_distance(tables, samples.grids, refit))
     return float(np.mean(distances))
 
 
-def _table(samples: Samples, counts: Integers) -> sp.csr_array:
+def _table(samples: AlignedCounts, counts: Integers) -> sp.csr_array:
     height, width = (
-        samples.grids[axis].size if axis in samples.grids else places.max() + 1
-        for axis, places in (("x", samples.rows), ("y", samples.columns))
+        samples.grids[axis].size if axis in samples.grids else positions.max() + 1
+        for axis, positions in (("x", samples.rows), ("y", samples.columns))
     )
     table = sp.csr_array((counts, (samples.rows, samples.columns)), shape=(height, width))
     table.eliminate_zeros()
@@ -68,22 +70,22 @@ def _distance(tables: _Tables, grids: Mapping[str, Axis], refit: Refit) -> float
 
 
 def _of_densities(tables: _Tables, axes: tuple[Axis, Axis], options: Options) -> float:
-    counted = (Counted.of(split_counts(table, options.seed), axes, options) for table in tables)
-    first, second = on_all_edges(*(fit_grid(own, options)[0].grid for own in counted))
+    counted = (GridCounts.of(split_counts(table, options.seed), axes, options) for table in tables)
+    first, second = on_all_edges(*(fit_grid(counts, options)[0].grid for counts in counted))
     return float(np.abs(first.mass - second.mass).sum() / 2)
 
 
 def _of_labels(tables: _Tables, grid: Axis, options: Options) -> float:
-    """One less the mass that the two have in common, which only labels of both can hold."""
+    """One minus the mass that the two have in common. Only labels of both samples can hold any."""
     _, axis = on_intervals(split_counts(tables[0] + tables[1], options.seed), grid, options)
     fits = []
     for table in tables:
-        split = moved(split_counts(table, options.seed), axis)
+        split = on_axis(split_counts(table, options.seed), axis)
         fits.append(fit_conditionals(split, EVERYTHING, axis, options, run_here))
     in_both = np.flatnonzero((tables[0].sum(1) > 0) & (tables[1].sum(1) > 0))
     common = sum(
         np.minimum(*(fit.shares[rows, None] * fit.distributions(rows) for fit in fits)).sum()
-        for rows in bands(in_both, axis.size)
+        for rows in row_chunks(in_both, axis.size)
     )
     return float(max(1 - common, 0))
 
@@ -104,8 +106,8 @@ def _joint(table: sp.csr_array, options: Options) -> Factored:
     """The estimate for the labels that have events, with zeros for the rest."""
     rows, columns = (np.flatnonzero(table.sum(axis)) for axis in (1, 0))
     split = split_counts(table[rows][:, columns], options.seed)
-    own = fit_counts(split, options).matrix
-    left, right = (np.zeros((size, own.left.shape[1])) for size in table.shape)
-    left[rows], right[columns] = own.left, own.right
-    places = rows[row_indices(own.cells)], columns[own.cells.indices]
-    return Factored(left, right, sp.csr_array((own.cells.data, places), shape=table.shape))
+    fitted = fit_split(split, options).matrix
+    left, right = (np.zeros((size, fitted.left.shape[1])) for size in table.shape)
+    left[rows], right[columns] = fitted.left, fitted.right
+    positions = rows[row_indices(fitted.cells)], columns[fitted.cells.indices]
+    return Factored(left, right, sp.csr_array((fitted.cells.data, positions), shape=table.shape))

@@ -1,0 +1,118 @@
+"""Fixtures for the tests, and for the examples in the package's docstrings."""
+
+import doctest
+import tempfile
+from pathlib import Path
+
+import pytest
+from filelock import FileLock
+from hypothesis import settings
+from other_session import OTHER
+
+from lowrank_spark import Model
+from lowrank_spark.cli.main import main
+from lowrank_spark.cli.session import start_session
+
+pytest_plugins = ["example_models"]
+
+PACKAGE = Path(__file__).with_name("lowrank_spark")
+
+# Tiny data: compiling for peak speed would only take a core away from the tests.
+JAVA_OPTIONS = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m"
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--other-settings", action="store_true", help="start Spark with unusual ones")
+
+
+@pytest.fixture(scope="session")
+def quick_java():
+    """For the shared session, and for the commands that tests start as processes."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAVA_TOOL_OPTIONS", JAVA_OPTIONS)
+        yield
+
+
+@pytest.fixture(scope="session")
+def session(tmp_path_factory, quick_java, pytestconfig):
+    folder = tmp_path_factory.mktemp("spark")
+    chosen = {
+        "spark.driver.memory": "3g",
+        "spark.driver.defaultJavaOptions": "-XX:+UseSerialGC -Xms2g",
+        "spark.sql.warehouse.dir": str(folder / "warehouse"),
+        "spark.sql.session.timeZone": "UTC",
+        "spark.sql.shuffle.partitions": "2",
+        "spark.sql.maxPlanStringLength": "1000",
+        "spark.sql.codegen.aggregate.fastHashMap.capacityBit": "16",  # as in a user's own session
+    }
+    if pytestconfig.getoption("other_settings"):
+        chosen |= OTHER
+    # Each test process has a session. The first to start may have to fetch Delta's JARs.
+    with FileLock(tmp_path_factory.getbasetemp().parent / "lowrank-spark-start.lock"):
+        started = start_session("local[2]", chosen, folder / "spark.log")
+    yield started
+    started.stop()
+
+
+@pytest.fixture(scope="module")
+def spark(session, request):
+    """A module marked `interpreted` spends its time in queries on a few rows, where generating code
+    and adapting plans cost more than they save. The others run our expressions as users do.
+    """
+    is_plain = request.path.is_relative_to(PACKAGE) or request.node.get_closest_marker(
+        "interpreted"
+    )
+    session.conf.set("spark.sql.codegen.factoryMode", "NO_CODEGEN" if is_plain else "FALLBACK")
+    if not request.config.getoption("other_settings"):
+        session.conf.set("spark.sql.adaptive.enabled", not is_plain)
+    return session
+
+
+@pytest.fixture(scope="module")
+def example_model(spark):
+    """The `events` and the `model` that the docstring of `Model` makes."""
+    names = {"spark": spark}
+    for example in doctest.DocTestParser().get_examples(Model.__doc__):
+        exec(example.source, names)
+    return {name: names[name] for name in ("events", "model")}
+
+
+@pytest.fixture(autouse=True)
+def names_for_examples(request, doctest_namespace, tmp_path_factory, monkeypatch):
+    if not isinstance(request.node, pytest.DoctestItem):
+        return
+    module = request.node.path.stem
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path_factory.getbasetemp()))
+    if module in ("api", "model", "ml", "distance"):
+        doctest_namespace["spark"] = request.getfixturevalue("spark")
+    if module == "model":
+        doctest_namespace |= request.getfixturevalue("example_model")
+
+
+@pytest.fixture
+def setting(spark):
+    """Change a setting of the shared session for one test."""
+    before = {}
+
+    def change(key, value):
+        before.setdefault(key, spark.conf.get(key, None))
+        spark.conf.set(key, value)
+
+    yield change
+    for key, value in before.items():
+        spark.conf.unset(key) if value is None else spark.conf.set(key, value)
+
+
+@pytest.fixture
+def command(spark, capsys):
+    """Run the command line in the shared session. Gives its status, output and error lines."""
+
+    def run(*arguments):
+        status = main([*map(str, arguments), "--quiet"])
+        printed = capsys.readouterr()
+        return status, printed.out, printed.err.splitlines()
+
+    return run
