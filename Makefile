@@ -3,7 +3,6 @@ BIN := .venv/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 CORE := tests/fitting/test_fit_joint.py tests/fitting/test_fit_density.py \
 	tests/fitting/test_incremental.py tests/scoring tests/sql tests/drift tests/test_sampling.py
-GUARDS := tests/storage tests/lake tests/counting tests/inputs
 
 .PHONY: demo test test-guards test-slow lint benchmark benchmark-speed clean
 
@@ -13,9 +12,9 @@ demo: .venv/installed
 test: .venv/installed
 	$(PYTEST)
 
-# The slow tests of storage and of the short cuts past Spark, which start no servers.
+# The slow tests that start no servers. Those of storage and of the short cuts are among them.
 test-guards: .venv/installed
-	$(PYTEST) -m slow $(GUARDS)
+	$(PYTEST) -m slow --ignore tests/deployments
 
 test-slow: .venv/installed
 	$(BIN)/python -m pip install --quiet --editable '.[connect]' 'moto[server]==5.2.7'

@@ -124,7 +124,7 @@ def _with_numbers(events: DataFrame, estimate: Estimate) -> DataFrame:
     ends = [f"{axis}_{end}" for axis in estimate.spec.grid_axes for end in ("low", "high")]
     events = events.join(estimate.for_joining(estimate.cells.select(*_CELL, *ends)), _CELL, "inner")
     for axis in estimate.spec.grid_axes:
-        low, high, position = (F.col(f"{axis}_{part}") for part in ("low", "high", "place"))
+        low, high, position = (F.col(f"{axis}_{part}") for part in ("low", "high", "position"))
         value = low + (high - low) * position
         inside = F.when(value < high, value).otherwise(low)  # rounding may reach the next cell
         events = events.withColumn(axis, as_input(inside, estimate.input_types["xy".index(axis)]))

@@ -11,8 +11,6 @@ from tables import without_spark
 
 from lowrank_spark.cli.main import main
 
-pytestmark = pytest.mark.interpreted
-
 ROOT = Path(__file__).parents[1]
 ROUTES = ["EWR-ANC", "JFK-LAX"]
 
@@ -83,3 +81,11 @@ def test_the_demo_ends_with_flights_that_their_planes_had_never_made(demo):
         day, _, plane, _, place, tail = line.split()
         made = flights.day[(flights.tailnum == plane) & (flights.dest == place)]
         assert (str(made.min()), float(tail) < 0.01) == (day, True)
+
+
+@pytest.mark.parametrize("page", ["CONTRIBUTING.md", "docs/architecture.md"])
+def test_the_files_that_a_page_names_exist(page):
+    names = re.findall(r"`(\w+/[\w/.]*|\w+\.py)`", (ROOT / page).read_text())
+    roots = ROOT, ROOT / "lowrank_spark", ROOT / "lowrank_spark/counting"
+    assert names
+    assert [name for name in names if not any((root / name).exists() for root in roots)] == []

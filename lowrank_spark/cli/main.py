@@ -1,6 +1,4 @@
-"""The `lowrank-spark` command: parse the arguments, start Spark, run, and print
-errors in one line.
-"""
+"""The `lowrank-spark` command: parse, start Spark, run, and print any error in one line."""
 
 import io
 import json

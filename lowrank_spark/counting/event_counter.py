@@ -1,6 +1,4 @@
-"""Count a run's events: in tasks that read Parquet where that is supported, and otherwise in Spark
-SQL.
-"""
+"""Count a run's events: in tasks that read Parquet if possible, and otherwise in Spark SQL."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence

@@ -1,6 +1,4 @@
-"""Sketch each numeric axis in a scan of its own, and lay out the grids that
-events are counted on.
-"""
+"""Sketch each numeric axis in a scan of its own, and lay out the counting grids."""
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
@@ -14,8 +12,8 @@ from lowrank_spark.counting.counting_grids import CountingGrids, GroupAxes
 from lowrank_spark.counting.event_counter import EventCounter
 from lowrank_spark.counting.group_totals import total_by_group
 from lowrank_spark.distributed.arrow_arrays import Columns, by_group
+from lowrank_spark.distributed.batches import union_by_name
 from lowrank_spark.distributed.relational import column, with_constant
-from lowrank_spark.distributed.tables import union_by_name
 from lowrank_spark.distributed.tasks import map_groups
 from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.maths.density.axis import Axis

@@ -17,8 +17,8 @@ from pyspark.sql import functions as F
 
 from lowrank_spark.counting.sums import PartialCounts, shuffle_counts, shuffle_partitions, summed
 from lowrank_spark.distributed.arrow_arrays import dense_ranks
+from lowrank_spark.distributed.batches import ArrowBatches
 from lowrank_spark.distributed.relational import to_arrow
-from lowrank_spark.distributed.tables import ArrowBatches
 from lowrank_spark.distributed.tasks import NamedOutputs, TaskOutputs, named_tables
 from lowrank_spark.maths.arrays import Integers
 from lowrank_spark.spec import Spec, other_axis

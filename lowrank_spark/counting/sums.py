@@ -15,6 +15,7 @@ from pyspark.sql import types as T
 
 from lowrank_spark.counting.count_columns import IMPORTANCE, SINCE, UNIT_PARTS
 from lowrank_spark.distributed.arrow_arrays import slices
+from lowrank_spark.distributed.batches import DistributedTable, serialize, union_by_name
 from lowrank_spark.distributed.relational import (
     Rows,
     aggregate,
@@ -23,7 +24,6 @@ from lowrank_spark.distributed.relational import (
     project,
     to_arrow,
 )
-from lowrank_spark.distributed.tables import DistributedTable, serialize, union_by_name
 from lowrank_spark.distributed.tasks import named_tables, repartition_by_name
 from lowrank_spark.distributed.transfer import MOST_COLLECTED_BYTES, spark_schema
 from lowrank_spark.maths.arrays import Integers
@@ -52,9 +52,8 @@ def materialize(counts: DataFrame, spec: Spec, cached: ExitStack) -> Rows:
     lengths = (F.coalesce(F.octet_length(name), F.lit(0)) for name in texts)
     row_bytes = sum(lengths, F.lit(8 * len(counts.columns)))
     estimates = map(approx_distinct, _keys(counts.columns, spec))
-    rows, size, groups, *labels = counts.agg(F.count("*"), F.sum(row_bytes), *estimates).collect()[
-        0
-    ]
+    sizes = counts.agg(F.count("*"), F.sum(row_bytes), *estimates)
+    rows, size, groups, *labels = sizes.collect()[0]
     is_small = (size or 0) <= MOST_COLLECTED_BYTES
     if is_small and spec.is_for_driver(rows, groups, max(labels, default=0)):
         return counts.toArrow()
@@ -62,8 +61,9 @@ def materialize(counts: DataFrame, spec: Spec, cached: ExitStack) -> Rows:
 
 
 def approx_distinct(names: Sequence[str]) -> Column:
-    """Count distinct rows to within about 2%. Compiling `approx_count_distinct` for that would take
-    seconds.
+    """Count distinct rows to within about 2%.
+
+    Compiling `approx_count_distinct` for that accuracy would take seconds.
     """
     if not names:
         return F.lit(1)

@@ -6,6 +6,7 @@ the driver.
 
 import math
 import pickle
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -15,14 +16,14 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from lowrank_spark.distributed.relational import Rows
-from lowrank_spark.distributed.tables import (
+from lowrank_spark.distributed.batches import (
     ArrowBatches,
     DistributedTable,
     deserialize,
     schema_of,
     serialize,
 )
+from lowrank_spark.distributed.relational import Rows
 from lowrank_spark.distributed.transfer import checkpointed
 from lowrank_spark.errors import LowRankError
 from lowrank_spark.maths.arrays import Result, Task, reuse_pages
@@ -71,23 +72,17 @@ def repartition_by_name(batches: DataFrame, names: int) -> DataFrame:
 def named_tables(batches: pa.Table) -> Iterator[tuple[str, pa.Table]]:
     """The tables in one partition of outputs, one after another."""
     batches = batches.filter(batches["data"].is_valid())
-    names = batches["name"].to_pylist()
-    for name in sorted(set(names)):
-        pieces = (
-            data
-            for batch_name, data in zip(names, batches["data"], strict=True)
-            if batch_name == name
-        )
+    by_name = defaultdict(list)
+    for name, data in zip(batches["name"].to_pylist(), batches["data"], strict=True):
+        by_name[name].append(data)
+    for name, pieces in sorted(by_name.items()):
         yield name, pa.concat_tables(deserialize(data.as_buffer()) for data in pieces)
 
 
 def collect_results(frame: DataFrame, work: Callable[[pa.Table], Iterable[_Value]]) -> list[_Value]:
     """Run `work` on each partition, and collect all its results in no particular order."""
-    results = (
-        map_partitions(frame, lambda rows: [("results", list(work(rows)))])
-        .select("result")
-        .toArrow()
-    )
+    outputs = map_partitions(frame, lambda rows: [("results", list(work(rows)))])
+    results = outputs.select("result").toArrow()
     return [result for some in _unpickled(results["result"].to_pylist()) for result in some]
 
 

@@ -1,6 +1,4 @@
-"""Put two estimates on the same cells: labels are matched, and grids are cut at
-the edges of both.
-"""
+"""Put two estimates on the same cells, by matching labels and by cutting grids at all edges."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -13,8 +13,8 @@ import pyarrow.compute as pc
 
 from lowrank_spark.counting.group_totals import GroupTotals
 from lowrank_spark.counting.period_scan import Periods
+from lowrank_spark.distributed.batches import DistributedTable
 from lowrank_spark.distributed.relational import with_constant
-from lowrank_spark.distributed.tables import DistributedTable
 from lowrank_spark.errors import LowRankError
 from lowrank_spark.fitting.context import INPUT_CHANGED, FitContext
 from lowrank_spark.fitting.kind import Tables

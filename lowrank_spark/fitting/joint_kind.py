@@ -104,4 +104,5 @@ def _fit(options: Options, is_whole: Flags, run: Runner, counts: GroupCounts) ->
     )
 
 
+# The factors of five million labels take a few GB.
 KIND = Kind(fitter=_fitter, most_labels=5_000_000)

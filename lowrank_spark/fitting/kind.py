@@ -6,7 +6,7 @@ from typing import Protocol
 
 import pyarrow as pa
 
-from lowrank_spark.distributed.tables import DistributedTable
+from lowrank_spark.distributed.batches import DistributedTable
 from lowrank_spark.maths.arrays import Integers, Runner
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.sketch import Sketch

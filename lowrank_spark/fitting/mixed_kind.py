@@ -132,4 +132,5 @@ def _edge_table(chunk: LabelCells, shares: Floats) -> pa.Table:
     return pa.table({"probability": shares[chunk.labels[chunk.firsts]], "edges": lists})
 
 
+# Each label has up to `CELLS` rows, so 300,000 labels make 30 million.
 KIND = Kind(fitter=_fitter, lay_out=_lay_out, is_outgrown=is_outgrown, most_labels=300_000)

@@ -19,8 +19,8 @@ from lowrank_spark.counting.group_totals import GroupTotals, label_counts, total
 from lowrank_spark.counting.period_scan import Periods
 from lowrank_spark.counting.sketch_scan import lay_out_grids
 from lowrank_spark.counting.sorted_ranges import SortedRanges
+from lowrank_spark.distributed.batches import as_frame
 from lowrank_spark.distributed.relational import Rows
-from lowrank_spark.distributed.tables import as_frame
 from lowrank_spark.errors import InputError
 from lowrank_spark.fitting import density_kind, joint_kind, mixed_kind
 from lowrank_spark.fitting.assemble import assemble

@@ -1,6 +1,4 @@
-"""Read a run's `counts` table back in the form of `count_cells`, for an
-incremental run to add to.
-"""
+"""Read a run's `counts` table back as counted cells, for an incremental run to add to."""
 
 import operator
 from collections.abc import Mapping
@@ -11,8 +9,8 @@ from pyspark.sql import DataFrame
 
 from lowrank_spark.counting.count_columns import IMPORTANCE, UNIT_PARTS
 from lowrank_spark.counting.sums import materialize
+from lowrank_spark.distributed.batches import as_frame, union_by_name
 from lowrank_spark.distributed.relational import Rows, column, element, look_up, project
-from lowrank_spark.distributed.tables import as_frame, union_by_name
 from lowrank_spark.maths.split import PARTS
 from lowrank_spark.storage.counts_table import with_labels
 from lowrank_spark.storage.estimate import Estimate

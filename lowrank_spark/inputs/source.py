@@ -2,7 +2,6 @@
 
 import logging
 import os
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -75,11 +74,7 @@ def open_source(
     table = Table.at(spark, place)
     name = str(table.place)
     if not isinstance(table.place, Catalog):
-        # Read as Parquet, a Delta table would give its deleted rows too.
-        require_delta(spark)
-        above = re.sub(r"(/[^/]*[=*?][^/]*)+/?$", "", name)
-        if above not in (name, "") and Table(spark, above).version() is not None:
-            raise InputError(f"{name} is part of the Delta table {above}; give that, with a filter")
+        require_delta(spark)  # or a Delta table would be taken for loose files
     if has_delta(spark) and (version := table.version()) is not None:
         effective = ["date_format", "format"] if files.format == "delta" else ["date_format"]
         files.refuse_all_but(effective, "a Delta table")

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pyspark
 
-from lowrank_spark.distributed.tables import ArrowBatches
+from lowrank_spark.distributed.batches import ArrowBatches
 from lowrank_spark.errors import InputError
 
 _WRITTEN = pa.schema({"name": pa.string(), "size": pa.int64(), "rows": pa.int64()})

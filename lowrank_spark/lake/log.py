@@ -19,7 +19,7 @@ import pyarrow as pa
 from py4j.protocol import Py4JJavaError
 from pyspark.sql.types import StructType
 
-from lowrank_spark.distributed.tables import DistributedTable, schema_of, with_common_columns
+from lowrank_spark.distributed.batches import DistributedTable, schema_of, with_common_columns
 from lowrank_spark.lake.data_files import (
     WrittenFile,
     new_name,

@@ -18,7 +18,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import StringType, StructField, StructType
 
-from lowrank_spark.distributed.tables import (
+from lowrank_spark.distributed.batches import (
     DistributedTable,
     Storable,
     as_frame,

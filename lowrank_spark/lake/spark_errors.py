@@ -1,6 +1,4 @@
-"""Translate Spark's and Java's errors into the package's own, each with a line that names the
-cause.
-"""
+"""Translate Spark's and Java's errors into our own, each with one line that names the cause."""
 
 import logging
 import re

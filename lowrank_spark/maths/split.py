@@ -25,7 +25,7 @@ MOST_EVENTS = 2**62  # so that sums of counts cannot overflow a BIGINT
 WORD_BITS = 64  # of the hash that a draw is made from
 
 _Words = NDArray[np.uint64]
-_SPARK_HASH_SEED = 42
+_SPARK_HASH_SEED = 42  # fixed in Spark's `xxhash64`, as are the algorithm's primes
 _PRIMES = np.array(
     [
         0x9E3779B185EBCA87,

@@ -11,7 +11,7 @@ from pyspark.sql.types import DataType, TimestampType
 
 from lowrank_spark.counting.counting_grids import GroupAxes
 from lowrank_spark.distributed.arrow_arrays import by_group
-from lowrank_spark.distributed.tables import Storable, as_frame
+from lowrank_spark.distributed.batches import Storable, as_frame
 from lowrank_spark.distributed.transfer import checkpointed, collect_with_comments
 from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.lake.table import Table

@@ -59,10 +59,10 @@ class GroupRow:
     def from_row(cls, row: Mapping[str, Any]) -> Self:
         values = {field.name: row[field.name] for field in fields(cls) if field.name in row}
         values["blocks"] = [BlockRow(**block) for block in row["blocks"]]
-        if trials := row.get("forecast_trials"):
-            values["forecast_trials"] = BacktestRow(**trials)
+        if backtests := row.get("forecast_trials"):
+            values["forecast_trials"] = BacktestRow(**backtests)
         return cls(**values)
 
     def as_row(self) -> dict[str, Any]:
-        trials = self.forecast_trials and vars(self.forecast_trials)
-        return vars(self) | {"blocks": list(map(vars, self.blocks)), "forecast_trials": trials}
+        backtests = self.forecast_trials and vars(self.forecast_trials)
+        return vars(self) | {"blocks": list(map(vars, self.blocks)), "forecast_trials": backtests}

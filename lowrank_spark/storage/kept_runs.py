@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from lowrank_spark.distributed.tables import DistributedTable, Storable, schema_of
+from lowrank_spark.distributed.batches import DistributedTable, Storable, schema_of
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.data_files import read_file
 from lowrank_spark.lake.snapshot import Partition, Snapshot, committing

@@ -14,7 +14,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
-from lowrank_spark.distributed.tables import Storable
+from lowrank_spark.distributed.batches import Storable
 from lowrank_spark.errors import InputError, LowRankError
 from lowrank_spark.lake.snapshot import ATTEMPTS
 from lowrank_spark.lake.spark_errors import as_input_error

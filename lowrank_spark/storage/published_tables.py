@@ -7,7 +7,7 @@ from typing import TypeVar
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from lowrank_spark.distributed.tables import Storable
+from lowrank_spark.distributed.batches import Storable
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.snapshot import Snapshot, committing
 from lowrank_spark.lake.spark_errors import SPARK_ERRORS

@@ -239,6 +239,7 @@ def test_a_delta_table_is_read_at_its_version_with_its_newer_columns(spark, tmp_
     assert (observed(model), model.run["counted_by"]) == ({(1, None): 1, (3, "new"): 1}, IN_TASKS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("feature", "reason"),
     [("enableDeletionVectors' = 'true", "since"), ("columnMapping.mode' = 'name", "maps its")],

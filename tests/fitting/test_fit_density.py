@@ -148,6 +148,7 @@ def test_bad_input_is_named(spark, select, options, message):
         fit_density(spark.sql(f"SELECT {select}"), "u", "v", **options)
 
 
+@pytest.mark.slow
 def test_a_table_has_no_more_rows_than_events_and_nearly_the_same_error(spark):
     truth = stats.multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]], seed=0)
     (u, v), later = truth.rvs(12_000).T, pd.DataFrame(truth.rvs(3000), columns=["u", "v"])

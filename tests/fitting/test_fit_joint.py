@@ -36,7 +36,13 @@ def test_spark_gives_the_array_estimate(spark, method):
         assert model.run["held_out_error"] < model.run["histogram_error"]
 
 
-@pytest.mark.parametrize("options", [{"method": "histogram"}, {"driver_cells": 100, "max_rank": 1}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "histogram"},
+        pytest.param({"driver_cells": 100, "max_rank": 1}, marks=pytest.mark.slow),
+    ],
+)
 def test_spark_splits_and_bins_as_numpy_does(spark, monkeypatch, options):
     monkeypatch.setattr(cutting, "_PARTITION_COST", 150)
     counts = low_rank_counts()

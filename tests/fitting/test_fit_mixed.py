@@ -174,6 +174,7 @@ def test_samples_fit_the_model_and_keep_its_ties(model):
         )
 
 
+@pytest.mark.slow
 def test_drift_is_the_total_variation(spark, model):
     table = latencies(1, slower=2).query("code < 3")
     later = fit_mixed(spark.createDataFrame(table.assign(g="p")), "a", "ms", group_by="g")
@@ -247,6 +248,7 @@ def test_bursts_do_not_pass_for_evidence_when_their_unit_is_named(spark):
     assert exceeded[1].mean() < 0.02 < 0.08 < exceeded[0].mean()
 
 
+@pytest.mark.slow
 def test_a_saved_pipeline_scores_given_the_label(spark, tmp_path):
     events = spark.createDataFrame(EVENTS)
     stage = MixedEstimator(xCol="a", yCol="ms").setGiven("x")
@@ -256,6 +258,7 @@ def test_a_saved_pipeline_scores_given_the_label(spark, tmp_path):
     np.testing.assert_allclose(scored.tail_probability, expected)
 
 
+@pytest.mark.slow
 def test_the_command_scores_given_the_label(command, saved, tmp_path):
     EVENTS.assign(mean="p").to_csv(tmp_path / "today.csv")
     places = "--model", saved, "--input", tmp_path / "today.csv", "--output", tmp_path / "scores"

@@ -181,6 +181,7 @@ def test_a_density_is_updated_until_it_outgrows_its_grid(source, run, tmp_path):
     assert (latest.events, latest.recount_reason) == (300, "new events lie off the stored grid")
 
 
+@pytest.mark.slow
 def test_a_restored_table_of_counts_loses_none(spark, source, run, tmp_path):
     for size in (50, 11):
         write_deltalake(source, batch(0, size), mode="append")

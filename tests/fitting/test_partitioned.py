@@ -225,7 +225,7 @@ def test_past_the_drivers_budget_habits_and_tastes_still_beat_smoothed_counts(sp
 
 
 def test_counts_that_are_lost_with_their_executors_are_counted_again(spark, monkeypatch, caplog):
-    core, losses = LargeGroup.core, [1]
+    core, losses = LargeGroup.selected, [1]
 
     def losing(*arguments, **keywords):
         if losses and losses.pop():
@@ -233,7 +233,7 @@ def test_counts_that_are_lost_with_their_executors_are_counted_again(spark, monk
                 held.unpersist(True)
         return core(*arguments, **keywords)
 
-    monkeypatch.setattr(LargeGroup, "core", losing)
+    monkeypatch.setattr(LargeGroup, "selected", losing)
     events = spark.range(600).selectExpr("id % 60 AS a", "id % 7 AS b")
     model = fit_joint(events, "a", "b", driver_cells=400, max_rank=1)
     assert "counting again" in caplog.text

@@ -115,7 +115,14 @@ SOURCES = {
 }
 
 
-@pytest.mark.parametrize("source", SOURCES)
+@pytest.mark.parametrize(
+    "source",
+    [
+        "frame",
+        "folders",
+        *(pytest.param(s, marks=pytest.mark.slow) for s in ("parquet", "delta", "json", "csv")),
+    ],
+)
 def test_days_are_read_wherever_they_come_from(spark, tmp_path, source):
     cases = [("%Y%m%d", int, None), ("%m%d%Y", int, "MMddyyyy"), ("%d-%m-%Y", str, "%d-%m-%Y")]
     for number, (pattern, kind, date_format) in enumerate(cases):

@@ -72,7 +72,13 @@ def events(spark, path, kind="joint", x="code", y="town", weight="n", **options)
     return [tuple(row) for row in frame.drop("usable", "bad").collect()]
 
 
-@pytest.mark.parametrize("name", FORMS)
+QUICK = "clean.csv", "packed.csv.gz", "windows.csv", "title.csv", "cases.jsonl", "array.json"
+
+
+@pytest.mark.parametrize(
+    "name",
+    [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in FORMS],
+)
 def test_every_form_gives_the_same_events(spark, tmp_path, name):
     (tmp_path / name).write_bytes(FORMS[name])
     assert events(spark, tmp_path / name) == ROWS

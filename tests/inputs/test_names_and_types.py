@@ -46,6 +46,7 @@ def test_labels_of_any_atomic_type_stay_apart_and_unchanged(spark, setting, tmp_
     assert sorted(map(tuple, both)) == [pytest.approx((n, n / 10, n / 10)) for n in (1, 2, 3, 4)]
 
 
+@pytest.mark.slow
 def test_awkward_names_work_as_columns_and_as_groups(spark, command, tmp_path):
     groups = [
         "x",

@@ -78,6 +78,7 @@ def test_a_shard_with_another_header_is_named(spark, tmp_path):
 CELLS = st.text("ab1 ,;\t|\"'\\\né", max_size=5).map(lambda text: f"x{text}y")
 
 
+@pytest.mark.slow
 @settings(max_examples=12, deadline=None, derandomize=True)
 @given(
     tables=st.lists(

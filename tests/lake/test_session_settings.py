@@ -109,6 +109,7 @@ def test_labels_ignore_collation_and_padding(spark, tmp_path):
     assert model.score(spark.sql("SELECT 'u' AS a, 'v' AS b")).first().status == "ok"
 
 
+@pytest.mark.slow
 def test_wall_clock_times_in_a_clock_changes_gap_stay_as_they_are(spark, tmp_path, other_settings):
     other_settings()
     times = [datetime.datetime(2026, 3, 8, hour, 30) for hour in (2, 3)]

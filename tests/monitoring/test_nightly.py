@@ -89,6 +89,7 @@ def test_drift_knows_its_noise_and_what_moved(spark, monkeypatch, most_cells):
     assert drift.cells.first().x in moved
 
 
+@pytest.mark.slow
 def test_each_group_has_its_own_test(spark):
     old, new = (stream([0], 9000, seed=seed).assign(z=lambda t: t.index % 9) for seed in (1, 2))
     new.loc[new.z == 0, "b"] //= 2

@@ -13,7 +13,7 @@ from pyspark.sql import SparkSession
 from lowrank_spark.counting.parquet.physical_plan import ScanPlan
 from lowrank_spark.counting.parquet.reader import Batch, FileSplit, ParquetReader
 from lowrank_spark.counting.sums import PartialCounts
-from lowrank_spark.distributed.tables import ArrowBatches, DistributedTable, deserialize, serialize
+from lowrank_spark.distributed.batches import ArrowBatches, DistributedTable, deserialize, serialize
 from lowrank_spark.distributed.transfer import MOST_COLLECTED_BYTES
 from lowrank_spark.maths.arrays import reuse_pages
 

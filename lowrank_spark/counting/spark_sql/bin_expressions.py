@@ -1,6 +1,4 @@
-"""Find a value's bin in Spark SQL. This mirrors `maths.density.bin_lookup`, and a test holds them
-equal.
-"""
+"""Find a value's bin in Spark SQL, exactly as `maths.density.bin_lookup` does in NumPy."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

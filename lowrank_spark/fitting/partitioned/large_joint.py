@@ -10,7 +10,7 @@ import pyarrow as pa
 import scipy.sparse as sp
 
 from lowrank_spark.distributed.arrow_arrays import as_arrays
-from lowrank_spark.distributed.tables import DistributedTable
+from lowrank_spark.distributed.batches import DistributedTable
 from lowrank_spark.distributed.tasks import NamedOutputs
 from lowrank_spark.fitting.context import FitContext
 from lowrank_spark.fitting.joint_kind import joint_rows

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from lowrank_spark.distributed.arrow_arrays import as_arrays
-from lowrank_spark.distributed.tables import DistributedTable
+from lowrank_spark.distributed.batches import DistributedTable
 from lowrank_spark.distributed.tasks import NamedOutputs
 from lowrank_spark.fitting.context import FitContext
 from lowrank_spark.fitting.kind import Tables, group_row_for

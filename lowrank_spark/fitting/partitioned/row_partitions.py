@@ -13,7 +13,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.distributed.arrow_arrays import as_arrays
-from lowrank_spark.distributed.tables import ArrowBatches, DistributedTable
+from lowrank_spark.distributed.batches import ArrowBatches, DistributedTable
 from lowrank_spark.distributed.tasks import (
     NamedOutputs,
     TaskOutputs,

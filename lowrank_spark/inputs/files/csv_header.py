@@ -1,6 +1,4 @@
-"""Find a CSV file's delimiter, its header and any title rows from its first
-lines, without Spark.
-"""
+"""Find a CSV file's delimiter, header and title rows from its first lines, without Spark."""
 
 import re
 from collections.abc import Mapping, Sequence

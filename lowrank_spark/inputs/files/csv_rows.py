@@ -14,7 +14,7 @@ from lowrank_spark.inputs.files.csv_syntax import Syntax
 from lowrank_spark.inputs.files.folders import FileListing
 from lowrank_spark.inputs.files.text_files import LINE, java_name, read_lines
 
-FIELDS, SIGNATURE, POSITION = "_lowrank_fields", "_lowrank_outline", "_lowrank_place"
+FIELDS, SIGNATURE, POSITION = "_lowrank_fields", "_lowrank_signature", "_lowrank_position"
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,4 @@
-"""The paper's even grids: the resolution that a rank K and a smoothness beta call for, and the
-choice among them.
-"""
+"""The paper's even grids: the resolution for a rank K and a smoothness beta, and its choice."""
 
 import math
 from collections.abc import Sequence

@@ -1,6 +1,4 @@
-"""Learn from rolling-origin backtests how to weigh the candidates and calibrate tails, and measure
-the gain.
-"""
+"""Learn a forecast's weights and calibration from rolling-origin backtests."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,7 +15,7 @@ from lowrank_spark.maths.forecast.history import HALF_LIVES, History
 from lowrank_spark.maths.held_out import HeldOut, Probability
 from lowrank_spark.maths.weights import best_weights
 
-_BASELINE_HALF_LIVES = 0.5 ** np.arange(9)
+_BASELINE_HALF_LIVES = 0.5 ** np.arange(9)  # from the whole history down to under one period
 
 
 class ForecastCandidates(Protocol):

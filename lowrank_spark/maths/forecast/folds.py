@@ -1,6 +1,4 @@
-"""The folds of a rolling-origin backtest: a few moments of the past, each with its next events held
-out.
-"""
+"""The folds of a rolling-origin backtest: past moments, each with its next events held out."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,6 +1,4 @@
-"""Forecast a joint, from low-rank parts that follow the trend of y and from
-counts of several ages.
-"""
+"""Forecast a joint, from low-rank parts that follow the trend of y and from decayed counts."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

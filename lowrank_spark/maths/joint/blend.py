@@ -1,6 +1,4 @@
-"""Blend low-rank estimates with the counts, by stacking weights that are learnt
-on held-out counts.
-"""
+"""Blend low-rank estimates with the counts, by stacking weights from held-out counts."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

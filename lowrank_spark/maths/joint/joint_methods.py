@@ -12,14 +12,7 @@ from lowrank_spark.maths.joint.kneser_ney import learn_discounts
 from lowrank_spark.maths.joint.localized import localized
 from lowrank_spark.maths.joint.paper import algorithm_1
 from lowrank_spark.maths.options import Options
-from lowrank_spark.maths.split import (
-    EVERYTHING,
-    FIRST,
-    TEST,
-    TRAINING,
-    VALIDATION,
-    SplitCounts,
-)
+from lowrank_spark.maths.split import EVERYTHING, FIRST, TEST, TRAINING, VALIDATION, SplitCounts
 
 
 def fit_and_test(

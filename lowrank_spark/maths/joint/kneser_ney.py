@@ -62,6 +62,7 @@ class Discounts:
 
 
 USUAL = Discounts(np.array([0.5, 1.0, 1.5]), 1.0)
+"""For a table with too few held-out events to tune them: half of each size of count."""
 
 
 def learn_discounts(counts: sp.csr_array, validation: sp.csr_array, base: Factored) -> Discounts:

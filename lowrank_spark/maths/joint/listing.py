@@ -9,7 +9,7 @@ from lowrank_spark.maths.joint.factored import Factored
 STEPS_IN_AN_OCTAVE = 8
 """Item k of a tail curve belongs to the probability 2^(-k / STEPS_IN_AN_OCTAVE)."""
 
-CURVE_LENGTH = 128 * STEPS_IN_AN_OCTAVE
+CURVE_LENGTH = 128 * STEPS_IN_AN_OCTAVE  # down to a probability of 2^-128, below any pair's
 
 _UNOBSERVED_IN_A_ROW = 5  # enough to answer "what next?" for a label from the table alone
 # These bound the time of the search, and the size of the table, for very many rows.

@@ -1,6 +1,4 @@
-"""Choose the mixtures of `auto`, and double the rank of one while the
-validation likelihood rises.
-"""
+"""Choose the mixtures of `auto`, and double a rank while the validation likelihood rises."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -52,8 +50,7 @@ class Ensemble:
     """The mixtures that are blended."""
 
     members: Sequence[EnsembleMember]
-    """The main mixture of the counts comes first, and that of rank 1 for the distinct pairs second.
-    """
+    """First the main mixture of the counts, and second that of rank 1 for distinct pairs."""
     discounts: Discounts
     pooled: Spectrum
     rank: int
@@ -100,9 +97,7 @@ def affordable_rank(shape: tuple[int, int], cells: int) -> int:
 def choose_ensemble(
     training: sp.csr_array, validation: sp.csr_array, most_rank: int, seed: int
 ) -> Ensemble:
-    """Fit mixtures of the counts and of the distinct pairs, and search the rank of the more useful
-    one.
-    """
+    """Fit mixtures of the counts and of the distinct pairs, and search the better one's rank."""
     labels = min(int(np.count_nonzero(training.sum(axis))) for axis in (0, 1))
     most, validate = min(most_rank, labels), _Validator(training, validation)
     pooled, main = _first_fit(training, validation, most, seed)
@@ -113,14 +108,11 @@ def choose_ensemble(
     current, new = main, validation.sign() - validation.sign().multiply(training.sign())
     if best.is_learnt and new.nnz >= blend.FEWEST_HELD_OUT:
         _, of_pairs = _first_fit(training.sign(), new, most, seed, distinct=True)
-        candidate = (
-            validate(best.ensemble.with_member(of_pairs.member)) if of_pairs.rank > 1 else best
-        )
-        if candidate.score > best.score + _LEAST_GAIN:
-            best, current = (
-                candidate,
-                of_pairs if candidate.shares[-1] > candidate.shares[0] else main,
-            )
+        if of_pairs.rank > 1:
+            with_pairs = validate(best.ensemble.with_member(of_pairs.member))
+            if with_pairs.score > best.score + _LEAST_GAIN:
+                best = with_pairs
+                current = of_pairs if best.shares[-1] > best.shares[0] else main
     ensemble, wants_more = _search_rank(best, current, most, validate)
     return replace(ensemble, limited=wants_more and most < labels)
 
@@ -201,9 +193,8 @@ def _first_fit(
     rank = detected = min(1 + pooled.rank, most)
     while rank > max(_FIRST_RANK, _FIRST_BUDGET / _cost(table.shape, table.nnz)):
         rank = math.ceil(rank / 2)
-    return pooled, _RankFit(
-        EnsembleMember(train(table, validation, rank), distinct), detected, table, validation
-    )
+    member = EnsembleMember(train(table, validation, rank), distinct)
+    return pooled, _RankFit(member, detected, table, validation)
 
 
 def _search_rank(

@@ -15,6 +15,7 @@ from lowrank_spark.maths.arrays import (
 )
 from lowrank_spark.maths.joint.factored import Factored
 
+# The tails at the knots: ten to a decade where alarms lie, and even steps above.
 _LEVELS = np.concatenate([np.geomspace(1e-7, 0.1, 61)[:-1], np.linspace(0.1, 1, 37)])
 KNOTS = len(_LEVELS) + 1
 

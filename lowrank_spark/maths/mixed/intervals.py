@@ -105,9 +105,8 @@ def intervals(axis: Axis, events: Integers, bounds: Bounds | None) -> Intervals:
     ties[positions] = np.where((least == greatest) & (counts > 1), least + 0.0, np.nan)
     widths = np.maximum(np.diff(edges), _LEAST_WIDTH)
     if not bounds:
-        widths[~np.isnan(ties)] = np.maximum(upper - lower, _LEAST_WIDTH)[
-            ~np.isnan(ties[positions])
-        ]
+        uncut = np.maximum(upper - lower, _LEAST_WIDTH)
+        widths[~np.isnan(ties)] = uncut[~np.isnan(ties[positions])]
     return Intervals(edges, widths, ties, (positions[0], positions[-1]), of_cell)
 
 

@@ -28,7 +28,7 @@ from lowrank_spark.maths.mixed.percentiles import pinned
 from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import EVERYTHING, TEST, TRAINING, VALIDATION, SplitCounts
 
-_TESTED_LABELS = 20_000  # of more, an evenly spaced sample gives the held-out error
+_TESTED_LABELS = 20_000  # of more, an evenly spaced sample gives the held-out loss
 
 
 @dataclass(frozen=True)

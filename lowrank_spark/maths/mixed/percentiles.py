@@ -1,6 +1,4 @@
-"""Keep a large label's empirical percentiles, and let smoothing shape only what
-lies between them.
-"""
+"""Keep a large label's empirical percentiles, and smooth only what lies between them."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,6 +9,7 @@ LARGE = 5000
 """From so many events, each percent of a label is measured well enough to need no smoothing."""
 
 _TRACE = 0.1  # pseudo-counts of the smoothed estimate, which keep an empty stretch possible
+# Beyond the whole percents, down to one event in `LARGE`.
 _TAIL_LEVELS = np.array([0, 0.0002, 0.0005, 0.001, 0.002, 0.005])
 _LEVELS = np.concatenate([_TAIL_LEVELS, np.arange(1, 100) / 100, 1 - _TAIL_LEVELS])
 

@@ -1,6 +1,4 @@
-"""Simulate the distance that sampling alone gives: split the pooled events at random, and fit both
-halves.
-"""
+"""Simulate the distance that sampling alone gives, by refitting random splits of the events."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
