@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.acero as acero
 import pyarrow.compute as pc
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_type
 
@@ -46,6 +46,11 @@ def project(rows: Rows, columns: Mapping[str, Expression]) -> Rows:
     source = acero.Declaration("table_source", acero.TableSourceNodeOptions(rows))
     step = acero.ProjectNodeOptions([*columns.values()], [*columns])
     return acero.Declaration("project", step, [source]).to_table(use_threads=False)
+
+
+def with_columns(frame: DataFrame, columns: Mapping[str, Column]) -> DataFrame:
+    """`withColumns`, which through Spark Connect fails if there are none."""
+    return frame.withColumns(dict(columns)) if columns else frame
 
 
 def with_constant(rows: Rows, name: str, value: int | str) -> Rows:

@@ -1,6 +1,7 @@
 """Send Arrow tables to Spark as DataFrames, and collect them again."""
 
 import math
+from collections.abc import Iterable, Iterator
 
 import pyarrow as pa
 from pyspark import StorageLevel
@@ -12,6 +13,7 @@ MOST_COLLECTED_BYTES = 2**29  # Spark refuses results of over 1 GiB unless it is
 
 
 _SENT_IN_A_TASK = 2**25  # rows from the driver travel in their task, which Spark caps at 128 MiB
+_ROWS_IN_A_BATCH = 10_000  # as Spark's default
 
 
 def to_frame(spark: SparkSession, table: pa.Table) -> DataFrame:
@@ -19,7 +21,22 @@ def to_frame(spark: SparkSession, table: pa.Table) -> DataFrame:
     tasks = max(1, math.ceil(table.nbytes / _SENT_IN_A_TASK))
     if tasks > 1:  # Spark cuts batches by their rows alone, however wide those are
         table = pa.Table.from_batches(table.to_batches(math.ceil(len(table) / tasks)))
+        if ".connect." in type(spark).__module__:
+            return _unpacked_in_tasks(spark, table)
     return from_arrow(spark, table).coalesce(tasks)
+
+
+def _unpacked_in_tasks(spark: SparkSession, table: pa.Table) -> DataFrame:
+    """A Connect server would hold each value as an object, in some thirty times the memory."""
+    schema = table.schema
+
+    def unpack(packed: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for data in (data for batch in packed for data in batch["data"]):
+            yield pa.ipc.read_record_batch(data.as_buffer(), schema)
+
+    batches = [batch.serialize().to_pybytes() for batch in table.to_batches(_ROWS_IN_A_BATCH)]
+    packed = spark.createDataFrame(pa.table({"data": pa.array(batches, pa.large_binary())}))
+    return packed.mapInArrow(unpack, spark_schema(table))
 
 
 def from_arrow(spark: SparkSession, table: pa.Table) -> DataFrame:

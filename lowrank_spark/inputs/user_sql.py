@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from lowrank_spark.distributed.relational import with_columns
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.columns.finding import InputColumn, find_if_any
 from lowrank_spark.inputs.columns.text_values import TextFormat
@@ -33,7 +34,7 @@ def filtered(frame: DataFrame, where: str | None, parameters: Mapping[str, objec
         return frame
     with as_input_error(f"the filter {where!r} is wrong"):
         sql, values = _typed(frame, where, parameters)
-        frame = frame.withColumns(values) if values else frame
+        frame = with_columns(frame, values)
         frame = frame.where(bind(sql, parameters))
         frame = frame.drop(*values) if values else frame
         _ = frame.schema  # Connect analyses on demand
@@ -46,7 +47,7 @@ def with_derived(
     """Add a column, or replace the one of this name."""
     with as_input_error(f"the derived column {name!r}, {expression!r}, is wrong"):
         sql, values = _typed(frame, expression, parameters)
-        frame = frame.withColumns(values) if values else frame
+        frame = with_columns(frame, values)
         frame = frame.withColumn(name, F.expr(bind(sql, parameters)))
         frame = frame.drop(*values) if values else frame
         _ = frame.schema

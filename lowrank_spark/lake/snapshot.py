@@ -137,7 +137,9 @@ class Snapshot:
             removed = _files_in(log, [partition, *dropped])
             log.commit(schema, added, removed, mark, partition_columns=list(partition))
             return
-        frame = as_frame(self.table.spark, union_by_name(pieces, self.table.spark))
+        # The columns that a piece lacks are added in Spark, where nulls take no memory.
+        frames = [as_frame(self.table.spark, piece) for piece in pieces]
+        frame = as_frame(self.table.spark, union_by_name(frames))
         frame = frame.select(*(F.lit(value).alias(c) for c, value in partition.items()), "*")
         where = _within([partition, *dropped])
         self.table.replace_where(frame, where, list(partition), userMetadata=mark)

@@ -73,8 +73,11 @@ def _with_derived(
         estimate.spec,
         {name: f"_lowrank_own_{n}" for n, name in enumerate(frame.columns)},
     )
-    rows = frame.withColumns({copy: F.col(quoted(name)) for name, copy in copies.items()})
-    rows = rows.withColumns({name: find(frame, other).column for name, other in renamed.items()})
+    # Unlike `withColumns` through Spark Connect, `select` keeps each column's text format.
+    mapped = [find(frame, other).column.alias(name) for name, other in renamed.items()]
+    kept = [quoted(name) for name in frame.columns if name.lower() not in map(str.lower, renamed)]
+    copied = [F.col(quoted(name)).alias(copy) for name, copy in copies.items()]
+    rows = frame.select(*kept, *mapped, *copied)
     added: dict[str, str] = {}
     for name in derived:
         try:

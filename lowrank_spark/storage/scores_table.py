@@ -6,6 +6,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import DayTimeIntervalType
 
+from lowrank_spark.distributed.relational import with_columns
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.columns.finding import seconds
 from lowrank_spark.lake.spark_errors import as_input_error
@@ -26,7 +27,7 @@ def write_scores(scored: DataFrame, table: Table, day: datetime.date | None = No
     check_scores(table, day is not None)
     # Delta has no type for durations.
     durations = [f.name for f in scored.schema if isinstance(f.dataType, DayTimeIntervalType)]
-    scored = scored.withColumns({name: seconds(F.col(quoted(name))) for name in durations})
+    scored = with_columns(scored, {name: seconds(F.col(quoted(name))) for name in durations})
     options = {"userMetadata": (mark := _BY_DAY if day else _MARK)}
     if any(FORBIDDEN_IN_NAMES & set(name) for name in _names(scored.schema.jsonValue())):
         # The columns are the user's and keep their names, though some readers lack this feature.

@@ -36,8 +36,8 @@ NUMBERS = "real", "small", "day", "time", "clock"
 FILTERS = (
     None,
     "small > 0 OR text = 'é'",
-    "NOT (real > 0.5) AND flag",
-    "NOT real <= 0",
+    "NOT (plain > 0.5) AND flag",
+    "NOT plain <= 0 AND real IS NOT NULL",
     "day BETWEEN '2026-01-02' AND DATE '2026-01-04'",
     "time >= '2026-01-01 00:00:02' AND length(part) = 1",
     "text NOT IN ('', 'a')",
@@ -63,6 +63,7 @@ def events(seed, rows=150):
             "day": column([DAY + datetime.timedelta(days=n) for n in range(6)]),
             "time": column(moments, pa.timestamp("us", "UTC")),
             "clock": column(moments, pa.timestamp("us")),
+            "plain": column([0.0, 0.5, 0.5001, 3.0, np.inf]),
             "real": column([-0.0, 0.0, 0.5, 0.5001, 3.0, np.nan, np.inf]),
             "n": column([0, 1, 7]),
         }

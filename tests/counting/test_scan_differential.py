@@ -22,6 +22,7 @@ VALUES = {
     "day": DAYS,
     "flag": [True, False],
     "real": [-0.0, 0.5, 3.0, float("inf"), float("nan")],
+    "plain": [0.0, 0.5, 3.0, float("-inf")],
 }
 LITERALS = {
     "n": ["0", "2", "1.5", "'2'", "2 + 0", "NULL"],
@@ -29,6 +30,7 @@ LITERALS = {
     "day": ["'2026-01-02'", "DATE '2026-01-03'", "TIMESTAMP '2026-01-02 12:00'"],
     "flag": ["true", "false"],
     "real": ["0", "0.5", "double('nan')", "3e0"],
+    "plain": ["0", "-0e0", "0.5", "double('nan')", "3e0"],
 }
 LABELS = "n", "text", "day", "flag"
 
@@ -103,6 +105,18 @@ def by_scan(frame, spec):
     return Counter({(cell["x"], cell["y"]): cell["events"] for cell in cells}), counting.how
 
 
+@pytest.mark.parametrize(("odd", "where"), [(float("nan"), "real >= 3"), (-0.0, "real = 0")])
+def test_spark_decides_on_values_that_statistics_misplace(spark, tmp_path, odd, where):
+    rows = pa.table({"a": [1, 2], "b": [1, 2], "real": [odd, -1.0]})
+    pq.write_table(rows, tmp_path / "rows.parquet")
+    frame, spec = spark.read.parquet(str(tmp_path)), Spec(kind="joint", x="a", y="b", where=where)
+    counts, how = by_scan(frame, spec)
+    assert (counts, how.split(" since ")[-1]) == (
+        by_group_by(frame, spec),
+        "the filter compares NaN or -0.0",
+    )
+
+
 @pytest.mark.parametrize(
     "seed", [*range(2), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 30))]
 )
@@ -117,5 +131,5 @@ def test_the_scan_equals_a_group_by(spark, tmp_path, seed):
         assert counts == by_group_by(frame, spec), (spec.where, how)
 
     # The comparison means something only if the tasks do count such tables.
-    _, how = by_scan(frame, Spec(kind="joint", x="FLAG", y="n", where="real > 0"))
+    _, how = by_scan(frame, Spec(kind="joint", x="FLAG", y="n", where="plain > 0"))
     assert how == IN_TASKS or "eletion" in how or "plain scan" in how

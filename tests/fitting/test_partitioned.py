@@ -100,7 +100,7 @@ def test_other_engines_read_what_the_tasks_wrote(pairs):
 
 @pytest.mark.slow
 def test_spark_writes_a_large_estimate_where_the_tasks_cannot(spark, tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(OutputLog, "can_upload", lambda _, rows: not rows.away)
+    monkeypatch.setattr(OutputLog, "can_upload", lambda _, rows: not rows.on_executors)
     events = spark.range(600).selectExpr("id % 90 AS a", "id % 7 AS b", "1000 AS n")
     fit_joint(events, "a", "b", weight="n", driver_cells=599, max_rank=1, output=tmp_path)
     assert next(iter(DeltaTable(tmp_path / "joint").history()))["engineInfo"].startswith(

@@ -2,15 +2,15 @@
 
 from lowrank_spark import fit_density, fit_joint, fit_mixed, load
 
-_DRAWS = "pmod(hash(id), 1000) AS a", "pmod(hash(id, 1), 1000) AS b", "id % 12 AS g"
+_DRAWS = "pmod(hash(id), 1000) AS a", "pmod(hash(id, 1), 1000) AS b", "id % 12 AS g", "id % 7 AS c"
 _NUMBERS = "randn(1) AS u", "exp(randn(2)) AS v"
 
 FITS = {
-    "joint": (fit_joint, "a", "b", 1_500_000, {}),
+    "joint": (fit_joint, "a", "b", 1_500_000, {"max_rank": 1}),
     "joints": (
         fit_joint,
         "a",
-        "b",
+        "c",
         30_000,
         {"group_by": "g", "denoise_on": "executors", "max_rank": 2},
     ),

@@ -98,6 +98,8 @@ def life_of_a_lake(folder, followed):
 
         def teardown(self):
             self.run()
+            self.append(2)
+            self.run()
 
     return Lake
 

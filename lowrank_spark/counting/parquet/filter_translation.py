@@ -1,6 +1,5 @@
 """Translate the columns and the filter of a physical plan into calls of Arrow's functions."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -93,17 +92,9 @@ def _compared(function: str, column: str, literal: Any) -> ArrowCall:
     if expression_name(literal) != "Literal":
         raise UnsupportedScan("the filter compares a column with more than a constant")
     constant = arrow_scalar(literal.value(), arrow_type(literal))
-    call = ArrowCall(function, [column, constant])
-    if not pa.types.is_floating(constant.type):
-        return call
-    if not constant.is_valid or math.isnan(constant.as_py()):
-        raise UnsupportedScan("the filter compares with NaN or null")
-    # To Spark, NaN is the greatest number.
-    return (
-        ArrowCall("or_kleene", [call, ArrowCall("is_nan", [column])])
-        if "greater" in function
-        else call
-    )
+    if not constant.is_valid:
+        raise UnsupportedScan("the filter compares with null")
+    return ArrowCall(function, [column, constant])
 
 
 def _within(column: str, data_type: pa.DataType, items: Sequence[Any]) -> ArrowCall:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
@@ -42,12 +43,23 @@ class ArrowCall:
                 return batch[argument]
             return argument(batch) if isinstance(argument, ArrowCall) else argument
 
-        return pc.call_function(self.function, [*map(value, self.arguments)], self.options)
+        values = [*map(value, self.arguments)]
+        if self.function not in ("is_null", "is_valid") and any(map(_has_nan_or_minus_0, values)):
+            raise UnsupportedScan("the filter compares NaN or -0.0")
+        return pc.call_function(self.function, values, self.options)
 
     @property
     def columns(self) -> set[str]:
         inner = (argument.columns for argument in self.arguments if isinstance(argument, ArrowCall))
         return {argument for argument in self.arguments if isinstance(argument, str)}.union(*inner)
+
+
+def _has_nan_or_minus_0(values: pa.Array | pa.Scalar) -> bool:
+    """Whether Spark keeps such rows depends on the statistics that the file's writer chose."""
+    if not pa.types.is_floating(values.type):
+        return False
+    numbers = np.asarray([values.as_py()] if isinstance(values, pa.Scalar) else values.drop_null())
+    return bool((np.isnan(numbers) | (numbers == 0) & np.signbit(numbers)).any())
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from lowrank_spark.distributed.relational import with_columns
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.columns.names import normalized
 from lowrank_spark.inputs.files.folders import FileListing
@@ -103,7 +104,7 @@ def _read_same_schema(
             log.warning(
                 "Leaving out %r of %s: Spark cannot read %s", column.name, name, column.type
             )
-    return FileGroup(listing.load(files, format, schema).withColumns(values), name)
+    return FileGroup(with_columns(listing.load(files, format, schema), values), name)
 
 
 def _inferred(listing: FileListing, files: list[str], format: str) -> T.StructType | None:

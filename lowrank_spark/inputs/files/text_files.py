@@ -9,6 +9,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from lowrank_spark.distributed.relational import with_columns
 from lowrank_spark.inputs.files.decoding import decode
 from lowrank_spark.inputs.files.folders import FileListing
 from lowrank_spark.inputs.files.schema_merging import text_paths
@@ -101,7 +102,9 @@ def checking_bytes(frame: DataFrame, columns: Iterable[str], name: str, encoding
         return F.when(text.contains("\ufffd"), stop).otherwise(value)
 
     with_text = {field.name for field in frame.schema if any(text_paths(field.dataType, ".own"))}
-    return frame.withColumns({column: checked(column) for column in columns if column in with_text})
+    return with_columns(
+        frame, {column: checked(column) for column in columns if column in with_text}
+    )
 
 
 def java_name(encoding: str) -> str:
