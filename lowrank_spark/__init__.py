@@ -3,7 +3,16 @@
 The names below, and those of `lowrank_spark.ml`, are the whole public interface.
 """
 
-from lowrank_spark.api import check_fit, fit_density, fit_joint, fit_mixed, load, monitor_day
+from lowrank_spark.api import (
+    accept_day,
+    check_fit,
+    exclude_day,
+    fit_density,
+    fit_joint,
+    fit_mixed,
+    load,
+    monitor_day,
+)
 from lowrank_spark.drift.distance import Drift
 from lowrank_spark.errors import InputError, LowRankError
 from lowrank_spark.lake.table import Catalog
@@ -28,10 +37,12 @@ __all__ = [
     "LowRankError",
     "Model",
     "__version__",
+    "accept_day",
     "check_fit",
     "estimate_density",
     "estimate_density_1d",
     "estimate_joint",
+    "exclude_day",
     "fit_density",
     "fit_joint",
     "fit_mixed",

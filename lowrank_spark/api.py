@@ -17,10 +17,21 @@ from lowrank_spark.inputs.source import Events, Source, as_source
 from lowrank_spark.lake.spark_errors import retrying_lost_executors, translating_errors
 from lowrank_spark.lake.table import Place
 from lowrank_spark.model import Model
+from lowrank_spark.monitoring.changed_types import with_text_as_before
 from lowrank_spark.monitoring.daily_check import check_monitor, monitor, with_models_derive
+from lowrank_spark.monitoring.holding import record_decision, with_days_left_out
 from lowrank_spark.option_help import documented
-from lowrank_spark.request import ALARM_LEVEL, Request, RunKeywords, make_day_request, make_request
+from lowrank_spark.request import (
+    ALARM_LEVEL,
+    FALSE_ALERT_RATE,
+    Request,
+    RunKeywords,
+    day_range,
+    make_day_request,
+    make_request,
+)
 from lowrank_spark.spec import DRIVER_CELLS, Spec
+from lowrank_spark.storage.decisions_table import ACCEPTED, EXCLUDED
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.output import Output
 
@@ -265,10 +276,14 @@ def monitor_day(
     day_column: str | None = None,
     scores: Place | None = None,
     alarm_level: float = ALARM_LEVEL,
+    on_incident: str = "report",
+    false_alert_rate: float = FALSE_ALERT_RATE,
     dry_run: bool = False,
     **options: Any,
 ) -> Mapping[str, Any]:
-    """Score one day against the model in a fit's `output`, and measure the day's drift.
+    """Say whether one day is an incident and what broke, and score it against the stored model.
+
+    The limits are learnt from the 98 days before it, which the first call counts from the input.
 
     Call it before the nightly fit, with the fit's own options. A rerun or a backfill uses the run
     that came before its day, for as long as that is kept. Without `derive`, the derived columns
@@ -282,12 +297,18 @@ def monitor_day(
         scores: a Delta table for the day's rows with their scores given x. Only that day's
             earlier rows are replaced.
         alarm_level: a tail probability under it counts as an alarm.
+        on_incident: with "hold", the day of an incident stays out of later limits, and of fits to
+            this output. "report" and "alert" differ only in a job file's exit status.
+        false_alert_rate: how often an ordinary day may be taken for an incident.
         dry_run: only check the arguments.
         {options}
 
     Returns:
-        The day's row of the output's `monitoring` table, and `backfill`: whether a later day has
-        been monitored. After a dry run it is empty.
+        The day's row of the output's `monitoring` table, with `incident` among its columns; the
+        `findings`, gravest first, each with its `kind`, `group`, `x`, `y`, `observed`, `expected`,
+        `since` and `message`; the `decision` that stands for the day, such as "held"; a `note` if
+        the history is too short; and `backfill`, whether a later day has been monitored. After a
+        dry run it is empty.
 
     Raises:
         InputError: if an option, a column, the data or the output is wrong.
@@ -301,7 +322,9 @@ def monitor_day(
     (60, None)
     """
     request = make_request(kind, x, y, **options)
-    wanted = make_day_request(request.spec, day, day_column, scores, alarm_level)
+    wanted = make_day_request(
+        request.spec, day, day_column, scores, alarm_level, on_incident, false_alert_rate
+    )
     source, output, spec = _open(df, request, wanted.column)
     if output is None:
         raise InputError("give the output whose model the day is to be held against")
@@ -309,7 +332,74 @@ def monitor_day(
     if dry_run:
         return {}
     monitored = monitor(source, spec, output, wanted)
-    return {**asdict(monitored.row), "backfill": monitored.is_backfill}
+    return {
+        **asdict(monitored.row),
+        "findings": [*map(asdict, monitored.findings)],
+        "decision": monitored.decision,
+        "note": monitored.note,
+        "backfill": monitored.is_backfill,
+    }
+
+
+@translating_errors()
+def accept_day(
+    spark: SparkSession,
+    output: Place,
+    day: datetime.date | str,
+    *,
+    through: datetime.date | str | None = None,
+) -> None:
+    """Declare a day normal. The next fit learns it, and days like it are no longer incidents.
+
+    Args:
+        spark: a session with Delta.
+        output: the path or `Catalog` schema of the monitored model.
+        day: the date. It may be held, excluded, or still to come.
+        through: the last date, if there are several.
+
+    Raises:
+        InputError: if a date is wrong, or the output holds no model.
+        LowRankError: if Spark fails for another reason.
+
+    >>> import tempfile
+    >>> output = tempfile.mkdtemp()
+    >>> _ = fit_joint(spark.range(10), "id", "id", output=output)
+    >>> accept_day(spark, output, "2026-03-01")
+    """
+    record_decision(Output.at(spark, output), ACCEPTED, day_range(day, through), None)
+
+
+@translating_errors()
+def exclude_day(
+    spark: SparkSession,
+    output: Place,
+    day: datetime.date | str,
+    *,
+    through: datetime.date | str | None = None,
+    day_column: str | None = None,
+) -> None:
+    """Take a day out of an output's later fits and limits, even if it has been learnt.
+
+    Args:
+        spark: a session with Delta.
+        output: the path or `Catalog` schema of the model.
+        day: the date. It stays out until it is accepted.
+        through: the last date, if there are several.
+        day_column: each event's date or time; by default that of the monitor, or `time_column`.
+
+    Raises:
+        InputError: if a date is wrong, the output holds no model, or no day column is known.
+        LowRankError: if Spark fails for another reason.
+
+    >>> import tempfile
+    >>> output = tempfile.mkdtemp()
+    >>> events = spark.range(10).selectExpr("id", "DATE '2026-03-01' + int(id % 2) AS d")
+    >>> _ = fit_joint(events, "id", "id", output=output)
+    >>> exclude_day(spark, output, "2026-03-01", day_column="d")
+    >>> fit_joint(events, "id", "id", output=output)
+    Model(joint of 'id' and 'id', 5 events)
+    """
+    record_decision(Output.at(spark, output), EXCLUDED, day_range(day, through), day_column)
 
 
 @translating_errors()
@@ -377,11 +467,14 @@ def _open(
         raise InputError("cannot fit a streaming DataFrame; fit the table that it is written to")
     spark = source.frame.sparkSession
     output = None if request.output is None else Output.at(spark, request.output)
-    if output and day_column:
-        spec = with_models_derive(spec, source.frame, output)
+    runs = output.check(spec.kind).runs if output else []
+    if runs and day_column:
+        spec = with_models_derive(spec, source.frame, runs[-1])
+    if output and not day_column:
+        spec = with_days_left_out(spec, source.frame, output)
     spec = with_date_format(spec, source.frame, request.files.date_format, day_column)
+    if runs:
+        spec = with_text_as_before(spec, source.frame, runs[-1])
     source = replace(source, frame=prepared(source.frame, spec, day_column))
     select_events(source.frame, spec)
-    if output:
-        output.check(spec.kind)
     return source, output, spec

@@ -205,7 +205,7 @@ class Model:
         The noise is simulated by refitting, so this costs about two fits without their scans.
 
         Args:
-            later: a model of the same kind, with columns of the same types.
+            later: a model of the same kind, whose labels are matched to these as in a score.
 
         Returns:
             A `Drift`, with the distance, its noise, a p-value, and the cells and labels that moved.

@@ -11,8 +11,13 @@ def shown(value: object) -> str:
         return f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 else f"{value:.4g}"
     if value is None:
         return "null"
-    text = _decoded(bytes(value)) if isinstance(value, bytes | bytearray) else str(value)
+    text = as_text(value)
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def as_text(value: object) -> str:
+    """A label in full."""
+    return _decoded(bytes(value)) if isinstance(value, bytes | bytearray) else str(value)
 
 
 def _decoded(value: bytes) -> str:

@@ -15,6 +15,10 @@ from lowrank_spark.maths.options import Options, whole
 from lowrank_spark.spec import GRID_AXES, Spec, Window
 
 ALARM_LEVEL = 0.01  # the default: about one ordinary event in a hundred raises an alarm
+FALSE_ALERT_RATE = 0.01  # the default: three or four ordinary nights a year may be incidents
+ON_INCIDENT = "report", "alert", "hold"
+
+_MOST_DAYS = 1000  # in one decision; more is taken for a mistyped year
 
 _ONLY_FOR = {
     "keep_nulls": ("joint", "mixed"),
@@ -82,6 +86,8 @@ class DayRequest:
     column: str
     scores: Place | None
     alarm_level: float
+    on_incident: str
+    false_alert_rate: float
 
     @property
     def window(self) -> Window:
@@ -94,12 +100,34 @@ def make_day_request(
     day_column: str | None = None,
     scores: Place | None = None,
     alarm_level: float = ALARM_LEVEL,
+    on_incident: str = "report",
+    false_alert_rate: float = FALSE_ALERT_RATE,
 ) -> DayRequest:
     if (column := day_column or spec.time_column) is None:
         raise InputError("give day_column, the date or time that tells which events are the day's")
-    if not (isinstance(alarm_level, Real) and 0 < alarm_level < 1):
-        raise InputError(f"alarm_level must be between 0 and 1, not {alarm_level!r}")
-    return DayRequest(as_date("day", day), column, scores, float(alarm_level))
+    for name, chance in (("alarm_level", alarm_level), ("false_alert_rate", false_alert_rate)):
+        if not (isinstance(chance, Real) and 0 < chance < 1):
+            raise InputError(f"{name} must be between 0 and 1, not {chance!r}")
+    if on_incident not in ON_INCIDENT:
+        raise InputError(
+            f"on_incident must be one of {', '.join(ON_INCIDENT)}, not {on_incident!r}"
+        )
+    return DayRequest(
+        as_date("day", day),
+        column,
+        scores,
+        float(alarm_level),
+        on_incident,
+        float(false_alert_rate),
+    )
+
+
+def day_range(day: datetime.date | str, through: datetime.date | str | None) -> list[datetime.date]:
+    first = as_date("day", day)
+    last = first if through is None else as_date("through", through)
+    if not 0 <= (last - first).days < _MOST_DAYS:
+        raise InputError(f"through must be within {_MOST_DAYS:,} days from {first} on, not {last}")
+    return [first + datetime.timedelta(days=step) for step in range((last - first).days + 1)]
 
 
 def applies(keyword: str, kind: str) -> bool:

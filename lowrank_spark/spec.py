@@ -35,6 +35,23 @@ class Window:
         return self.stop - datetime.timedelta(days=min(self.days, self.stop.toordinal() - 1))
 
 
+@dataclass(frozen=True)
+class DaySet:
+    """Some calendar days of a column, in ISO form and in order."""
+
+    column: str
+    days: tuple[str, ...]
+
+    @property
+    def windows(self) -> list[Window]:
+        """One for each run of consecutive days."""
+        windows: list[Window] = []
+        for day in self.days:
+            is_next = bool(windows) and windows[-1].stop.isoformat() == day
+            windows.append(Window(self.column, windows.pop().days + 1 if is_next else 1, day))
+        return windows
+
+
 @dataclass(frozen=True, kw_only=True)
 class Spec:
     kind: str
@@ -53,6 +70,8 @@ class Spec:
     date_formats: Mapping[str, str] = field(default_factory=dict)
     """The pattern of each column of text or whole numbers that is read as dates."""
     window: Window | None = None
+    left_out: DaySet | None = None
+    """The days that the output's decisions keep out of its fits."""
     forecast: str | None = None
     """The time column, if the estimate is to be of the next events."""
     keep_nulls: bool = False
@@ -93,7 +112,8 @@ class Spec:
     @property
     def columns(self) -> list[str]:
         """The names of all the input's columns that the run is told to use."""
-        optional = self.weight, self.importance, self.unit, self.time_column
+        day_column = self.left_out.column if self.left_out else None
+        optional = self.weight, self.importance, self.unit, self.time_column, day_column
         return [self.x, self.y, *self.group_by, *(name for name in optional if name is not None)]
 
     @property
@@ -104,7 +124,7 @@ class Spec:
     @property
     def needs_format_3(self) -> bool:
         """Whether a release that reads up to format 2 could not apply these options."""
-        return bool(self.derive or self.date_formats)
+        return bool(self.derive or self.date_formats or self.left_out)
 
     @property
     def group_keys(self) -> list[str]:
@@ -128,7 +148,7 @@ class Spec:
     def to_json(self) -> str:
         values = asdict(self)
         if not self.needs_format_3:
-            del values["derive"], values["date_formats"]
+            del values["derive"], values["date_formats"], values["left_out"]
         dated = {
             n: type(v).__name__ for n, v in self.parameters.items() if type(v).__name__ in _DATED
         }
@@ -142,6 +162,8 @@ class Spec:
         values["options"] = Options(**options)  # type: ignore[arg-type]
         values["group_by"] = tuple(values["group_by"])
         values["window"] = values["window"] and Window(**values["window"])
+        if left_out := values.get("left_out"):
+            values["left_out"] = DaySet(left_out["column"], tuple(left_out["days"]))
         for name, kind in values.pop("parameter_types", {}).items():
             values["parameters"][name] = _DATED[kind].fromisoformat(values["parameters"][name])
         return cls(**values)
@@ -153,3 +175,15 @@ def _plain(value: Any) -> Any:
 
 def other_axis(axis: str) -> str:
     return "y" if axis == "x" else "x"
+
+
+def why_windows_overlap(before: Spec, after: Spec) -> str | None:
+    """A sentence if two runs' windows share some days but not all. No test is valid then."""
+    old, new = before.window, after.window
+    if not (old and new) or old == new or old.stop <= new.start or new.stop <= old.start:
+        return None
+    return (
+        f"the windows from {old.start} to {old.as_of} and from {new.start} to {new.as_of} share "
+        "events, so their difference cannot be tested; compare two runs whose windows lie apart "
+        "with --before and --after, or let [estimate.monitor] test each new day"
+    )

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from benchmarks.accuracy import ablation, baselines, experiments, next_days, percentiles
+from benchmarks.accuracy import ablation, baselines, experiments, next_days, nights, percentiles
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("parts", nargs="*", help="all, if none is given")
@@ -17,6 +17,7 @@ PARTS = {
     "densities": lambda: baselines.densities(seeds),
     "percentiles": percentiles.run,
     "next_days": next_days.run,
+    "nights": nights.run,
     "ablation": lambda: (ablation.joint(), ablation.density()),
 }
 for part in options.parts or PARTS:

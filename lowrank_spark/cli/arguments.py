@@ -39,7 +39,9 @@ def parser() -> argparse.ArgumentParser:
     root.add_argument("--version", action="version", version=__version__)
     commands = root.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str, *, model: bool = False) -> argparse.ArgumentParser:
+    def command(
+        name: str, summary: str, *, model: bool = False, any_run: bool = True
+    ) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary)
         spark = sub.add_argument_group("Spark")
         spark.add_argument(
@@ -60,6 +62,7 @@ def parser() -> argparse.ArgumentParser:
             sub.add_argument(
                 "--model-schema", metavar="NAME", help="a catalog schema, in place of --model"
             )
+        if model and any_run:
             sub.add_argument(
                 "--run-id",
                 metavar="ID",
@@ -118,6 +121,17 @@ def parser() -> argparse.ArgumentParser:
     )
 
     command("restore", "Make an earlier run of an output its current one again.", model=True)
+
+    for name, summary in (
+        ("accept", "Declare a day normal: it is learnt, and days like it no longer alert."),
+        ("exclude", "Take a day out of later fits and limits, even if it has been learnt."),
+    ):
+        decide = command(name, summary, model=True, any_run=False)
+        decide.add_argument("--day", metavar="DATE", required=True, help="the day, as 2026-01-31")
+        decide.add_argument("--through", metavar="DATE", help="the last day, if there are several")
+        if name == "exclude":
+            text = "each event's date or time; by default that of the monitor, or time_column"
+            decide.add_argument("--day-column", metavar="COL", help=text)
 
     run = command("run", "Make the estimates of a job file.")
     run.add_argument("file", metavar="JOB.toml", help="a TOML file of [[estimate]] tables")

@@ -1,16 +1,21 @@
 """What each command does, once its options are checked and Spark is up."""
 
+import datetime
 import logging
 import re
+from collections.abc import Sequence
 from typing import Any
 
-from lowrank_spark import Catalog, InputError, Model
+from pyspark.sql import SparkSession
+
+from lowrank_spark import Catalog, InputError, Model, accept_day, exclude_day
 from lowrank_spark.api import FITS
 from lowrank_spark.cli.option_table import EstimateJob, is_url, on_this_machine
 from lowrank_spark.cli.printing import drift_text, print_rows
 from lowrank_spark.lake.hadoop_files import write_text
 from lowrank_spark.lake.spark_errors import as_input_error
 from lowrank_spark.lake.sql_text import quoted
+from lowrank_spark.spec import Spec, why_windows_overlap
 
 log = logging.getLogger("lowrank_spark")
 
@@ -34,9 +39,18 @@ def score_table(model: Model, events: str | Catalog, output: str | Catalog, **op
     print(f"Table: {output}")
 
 
-def compare(before: Model, after: Model) -> None:
+def compare(before: Model, after: Model, *, must_test: bool) -> None:
+    """With `must_test`, runs are refused whose difference cannot be tested."""
+    specs = (Spec.from_json(model.run["options"]) for model in (before, after))
+    if must_test and (overlap := why_windows_overlap(*specs)):
+        raise InputError(overlap)
     drift = before.drift(after)
     print(drift_text(drift.total_variation, drift.noise, drift.p_value))
+    if drift.dropped_before or drift.dropped_after:
+        print(
+            f"Events dropped for a null or unusable value: {drift.dropped_before:.2%} before, "
+            f"and {drift.dropped_after:.2%} after."
+        )
     if not drift.exact:
         print("The joint is too wide to list, so both distances are lower bounds.")
     groups = drift.by_group.orderBy(drift.by_group.columns[-1])
@@ -62,6 +76,23 @@ def query(model: Model, text: str, as_csv: bool) -> None:
 def restore(model: Model, output: str | Catalog) -> None:
     model.save(output)
     print(f"Run {model.run['run_id']} of {model.run['time']:%Y-%m-%d %H:%M} UTC is current again.")
+
+
+def decide(
+    command: str,
+    spark: SparkSession,
+    output: str | Catalog,
+    days: Sequence[datetime.date],
+    day_column: str | None,
+) -> None:
+    """`command` is "accept" or "exclude"."""
+    named = f"{days[0]} is" if len(days) == 1 else f"{days[0]} to {days[-1]} are"
+    if command == "accept":
+        accept_day(spark, output, days[0], through=days[-1])
+        print(f"{named} accepted as normal, and will be learnt by the next run.")
+    else:
+        exclude_day(spark, output, days[0], through=days[-1], day_column=day_column)
+        print(f"{named} excluded, and will be left out by the next run.")
 
 
 def write_report(model: Model, path: str) -> None:

@@ -8,7 +8,7 @@ import sys
 import tempfile
 import time
 import traceback
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +34,7 @@ from lowrank_spark.cli.progress import Progress
 from lowrank_spark.cli.session import start_session
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.spark_errors import first_line, wrong_input
+from lowrank_spark.request import day_range
 
 log = logging.getLogger("lowrank_spark")
 
@@ -96,6 +97,10 @@ def _run(given: Mapping[str, Any], log_file: Path) -> int:
         table, folder = flights(), on_this_machine("the demo's output", given["output"])
         session()
         demo(table, folder)
+    elif command in ("accept", "exclude"):
+        stored = place(given, "model", "model_schema")
+        days = day_range(given["day"], given.get("through"))
+        commands.decide(command, session(stored), stored, days, given.get("day_column"))
     elif command == "drift":
         _compare(given, session)
     else:
@@ -110,7 +115,7 @@ def _compare(given: Mapping[str, Any], session: Callable[..., SparkSession]) -> 
     before, after = (place(given, name, f"{name}_schema") for name in (named[0], named[-1]))
     spark = session(before, after)
     earlier = load(spark, before, run_id="previous" if named == ["model"] else None)
-    commands.compare(earlier, load(spark, after))
+    commands.compare(earlier, load(spark, after), must_test=named == ["model"])
 
 
 def _ask_model(given: Mapping[str, Any], session: Callable[..., SparkSession]) -> None:
@@ -150,7 +155,8 @@ def _run_file(
         started, summary = time.monotonic(), dict[str, Any](name=name, output=str(job.output))
         try:
             run = _check_job if given["dry_run"] else _run_job
-            summary |= run(name, job, file.monitors.get(name), say)
+            for figures in run(name, job, file.monitors.get(name), say):
+                summary |= figures
         except Exception as error:
             status, message = _report(error, log_file, f"{name}: ")
             statuses.add(status)
@@ -166,30 +172,40 @@ def _run_file(
 
 def _check_job(
     name: str, job: EstimateJob, monitor: MonitorSection | None, say: _Say
-) -> dict[str, Any]:
+) -> Iterator[dict[str, Any]]:
     source = check_fit(job.kind, job.input, **job.arguments)
     if monitor:
         monitor.run(job, dry_run=True)
     say(f"{name}: checked")
-    return {"status": "checked", **source}
+    yield {"status": "checked", **source}
 
 
 def _run_job(
     name: str, job: EstimateJob, monitor: MonitorSection | None, say: _Say
-) -> dict[str, Any]:
-    """Monitor and fit one estimate, and give its entry of the JSON summary."""
-    summary, lines = dict[str, Any](), []
+) -> Iterator[dict[str, Any]]:
+    """Monitor and fit one estimate, and give its entry of the JSON summary.
+
+    That comes in parts, so that the findings are told even if the fit fails.
+    """
+    lines = []
     if monitor:
         day = monitor.run(job, dry_run=False)
-        summary, lines = {"monitor": day, "alerts": monitor.alerts(day)}, day_lines(day)
+        yield {"monitor": day, "alerts": monitor.alerts(day)}
+        lines = day_lines(day)
         if day["backfill"]:
             lines.append("A later day has been monitored, so the estimate stands.")
             say("\n".join([f"{name}: backfilled", *lines]))
-            return {"status": "backfilled", **summary}
-    model = commands.estimate(job)
+            yield {"status": "backfilled"}
+            return
+    try:
+        model = commands.estimate(job)
+    except Exception:
+        if lines:
+            say("\n".join([f"{name}: failed", *lines]))
+        raise
     say("\n".join([f"{name}: {outcome(model)}", *lines, run_text(model, job.output)]))
     run = {key: value for key, value in model.run.items() if key not in ("options", "sequence")}
-    return {"status": outcome(model), **run, **summary}
+    yield {"status": outcome(model), **run}
 
 
 def _report(error: BaseException, log_file: Path, where: str = "") -> tuple[int, str]:

@@ -13,12 +13,16 @@ from lowrank_spark.request import make_day_request
 MONITOR_OPTIONS = (
     CliOption("day", datetime.date, "DATE", "the day to score and compare"),
     CliOption("day_column", str, "COL", "its date or timestamp, if not the estimate's time_column"),
+    CliOption("on_incident", str, "WHAT", "report, alert or hold"),
+    CliOption("false_alert_rate", float, "P", "how often an ordinary day may be an incident"),
     CliOption("scores", str, "PATH", "a Delta table for the scores, by day"),
     CliOption("scores_table", str, "NAME", "a catalog table, in place of scores"),
     CliOption("alarm_level", float, "P", "a tail probability under it is an alarm"),
     CliOption("max_alarm_rate", float, "SHARE", "the most alarms for each scored event"),
     CliOption("max_drift", float, "DISTANCE", "the most total variation beyond the noise"),
 )
+_PASSED_ON = "day", "day_column", "alarm_level", "on_incident", "false_alert_rate"
+_MOST_ALERTS = 5  # findings on standard error, which is what a pager shows
 
 
 @dataclass(frozen=True)
@@ -32,25 +36,38 @@ class MonitorSection:
         return monitor_day(job.kind, job.input, **job.arguments, **self.arguments, dry_run=dry_run)
 
     def alerts(self, day: Mapping[str, Any]) -> list[str]:
-        """A sentence for each limit that the day exceeds."""
-        if day["alarm_rate"] is None:
+        """A sentence for each reason to exit with the status of an alert."""
+        if day["decision"] == "accepted":
             return []
+        is_alerting = day["incident"] and self.arguments.get("on_incident", "report") != "report"
+        findings = [f for f in day["findings"] if is_alerting and f["severity"] >= 1]
+        alerts = [f"incident on {day['day']}: {f['message']}" for f in findings[:_MOST_ALERTS]]
+        return alerts + self._past_limits(day)
+
+    def _past_limits(self, day: Mapping[str, Any]) -> list[str]:
+        """A figure that cannot be measured is past its limit, unless there is no model as yet."""
+        drift = None if day["noise"] is None else day["total_variation"] - day["noise"]
         figures = (
             ("the alarm rate", day["alarm_rate"], "max_alarm_rate", self.max_alarm_rate),
-            ("the drift", day["total_variation"] - day["noise"], "max_drift", self.max_drift),
+            ("the drift", drift, "max_drift", self.max_drift),
         )
-        return [
-            f"{what} of {day['day']} is {value:.3g}, above {key} ({limit:g})"
-            for what, value, key, limit in figures
-            if limit is not None and value > limit
-        ]
+        sentences = []
+        for what, value, key, limit in figures:
+            if limit is None or (day["run_id"] is None and day["events"]):
+                continue
+            if value is None:
+                cause = "no usable events" if day["events"] else "no events"
+                sentences.append(f"{day['day']} has {cause}, which is past {key} ({limit:g})")
+            elif value > limit:
+                sentences.append(f"{what} of {day['day']} is {value:.3g}, above {key} ({limit:g})")
+        return sentences
 
 
 def make_monitor(job: EstimateJob, given: Mapping[str, Any]) -> MonitorSection:
     """Check the keys in `given`, which has no entry for those left out."""
     if "day" not in given:
         raise InputError('monitor needs its day, such as day = "{run_date}"')
-    arguments = {key: given[key] for key in ("day", "day_column", "alarm_level") if key in given}
+    arguments = {key: given[key] for key in _PASSED_ON if key in given}
     if given.keys() & {"scores", "scores_table"}:
         arguments["scores"] = place(given, "scores", "scores_table")
     make_day_request(job.spec, **arguments)
@@ -61,17 +78,33 @@ def make_monitor(job: EstimateJob, given: Mapping[str, Any]) -> MonitorSection:
 
 
 def day_lines(day: Mapping[str, Any]) -> list[str]:
-    """The lines that describe a result of `monitor_day`."""
-    head = f"Day {day['day']}: {day['events']:,} events"
+    """The lines that describe a result of `monitor_day`: the verdict, and then its figures."""
+    verdict = "INCIDENT" if day["incident"] else "no incident"
+    decision = {
+        "held": "; it is held out of the model until it is accepted",
+        "excluded": "; it is excluded from the model",
+        "accepted": "; it has been accepted as normal",
+    }
+    return [
+        f"Day {day['day']}: {verdict}{decision.get(day['decision'], '')}",
+        *(f"  {rank}. {f['message']}" for rank, f in enumerate(day["findings"], 1)),
+        *filter(None, [day["note"]]),
+        *_score_lines(day),
+    ]
+
+
+def _score_lines(day: Mapping[str, Any]) -> list[str]:
+    head = f"The day has {day['events']:,} events"
     if day["run_id"] is None:
         return [f"{head}, and no earlier model to hold them against"]
     if day["alarm_rate"] is None:
         return [f"{head}, none of which could be scored"]
     lines = [
         f"{head} ({day['unknown']:,} unknown, {day['unscored']:,} unscored), "
-        f"{day['alarms']:,} alarms under {day['alarm_level']:g} ({day['alarm_rate']:.2%})",
-        drift_text(day["total_variation"], day["noise"], day["p_value"]),
+        f"{day['alarms']:,} alarms under {day['alarm_level']:g} ({day['alarm_rate']:.2%})"
     ]
+    if day["noise"] is not None:
+        lines.append(drift_text(day["total_variation"], day["noise"], day["p_value"]))
     if day["in_sample"]:
-        lines.append("The model may have seen this day, which then looks too ordinary.")
+        lines.append("The model may have seen this day, so its scores look too ordinary.")
     return lines

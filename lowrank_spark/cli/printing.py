@@ -1,5 +1,6 @@
 """What the commands print on standard output."""
 
+import math
 import sys
 
 import pyarrow.csv
@@ -31,6 +32,10 @@ def run_text(model: Model, output: object) -> str:
 
 
 def drift_text(total_variation: float, noise: float, p_value: float) -> str:
+    if math.isnan(p_value):
+        return (
+            f"Drift: total variation {total_variation:.3f}; the runs overlap, so there is no test"
+        )
     return (
         f"Drift: total variation {total_variation:.3f}, where sampling alone gives {noise:.3f}; "
         f"p = {p_value:.2g}"

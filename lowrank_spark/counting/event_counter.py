@@ -1,7 +1,7 @@
 """Count a run's events: in tasks that read Parquet if possible, and otherwise in Spark SQL."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import cached_property, partial
 from typing import TypeVar
@@ -16,7 +16,7 @@ from lowrank_spark.counting.parquet.physical_plan import ScanPlan, plan_scan
 from lowrank_spark.counting.parquet.raw_columns import stored_columns
 from lowrank_spark.counting.parquet.reader import DamagedFile, UnsupportedScan
 from lowrank_spark.counting.parquet.scan import Work, run_tasks
-from lowrank_spark.counting.period_scan import Periods, find_periods, periods_of_days
+from lowrank_spark.counting.period_scan import PeriodColumns, Periods, find_periods, periods_of_days
 from lowrank_spark.counting.sorted_ranges import SortedRanges
 from lowrank_spark.counting.spark_sql.aggregation import count_buckets, count_cells
 from lowrank_spark.counting.sums import (
@@ -62,19 +62,19 @@ class EventCounter:
             else f"Spark's aggregation, since {self._fallback_reason}"
         )
 
-    def cells(self, grids: CountingGrids | None, starts: Mapping[str, float]) -> Rows:
+    def cells(self, grids: CountingGrids | None, periods: PeriodColumns) -> Rows:
         """One row for each group and cell; `count_cells` describes the columns."""
-        return self._cells(grids, starts, self._summed)
+        return self._cells(grids, periods, self._summed)
 
     def cells_or_ranges(
-        self, grids: CountingGrids | None, starts: Mapping[str, float]
+        self, grids: CountingGrids | None, periods: PeriodColumns
     ) -> Rows | SortedRanges:
         """As `cells`, but the counts of one large group come already sorted into ranges."""
 
         def add_up(pieces: PartialCounts, keys: Sequence[str]) -> Rows | SortedRanges:
             return SortedRanges.of_partial_counts(pieces, self.spec) or self._summed(pieces, keys)
 
-        return self._cells(grids, starts, add_up)
+        return self._cells(grids, periods, add_up)
 
     def buckets(self, precisions: Sequence[int], heavy: Floats | None = None) -> Rows:
         """One row for each group, axis and bucket of a sketch; `count_buckets` describes the
@@ -109,13 +109,13 @@ class EventCounter:
         return self._gathered(summed_in_tasks(pieces, keys))
 
     def _cells(
-        self, grids: CountingGrids | None, starts: Mapping[str, float], add_up: _AddUp[_Many]
+        self, grids: CountingGrids | None, periods: PeriodColumns, add_up: _AddUp[_Many]
     ) -> Rows | _Many:
-        counter = CellCounter(self.spec, grids, starts)
+        counter = CellCounter(self.spec, grids, periods)
         counts = self._in_tasks(counter, [*self.spec.group_keys, "x", "y"], add_up)
         if counts is not None:
             return counts
-        return self._gathered(count_cells(self._events, self.spec, grids, starts))
+        return self._gathered(count_cells(self._events, self.spec, grids, periods))
 
     def _in_tasks(
         self, work: Work, keys: Sequence[str], add_up: _AddUp[_Many], only: set[str] | None = None

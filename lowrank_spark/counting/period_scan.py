@@ -1,8 +1,9 @@
 """Scan the time column before a forecast is counted, and cut the history into periods."""
 
 import math
+import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -14,10 +15,24 @@ from pyspark.sql import types as T
 
 from lowrank_spark.counting.count_columns import SINCE
 from lowrank_spark.inputs.columns.axis_values import as_input, in_grid_units
-from lowrank_spark.inputs.columns.finding import TIMES, InputColumn
-from lowrank_spark.maths.forecast.periods import FINEST, period_starts
+from lowrank_spark.inputs.columns.input_column import TIMES, InputColumn
+from lowrank_spark.maths.arrays import Floats
+from lowrank_spark.maths.forecast.periods import FINEST, period_starts, times_before_future
 
+_DAY = 86_400  # seconds
 _ZOOM = 2**8  # a bucket that holds too many events is cut into about this many
+
+
+@dataclass(frozen=True)
+class PeriodColumns:
+    """Columns that each count the events from their start on, and before `stop`."""
+
+    starts: Mapping[str, float] = field(default_factory=dict)
+    stop: float | None = None
+
+    def conditions(self, events: DataFrame) -> dict[str, Column]:
+        is_past = F.lit(True) if self.stop is None else ~since(events, self.stop)
+        return {name: since(events, start) & is_past for name, start in self.starts.items()}
 
 
 @dataclass(frozen=True)
@@ -27,10 +42,25 @@ class Periods:
     starts: tuple[float, ...]
     """The start of each period but the first."""
     newest: float | None
+    future_events: int = 0
+    """Those whose time cannot be right. They count in the first period."""
+    future_start: float | None = None
+
+    @classmethod
+    def of(cls, first: Floats, last: Floats, events: Floats, data_type: T.DataType) -> "Periods":
+        """From the events in buckets of time, in order, with each one's first and last time."""
+        if not len(events):
+            return cls((), None)
+        past = times_before_future(first, events, _latest_possible(data_type))
+        starts, future = period_starts(first[:past], events[:past]), int(events[past:].sum())
+        return cls(
+            tuple(starts), float(last[past - 1]), future, float(first[past]) if future else None
+        )
 
     @property
-    def columns(self) -> Mapping[str, float]:
-        return {f"{SINCE}{number}": start for number, start in enumerate(self.starts)}
+    def columns(self) -> PeriodColumns:
+        starts = {f"{SINCE}{number}": start for number, start in enumerate(self.starts)}
+        return PeriodColumns(starts, self.future_start)
 
 
 def find_periods(events: DataFrame) -> Periods:
@@ -59,17 +89,15 @@ def find_periods(events: DataFrame) -> Periods:
         newest = _buckets(times, width)
         buckets = pd.concat([buckets[~buckets["first"].isin(heavy["first"])], newest])
     buckets = buckets.sort_values("first")
-    starts = period_starts(np.array(buckets["first"]), np.array(buckets["events"]))
-    return Periods(tuple(starts), float(buckets["last"].max()))
+    first, last, counts = (np.array(buckets[name]) for name in ("first", "last", "events"))
+    return Periods.of(first, last, counts, data_type)
 
 
 def periods_of_days(days: pa.Table) -> Periods:
     """As `find_periods`, from a table with the `events` of each date `time`."""
     days = days.filter(pc.field("time").is_valid() & (pc.field("events") > 0)).sort_by("time")
-    if len(days) == 0:
-        return Periods((), None)
     times = days["time"].cast(pa.int32()).to_numpy().astype(float)
-    return Periods(tuple(period_starts(times, days["events"].to_numpy())), float(times[-1]))
+    return Periods.of(times, times, days["events"].to_numpy(), T.DateType())
 
 
 def since(events: DataFrame, start: float) -> Column:
@@ -82,6 +110,14 @@ def since(events: DataFrame, start: float) -> Column:
 
 def until(events: DataFrame, end: float) -> Column:
     return F.col("time") <= as_input(F.lit(end), events.schema["time"].dataType)
+
+
+def _latest_possible(data_type: T.DataType) -> float:
+    """The present in any time zone, in a grid's units. A plain number may stand for any time."""
+    seconds = time.time() + _DAY
+    if isinstance(data_type, T.DateType):
+        return seconds / _DAY
+    return seconds if isinstance(data_type, TIMES) else math.inf
 
 
 def _bucket(width: float) -> Column:

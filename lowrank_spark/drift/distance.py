@@ -1,5 +1,6 @@
 """Compare two estimates: their total variation distance, its significance, and what moved most."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -7,13 +8,12 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql import types as T
 
 from lowrank_spark.distributed.transfer import to_frame
+from lowrank_spark.drift.common_types import with_common_types
 from lowrank_spark.drift.overlay import overlay
 from lowrank_spark.drift.paired_counts import SIDES, matched_labels
 from lowrank_spark.drift.significance import compare_groups
-from lowrank_spark.errors import InputError
 from lowrank_spark.maths.two_sample.comparison import Comparison
 from lowrank_spark.maths.two_sample.homogeneity import sidak
 from lowrank_spark.storage.estimate import Estimate
@@ -34,9 +34,13 @@ class Drift:
         cells: each cell's probability `before` and `after`, its `change`, and that in standard
             errors as `z`. Those with the most change beyond three standard errors come first.
         noise: the total variation that sampling alone would give.
-        p_value: the chance of a difference this strong, in any group, if nothing has changed.
+        p_value: the chance of a difference this strong, in any group, if nothing has changed. It
+            is NaN for overlapping windows of one input, and so is the noise.
         labels: the same columns as `cells`, for each label of the `axis` "x" or "y". It is None
             for a density.
+        dropped_before: the share of the earlier events that had a null or unusable value. They
+            are in neither estimate, so the other figures do not show a change in it.
+        dropped_after: the same share of the later events.
 
     >>> from lowrank_spark import fit_joint
     >>> before = fit_joint(spark.range(90).selectExpr("id % 3 AS a", "0 AS b"), "a", "b")
@@ -53,12 +57,13 @@ class Drift:
     noise: float = 0.0
     p_value: float = 1.0
     labels: DataFrame | None = None
+    dropped_before: float = 0.0
+    dropped_after: float = 0.0
 
 
 def drift(before: Estimate, after: Estimate) -> Drift:
     """The implementation of `Model.drift`."""
-    if _described(before) != _described(after):
-        raise InputError(f"cannot compare {_described(before)} with {_described(after)}")
+    before, after = with_common_types(before, after)
     keys, groups = after.spec.group_keys, _paired_groups(before, after)
     pairs = groups.select("pair", "before_id", "after_id", "events").orderBy("pair").collect()
     comparisons = compare_groups(before, after, pairs)
@@ -79,18 +84,15 @@ def drift(before: Estimate, after: Estimate) -> Drift:
         by_group=_named(distances.drop("events"), after),
         cells=_ranked(common.cells, groups, after),
         noise=float(noise),
-        p_value=sidak(p_values or [1.0]),
+        p_value=math.nan if np.isnan(p_values).any() else sidak(p_values or [1.0]),
         labels=labels,
+        dropped_before=_dropped_share(before),
+        dropped_after=_dropped_share(after),
     )
 
 
-def _described(estimate: Estimate) -> str:
-    """The kind and the column types. Two estimates can be compared if these are the same."""
-    families = (
-        "number" if isinstance(kind, T.NumericType) else kind.simpleString()
-        for kind in estimate.input_types
-    )
-    return f"a {estimate.spec.kind} of {', '.join(families)}"
+def _dropped_share(estimate: Estimate) -> float:
+    return estimate.run.dropped / (estimate.run.dropped + estimate.run.events)
 
 
 def _paired_groups(before: Estimate, after: Estimate) -> DataFrame:

@@ -9,11 +9,14 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
+from lowrank_spark.counting.counting_grids import GroupAxes
 from lowrank_spark.distributed.arrow_arrays import as_arrays, slices
 from lowrank_spark.distributed.tasks import NamedOutputs, TaskOutputs, tasks_for_groups
 from lowrank_spark.distributed.transfer import to_frame
+from lowrank_spark.drift.paired_counts import SIDES
 from lowrank_spark.maths.density.merged_grid import MergedGrid
-from lowrank_spark.maths.density.piecewise import Edges, on_all_edges
+from lowrank_spark.maths.density.piecewise import Edges, Grid, on_all_edges
+from lowrank_spark.maths.two_sample.repeated_values import shared_edges
 from lowrank_spark.scoring.score_columns import score
 from lowrank_spark.storage.estimate import Estimate
 
@@ -96,7 +99,9 @@ def _of_densities(before: Estimate, after: Estimate, groups: DataFrame) -> Overl
         for side, estimate in (("before", before), ("after", after))
     )
     both = old.unionByName(new)
-    work = partial(_of_grids, {"before": before.edges, "after": after.edges})
+    edges = {"before": before.edges, "after": after.edges}
+    counted = {"before": before.counting_grids(), "after": after.counting_grids()}
+    work = partial(_of_grids, edges, counted)
     if before.is_small and after.is_small:
         tables = {name: to_frame(after.spark, table) for name, table in work(both.toArrow())}
     else:
@@ -109,20 +114,31 @@ def _of_densities(before: Estimate, after: Estimate, groups: DataFrame) -> Overl
     )
 
 
-def _of_grids(edges: Mapping[str, Mapping[int, Edges]], both: pa.Table) -> NamedOutputs:
+def _of_grids(
+    edges: Mapping[str, Mapping[int, Edges]], counted: Mapping[str, GroupAxes], both: pa.Table
+) -> NamedOutputs:
     """The `cells` and `gaps` of whole pairs of groups."""
     cells, gaps = [], []
     for pair, of_pair in slices(both, "pair"):
-        merged_grid, grids = {}, {}
+        merged_grid, grids, axes = {}, {}, {}
         for side, rows in slices(of_pair, "side", "x_index", "y_index"):
             listed = as_arrays(rows.drop_columns(["pair", "side"]))
-            side_edges = edges[side][listed["group_id"][0]]
+            group = listed["group_id"][0]
+            side_edges, axes[side] = edges[side][group], counted[side][group]
             merged_grid[side] = MergedGrid.of_cells(
                 side_edges, listed["x_index"], listed["y_index"]
             )
             grids[side] = merged_grid[side].spread(listed["probability"])
         first, second = on_all_edges(grids.get("before"), grids.get("after"))
-        absolute = float(np.abs(second.mass - first.mass).sum())
+        change = Grid(first.edges, second.mass - first.mass)
+        if len(grids) == len(SIDES):
+            x, y = (
+                shared_edges([grids[s] for s in SIDES], [axes[s][name] for s in SIDES], axis)
+                for axis, name in enumerate("xy")
+            )
+            change = change.on((x, y))
+            first = first.on((x, y)).shaped_like(second)
+        absolute = float(np.abs(change.mass).sum())
         gaps.append({"pair": pair, "signed": 0.0, "absolute": absolute})
         # The overlay is full of slivers, so changes are reported on the later cells.
         later = (merged_grid.get("after") or merged_grid["before"]).reaching(first.edges)

@@ -16,6 +16,7 @@ from lowrank_spark.distributed.tasks import MANY_TASKS, map_groups, tasks_for_gr
 from lowrank_spark.drift.paired_counts import GroupPair, paired_counts, sampled_pairs, samples_of
 from lowrank_spark.maths.two_sample.comparison import Comparison, TwoSampleDesign, compare
 from lowrank_spark.maths.two_sample.noise import Refit
+from lowrank_spark.spec import why_windows_overlap
 from lowrank_spark.storage.estimate import Estimate
 
 log = logging.getLogger("lowrank_spark")
@@ -25,6 +26,9 @@ _MOST_REFITS = 8  # pairs of refits, divided among the groups; each group gets a
 
 def compare_groups(before: Estimate, after: Estimate, groups: Sequence[Row]) -> list[Comparison]:
     """`groups` have `events`, and `before_id` and `after_id`, of which one may be null."""
+    if _same_rows(before, after) and (overlap := why_windows_overlap(before.spec, after.spec)):
+        log.warning("Warning: %s", overlap)
+        return [Comparison(math.nan, math.nan, 1.0, None, nested=False) for _ in groups]
     log.info("Measuring what sampling alone would change")
     ids = [(group.before_id, group.after_id) for group in groups]
     shared = [pair for pair in ids if None not in pair]

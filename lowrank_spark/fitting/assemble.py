@@ -109,6 +109,9 @@ def _run(source: Source, spec: Spec, totals: GroupTotals, groups: pd.DataFrame) 
 def _as_forecast(run: Run, groups: pd.DataFrame, periods: Periods) -> Run:
     """Add a forecast's figures. Its losses cover only the groups that were backtested."""
     run = replace(run, period_starts=list(periods.starts), newest_time=periods.newest)
+    run = replace(run, future_events=periods.future_events, future_start=periods.future_start)
+    if periods.future_events:
+        run = replace(run, format_version=3)  # an earlier release would update its periods wrongly
     backtested = groups[groups["new_x"].notna()]
     if backtested.empty:
         return replace(run, forecast_groups=0)

@@ -2,7 +2,6 @@
 
 import logging
 import math
-from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 
@@ -12,28 +11,26 @@ from pyspark.sql.types import DoubleType, FloatType
 
 from lowrank_spark.counting.counting_grids import CountingGrids
 from lowrank_spark.counting.event_counter import EventCounter
-from lowrank_spark.counting.period_scan import Periods
+from lowrank_spark.counting.period_scan import PeriodColumns, Periods
 from lowrank_spark.counting.sums import materialize, summed
 from lowrank_spark.distributed.relational import Rows, column, to_arrow
 from lowrank_spark.errors import InputError
 from lowrank_spark.fitting.pipeline import cut_periods, fit_anew, fit_counts
 from lowrank_spark.fitting.stored_cells import stored_cells
-from lowrank_spark.inputs.columns.finding import find
+from lowrank_spark.inputs.columns.input_column import find
 from lowrank_spark.inputs.delta.changes import changes
 from lowrank_spark.inputs.delta.source_log import RecountNeeded
 from lowrank_spark.inputs.determinism import filter_settings, unstable_part
-from lowrank_spark.inputs.events import in_window, input_types, rows_since, time_zone
+from lowrank_spark.inputs.events import input_types, is_covered, rows_since, time_zone
 from lowrank_spark.inputs.preparing import prepared
 from lowrank_spark.inputs.source import Source
 from lowrank_spark.lake.spark_errors import SPARK_ERRORS, first_line
 from lowrank_spark.lake.table import Detail
-from lowrank_spark.spec import DRIVER_CELLS, Spec
+from lowrank_spark.spec import DRIVER_CELLS, DaySet, Spec, Window
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.output import Output
 
 log = logging.getLogger("lowrank_spark")
-
-_Starts = Mapping[str, float]
 
 
 def update(source: Source, spec: Spec, output: Output) -> Estimate:
@@ -67,7 +64,7 @@ def _follow(source: Source, spec: Spec, output: Output, detail: Detail | None) -
     _check_alike(last, source, spec)
 
     added, removed = changes(table, detail, schema, version, source.version)
-    if not (added or removed) and spec.window == last.spec.window:
+    if not (added or removed) and _days(spec) == _days(last.spec):
         log.info("Nothing is new since version %d", version)
         return last
     log.info("Counting the changes since version %d", version)
@@ -81,9 +78,8 @@ def _check_alike(last: Estimate, source: Source, spec: Spec) -> None:
         raise RecountNeeded("the options have changed")
     if last.run.input_types != input_types(source.frame, spec):
         raise RecountNeeded("the columns' types have changed")
-    if (
-        spec.expressions or spec.time_column or spec.date_formats
-    ) and last.run.time_zone != time_zone(source.frame):
+    has_times = spec.time_column or spec.date_formats or last.spec.left_out
+    if (spec.expressions or has_times) and last.run.time_zone != time_zone(source.frame):
         raise RecountNeeded("the session's time zone has changed")
     if last.run.format_version == 1 and _labels_were_other(source, spec):
         raise RecountNeeded("an earlier release took NaN and the padding of CHAR for labels")
@@ -112,7 +108,12 @@ def _labels_were_other(source: Source, spec: Spec) -> bool:
 def _what_is_counted(spec: Spec) -> str:
     """The options without those that may change from run to run."""
     window = spec.window and replace(spec.window, days=1, as_of="")
-    return replace(spec, window=window, denoise_on="auto", driver_cells=DRIVER_CELLS).to_json()
+    anywhere = replace(spec, denoise_on="auto", driver_cells=DRIVER_CELLS)
+    return replace(anywhere, window=window, left_out=None).to_json()
+
+
+def _days(spec: Spec) -> tuple[Window | None, DaySet | None]:
+    return spec.window, spec.left_out
 
 
 def _refit(
@@ -124,24 +125,36 @@ def _refit(
         carried, uncounted = _carried_starts(last, periods)
         ways = set[str]()
 
-        def count(frame: DataFrame, wanted: Spec, starts: _Starts = carried) -> Rows:
-            counts = (counting := EventCounter(frame, wanted, cached)).cells(grids, starts)
+        def count(frame: DataFrame, wanted: Spec, columns: PeriodColumns = carried) -> Rows:
+            counts = (counting := EventCounter(frame, wanted, cached)).cells(grids, columns)
             ways.add(counting.how)
             return counts
 
-        # First bring the old window up to date. Then add the days that enter it, and subtract those
-        # that leave.
-        frame, old = source.frame, replace(spec, window=last.spec.window)
-        plus = [stored_cells(last, carried, cached)]
+        # First bring the old days up to date. Then add the days that enter, and subtract those that
+        # leave.
+        frame, old = (
+            source.frame,
+            replace(spec, window=last.spec.window, left_out=last.spec.left_out),
+        )
+        plus = [stored_cells(last, carried.starts, cached)]
         plus += [count(rows, old) for rows in added]
         minus = [count(rows, old) for rows in removed]
-        if old.window and spec.window and old.window != spec.window:
-            plus.append(count(frame.where(~in_window(frame, old.window)), spec))
-            minus.append(count(frame.where(~in_window(frame, spec.window)), old))
+        if _days(old) != _days(spec):
+            plus.append(count(frame.where(~is_covered(frame, old)), spec))
+            minus.append(count(frame.where(~is_covered(frame, spec)), old))
+
         keys = [*spec.group_keys, "x", "y"]
-        if uncounted:
-            again = count(rows_since(frame, spec, min(uncounted.values())), spec, uncounted)
-            plus.append(again.select([*keys, "rows_read", *uncounted]))
+
+        def periods_since(start: float, columns: PeriodColumns) -> Rows:
+            counts = count(rows_since(frame, spec, start), spec, columns)
+            return counts.select([*keys, "rows_read", *columns.starts])
+
+        if uncounted.starts:
+            plus.append(periods_since(min(uncounted.starts.values()), uncounted))
+        if carried.starts and carried.stop != uncounted.stop:  # the future begins elsewhere now
+            start = min(stop for stop in (carried.stop, uncounted.stop) if stop is not None)
+            plus.append(periods_since(start, replace(carried, stop=uncounted.stop)))
+            minus.append(periods_since(start, carried))
         counts = summed(plus, keys, minus)
         if isinstance(counts, DataFrame):
             counts = materialize(counts, spec, cached)
@@ -155,14 +168,13 @@ def _check_not_negative(counts: Rows) -> None:
         raise RecountNeeded("the changes remove events that were never counted")
 
 
-def _carried_starts(last: Estimate, periods: Periods | None) -> tuple[_Starts, _Starts]:
-    """Divide today's period starts into those that the stored counts have, and those to be counted
-    again.
-    """
-    starts, stored = periods.columns if periods else {}, last.run.period_starts or []
+def _carried_starts(last: Estimate, periods: Periods | None) -> tuple[PeriodColumns, PeriodColumns]:
+    """Today's periods that the stored counts have, and those that are to be counted again."""
+    wanted, stored = periods.columns if periods else PeriodColumns(), last.run.period_starts or []
     newest = math.inf if last.run.newest_time is None else last.run.newest_time
-    carried = {name: start for name, start in starts.items() if start in stored or start > newest}
-    return carried, {name: start for name, start in starts.items() if name not in carried}
+    carried = {name: at for name, at in wanted.starts.items() if at in stored or at > newest}
+    uncounted = {name: at for name, at in wanted.starts.items() if name not in carried}
+    return PeriodColumns(carried, last.run.future_start), PeriodColumns(uncounted, wanted.stop)
 
 
 def _stored_grids(last: Estimate) -> CountingGrids:

@@ -16,7 +16,7 @@ from pyspark.sql import functions as F
 from lowrank_spark.counting.counting_grids import CountingGrids
 from lowrank_spark.counting.event_counter import EventCounter
 from lowrank_spark.counting.group_totals import GroupTotals, label_counts, total_by_group
-from lowrank_spark.counting.period_scan import Periods
+from lowrank_spark.counting.period_scan import PeriodColumns, Periods
 from lowrank_spark.counting.sketch_scan import lay_out_grids
 from lowrank_spark.counting.sorted_ranges import SortedRanges
 from lowrank_spark.distributed.batches import as_frame
@@ -57,7 +57,7 @@ def _fit_anew(source: Source, spec: Spec) -> Estimate:
         counting = EventCounter(source.frame, spec, cached)
         grids, periods = _lay_out(counting), cut_periods(counting)
         log.info("Counting the events")
-        counts = counting.cells_or_ranges(grids, periods.columns if periods else {})
+        counts = counting.cells_or_ranges(grids, periods.columns if periods else PeriodColumns())
         estimate = fit_counts(source, spec, counts, grids, periods)
     return estimate.with_run(replace(estimate.run, counted_by=counting.how))
 

@@ -46,7 +46,7 @@ def stored_counts(cells: pa.Table, spec: Spec, periods: Periods | None) -> pa.Ta
     if spec.unit is not None:
         lists["by_unit"] = as_lists(_columns(cells, UNIT_PARTS).T)
     if periods:
-        lists["since"] = as_lists(_columns(cells, periods.columns).T)
+        lists["since"] = as_lists(_columns(cells, periods.columns.starts).T)
     if spec.importance is not None:
         lists["importance"] = as_lists(_columns(cells, IMPORTANCE).T)
     return pa.table({name: cells[name] for name in COUNT_COLUMNS} | lists)

@@ -9,13 +9,13 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from lowrank_spark.inputs.columns.axis_values import as_input, axis_values
-from lowrank_spark.inputs.columns.finding import TIMES, InputColumn, find
+from lowrank_spark.inputs.columns.input_column import TIMES, InputColumn, find
 from lowrank_spark.inputs.columns.text_dates import packed_day
 from lowrank_spark.inputs.user_sql import filtered
 from lowrank_spark.lake.spark_errors import as_input_error
 from lowrank_spark.maths.options import Bounds
 from lowrank_spark.maths.split import MOST_EVENTS
-from lowrank_spark.spec import Spec, Window
+from lowrank_spark.spec import DaySet, Spec, Window
 
 _INSTANT = T.TimestampType()  # the name "timestamp" may stand for either kind
 _A_TIME = "a date or time in ISO form, or in that of date_format"
@@ -77,14 +77,30 @@ def requirements(frame: DataFrame, spec: Spec, *, with_labels: bool) -> list[Req
 
 
 def selected_rows(frame: DataFrame, spec: Spec) -> DataFrame:
-    """The rows that pass the filter and lie in the window.
-
-    Those without a time stay, to be counted as dropped.
-    """
+    """The rows that pass the filter and lie on the run's days."""
     frame = filtered(frame, spec.where, spec.parameters)
-    if spec.window is None:
-        return frame
-    return frame.where(in_window(frame, spec.window) | window_time(frame, spec.window).isNull())
+    return frame.where(is_covered(frame, spec)) if spec.window or spec.left_out else frame
+
+
+def is_covered(frame: DataFrame, spec: Spec) -> Column:
+    """Whether a row lies in the window, and on no day that is left out. It is never null.
+
+    Rows without a time stay, so that they are counted.
+    """
+    conditions = []
+    if spec.window:
+        conditions.append(in_window(frame, spec.window) | window_time(frame, spec.window).isNull())
+    if spec.left_out:
+        has_no_day = window_time(frame, spec.left_out.windows[0]).isNull()
+        conditions.append(~on_days(frame, spec.left_out) | has_no_day)
+    return reduce(operator.and_, conditions, F.lit(True))
+
+
+def on_days(frame: DataFrame, days: DaySet) -> Column:
+    conditions = [in_window(frame, window) for window in days.windows]
+    while len(conditions) > 1:  # a balanced tree, since Spark walks it by recursion
+        conditions = [*conditions[2:], conditions[0] | conditions[1]]
+    return conditions[0]
 
 
 def rows_in_window(frame: DataFrame, spec: Spec, window: Window) -> DataFrame:
@@ -109,11 +125,16 @@ def event_count(frame: DataFrame, spec: Spec) -> Column:
 
 
 def input_types(frame: DataFrame, spec: Spec) -> list[str]:
+    """The names of `column_types`."""
+    return [data_type.simpleString() for data_type in column_types(frame, spec)]
+
+
+def column_types(frame: DataFrame, spec: Spec) -> list[T.DataType]:
     """The types of x, y and the group columns."""
     columns = {axis: find(frame, spec.column(axis)) for axis in "xy"}
     columns |= {axis: columns[axis].as_quantity() for axis in spec.grid_axes}
     groups = [find(frame, name) for name in spec.group_by]
-    return [column.type.simpleString() for column in (*columns.values(), *groups)]
+    return [column.type for column in (*columns.values(), *groups)]
 
 
 def time_zone(frame: DataFrame) -> str | None:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pyspark.sql import DataFrame
 
 from lowrank_spark.inputs.columns.date_format import date_columns, may_hold_dates
-from lowrank_spark.inputs.columns.finding import find_if_any
+from lowrank_spark.inputs.columns.input_column import find_if_any
 from lowrank_spark.inputs.columns.names import normalized
 from lowrank_spark.inputs.columns.text_values import TextFormat, with_text_formats
 from lowrank_spark.inputs.columns.unnesting import unnested
@@ -32,6 +32,7 @@ def with_date_format(
     """The spec with the columns of this raw table that are to be read by `date_format`."""
     if date_format is None:
         return spec
+    day_column = day_column or (spec.left_out.column if spec.left_out else None)
     times = [name for name in (spec.time_column, day_column) if name is not None]
     frame = unnested(frame, [*spec.columns, *times])
     in_sql = [

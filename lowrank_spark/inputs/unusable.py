@@ -1,10 +1,12 @@
 """Say why a run found no usable rows. Only a run that has failed pays for these queries."""
 
+from dataclasses import replace
+
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.errors import InputError
-from lowrank_spark.inputs.columns.finding import find
+from lowrank_spark.inputs.columns.input_column import find
 from lowrank_spark.inputs.events import Requirement, requirements, selected_rows, window_time
 from lowrank_spark.inputs.user_sql import filtered
 from lowrank_spark.printable import shown
@@ -39,6 +41,8 @@ def why_unusable(frame: DataFrame, spec: Spec) -> str:
 
 def _why_empty(frame: DataFrame, spec: Spec) -> str:
     passing = filtered(frame, spec.where, spec.parameters)
+    if spec.left_out and not selected_rows(frame, replace(spec, left_out=None)).isEmpty():
+        return "all its rows are on days that are held or excluded; accept one of them"
     if spec.window is None or passing.isEmpty():
         return "it has no rows at all" if frame.isEmpty() else f"no row passes {spec.where!r}"
     time, window = window_time(frame, spec.window), spec.window

@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 
 from lowrank_spark.distributed.relational import with_columns
 from lowrank_spark.errors import InputError
-from lowrank_spark.inputs.columns.finding import InputColumn, find_if_any
+from lowrank_spark.inputs.columns.input_column import InputColumn, find_if_any
 from lowrank_spark.inputs.columns.text_values import TextFormat
 from lowrank_spark.lake.spark_errors import as_input_error
 from lowrank_spark.lake.sql_text import bind, dotted_tokens, name_in

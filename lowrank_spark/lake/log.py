@@ -111,13 +111,13 @@ class OutputLog:
     def location(self, file: File) -> str:
         return file_location(self.path, file)
 
-    def rows(self, known: pa.Schema) -> pa.Table:
-        """Read all of a small unpartitioned table.
+    def rows(self, known: pa.Schema, files: Sequence[File] | None = None) -> pa.Table:
+        """Read a small unpartitioned table, or some of its files.
 
         Columns get the `known` types, since writers differ.
         """
         pieces = [known.empty_table()]
-        for file in self.files:
+        for file in self.files if files is None else files:
             data = pa.BufferReader(self.store.read(self.location(file), file["size"]))
             table = read_file(data)
             fields = (known.field(f.name) if f.name in known.names else f for f in table.schema)

@@ -64,7 +64,7 @@ class Snapshot:
         delta = self.table.delta_classes
         return OutputLog.at(delta, str(self.table.place), self.version) if delta else None
 
-    def _log_partitioned_by(self, columns: Iterable[str]) -> OutputLog | None:
+    def log_partitioned_by(self, columns: Iterable[str]) -> OutputLog | None:
         """A user may have copied or rewritten the table with other partitions than ours."""
         log = self._log
         return log if log and (log.version < 0 or log.partition_columns == [*columns]) else None
@@ -79,13 +79,13 @@ class Snapshot:
 
     def rows(self, known: pa.Schema) -> pa.Table:
         """Read all of a small table, whose columns are mostly those `known`."""
-        log = self._log_partitioned_by(())
+        log = self.log_partitioned_by(())
         return log.rows(known) if log else self.frame.toArrow()
 
     def partitions(self, columns: Sequence[str]) -> list[Partition]:
         if self.version is None:
             return []
-        if log := self._log_partitioned_by(columns):
+        if log := self.log_partitioned_by(columns):
             values = {tuple(f["partitionValues"][c] for c in columns) for f in log.files}
         else:
             values = set(map(tuple, self.frame.select(*columns).distinct().collect()))
@@ -95,7 +95,7 @@ class Snapshot:
 
     def partition(self, partition: Partition) -> DataFrame:
         """Its rows, without the partition columns."""
-        if (log := self._log_partitioned_by(partition)) is None:
+        if (log := self.log_partitioned_by(partition)) is None:
             return self.frame.where(_within([partition])).drop(*partition)
         stored = StructType([field for field in log.schema if field.name not in partition])
         files = map(log.location, _files_in(log, [partition]))
@@ -103,7 +103,7 @@ class Snapshot:
 
     def own_file(self, partition: Partition, mark: str) -> Path | None:
         """The partition's only file, if a driver wrote it and this process can read it."""
-        log = self._log_partitioned_by(partition)
+        log = self.log_partitioned_by(partition)
         if log is None or len(files := _files_in(log, [partition])) != 1:
             return None
         path = local_path(self.table.spark, log.store.absolute(log.location(files[0])))
@@ -117,7 +117,7 @@ class Snapshot:
         return [commit.userMetadata for commit in self.table.history(1)] == [mark]
 
     def overwrite(self, rows: Storable, mark: str, **properties: object) -> None:
-        if log := self._log_for([rows]):
+        if log := self.log_for([rows]):
             log.commit(schema_of(rows), _uploaded(log, [rows], mark), log.files, mark)
         else:
             self.table.overwrite(as_frame(self.table.spark, rows), userMetadata=mark, **properties)
@@ -130,9 +130,9 @@ class Snapshot:
         mark: str,
     ) -> None:
         """Make one partition of `pieces`, whose columns may differ, and drop some others."""
-        if log := self._log_for(pieces, partition):
+        if log := self.log_for(pieces, partition):
             keys = StructType([StructField(column, StringType()) for column in partition])
-            schema = _merged(log.schema, keys, *map(schema_of, pieces))
+            schema = merged_schema(log.schema, keys, *map(schema_of, pieces))
             added = _uploaded(log, pieces, mark, partition)
             removed = _files_in(log, [partition, *dropped])
             log.commit(schema, added, removed, mark, partition_columns=list(partition))
@@ -149,9 +149,9 @@ class Snapshot:
 
         The table is kept in few files, so that reading it costs no more as it grows.
         """
-        if (log := self._log_for([row])) is None:
+        if (log := self.log_for([row])) is None:
             return self._append_through_spark(row, counter, mark)
-        earlier, schema = log.rows(row.schema), _merged(log.schema, schema_of(row))
+        earlier, schema = log.rows(row.schema), merged_schema(log.schema, schema_of(row))
         if any(value >= row[counter][0].as_py() for value in earlier[counter].to_pylist()):
             return None
         log = log.commit(schema, _uploaded(log, [row], mark), [], mark)
@@ -163,7 +163,7 @@ class Snapshot:
     def create(self, empty: pa.Table, mark: str) -> None:
         if self.version is not None:
             return
-        if log := self._log_for([empty]):
+        if log := self.log_for([empty]):
             log.commit(schema_of(empty), [], [], mark)
         else:
             self.table.write(to_frame(self.table.spark, empty), "append", userMetadata=mark)
@@ -177,10 +177,10 @@ class Snapshot:
         if len(reached.inputFiles()) >= _MOST_SMALL_FILES:
             self.table.compact()
 
-    def _log_for(
+    def log_for(
         self, pieces: Sequence[Storable], partition_by: Iterable[str] = ()
     ) -> OutputLog | None:
-        log = self._log_partitioned_by(partition_by)
+        log = self.log_partitioned_by(partition_by)
         if log is None or any(isinstance(rows, DataFrame) for rows in pieces):
             return None
         return log if all(log.can_upload(DistributedTable.of(rows)) for rows in pieces) else None
@@ -225,7 +225,7 @@ def _within(partitions: Sequence[Partition]) -> str:
     return " OR ".join(f"({condition})" for condition in each)
 
 
-def _merged(*schemas: StructType) -> StructType:
+def merged_schema(*schemas: StructType) -> StructType:
     fields: dict[str, StructField] = {}
     for field in reduce(operator.add, (schema.fields for schema in schemas)):
         fields.setdefault(field.name, field)

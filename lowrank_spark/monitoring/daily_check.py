@@ -1,4 +1,4 @@
-"""Score one day's events against the stored model, before that model learns from them."""
+"""The steps of a night: count and score one day, before the stored model learns from it."""
 
 import logging
 from collections.abc import Sequence
@@ -11,26 +11,33 @@ from lowrank_spark.counting.period_scan import until
 from lowrank_spark.drift.distance import drift
 from lowrank_spark.errors import InputError
 from lowrank_spark.fitting.pipeline import fit_anew
-from lowrank_spark.inputs.columns.finding import find_if_any
-from lowrank_spark.inputs.events import event_count, rows_in_window, select_events
+from lowrank_spark.inputs.columns.input_column import find_if_any
+from lowrank_spark.inputs.events import event_count, input_types, rows_in_window, select_events
 from lowrank_spark.inputs.source import Source
 from lowrank_spark.inputs.user_sql import columns_in
 from lowrank_spark.lake.spark_errors import retrying_lost_executors
 from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.lake.table import Table
+from lowrank_spark.maths.incidents.expectations import LEAST_DAYS
+from lowrank_spark.monitoring.changed_types import type_findings
+from lowrank_spark.monitoring.findings import Finding, with_beginnings, write_findings
+from lowrank_spark.monitoring.holding import decide_night
+from lowrank_spark.monitoring.incidents import Night
 from lowrank_spark.request import DayRequest
 from lowrank_spark.scoring.raw_input import needed_derived
 from lowrank_spark.scoring.score_columns import mapped_columns, score
 from lowrank_spark.scoring.unknown_labels import UNKNOWN, warn_if_unknown
 from lowrank_spark.spec import Spec
+from lowrank_spark.storage import dated_tables
+from lowrank_spark.storage.decisions_table import ACCEPTED, Decisions
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.monitoring_table import (
     MonitoringRow,
-    check_monitoring,
     read_days,
     write_day,
 )
 from lowrank_spark.storage.output import Output
+from lowrank_spark.storage.run_row import Run
 from lowrank_spark.storage.scores_table import check_scores, write_scores
 
 log = logging.getLogger("lowrank_spark")
@@ -39,17 +46,30 @@ log = logging.getLogger("lowrank_spark")
 @dataclass(frozen=True)
 class DayOutcome:
     row: MonitoringRow
+    findings: Sequence[Finding]
+    decision: str | None
+    """The one that stands for this day, if any."""
     is_backfill: bool
     """Whether a later day has been monitored already."""
 
+    @property
+    def note(self) -> str | None:
+        """A sentence on what the monitor could not check."""
+        if (days := self.row.history_days or 0) >= LEAST_DAYS:
+            return None
+        return (
+            f"The history is too short to learn limits from: it has {days} of the {LEAST_DAYS} "
+            "days needed. Until then only a day without usable events is an incident."
+        )
 
-def with_models_derive(spec: Spec, frame: DataFrame, output: Output) -> Spec:
+
+def with_models_derive(spec: Spec, frame: DataFrame, last: Run) -> Spec:
     """A request that derives nothing gets the stored model's derived columns that its input lacks,
     and those that replace a column of the same name.
     """
-    if spec.derive or not (runs := output.runs()):
+    if spec.derive:
         return spec
-    stored = Spec.from_json(runs[-1].options)
+    stored = Spec.from_json(last.options)
     derive = {
         name: sql
         for name, sql in stored.derive.items()
@@ -62,32 +82,57 @@ def with_models_derive(spec: Spec, frame: DataFrame, output: Output) -> Spec:
 def check_monitor(source: Source, spec: Spec, output: Output, wanted: DayRequest) -> None:
     """Raise any error that can be found before a scan."""
     rows_in_window(source.frame, spec, wanted.window)
-    check_monitoring(output.root)
+    for name in dated_tables.NAMES:
+        dated_tables.DatedTable(output.root, name).check()
     if wanted.scores is not None:
         check_scores(Table.at(output.root.spark, wanted.scores), by_day=True)
 
 
 def monitor(source: Source, spec: Spec, output: Output, wanted: DayRequest) -> DayOutcome:
-    """Score the day, measure its drift, and store both."""
-    days, rows = read_days(output.root), rows_in_window(source.frame, spec, wanted.window)
-    events = int(rows.select(F.sum(event_count(rows, spec))).collect()[0][0] or 0)
-    row = MonitoringRow(day=wanted.day, events=events, alarm_level=wanted.alarm_level)
-    if not events:
+    """Count and score the day, find what broke, and store that."""
+    runs, days = output.claim(spec.kind).runs, read_days(output.root)
+    night = Night.count(source.frame, spec, wanted, Decisions.of(output.root))
+    row = MonitoringRow(
+        day=wanted.day,
+        events=night.events,
+        alarm_level=wanted.alarm_level,
+        history_days=len(night.history),
+        day_column=wanted.column,
+    )
+    if not row.events:
         log.warning("Warning: the input has no events on %s", wanted.day)
 
-    runs = output.claim(spec.kind).runs
     since = [day for day in days if day.day >= wanted.day and day.events]
-    model = _model_before(since, output) if runs else None
+    model, findings = _model_before(since, output) if runs else None, []
     if model and _is_of_other_columns(model.spec, spec):
         log.warning("Warning: the stored model is of other columns, so the day is not scored")
     elif model:
+        rows = rows_in_window(source.frame, spec, wanted.window)
         in_sample = bool(since and since[0].run_id != model.run.run_id) or _has_seen(model, rows)
-        row = replace(row, run_id=model.run.run_id, in_sample=in_sample)
-        row = _with_alarms(row, _scored(model, rows, wanted), spec)
+        row = replace(row, run_id=model.run.run_id, in_sample=in_sample, unscored=row.events)
+        if (scored := _scored(model, rows, wanted)) is not None:
+            row, night = _with_alarms(row, model, scored, spec), night.with_scores(scored)
         if row.alarm_rate is not None:
             row = _with_drift(row, model, source, replace(spec, window=wanted.window))
-    write_day(output.root, row)
-    return DayOutcome(row, any(day.day > wanted.day for day in since))
+        findings = type_findings(source.frame, spec, model.run, scored is not None, row.events)
+
+    log.info("Comparing %s with the %d days before it", row.day, len(night.history))
+    findings = sorted([*night.findings(), *findings], key=lambda finding: -finding.severity)
+    findings = with_beginnings(findings, row, days, output.root)
+    return _stored(night, row, findings, any(day.day > wanted.day for day in since))
+
+
+def _stored(
+    night: Night, row: MonitoringRow, findings: Sequence[Finding], is_backfill: bool
+) -> DayOutcome:
+    """The decision is written first, so that no kill lets a fit learn a day that was to be held."""
+    is_unusual, output = any(finding.is_incident for finding in findings), night.decisions.output
+    decision = decide_night(night.decisions, night.wanted, is_unusual)
+    row = replace(row, incident=is_unusual and decision != ACCEPTED)
+    night.store()
+    write_findings(output, row.day, findings)
+    write_day(output, row)
+    return DayOutcome(row, findings, decision, is_backfill)
 
 
 def _is_of_other_columns(stored: Spec, spec: Spec) -> bool:
@@ -121,28 +166,43 @@ def _has_seen(model: Estimate, rows: DataFrame) -> bool:
     return not (events if newest is None else events.where(until(events, newest))).isEmpty()
 
 
-def _scored(model: Estimate, rows: DataFrame, wanted: DayRequest) -> DataFrame:
+def _scored(model: Estimate, rows: DataFrame, wanted: DayRequest) -> DataFrame | None:
+    """None if a column has a type that the model's values cannot be matched with."""
     log.info("Scoring %s", wanted.day)
-    scored = score(model, rows, "", given="x")
-    if wanted.scores is not None:
-        scored = write_scores(scored, Table.at(model.spark, wanted.scores), wanted.day)
-    warn_if_unknown(model, scored, mapped_columns(model.spec, None))
-    return scored
+    try:
+        scored = score(model, rows, "", given="x")
+    except InputError as error:
+        if input_types(rows, model.spec) == model.run.input_types:
+            raise
+        log.warning("Warning: %s, so the day is not scored", error)
+        return None
+    if wanted.scores is None:
+        return scored
+    return write_scores(scored, Table.at(model.spark, wanted.scores), wanted.day)
 
 
-def _with_alarms(row: MonitoringRow, scored: DataFrame, spec: Spec) -> MonitoringRow:
+def _with_alarms(
+    row: MonitoringRow, model: Estimate, scored: DataFrame, spec: Spec
+) -> MonitoringRow:
     tail, status = (F.col(quoted(name)) for name in scored.columns[-2:])
     conditions = tail.isNull(), status.isin(*UNKNOWN), tail < row.alarm_level
     sums = (F.sum(F.when(condition, event_count(scored, spec))) for condition in conditions)
     unscored, unknown, alarms = (int(total or 0) for total in scored.select(*sums).collect()[0])
+    if 2 * unknown > row.events:
+        warn_if_unknown(model, scored, mapped_columns(model.spec, None))
     rate = alarms / (row.events - unscored) if row.events > unscored else None
     return replace(row, unscored=unscored, unknown=unknown, alarms=alarms, alarm_rate=rate)
 
 
 def _with_drift(row: MonitoringRow, model: Estimate, source: Source, of_day: Spec) -> MonitoringRow:
+    """A day that cannot be fitted, such as one wholly out of bounds, has no drift."""
     log.info("Fitting %s alone, for its drift", row.day)
     source, of_day = replace(source, name=None), replace(of_day, forecast=None)
-    moved = retrying_lost_executors(lambda: drift(model, fit_anew(source, of_day)))
+    try:
+        moved = retrying_lost_executors(lambda: drift(model, fit_anew(source, of_day)))
+    except InputError as error:
+        log.warning("Warning: the drift of %s is not measured: %s", row.day, error)
+        return row
     return replace(
         row, total_variation=moved.total_variation, noise=moved.noise, p_value=moved.p_value
     )

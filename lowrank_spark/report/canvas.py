@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from pyspark.sql import types as T
 
 from lowrank_spark.errors import InputError
-from lowrank_spark.inputs.columns.finding import TIMES
+from lowrank_spark.inputs.columns.input_column import TIMES
 from lowrank_spark.maths.arrays import Floats
 
 if TYPE_CHECKING:

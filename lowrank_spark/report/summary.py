@@ -3,8 +3,10 @@
 import math
 
 from lowrank_spark.maths.joint.joint_estimate import RANK_NOTICE
+from lowrank_spark.spec import Spec
 from lowrank_spark.storage.run_row import Run
 
+_DAYS = 5  # that are named; so many fit on a line
 _SHAPES = {
     "joint": "{:,} x {:,} labels",
     "density": "{:,} x {:,} cells",
@@ -18,6 +20,14 @@ def summary(run: Run) -> str:
         f"Shape: {shape_text(run)}",
         *error_lines(run),
     ]
+    if run.future_events:
+        lines.append(
+            f"{run.future_events:,} events are dated in the future, or long after all others; "
+            "they count as the oldest."
+        )
+    if left_out := Spec.from_json(run.options).left_out:
+        listed = ", ".join(["..."] * (len(left_out.days) > _DAYS) + [*left_out.days[-_DAYS:]])
+        lines.append(f"Days left out as held or excluded: {len(left_out.days):,} ({listed})")
     if not run.complete:
         lines.append(
             f"Too wide to list: {run.listed_cells:,} cells with "

@@ -4,7 +4,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from lowrank_spark.inputs.columns.finding import DATED, InputColumn
+from lowrank_spark.inputs.columns.input_column import DATED, InputColumn
 from lowrank_spark.inputs.files.schema_merging import as_text
 from lowrank_spark.scoring.working_rows import WorkingRows
 

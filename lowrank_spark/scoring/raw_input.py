@@ -8,7 +8,7 @@ from pyspark.sql import types as T
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.columns.date_format import date_columns
-from lowrank_spark.inputs.columns.finding import find, find_if_any
+from lowrank_spark.inputs.columns.input_column import find, find_if_any
 from lowrank_spark.inputs.columns.names import normalized
 from lowrank_spark.inputs.columns.unnesting import unnested
 from lowrank_spark.inputs.events import time_zone

@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.columns.axis_values import in_fitted_units
-from lowrank_spark.inputs.columns.finding import InputColumn, find
+from lowrank_spark.inputs.columns.input_column import InputColumn, find
 from lowrank_spark.maths.density.bin_lookup import OFF_GRID
 from lowrank_spark.scoring.alarms import alarm_tail
 from lowrank_spark.scoring.given_x import likelihood_given_x

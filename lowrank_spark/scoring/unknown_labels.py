@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from lowrank_spark.inputs.columns.finding import find
+from lowrank_spark.inputs.columns.input_column import find
 from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.storage.estimate import Estimate
 

@@ -38,6 +38,8 @@ class Run:
     forecast_groups: int | None = None
     period_starts: list[float] | None = None
     newest_time: float | None = None
+    future_events: int | None = None
+    future_start: float | None = None
     source: str | None
     source_version: int | None
     source_id: str | None = None

@@ -1,18 +1,23 @@
 """Write scored rows to a Delta table of their own."""
 
 import datetime
+import logging
+from collections.abc import Mapping
 
+from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.types import DayTimeIntervalType
+from pyspark.sql.types import DayTimeIntervalType, StructField
 
 from lowrank_spark.distributed.relational import with_columns
 from lowrank_spark.errors import InputError
-from lowrank_spark.inputs.columns.finding import seconds
-from lowrank_spark.lake.spark_errors import as_input_error
+from lowrank_spark.inputs.columns.input_column import seconds
+from lowrank_spark.lake.spark_errors import as_input_error, condition
 from lowrank_spark.lake.sql_text import is_day, quoted
 from lowrank_spark.lake.table import Table, require_delta
 from lowrank_spark.storage.format import FORBIDDEN_IN_NAMES
+
+log = logging.getLogger("lowrank_spark")
 
 _MARK = "lowrank_spark scores"
 _BY_DAY = "lowrank_spark scores by day"
@@ -38,10 +43,42 @@ def write_scores(scored: DataFrame, table: Table, day: datetime.date | None = No
     if DAY in map(str.lower, scored.columns):
         raise InputError(f"the data has a column {DAY}, which scores by day need; rename it")
     with as_input_error(f"cannot add these scores to {table.place}"):
+        names = _write_day(scored, table, day, options)
+    of_day = _marked(table, mark).read().where(F.col(DAY) == day)
+    return of_day.select(*map(quoted, names)).toDF(*scored.columns)
+
+
+def _write_day(
+    scored: DataFrame, table: Table, day: datetime.date, options: Mapping[str, str]
+) -> list[str]:
+    """Replace one day, and give the names under which its columns are stored."""
+
+    def write(names: list[str]) -> list[str]:
         # As a partition, one day's rewrite does not conflict with another's.
-        dated = scored.select(F.lit(day).alias(DAY), "*")
+        dated = scored.toDF(*names).select(F.lit(day).alias(DAY), "*")
         table.replace_where(dated, is_day(DAY, day), [DAY], **options)
-    return _marked(table, mark).read().where(F.col(DAY) == day).select(*map(quoted, scored.columns))
+        return names
+
+    try:
+        return write(scored.columns)
+    except AnalysisException as error:
+        if "MERGE" not in (condition(error) or ""):
+            raise
+    stored = {field.name.lower(): field.dataType.simpleString() for field in table.read().schema}
+    return write([_name_for_type(field, stored) for field in scored.schema])
+
+
+def _name_for_type(field: StructField, stored: Mapping[str, str]) -> str:
+    """Delta cannot change a column's type, so values of another go to a column beside it."""
+    name, data_type = field.name, field.dataType.simpleString()
+    while stored.get(name.lower(), data_type) != data_type:
+        name += "_" + data_type.partition("<")[0].partition("(")[0].replace(" ", "_")
+    if name != field.name:
+        log.warning(
+            "Warning: column %r has changed its type to %s, so the scores have it as %r",
+            *(field.name, data_type, name),
+        )
+    return name
 
 
 def check_scores(table: Table, by_day: bool) -> None:

@@ -23,6 +23,7 @@ from lowrank_spark.counting import sums
 from lowrank_spark.counting.counting_grids import CountingGrids
 from lowrank_spark.counting.event_counter import IN_TASKS, EventCounter
 from lowrank_spark.counting.parquet import physical_plan, reader
+from lowrank_spark.counting.period_scan import PeriodColumns
 from lowrank_spark.counting.sketch_scan import lay_out_grids
 from lowrank_spark.counting.sorted_ranges import SortedRanges
 from lowrank_spark.counting.sums import summed
@@ -125,6 +126,8 @@ def assert_same_cells(spark, tmp_path, spec, seed, page):
     frame = spark.read.parquet(str(folder))
     starts = {"day": [20455.0, 20457.0], "time": [1767225600.999999, 1767225603.0], None: []}
     starts = {f"since_{n}": start for n, start in enumerate(starts[spec.forecast])}
+    future = {"day": 20459.0, "time": 1767225603.5, None: None}[spec.forecast]
+    starts = PeriodColumns(starts, future if spec.keep_nulls else None)
 
     with ExitStack() as cached:
         ours, theirs = (EventCounter(rows, spec, cached) for rows in (frame, by_spark(frame)))
@@ -182,7 +185,7 @@ def test_counts_of_every_type_of_label_are_added_up_across_tasks(
     spec = Spec(kind="joint", x=x, y=y, group_by=tuple(groups), keep_nulls=True)
     with ExitStack() as cached:
         counting = EventCounter(spark.read.parquet(str(tmp_path)), spec, cached)
-        found = counting.cells(None, {}).toArrow()["events"].to_pylist()
+        found = counting.cells(None, PeriodColumns()).toArrow()["events"].to_pylist()
     expected = table.group_by(table.column_names).aggregate([([], "count_all")])["count_all"]
     assert (counting.how, sorted(found)) == (IN_TASKS, sorted(8 * expected.to_numpy()))
 
@@ -329,5 +332,5 @@ def test_the_drivers_limits_hold_for_a_single_task(spark, tmp_path):
         spec = Spec(kind="joint", x="a", y="b", driver_cells=driver_cells)
         with ExitStack() as cached:
             counting = EventCounter(spark.read.parquet(str(tmp_path)), spec, cached)
-            assert isinstance(counting.cells(None, {}), place)
+            assert isinstance(counting.cells(None, PeriodColumns()), place)
         assert counting.how == IN_TASKS

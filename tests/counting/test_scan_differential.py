@@ -11,6 +11,7 @@ import pytest
 from deltalake import write_deltalake
 
 from lowrank_spark.counting.event_counter import IN_TASKS, EventCounter
+from lowrank_spark.counting.period_scan import PeriodColumns
 from lowrank_spark.spec import Spec
 
 pytestmark = pytest.mark.interpreted
@@ -101,7 +102,7 @@ def by_group_by(frame, spec):
 def by_scan(frame, spec):
     with ExitStack() as cached:
         counting = EventCounter(frame, spec, cached)
-        cells = counting.cells(None, {}).to_pylist()
+        cells = counting.cells(None, PeriodColumns()).to_pylist()
     return Counter({(cell["x"], cell["y"]): cell["events"] for cell in cells}), counting.how
 
 

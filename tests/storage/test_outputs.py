@@ -1,3 +1,4 @@
+import json
 import os
 import shutil
 import time
@@ -19,6 +20,7 @@ from lowrank_spark import (
     fit_joint,
     fit_mixed,
     load,
+    monitor_day,
 )
 from lowrank_spark.lake.delta_classes import DeltaClasses
 from lowrank_spark.lake.snapshot import Snapshot
@@ -349,6 +351,19 @@ def test_format_2_keeps_its_pipeline_its_earlier_run_and_its_monitored_day(spark
     (day,) = without_spark(format_2 / "forecast/monitoring").itertuples()
     assert (day.run_id, day.events) == (earlier.run["run_id"], 100)
     assert earlier.cells().toPandas().observed.sum() == 2900
+
+
+@pytest.mark.slow
+def test_format_2_keeps_its_monitored_day_beside_a_new_one(format_2, spark, tmp_path):
+    output = shutil.copytree(format_2 / "forecast", tmp_path / "forecast")
+    before = without_spark(output / "monitoring")
+    options = json.loads(load(spark, output).run["options"])
+    events = format_2 / "events", options["x"], options["y"]
+    day = {"day": "2030-01-01", "day_column": options["forecast"], "output": output}
+    monitor_day("joint", *events, **day, group_by=options["group_by"])
+    after = without_spark(output / "monitoring").sort_values("day", ignore_index=True)
+    pd.testing.assert_frame_equal(after[before.columns][:1], before, check_dtype=False)
+    assert after.incident.isna().tolist() == [True, False]
 
 
 def test_format_2_takes_an_incremental_run(format_2, spark, tmp_path):

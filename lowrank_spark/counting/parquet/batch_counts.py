@@ -1,6 +1,6 @@
 """Count the batches that a task has read, as `select_events` and `count_by` do in Spark SQL."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from decimal import ROUND_HALF_UP, Decimal
 
@@ -12,6 +12,7 @@ from lowrank_spark.counting.counting_grids import UNUSABLE, CountingGrids
 from lowrank_spark.counting.parquet.grid_coder import GridCoder
 from lowrank_spark.counting.parquet.group_by import Codes, GroupBy
 from lowrank_spark.counting.parquet.reader import Batch, UnsupportedScan
+from lowrank_spark.counting.period_scan import PeriodColumns
 from lowrank_spark.maths.arrays import Flags, Floats, Integers
 from lowrank_spark.maths.density.sketch import bucket
 from lowrank_spark.maths.split import spark_hash
@@ -26,7 +27,7 @@ class CellCounter:
 
     spec: Spec
     grids: CountingGrids | None
-    starts: Mapping[str, float]
+    periods: PeriodColumns
 
     def __call__(self, batches: Iterable[Batch]) -> Iterator[pa.Table]:
         counter = GroupBy(across="period" if self.spec.time_column is not None else None)
@@ -47,16 +48,18 @@ class CellCounter:
 
     def _periods(self, time: pa.Array) -> Codes:
         """Each event's period: 0 without a time, and otherwise 1 plus the number of starts up to
-        it.
+        it. An event from the future is in the first.
         """
         valid = _flags(time.is_valid())
         periods = valid.astype(np.int8)
-        if self.starts:
+        if self.periods.starts:
             ticks, scale = _ticks(time), 1e6 if pa.types.is_timestamp(time.type) else 1
-            for start in self.starts.values():
+            for start in self.periods.starts.values():
                 periods += ticks >= _rounded(start * scale)
+            if self.periods.stop is not None:
+                periods[ticks >= _rounded(self.periods.stop * scale)] = 1
             periods *= valid
-        return Codes(periods, len(self.starts) + 2)
+        return Codes(periods, len(self.periods.starts) + 2)
 
     def _finish(self, counted: pa.Table, coder: GridCoder | None) -> pa.Table:
         spec, usable = self.spec, np.ones(len(counted), dtype=bool)
@@ -70,7 +73,10 @@ class CellCounter:
         if "period" in counted.column_names:
             by_period = pc.list_flatten(counted["period"]).to_numpy().reshape(len(counted), -1)
             rows, *later = np.cumsum(by_period.T[:0:-1], axis=0)[::-1]
-            names, weights = sorted(self.starts, key=self.starts.__getitem__), _weights(counted)
+            names, weights = (
+                sorted(self.periods.starts, key=self.periods.starts.__getitem__),
+                _weights(counted),
+            )
             since = {
                 name: rows_since * usable * weights
                 for name, rows_since in zip(names, later, strict=True)

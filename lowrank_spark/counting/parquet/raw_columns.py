@@ -4,7 +4,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
 from lowrank_spark.counting.parquet.reader import UnsupportedScan
-from lowrank_spark.inputs.columns.finding import DATED, InputColumn, find
+from lowrank_spark.inputs.columns.input_column import DATED, InputColumn, find
 from lowrank_spark.inputs.events import selected_rows
 from lowrank_spark.spec import Spec
 

@@ -8,7 +8,7 @@ from pyspark.sql import functions as F
 
 from lowrank_spark.counting.count_columns import IMPORTANCE, UNIT_PARTS
 from lowrank_spark.counting.counting_grids import UNUSABLE, CountingGrids
-from lowrank_spark.counting.period_scan import since
+from lowrank_spark.counting.period_scan import PeriodColumns
 from lowrank_spark.counting.spark_sql.hash_keys import combined_indices, scrambled_labels
 from lowrank_spark.distributed.transfer import to_frame
 from lowrank_spark.maths.arrays import Floats
@@ -20,14 +20,13 @@ def count_cells(
     events: DataFrame,
     spec: Spec,
     grids: CountingGrids | None = None,
-    starts: Mapping[str, float] = {},
+    periods: PeriodColumns | None = None,
 ) -> DataFrame:
     """Count the events of each group, `x` and `y`; `count_by` describes the columns.
 
-    On a grid axis, the value is the index of a bin of `grids`. Each of `starts` names a column that
-    counts the events from that time onwards.
+    On a grid axis, the value is the index of a bin of `grids`. `periods` adds its columns.
     """
-    subsets = {name: since(events, start) for name, start in starts.items()}
+    subsets = periods.conditions(events) if periods else {}
     if grids:
         events = grids.locate(events, spec)
     keys = (

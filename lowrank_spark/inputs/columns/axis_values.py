@@ -7,7 +7,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from lowrank_spark.inputs.columns.finding import DATED, TIMES, InputColumn, find
+from lowrank_spark.inputs.columns.input_column import DATED, TIMES, InputColumn, find
 from lowrank_spark.spec import Spec
 
 

@@ -8,7 +8,7 @@ from pyspark.sql import types as T
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.columns.dotted_paths import dotted_names
-from lowrank_spark.inputs.columns.finding import InputColumn, find_if_any
+from lowrank_spark.inputs.columns.input_column import InputColumn, find_if_any
 from lowrank_spark.inputs.columns.text_values import TextFormat
 
 _SAMPLE_ROWS = 1000  # as many as the head of a text file has

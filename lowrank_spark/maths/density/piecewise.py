@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lowrank_spark.maths.arrays import Floats
+from lowrank_spark.maths.arrays import Floats, ratio
 from lowrank_spark.maths.density.bin_lookup import locate
 from lowrank_spark.maths.joint.blocks import BlockRecord, Spectrum
 
@@ -35,6 +35,11 @@ class Grid:
             starts = np.flatnonzero(np.diff(target, prepend=-1))
             mass = np.add.reduceat(mass[source] * share[:, None], starts).T
         return Grid(edges, mass)
+
+    def shaped_like(self, finer: "Grid") -> "Grid":
+        """This distribution on a superset of its edges, spread within each cell as `finer` is."""
+        even, others = self.on(finer.edges).mass, finer.on(self.edges).on(finer.edges).mass
+        return Grid(finer.edges, np.where(others > 0, even * ratio(finer.mass, others), even))
 
 
 def on_all_edges(*grids: Grid | None) -> list[Grid]:

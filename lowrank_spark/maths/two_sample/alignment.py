@@ -8,6 +8,7 @@ import numpy as np
 from lowrank_spark.maths.arrays import Floats, Integers, ratio, totals
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.bin_lookup import locate
+from lowrank_spark.maths.two_sample.repeated_values import with_values_of
 
 _QUANTILE_BINS = 32  # of a grid axis; a test on finer ones would only lose power
 
@@ -53,6 +54,8 @@ def align(before: SplitSample, after: SplitSample, rng: np.random.Generator) -> 
     """Put both samples on the grids of the smaller one, which are the coarser."""
     is_swapped = after.events < before.events
     small, large = (after, before) if is_swapped else (before, after)
+    matched = {axis: with_values_of(large.grids[axis], grid) for axis, grid in small.grids.items()}
+    large = replace(large, grids=matched)
     segments = {axis: _quantile_bins(small, large, axis) for axis in small.grids}
     for axis, grid in small.grids.items():
         large = _rebinned(large, axis, grid, rng)

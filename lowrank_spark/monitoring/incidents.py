@@ -1,0 +1,145 @@
+"""Find what broke on one day, from its counts and from its scores."""
+
+import datetime
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from lowrank_spark.inputs.events import column_types
+from lowrank_spark.lake.sql_text import quoted
+from lowrank_spark.maths.incidents.anomalies import Anomaly
+from lowrank_spark.maths.incidents.cube import X, Y
+from lowrank_spark.maths.incidents.expectations import LEAST_DAYS
+from lowrank_spark.monitoring.daily_history import DailyCounts, basis_of, reference_days
+from lowrank_spark.monitoring.findings import Finding
+from lowrank_spark.monitoring.judging import LabelledAnomaly, history_of, judge
+from lowrank_spark.monitoring.sentences import OUTCOMES, Describer
+from lowrank_spark.request import DayRequest
+from lowrank_spark.scoring.unknown_labels import UNKNOWN
+from lowrank_spark.spec import Spec
+from lowrank_spark.storage.dated_tables import DatedTable
+from lowrank_spark.storage.decisions_table import ACCEPTED, Decisions
+
+_FOR_SCORES = 0.2  # their share of the false alerts; they catch only what the counts miss
+
+
+@dataclass(frozen=True)
+class Night:
+    """One day's counts, beside those of the days that set its limits."""
+
+    frame: DataFrame
+    wanted: DayRequest
+    decisions: Decisions
+    reference: Sequence[datetime.date]
+    counts: DailyCounts
+    outcomes: DailyCounts
+    """The same with the outcome of each event's score as its y. Only monitored days have these."""
+    counted: Sequence[datetime.date]
+    """The days that were not stored yet, and the day itself."""
+
+    @classmethod
+    def count(
+        cls, frame: DataFrame, spec: Spec, wanted: DayRequest, decisions: Decisions
+    ) -> "Night":
+        reference = reference_days(wanted.day, set(decisions.left_out))
+        stored = DatedTable(decisions.output, "daily_counts").read(reference)
+        basis = basis_of(frame, spec, wanted.column)
+        counts = DailyCounts.among(stored, spec, wanted.column, basis)
+        counted = sorted({*reference} - counts.events.keys() | {wanted.day})
+        counts = counts.with_input(frame, counted)
+
+        outcomes = DailyCounts.among(stored, spec, wanted.column, f"{basis} {wanted.alarm_level}")
+        outcomes = replace(outcomes, edges={a: e for a, e in counts.edges.items() if a == "x"})
+        return cls(frame, wanted, decisions, reference, counts, outcomes, counted)
+
+    @property
+    def events(self) -> int:
+        return self.counts.events[self.wanted.day]
+
+    @property
+    def history(self) -> list[datetime.date]:
+        return history_of(self.counts, self.reference)
+
+    def with_scores(self, scored: DataFrame) -> "Night":
+        tail, status = (F.col(quoted(name)) for name in scored.columns[-2:])
+        is_alarm = tail < self.wanted.alarm_level
+        outcome = F.when(status.isin(*UNKNOWN), "unknown").when(is_alarm, "alarms")
+        return replace(self, outcomes=self.outcomes.with_scores(scored, self.wanted.day, outcome))
+
+    def store(self) -> None:
+        rows = [counts.of_days(self.counted) for counts in (self.counts, self.outcomes)]
+        table = DatedTable(self.decisions.output, "daily_counts")
+        table.replace(self.counted, pa.concat_tables(rows))
+
+    def findings(self) -> list[Finding]:
+        """The gravest first."""
+        spec = self.counts.spec
+        describer = Describer(spec, column_types(self.frame, spec), self.counts.edges)
+        of_events = self._of_events()
+        findings = [*map(describer.of_events, of_events)]
+        findings += map(describer.of_scores, self._of_scores(of_events))
+        return sorted(findings, key=lambda finding: -finding.severity)
+
+    def _judged(self, counts: DailyCounts, share: float) -> list[LabelledAnomaly]:
+        days = [*history_of(counts, self.reference), self.wanted.day]
+        accepted = {day for day, word in self.decisions.standing.items() if word == ACCEPTED}
+        return judge(counts, days, accepted, share * self.wanted.false_alert_rate)
+
+    def _of_events(self) -> list[LabelledAnomaly]:
+        if len(self.history) < LEAST_DAYS:
+            return self._if_blank()
+        found = self._judged(self.counts, 1 - _FOR_SCORES)
+        unsure = [one.labels.values() for one in found if not one.anomaly.is_exact]
+        if not (wanted := {text for texts in unsure for text in texts if text is not None}):
+            return found
+        # These fell below the day's floor. Count again, to say by how much.
+        recounted = self.counts.with_input(self.frame, [self.wanted.day], wanted)
+        return self._judged(recounted, 1 - _FOR_SCORES)
+
+    def _of_scores(self, known: Sequence[LabelledAnomaly]) -> list[LabelledAnomaly]:
+        """The rises of alarms and of unknown events that no finding of the counts accounts for.
+
+        The model knows what is odd for a label that has too few events to be followed by its pairs.
+        """
+        if self.wanted.day not in self.outcomes.events or any("x" not in k.labels for k in known):
+            return []
+        named = {labels.get("x") for one in known for labels in (one.labels, *one.alike)}
+        return [
+            one
+            for one in self._judged(self.outcomes, _FOR_SCORES)
+            if one.labels.get("y") in OUTCOMES and one.anomaly.severity > 0
+            if (one.labels["x"] not in named if "x" in one.labels else not known)
+        ]
+
+    def _if_blank(self) -> list[LabelledAnomaly]:
+        """Without limits, a day is still at fault if it is the first with no usable x or y."""
+        events, rows = self.counts.events, self.counts.rows
+        if not (history := self.history):
+            return []
+        if not self.events:
+            usual = sum(events[day] for day in history) / len(history)
+            is_first = all(events[day] for day in history)
+            return [LabelledAnomaly(_beyond_doubt(0, usual, 1), {}, [])] if is_first else []
+        for axis, level in (("x", X), ("y", Y)):
+            nulls = rows.filter((pc.field("level") == level) & pc.field(axis).is_null()).to_pydict()
+            share = {
+                day: n / events[day] for day, n in zip(nulls["day"], nulls["events"], strict=True)
+            }
+            past = [share.get(day, 0) for day in history]
+            if share.get(self.wanted.day) == 1 and max(past) < 1:
+                usual = self.events * sum(past) / len(past)
+                return [
+                    LabelledAnomaly(
+                        _beyond_doubt(self.events, usual, self.events), {axis: None}, []
+                    )
+                ]
+        return []
+
+
+def _beyond_doubt(observed: float, expected: float, exposure: float) -> Anomaly:
+    severity = 1.0 if observed > expected else -1.0
+    return Anomaly((), severity, observed, expected, exposure)
