@@ -34,7 +34,7 @@ def test_the_demo_beats_counting_and_draws_the_delays(demo):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", *(f"docs/{n}.md" for n in ("api", "sql", "mixed", "nightly"))]
+    "page", ["README.md", *(f"docs/{n}.md" for n in ("api", "sql", "mixed", "drift", "nightly"))]
 )
 def test_the_examples_run(spark, demo, page):
     # The JVM's working directory cannot change, so the examples' paths do.

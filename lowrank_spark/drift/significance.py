@@ -26,7 +26,8 @@ _MOST_REFITS = 8  # pairs of refits, divided among the groups; each group gets a
 
 def compare_groups(before: Estimate, after: Estimate, groups: Sequence[Row]) -> list[Comparison]:
     """`groups` have `events`, and `before_id` and `after_id`, of which one may be null."""
-    if _same_rows(before, after) and (overlap := why_windows_overlap(before.spec, after.spec)):
+    is_one_input = (before.run.source, before.spec.where) == (after.run.source, after.spec.where)
+    if is_one_input and (overlap := why_windows_overlap(before.spec, after.spec)):
         log.warning("Warning: %s", overlap)
         return [Comparison(math.nan, math.nan, 1.0, None, nested=False) for _ in groups]
     log.info("Measuring what sampling alone would change")

@@ -117,7 +117,8 @@ def monitor(source: Source, spec: Spec, output: Output, wanted: DayRequest) -> D
         findings = type_findings(source.frame, spec, model.run, scored is not None, row.events)
 
     log.info("Comparing %s with the %d days before it", row.day, len(night.history))
-    findings = sorted([*night.findings(), *findings], key=lambda finding: -finding.severity)
+    findings += night.findings({day.day for day in days if day.incident})
+    findings.sort(key=lambda finding: -finding.severity)
     findings = with_beginnings(findings, row, days, output.root)
     return _stored(night, row, findings, any(day.day > wanted.day for day in since))
 
@@ -162,7 +163,7 @@ def _has_seen(model: Estimate, rows: DataFrame) -> bool:
     spec, newest = model.spec, model.run.newest_time
     if newest is None and spec.window is None:
         return False
-    events = select_events(rows, replace(spec, where=None))
+    events = select_events(rows, replace(spec, where=None, left_out=None))
     return not (events if newest is None else events.where(until(events, newest))).isEmpty()
 
 

@@ -1,19 +1,19 @@
 """Find what broke on one day, from its counts and from its scores."""
 
 import datetime
-from collections.abc import Sequence
+import logging
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import pyarrow as pa
-import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.events import column_types
+from lowrank_spark.lake.spark_errors import SPARK_ERRORS, first_line
 from lowrank_spark.lake.sql_text import quoted
-from lowrank_spark.maths.incidents.anomalies import Anomaly
-from lowrank_spark.maths.incidents.cube import X, Y
-from lowrank_spark.maths.incidents.expectations import LEAST_DAYS
+from lowrank_spark.monitoring.blank_days import blank_day
 from lowrank_spark.monitoring.daily_history import DailyCounts, basis_of, reference_days
 from lowrank_spark.monitoring.findings import Finding
 from lowrank_spark.monitoring.judging import LabelledAnomaly, history_of, judge
@@ -23,6 +23,8 @@ from lowrank_spark.scoring.unknown_labels import UNKNOWN
 from lowrank_spark.spec import Spec
 from lowrank_spark.storage.dated_tables import DatedTable
 from lowrank_spark.storage.decisions_table import ACCEPTED, Decisions
+
+log = logging.getLogger("lowrank_spark")
 
 _FOR_SCORES = 0.2  # their share of the false alerts; they catch only what the counts miss
 
@@ -50,7 +52,12 @@ class Night:
         basis = basis_of(frame, spec, wanted.column)
         counts = DailyCounts.among(stored, spec, wanted.column, basis)
         counted = sorted({*reference} - counts.events.keys() | {wanted.day})
-        counts = counts.with_input(frame, counted)
+        try:
+            counts = counts.with_input(frame, counted)
+        except (InputError, *SPARK_ERRORS) as error:
+            # A fault in a day that no fit reads any more must not stop this one.
+            counts = counts.with_input(frame, counted := [wanted.day])
+            log.warning("Warning: the earlier days could not be counted: %s", first_line(error))
 
         outcomes = DailyCounts.among(stored, spec, wanted.column, f"{basis} {wanted.alarm_level}")
         outcomes = replace(outcomes, edges={a: e for a, e in counts.edges.items() if a == "x"})
@@ -75,23 +82,25 @@ class Night:
         table = DatedTable(self.decisions.output, "daily_counts")
         table.replace(self.counted, pa.concat_tables(rows))
 
-    def findings(self) -> list[Finding]:
-        """The gravest first."""
+    def findings(self, incidents: Collection[datetime.date]) -> list[Finding]:
+        """The earlier `incidents` never excuse a blank day, even if learnt."""
         spec = self.counts.spec
         describer = Describer(spec, column_types(self.frame, spec), self.counts.edges)
-        of_events = self._of_events()
+        ordinary = [day for day in self.history if day not in incidents or day in self._accepted]
+        of_events = self._of_events() or blank_day(self.counts, self.wanted.day, ordinary)
         findings = [*map(describer.of_events, of_events)]
         findings += map(describer.of_scores, self._of_scores(of_events))
-        return sorted(findings, key=lambda finding: -finding.severity)
+        return findings
+
+    @property
+    def _accepted(self) -> set[datetime.date]:
+        return {day for day, word in self.decisions.standing.items() if word == ACCEPTED}
 
     def _judged(self, counts: DailyCounts, share: float) -> list[LabelledAnomaly]:
         days = [*history_of(counts, self.reference), self.wanted.day]
-        accepted = {day for day, word in self.decisions.standing.items() if word == ACCEPTED}
-        return judge(counts, days, accepted, share * self.wanted.false_alert_rate)
+        return judge(counts, days, self._accepted, share * self.wanted.false_alert_rate)
 
     def _of_events(self) -> list[LabelledAnomaly]:
-        if len(self.history) < LEAST_DAYS:
-            return self._if_blank()
         found = self._judged(self.counts, 1 - _FOR_SCORES)
         unsure = [one.labels.values() for one in found if not one.anomaly.is_exact]
         if not (wanted := {text for texts in unsure for text in texts if text is not None}):
@@ -114,32 +123,3 @@ class Night:
             if one.labels.get("y") in OUTCOMES and one.anomaly.severity > 0
             if (one.labels["x"] not in named if "x" in one.labels else not known)
         ]
-
-    def _if_blank(self) -> list[LabelledAnomaly]:
-        """Without limits, a day is still at fault if it is the first with no usable x or y."""
-        events, rows = self.counts.events, self.counts.rows
-        if not (history := self.history):
-            return []
-        if not self.events:
-            usual = sum(events[day] for day in history) / len(history)
-            is_first = all(events[day] for day in history)
-            return [LabelledAnomaly(_beyond_doubt(0, usual, 1), {}, [])] if is_first else []
-        for axis, level in (("x", X), ("y", Y)):
-            nulls = rows.filter((pc.field("level") == level) & pc.field(axis).is_null()).to_pydict()
-            share = {
-                day: n / events[day] for day, n in zip(nulls["day"], nulls["events"], strict=True)
-            }
-            past = [share.get(day, 0) for day in history]
-            if share.get(self.wanted.day) == 1 and max(past) < 1:
-                usual = self.events * sum(past) / len(past)
-                return [
-                    LabelledAnomaly(
-                        _beyond_doubt(self.events, usual, self.events), {axis: None}, []
-                    )
-                ]
-        return []
-
-
-def _beyond_doubt(observed: float, expected: float, exposure: float) -> Anomaly:
-    severity = 1.0 if observed > expected else -1.0
-    return Anomaly((), severity, observed, expected, exposure)

@@ -120,10 +120,25 @@ def test_the_model_tells_when_labels_go_astray_that_are_too_rare_to_follow(
 def test_a_short_history_is_said_and_a_blank_day_still_found(spark, tmp_path):
     table = requests(5)
     table.loc[on(table, 4), "server"] = pd.NA
-    blank, empty = (night(table, tmp_path, number=number) for number in (4, 7))
+    blank, saturday, monday = (night(table, tmp_path, number=number) for number in (4, 5, 7))
     assert "it has 4 of the 14 days" in blank["note"]
     assert (blank["incident"], subjects(blank)) == (True, [("nulls", None, None)])
-    assert (empty["events"], empty["incident"]) == (0, False)  # the two days before were empty too
+    assert (saturday["incident"], subjects(monday)) == (False, [("volume", None, None)])
+
+
+@pytest.mark.slow
+def test_a_dead_feed_never_becomes_normal(spark, tmp_path):
+    table = requests(28)
+    assert all(night(table, tmp_path, number=number)["incident"] for number in range(28, 37))
+
+
+@pytest.mark.slow
+def test_an_unreadable_history_does_not_stop_the_night(spark, tmp_path, caplog):
+    table = requests(31)
+    table["cost"] = np.where(on(table, 3), -1.0, 1.0)
+    found = night(table, tmp_path, importance="cost")
+    assert (found["events"], found["history_days"]) == (on(table, 30).sum(), 0)
+    assert "the earlier days could not be counted" in caplog.text
 
 
 @pytest.mark.slow

@@ -59,10 +59,8 @@ class CauseSearch:
         while True:
             self.day, echoes = observed, []
             for cause, scope in (steps := list(self._steps())):
-                cells = np.where(scope, observed.cells, self.day.cells)
-                if cause.limited.family.level and not cause.is_past_limit(
-                    replace(self.day, cells=cells)
-                ):
+                alone = replace(self.day, cells=np.where(scope, observed.cells, self.day.cells))
+                if cause.limited.family.level and not cause.is_past_limit(alone):
                     echoes.append(cause)
             if len(echoes) in (0, len(steps)):
                 return [cause for cause, _ in steps]

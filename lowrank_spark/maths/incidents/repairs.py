@@ -76,7 +76,6 @@ class RepairedDay:
             before, after = block_sums(self.cells), block_sums(cells)
             # To scale up a small remainder would magnify its noise; usual cells fill the gap.
             scale = np.minimum(ratio(before, after), _MOST_SCALED)
-            cells = cells * scale + self.usual * ratio(
-                before - scale * after, block_sums(self.usual)
-            )
+            gap = before - scale * after
+            cells = cells * scale + self.usual * ratio(gap, block_sums(self.usual))
         return replace(self, cells=cells)
