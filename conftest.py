@@ -9,7 +9,7 @@ from filelock import FileLock
 from hypothesis import settings
 from other_session import OTHER
 
-from lowrank_spark import Model
+from lowrank_spark import Model, Scorer
 from lowrank_spark.cli.main import main
 from lowrank_spark.cli.session import start_session
 
@@ -73,11 +73,20 @@ def spark(session, request):
 
 @pytest.fixture(scope="module")
 def example_model(spark):
-    """The `events` and the `model` that the docstring of `Model` makes."""
+    return made_by_docstring(Model, spark, "events", "model")
+
+
+@pytest.fixture(scope="module")
+def example_scorer(spark):
+    return made_by_docstring(Scorer, spark, "events", "scorer", "fit_joint")
+
+
+def made_by_docstring(documented, spark, *wanted):
+    """Some of the names that the examples in a class's docstring define."""
     names = {"spark": spark}
-    for example in doctest.DocTestParser().get_examples(Model.__doc__):
+    for example in doctest.DocTestParser().get_examples(documented.__doc__):
         exec(example.source, names)
-    return {name: names[name] for name in ("events", "model")}
+    return {name: names[name] for name in wanted}
 
 
 @pytest.fixture(autouse=True)
@@ -86,10 +95,12 @@ def names_for_examples(request, doctest_namespace, tmp_path_factory, monkeypatch
         return
     module = request.node.path.stem
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path_factory.getbasetemp()))
-    if module in ("api", "model", "ml", "distance"):
+    if module in ("api", "model", "ml", "distance", "scorer", "mlflow"):
         doctest_namespace["spark"] = request.getfixturevalue("spark")
     if module == "model":
         doctest_namespace |= request.getfixturevalue("example_model")
+    if module == "scorer":
+        doctest_namespace |= request.getfixturevalue("example_scorer")
 
 
 @pytest.fixture

@@ -275,6 +275,7 @@ def monitor_day(
     day: datetime.date | str,
     day_column: str | None = None,
     scores: Place | None = None,
+    explain: bool = False,
     alarm_level: float = ALARM_LEVEL,
     on_incident: str = "report",
     false_alert_rate: float = FALSE_ALERT_RATE,
@@ -296,6 +297,7 @@ def monitor_day(
         day_column: each event's date or time, if that is not `time_column`.
         scores: a Delta table for the day's rows with their scores given x. Only that day's
             earlier rows are replaced.
+        explain: add to `scores` the events of each row's x and of its pair, and what was expected.
         alarm_level: a tail probability under it counts as an alarm.
         on_incident: with "hold", the day of an incident stays out of later limits, and of fits to
             this output. "report" and "alert" differ only in a job file's exit status.
@@ -323,7 +325,7 @@ def monitor_day(
     """
     request = make_request(kind, x, y, **options)
     wanted = make_day_request(
-        request.spec, day, day_column, scores, alarm_level, on_incident, false_alert_rate
+        request.spec, day, day_column, scores, alarm_level, on_incident, false_alert_rate, explain
     )
     source, output, spec = _open(df, request, wanted.column)
     if output is None:

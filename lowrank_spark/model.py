@@ -1,7 +1,7 @@
 """The model that users hold."""
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import asdict
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Unpack
@@ -14,13 +14,18 @@ from lowrank_spark.inputs.source import Events, as_source
 from lowrank_spark.lake.spark_errors import translating_errors
 from lowrank_spark.lake.table import Catalog, Place, Table
 from lowrank_spark.option_help import documented
+from lowrank_spark.precomputed.added_columns import mapped_columns
 from lowrank_spark.report import page
 from lowrank_spark.report.summary import summary
 from lowrank_spark.request import FileKeywords, as_date, file_options
 from lowrank_spark.sampling import sample
-from lowrank_spark.scoring.raw_input import scorable
-from lowrank_spark.scoring.score_columns import mapped_columns, score
+from lowrank_spark.scoring.precomputed_frames import PrecomputedFrames
+from lowrank_spark.scoring.raw_input import raw_columns, scorable
+from lowrank_spark.scoring.score_columns import score
 from lowrank_spark.scoring.unknown_labels import warn_if_unknown
+from lowrank_spark.serving.loaded_run import Selection, load_run
+from lowrank_spark.serving.scorer import Scorer
+from lowrank_spark.serving.spark_reader import SparkReader
 from lowrank_spark.sql import registration
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.output import Output
@@ -44,7 +49,7 @@ class Model:
     """
 
     def __init__(self, estimate: Estimate) -> None:
-        self._estimate = estimate
+        self._estimate, self._precomputed = estimate, PrecomputedFrames.of(estimate)
 
     def __repr__(self) -> str:
         spec = self._estimate.spec
@@ -126,6 +131,7 @@ class Model:
         data: Events | None = None,
         *,
         given: str | None = None,
+        explain: bool = False,
         columns: Mapping[str, str] | None = None,
         prefix: str = "",
         output: Place | None = None,
@@ -140,6 +146,9 @@ class Model:
                 table. Derived columns are computed from it as they were for the fit.
             given: "x" asks how likely y is for the row's x, however rare that is. New labels then
                 get a tail probability too, and a forecast's are calibrated on its newest periods.
+            explain: also add `x_events` and `pair_events`, the events that the model saw of this x
+                and of this pair or cell; and what it expected for this x: `likeliest_y` and
+                `likeliest_probability`, or from `usual_low` to `usual_high`, which hold 90%.
             columns: the data's name for each column of the fit that it names differently. A
                 derived column that is named here is taken as it is.
             prefix: goes before the names of the added columns.
@@ -168,16 +177,48 @@ class Model:
         if day is not None and output is None:
             raise InputError("day says which rows of an output to replace; give the output too")
         date = None if day is None else as_date("day", day)
-        names = mapped_columns(estimate.spec, columns)
+        names = mapped_columns(estimate.spec, columns, raw_columns(estimate.spec))
         options = file_options(files)
         raw = as_source(data, names, options, estimate.spark).frame
         frame, names = scorable(estimate, raw, columns or {}, options.date_format)
-        scored = score(estimate, frame, prefix, given=given, columns=names)
+        scored = score(
+            self._precomputed, frame, prefix, given=given, explain=explain, columns=names
+        )
         if output is None:
-            return scored
-        written = write_scores(scored, Table.at(estimate.spark, output), date)
-        warn_if_unknown(estimate, written, names)
+            return scored.frame
+        written = write_scores(scored.frame, Table.at(estimate.spark, output), date)
+        warn_if_unknown(estimate, scored.with_frame(written), names)
         return written
+
+    @translating_errors()
+    def scorer(
+        self,
+        *,
+        groups: Collection[Any] | None = None,
+        labels: Collection[Any] | None = None,
+        max_memory: int | None = None,
+    ) -> Scorer:
+        """Collect the model into a scorer, which needs no Spark and can be pickled.
+
+        Args:
+            groups: collect only these, each the value of the group column, or a tuple for several.
+            labels: collect only these labels of x. Events of other groups or labels get the status
+                `not_loaded`, and no scores.
+            max_memory: the most bytes that the model may need; by default, half of the machine's
+                or the container's memory.
+
+        Returns:
+            A `Scorer`, which gives the same scores for pandas, Polars and Arrow tables and for
+            single events.
+
+        Raises:
+            InputError: if the model has no such group, or is too large.
+
+        >>> model.scorer().score_event({"user": 7, "item": 1})["status"]
+        'unknown_label'
+        """
+        reader, selection = SparkReader(self._estimate), Selection.of(groups, labels, max_memory)
+        return Scorer(load_run(reader, selection), selection, reader.address)
 
     @translating_errors()
     def sample(self, size: int, *, seed: int = 0) -> DataFrame:

@@ -88,6 +88,7 @@ class DayRequest:
     alarm_level: float
     on_incident: str
     false_alert_rate: float
+    explain: bool
 
     @property
     def window(self) -> Window:
@@ -102,6 +103,7 @@ def make_day_request(
     alarm_level: float = ALARM_LEVEL,
     on_incident: str = "report",
     false_alert_rate: float = FALSE_ALERT_RATE,
+    explain: bool = False,
 ) -> DayRequest:
     if (column := day_column or spec.time_column) is None:
         raise InputError("give day_column, the date or time that tells which events are the day's")
@@ -112,6 +114,8 @@ def make_day_request(
         raise InputError(
             f"on_incident must be one of {', '.join(ON_INCIDENT)}, not {on_incident!r}"
         )
+    if explain and scores is None:
+        raise InputError("explain adds columns to the day's scores; give scores too")
     return DayRequest(
         as_date("day", day),
         column,
@@ -119,6 +123,7 @@ def make_day_request(
         float(alarm_level),
         on_incident,
         float(false_alert_rate),
+        bool(explain),
     )
 
 

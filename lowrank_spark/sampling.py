@@ -19,7 +19,7 @@ from lowrank_spark.inputs.columns.axis_values import as_input
 from lowrank_spark.maths.arrays import Floats, Integers
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.options import whole
-from lowrank_spark.scoring.working_rows import free_name
+from lowrank_spark.precomputed.added_columns import free_name
 from lowrank_spark.spec import other_axis
 from lowrank_spark.storage.counts_table import with_labels
 from lowrank_spark.storage.estimate import Estimate

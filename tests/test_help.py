@@ -7,14 +7,14 @@ import re
 import pytest
 
 import lowrank_spark
-from lowrank_spark import ml
+from lowrank_spark import ml, mlflow
 from lowrank_spark.cli.arguments import parser
 from lowrank_spark.request import FileKeywords, RunKeywords
 
 
 def public():
     """Each exported function and class, and the methods and properties that are ours."""
-    for module in (lowrank_spark, ml):
+    for module in (lowrank_spark, ml, mlflow):
         for name in sorted({*module.__all__} - {"__version__"}):
             yield name, (exported := getattr(module, name))
             for base in getattr(exported, "__mro__", ()):

@@ -1,4 +1,6 @@
 import ast
+import subprocess
+import sys
 from collections import Counter
 from pathlib import Path
 
@@ -7,8 +9,8 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "lowrank_spark"
 BOTTOM = ["errors", "printable"]
 LAYERS = ["maths", "spec", "distributed", "lake", "inputs", "counting", "storage", "fitting"]
-QUESTIONS = ["scoring", "sampling", "drift", "sql", "report"]
-LAYERS += [*QUESTIONS, "request", "option_help", "monitoring", "model", "api"]
+QUESTIONS = ["precomputed", "serving", "scoring", "sampling", "drift", "sql", "report"]
+LAYERS += [*QUESTIONS, "request", "option_help", "monitoring", "model", "api", "mlflow"]
 
 
 def files(layer):
@@ -34,8 +36,16 @@ def test_imports_run_one_way(layer):
     assert layers_used(layer) <= {*BOTTOM, *LAYERS[: LAYERS.index(layer) + 1]}
 
 
-def test_the_mathematics_needs_no_spark():
-    assert [name for name in imports("maths") if name.startswith("pyspark")] == []
+def test_the_package_and_its_array_estimators_load_no_pyspark():
+    program = """
+import sys, numpy as np, lowrank_spark
+from lowrank_spark import InputError, Scorer, load_scorer
+lowrank_spark.estimate_joint([[3, 1], [2, 5]])
+lowrank_spark.estimate_density(*np.random.default_rng(0).normal(size=(2, 50)))
+lowrank_spark.estimate_density_1d(np.arange(50))
+print(sorted({name.partition(".")[0] for name in sys.modules} & {"pyspark", "py4j", "delta"}))
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "[]\n"
 
 
 @pytest.mark.parametrize("layer", QUESTIONS)

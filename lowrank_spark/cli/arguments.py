@@ -88,6 +88,11 @@ def parser() -> argparse.ArgumentParser:
     )
     score.add_argument("--given", choices=["x"], help="ask how likely y is for the row's x")
     score.add_argument(
+        "--explain",
+        action="store_true",
+        help="add the events of each row's x and of its pair, and the y that was expected",
+    )
+    score.add_argument(
         "--column",
         action="append",
         type=_pair,

@@ -30,8 +30,8 @@ def score_table(model: Model, events: str | Catalog, output: str | Catalog, **op
     """`options` are the other keywords of `Model.score`."""
     log.info("Scoring")
     scored = model.score(events, output=output, **options)
-    added = scored.columns[-4:]
-    status = quoted(added[-1])
+    added = scored.columns[-8:] if options["explain"] else scored.columns[-4:]
+    status = quoted(added[3])
     counts = scored.groupBy(status).count().orderBy(status).collect()
     shares = ", ".join(f"{rows:,} {name}" for name, rows in counts)
     print(f"Rows: {sum(rows for _, rows in counts):,} ({shares})")

@@ -128,6 +128,7 @@ def _ask_model(given: Mapping[str, Any], session: Callable[..., SparkSession]) -
         events = place(given, "input", "input_table")
         output, files = place(given, "output", "output_table"), file_keywords(given)
         options = {name: given.get(name) for name in ("given", "prefix", "day")}
+        options["explain"] = given.get("explain", False)
         options["columns"] = dict(given.get("column", ()))
         commands.score_table(model(events, output), events, output, **options, **files)
     elif given["command"] == "sql":

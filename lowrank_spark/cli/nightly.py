@@ -17,11 +17,12 @@ MONITOR_OPTIONS = (
     CliOption("false_alert_rate", float, "P", "how often an ordinary day may be an incident"),
     CliOption("scores", str, "PATH", "a Delta table for the scores, by day"),
     CliOption("scores_table", str, "NAME", "a catalog table, in place of scores"),
+    CliOption("explain", bool, "", "add to the scores what was seen and expected of each x"),
     CliOption("alarm_level", float, "P", "a tail probability under it is an alarm"),
     CliOption("max_alarm_rate", float, "SHARE", "the most alarms for each scored event"),
     CliOption("max_drift", float, "DISTANCE", "the most total variation beyond the noise"),
 )
-_PASSED_ON = "day", "day_column", "alarm_level", "on_incident", "false_alert_rate"
+_PASSED_ON = "day", "day_column", "alarm_level", "on_incident", "false_alert_rate", "explain"
 _MOST_ALERTS = 5  # findings on standard error, which is what a pager shows
 
 

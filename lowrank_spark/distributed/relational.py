@@ -23,6 +23,8 @@ Rows: TypeAlias = pa.Table | DataFrame
 Expression: TypeAlias = Any
 """Spark's `Column` or Arrow's `Expression`. Both have the same arithmetic and comparisons."""
 
+_MOST_PUSHED_DOWN = 10_000  # values in a filter; more take long to parse, and hit most pages anyway
+
 
 def column(rows: Rows, name: str) -> Expression:
     return F.col(name) if isinstance(rows, DataFrame) else pc.field(name)
@@ -101,3 +103,16 @@ def to_arrow(rows: Rows, most: int | None = None) -> pa.Table:
     if isinstance(rows, DataFrame):
         return (rows if most is None else rows.limit(most)).toArrow()
     return rows[:most]
+
+
+def with_keys(frame: DataFrame, keys: pa.Table) -> DataFrame:
+    """The rows that match a row of `keys` in its columns. Null matches null."""
+    for name in keys.column_names:
+        values = keys[name].unique()
+        is_plain = pa.types.is_integer(values.type) and not values.null_count
+        if is_plain and 0 < len(values) <= _MOST_PUSHED_DOWN:
+            # Unlike a join, a list of values lets Parquet skip row groups and pages.
+            frame = frame.where(f"{name} IN ({', '.join(map(str, values.to_pylist()))})")
+    wanted = to_frame(frame.sparkSession, keys).toDF(*(f"{n}_key" for n in keys.column_names))
+    same = [F.col(name).eqNullSafe(F.col(f"{name}_key")) for name in keys.column_names]
+    return frame.join(F.broadcast(wanted), same, "left_semi")

@@ -17,7 +17,7 @@ from lowrank_spark.drift.paired_counts import SIDES
 from lowrank_spark.maths.density.merged_grid import MergedGrid
 from lowrank_spark.maths.density.piecewise import Edges, Grid, on_all_edges
 from lowrank_spark.maths.two_sample.repeated_values import shared_edges
-from lowrank_spark.scoring.score_columns import score
+from lowrank_spark.scoring.score_columns import with_probability
 from lowrank_spark.storage.estimate import Estimate
 
 
@@ -44,8 +44,7 @@ def _of_pairs(before: Estimate, after: Estimate) -> DataFrame:
     pair = [*keys, "x", "y"]
     cells = before.keyed("joint").select(pair).union(after.keyed("joint").select(pair)).distinct()
     for side, estimate in (("before", before), ("after", after)):
-        scored = score(estimate, cells, "", columns=["x", "y", *keys])
-        cells = scored.select(*cells.columns, F.coalesce("probability", F.lit(0.0)).alias(side))
+        cells = with_probability(estimate, cells, ["x", "y", *keys], side)
     return cells
 
 

@@ -13,7 +13,8 @@ from pyspark.sql.types import StructType
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.file_options import FileOptions
 from lowrank_spark.inputs.files.detection import read_files
-from lowrank_spark.inputs.in_memory import is_table, to_spark
+from lowrank_spark.inputs.in_memory import to_spark
+from lowrank_spark.inputs.plain_arrow import is_table
 from lowrank_spark.lake.spark_errors import as_input_error
 from lowrank_spark.lake.table import Catalog, Place, Table, has_delta, require_delta
 

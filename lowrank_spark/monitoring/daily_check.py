@@ -16,16 +16,17 @@ from lowrank_spark.inputs.events import event_count, input_types, rows_in_window
 from lowrank_spark.inputs.source import Source
 from lowrank_spark.inputs.user_sql import columns_in
 from lowrank_spark.lake.spark_errors import retrying_lost_executors
-from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.lake.table import Table
 from lowrank_spark.maths.incidents.expectations import LEAST_DAYS
 from lowrank_spark.monitoring.changed_types import type_findings
 from lowrank_spark.monitoring.findings import Finding, with_beginnings, write_findings
 from lowrank_spark.monitoring.holding import decide_night
 from lowrank_spark.monitoring.incidents import Night
+from lowrank_spark.precomputed.added_columns import mapped_columns
 from lowrank_spark.request import DayRequest
+from lowrank_spark.scoring.precomputed_frames import PrecomputedFrames
 from lowrank_spark.scoring.raw_input import needed_derived
-from lowrank_spark.scoring.score_columns import mapped_columns, score
+from lowrank_spark.scoring.score_columns import ScoredRows, score
 from lowrank_spark.scoring.unknown_labels import UNKNOWN, warn_if_unknown
 from lowrank_spark.spec import Spec
 from lowrank_spark.storage import dated_tables
@@ -167,11 +168,11 @@ def _has_seen(model: Estimate, rows: DataFrame) -> bool:
     return not (events if newest is None else events.where(until(events, newest))).isEmpty()
 
 
-def _scored(model: Estimate, rows: DataFrame, wanted: DayRequest) -> DataFrame | None:
+def _scored(model: Estimate, rows: DataFrame, wanted: DayRequest) -> ScoredRows | None:
     """None if a column has a type that the model's values cannot be matched with."""
     log.info("Scoring %s", wanted.day)
     try:
-        scored = score(model, rows, "", given="x")
+        scored = score(PrecomputedFrames.of(model), rows, given="x", explain=wanted.explain)
     except InputError as error:
         if input_types(rows, model.spec) == model.run.input_types:
             raise
@@ -179,16 +180,17 @@ def _scored(model: Estimate, rows: DataFrame, wanted: DayRequest) -> DataFrame |
         return None
     if wanted.scores is None:
         return scored
-    return write_scores(scored, Table.at(model.spark, wanted.scores), wanted.day)
+    table = Table.at(model.spark, wanted.scores)
+    return scored.with_frame(write_scores(scored.frame, table, wanted.day))
 
 
 def _with_alarms(
-    row: MonitoringRow, model: Estimate, scored: DataFrame, spec: Spec
+    row: MonitoringRow, model: Estimate, scored: ScoredRows, spec: Spec
 ) -> MonitoringRow:
-    tail, status = (F.col(quoted(name)) for name in scored.columns[-2:])
+    rows, tail, status = scored.frame, scored.tail, scored.status
     conditions = tail.isNull(), status.isin(*UNKNOWN), tail < row.alarm_level
-    sums = (F.sum(F.when(condition, event_count(scored, spec))) for condition in conditions)
-    unscored, unknown, alarms = (int(total or 0) for total in scored.select(*sums).collect()[0])
+    sums = (F.sum(F.when(condition, event_count(rows, spec))) for condition in conditions)
+    unscored, unknown, alarms = (int(total or 0) for total in rows.select(*sums).collect()[0])
     if 2 * unknown > row.events:
         warn_if_unknown(model, scored, mapped_columns(model.spec, None))
     rate = alarms / (row.events - unscored) if row.events > unscored else None

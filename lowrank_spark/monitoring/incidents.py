@@ -12,13 +12,13 @@ from pyspark.sql import functions as F
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.events import column_types
 from lowrank_spark.lake.spark_errors import SPARK_ERRORS, first_line
-from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.monitoring.blank_days import blank_day
 from lowrank_spark.monitoring.daily_history import DailyCounts, basis_of, reference_days
 from lowrank_spark.monitoring.findings import Finding
 from lowrank_spark.monitoring.judging import LabelledAnomaly, history_of, judge
 from lowrank_spark.monitoring.sentences import OUTCOMES, Describer
 from lowrank_spark.request import DayRequest
+from lowrank_spark.scoring.score_columns import ScoredRows
 from lowrank_spark.scoring.unknown_labels import UNKNOWN
 from lowrank_spark.spec import Spec
 from lowrank_spark.storage.dated_tables import DatedTable
@@ -71,11 +71,11 @@ class Night:
     def history(self) -> list[datetime.date]:
         return history_of(self.counts, self.reference)
 
-    def with_scores(self, scored: DataFrame) -> "Night":
-        tail, status = (F.col(quoted(name)) for name in scored.columns[-2:])
-        is_alarm = tail < self.wanted.alarm_level
-        outcome = F.when(status.isin(*UNKNOWN), "unknown").when(is_alarm, "alarms")
-        return replace(self, outcomes=self.outcomes.with_scores(scored, self.wanted.day, outcome))
+    def with_scores(self, scored: ScoredRows) -> "Night":
+        is_alarm = scored.tail < self.wanted.alarm_level
+        outcome = F.when(scored.status.isin(*UNKNOWN), "unknown").when(is_alarm, "alarms")
+        outcomes = self.outcomes.with_scores(scored.frame, self.wanted.day, outcome)
+        return replace(self, outcomes=outcomes)
 
     def store(self) -> None:
         rows = [counts.of_days(self.counted) for counts in (self.counts, self.outcomes)]

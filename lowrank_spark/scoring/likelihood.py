@@ -27,7 +27,7 @@ def likelihood_of(estimate: Estimate, rows: WorkingRows) -> Likelihood:
     if kind == "mixed":
         known = locate_value(estimate, rows)
         density, tail = listed(estimate, rows, "density_given_x", "tail_probability")
-        return Likelihood(density * rows["probability"], tail, known)
+        return Likelihood(density * rows["p_x"], tail, known)
     if kind == "density":
         locate_point(estimate, rows)
         density, tail = listed(estimate, rows, "density", "tail_probability")
@@ -64,37 +64,52 @@ def locate_point(estimate: Estimate, rows: WorkingRows) -> None:
     rows.frame = rows.frame.withColumn(cells[1], F.coalesce(F.get(starts, F.col(start)), interval))
 
 
+def add_x_label(estimate: Estimate, rows: WorkingRows) -> None:
+    """Join what `marginals` has for a label x, unless the rows have it already.
+
+    That is `x_index`, `label_events`, `p_x`, and `x_factors` or `edges`.
+    """
+    if "x_index" in rows:
+        return
+    names = {"index": "x_index", "events": "label_events", "probability": "p_x"}
+    names |= {"edges": "edges"} if estimate.spec.grid_axes else {"factors": "x_factors"}
+    labels = estimate.marginal("x").select("group_id", "x", *names).withColumnsRenamed(names)
+    rows.join(_labels_for_joining(estimate, labels), ["group_id", "x"], nullable(estimate))
+
+
+def _labels_for_joining(estimate: Estimate, labels: DataFrame) -> DataFrame:
+    return F.broadcast(labels) if estimate.is_small else labels
+
+
 def locate_value(estimate: Estimate, rows: WorkingRows) -> Column:
     """Search each label's own edges. The result says whether the label is known."""
-    labels = estimate.marginal("x").select("group_id", "x", "probability", "edges")
-    rows.join(estimate.for_joining(labels), ["group_id", "x"], nullable(estimate))
-    edges, cell = rows["edges"], rows.name("y_index")
+    add_x_label(estimate, rows)
+    locate_among(rows, rows["edges"], "y_index", estimate.run.columns)
+    return rows["edges"].isNotNull()
+
+
+def locate_among(rows: WorkingRows, edges: Column, name: str, most: int) -> None:
+    """Add the number of the bin of `y`, among at most `most` bins with these edges."""
     inside = rows["y"].between(F.get(edges, 0), F.get(edges, F.size(edges) - 1))
-    rows.add("y_index", F.lit(0))
-    rows.frame = search(rows.frame, rows["y"], cell, edges, inside, estimate.run.columns)
-    # The last cell holds its upper edge too.
-    rows.frame = rows.frame.withColumn(cell, F.least(F.col(cell), F.size(edges) - 2))
-    return edges.isNotNull()
+    rows.add(name, F.lit(0))
+    rows.frame = search(rows.frame, rows["y"], rows.name(name), edges, inside, most)
+    # The last bin holds its upper edge too.
+    rows.frame = rows.frame.withColumn(rows.name(name), F.least(rows[name], F.size(edges) - 2))
 
 
-def listed(
-    estimate: Estimate, rows: WorkingRows, *names: str, cells: DataFrame | None = None
-) -> list[Column]:
-    """Join some columns of each row's listed cell.
-
-    `cells` replaces the stored table if it is given.
-    """
-    spec, cells = estimate.spec, estimate.cells if cells is None else cells
+def listed(estimate: Estimate, rows: WorkingRows, *names: str) -> list[Column]:
+    """Join some columns of each row's listed cell, and `observed`."""
+    spec = estimate.spec
     keys = ["group_id", *spec.label_axes, *(f"{axis}_index" for axis in spec.grid_axes)]
-    rows.join(estimate.for_joining(cells.select(*keys, *names)), keys, nullable(estimate))
+    cells = estimate.cells.select(*keys, *names, "observed")
+    rows.join(estimate.for_joining(cells), keys, nullable(estimate))
     return [rows[name] for name in names]
 
 
 def from_factors(estimate: Estimate, rows: WorkingRows) -> Column:
-    for axis in "xy":
-        factors = F.col("factors").alias(f"{axis}_factors")
-        labels = estimate.marginal(axis).select("group_id", axis, factors)
-        rows.join(labels, ["group_id", axis], nullable(estimate))
+    add_x_label(estimate, rows)
+    labels = estimate.marginal("y").select("group_id", "y", F.col("factors").alias("y_factors"))
+    rows.join(_labels_for_joining(estimate, labels), ["group_id", "y"], nullable(estimate))
     return F.expr(dot_product(quoted(rows.name("x_factors")), quoted(rows.name("y_factors"))))
 
 

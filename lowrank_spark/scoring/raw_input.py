@@ -15,7 +15,7 @@ from lowrank_spark.inputs.events import time_zone
 from lowrank_spark.inputs.preparing import reading_dates
 from lowrank_spark.inputs.user_sql import columns_in, with_derived
 from lowrank_spark.lake.sql_text import dotted_tokens, name_in, quoted
-from lowrank_spark.scoring.working_rows import free_name
+from lowrank_spark.precomputed.added_columns import free_name
 from lowrank_spark.spec import Spec
 from lowrank_spark.storage.estimate import Estimate
 
@@ -57,6 +57,11 @@ def names_in(sql: str) -> list[str]:
     return [
         name_in(token) for token in dotted_tokens(sql) if token[0] == "`" or token[0].isidentifier()
     ]
+
+
+def raw_columns(spec: Spec) -> set[str]:
+    """Every word that may name a column from which another is derived."""
+    return {name for sql in spec.derive.values() for name in names_in(sql)}
 
 
 def _with_root(name: str) -> tuple[str, str]:

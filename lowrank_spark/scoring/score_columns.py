@@ -1,84 +1,142 @@
-"""Compute the columns that `Model.score` adds. Only native joins are used, so streams work too."""
+"""Compute the columns that `Model.score` adds, as `serving.row_scores` does without Spark.
+
+The user's rows meet only native joins and expressions. That is quicker than handing them to Python,
+and works on streams.
+"""
 
 import operator
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import reduce
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from lowrank_spark.errors import InputError
-from lowrank_spark.inputs.columns.axis_values import in_fitted_units
+from lowrank_spark.inputs.columns.axis_values import as_input, in_fitted_units
 from lowrank_spark.inputs.columns.input_column import InputColumn, find
+from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.maths.density.bin_lookup import OFF_GRID
+from lowrank_spark.precomputed.added_columns import explanation_names, is_given_x, score_names
+from lowrank_spark.precomputed.explanations import USUAL_LEVELS
 from lowrank_spark.scoring.alarms import alarm_tail
+from lowrank_spark.scoring.few_rows import part_asked_about
 from lowrank_spark.scoring.given_x import likelihood_given_x
 from lowrank_spark.scoring.label_matching import add_label
-from lowrank_spark.scoring.likelihood import likelihood_of
-from lowrank_spark.scoring.raw_input import names_in
+from lowrank_spark.scoring.likelihood import add_x_label, likelihood_of
+from lowrank_spark.scoring.precomputed_frames import PrecomputedFrames
 from lowrank_spark.scoring.working_rows import WorkingRows
 from lowrank_spark.spec import Spec
-from lowrank_spark.storage.estimate import Estimate
+from lowrank_spark.storage.estimate import MOST_BROADCAST, Estimate
+
+
+@dataclass(frozen=True)
+class ScoredRows:
+    frame: DataFrame
+    added: Sequence[str]
+    """The names of its last columns: the scores, and then any explanations."""
+
+    @property
+    def tail(self) -> Column:
+        return F.col(quoted(self.added[2]))
+
+    @property
+    def status(self) -> Column:
+        return F.col(quoted(self.added[3]))
+
+    def with_frame(self, frame: DataFrame) -> "ScoredRows":
+        return replace(self, frame=frame)
 
 
 def score(
-    estimate: Estimate,
+    frames: PrecomputedFrames,
     frame: DataFrame,
-    prefix: str,
+    prefix: str = "",
     *,
     given: str | None = None,
+    explain: bool = False,
     columns: Sequence[str] = (),
-) -> DataFrame:
+) -> ScoredRows:
     """Add the scores to `frame`.
 
     `columns` names x, y and the group columns, if not as in the fit.
     """
-    spec = estimate.spec
+    estimate, spec = frames.estimate, frames.estimate.spec
     inputs = [find(frame, name) for name in columns or (spec.x, spec.y, *spec.group_by)]
     rows = _with_values(estimate, frame, inputs)
-    if given not in (None, "x"):
-        raise InputError(f'given must be "x", for the first column of the fit, not {given!r}')
-    likelihood = (likelihood_given_x if given else likelihood_of)(estimate, rows)
+    is_costly = is_given_x(given) and frames.cost_given_x > MOST_BROADCAST
+    if is_costly or not estimate.is_small:
+        frames = PrecomputedFrames(part_asked_about(estimate, rows), estimate)
+    added = _scores(frames, rows, inputs, is_given_x(given))
+    added |= _explanations(frames, rows, inputs) if explain else {}
+    scored = rows.finish({prefix + name: column for name, column in added.items()})
+    return ScoredRows(scored, scored.columns[-len(added) :])
 
-    labels = {axis: inputs["xy".index(axis)].as_label() for axis in spec.label_axes}
+
+def with_probability(
+    estimate: Estimate, pairs: DataFrame, columns: Sequence[str], name: str
+) -> DataFrame:
+    """Add only each pair's probability under a joint, which is 0 for an unknown label or group."""
+    inputs = [find(pairs, column) for column in columns]
+    rows = _with_values(estimate, pairs, inputs)
+    scores = _scores(PrecomputedFrames.of(estimate), rows, inputs, given_x=False)
+    return rows.finish({name: F.coalesce(scores["probability"], F.lit(0.0))})
+
+
+def _scores(
+    frames: PrecomputedFrames, rows: WorkingRows, inputs: Sequence[InputColumn], given_x: bool
+) -> dict[str, Column]:
+    estimate, spec = frames.estimate, frames.estimate.spec
+    likelihood = likelihood_given_x(frames, rows) if given_x else likelihood_of(estimate, rows)
     missing = _any(rows[axis].isNull() | F.isnan(rows[axis]) for axis in spec.grid_axes)
     if not spec.keep_nulls:
-        missing |= _any(raw.isNull() for raw in labels.values())
-    # A label that cannot take the model's type has become null, but is not the null label.
-    foreign = {axis: rows[axis].isNull() & raw.isNotNull() for axis, raw in labels.items()}
+        missing |= _any(raw.as_label().isNull() for raw in inputs[: len(spec.label_axes)])
+    foreign = _foreign(spec, rows, inputs)
     unknown = ~likelihood.known | _any(foreign.values())
     off_grid = _any(rows[f"{axis}_index"] == OFF_GRID for axis in spec.grid_axes)
 
     answered = rows["group_id"].isNotNull() & ~missing & ~unknown
     value = F.when(answered, F.coalesce(likelihood.value, F.lit(0.0)))
+    surprisal = F.when(value == 0, float("inf")).otherwise(-F.log(value))
     tail = F.when(answered, F.coalesce(likelihood.tail, F.lit(0.0)))
-    if given:
-        tail = F.when(~missing, alarm_tail(estimate, rows, tail, foreign))
-    added = {
-        "density" if spec.grid_axes else "probability": value,
-        "surprisal": F.when(value == 0, float("inf")).otherwise(-F.log(value)),
-        "tail_probability": tail,
-        "status": F.when(rows["group_id"].isNull(), "unknown_group")
+    if given_x:
+        tail = F.when(~missing, alarm_tail(frames, rows, tail, foreign))
+    status = (
+        F.when(rows["group_id"].isNull(), "unknown_group")
         .when(missing, "null")
         .when(unknown, "unknown_label")
         .when(off_grid, "off_grid")
-        .otherwise("ok"),
-    }
-    return rows.finish({prefix + name: column for name, column in added.items()})
+        .otherwise("ok")
+    )
+    return dict(zip(score_names(spec), (value, surprisal, tail, status), strict=True))
 
 
-def mapped_columns(spec: Spec, renamed: Mapping[str, str] | None) -> list[str]:
-    """The data's names for x, y and the group columns, given those that are `renamed`."""
-    fitted, renamed = [spec.x, spec.y, *spec.group_by], renamed or {}
-    if not isinstance(renamed, Mapping) or not all(isinstance(n, str) for n in renamed.values()):
-        raise InputError(
-            f"columns must map the model's column names to the data's, not {renamed!r}"
-        )
-    for name in renamed:
-        if name not in fitted and not any(name in names_in(sql) for sql in spec.derive.values()):
-            listed = ", ".join(map(repr, fitted))
-            raise InputError(f"the model has no column {name!r} to map; it has {listed}")
-    return [renamed.get(name, name) for name in fitted]
+def _foreign(spec: Spec, rows: WorkingRows, inputs: Sequence[InputColumn]) -> dict[str, Column]:
+    """A label that cannot take the model's type has become null, but is not the null label."""
+    raw = zip(spec.label_axes, inputs, strict=False)
+    return {axis: rows[axis].isNull() & label.as_label().isNotNull() for axis, label in raw}
+
+
+def _explanations(
+    frames: PrecomputedFrames, rows: WorkingRows, inputs: Sequence[InputColumn]
+) -> dict[str, Column]:
+    """For rows that have been scored."""
+    estimate, spec = frames.estimate, frames.estimate.spec
+    if spec.label_axes:
+        add_x_label(estimate, rows)
+    rows.join(frames.expectations, ["group_id", "x_index"])
+    if spec.grid_axes:
+        expected = [as_input(rows[name], estimate.input_types[1]) for name in USUAL_LEVELS]
+    else:
+        expected = [rows["likeliest_y"], rows["likeliest_probability"]]
+    foreign = _foreign(spec, rows, inputs)
+    has_x, has_pair = ~foreign.get("x", F.lit(False)), ~_any(foreign.values())
+    none = F.lit(0).cast("long")
+    columns = (
+        F.coalesce(F.when(has_x, rows["x_events"]), none),
+        F.coalesce(F.when(has_pair, rows["observed"]), none),
+        *(F.when(has_x, column) for column in expected),
+    )
+    return dict(zip(explanation_names(spec), columns, strict=True))
 
 
 def _with_values(

@@ -7,7 +7,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.inputs.columns.input_column import find
-from lowrank_spark.lake.sql_text import quoted
+from lowrank_spark.scoring.score_columns import ScoredRows
 from lowrank_spark.storage.estimate import Estimate
 
 log = logging.getLogger("lowrank_spark")
@@ -22,10 +22,9 @@ _REMEDIES: Mapping[str, Callable[[Column], Column]] = {
 }
 
 
-def warn_if_unknown(estimate: Estimate, scored: DataFrame, columns: Sequence[str]) -> None:
+def warn_if_unknown(estimate: Estimate, scored: ScoredRows, columns: Sequence[str]) -> None:
     """`columns` are the names in `scored` of x, y and the group columns."""
-    status = F.col(quoted(scored.columns[-1]))
-    counts = dict[str, int](scored.groupBy(status).count().collect())
+    counts = dict[str, int](scored.frame.groupBy(scored.status).count().collect())
     unknown, rows = sum(counts.get(name, 0) for name in UNKNOWN), sum(counts.values())
     if 2 * unknown <= rows:
         return
@@ -33,7 +32,8 @@ def warn_if_unknown(estimate: Estimate, scored: DataFrame, columns: Sequence[str
     if commonest == "off_grid":
         cause = "their values lie far outside those of the fit; are the units the same?"
     else:
-        cause = _cause(estimate, scored.where(status == commonest).limit(_SAMPLE), columns)
+        examined = scored.frame.where(scored.status == commonest).limit(_SAMPLE)
+        cause = _cause(estimate, examined, columns)
     log.warning(
         "Warning: %s of %s rows are unknown to the model: %s", f"{unknown:,}", f"{rows:,}", cause
     )

@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from lowrank_spark.precomputed.added_columns import free_name
+
 
 class WorkingRows:
     def __init__(self, frame: DataFrame) -> None:
@@ -16,6 +18,9 @@ class WorkingRows:
 
     def __getitem__(self, name: str) -> Column:
         return F.col(self.name(name))
+
+    def __contains__(self, name: str) -> bool:
+        return self.name(name) in self.frame.columns
 
     def add(self, name: str, column: Column) -> None:
         self.frame = self.frame.select("*", column.alias(self.name(name)))
@@ -41,10 +46,3 @@ class WorkingRows:
         users = [name for name in self.frame.columns if name not in working]
         columns = (column.alias(free_name(name, users)) for name, column in added.items())
         return self.frame.select("*", *columns).drop(*working)
-
-
-def free_name(name: str, taken: Sequence[str]) -> str:
-    """`name`, with `lowrank_` in front as often as it takes to leave a user's column alone."""
-    while name.lower() in map(str.lower, taken):
-        name = "lowrank_" + name
-    return name

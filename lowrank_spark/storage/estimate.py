@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pyarrow as pa
 from pyspark.sql import DataFrame, Row, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import DataType, TimestampType
@@ -12,6 +13,7 @@ from pyspark.sql.types import DataType, TimestampType
 from lowrank_spark.counting.counting_grids import GroupAxes
 from lowrank_spark.distributed.arrow_arrays import by_group
 from lowrank_spark.distributed.batches import Storable, as_frame
+from lowrank_spark.distributed.relational import Rows
 from lowrank_spark.distributed.transfer import checkpointed, collect_with_comments
 from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.lake.table import Table
@@ -22,7 +24,7 @@ from lowrank_spark.storage.group_row import GroupRow
 from lowrank_spark.storage.run_row import Run, runs_table
 
 # Listed cells; their hash table takes a few hundred MB on each executor.
-_MOST_BROADCAST = 3_000_000
+MOST_BROADCAST = 3_000_000
 
 
 class _Frames(Mapping[str, DataFrame]):
@@ -74,7 +76,11 @@ class Estimate:
         """Whether the driver can hold its cells and factors."""
         run = self.run
         factors = run.groups * (run.rows + run.columns) * (run.rank or 1)
-        return run.listed_cells <= _MOST_BROADCAST and factors <= 10 * _MOST_BROADCAST
+        return run.listed_cells <= MOST_BROADCAST and factors <= 10 * MOST_BROADCAST
+
+    def held(self, table: str) -> Rows:
+        """A table in Arrow if it is on the driver, and otherwise as a DataFrame."""
+        return rows if isinstance(rows := self.rows[table], pa.Table) else self.tables[table]
 
     def detached(self) -> "Estimate":
         """The same, but independent of the files that it was read from."""
@@ -94,7 +100,7 @@ class Estimate:
 
     def for_joining(self, listed: DataFrame) -> DataFrame:
         """Broadcast a frame that is about as large as the listed cells, if those are few enough."""
-        return F.broadcast(listed) if self.run.listed_cells <= _MOST_BROADCAST else listed
+        return F.broadcast(listed) if self.run.listed_cells <= MOST_BROADCAST else listed
 
     @cached_property
     def input_types(self) -> list[DataType]:

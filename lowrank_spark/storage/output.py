@@ -24,7 +24,7 @@ from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.kept_runs import KeptRuns
 from lowrank_spark.storage.published_tables import disagreeing, publish, recover
 from lowrank_spark.storage.run_history import RunHistory
-from lowrank_spark.storage.run_row import Run
+from lowrank_spark.storage.run_row import Run, find_run
 
 log = logging.getLogger("lowrank_spark")
 
@@ -86,7 +86,7 @@ class Output:
     def read(self, run_id: str | None = None) -> Estimate:
         """The current run, or an earlier one."""
         runs, copies = self.runs(), KeptRuns.of(self.root)
-        run = self._find(runs, run_id)
+        run = find_run(runs, run_id, self.root.place)
         tables = copies.read(run) if copies.has(run) else recover(self.root, run)
         stale = disagreeing(self.root, run, tables) if run is runs[-1] else list(tables)
         if stale and run is runs[-1]:
@@ -99,18 +99,6 @@ class Output:
             )
         earlier = runs[: runs.index(run)]
         return Estimate(self.root.spark, run, tables, earlier, not stale, self.root)
-
-    def _find(self, runs: Sequence[Run], run_id: str | None) -> Run:
-        if not runs:
-            raise InputError(f"{self.root.place} holds no finished estimate")
-        if run_id == "previous":
-            if len(runs) < 2:
-                raise InputError(f"{self.root.place} has had one run only")
-            return runs[-2]
-        for run in reversed(runs):
-            if run_id in (None, run.run_id):
-                return run
-        raise InputError(f"{self.root.place} has no run {run_id!r}; its runs table lists them")
 
     def _store(
         self, run: Run, rows: Mapping[str, Storable], runs: Sequence[Run]

@@ -8,14 +8,13 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.distributed.batches import Storable
-from lowrank_spark.errors import InputError
 from lowrank_spark.lake.snapshot import Snapshot, committing
 from lowrank_spark.lake.spark_errors import SPARK_ERRORS
 from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.lake.table import Table
 from lowrank_spark.maths.split import PARTS
 from lowrank_spark.storage import format
-from lowrank_spark.storage.run_row import MARK, Run
+from lowrank_spark.storage.run_row import MARK, Run, lost_run
 
 _Result = TypeVar("_Result")
 
@@ -59,10 +58,7 @@ def recover(output: Table, run: Run) -> dict[str, DataFrame]:
 
     recovered = _in_threads(find, format.data_tables(run.kind))
     if lost := [name for name, frame in recovered.items() if frame is None]:
-        raise InputError(
-            f"run {run.run_id} of {output.place} is not among the kept runs (see keep_runs), and "
-            f"is no longer in the tables {', '.join(lost)} or in their history"
-        )
+        raise lost_run(run, output.place, lost)
     return {name: frame for name, frame in recovered.items() if frame is not None}
 
 

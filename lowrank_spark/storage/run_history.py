@@ -3,11 +3,9 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from lowrank_spark.errors import InputError
 from lowrank_spark.lake.snapshot import Snapshot, committing
 from lowrank_spark.lake.table import Table
-from lowrank_spark.storage import format
-from lowrank_spark.storage.run_row import Run, runs_table
+from lowrank_spark.storage.run_row import Run, runs_of, runs_table
 
 
 @dataclass(frozen=True)
@@ -29,14 +27,7 @@ class RunHistory:
         """Oldest first."""
         if not self.is_claimed:
             return []
-        rows = self.snapshot.rows(runs_table([]).schema).sort_by("sequence").to_pylist()
-        newest = max((row["format_version"] for row in rows), default=0)
-        if newest > format.FORMAT_VERSION:
-            raise InputError(
-                f"{self.snapshot.table.place} is in format {newest}, but this release reads up to "
-                f"format {format.FORMAT_VERSION}; upgrade lowrank-spark"
-            )
-        return [Run.from_row(row) for row in rows]
+        return runs_of(self.snapshot.rows(runs_table([]).schema), self.snapshot.table.place)
 
     def claim(self) -> None:
         committing(self.snapshot, lambda last: last.create(runs_table([]), "lowrank_spark output"))

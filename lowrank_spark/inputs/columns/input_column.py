@@ -6,8 +6,9 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from lowrank_spark.errors import InputError, nearest
+from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.columns.dotted_paths import column_of, dotted_names, resolve
+from lowrank_spark.inputs.columns.names import no_such_column
 from lowrank_spark.inputs.columns.text_values import (
     FORMAT_KEY,
     PLAIN_NUMBERS,
@@ -70,12 +71,9 @@ def find(frame: DataFrame, name: str) -> InputColumn:
     """A column by its exact name, else in any letter case, else as a dotted path."""
     if (input_column := find_if_any(frame, name)) is not None:
         return input_column
-    close = nearest(name, dotted_names(frame.schema))
-    listed = ", ".join(map(repr, frame.columns[:20])) + ", ..." * (len(frame.columns) > 20)
-    hint = f"did you mean {close!r}?" if close else f"the columns are {listed}"
-    if not close and any(FORMAT_KEY in field.metadata for field in frame.schema):
-        hint += "; if a CSV file has no header, name its columns with --header"
-    raise InputError(f"the input has no column {name!r}; {hint}")
+    is_text_file = any(FORMAT_KEY in field.metadata for field in frame.schema)
+    advice = "; if a CSV file has no header, name its columns with --header" * is_text_file
+    raise no_such_column(name, frame.columns, dotted_names(frame.schema), advice)
 
 
 def find_if_any(frame: DataFrame, name: str) -> InputColumn | None:

@@ -14,6 +14,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from lowrank_spark.inputs.columns.missing_words import MISSING
 from lowrank_spark.inputs.columns.names import normalized
 from lowrank_spark.inputs.columns.text_dates import DateFormat, find_dates
 from lowrank_spark.inputs.file_options import FileOptions
@@ -22,8 +23,6 @@ from lowrank_spark.lake.sql_text import quoted
 FORMAT_KEY = "lowrank_text"
 NESTED_FORMATS_KEY = "lowrank_nested_text"
 """The metadata key for the formats of nested fields, by their normalized paths."""
-MISSING: tuple[str, ...] = ("", "-", "na", "n/a", "nan", "nat", "<na>", "null", "none", "\\n")
-MISSING += ("#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#error!")
 
 _SPACES = " \t\r\u00a0\u202f"
 _GROUPS = {".": ", '’\u00a0\u202f", ",": ". '’\u00a0\u202f"}

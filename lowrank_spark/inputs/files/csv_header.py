@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from lowrank_spark.errors import InputError
+from lowrank_spark.inputs.columns.missing_words import MISSING
 from lowrank_spark.inputs.columns.names import normalized
-from lowrank_spark.inputs.columns.text_values import MISSING
 from lowrank_spark.inputs.file_options import FileOptions
 from lowrank_spark.inputs.files.csv_syntax import Syntax
 from lowrank_spark.inputs.files.text_files import Head

@@ -9,7 +9,8 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from lowrank_spark.inputs.arrow_types import TICKS_IN_A_SECOND, ordinary, spark_type
+from lowrank_spark.inputs.arrow_types import spark_type
+from lowrank_spark.inputs.plain_arrow import TICKS_IN_A_SECOND, ordinary
 from lowrank_spark.lake.sql_text import quoted
 
 _Conversion = Callable[[Column], Column]

@@ -5,6 +5,7 @@ that the model is right, only that the next period is like the last few.
 """
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -26,6 +27,8 @@ _CELLS_IN_A_CLASS = 3000  # at least; 1% of them is then known to within a fifth
 # Pseudo-counts that agree with the forecast, and rank what is rarer than all held-out events.
 _PRIOR_EVENTS = 50.0
 
+_Count = TypeVar("_Count", float, Floats)
+
 
 @dataclass(frozen=True)
 class Calibration:
@@ -37,9 +40,9 @@ class Calibration:
     """The share of the events whose x, and whose y, was a new label."""
 
 
-def new_share(new_events: float, events: float) -> float:
+def new_share(new_events: _Count, events: _Count) -> _Count:
     """The share of events with a new label. Half a pseudo-count keeps it positive."""
-    return float((new_events + 0.5) / (events + 1))
+    return (new_events + 0.5) / (events + 1)
 
 
 def calibrate(

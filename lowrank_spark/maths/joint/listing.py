@@ -17,13 +17,16 @@ _SEARCHED_CELLS, _MOST_UNOBSERVED = 10**9, 25_000_000
 _CURVE_SAMPLES = 10**6  # a tail of 1% is then known to about 1% of itself
 
 
-def tail_probabilities(likelihood: Floats, mass: Floats) -> Floats:
-    """For each cell, the mass of all cells along the last axis that are at most as likely."""
+def tail_probabilities(likelihood: Floats, mass: Floats, tolerance: float = 1e-12) -> Floats:
+    """For each cell, the mass of all cells along the last axis that are at most as likely.
+
+    Cells tie if they differ by rounding alone, which is up to the relative `tolerance`.
+    """
     order, tails = np.argsort(likelihood), np.empty(mass.shape)
     ranked = np.take_along_axis(likelihood, order, -1)
     so_far = np.cumsum(np.take_along_axis(mass, order, -1), axis=-1)
-    # Cells that tie all get the sum up to the last of them. They may differ by rounding.
-    so_far[..., :-1][ranked[..., 1:] <= ranked[..., :-1] * (1 + 1e-12)] = np.inf
+    # Cells that tie all get the sum up to the last of them.
+    so_far[..., :-1][ranked[..., 1:] <= ranked[..., :-1] * (1 + tolerance)] = np.inf
     np.put_along_axis(tails, order[..., ::-1], np.minimum.accumulate(so_far[..., ::-1], -1), -1)
     return np.minimum(tails, 1)
 

@@ -22,6 +22,10 @@ KNOTS = len(_LEVELS) + 1
 # Enough for tails to a few percent, at a cost for each row that does not grow.
 _SAMPLED_COLUMNS = 1024
 
+# Masses are added up as whole numbers of this unit, so that a row's tails do not depend on the rows
+# before it. The 256 rows of a chunk then sum to 2^62.
+_MASS_UNIT = 2.0**-54
+
 
 @dataclass(frozen=True)
 class ColumnSample:
@@ -56,16 +60,21 @@ def tail_knots(left: Floats, listed: sp.csr_array, sample: ColumnSample) -> tupl
     The rows of the matrix must sum to 1. Both results have shape (rows, KNOTS), and start at 0.
     """
     probabilities, tails = np.zeros((2, len(left), KNOTS))
-    for part in chunks(len(left), len(sample.columns)):
+    for part in chunks(len(left), _SAMPLED_COLUMNS):
         rows, values, mass = _cells(left[part], listed[part], sample)
         order = np.argsort(2048.0 * rows + np.log2(np.maximum(values, 1e-300)))
-        rows, values, so_far = rows[order], values[order], np.append(0, np.cumsum(mass[order]))
+        rows, values = rows[order], values[order]
+        so_far = np.append(0, np.cumsum(_in_units(mass[order])))
         firsts = np.searchsorted(rows, np.arange(part.stop - part.start + 1))
         before = so_far[firsts[:-1], None]
-        knots = np.searchsorted(so_far, before + _LEVELS) - 1
+        knots = np.searchsorted(so_far, before + _in_units(_LEVELS)) - 1
         knots = _last_of_tie(rows, values)[np.minimum(knots, firsts[1:, None] - 1)]
         probabilities[part, 1:], tails[part, 1:] = values[knots], so_far[knots + 1] - before
-    return probabilities, np.minimum(tails, 1)
+    return probabilities, np.minimum(tails * _MASS_UNIT, 1)
+
+
+def _in_units(mass: Floats) -> Integers:
+    return np.rint(mass / _MASS_UNIT).astype(np.int64)
 
 
 def tails_given_row(matrix: Factored, rows: Integers, columns: Integers) -> Floats:

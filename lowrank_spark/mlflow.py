@@ -1,0 +1,144 @@
+"""Log a model to MLflow as a pyfunc that needs no Spark. It needs the `mlflow` extra."""
+
+import json
+import tempfile
+from collections.abc import Mapping
+from contextlib import nullcontext
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import pyarrow.parquet as pq
+
+from lowrank_spark.errors import InputError
+from lowrank_spark.precomputed.added_columns import explanation_names, is_given_x, score_names
+from lowrank_spark.serving.conversions import DATED_TYPES
+from lowrank_spark.serving.loaded_run import LoadedRun, Selection
+from lowrank_spark.serving.scorer import Scorer
+from lowrank_spark.spec import Spec
+from lowrank_spark.storage.run_row import Run, runs_of, runs_table
+
+if TYPE_CHECKING:
+    from mlflow.models import ModelSignature
+    from mlflow.models.model import ModelInfo
+
+    from lowrank_spark.model import Model
+
+__all__ = ["log_model"]
+
+_FIGURES = (
+    *("events", "dropped", "groups", "rows", "columns", "rank", "listed_cells"),
+    *("held_out_error", "histogram_error", "smoothed_error", "decayed_error"),
+)
+# MLflow refuses to narrow a number, so each gets its widest type.
+_MLFLOW_TYPES = {"string": "string", "boolean": "boolean", "binary": "binary"}
+_MLFLOW_TYPES |= dict.fromkeys(("tinyint", "smallint", "int", "bigint"), "long")
+_MLFLOW_TYPES |= {"float": "float", "double": "double"}
+
+
+def log_model(
+    model: "Model | Scorer",
+    name: str = "model",
+    *,
+    given: str | None = None,
+    explain: bool = False,
+    **mlflow_options: Any,
+) -> "ModelInfo":
+    """Log a model, its signature, and the figures of its run, to the active or a new MLflow run.
+
+    The pyfunc's `predict` takes a pandas table of events, and gives the columns of their scores.
+
+    Args:
+        model: a `Model`, or a `Scorer`, which may hold only some groups or labels.
+        name: the logged model's name.
+        given: "x" makes it score how likely y is for each row's x.
+        explain: make it add the events of each x and pair, and what was expected for the x.
+        mlflow_options: for `mlflow.pyfunc.log_model`, such as `registered_model_name`.
+
+    Returns:
+        MLflow's `ModelInfo`, whose `model_uri` is for `mlflow.pyfunc.load_model`.
+
+    Raises:
+        InputError: if MLflow is not installed, or the model is too large for a scorer.
+
+    >>> import mlflow, tempfile
+    >>> from lowrank_spark import fit_joint
+    >>> mlflow.set_tracking_uri(f"sqlite:///{(folder := tempfile.mkdtemp())}/mlflow.db")
+    >>> _ = mlflow.set_experiment(experiment_id=mlflow.create_experiment("shop", folder))
+    >>> logged = log_model(fit_joint(spark.range(9).selectExpr("id AS a", "0 AS b"), "a", "b"))
+    >>> logged.signature.outputs.input_names()
+    ['probability', 'surprisal', 'tail_probability', 'status']
+    """
+    try:
+        import mlflow
+    except ImportError:
+        raise InputError("logging a model needs MLflow: pip install mlflow") from None
+    if not (isinstance(model, Scorer) or hasattr(model, "scorer")):
+        raise InputError(f"model must be a Model or a Scorer, not {type(model).__name__}")
+    question = {"given": "x" if is_given_x(given) else None, "explain": bool(explain)}
+    loaded = (model if isinstance(model, Scorer) else model.scorer())._loaded
+    run, spec = loaded.run, Spec.from_json(loaded.run.options)
+    defaults = {
+        "signature": _signature(run, spec, explain),
+        "pip_requirements": [f"lowrank-spark=={version('lowrank-spark')}"],
+        "params": {"kind": run.kind, "x": spec.x, "y": spec.y, "lowrank_run_id": run.run_id},
+    }
+    figures = {name: value for name in _FIGURES if (value := getattr(run, name)) is not None}
+    active = nullcontext() if mlflow.active_run() else mlflow.start_run()
+    with active, tempfile.TemporaryDirectory() as scratch:
+        _write(loaded, question, folder := Path(scratch, "estimate"))
+        logged: ModelInfo = mlflow.pyfunc.log_model(
+            name=name, loader_module=__name__, data_path=str(folder), **defaults | mlflow_options
+        )
+        mlflow.log_metrics(figures, model_id=logged.model_id)
+    return logged
+
+
+def _signature(run: Run, spec: Spec, explain: bool) -> "ModelSignature":
+    """MLflow has no type for dates, decimals or time zones, so those columns take any."""
+    from mlflow.models import ModelSignature
+    from mlflow.types.schema import AnyType, ColSpec, Schema
+
+    def schema(types: Mapping[str, str]) -> Schema:
+        anything = AnyType()  # type: ignore[no-untyped-call]
+        return Schema([ColSpec(_MLFLOW_TYPES.get(t, anything), name) for name, t in types.items()])
+
+    inputs = dict(zip((spec.x, spec.y, *spec.group_by), run.input_types, strict=True))
+    outputs = dict(zip(score_names(spec), ("double", "double", "double", "string"), strict=True))
+    if explain:
+        y_type = run.input_types[1]
+        of_range = y_type if y_type in DATED_TYPES else "double"
+        expected = (of_range, of_range) if spec.grid_axes else (y_type, "double")
+        outputs |= zip(explanation_names(spec), ("bigint", "bigint", *expected), strict=True)
+    return ModelSignature(schema(inputs), schema(outputs))
+
+
+def _write(loaded: LoadedRun, question: Mapping[str, Any], folder: Path) -> None:
+    """Parquet files with the stored format's columns, which outlast a pickle."""
+    folder.mkdir()
+    for name, table in {**loaded.tables, "runs": runs_table([loaded.run])}.items():
+        pq.write_table(table, folder / f"{name}.parquet")
+    (folder / "question.json").write_text(json.dumps(question))
+
+
+class _Pyfunc:
+    def __init__(self, folder: Path) -> None:
+        tables = {file.stem: pq.ParquetFile(file).read() for file in folder.glob("*.parquet")}
+        (run,) = runs_of(tables.pop("runs"), folder)
+        self._scorer = Scorer(LoadedRun(run, tables), Selection(), None)
+        self._question = json.loads((folder / "question.json").read_text())
+
+    def get_raw_model(self) -> Scorer:
+        return self._scorer
+
+    def predict(self, model_input: pd.DataFrame, params: object = None) -> pd.DataFrame:
+        spec = Spec.from_json(self._scorer.run["options"])
+        names = score_names(spec) + (explanation_names(spec) if self._question["explain"] else [])
+        scored = self._scorer.score(model_input, **self._question)
+        return scored.iloc[:, -len(names) :].set_axis(names, axis=1)
+
+
+def _load_pyfunc(data_path: str) -> _Pyfunc:
+    """MLflow calls this by its name."""
+    return _Pyfunc(Path(data_path))

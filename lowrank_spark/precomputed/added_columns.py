@@ -1,0 +1,50 @@
+"""The names of the columns that a score reads, and of those that it adds."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+from lowrank_spark.errors import InputError
+from lowrank_spark.spec import Spec
+
+
+def score_names(spec: Spec) -> list[str]:
+    value = "density" if spec.grid_axes else "probability"
+    return [value, "surprisal", "tail_probability", "status"]
+
+
+def explanation_names(spec: Spec) -> list[str]:
+    """They follow the scores."""
+    if spec.grid_axes:
+        return ["x_events", "pair_events", "usual_low", "usual_high"]
+    return ["x_events", "pair_events", "likeliest_y", "likeliest_probability"]
+
+
+def is_given_x(given: object) -> bool:
+    if given not in (None, "x"):
+        raise InputError(f'given must be "x", for the first column of the fit, not {given!r}')
+    return given == "x"
+
+
+def free_name(name: str, taken: Sequence[str]) -> str:
+    """`name`, with `lowrank_` in front as often as it takes to leave a user's column alone."""
+    while name.lower() in map(str.lower, taken):
+        name = "lowrank_" + name
+    return name
+
+
+def mapped_columns(
+    spec: Spec, renamed: Mapping[str, str] | None, raw_columns: Collection[str] = ()
+) -> list[str]:
+    """The data's names for x, y and the group columns, given those that are `renamed`.
+
+    The `raw_columns`, from which others are derived, may be renamed too.
+    """
+    fitted, renamed = [spec.x, spec.y, *spec.group_by], renamed or {}
+    if not isinstance(renamed, Mapping) or not all(isinstance(n, str) for n in renamed.values()):
+        raise InputError(
+            f"columns must map the model's column names to the data's, not {renamed!r}"
+        )
+    for name in renamed:
+        if name not in fitted and name not in raw_columns:
+            listed = ", ".join(map(repr, fitted))
+            raise InputError(f"the model has no column {name!r} to map; it has {listed}")
+    return [renamed.get(name, name) for name in fitted]

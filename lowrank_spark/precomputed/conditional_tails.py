@@ -1,0 +1,95 @@
+"""How likely each cell is given its x, and its tail probability within its row."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import scipy.sparse as sp
+
+from lowrank_spark.distributed.arrow_arrays import as_arrays, as_lists, slices
+from lowrank_spark.maths.arrays import Floats, Integers, ratio
+from lowrank_spark.maths.joint.listing import tail_probabilities
+from lowrank_spark.maths.joint.row_tails import KNOTS, ColumnSample, tail_knots
+from lowrank_spark.maths.ragged import along_rows, run_starts
+from lowrank_spark.maths.row_selection import GOLDEN
+from lowrank_spark.precomputed.cells_by_row import CELL_KEYS, CellsByRow, packed_keys
+
+NEEDED_FOR_TAILS = {"joint": ["p_y_given_x"], "density": ["probability", "y_low", "y_high"]}
+"""The columns that `cells_given_x` reads, besides the keys and `observed`."""
+
+_TIE = 1e-10  # a width is a difference of edges, so equal densities differ by more than usual
+_CANDIDATE_COLUMNS = 50_000  # of a group's labels of y; of more, about twice as many are sampled
+
+
+def cells_given_x(cells: CellsByRow) -> pa.Table:
+    """The cells' keys, `observed`, `given_x` and `tail_given_x`, for a density or a complete joint.
+
+    A mixed estimate has these stored.
+    """
+    given_x = mass = cells.p_y_given_x
+    if "y_low" in cells.table.column_names:
+        given_x = mass / (cells["y_high"] - cells["y_low"])
+    tails = along_rows(partial(tail_probabilities, tolerance=_TIE), cells.starts, given_x, mass)
+    kept = {name: cells[name] for name in (*CELL_KEYS, "observed")}
+    return pa.table(kept | {"given_x": given_x, "tail_given_x": tails})
+
+
+def is_candidate(index: Any, probability: Any, width: Any) -> Any:
+    """Whether a label of y may enter `column_samples`, for NumPy arrays and Spark columns alike."""
+    return index * GOLDEN % 1 < _chance(probability, width)
+
+
+def column_samples(labels: pa.Table, widths: Mapping[int, int]) -> dict[int, ColumnSample]:
+    """Sample each group's rows of `marginals` for y. Only the candidates need be given."""
+    samples = {}
+    for group, rows in slices(labels, "group_id", "index"):
+        of_group = as_arrays(rows)
+        is_kept = is_candidate(of_group["index"], of_group["probability"], widths[group])
+        index, probability, factors = (
+            of_group[name][is_kept] for name in ("index", "probability", "factors")
+        )
+        weights = 1 / np.minimum(_chance(probability, widths[group]), 1)
+        samples[group] = ColumnSample(index, weights, factors, widths[group]).thinned(probability)
+    return samples
+
+
+def _chance(probability: Any, width: Any) -> Any:
+    return _CANDIDATE_COLUMNS * (probability + 1 / width)
+
+
+def knots_table(samples: Mapping[int, ColumnSample], cells: pa.Table, labels: pa.Table) -> pa.Table:
+    """`group_id`, `x_index`, and the `knots` and `tails` of `row_knots`, for all the rows."""
+    by_row, keys = CellsByRow(cells), packed_keys(labels["group_id"], labels["index"])
+    order = np.argsort(keys)
+    labels = labels.take(order[np.searchsorted(keys[order], by_row.keys)])
+    knots, tails = row_knots(samples, by_row, np.arange(len(labels)), labels)
+    return by_row.with_row_keys(knots=as_lists(knots), tails=as_lists(tails))
+
+
+def row_knots(
+    samples: Mapping[int, ColumnSample], cells: CellsByRow, rows: Integers, labels: pa.Table
+) -> tuple[Floats, Floats]:
+    """`maths.joint.row_tails.tail_knots` for some rows of a wide joint, which are in rising order.
+
+    `labels` has the same rows of `marginals`.
+    """
+    knots, tails = np.zeros((2, len(rows), KNOTS))
+    groups = cells["group_id"][cells.starts[rows]]
+    bounds = run_starts(groups)
+    for part in map(slice, bounds[:-1], bounds[1:]):
+        sample = samples[int(groups[part.start])]
+        of_rows = as_arrays(labels[part].select(["probability", "factors"]))
+        scale = ratio(np.ones(len(rows[part])), of_rows["probability"])
+        listed = _scaled_rows(cells, rows[part], scale, sample.width)
+        knots[part], tails[part] = tail_knots(of_rows["factors"] * scale[:, None], listed, sample)
+    return knots, tails
+
+
+def _scaled_rows(cells: CellsByRow, rows: Integers, scale: Floats, width: int) -> sp.csr_array:
+    lengths = cells.starts[rows + 1] - cells.starts[rows]
+    offsets = np.append(0, np.cumsum(lengths))
+    items = np.arange(offsets[-1]) + np.repeat(cells.starts[rows] - offsets[:-1], lengths)
+    values = cells["probability"][items] * np.repeat(scale, lengths)
+    return sp.csr_array((values, cells["y_index"][items], offsets), shape=(len(rows), width))

@@ -1,0 +1,76 @@
+"""Number a model's distinct labels, and find those numbers for new events."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from lowrank_spark.maths.arrays import Integers
+from lowrank_spark.maths.ragged import ABSENT
+from lowrank_spark.serving.conversions import as_fitted, can_match, is_dated
+from lowrank_spark.serving.event_columns import EventColumn
+
+_FOREIGN = object()  # the key of a label that cannot take the model's type; null has None
+
+
+class LabelCodes:
+    def __init__(self, labels: pa.Array, input_type: str, zone: str) -> None:
+        encoded = labels.dictionary_encode("encode")
+        self._distinct, self._input_type, self._zone = encoded.dictionary, input_type, zone
+        self._codes = {key: code for code, key in enumerate(_keys(self._distinct))}
+        self._spellings: dict[pa.DataType, dict[Any, int]] = {}
+        self.of_labels: Integers = encoded.indices.to_numpy()
+        """The code of each of the model's own `labels`."""
+
+    def __len__(self) -> int:
+        return len(self._distinct)
+
+    def encode(self, column: EventColumn) -> Integers:
+        """The code of each value, or `ABSENT`. Only the distinct values are converted."""
+        labels = column.labels()
+        if labels.null_count == len(labels):  # pandas gives such a column any type
+            return np.full(len(labels), self._codes.get(None, ABSENT))
+        if not can_match(labels.type, self._distinct.type):
+            raise column.unfit(f"the model was fitted on {self._input_type}")
+        if len(labels) == 1:
+            return self._of_distinct(labels)
+        encoded = labels.dictionary_encode("encode")
+        return np.asarray(self._of_distinct(encoded.dictionary).take(encoded.indices.to_numpy()))
+
+    def _of_distinct(self, labels: pa.Array) -> Integers:
+        fitted, keys = self._distinct.type, _keys(labels)
+        if labels.type == fitted:
+            return _looked_up(self._codes, keys)
+        converted = _keys(as_fitted(labels, fitted, self._zone))
+        pairs = zip(keys, converted, strict=True)
+        codes = _looked_up(
+            self._codes, [_FOREIGN if b is None and a is not None else b for a, b in pairs]
+        )
+        if fitted != pa.string():
+            return codes
+        spelt = _looked_up(self._spelt_as(labels.type), keys)
+        return np.where(spelt == ABSENT, codes, spelt)
+
+    def _spelt_as(self, data_type: pa.DataType) -> dict[Any, int]:
+        """The values of a type that just one of the model's texts stands for, as 7 for "007"."""
+        if data_type not in self._spellings:
+            keys = _keys(as_fitted(self._distinct, data_type, self._zone))
+            times = Counter(keys)
+            self._spellings[data_type] = {
+                key: code for code, key in enumerate(keys) if times[key] == 1 and key is not None
+            }
+        return self._spellings[data_type]
+
+
+def _keys(labels: pa.Array) -> list[Any]:
+    """Python's values. Dates and times are whole numbers, which have no limit to their years."""
+    if is_dated(labels.type):
+        labels = labels.cast(pa.int32() if pa.types.is_date(labels.type) else pa.int64())
+    keys: list[Any] = labels.to_pylist()
+    return keys
+
+
+def _looked_up(codes: dict[Any, int], keys: Sequence[Any]) -> Integers:
+    return np.array([codes.get(key, ABSENT) for key in keys], dtype=np.int64)

@@ -1,0 +1,148 @@
+"""The columns of a run's tables that a scorer needs, for all its groups and labels or for some."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from lowrank_spark.errors import InputError
+from lowrank_spark.inputs.plain_arrow import in_one_piece
+from lowrank_spark.maths.options import whole
+from lowrank_spark.maths.ragged import ABSENT
+from lowrank_spark.precomputed.cells_by_row import CELL_KEYS
+from lowrank_spark.precomputed.explanations import NEEDED_FOR_EXPLANATIONS
+from lowrank_spark.serving.conversions import as_fitted, can_match
+from lowrank_spark.serving.event_columns import EventColumn
+from lowrank_spark.serving.event_tables import array_of
+from lowrank_spark.serving.group_index import GroupIndex, group_columns
+from lowrank_spark.serving.memory import check_size
+from lowrank_spark.serving.run_reader import Among, RunReader
+from lowrank_spark.spec import Spec
+from lowrank_spark.storage.run_row import Run
+
+_SCORED_COLUMNS = {
+    "joint": ["probability"],
+    "density": ["density"],
+    "mixed": ["density_given_x", "tail_given_x"],
+}
+
+
+@dataclass(frozen=True)
+class Selection:
+    """What a user has asked to load."""
+
+    groups: Sequence[Any] | None = None
+    labels: Sequence[Any] | None = None
+    max_memory: int | None = None
+
+    @classmethod
+    def of(cls, groups: object, labels: object, max_memory: object) -> "Selection":
+        limit = None if max_memory is None else whole("max_memory", max_memory, least=1)
+        return cls(_listed("groups", groups), _listed("labels", labels), limit)
+
+
+@dataclass(frozen=True)
+class LoadedRun:
+    run: Run
+    tables: Mapping[str, pa.Table]
+    """`cells`, `groups` and `singletons`; `x` and `y` from `marginals`, except for a density; the
+    `group_keys` of all groups, loaded or not; and any `chosen_labels`.
+    """
+
+
+def load_run(reader: RunReader, selection: Selection) -> LoadedRun:
+    run, spec = reader.run, Spec.from_json(reader.run.options)
+    keys = reader.read("groups", [*run.group_columns, "group_id", "events"], {})
+    keys = keys.filter(pc.field("events") > 0).drop_columns("events")
+    tables = {"group_keys": keys}
+    of_groups = {"group_id": _chosen_groups(run, keys, selection.groups)}
+    of_labels = {} if selection.labels is None else {"x": _chosen_labels(reader, selection.labels)}
+    of_axis = {axis: of_groups | {"axis": pa.array([axis])} for axis in "xy"}
+    if of_labels:
+        tables["chosen_labels"] = pa.table(of_labels)
+    _check_memory(reader, of_groups, of_labels, selection)
+
+    tables["groups"] = reader.read("groups", _group_columns(run), of_groups).sort_by("group_id")
+    cell_columns = [*CELL_KEYS, "observed", "tail_probability", *_SCORED_COLUMNS[run.kind]]
+    cell_columns += NEEDED_FOR_EXPLANATIONS[run.kind]
+    tables["cells"] = reader.read(run.kind, cell_columns, of_groups | of_labels)
+    if spec.label_axes:
+        for axis, among in (("x", of_axis["x"] | of_labels), ("y", of_axis["y"])):
+            rows = reader.read("marginals", _marginal_columns(run, axis), among)
+            tables[axis] = rows.sort_by([("group_id", "ascending"), ("index", "ascending")])
+        tables["singletons"] = pa.concat_tables(_singletons(reader, of_axis[a]) for a in "xy")
+    return LoadedRun(run, tables)
+
+
+def _listed(name: str, values: object) -> list[Any] | None:
+    if values is None:
+        return None
+    if isinstance(values, str | bytes | Mapping) or not isinstance(values, Collection):
+        raise InputError(f"{name} must be a list, not {values!r}")
+    return list(values.to_pylist() if hasattr(values, "to_pylist") else values)
+
+
+def _chosen_groups(run: Run, keys: pa.Table, groups: Sequence[Any] | None) -> pa.Array:
+    if groups is None:
+        return in_one_piece(keys["group_id"])
+    if not run.group_columns:
+        raise InputError("the model has no groups; leave them out")
+    ids = GroupIndex(run, keys).ids(group_columns(run, groups), len(groups))
+    if len(absent := np.flatnonzero(ids == ABSENT)) or not groups:
+        named = f"no group {groups[absent[0]]!r}" if groups else "groups; choose at least one"
+        raise InputError(f"the model has {named}")
+    return pa.array(np.unique(ids), pa.int32())
+
+
+def _chosen_labels(reader: RunReader, labels: Sequence[Any]) -> pa.Array:
+    """Those that the model lacks may be chosen too. They are then scored as new."""
+    if reader.run.kind == "density":
+        raise InputError("a density has no labels; choose groups instead")
+    column, fitted = EventColumn.of("labels", array_of(labels)), _read_any(reader, "x").type
+    if not can_match(column.labels().type, fitted):
+        raise column.unfit(f"the model was fitted on {reader.run.input_types[0]}")
+    converted = as_fitted(column.labels(), fitted, reader.run.time_zone or "UTC")
+    if converted.null_count > column.labels().null_count:
+        raise InputError(f"not all labels can take the model's type, {reader.run.input_types[0]}")
+    return converted.unique()
+
+
+def _read_any(reader: RunReader, column: str) -> pa.ChunkedArray:
+    return reader.read("marginals", [column], {}, most=1)[column]
+
+
+def _check_memory(reader: RunReader, groups: Among, labels: Among, selection: Selection) -> None:
+    run, sizes = reader.run, reader.read("groups", ["listed_cells", "rows", "columns"], groups)
+    cells, rows, columns = (pc.sum(column).as_py() for column in sizes.columns)
+    if labels:
+        cells, rows = (
+            reader.count(run.kind, {**groups, **labels}),
+            min(rows, len(labels["x"]) * len(sizes)),
+        )
+    factors = 0 if run.complete else len(_read_any(reader, "factors")[0])
+    check_size(run, cells, rows + columns, factors, selection.max_memory)
+
+
+def _group_columns(run: Run) -> list[str]:
+    columns = ["group_id", "events", "columns"]
+    columns += ["x_edges", "y_edges"] if run.kind == "density" else []
+    columns += [] if run.complete else ["tail_curve"]
+    return columns + (["forecast_trials"] if run.forecast_groups else [])
+
+
+def _marginal_columns(run: Run, axis: str) -> list[str]:
+    columns = ["group_id", "index", "events"]
+    if run.kind == "mixed":
+        return columns + (["x", "probability", "edges"] if axis == "x" else ["least", "greatest"])
+    return [*columns, axis, "probability", *([] if run.complete else ["factors"])]
+
+
+def _singletons(reader: RunReader, of_axis: Among) -> pa.Table:
+    """The number of labels seen once in each group, among all labels, loaded or not."""
+    seen_once = reader.read("marginals", ["group_id"], {**of_axis, "events": pa.array([1])})
+    counts = seen_once.group_by("group_id").aggregate([([], "count_all")])
+    axis = pa.repeat(of_axis["axis"][0], len(counts))
+    return pa.table({"group_id": counts["group_id"], "axis": axis, "events": counts["count_all"]})
