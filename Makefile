@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 CORE := tests/fitting/test_fit_joint.py tests/fitting/test_fit_density.py \
-	tests/fitting/test_incremental.py tests/scoring tests/sql tests/drift tests/test_sampling.py
+	tests/fitting/test_incremental.py tests/scoring tests/sql tests/drift tests/sampling
 
 .PHONY: demo test test-guards test-slow lint benchmark benchmark-speed clean
 

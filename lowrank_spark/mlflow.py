@@ -31,10 +31,8 @@ _FIGURES = (
     *("events", "dropped", "groups", "rows", "columns", "rank", "listed_cells"),
     *("held_out_error", "histogram_error", "smoothed_error", "decayed_error"),
 )
-# MLflow refuses to narrow a number, so each gets its widest type.
-_MLFLOW_TYPES = {"string": "string", "boolean": "boolean", "binary": "binary"}
-_MLFLOW_TYPES |= dict.fromkeys(("tinyint", "smallint", "int", "bigint"), "long")
-_MLFLOW_TYPES |= {"float": "float", "double": "double"}
+_MLFLOW_TYPES = {name: name for name in ("string", "boolean", "binary", "float", "double")}
+_MLFLOW_TYPES |= {"tinyint": "integer", "smallint": "integer", "int": "integer", "bigint": "long"}
 
 
 def log_model(
@@ -96,7 +94,11 @@ def log_model(
 
 
 def _signature(run: Run, spec: Spec, explain: bool) -> "ModelSignature":
-    """MLflow has no type for dates, decimals or time zones, so those columns take any."""
+    """An input that is not text takes any type, and the scorer matches it.
+
+    MLflow would refuse 5 for a double, and whole numbers that a null has turned into floats. It has
+    no type for dates, decimals or time zones.
+    """
     from mlflow.models import ModelSignature
     from mlflow.types.schema import AnyType, ColSpec, Schema
 
@@ -104,7 +106,8 @@ def _signature(run: Run, spec: Spec, explain: bool) -> "ModelSignature":
         anything = AnyType()  # type: ignore[no-untyped-call]
         return Schema([ColSpec(_MLFLOW_TYPES.get(t, anything), name) for name, t in types.items()])
 
-    inputs = dict(zip((spec.x, spec.y, *spec.group_by), run.input_types, strict=True))
+    columns = zip((spec.x, spec.y, *spec.group_by), run.input_types, strict=True)
+    inputs = {name: "string" if data_type == "string" else "any" for name, data_type in columns}
     outputs = dict(zip(score_names(spec), ("double", "double", "double", "string"), strict=True))
     if explain:
         y_type = run.input_types[1]

@@ -18,7 +18,7 @@ from lowrank_spark.precomputed.added_columns import mapped_columns
 from lowrank_spark.report import page
 from lowrank_spark.report.summary import summary
 from lowrank_spark.request import FileKeywords, as_date, file_options
-from lowrank_spark.sampling import sample
+from lowrank_spark.sampling.synthetic_events import sample
 from lowrank_spark.scoring.precomputed_frames import PrecomputedFrames
 from lowrank_spark.scoring.raw_input import raw_columns, scorable
 from lowrank_spark.scoring.score_columns import score
@@ -222,7 +222,7 @@ class Model:
 
     @translating_errors()
     def sample(self, size: int, *, seed: int = 0) -> DataFrame:
-        """Draw synthetic events from the estimate, on the executors.
+        """Draw synthetic events from the estimate.
 
         Args:
             size: the number of events.

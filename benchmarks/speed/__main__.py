@@ -1,7 +1,10 @@
 """python -m benchmarks.speed [CASE ...] [--folder PATH] [--pairs N]"""
 
 import argparse
+import json
 import shutil
+import subprocess
+import sys
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -25,6 +28,11 @@ options = parser.parse_args()
 options.folder.mkdir(parents=True, exist_ok=True)
 scratch = tempfile.TemporaryDirectory(dir=options.folder)
 EVENTS = 2 * 10**8
+FLIGHT_MODELS = (
+    ("joint", "tailnum", "dest"),
+    ("density", "dep_delay", "arr_delay"),
+    ("mixed", "route", "arr_delay"),
+)
 ZIPF = data.pairs(1000, 1000, 5)
 
 
@@ -161,6 +169,33 @@ def score():
     yield in_turns("`score`, 1e8 rows; a broadcast join", ours, theirs)
 
 
+def alarms():
+    source = integer_events(2)
+    estimate("joint", source, output=(model := new_folder()))
+
+    def ours():
+        places = "--model", model, "--input", source, "--output", new_folder()
+        return measure("lowrank_spark", "score", *places, "--given", "x")
+
+    theirs = partial(bare, "stock", "join", source, more=model / "joint")
+    yield in_turns("`score --given x`, 2e7 rows; a broadcast join", ours, theirs)
+
+
+def scorer():
+    """Prints a table of its own."""
+    events, rows = flights_file(), []
+    for kind, x, y in FLIGHT_MODELS:
+        estimate(kind, events, x=x, y=y, output=(model := new_folder()))
+        command = sys.executable, "-m", "benchmarks.speed.service", model, events
+        times = json.loads(subprocess.check_output(command))
+        rates = (f"{1 / batch:.1f}" for batch in (*times["batches"], times["first"]))
+        singles = (f"{1000 * single:.2f} ms" for single in times["singles"])
+        rows.append((f"{kind}: {x}, {y}", f"{times['load']:.1f} s", *rates, *singles))
+    heads = "model", "load", "plain", "explained", "the first time", "one event", "one row"
+    table("The scorer", heads, rows)
+    return []
+
+
 def incremental():
     source = delta_events()
     estimate("joint", source, "--incremental", output=(before := new_folder()))
@@ -210,14 +245,30 @@ def users():
     return at_scale(name, "joint", "count", data.purchases, 2 * 10**7, 10**8)
 
 
+def wide():
+    """Prints a table of its own. The drift is between two fits of `users`, to different events."""
+    draw, outputs = data.purchases(2 * 10**7), (new_folder(), new_folder())
+    memory = "--conf", "spark.driver.memory=4g"
+    for seed, output in enumerate(outputs, 1):
+        source = data.written(options.folder / f"purchases_{seed}", draw, 10**8, seed)
+        fit = estimate("joint", source, *memory, output=output)
+    rows = []
+    for question, asked in (("sample", outputs[:1]), ("score", outputs[:1]), ("drift", outputs)):
+        command = sys.executable, "-m", "benchmarks.speed.questions", question, *asked
+        seconds = float(subprocess.check_output(command))
+        rows.append((question, f"{seconds:.0f} s", f"{seconds / fit.seconds:.3f}"))
+    table(f"A wide joint, fitted in {fit.seconds:.0f} s", ("question", "time", "to the fit"), rows)
+    return []
+
+
 def labels():
     name = "`mixed`, 1e6 labels, 1e8 events; `percentile_approx` by label"
     return at_scale(name, "mixed", "percentiles", data.latencies, 10**6, 10**8)
 
 
 COMMANDS = integers, delta, strings, grouped, density, mixed, small, sql, incremental, forecast
-SCALE = densities, joints, users, labels
-CASES = {case.__name__: case for case in (*COMMANDS, score, arrays, *SCALE)}
+SCALE = densities, joints, users, labels, wide
+CASES = {case.__name__: case for case in (*COMMANDS, score, alarms, scorer, arrays, *SCALE)}
 with scratch:
     rows = (found for name in options.cases or CASES for found in CASES[name]())
     table("Speed", ["work; baseline", "ours", "baseline", "ratio", "to tuned", "DuckDB"], rows)

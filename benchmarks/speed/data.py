@@ -98,13 +98,13 @@ def in_groups(draw, groups):
     return with_groups
 
 
-def written(folder, draw, events):
+def written(folder, draw, events, seed=1):
     """The folder, after its files have been written if they were not there."""
     if not folder.exists():
         partial = folder.with_suffix(".partial")
         partial.mkdir(parents=True, exist_ok=True)
         for number, start in enumerate(range(0, events, FILE_ROWS)):
-            table = draw(np.random.default_rng([1, number]), min(FILE_ROWS, events - start))
+            table = draw(np.random.default_rng([seed, number]), min(FILE_ROWS, events - start))
             pq.write_table(table, partial / f"{number:03d}.parquet")
         partial.rename(folder)
     return folder

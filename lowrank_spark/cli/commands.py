@@ -56,8 +56,8 @@ def compare(before: Model, after: Model, *, must_test: bool) -> None:
     groups = drift.by_group.orderBy(drift.by_group.columns[-1])
     lists = {
         "The groups with most evidence of change": groups if after.run["group_columns"] else None,
-        "The labels that moved most": drift.labels,
-        "The cells that moved most": drift.cells,
+        "The labels that moved most": drift.top_labels,
+        "The cells that moved most": drift.top_cells,
     }
     for title, rows in lists.items():
         if rows is not None:

@@ -23,7 +23,7 @@ Rows: TypeAlias = pa.Table | DataFrame
 Expression: TypeAlias = Any
 """Spark's `Column` or Arrow's `Expression`. Both have the same arithmetic and comparisons."""
 
-_MOST_PUSHED_DOWN = 10_000  # values in a filter; more take long to parse, and hit most pages anyway
+_MOST_PUSHED_DOWN = 200  # values; each is compared with every row of the pages that are read
 
 
 def column(rows: Rows, name: str) -> Expression:
@@ -109,10 +109,21 @@ def with_keys(frame: DataFrame, keys: pa.Table) -> DataFrame:
     """The rows that match a row of `keys` in its columns. Null matches null."""
     for name in keys.column_names:
         values = keys[name].unique()
-        is_plain = pa.types.is_integer(values.type) and not values.null_count
-        if is_plain and 0 < len(values) <= _MOST_PUSHED_DOWN:
-            # Unlike a join, a list of values lets Parquet skip row groups and pages.
-            frame = frame.where(f"{name} IN ({', '.join(map(str, values.to_pylist()))})")
+        if pa.types.is_integer(values.type) and len(values) and not values.null_count:
+            frame = frame.where(_pushed_down(name, values.to_pylist()))
     wanted = to_frame(frame.sparkSession, keys).toDF(*(f"{n}_key" for n in keys.column_names))
-    same = [F.col(name).eqNullSafe(F.col(f"{name}_key")) for name in keys.column_names]
+    # A null-safe comparison takes several times as long.
+    same = [
+        F.col(name).eqNullSafe(F.col(f"{name}_key"))
+        if keys[name].null_count
+        else F.col(name) == F.col(f"{name}_key")
+        for name in keys.column_names
+    ]
     return frame.join(F.broadcast(wanted), same, "left_semi")
+
+
+def _pushed_down(name: str, values: Sequence[int]) -> str:
+    """A filter by which Parquet skips row groups and pages. Of an IN it uses only the range."""
+    if len(values) > _MOST_PUSHED_DOWN:
+        return f"{name} BETWEEN {min(values)} AND {max(values)}"
+    return " OR ".join(f"{name} = {value}" for value in values)

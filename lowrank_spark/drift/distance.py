@@ -18,6 +18,7 @@ from lowrank_spark.maths.two_sample.comparison import Comparison
 from lowrank_spark.maths.two_sample.homogeneity import sidak
 from lowrank_spark.storage.estimate import Estimate
 
+_TOP = 100
 _SURE = 3  # standard errors; a smaller change is ranked as noise
 
 
@@ -41,6 +42,10 @@ class Drift:
         dropped_before: the share of the earlier events that had a null or unusable value. They
             are in neither estimate, so the other figures do not show a change in it.
         dropped_after: the same share of the later events.
+        top_cells: the first 100 of `cells`. On an axis of over 200,000 labels they are far quicker,
+            and are taken from the sample of labels that the distance is estimated from. That has
+            every label with 1 in 50,000 events.
+        top_labels: the same for `labels`.
 
     >>> from lowrank_spark import fit_joint
     >>> before = fit_joint(spark.range(90).selectExpr("id % 3 AS a", "0 AS b"), "a", "b")
@@ -59,6 +64,8 @@ class Drift:
     labels: DataFrame | None = None
     dropped_before: float = 0.0
     dropped_after: float = 0.0
+    top_cells: DataFrame | None = None
+    top_labels: DataFrame | None = None
 
 
 def drift(before: Estimate, after: Estimate) -> Drift:
@@ -77,17 +84,27 @@ def drift(before: Estimate, after: Estimate) -> Drift:
         [comparison.noise for comparison in comparisons], weights=[row.events for row in pairs]
     )
     p_values = [comparison.p_value for comparison in comparisons if comparison.p_value is not None]
-    labels = _ranked(_label_shares(before, after), groups, after) if after.spec.label_axes else None
+
+    def labels(old: Estimate, new: Estimate) -> DataFrame | None:
+        return _ranked(_label_shares(old, new), groups, after) if after.spec.label_axes else None
+
+    every_label, cells = labels(before, after), _ranked(common.cells, groups, after)
+    top_labels, top_cells = every_label, cells
+    if common.sample and common.sampled_cells is not None:
+        top_labels = labels(common.sample.before, common.sample.after)
+        top_cells = _ranked(common.sampled_cells, groups, after)
     return Drift(
         total_variation=float(mean.collect()[0][0]),
         exact=before.run.complete and after.run.complete,
         by_group=_named(distances.drop("events"), after),
-        cells=_ranked(common.cells, groups, after),
+        cells=cells,
         noise=float(noise),
         p_value=math.nan if np.isnan(p_values).any() else sidak(p_values or [1.0]),
-        labels=labels,
+        labels=every_label,
         dropped_before=_dropped_share(before),
         dropped_after=_dropped_share(after),
+        top_cells=top_cells.limit(_TOP),
+        top_labels=None if top_labels is None else top_labels.limit(_TOP),
     )
 
 
@@ -136,7 +153,9 @@ def _distances(gaps: DataFrame, groups: DataFrame, keys: list[str]) -> DataFrame
         .groupBy(*keys)
         .agg(
             F.sum("events").alias("events"),
-            F.when(one_sided, 1.0).otherwise(distance).alias("total_variation"),
+            F.when(one_sided, 1.0)
+            .otherwise(F.least(distance, F.lit(1.0)))
+            .alias("total_variation"),
             *(F.max(name).alias(name) for name in ("noise", "p_value")),
         )
     )

@@ -12,7 +12,8 @@ from pyspark.sql import functions as F
 from lowrank_spark.counting.counting_grids import GroupAxes
 from lowrank_spark.distributed.arrow_arrays import as_arrays, slices
 from lowrank_spark.distributed.tasks import NamedOutputs, TaskOutputs, tasks_for_groups
-from lowrank_spark.distributed.transfer import to_frame
+from lowrank_spark.distributed.transfer import checkpointed, to_frame
+from lowrank_spark.drift.label_sample import LabelSample, weighted
 from lowrank_spark.drift.paired_counts import SIDES
 from lowrank_spark.maths.density.merged_grid import MergedGrid
 from lowrank_spark.maths.density.piecewise import Edges, Grid, on_all_edges
@@ -27,16 +28,27 @@ class Overlay:
     """The group keys, the columns that name a cell, and its probability `before` and `after`."""
     gaps: DataFrame
     """The group keys, and terms that add up to the `signed` and the `absolute` change."""
+    sample: LabelSample | None = None
+    """The labels that the gaps were estimated from, if not all."""
+    sampled_cells: DataFrame | None = None
 
 
 def overlay(before: Estimate, after: Estimate, groups: DataFrame) -> Overlay:
     """`groups` has the group keys, `before_id`, `after_id`, and a `pair` that names each row."""
     if after.spec.kind == "density":
         return _of_densities(before, after, groups)
-    cells = (_of_pairs if after.spec.kind == "joint" else _of_labels)(before, after)
-    change = F.col("after") - F.col("before")
-    terms = change.alias("signed"), F.abs(change).alias("absolute")
-    return Overlay(cells, cells.select(*after.spec.group_keys, *terms))
+    cells_of = _of_pairs if after.spec.kind == "joint" else _of_labels
+    cells, change = cells_of(before, after), F.col("after") - F.col("before")
+
+    def gaps(rows: DataFrame, change: Column) -> DataFrame:
+        terms = change.alias("signed"), F.abs(change).alias("absolute")
+        return rows.select(*after.spec.group_keys, *terms)
+
+    if (sample := LabelSample.of(before, after)) is None:
+        return Overlay(cells, gaps(cells, change))
+    sampled = checkpointed(cells_of(sample.before, sample.after))
+    estimated = gaps(weighted(sampled, sample.weights), change * F.col("_weight"))
+    return Overlay(cells, estimated, sample, sampled)
 
 
 def _of_pairs(before: Estimate, after: Estimate) -> DataFrame:
@@ -108,9 +120,8 @@ def _of_densities(before: Estimate, after: Estimate, groups: DataFrame) -> Overl
         outputs = TaskOutputs.made(both.repartition(tasks, "pair"), work)
         tables = {name: outputs.table(name).frame(after.spark) for name in outputs.names}
     keys = F.broadcast(groups.select("pair", *after.spec.group_keys))
-    return Overlay(
-        **{n: keys.join(rows, "pair", "inner").drop("pair") for n, rows in tables.items()}
-    )
+    cells, gaps = (keys.join(tables[n], "pair", "inner").drop("pair") for n in ("cells", "gaps"))
+    return Overlay(cells, gaps)
 
 
 def _of_grids(

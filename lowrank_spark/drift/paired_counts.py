@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 
 from lowrank_spark.distributed.arrow_arrays import as_arrays, dense_ranks
 from lowrank_spark.distributed.transfer import to_frame
+from lowrank_spark.drift.label_sample import thinned_counts
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.importance import effective_parts
 from lowrank_spark.maths.row_selection import GOLDEN
@@ -22,7 +23,7 @@ from lowrank_spark.storage.estimate import Estimate
 SIDES = ("before", "after")
 MOST_CELLS = 2_000_000
 """The most cells of one side of a group that are compared. Past it, labels are sampled."""
-_SAMPLED_LABELS = 250_000  # of a long axis; the comparison holds about 3 kB for each
+_MOST_LABELS = 100_000  # of a long axis; the noise is simulated by fitting them twice
 
 _NEW, _FOLDED = 2**31, 2**32  # numbers past any index: of the later side's labels, and one more
 
@@ -75,7 +76,7 @@ def sampled_pairs(
         long, labels = ("y", columns) if columns > rows and not spec.grid_axes else ("x", rows)
         stride = int(-(-cells // MOST_CELLS))
         if labels > spec.driver_labels:
-            sampled = min(spec.driver_labels, _SAMPLED_LABELS)
+            sampled = min(spec.driver_labels, _MOST_LABELS)
             return GroupPair(pair, max(stride, int(-(-labels // sampled))), long)
         if can_fold:
             return GroupPair(pair, stride, is_folded=stride > 1)
@@ -88,11 +89,13 @@ def paired_counts(before: Estimate, after: Estimate, pairs: Sequence[GroupPair])
     """The counts of both sides: `pair` (a position in `pairs`), `side`, the numbered `x` and `y`,
     and the parts.
     """
+    for axis in after.spec.label_axes:
+        before, after = _thinned(before, after, pairs, axis)
     sides = [_numbered(before), _renumbered(_numbered(after), before, after)]
     for side, counts in enumerate(sides):
         rows = [
-            {"pair": n, "group_id": pair.ids[side], "stride": pair.stride}
-            | {"by_x": pair.long == "x", "is_folded": pair.is_folded}
+            {"pair": n, "group_id": pair.ids[side], "stride": pair.stride if pair.is_folded else 1}
+            | {"by_x": pair.long == "x"}
             for n, pair in enumerate(pairs)
         ]
         known = F.broadcast(to_frame(after.spark, pa.Table.from_pylist(rows)))
@@ -100,15 +103,32 @@ def paired_counts(before: Estimate, after: Estimate, pairs: Sequence[GroupPair])
     both = sides[0].unionByName(sides[1], allowMissingColumns=True)
 
     # Every n-th label would be a poor sample of ids whose last digit has a meaning.
-    label = F.when(F.col("by_x"), F.col("x")).otherwise(F.col("y"))
-    is_kept = label * GOLDEN % 1 * F.col("stride") < 1
+    is_kept = (
+        F.when(F.col("by_x"), F.col("x")).otherwise(F.col("y")) * GOLDEN % 1 * F.col("stride") < 1
+    )
     importance = [name for name in both.columns if name == "importance"]
     kept = both.where(is_kept).select("pair", "side", "x", "y", *PARTS, *importance)
     if not any(pair.is_folded for pair in pairs):
         return kept
-    others = both.where(~is_kept & F.col("is_folded")).withColumn("y", F.lit(_FOLDED))
+    others = both.where(~is_kept).withColumn("y", F.lit(_FOLDED))
     folded = others.groupBy("pair", "side", "x", "y").agg(*(F.sum(p).alias(p) for p in PARTS))
     return kept.unionByName(folded)
+
+
+def _thinned(
+    before: Estimate, after: Estimate, pairs: Sequence[GroupPair], axis: str
+) -> tuple[Estimate, Estimate]:
+    """Leave out the labels of an axis that are not sampled, before the two sides are matched."""
+    strides = [pair.stride if pair.is_sampled and pair.long == axis else 1 for pair in pairs]
+    if max(strides) == 1:
+        return before, after
+    before, after = (
+        thinned_counts(
+            estimate, axis, {pair.ids[side]: n for pair, n in zip(pairs, strides, strict=True)}
+        )
+        for side, estimate in enumerate((before, after))
+    )
+    return before, after
 
 
 def samples_of(

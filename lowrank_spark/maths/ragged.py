@@ -21,8 +21,8 @@ def take_or(values: NDArray[Any], positions: Integers, default: float) -> NDArra
 
 
 def run_starts(keys: Integers) -> Integers:
-    """Where each run of equal keys starts, and where the last one ends."""
-    return np.flatnonzero(np.diff(keys, prepend=ABSENT, append=ABSENT))
+    """Where each run of equal keys starts, and where the last one ends. No key is negative."""
+    return np.flatnonzero(np.diff(keys, prepend=-1, append=-2))
 
 
 def along_rows(work: Callable[..., Floats], starts: Integers, *arrays: Floats) -> Floats:

@@ -1,14 +1,12 @@
 """Score a few rows against the part of a large model that they ask about, and not against all."""
 
-from dataclasses import replace
-
 import pyarrow as pa
-from pyspark.sql import DataFrame
 
 from lowrank_spark.distributed.relational import with_keys
 from lowrank_spark.distributed.transfer import checkpointed
 from lowrank_spark.scoring.working_rows import WorkingRows
-from lowrank_spark.storage.estimate import MOST_BROADCAST, Estimate
+from lowrank_spark.storage.estimate import Estimate
+from lowrank_spark.storage.excerpt import excerpt
 
 FEW_ROWS = 100_000  # their labels are collected and broadcast
 
@@ -31,27 +29,10 @@ def part_asked_about(estimate: Estimate, rows: WorkingRows) -> Estimate:
     groups = asked("group_id").drop_null()
     if len(groups) == 0:  # an estimate must have a group
         groups = estimate.groups.select("group_id").limit(1).toArrow()
-    marginals = {axis: with_keys(estimate.marginal(axis), groups) for axis in "xy"}
-    indices = {}
-    for axis in estimate.spec.label_axes:
-        labels = with_keys(marginals[axis], asked("group_id", axis))
-        indices[axis] = labels.select("group_id", "index").toArrow()
-        marginals[axis] = with_keys(marginals[axis], indices[axis])
-    of_cells = indices["x"].rename_columns({"index": "x_index"}) if indices else groups
-    tables = {
-        estimate.run.kind: checkpointed(with_keys(estimate.cells, of_cells)),
-        "marginals": checkpointed(marginals["x"].unionByName(marginals["y"])),
-        "groups": with_keys(estimate.tables["groups"], groups),
+    labels = {
+        axis: with_keys(estimate.marginal(axis), asked("group_id", axis))
+        .select("group_id", "index")
+        .toArrow()
+        for axis in estimate.spec.label_axes
     }
-    return _with_tables(estimate, tables, len(groups), indices)
-
-
-def _with_tables(
-    estimate: Estimate, tables: dict[str, DataFrame], groups: int, indices: dict[str, pa.Table]
-) -> Estimate:
-    """Give the run the sizes of the part, which decide what is collected and broadcast."""
-    run = replace(estimate.run, groups=groups, listed_cells=tables[estimate.run.kind].count())
-    for axis, size in (("x", "rows"), ("y", "columns")):
-        if axis in indices and run.listed_cells <= MOST_BROADCAST:
-            run = replace(run, **{size: -(-len(indices[axis]) // groups)})  # type: ignore[arg-type]
-    return replace(estimate, run=run, rows=tables)
+    return excerpt(estimate, estimate.run.kind, labels, groups)

@@ -8,11 +8,11 @@ from lowrank_spark.precomputed.cells_by_row import CELL_KEYS
 from lowrank_spark.scoring.likelihood import (
     Likelihood,
     add_x_label,
-    from_factors,
     listed,
     locate_point,
     locate_value,
     nullable,
+    pair_probability,
 )
 from lowrank_spark.scoring.precomputed_frames import PrecomputedFrames
 from lowrank_spark.scoring.working_rows import WorkingRows
@@ -40,10 +40,10 @@ def likelihood_given_x(frames: PrecomputedFrames, rows: WorkingRows) -> Likeliho
 
 def _pair_of_wide_joint(frames: PrecomputedFrames, rows: WorkingRows) -> Likelihood:
     """Interpolate the tail between the knots of the row's x."""
-    (probability,) = listed(frames.estimate, rows, "probability")
-    rows.add("of_pair", F.coalesce(probability, from_factors(frames.estimate, rows)))
+    estimate = frames.estimate
+    of_pair = pair_probability(estimate, rows, *listed(estimate, rows, "probability"))
     rows.join(frames.knots, ["group_id", "x_index"])
-    rows.add("given_x", F.coalesce(F.try_divide(rows["of_pair"], rows["p_x"]), rows["of_pair"]))
+    rows.add("given_x", F.coalesce(F.try_divide(of_pair, rows["p_x"]), of_pair))
     value, knot = rows["given_x"], rows.name("knot")
 
     rows.add("knot", F.lit(0))

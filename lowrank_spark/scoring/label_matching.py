@@ -56,9 +56,9 @@ def _cast(input_column: InputColumn, fitted: T.DataType) -> Column:
                 fitted,
             )
         return _from_text(label, fitted)
-    if isinstance(given, T.FloatType) or isinstance(fitted, T.FloatType):
-        return _from_text(label.cast("string"), fitted)  # 0.1 is 0.1 in either width
     if isinstance(given, T.NumericType) and isinstance(fitted, T.NumericType):
+        if T.FloatType() in (given, fitted):  # 0.1 is 0.1 in either width
+            return _from_text(label.cast("string"), fitted)
         return label
     if any(isinstance(given, kinds) and isinstance(fitted, kinds) for kinds in (DATED, _COUNTABLE)):
         return _exactly(label, given, fitted)

@@ -41,11 +41,18 @@ def dot_product(left: str, right: str) -> str:
     return f"aggregate(zip_with({left}, {right}, (a, b) -> a * b), 0D, (s, t) -> s + t, {clip})"
 
 
+def pair_probability(estimate: Estimate, rows: WorkingRows, listed_probability: Column) -> Column:
+    """That of the row's listed cell, or else from its factors. Null for an unknown label."""
+    if estimate.run.complete:
+        return listed_probability
+    rows.add("of_pair", F.coalesce(listed_probability, _from_factors(estimate, rows)))
+    return rows["of_pair"]
+
+
 def _pair(estimate: Estimate, rows: WorkingRows) -> Likelihood:
     value, tail = listed(estimate, rows, "probability", "tail_probability")
+    value = pair_probability(estimate, rows, value)
     if not estimate.run.complete:
-        rows.add("any_probability", F.coalesce(value, from_factors(estimate, rows)))
-        value = rows["any_probability"]
         tail = F.coalesce(tail, _on_tail_curve(estimate, rows, value))
     return Likelihood(value, tail, value.isNotNull())
 
@@ -106,7 +113,7 @@ def listed(estimate: Estimate, rows: WorkingRows, *names: str) -> list[Column]:
     return [rows[name] for name in names]
 
 
-def from_factors(estimate: Estimate, rows: WorkingRows) -> Column:
+def _from_factors(estimate: Estimate, rows: WorkingRows) -> Column:
     add_x_label(estimate, rows)
     labels = estimate.marginal("y").select("group_id", "y", F.col("factors").alias("y_factors"))
     rows.join(_labels_for_joining(estimate, labels), ["group_id", "y"], nullable(estimate))

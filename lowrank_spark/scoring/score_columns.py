@@ -22,7 +22,7 @@ from lowrank_spark.scoring.alarms import alarm_tail
 from lowrank_spark.scoring.few_rows import part_asked_about
 from lowrank_spark.scoring.given_x import likelihood_given_x
 from lowrank_spark.scoring.label_matching import add_label
-from lowrank_spark.scoring.likelihood import add_x_label, likelihood_of
+from lowrank_spark.scoring.likelihood import add_x_label, likelihood_of, listed, pair_probability
 from lowrank_spark.scoring.precomputed_frames import PrecomputedFrames
 from lowrank_spark.scoring.working_rows import WorkingRows
 from lowrank_spark.spec import Spec
@@ -76,10 +76,9 @@ def with_probability(
     estimate: Estimate, pairs: DataFrame, columns: Sequence[str], name: str
 ) -> DataFrame:
     """Add only each pair's probability under a joint, which is 0 for an unknown label or group."""
-    inputs = [find(pairs, column) for column in columns]
-    rows = _with_values(estimate, pairs, inputs)
-    scores = _scores(PrecomputedFrames.of(estimate), rows, inputs, given_x=False)
-    return rows.finish({name: F.coalesce(scores["probability"], F.lit(0.0))})
+    rows = _with_values(estimate, pairs, [find(pairs, column) for column in columns])
+    probability = pair_probability(estimate, rows, *listed(estimate, rows, "probability"))
+    return rows.finish({name: F.coalesce(probability, F.lit(0.0))})
 
 
 def _scores(

@@ -78,6 +78,16 @@ class Estimate:
         factors = run.groups * (run.rows + run.columns) * (run.rank or 1)
         return run.listed_cells <= MOST_BROADCAST and factors <= 10 * MOST_BROADCAST
 
+    @property
+    def long_axis(self) -> str:
+        """The axis with more labels. For a mixed estimate and a density it is x."""
+        return "y" if not self.spec.grid_axes and self.run.columns > self.run.rows else "x"
+
+    @property
+    def long_size(self) -> int:
+        """Its labels or bins, in the group that has most."""
+        return self.run.columns if self.long_axis == "y" else self.run.rows
+
     def held(self, table: str) -> Rows:
         """A table in Arrow if it is on the driver, and otherwise as a DataFrame."""
         return rows if isinstance(rows := self.rows[table], pa.Table) else self.tables[table]

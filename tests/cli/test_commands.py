@@ -121,6 +121,17 @@ def test_score_refuses_a_table_that_is_not_its_own(command, folder):
     assert len(without_spark(folder / "scores")) == 201
 
 
+def test_score_explains_its_rows(command, folder):
+    arguments = "--model", folder / "model", "--input", folder / "events.parquet", "--explain"
+    printed = command("score", *arguments, "--output", folder / "explained")[1]
+    assert "201 (1 null, 200 ok)" in printed
+    assert "status, x_events, pair_events, likeliest_y, likeliest_probability" in printed
+    scored = without_spark(folder / "explained").query("status == 'ok'")
+    assert (1 / scored.pair_events).sum() == pytest.approx(
+        (without_spark(folder / "model/joint").observed > 0).sum()
+    )
+
+
 class Page(HTMLParser):
     def __init__(self, text):
         super().__init__()

@@ -4,11 +4,14 @@ import json
 import os
 import subprocess
 import sys
+import urllib.parse
 import urllib.request
 from pathlib import Path
 
 import pytest
 from servers import free_port, wait_for
+
+from lowrank_spark import InputError, fit_joint, load_scorer
 
 pytestmark = pytest.mark.slow
 RUNS = int(os.environ.get("LOWRANK_RUNS", "30"))  # 500 take ten minutes
@@ -77,3 +80,27 @@ def test_a_missing_connector_is_named(tmp_path, s3):
     status, lines = run(tmp_path, s3, "without_connector")
     assert (status, len(lines)) == (2, 1)
     assert "add hadoop-aws to spark.jars.packages" in lines[0]
+
+
+def test_a_scorer_reads_a_store_with_its_options_and_keeps_them_secret(spark, tmp_path, s3):
+    import boto3  # it comes with moto, which only `make test-slow` installs
+
+    endpoint, output = s3["spark.hadoop.fs.s3a.endpoint"], tmp_path / "model"
+    keys = {"aws_access_key_id": "test-id", "aws_secret_access_key": "hush"}
+    client = boto3.client("s3", "us-east-1", endpoint_url=endpoint, **keys)
+
+    def fit_and_upload(size):
+        fit_joint(spark.range(size), "id", "id", output=output)
+        for file in filter(Path.is_file, output.rglob("*")):
+            client.upload_file(file, "lake", str(file.relative_to(tmp_path)))
+
+    options = {"AWS_ENDPOINT_URL": endpoint, "AWS_ALLOW_HTTP": "true", "AWS_REGION": "us-east-1"}
+    options |= {"AWS_ACCESS_KEY_ID": "test-id", "AWS_SECRET_ACCESS_KEY": "hush"}
+    fit_and_upload(3)
+    scorer = load_scorer("s3a://lake/model", storage_options=options)
+    assert scorer.score_event({"id": 2}) == load_scorer(output).score_event({"id": 2})
+    fit_and_upload(4)
+    assert (scorer.refresh(), scorer.score_event({"id": 3})["status"]) == (True, "ok")
+    with pytest.raises(InputError, match="s3://absent/model") as error:
+        load_scorer("s3://absent/model", storage_options=options)
+    assert "hush" not in f"{error.value}{scorer!r}"

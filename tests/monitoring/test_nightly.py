@@ -27,6 +27,7 @@ output = "{folder}/model"
 day = "{{run_date}}"
 day_column = "day"
 scores = "{folder}/scores"
+explain = true
 max_alarm_rate = 0.05
 max_drift = 0.1
 """
@@ -61,6 +62,7 @@ def test_a_night_scores_and_compares_its_day_and_then_learns_it(spark, command, 
 
     scores = without_spark(tmp_path / "scores").groupby("scored_day").tail_probability
     assert scores.size().tolist() == [1000, 1000]
+    assert without_spark(tmp_path / "scores").x_events.min() > 0
     days = without_spark(tmp_path / "model/monitoring").sort_values("day")
     assert days.alarms[1:].tolist() == scores.apply(lambda tails: sum(tails < 0.01)).tolist()
     page = load(spark, tmp_path / "model").report()

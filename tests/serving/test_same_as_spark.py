@@ -16,7 +16,7 @@ from scored import assert_same_scores
 from lowrank_spark import InputError, fit_density, fit_joint, fit_mixed, load, load_scorer
 from lowrank_spark.fitting import joint_kind
 from lowrank_spark.scoring import few_rows, precomputed_frames, score_columns
-from lowrank_spark.storage import estimate
+from lowrank_spark.storage import estimate, excerpt
 
 pytestmark = pytest.mark.interpreted
 
@@ -95,7 +95,7 @@ def test_a_model_too_large_for_the_driver_gives_the_same_scores(
     """Up to `most_rows` are scored against their part of it, and more against all, in tasks."""
     model = fitted(kind, 2, 3000, group_by="shop")
     scorer = model.scorer()
-    for module in (estimate, few_rows, precomputed_frames, score_columns):
+    for module in (estimate, excerpt, precomputed_frames, score_columns):
         monkeypatch.setattr(module, "MOST_BROADCAST", 300)
     monkeypatch.setattr(precomputed_frames, "_CELLS_IN_A_CALL", 500)
     monkeypatch.setattr(few_rows, "FEW_ROWS", most_rows)

@@ -1,4 +1,4 @@
-"""Draw synthetic events from an estimate, on the executors.
+"""Draw cells of an estimate on the executors.
 
 The driver only allots the events to row partitions. Each then draws from its own cells.
 """
@@ -15,41 +15,20 @@ from pyspark.sql import functions as F
 
 from lowrank_spark.distributed.arrow_arrays import as_arrays
 from lowrank_spark.distributed.transfer import to_frame
-from lowrank_spark.inputs.columns.axis_values import as_input
 from lowrank_spark.maths.arrays import Floats, Integers
 from lowrank_spark.maths.joint.factored import Factored
-from lowrank_spark.maths.options import whole
-from lowrank_spark.precomputed.added_columns import free_name
 from lowrank_spark.spec import other_axis
-from lowrank_spark.storage.counts_table import with_labels
 from lowrank_spark.storage.estimate import Estimate
 
-_CELL = ["group_id", "x_index", "y_index"]
 _PARTITION_CELLS = 2**20  # a task holds them in about 100 MB
 _BATCH = 2**22  # events; a partition that gets more is drawn from in several batches
 
 
-def sample(estimate: Estimate, size: int, seed: int) -> DataFrame:
-    """`size` events in random order, with the group columns, x and y under the input's names."""
-    spec = estimate.spec
-    events = _draw_cells(estimate, whole("size", size), whole("seed", seed))
-    if spec.grid_axes:
-        events = _with_numbers(events, estimate)
-    events = with_labels(events, estimate.tables["marginals"], spec.label_axes, estimate.is_small)
-    if spec.group_by:
-        events = events.join(F.broadcast(estimate.groups), "group_id", "inner")
-    names: list[str] = []
-    for name in (*spec.group_by, spec.x, spec.y):
-        names.append(free_name(name, names))
-    return events.orderBy("order").select(*spec.group_keys, "x", "y").toDF(*names)
-
-
-def _draw_cells(estimate: Estimate, size: int, seed: int) -> DataFrame:
+def draw_cells(estimate: Estimate, size: int, seed: int) -> DataFrame:
     """Draw `group_id`, both indices, a position from 0 to 1 in each grid cell, and a random
     `order`.
     """
-    run, grid_axes = estimate.run, estimate.spec.grid_axes
-    long = "y" if not grid_axes and run.columns > run.rows else "x"
+    run, grid_axes, long = estimate.run, estimate.spec.grid_axes, estimate.long_axis
     labels = max(1, _PARTITION_CELLS * max(run.rows, run.columns) // run.listed_cells * run.groups)
 
     def partitioned(rows: DataFrame, index: str) -> DataFrame:
@@ -59,7 +38,7 @@ def _draw_cells(estimate: Estimate, size: int, seed: int) -> DataFrame:
     cells = partitioned(cells.where("probability > 0"), f"{long}_index")
     of_long = partitioned(estimate.marginal(long), "index")
     masses = cells if run.complete else of_long
-    batches = F.broadcast(to_frame(estimate.spark, _batches(estimate, masses, size, seed)))
+    batches = F.broadcast(to_frame(estimate.spark, allot(estimate, masses, size, seed)))
 
     rows = cells.join(batches, ["group_id", "partition"], "inner")
     if not run.complete:
@@ -76,7 +55,7 @@ def _draw_cells(estimate: Estimate, size: int, seed: int) -> DataFrame:
     return rows.groupBy("batch").applyInArrow(lambda batch: draw(batch), ", ".join(schema))
 
 
-def _batches(estimate: Estimate, masses: DataFrame, size: int, seed: int) -> pa.Table:
+def allot(estimate: Estimate, masses: DataFrame, size: int, seed: int) -> pa.Table:
     """Allot the events to partitions: the `group_id`, `partition` and `size` of each `batch`."""
     of_partitions = masses.groupBy("group_id", "partition").agg(F.sum("probability").alias("mass"))
     events = estimate.tables["groups"].select("group_id", "events")
@@ -117,15 +96,3 @@ def _side(rows: pa.Table, axis: str, listed: Integers) -> tuple[Integers, Floats
         return (indices := np.unique(listed)), np.zeros((len(indices), 0))
     labels = rows.filter(pc.field("axis") == axis).select(["index", "factors"]).sort_by("index")
     return labels["index"].to_numpy(), as_arrays(labels)["factors"]
-
-
-def _with_numbers(events: DataFrame, estimate: Estimate) -> DataFrame:
-    """Turn each event's cell, and its position within that, into a value of the input's type."""
-    ends = [f"{axis}_{end}" for axis in estimate.spec.grid_axes for end in ("low", "high")]
-    events = events.join(estimate.for_joining(estimate.cells.select(*_CELL, *ends)), _CELL, "inner")
-    for axis in estimate.spec.grid_axes:
-        low, high, position = (F.col(f"{axis}_{part}") for part in ("low", "high", "position"))
-        value = low + (high - low) * position
-        inside = F.when(value < high, value).otherwise(low)  # rounding may reach the next cell
-        events = events.withColumn(axis, as_input(inside, estimate.input_types["xy".index(axis)]))
-    return events

@@ -1,0 +1,26 @@
+"""Put one question to a stored joint in a new session, and print its seconds: QUESTION MODEL..."""
+
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from lowrank_spark import load
+from lowrank_spark.cli.session import start_session
+
+question, *outputs = sys.argv[1:]
+with tempfile.NamedTemporaryFile() as log:
+    spark = start_session(None, {"spark.driver.memory": "4g"}, Path(log.name))
+model, *later = (load(spark, output) for output in outputs)
+started = time.perf_counter()
+if question == "sample":
+    assert len(model.sample(1000).collect()) == 1000
+elif question == "score":
+    events = spark.range(100).selectExpr(f"id * {model.run['rows'] // 100} AS a", "id AS b")
+    assert len(model.score(events, given="x").collect()) == 100
+else:
+    drift = model.drift(*later)
+    assert drift.top_cells.collect()
+    assert drift.top_labels.collect()
+    print(drift.total_variation, drift.noise, drift.p_value, file=sys.stderr)
+print(time.perf_counter() - started)

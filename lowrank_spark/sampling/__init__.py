@@ -1,0 +1,1 @@
+"""Draw synthetic events from an estimate."""

@@ -1,0 +1,42 @@
+"""On a long axis, the distance is estimated from a sample of the labels."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from lowrank_spark import fit_joint, fit_mixed
+from lowrank_spark.drift import label_sample
+
+pytestmark = pytest.mark.interpreted
+
+
+def purchases(seed, id_type, has_surge):
+    rng = np.random.default_rng(seed)
+    user = rng.integers(3000, size=12_000)
+    user[: 600 * has_surge] = 7
+    item = user % 3 * 4 + rng.integers(4, size=len(user))
+    return pd.DataFrame({"user": user.astype(id_type), "item": item, "shop": None})
+
+
+@pytest.mark.parametrize(
+    ("fit", "x", "y"),
+    [
+        (fit_joint, "user", "item"),
+        pytest.param(fit_joint, "item", "user", marks=pytest.mark.slow),
+        pytest.param(fit_mixed, "user", "item", marks=pytest.mark.slow),
+    ],
+)
+def test_the_sample_gives_the_distance_and_the_label_that_moved_most(spark, monkeypatch, fit, x, y):
+    before = fit(purchases(0, "int32", False), x, y, group_by="shop")
+    after = fit(purchases(1, "int64", True), x, y, group_by="shop")
+    whole = before.drift(after)
+    monkeypatch.setattr(label_sample, "SAMPLED_LABELS", 600)
+    sampled = before.drift(after)
+
+    # Each term is at most the label's share, so the standard error is under 1 / sqrt(600).
+    assert sampled.total_variation == pytest.approx(whole.total_variation, abs=0.04)
+    assert sampled.total_variation != pytest.approx(whole.total_variation, abs=1e-9)
+    assert sampled.top_labels.first() == whole.labels.first()
+    assert sampled.top_labels.first()["x" if x == "user" else "y"] == 7
+    assert sampled.top_cells.first().change == pytest.approx(whole.cells.first().change)
+    assert sampled.labels.count() == whole.labels.count()
