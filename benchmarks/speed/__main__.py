@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from functools import partial
 from pathlib import Path
 
@@ -13,9 +14,11 @@ import numpy as np
 from deltalake import DeltaTable, convert_to_deltalake, write_deltalake
 
 from benchmarks.report import table
+from benchmarks.session import session
 from benchmarks.speed import data
 from benchmarks.speed.arrays import arrays
 from benchmarks.speed.processes import measure
+from lowrank_spark.api import FITS
 from lowrank_spark.cli.demo import flights
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -169,16 +172,29 @@ def score():
     yield in_turns("`score`, 1e8 rows; a broadcast join", ours, theirs)
 
 
-def alarms():
-    source = integer_events(2)
-    estimate("joint", source, output=(model := new_folder()))
+def joins():
+    """Prints a table of its own: `Model.score`, beside a scorer in Python's tasks."""
+    spark, flights_path, rows = session(), str(flights_file()), []
+    once = spark.read.parquet(flights_path).hint("broadcast")
+    spark.range(0, 60, 1, 4).crossJoin(once).drop("id").write.parquet(path := f"{new_folder()}/x")
+    events = spark.read.parquet(path)
 
-    def ours():
-        places = "--model", model, "--input", source, "--output", new_folder()
-        return measure("lowrank_spark", "score", *places, "--given", "x")
+    def seconds(scored):
+        started = time.perf_counter()
+        scored().write.format("noop").mode("overwrite").save()
+        return f"{time.perf_counter() - started:.0f} s"
 
-    theirs = partial(bare, "stock", "join", source, more=model / "joint")
-    yield in_turns("`score --given x`, 2e7 rows; a broadcast join", ours, theirs)
+    def in_tasks(model):
+        scorer, schema = model.scorer(), model.score(events, given="x").schema
+        return events.mapInArrow(lambda batches: (scorer.score(b, "x") for b in batches), schema)
+
+    for kind, x, y in FLIGHT_MODELS:
+        forecast = {"forecast": True, "time_column": "day"} if kind == "joint" else {}
+        model = FITS[kind](once, x, y, **forecast)
+        ways = partial(model.score, events, given="x"), partial(in_tasks, model)
+        rows.append((kind, *map(seconds, ways)))
+    table("2e7 flights, given x", ("model", "joins", "a scorer in tasks"), rows)
+    return []
 
 
 def scorer():
@@ -268,7 +284,7 @@ def labels():
 
 COMMANDS = integers, delta, strings, grouped, density, mixed, small, sql, incremental, forecast
 SCALE = densities, joints, users, labels, wide
-CASES = {case.__name__: case for case in (*COMMANDS, score, alarms, scorer, arrays, *SCALE)}
+CASES = {case.__name__: case for case in (*COMMANDS, score, joins, scorer, arrays, *SCALE)}
 with scratch:
     rows = (found for name in options.cases or CASES for found in CASES[name]())
     table("Speed", ["work; baseline", "ours", "baseline", "ratio", "to tuned", "DuckDB"], rows)

@@ -7,12 +7,12 @@ from pyspark.sql import functions as F
 
 from lowrank_spark.maths.forecast.calibration import LEVELS, MOST_CLASSES, STEPS_IN_A_DECADE
 from lowrank_spark.precomputed.marginal_tails import new_group_tail
-from lowrank_spark.scoring.likelihood import locate_among, on_curve
+from lowrank_spark.scoring.likelihood import on_curve
 from lowrank_spark.scoring.precomputed_frames import PrecomputedFrames
 from lowrank_spark.scoring.working_rows import WorkingRows
 from lowrank_spark.storage.estimate import Estimate
 
-_MOST_INTERVALS = 2**14  # more than any counting grid has
+_HIGHEST_POWER = 14  # of two, in a binary search; no counting grid has so many bins
 
 
 def alarm_tail(
@@ -33,14 +33,31 @@ def _of_new_labels(
     frames: PrecomputedFrames, rows: WorkingRows, foreign: Mapping[str, Column]
 ) -> Column:
     rows.join(frames.new_label_tails, ["group_id"])
-    for_x = F.when(rows["x_index"].isNull() | foreign["x"], rows["new_x_tail"]).otherwise(1.0)
+    is_new_x = rows["x_index"].isNull() | foreign["x"]
+    for_x = F.when(is_new_x, rows["new_x_tail"]).otherwise(1.0)
     if "y" in foreign:
         for_y = F.coalesce(F.when(~foreign["y"], rows["marginal_tail"]), rows["new_y_tail"])
     else:
-        rows.join(frames.value_tails, ["group_id"])
-        locate_among(rows, rows["value_edges"], "value_index", _MOST_INTERVALS)
-        for_y = F.coalesce(F.get(rows["value_tails"], rows["value_index"]), rows["tail_beyond"])
+        for_y = _of_value(frames, rows, is_new_x)
     return F.least(for_x, for_y)
+
+
+def _of_value(frames: PrecomputedFrames, rows: WorkingRows, is_new_x: Column) -> Column:
+    """The marginal tail of a number y. Only rows with a new x are given the long arrays."""
+    rows.add("new_in_group", F.when(is_new_x, rows["group_id"]))
+    rows.join(frames.value_tails.withColumnRenamed("group_id", "new_in_group"), ["new_in_group"])
+    value, edges = rows["y"], rows["value_edges"]
+
+    def advanced(found: Column, power: Column) -> Column:
+        further = found + F.call_function("shiftleft", F.lit(1), power)
+        return F.when(F.get(edges, further) <= value, further).otherwise(found)
+
+    # A second unrolled search would make the generated method too long for the JVM to compile, and
+    # the whole score ten times as slow.
+    last_reached = F.aggregate(F.sequence(F.lit(_HIGHEST_POWER), F.lit(0)), F.lit(0), advanced)
+    tail = F.get(rows["value_tails"], F.least(last_reached, F.size(edges) - 2))
+    is_inside = value.between(F.get(edges, 0), F.get(edges, F.size(edges) - 1))
+    return F.when(is_inside, tail).otherwise(rows["tail_beyond"])
 
 
 def _ranked(estimate: Estimate, rows: WorkingRows) -> Column:

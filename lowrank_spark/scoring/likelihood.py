@@ -91,17 +91,13 @@ def _labels_for_joining(estimate: Estimate, labels: DataFrame) -> DataFrame:
 def locate_value(estimate: Estimate, rows: WorkingRows) -> Column:
     """Search each label's own edges. The result says whether the label is known."""
     add_x_label(estimate, rows)
-    locate_among(rows, rows["edges"], "y_index", estimate.run.columns)
-    return rows["edges"].isNotNull()
-
-
-def locate_among(rows: WorkingRows, edges: Column, name: str, most: int) -> None:
-    """Add the number of the bin of `y`, among at most `most` bins with these edges."""
+    edges, cell = rows["edges"], rows.name("y_index")
     inside = rows["y"].between(F.get(edges, 0), F.get(edges, F.size(edges) - 1))
-    rows.add(name, F.lit(0))
-    rows.frame = search(rows.frame, rows["y"], rows.name(name), edges, inside, most)
-    # The last bin holds its upper edge too.
-    rows.frame = rows.frame.withColumn(rows.name(name), F.least(rows[name], F.size(edges) - 2))
+    rows.add("y_index", F.lit(0))
+    rows.frame = search(rows.frame, rows["y"], cell, edges, inside, estimate.run.columns)
+    # The last cell holds its upper edge too.
+    rows.frame = rows.frame.withColumn(cell, F.least(F.col(cell), F.size(edges) - 2))
+    return edges.isNotNull()
 
 
 def listed(estimate: Estimate, rows: WorkingRows, *names: str) -> list[Column]:
