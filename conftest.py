@@ -1,6 +1,7 @@
 """Fixtures for the tests, and for the examples in the package's docstrings."""
 
 import doctest
+import os
 import tempfile
 from pathlib import Path
 
@@ -12,6 +13,8 @@ from other_session import OTHER
 from lowrank_spark import Model, Scorer
 from lowrank_spark.cli.main import main
 from lowrank_spark.cli.session import start_session
+
+os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"  # tests talk to no other host
 
 pytest_plugins = ["example_models"]
 
@@ -101,6 +104,17 @@ def names_for_examples(request, doctest_namespace, tmp_path_factory, monkeypatch
         doctest_namespace |= request.getfixturevalue("example_model")
     if module == "scorer":
         doctest_namespace |= request.getfixturevalue("example_scorer")
+
+
+@pytest.fixture(scope="module")
+def mlflow_store(tmp_path_factory):
+    """The URI of a real store in a local folder, which MLflow is set to use."""
+    import mlflow  # it takes seconds
+
+    folder = tmp_path_factory.mktemp("mlflow")
+    mlflow.set_tracking_uri(uri := f"sqlite:///{folder}/mlflow.db")
+    mlflow.set_experiment(experiment_id=mlflow.create_experiment("tests", str(folder)))
+    return uri
 
 
 @pytest.fixture

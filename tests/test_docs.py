@@ -34,9 +34,13 @@ def test_the_demo_beats_counting_and_draws_the_delays(demo):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", *(f"docs/{n}.md" for n in ("api", "sql", "mixed", "drift", "nightly"))]
+    "page",
+    [
+        "README.md",
+        *(f"docs/{n}.md" for n in ("api", "sql", "mixed", "drift", "nightly", "serving")),
+    ],
 )
-def test_the_examples_run(spark, demo, page):
+def test_the_examples_run(spark, demo, page, mlflow_store, capsys):
     # The JVM's working directory cannot change, so the examples' paths do.
     text = (ROOT / page).read_text().replace('"output/', f'"{demo[0]}/output/')
     examples, names = re.findall(r"```(python|sql)\n(.*?)```", text, re.DOTALL), {"spark": spark}
@@ -46,6 +50,9 @@ def test_the_examples_run(spark, demo, page):
             exec(code, names)
         else:
             assert None not in spark.sql(code).first(), code
+    if page == "docs/serving.md":  # it shows what its examples print
+        shown = re.findall(r"```text\n(.*?)```", text, re.DOTALL)
+        assert capsys.readouterr().out.split()[: len(words := "".join(shown).split())] == words
 
 
 def test_the_example_job_file_fits_the_demos_data(command, demo):

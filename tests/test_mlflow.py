@@ -24,15 +24,7 @@ scores.to_pickle(f"{folder}/scores")
 """
 
 
-@pytest.fixture(scope="module")
-def store(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("mlflow")
-    mlflow.set_tracking_uri(uri := f"sqlite:///{folder}/mlflow.db")
-    mlflow.set_experiment(experiment_id=mlflow.create_experiment("tests", str(folder)))
-    return uri
-
-
-def test_a_logged_model_gives_sparks_scores_in_a_new_process(spark, store, tmp_path):
+def test_a_logged_model_gives_sparks_scores_in_a_new_process(spark, mlflow_store, tmp_path):
     events = pd.DataFrame({"user": [*"aaabbc"] * 9, "item": [1, 1, 2, 3, 3, 1] * 9, "shop": True})
     model = fit_joint(events, "user", "item", group_by="shop")
     logged = log_model(model, given="x", explain=True)
@@ -43,7 +35,7 @@ def test_a_logged_model_gives_sparks_scores_in_a_new_process(spark, store, tmp_p
 
     asked = pd.DataFrame({"user": ["a", "z", None], "item": [2, 1, 1], "shop": True})
     asked.to_pickle(tmp_path / "events")
-    command = sys.executable, "-c", LOAD_AND_PREDICT, store, logged.model_uri, tmp_path
+    command = sys.executable, "-c", LOAD_AND_PREDICT, mlflow_store, logged.model_uri, tmp_path
     subprocess.run(command, check=True, cwd=tmp_path)
     found = pd.read_pickle(tmp_path / "scores").astype({"likeliest_y": float})
     assert list(found) == logged.signature.outputs.input_names()
@@ -51,7 +43,7 @@ def test_a_logged_model_gives_sparks_scores_in_a_new_process(spark, store, tmp_p
     pd.testing.assert_frame_equal(found, expected)
 
 
-def test_the_signature_lets_through_what_the_scorer_can_match(spark, store, setting):
+def test_the_signature_lets_through_what_the_scorer_can_match(spark, mlflow_store, setting):
     """Dates, times in any zone, and whole numbers that a null has made floats."""
     setting("spark.sql.session.timeZone", "Asia/Tokyo")
     times = pd.date_range("2026-03-01", periods=60, freq="h", tz="Europe/Paris")

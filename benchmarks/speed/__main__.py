@@ -269,7 +269,8 @@ def wide():
         source = data.written(options.folder / f"purchases_{seed}", draw, 10**8, seed)
         fit = estimate("joint", source, *memory, output=output)
     rows = []
-    for question, asked in (("sample", outputs[:1]), ("score", outputs[:1]), ("drift", outputs)):
+    for question in ("sample", "10", "1000", "drift"):
+        asked = outputs if question == "drift" else outputs[:1]
         command = sys.executable, "-m", "benchmarks.speed.questions", question, *asked
         seconds = float(subprocess.check_output(command))
         rows.append((question, f"{seconds:.0f} s", f"{seconds / fit.seconds:.3f}"))

@@ -1,4 +1,7 @@
-"""Put one question to a stored joint in a new session, and print its seconds: QUESTION MODEL..."""
+"""Put one question to a stored joint in a new session, and print its seconds: QUESTION MODEL...
+
+The question is `sample`, `drift`, or a number of events to score given x.
+"""
 
 import sys
 import tempfile
@@ -15,9 +18,11 @@ model, *later = (load(spark, output) for output in outputs)
 started = time.perf_counter()
 if question == "sample":
     assert len(model.sample(1000).collect()) == 1000
-elif question == "score":
-    events = spark.range(100).selectExpr(f"id * {model.run['rows'] // 100} AS a", "id AS b")
-    assert len(model.score(events, given="x").collect()) == 100
+elif question.isdigit():
+    events = spark.range(size := int(question)).selectExpr(
+        f"id * {model.run['rows'] // size} AS a", "id AS b"
+    )
+    assert len(model.score(events, given="x").collect()) == size
 else:
     drift = model.drift(*later)
     assert drift.top_cells.collect()

@@ -23,7 +23,7 @@ Rows: TypeAlias = pa.Table | DataFrame
 Expression: TypeAlias = Any
 """Spark's `Column` or Arrow's `Expression`. Both have the same arithmetic and comparisons."""
 
-_MOST_PUSHED_DOWN = 200  # values; each is compared with every row of the pages that are read
+_MOST_PUSHED_DOWN = 32  # values; comparing each row with more takes longer than a whole scan
 
 
 def column(rows: Rows, name: str) -> Expression:
@@ -112,14 +112,13 @@ def with_keys(frame: DataFrame, keys: pa.Table) -> DataFrame:
         if pa.types.is_integer(values.type) and len(values) and not values.null_count:
             frame = frame.where(_pushed_down(name, values.to_pylist()))
     wanted = to_frame(frame.sparkSession, keys).toDF(*(f"{n}_key" for n in keys.column_names))
-    # A null-safe comparison takes several times as long.
-    same = [
-        F.col(name).eqNullSafe(F.col(f"{name}_key"))
-        if keys[name].null_count
-        else F.col(name) == F.col(f"{name}_key")
-        for name in keys.column_names
-    ]
+    same = [same_key(n, f"{n}_key", keys[n].null_count > 0) for n in keys.column_names]
     return frame.join(F.broadcast(wanted), same, "left_semi")
+
+
+def same_key(left: str, right: str, is_nullable: bool) -> Column:
+    """A join's condition. Letting null match null makes it several times as slow."""
+    return F.col(left).eqNullSafe(F.col(right)) if is_nullable else F.col(left) == F.col(right)
 
 
 def _pushed_down(name: str, values: Sequence[int]) -> str:

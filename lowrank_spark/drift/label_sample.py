@@ -10,8 +10,10 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from lowrank_spark.distributed.relational import same_key
 from lowrank_spark.distributed.transfer import checkpointed, to_frame
 from lowrank_spark.inputs.columns.label_text import label_text
+from lowrank_spark.spec import Spec
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.excerpt import excerpt
 
@@ -46,17 +48,22 @@ class LabelSample:
         weights = checkpointed(old.union(new).groupBy(*keys).agg(weight))
 
         def sampled(side: Estimate) -> Estimate:
-            kept = weighted(_labels(side, axis), weights).select("group_id", "index").toArrow()
+            kept = (
+                weighted(_labels(side, axis), weights, after.spec)
+                .select("group_id", "index")
+                .toArrow()
+            )
             return excerpt(side, side.run.kind, {axis: kept}, unread=_UNREAD)
 
         return cls(sampled(before), sampled(after), weights)
 
 
-def weighted(rows: DataFrame, weights: DataFrame) -> DataFrame:
+def weighted(rows: DataFrame, weights: DataFrame, spec: Spec) -> DataFrame:
     """The rows of the sampled labels, with their `_weight`."""
     keys = weights.columns[:-1]
     known = weights.toDF(*(f"{key}_sampled" for key in keys), "_weight")
-    same = [F.col(key).eqNullSafe(F.col(f"{key}_sampled")) for key in keys]
+    nullable = keys if spec.keep_nulls else spec.group_keys
+    same = [same_key(key, f"{key}_sampled", key in nullable) for key in keys]
     return rows.join(F.broadcast(known), same, "inner").select(*rows.columns, "_weight")
 
 
@@ -66,7 +73,7 @@ def thinned_counts(estimate: Estimate, axis: str, strides: Mapping[int, int]) ->
     labels = estimate.marginal(axis).join(F.broadcast(to_frame(estimate.spark, table)), "group_id")
     kept = labels.where(_uniform(estimate, axis) * F.col("stride") < 1)
     keys = kept.select("group_id", "index").toArrow()
-    return excerpt(estimate, "counts", {axis: keys}, unread=("factors", "edges"))
+    return excerpt(estimate, "counts", {axis: keys})
 
 
 def _labels(estimate: Estimate, axis: str) -> DataFrame:

@@ -47,7 +47,7 @@ def overlay(before: Estimate, after: Estimate, groups: DataFrame) -> Overlay:
     if (sample := LabelSample.of(before, after)) is None:
         return Overlay(cells, gaps(cells, change))
     sampled = checkpointed(cells_of(sample.before, sample.after))
-    estimated = gaps(weighted(sampled, sample.weights), change * F.col("_weight"))
+    estimated = gaps(weighted(sampled, sample.weights, after.spec), change * F.col("_weight"))
     return Overlay(cells, estimated, sample, sampled)
 
 

@@ -157,7 +157,13 @@ def samples_of(
 
 
 def _sizes(estimate: Estimate) -> dict[int, list[int]]:
-    """Each group's non-zero cells, rows and columns."""
+    """Each group's non-zero cells, rows and columns.
+
+    On a long axis of a joint, the listed cells stand in for those, which saves a scan.
+    """
+    if not estimate.spec.grid_axes and estimate.long_size > estimate.spec.driver_labels:
+        sizes = estimate.tables["groups"].select("group_id", "listed_cells", "rows", "columns")
+        return {group: size for group, *size in sizes.collect()}
     cells = estimate.tables["counts"].groupBy("group_id").count()
     sizes = cells.join(estimate.tables["groups"].select("group_id", "rows", "columns"), "group_id")
     return {group: size for group, *size in sizes.collect()}

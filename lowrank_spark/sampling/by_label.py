@@ -26,7 +26,7 @@ from lowrank_spark.storage.excerpt import excerpt
 
 _MOST_EVENTS = 100_000  # their labels' cells are collected
 _MOST_VISITED = 10**9  # cells, since each event's whole row is worked out; about ten seconds
-_UNREAD = "p_y_given_x", "tail_probability", "tail_given_x", "density_given_x", "edges"
+_UNREAD = "x", "y", "observed", "p_y_given_x", "tail_probability", "tail_given_x", "density_given_x"
 
 
 def is_quicker(estimate: Estimate, size: int) -> bool:

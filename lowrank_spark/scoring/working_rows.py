@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from lowrank_spark.distributed.relational import same_key
 from lowrank_spark.precomputed.added_columns import free_name
 
 
@@ -31,12 +32,7 @@ class WorkingRows:
         In the keys that are `nullable`, null matches null.
         """
         other = other.toDF(*(self.name(f"other_{n}" if n in keys else n) for n in other.columns))
-        same = [
-            self[key].eqNullSafe(self[f"other_{key}"])
-            if key in nullable
-            else self[key] == self[f"other_{key}"]
-            for key in keys
-        ]
+        same = [same_key(self.name(k), self.name(f"other_{k}"), k in nullable) for k in keys]
         joined = self.frame.join(other, same, "left")
         self.frame = joined.drop(*(self.name(f"other_{key}") for key in keys))
 

@@ -26,7 +26,8 @@ def excerpt(
 
     `labels` has the `group_id` and `index` of those that are kept, for some axes. The cells are the
     whole rows or columns of the first of these axes. `groups` has the ids of the groups to keep.
-    The `unread` columns are left out of the cells and of `marginals`, which saves decoding them.
+    The `unread` columns are left out of the cells, which saves decoding them. With `counts`, the
+    labels' factors and edges are left out too.
 
     The run has the sizes of the excerpt, since they decide what is collected and broadcast.
     """
@@ -43,10 +44,11 @@ def excerpt(
     else:
         keys = labels[first].rename_columns({"index": f"{first}_index"})
         cells = with_keys(estimate.tables[table], keys)
+    lists = ("factors", "edges") if table == "counts" else ()
     tables = {
         table: checkpointed(cells.drop(*_NEVER_READ, *unread)),
         "marginals": checkpointed(
-            marginal("x").unionByName(marginal("y")).drop(*_NEVER_READ, *unread)
+            marginal("x").unionByName(marginal("y")).drop(*_NEVER_READ, *lists)
         ),
         "groups": of_groups(estimate.tables["groups"]),
     }
