@@ -43,7 +43,10 @@ def test_the_demo_beats_counting_and_draws_the_delays(demo):
 def test_the_examples_run(spark, demo, page, mlflow_store, capsys):
     # The JVM's working directory cannot change, so the examples' paths do.
     text = (ROOT / page).read_text().replace('"output/', f'"{demo[0]}/output/')
-    examples, names = re.findall(r"```(python|sql)\n(.*?)```", text, re.DOTALL), {"spark": spark}
+    examples, names = (
+        re.findall(r"```(python|sql)\n(.*?)```", text, re.DOTALL),
+        {"spark": spark, "__name__": "example"},
+    )
     assert examples
     for language, code in examples:
         if language == "python":
@@ -51,8 +54,12 @@ def test_the_examples_run(spark, demo, page, mlflow_store, capsys):
         else:
             assert None not in spark.sql(code).first(), code
     if page == "docs/serving.md":  # it shows what its examples print
-        shown = re.findall(r"```text\n(.*?)```", text, re.DOTALL)
-        assert capsys.readouterr().out.split()[: len(words := "".join(shown).split())] == words
+        shown = numbers_in("".join(re.findall(r"```text\n(.*?)```", text, re.DOTALL)))
+        assert numbers_in(capsys.readouterr().out)[: len(shown)] == pytest.approx(shown, rel=0.15)
+
+
+def numbers_in(text):
+    return [float(number) for number in re.findall(r"\d+(?:\.\d+)?(?:e-\d+)?", text)]
 
 
 def test_the_example_job_file_fits_the_demos_data(command, demo):

@@ -7,7 +7,7 @@ import pytest
 from lowrank_spark import fit_joint, fit_mixed
 from lowrank_spark.drift import label_sample
 
-pytestmark = pytest.mark.interpreted
+pytestmark = [pytest.mark.interpreted, pytest.mark.slow]
 
 
 def purchases(seed, id_type, has_surge):
@@ -22,8 +22,8 @@ def purchases(seed, id_type, has_surge):
     ("fit", "x", "y"),
     [
         (fit_joint, "user", "item"),
-        pytest.param(fit_joint, "item", "user", marks=pytest.mark.slow),
-        pytest.param(fit_mixed, "user", "item", marks=pytest.mark.slow),
+        (fit_joint, "item", "user"),
+        (fit_mixed, "user", "item"),
     ],
 )
 def test_the_sample_gives_the_distance_and_the_label_that_moved_most(spark, monkeypatch, fit, x, y):

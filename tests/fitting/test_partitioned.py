@@ -11,13 +11,14 @@ from pyspark.sql import functions as F
 from scipy import stats
 from tables import low_rank_counts, matrix, weighted, without_spark
 
-from lowrank_spark import InputError, estimate_joint, fit_joint, fit_mixed, load, sampling
+from lowrank_spark import InputError, estimate_joint, fit_joint, fit_mixed, load
 from lowrank_spark.counting import group_totals
 from lowrank_spark.drift import paired_counts, significance
 from lowrank_spark.fitting import limits
 from lowrank_spark.fitting.partitioned import cutting
 from lowrank_spark.fitting.partitioned.large_group import LargeGroup
 from lowrank_spark.lake.log import OutputLog
+from lowrank_spark.sampling import by_partition
 from lowrank_spark.scoring import given_x
 from lowrank_spark.storage import estimate
 
@@ -41,7 +42,7 @@ def small_limits():
     """Several row partitions, and the queries that large estimates get."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(cutting, "_PARTITION_COST", 20_000)
-        patch.setattr(sampling, "_PARTITION_CELLS", 20_000)
+        patch.setattr(by_partition, "_PARTITION_CELLS", 20_000)
         patch.setattr(paired_counts, "MOST_CELLS", 5000)
         patch.setattr(estimate, "_MOST_BROADCAST", 1000)
         yield

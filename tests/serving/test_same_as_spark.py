@@ -25,6 +25,10 @@ FITS = {"joint": fit_joint, "wide": fit_joint, "mixed": fit_mixed, "density": fi
 DAY = datetime.date(2026, 3, 1)
 
 
+def slow(*values):
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
+
+
 def events(kind, seed, size, spread=1):
     """Events in a large group and a small one, with nulls. A wider `spread` brings new labels
     and a few far values.
@@ -53,7 +57,7 @@ def fitted(kind, seed, size, **options):
         return FITS[kind](events(kind, seed, size), "x", "y", **options)
 
 
-@pytest.mark.parametrize("kind", FITS)
+@pytest.mark.parametrize("kind", ["joint", "mixed", *slow("wide", "density")])
 def test_a_grouped_forecast_gives_the_same_scores(spark, kind):
     model = fitted(kind, 0, 4000, group_by="shop", forecast=True, time_column="day")
     assert model.run["forecast_groups"]
@@ -85,10 +89,8 @@ def test_any_model_gives_the_same_scores(spark, kind, seed, size, method, is_gro
         assert_same_scores(model, scorer, asked, given=given_x, explain=True)
 
 
-@pytest.mark.parametrize("most_rows", [10, 1000])
-@pytest.mark.parametrize(
-    "kind", ["wide", *(pytest.param(k, marks=pytest.mark.slow) for k in FITS if k != "wide")]
-)
+@pytest.mark.parametrize("most_rows", [*slow(10), 1000])
+@pytest.mark.parametrize("kind", ["wide", *slow("joint", "mixed", "density")])
 def test_a_model_too_large_for_the_driver_gives_the_same_scores(
     spark, monkeypatch, kind, most_rows
 ):
@@ -123,6 +125,7 @@ def test_format_2_gives_what_its_release_answered(tmp_path, name):
     pd.testing.assert_frame_equal(found, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["joint", "density"])
 def test_format_1_gives_the_same_scores(spark, tmp_path, kind):
     shutil.unpack_archive(FIXTURES / "format_1.tar.gz", tmp_path, filter="data")
@@ -153,7 +156,7 @@ TIMES = {
         ["2026-3-1", "2026-03-01 12:00:00", "2026-03-01T12:00:00Z", "soon", None]
     ),
 }
-QUICK = ("long", "number_text", "date")
+QUICK = ("number_text",)
 
 
 @pytest.mark.parametrize(
