@@ -182,7 +182,7 @@ def test_many_groups_are_fitted_and_compared_where_their_counts_are(spark, tmp_p
     own = table[table.g == 7]
     assert_same(model.cells().where("g = 7").toPandas(), estimate_density(own.u, own.v))
 
-    monkeypatch.setattr(estimate, "_MOST_BROADCAST", 10)
+    monkeypatch.setattr(estimate, "MOST_BROADCAST", 10)
     assert model.drift(model).total_variation == pytest.approx(0)
     events = model.sample(2000).toPandas()
     assert sorted(set(events.g)) == [g for g in range(20) if g != 3]

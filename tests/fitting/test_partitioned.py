@@ -44,7 +44,7 @@ def small_limits():
         patch.setattr(cutting, "_PARTITION_COST", 20_000)
         patch.setattr(by_partition, "_PARTITION_CELLS", 20_000)
         patch.setattr(paired_counts, "MOST_CELLS", 5000)
-        patch.setattr(estimate, "_MOST_BROADCAST", 1000)
+        patch.setattr(estimate, "MOST_BROADCAST", 1000)
         yield
 
 
