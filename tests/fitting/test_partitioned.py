@@ -18,8 +18,8 @@ from lowrank_spark.fitting import limits
 from lowrank_spark.fitting.partitioned import cutting
 from lowrank_spark.fitting.partitioned.large_group import LargeGroup
 from lowrank_spark.lake.log import OutputLog
+from lowrank_spark.precomputed import conditional_tails
 from lowrank_spark.sampling import by_partition
-from lowrank_spark.scoring import given_x
 from lowrank_spark.storage import estimate
 
 
@@ -136,7 +136,7 @@ def test_a_long_y_is_fitted_as_well_and_its_drift_is_found(spark, monkeypatch):
     )
     assert (before.run["columns"], before.run["rows"]) == COUNTS.shape
     assert_nearly_as_in_memory(estimate := every_pair(spark, before).probability.to_numpy())
-    monkeypatch.setattr(given_x, "_COLLECTED_COLUMNS", 300)
+    monkeypatch.setattr(conditional_tails, "_CANDIDATE_COLUMNS", 300)
     asked = spark.range(len(COUNTS)).selectExpr("id AS a", "50L AS b")
     tails = before.score(asked, given="x").toPandas().sort_values("a").tail_probability
     chances = estimate[:, 50] / estimate[:, 50].sum()
