@@ -131,15 +131,15 @@ class _Pyfunc:
         (run,) = runs_of(tables.pop("runs"), folder)
         self._scorer = Scorer(LoadedRun(run, tables), Selection(), None)
         self._question = json.loads((folder / "question.json").read_text())
+        spec, explain = Spec.from_json(run.options), self._question["explain"]
+        self._names = score_names(spec) + (explanation_names(spec) if explain else [])
 
     def get_raw_model(self) -> Scorer:
         return self._scorer
 
     def predict(self, model_input: pd.DataFrame, params: object = None) -> pd.DataFrame:
-        spec = Spec.from_json(self._scorer.run["options"])
-        names = score_names(spec) + (explanation_names(spec) if self._question["explain"] else [])
         scored = self._scorer.score(model_input, **self._question)
-        return scored.iloc[:, -len(names) :].set_axis(names, axis=1)
+        return scored.iloc[:, -len(self._names) :].set_axis(self._names, axis=1)
 
 
 def _load_pyfunc(data_path: str) -> _Pyfunc:

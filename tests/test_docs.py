@@ -55,7 +55,7 @@ def test_the_examples_run(spark, demo, page, mlflow_store, capsys):
             assert None not in spark.sql(code).first(), code
     if page == "docs/serving.md":  # it shows what its examples print
         shown = numbers_in("".join(re.findall(r"```text\n(.*?)```", text, re.DOTALL)))
-        assert numbers_in(capsys.readouterr().out)[: len(shown)] == pytest.approx(shown, rel=0.15)
+        assert numbers_in(capsys.readouterr().out)[: len(shown)] == pytest.approx(shown, rel=0.02)
 
 
 def numbers_in(text):

@@ -36,6 +36,11 @@ def test_imports_run_one_way(layer):
     assert layers_used(layer) <= {*BOTTOM, *LAYERS[: LAYERS.index(layer) + 1]}
 
 
+@pytest.mark.parametrize("layer", ["maths", "precomputed"])
+def test_the_mathematics_needs_no_spark(layer):
+    assert [name for name in imports(layer) if name.startswith("pyspark")] == []
+
+
 def test_the_package_and_its_array_estimators_load_no_pyspark():
     program = """
 import sys, numpy as np, lowrank_spark

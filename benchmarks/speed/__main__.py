@@ -264,17 +264,17 @@ def users():
 def wide():
     """Prints a table of its own. The drift is between two fits of `users`, to different events."""
     draw, outputs = data.purchases(2 * 10**7), (new_folder(), new_folder())
-    memory = "--conf", "spark.driver.memory=4g"
+    memory, fits = ("--conf", "spark.driver.memory=4g"), []
     for seed, output in enumerate(outputs, 1):
         source = data.written(options.folder / f"purchases_{seed}", draw, 10**8, seed)
-        fit = estimate("joint", source, *memory, output=output)
-    rows = []
+        fits.append(estimate("joint", source, *memory, output=output).seconds)
+    rows, fit = [], sum(fits) / len(fits)
     for question in ("sample", "10", "1000", "drift"):
         asked = outputs if question == "drift" else outputs[:1]
         command = sys.executable, "-m", "benchmarks.speed.questions", question, *asked
         seconds = float(subprocess.check_output(command))
-        rows.append((question, f"{seconds:.0f} s", f"{seconds / fit.seconds:.3f}"))
-    table(f"A wide joint, fitted in {fit.seconds:.0f} s", ("question", "time", "to the fit"), rows)
+        rows.append((question, f"{seconds:.0f} s", f"{seconds / fit:.3f}"))
+    table(f"A wide joint, fitted in {fit:.0f} s", ("question", "time", "to the fit"), rows)
     return []
 
 

@@ -29,7 +29,8 @@ class Drift:
     Attributes:
         total_variation: the distance, from 0 (equal) to 1 (disjoint). With groups it is their
             mean, weighted by the events of both models.
-        exact: False if a joint is too wide to list. The distance is then a lower bound.
+        exact: False if a joint is too wide to list, which makes the distance a lower bound; or
+            if an axis has over 200,000 labels, so that it is estimated from a sample of them.
         by_group: the group columns, with `total_variation` (1 if a model lacks the group),
             `noise` and `p_value`.
         cells: each cell's probability `before` and `after`, its `change`, and that in standard
@@ -95,7 +96,7 @@ def drift(before: Estimate, after: Estimate) -> Drift:
         top_cells = _ranked(common.sampled_cells, groups, after)
     return Drift(
         total_variation=float(mean.collect()[0][0]),
-        exact=before.run.complete and after.run.complete,
+        exact=before.run.complete and after.run.complete and common.sample is None,
         by_group=_named(distances.drop("events"), after),
         cells=cells,
         noise=float(noise),

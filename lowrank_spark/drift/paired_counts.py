@@ -95,7 +95,6 @@ def paired_counts(before: Estimate, after: Estimate, pairs: Sequence[GroupPair])
     for side, counts in enumerate(sides):
         rows = [
             {"pair": n, "group_id": pair.ids[side], "stride": pair.stride if pair.is_folded else 1}
-            | {"by_x": pair.long == "x"}
             for n, pair in enumerate(pairs)
         ]
         known = F.broadcast(to_frame(after.spark, pa.Table.from_pylist(rows)))
@@ -103,9 +102,7 @@ def paired_counts(before: Estimate, after: Estimate, pairs: Sequence[GroupPair])
     both = sides[0].unionByName(sides[1], allowMissingColumns=True)
 
     # Every n-th label would be a poor sample of ids whose last digit has a meaning.
-    is_kept = (
-        F.when(F.col("by_x"), F.col("x")).otherwise(F.col("y")) * GOLDEN % 1 * F.col("stride") < 1
-    )
+    is_kept = F.col("x") * GOLDEN % 1 * F.col("stride") < 1
     importance = [name for name in both.columns if name == "importance"]
     kept = both.where(is_kept).select("pair", "side", "x", "y", *PARTS, *importance)
     if not any(pair.is_folded for pair in pairs):

@@ -41,9 +41,8 @@ def write_file(pieces: Iterable[pa.Table], file: Path) -> int:
     first, rows = next(pieces := iter(pieces)), 0
     repeating = [name for field in first.schema for name in _repeating(field)]
     options = {"use_dictionary": repeating, "store_schema": False, "write_page_checksum": True}
-    options["write_page_index"] = (
-        True  # with it, Spark reads only the pages of the labels asked for
-    )
+    # With an index, Spark reads only the pages of the labels asked for.
+    options["write_page_index"] = True
     with pq.ParquetWriter(file, first.schema, **options) as out:
         out.add_key_value_metadata(_CALENDAR)
         for piece in chain([first], pieces):

@@ -11,16 +11,16 @@ from lowrank_spark.storage.excerpt import excerpt
 FEW_ROWS = 100_000  # their labels are collected and broadcast
 
 
-def part_asked_about(estimate: Estimate, rows: WorkingRows) -> Estimate:
-    """The estimate with the rows' own groups and labels only, if the rows are few.
+def part_asked_about(estimate: Estimate, rows: WorkingRows) -> Estimate | None:
+    """The estimate with the rows' own groups and labels only; None unless the rows are few.
 
     The rows are then read at once and kept, since a second reading might give others.
     """
     if rows.frame.isStreaming:
-        return estimate
+        return None
     head = checkpointed(rows.frame.limit(FEW_ROWS + 1))
     if head.count() > FEW_ROWS:
-        return estimate
+        return None
     rows.frame = head
 
     def asked(*names: str) -> pa.Table:

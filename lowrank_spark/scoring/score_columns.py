@@ -64,8 +64,8 @@ def score(
     inputs = [find(frame, name) for name in columns or (spec.x, spec.y, *spec.group_by)]
     rows = _with_values(estimate, frame, inputs)
     is_costly = is_given_x(given) and frames.cost_given_x > MOST_BROADCAST
-    if is_costly or not estimate.is_small:
-        frames = PrecomputedFrames(part_asked_about(estimate, rows), estimate)
+    if (is_costly or not estimate.is_small) and (part := part_asked_about(estimate, rows)):
+        frames = PrecomputedFrames(part, estimate)
     added = _scores(frames, rows, inputs, is_given_x(given))
     added |= _explanations(frames, rows, inputs) if explain else {}
     scored = rows.finish({prefix + name: column for name, column in added.items()})

@@ -19,7 +19,7 @@ import pyarrow.fs
 
 from lowrank_spark.errors import InputError, LowRankError
 from lowrank_spark.serving.run_reader import Among, OutputAddress, arrow_filter
-from lowrank_spark.storage.run_row import Run, find_run, lost_run, runs_of
+from lowrank_spark.storage.run_row import Run, find_run, is_runs_table, lost_run, runs_of
 
 if TYPE_CHECKING:
     from deltalake import DeltaTable
@@ -92,7 +92,7 @@ def read_run(address: OutputAddress, run_id: str | None) -> Run:
     runs = []
     if (table := _open(address, "runs")) is not None:
         rows = _dataset(address, table)
-        if {"run_id", "sequence", "format_version"} <= {*rows.schema.names}:
+        if is_runs_table(rows.schema.names):
             runs = runs_of(rows.to_table(**_SCAN_OPTIONS), address)
     return find_run(runs, run_id, address)
 

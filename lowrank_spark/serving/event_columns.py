@@ -4,13 +4,14 @@ import datetime
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.columns.missing_words import MISSING
-from lowrank_spark.inputs.columns.names import normalized
+from lowrank_spark.inputs.columns.names import position_of
 from lowrank_spark.inputs.plain_arrow import in_one_piece, plain
 from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.serving.conversions import (
@@ -71,6 +72,7 @@ class EventColumn:
         is_packed = re.fullmatch("(%[YymdHMS])+", pattern)
         width = len(pattern) + 2 * pattern.count("%Y") if is_packed else 0
 
+        @cache
         def read(text: str) -> datetime.datetime:
             try:  # stored as a number, a date has lost its leading zero
                 padded = text.zfill(width) if len(text) == width - 1 else text
@@ -111,7 +113,7 @@ def find_column(
     """
     dots = [place for place, letter in enumerate(name) if letter == "."]
     for stop in (len(name), *dots):
-        if (position := _position(name[:stop], names)) is None:
+        if (position := position_of(name[:stop], names)) is None:
             continue
         column = EventColumn.of(name, values_of(position))
         if stop == len(name):
@@ -136,15 +138,6 @@ def _within(values: pa.Array, rest: str, name: str) -> EventColumn | None:
     if is_split:
         return _within(found, inner, name)
     return replace(EventColumn.of(rest, found), is_under_key=True)
-
-
-def _position(name: str, names: Sequence[str]) -> int | None:
-    matches = [place for place, other in enumerate(names) if other == name] or [
-        place for place, other in enumerate(names) if normalized(other) == normalized(name)
-    ]
-    if len(matches) > 1:
-        raise InputError(f"the input has {len(matches)} columns that are called {name!r}")
-    return matches[0] if matches else None
 
 
 def _strptime_pattern(date_format: str) -> str:

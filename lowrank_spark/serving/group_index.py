@@ -13,7 +13,6 @@ from lowrank_spark.maths.ragged import ABSENT, PairIndex, take_or
 from lowrank_spark.serving.event_columns import EventColumn
 from lowrank_spark.serving.event_tables import array_of
 from lowrank_spark.serving.label_codes import LabelCodes
-from lowrank_spark.spec import Spec
 from lowrank_spark.storage.run_row import Run
 
 
@@ -41,9 +40,8 @@ class GroupIndex:
         return take_or(self._ids, prefixes, ABSENT)
 
 
-def group_columns(run: Run, groups: Sequence[Any]) -> list[EventColumn]:
+def group_columns(names: Sequence[str], groups: Sequence[Any]) -> list[EventColumn]:
     """Groups as a user names them, each by its value or by a tuple of values, as columns."""
-    names = Spec.from_json(run.options).group_by
     rows = [tuple(group) if isinstance(group, tuple | list) else (group,) for group in groups]
     for row in rows:
         if len(row) != len(names):

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from lowrank_spark.maths.arrays import Integers
 from lowrank_spark.maths.ragged import ABSENT
-from lowrank_spark.serving.conversions import as_fitted, can_match, is_dated
+from lowrank_spark.serving.conversions import as_fitted, as_ticks, can_match, is_dated
 from lowrank_spark.serving.event_columns import EventColumn
 
 _FOREIGN = object()  # the key of a label that cannot take the model's type; null has None
@@ -66,9 +66,7 @@ class LabelCodes:
 
 def _keys(labels: pa.Array) -> list[Any]:
     """Python's values. Dates and times are whole numbers, which have no limit to their years."""
-    if is_dated(labels.type):
-        labels = labels.cast(pa.int32() if pa.types.is_date(labels.type) else pa.int64())
-    keys: list[Any] = labels.to_pylist()
+    keys: list[Any] = (as_ticks(labels) if is_dated(labels.type) else labels).to_pylist()
     return keys
 
 

@@ -90,7 +90,8 @@ def _chosen_groups(run: Run, keys: pa.Table, groups: Sequence[Any] | None) -> pa
         return in_one_piece(keys["group_id"])
     if not run.group_columns:
         raise InputError("the model has no groups; leave them out")
-    ids = GroupIndex(run, keys).ids(group_columns(run, groups), len(groups))
+    columns = group_columns(Spec.from_json(run.options).group_by, groups)
+    ids = GroupIndex(run, keys).ids(columns, len(groups))
     if len(absent := np.flatnonzero(ids == ABSENT)) or not groups:
         named = f"no group {groups[absent[0]]!r}" if groups else "groups; choose at least one"
         raise InputError(f"the model has {named}")

@@ -45,15 +45,16 @@ class RunIndex:
     """It never changes, so threads may share it."""
 
     def __init__(self, loaded: LoadedRun) -> None:
-        self.run, self.tables = loaded.run, loaded.tables
+        self.run, self.cells = loaded.run, CellsByRow(loaded.tables["cells"])
+        self.tables = {**loaded.tables, "cells": self.cells.table}
         self.spec, self.zone = Spec.from_json(self.run.options), self.run.time_zone or "UTC"
-        self.cells = CellsByRow(self.tables["cells"])
-        self.tables = {**self.tables, "cells": self.cells.table}
         self._columns = SortedRows.of(self.cells["y_index"], self.cells.starts)
         self._groups = GroupIndex(self.run, self.tables["group_keys"])
-        self._group_ids = self.tables["groups"]["group_id"].to_numpy()
-        self._of_group_id = np.full(self._group_ids.max() + 2, ABSENT)
-        self._of_group_id[self._group_ids] = np.arange(len(self._group_ids))
+        loaded_ids, all_ids = (
+            self.tables[t]["group_id"].to_numpy() for t in ("groups", "group_keys")
+        )
+        self._of_group_id = np.full(all_ids.max() + 1, ABSENT)
+        self._of_group_id[loaded_ids] = np.arange(len(loaded_ids))
         self._labels = {axis: self._label_index(axis) for axis in self.spec.label_axes}
         self._indices = {axis: self.tables[axis]["index"].to_numpy() for axis in self._labels}
         chosen = self.tables.get("chosen_labels")
@@ -65,7 +66,7 @@ class RunIndex:
             self._label_rows = self._rows_at(packed_keys(labels["group_id"], labels["index"]))
 
     def group_positions(self, ids: Integers) -> Integers:
-        return self._of_group_id.take(np.minimum(ids, len(self._of_group_id) - 1))
+        return take_or(self._of_group_id, ids, ABSENT)
 
     def locate(self, x: EventColumn, y: EventColumn, groups: Sequence[EventColumn]) -> Located:
         ids = self._groups.ids(groups, len(x.values))

@@ -294,7 +294,9 @@ def _column(events: event_tables.EventTable, name: str, spec: Spec) -> EventColu
 
 def _locate_x(index: RunIndex, x: Any, group: Any) -> Located:
     column, no_y = EventColumn.of(index.spec.x, event_tables.array_of([x])), pa.nulls(1)
-    at = index.locate(column, EventColumn(index.spec.y, no_y), group_columns(index.run, [group]))
+    at = index.locate(
+        column, EventColumn(index.spec.y, no_y), group_columns(index.spec.group_by, [group])
+    )
     if at.is_left_out[0]:
         raise InputError(f"{x!r} is not among the groups and labels that were loaded")
     return at

@@ -12,7 +12,14 @@ from lowrank_spark.distributed.relational import with_keys
 from lowrank_spark.distributed.transfer import checkpointed
 from lowrank_spark.storage.estimate import MOST_BROADCAST, Estimate
 
-_NEVER_READ = "run_id", "lift", "expected", "p_x_given_y", "cumulative_given_x", "since", "bin"
+# By table, since a group column may have the name that another table has for one of its own.
+_NEVER_READ = {
+    "joint": ("run_id", "lift", "expected", "p_x_given_y"),
+    "density": ("run_id",),
+    "mixed": ("run_id", "cumulative_given_x"),
+    "counts": ("run_id", "since"),
+    "marginals": ("run_id", "bin"),
+}
 
 
 def excerpt(
@@ -46,9 +53,9 @@ def excerpt(
         cells = with_keys(estimate.tables[table], keys)
     lists = ("factors", "edges") if table == "counts" else ()
     tables = {
-        table: checkpointed(cells.drop(*_NEVER_READ, *unread)),
+        table: checkpointed(cells.drop(*_NEVER_READ[table], *unread)),
         "marginals": checkpointed(
-            marginal("x").unionByName(marginal("y")).drop(*_NEVER_READ, *lists)
+            marginal("x").unionByName(marginal("y")).drop(*_NEVER_READ["marginals"], *lists)
         ),
         "groups": of_groups(estimate.tables["groups"]),
     }

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from lowrank_spark.lake.snapshot import Snapshot, committing
 from lowrank_spark.lake.table import Table
-from lowrank_spark.storage.run_row import Run, runs_of, runs_table
+from lowrank_spark.storage.run_row import Run, is_runs_table, runs_of, runs_table
 
 
 @dataclass(frozen=True)
@@ -18,9 +18,7 @@ class RunHistory:
 
     @cached_property
     def is_claimed(self) -> bool:
-        if self.snapshot.version is None:
-            return False
-        return {"run_id", "sequence", "format_version"} <= set(self.snapshot.schema.names)
+        return self.snapshot.version is not None and is_runs_table(self.snapshot.schema.names)
 
     @cached_property
     def runs(self) -> list[Run]:

@@ -71,6 +71,11 @@ def runs_table(runs: Sequence[Run]) -> pa.Table:
     return format.conform("runs", format.records("runs", [vars(run) for run in runs]))
 
 
+def is_runs_table(columns: Sequence[str]) -> bool:
+    """Whether a table called `runs` is ours, and not another program's."""
+    return {"run_id", "sequence", "format_version"} <= {*columns}
+
+
 def runs_of(rows: pa.Table, output: object) -> list[Run]:
     """The rows of an output's `runs` table, oldest first."""
     records = rows.sort_by("sequence").to_pylist()

@@ -15,7 +15,8 @@ def purchases(seed, id_type, has_surge):
     user = rng.integers(3000, size=12_000)
     user[: 600 * has_surge] = 7
     item = user % 3 * 4 + rng.integers(4, size=len(user))
-    return pd.DataFrame({"user": user.astype(id_type), "item": item, "shop": None})
+    # The group columns have names that `marginals` and `counts` use for columns of their own.
+    return pd.DataFrame({"user": user.astype(id_type), "item": item, "bin": None, "since": 1})
 
 
 @pytest.mark.parametrize(
@@ -27,12 +28,13 @@ def purchases(seed, id_type, has_surge):
     ],
 )
 def test_the_sample_gives_the_distance_and_the_label_that_moved_most(spark, monkeypatch, fit, x, y):
-    before = fit(purchases(0, "int32", False), x, y, group_by="shop")
-    after = fit(purchases(1, "int64", True), x, y, group_by="shop")
+    before = fit(purchases(0, "int32", False), x, y, group_by=["bin", "since"])
+    after = fit(purchases(1, "int64", True), x, y, group_by=["bin", "since"])
     whole = before.drift(after)
     monkeypatch.setattr(label_sample, "SAMPLED_LABELS", 600)
     sampled = before.drift(after)
 
+    assert not sampled.exact
     # Each term is at most the label's share, so the standard error is under 1 / sqrt(600).
     assert sampled.total_variation == pytest.approx(whole.total_variation, abs=0.04)
     assert sampled.total_variation != pytest.approx(whole.total_variation, abs=1e-9)

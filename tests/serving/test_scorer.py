@@ -46,9 +46,10 @@ def test_scores_and_explanations_follow_from_the_matrix(scorer):
         assert rows.likeliest_y[::40].tolist() == given_x.argmax(1).tolist()
         np.testing.assert_allclose(rows.likeliest_probability[::40], given_x.max(1))
         tails = [row[row <= p * (1 + 1e-10)].sum() for row in given_x for p in row]
-        np.testing.assert_allclose(
-            rows.tail_probability, tails, atol=1e-9 if scorer.run["complete"] else 0.03
-        )
+        # A wide joint interpolates between knots: ten to a decade, and 0.025 apart above 0.1.
+        between_knots = np.minimum(0.025, (10**0.1 - 1) * np.array(tails))
+        tolerance = 1e-9 if scorer.run["complete"] else between_knots
+        np.testing.assert_array_less(np.abs(rows.tail_probability - tails), tolerance)
 
 
 def test_the_likeliest_y_are_those_of_the_matrix(scorer):

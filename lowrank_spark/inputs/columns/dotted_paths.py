@@ -7,8 +7,7 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from lowrank_spark.errors import InputError
-from lowrank_spark.inputs.columns.names import normalized
+from lowrank_spark.inputs.columns.names import position_of
 from lowrank_spark.lake.sql_text import quoted
 
 
@@ -77,9 +76,5 @@ def _step(data_type: T.DataType, name: str) -> PathStep | None:
         return PathStep(T.StructField(name, data_type.valueType), data_type)
     if not isinstance(data_type, T.StructType):
         return None
-    matches = [field for field in data_type if field.name == name] or [
-        field for field in data_type if normalized(field.name) == normalized(name)
-    ]
-    if len(matches) > 1:
-        raise InputError(f"the input has {len(matches)} columns that are called {name!r}")
-    return PathStep(matches[0], data_type) if matches else None
+    position = position_of(name, data_type.names)
+    return None if position is None else PathStep(data_type[position], data_type)

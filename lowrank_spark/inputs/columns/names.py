@@ -10,6 +10,16 @@ def normalized(name: str) -> str:
     return name.strip().casefold()
 
 
+def position_of(name: str, names: Sequence[str]) -> int | None:
+    """Where a name stands among others: as it is spelt, or else in another case."""
+    matches = [place for place, other in enumerate(names) if other == name] or [
+        place for place, other in enumerate(names) if normalized(other) == normalized(name)
+    ]
+    if len(matches) > 1:
+        raise InputError(f"the input has {len(matches)} columns that are called {name!r}")
+    return matches[0] if matches else None
+
+
 def no_such_column(
     name: str, columns: Sequence[str], paths: Iterable[str], advice: str = ""
 ) -> InputError:
