@@ -44,6 +44,10 @@ OPTION_HELP = {
         "estimate the next events, and learn from the newest ones how fast the others age. Too "
         "short a history gives the ordinary estimate"
     ),
+    "horizon_days": (
+        "how many days after the newest event a forecast is for. Under 7, it follows any weekly "
+        "rhythm; give 1 if it is made every night. The default is about a fortieth of the history"
+    ),
     "window_days": "use only the events of so many calendar days, by the time column",
     "as_of": "the last day of the window; by default today in UTC",
     "output": "a path or Catalog schema for the tables. It is checked before the scan",

@@ -52,6 +52,7 @@ class RunKeywords(FileKeywords, total=False):
     parameters: Mapping[str, object] | None
     time_column: str | None
     forecast: bool
+    horizon_days: int | None
     window_days: int | None
     as_of: datetime.date | str | None
 
@@ -150,6 +151,7 @@ def make_request(
     parameters: Mapping[str, object] | None = None,
     time_column: str | None = None,
     forecast: bool = False,
+    horizon_days: int | None = None,
     window_days: int | None = None,
     as_of: datetime.date | str | None = None,
     output: Place | None = None,
@@ -173,6 +175,8 @@ def make_request(
         raise InputError(f"forecast must be True or False, not {forecast!r}")
     if forecast and time_column is None:
         raise InputError("a forecast needs time_column, the date or time of each event")
+    if horizon_days is not None and not forecast:
+        raise InputError("horizon_days says which days a forecast is for; ask for a forecast too")
     windowed = window_days is not None or as_of is not None or not forecast
 
     files, options = _taken(others, FileOptions), _taken(others, Options)
@@ -193,6 +197,7 @@ def make_request(
         parameters=_used(parameters or {}, [*derived.values(), where]),
         window=_window(time_column, window_days, as_of) if windowed else None,
         forecast=time_column if forecast else None,
+        horizon_days=None if horizon_days is None else whole("horizon_days", horizon_days, 1),
         options=Options(**options),
         **others,
     )

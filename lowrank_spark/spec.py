@@ -74,6 +74,8 @@ class Spec:
     """The days that the output's decisions keep out of its fits."""
     forecast: str | None = None
     """The time column, if the estimate is to be of the next events."""
+    horizon_days: int | None = None
+    """The days that a forecast is for, if that was asked."""
     keep_nulls: bool = False
     options: Options = field(default_factory=Options)
     denoise_on: str = "auto"
@@ -124,7 +126,7 @@ class Spec:
     @property
     def needs_format_3(self) -> bool:
         """Whether a release that reads up to format 2 could not apply these options."""
-        return bool(self.derive or self.date_formats or self.left_out)
+        return bool(self.derive or self.date_formats or self.left_out or self.horizon_days)
 
     @property
     def group_keys(self) -> list[str]:
@@ -148,7 +150,7 @@ class Spec:
     def to_json(self) -> str:
         values = asdict(self)
         if not self.needs_format_3:
-            del values["derive"], values["date_formats"], values["left_out"]
+            del values["derive"], values["date_formats"], values["left_out"], values["horizon_days"]
         dated = {
             n: type(v).__name__ for n, v in self.parameters.items() if type(v).__name__ in _DATED
         }

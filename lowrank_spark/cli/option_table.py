@@ -58,6 +58,7 @@ _OTHER_OPTIONS = (
     _shared("incremental", bool),
     _shared("keep_runs", int, "N"),
     _shared("forecast", bool),
+    _shared("horizon_days", int, "N"),
     _shared("window_days", int, "N"),
     _shared("time_column", str, "COL"),
     _shared("as_of", datetime.date, "DATE"),

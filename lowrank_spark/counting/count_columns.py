@@ -12,3 +12,7 @@ IMPORTANCE = "importance", "importance_squares"
 
 SINCE = "since_"
 """The prefix of the columns `since_0`, `since_1` and so on: the events from each period's start."""
+
+
+Y_SUM = "y_sum"
+"""For a mixed estimate, a cell's sum of y. Each value counts by its row's weight and importance."""

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,11 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from lowrank_spark.counting.count_columns import SINCE
+from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.columns.axis_values import as_input, in_grid_units
 from lowrank_spark.inputs.columns.input_column import TIMES, InputColumn
 from lowrank_spark.maths.arrays import Floats
+from lowrank_spark.maths.forecast import weeks
 from lowrank_spark.maths.forecast.periods import FINEST, period_starts, times_before_future
 
 _DAY = 86_400  # seconds
@@ -45,17 +47,35 @@ class Periods:
     future_events: int = 0
     """Those whose time cannot be right. They count in the first period."""
     future_start: float | None = None
+    horizon_days: int | None = None
+    """The days that the forecast is for, if the last weeks are cut so that it can tell them."""
+    weeks_back: tuple[int, ...] = ()
+    """In that case, `weeks.weeks_back` of each period."""
 
     @classmethod
-    def of(cls, first: Floats, last: Floats, events: Floats, data_type: T.DataType) -> "Periods":
+    def of(
+        cls,
+        first: Floats,
+        last: Floats,
+        events: Floats,
+        data_type: T.DataType,
+        asked_days: int | None,
+    ) -> "Periods":
         """From the events in buckets of time, in order, with each one's first and last time."""
         if not len(events):
             return cls((), None)
         past = times_before_future(first, events, _latest_possible(data_type))
         starts, future = period_starts(first[:past], events[:past]), int(events[past:].sum())
-        return cls(
-            tuple(starts), float(last[past - 1]), future, float(first[past]) if future else None
-        )
+        newest = float(last[past - 1])
+        periods = cls(tuple(starts), newest, future, float(first[past]) if future else None)
+        day = _day_length(data_type)
+        if day is None and asked_days is not None:
+            raise InputError("horizon_days needs a time column of dates or timestamps, not numbers")
+        if not day or not (days := weeks.horizon_of(first[:past], events[:past], day, asked_days)):
+            return periods
+        starts = sorted({*starts, *weeks.day_starts(float(first[0]), newest, day)})
+        back = weeks.weeks_back(starts, weeks.next_day(newest, day), day, days)
+        return replace(periods, starts=tuple(starts), horizon_days=days, weeks_back=tuple(back))
 
     @property
     def columns(self) -> PeriodColumns:
@@ -63,7 +83,7 @@ class Periods:
         return PeriodColumns(starts, self.future_start)
 
 
-def find_periods(events: DataFrame) -> Periods:
+def find_periods(events: DataFrame, horizon_days: int | None) -> Periods:
     """Count the events in buckets of time, and again in finer ones wherever those hold too many.
 
     Dates take one scan, as do timestamps that are spread over months.
@@ -90,14 +110,14 @@ def find_periods(events: DataFrame) -> Periods:
         buckets = pd.concat([buckets[~buckets["first"].isin(heavy["first"])], newest])
     buckets = buckets.sort_values("first")
     first, last, counts = (np.array(buckets[name]) for name in ("first", "last", "events"))
-    return Periods.of(first, last, counts, data_type)
+    return Periods.of(first, last, counts, data_type, horizon_days)
 
 
-def periods_of_days(days: pa.Table) -> Periods:
+def periods_of_days(days: pa.Table, horizon_days: int | None) -> Periods:
     """As `find_periods`, from a table with the `events` of each date `time`."""
     days = days.filter(pc.field("time").is_valid() & (pc.field("events") > 0)).sort_by("time")
     times = days["time"].cast(pa.int32()).to_numpy().astype(float)
-    return Periods.of(times, times, days["events"].to_numpy(), T.DateType())
+    return Periods.of(times, times, days["events"].to_numpy(), T.DateType(), horizon_days)
 
 
 def since(events: DataFrame, start: float) -> Column:
@@ -114,10 +134,15 @@ def until(events: DataFrame, end: float) -> Column:
 
 def _latest_possible(data_type: T.DataType) -> float:
     """The present in any time zone, in a grid's units. A plain number may stand for any time."""
-    seconds = time.time() + _DAY
+    day = _day_length(data_type)
+    return (time.time() / _DAY + 1) * day if day else math.inf
+
+
+def _day_length(data_type: T.DataType) -> float | None:
+    """In a grid's units. A plain number has none."""
     if isinstance(data_type, T.DateType):
-        return seconds / _DAY
-    return seconds if isinstance(data_type, TIMES) else math.inf
+        return 1
+    return _DAY if isinstance(data_type, TIMES) else None
 
 
 def _bucket(width: float) -> Column:

@@ -13,7 +13,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from lowrank_spark.counting.count_columns import IMPORTANCE, SINCE, UNIT_PARTS
+from lowrank_spark.counting.count_columns import IMPORTANCE, SINCE, UNIT_PARTS, Y_SUM
 from lowrank_spark.distributed.arrow_arrays import slices
 from lowrank_spark.distributed.batches import DistributedTable, serialize, union_by_name
 from lowrank_spark.distributed.relational import (
@@ -29,7 +29,7 @@ from lowrank_spark.distributed.transfer import MOST_COLLECTED_BYTES, spark_schem
 from lowrank_spark.maths.arrays import Integers
 from lowrank_spark.spec import Spec
 
-_SIGNED = "events", "dropped", SINCE, *UNIT_PARTS, *IMPORTANCE
+_SIGNED = "events", "dropped", SINCE, Y_SUM, *UNIT_PARTS, *IMPORTANCE
 # With more partitions, each batch of the shuffle would hold too few rows to be quick.
 _ROWS_IN_A_PARTITION, _MOST_PARTITIONS = 1_000_000, 1000
 

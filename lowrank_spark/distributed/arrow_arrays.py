@@ -64,3 +64,8 @@ def _dense(numbers: Integers, size: int) -> tuple[Integers, int]:
         return positions, len(distinct)
     present = np.bincount(numbers, minlength=size) > 0
     return (np.cumsum(present) - 1)[numbers], int(present.sum())
+
+
+def with_column(table: pa.Table, name: str, values: NDArray[Any]) -> pa.Table:
+    """Replace a column's values, and keep its place."""
+    return table.set_column(table.column_names.index(name), name, pa.array(values))

@@ -29,6 +29,7 @@ from lowrank_spark.storage.run_row import Run
 _FIGURES = (
     *("events", "rows", "columns", "rank", "rank_limited", "complete", "listed_cells"),
     *("listed_mass", "held_out_events", "held_out_error", "histogram_error", "smoothed_error"),
+    "weekly_rhythm",
 )
 _OF_BACKTESTS = "decayed_error", "new_x"
 
@@ -115,8 +116,11 @@ def _as_forecast(run: Run, groups: pd.DataFrame, periods: Periods) -> Run:
     backtested = groups[groups["new_x"].notna()]
     if backtested.empty:
         return replace(run, forecast_groups=0)
+    weekly = int(backtested["weekly_rhythm"].sum())
     return replace(
         run,
+        weekly_groups=weekly,
+        horizon_days=periods.horizon_days if weekly else None,
         forecast_groups=len(backtested),
         held_out_events=int(backtested["held_out_events"].sum()),
         held_out_error=_mean_error(backtested, "held_out_error"),

@@ -40,6 +40,10 @@ class FitContext:
     def fit_group(self) -> FitGroup:
         return self.kind.fitter(self.labels, self.spec.options)
 
+    @property
+    def weeks_back(self) -> tuple[int, ...]:
+        return self.periods.weeks_back if self.periods else ()
+
     def check_on_grid(self, indices: Integers) -> None:
         if indices.min() == OFF_GRID:
             if self.inherited:

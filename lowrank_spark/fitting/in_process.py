@@ -66,7 +66,7 @@ def _tables(cells: pa.Table, context: FitContext, fit_all: _FitAll) -> tuple[Tab
     split = split_cells(cells, indices_of(cells, spec), spec)
     counts = stored_counts(split, spec, context.periods)
     marginals = Marginals.of(marginals_of(split, spec), context)
-    groups = marginals.groups_of(counts, spec)
+    groups = marginals.groups_of(counts, context)
     for group in groups if context.inherited else ():
         context.check_fine_enough(group.grids, group.observed.column_events)
 

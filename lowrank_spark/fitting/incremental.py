@@ -64,7 +64,10 @@ def _follow(source: Source, spec: Spec, output: Output, detail: Detail | None) -
     _check_alike(last, source, spec)
 
     added, removed = changes(table, detail, schema, version, source.version)
-    if not (added or removed) and _days(spec) == _days(last.spec):
+    is_same_request = (
+        _days(spec) == _days(last.spec) and spec.horizon_days == last.spec.horizon_days
+    )
+    if is_same_request and not (added or removed):
         log.info("Nothing is new since version %d", version)
         return last
     log.info("Counting the changes since version %d", version)
@@ -109,7 +112,7 @@ def _what_is_counted(spec: Spec) -> str:
     """The options without those that may change from run to run."""
     window = spec.window and replace(spec.window, days=1, as_of="")
     anywhere = replace(spec, denoise_on="auto", driver_cells=DRIVER_CELLS)
-    return replace(anywhere, window=window, left_out=None).to_json()
+    return replace(anywhere, window=window, left_out=None, horizon_days=None).to_json()
 
 
 def _days(spec: Spec) -> tuple[Window | None, DaySet | None]:

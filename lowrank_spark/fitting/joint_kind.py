@@ -15,11 +15,13 @@ from lowrank_spark.fitting.kind import (
     group_row_for,
 )
 from lowrank_spark.maths.arrays import Flags, Floats, Integers, Runner
+from lowrank_spark.maths.design_effect import design_effect, unit_folds
 from lowrank_spark.maths.forecast.joint_forecast import forecast_or_fit
 from lowrank_spark.maths.joint import listing
 from lowrank_spark.maths.options import Options
-from lowrank_spark.maths.split import EVERYTHING
+from lowrank_spark.maths.split import EVERYTHING, SplitCounts
 from lowrank_spark.storage import format
+from lowrank_spark.storage.group_row import GroupRow
 
 MOST_LISTED = 5_000_000
 """Cells, over all groups, up to which `joint` lists every pair."""
@@ -54,6 +56,17 @@ def joint_rows(
     )
 
 
+def with_design_effect(row: GroupRow, fitted: SplitCounts, events: int) -> GroupRow:
+    """`fitted` are the counts that so many `events` became, which differ by any importance.
+
+    A forecast has none. Its error is mostly change over time, which its events do not measure.
+    """
+    if row.forecast_trials:
+        return row
+    effect = design_effect(unit_folds(fitted)) * events / fitted.events
+    return replace(row, design_effect=max(effect, 1.0))
+
+
 def _fitter(labels: LabelCounts, options: Options) -> FitGroup:
     """Decide which groups list every pair: the smallest ones, up to `MOST_LISTED` cells in all.
 
@@ -71,6 +84,7 @@ def _fit(options: Options, is_whole: Flags, run: Runner, counts: GroupCounts) ->
     split = counts.observed
     matrix, (p_x, p_y) = fit.matrix, fit.matrix.marginals
     row = group_row_for(counts.group, split.events, matrix.shape, fit, tested)
+    row = with_design_effect(row, counts.split, split.events)
 
     rows: Integers
     columns: Integers

@@ -13,6 +13,7 @@ from lowrank_spark.maths.density.sketch import Sketch
 from lowrank_spark.maths.forecast.backtest import BacktestResult, Evaluation
 from lowrank_spark.maths.importance import EffectiveCounts
 from lowrank_spark.maths.joint.blocks import BlockRecord, JointFit, Spectrum
+from lowrank_spark.maths.mixed.means import CellSums
 from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import SplitCounts
 from lowrank_spark.storage.group_row import BacktestRow, BlockRow, GroupRow
@@ -28,6 +29,8 @@ class GroupCounts:
     """The counts to fit, which differ from those observed where rows have an importance."""
     grids: Mapping[str, Axis]
     """The grid axes by name, with the extremes that were counted on them."""
+    sums: CellSums
+    """Of y in each cell of `observed`, for a mixed estimate; otherwise empty."""
 
     @property
     def split(self) -> SplitCounts:
@@ -103,6 +106,7 @@ def group_row_for(
         threshold=fit.pooled.threshold if fit.pooled else None,
         blocks=[_block_row(block) for block in fit.blocks],
         forecast_trials=_backtest_row(tested) if isinstance(tested, BacktestResult) else None,
+        weekly_rhythm=tested.is_weekly if isinstance(tested, BacktestResult) else None,
     )
 
 

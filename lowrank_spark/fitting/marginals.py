@@ -16,7 +16,7 @@ from lowrank_spark.maths.importance import EffectiveCounts, effective_counts
 from lowrank_spark.maths.split import SplitCounts, dyadic_bins
 from lowrank_spark.spec import Spec
 from lowrank_spark.storage import format
-from lowrank_spark.storage.counts_table import parts_of, periods_of
+from lowrank_spark.storage.counts_table import parts_of, periods_of, sums_of
 
 
 @dataclass(frozen=True)
@@ -49,20 +49,21 @@ class Marginals:
         kept = [name for name in table.column_names if name not in ("half", "least", "greatest")]
         return cls(axes, table.filter(is_label).select(kept))
 
-    def groups_of(self, counts: pa.Table, spec: Spec) -> list[GroupCounts]:
+    def groups_of(self, counts: pa.Table, context: FitContext) -> list[GroupCounts]:
         """The rows of the `counts` table as each group's arrays."""
-        groups, by_unit = [], spec.unit is not None
+        groups, spec = [], context.spec
         for group, cells in by_group(counts.drop_columns("by_unit"), "x_index", "y_index").items():
             axes = self.axes[group]
             indices, bins = (cells["x_index"], cells["y_index"]), (axes["x"].bins, axes["y"].bins)
-            split = SplitCounts(*indices, parts_of(cells), *bins, by_unit, periods_of(cells))
+            by_unit, periods = spec.unit is not None, (periods_of(cells), context.weeks_back)
+            split = SplitCounts(*indices, parts_of(cells), *bins, by_unit, *periods)
             grids = {name: axis.grid for name, axis in axes.items() if axis.grid}
             effective = EffectiveCounts(split)
             if spec.importance is not None:
                 effective = effective_counts(
                     split, cells["importance"], spec.label_axes, spec.options
                 )
-            groups.append(GroupCounts(group, split, effective, grids))
+            groups.append(GroupCounts(group, split, effective, grids, sums_of(cells)))
         return groups
 
     def table(self, results: Sequence[GroupResult]) -> pa.Table:

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
+from lowrank_spark.distributed.arrow_arrays import with_column
 from lowrank_spark.fitting.kind import (
     FitGroup,
     GroupCounts,
@@ -15,16 +16,20 @@ from lowrank_spark.fitting.kind import (
     LabelCounts,
     group_row_for,
 )
-from lowrank_spark.maths.arrays import Floats, Runner
+from lowrank_spark.maths.arrays import Floats, Integers, Runner
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.sketch import Sketch
+from lowrank_spark.maths.forecast.backtest import BacktestResult
 from lowrank_spark.maths.forecast.mixed_forecast import forecast_or_fit
 from lowrank_spark.maths.joint.listing import tail_probabilities
+from lowrank_spark.maths.mixed.error_bars import quantile_interval
 from lowrank_spark.maths.mixed.interval_merging import CELLS, list_cells
 from lowrank_spark.maths.mixed.intervals import Intervals, counting_grid, is_outgrown
 from lowrank_spark.maths.mixed.label_cells import LabelCells
+from lowrank_spark.maths.mixed.means import LabelMeans, balanced, means_of, within_share
 from lowrank_spark.maths.mixed.mixed_methods import on_axis, on_intervals
 from lowrank_spark.maths.options import Options
+from lowrank_spark.maths.split import EVERYTHING
 from lowrank_spark.storage import format
 from lowrank_spark.storage.group_row import GroupRow
 
@@ -55,9 +60,14 @@ def _fit(options: Options, cells: int | None, run: Runner, counts: GroupCounts) 
     split = on_axis(counts.split, axis)
     fit, tested = forecast_or_fit(split, axis, options, run)
     fit = replace(fit, shares=counts.effective.shares(fit.shares))
-    chunks = list(list_cells(fit, split, axis, cells, seen))
+    is_weighted = counts.split is not counts.observed
+    chunks = list(list_cells(fit, split, axis, cells, seen if is_weighted else None))
 
-    listed, labels = list_labels(group, chunks, fit.shares, tail_probabilities)
+    alike = 0.0 if cells is None else within_share(split.matrix(*EVERYTHING))
+    means = means_of(chunks, seen, counts.sums, alike)
+    listed, labels = list_labels(group, chunks, fit.shares, means, tail_probabilities)
+    if not isinstance(tested, BacktestResult):
+        listed["percentiles"] = with_balanced_means(means.moved, listed["percentiles"])
     row = group_row_for(group, seen.events, split.shape, fit, tested)
     return GroupResult(with_grid(row, len(listed["mixed"]), grid, axis), listed, labels)
 
@@ -68,12 +78,12 @@ def with_grid(row: GroupRow, listed_cells: int, grid: Axis, axis: Intervals) -> 
 
 
 def list_labels(
-    group: int, chunks: Sequence[LabelCells], shares: Floats, tails_of: TailsOf
+    group: int, chunks: Sequence[LabelCells], shares: Floats, means: LabelMeans, tails_of: TailsOf
 ) -> tuple[dict[str, pa.Table], pa.Table]:
     """The labels' rows of the kind's own tables, and their further columns of `marginals`."""
     listed = {
         "mixed": _cell_table(group, chunks, shares, tails_of),
-        "percentiles": pa.concat_tables(_percentile_table(group, chunk) for chunk in chunks),
+        "percentiles": _percentile_table(group, chunks, means),
     }
     return listed, pa.concat_tables(_edge_table(chunk, shares) for chunk in chunks)
 
@@ -108,18 +118,29 @@ def _cell_table(
     return pa.concat_tables(tables)
 
 
-def _percentile_table(group: int, chunk: LabelCells) -> pa.Table:
+def _percentile_table(group: int, chunks: Sequence[LabelCells], means: LabelMeans) -> pa.Table:
+    def columns_of(chunk: LabelCells) -> dict[str, Floats | Integers]:
+        columns: dict[str, Floats | Integers] = {
+            "x_index": chunk.labels[chunk.firsts],
+            "events": np.add.reduceat(chunk.observed, chunk.firsts),
+        }
+        for percent in format.PERCENTS:
+            name, level = f"p{percent}", percent / 100
+            columns[name] = chunk.quantiles(level)
+            columns[f"{name}_low"], columns[f"{name}_high"] = quantile_interval(chunk, level)
+        return columns
+
+    pieces = [*map(columns_of, chunks)]
+    columns = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
     return format.arrow(
-        "percentiles",
-        group_id=group,
-        x_index=chunk.labels[chunk.firsts],
-        events=np.add.reduceat(chunk.observed, chunk.firsts),
-        mean=chunk.means,
-        p50=chunk.quantiles(0.5),
-        p90=chunk.quantiles(0.9),
-        p95=chunk.quantiles(0.95),
-        p99=chunk.quantiles(0.99),
+        "percentiles", group_id=group, mean=means.estimated, observed_mean=means.observed, **columns
     )
+
+
+def with_balanced_means(moved: Floats, percentiles: pa.Table) -> pa.Table:
+    """`moved` is the sum of `LabelMeans.moved` over the whole group."""
+    estimated, observed = (percentiles[name].to_numpy() for name in ("mean", "observed_mean"))
+    return with_column(percentiles, "mean", balanced(estimated, observed, moved))
 
 
 def _edge_table(chunk: LabelCells, shares: Floats) -> pa.Table:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pyarrow as pa
 
-from lowrank_spark.counting.count_columns import IMPORTANCE, UNIT_PARTS
+from lowrank_spark.counting.count_columns import IMPORTANCE, UNIT_PARTS, Y_SUM
 from lowrank_spark.counting.period_scan import Periods
 from lowrank_spark.distributed.arrow_arrays import as_lists, dense_ranks
 from lowrank_spark.maths.arrays import Integers
@@ -49,7 +49,8 @@ def stored_counts(cells: pa.Table, spec: Spec, periods: Periods | None) -> pa.Ta
         lists["since"] = as_lists(_columns(cells, periods.columns.starts).T)
     if spec.importance is not None:
         lists["importance"] = as_lists(_columns(cells, IMPORTANCE).T)
-    return pa.table({name: cells[name] for name in COUNT_COLUMNS} | lists)
+    sums = [Y_SUM] if spec.kind == "mixed" else []
+    return pa.table({name: cells[name] for name in (*COUNT_COLUMNS, *sums)} | lists)
 
 
 def _columns(cells: pa.Table, names: Iterable[str]) -> Integers:

@@ -7,10 +7,11 @@ from functools import reduce
 
 from pyspark.sql import DataFrame
 
-from lowrank_spark.counting.count_columns import IMPORTANCE, UNIT_PARTS
+from lowrank_spark.counting.count_columns import IMPORTANCE, UNIT_PARTS, Y_SUM
 from lowrank_spark.counting.sums import materialize
 from lowrank_spark.distributed.batches import as_frame, union_by_name
 from lowrank_spark.distributed.relational import Rows, column, element, look_up, project
+from lowrank_spark.inputs.delta.source_log import RecountNeeded
 from lowrank_spark.maths.split import PARTS
 from lowrank_spark.storage.counts_table import with_labels
 from lowrank_spark.storage.estimate import Estimate
@@ -47,6 +48,10 @@ def _as_counted(counts: Rows, last: Estimate, starts: Mapping[str, float]) -> Ro
     columns = {name: column(counts, name) for name in (*spec.group_keys, *spec.label_axes)}
     columns |= {axis: column(counts, f"{axis}_index") for axis in spec.grid_axes}
     columns |= {"events": events} | dict.fromkeys(["rows_read", *starts], events * 0)
+    if spec.kind == "mixed":
+        if Y_SUM not in counts.schema.names:
+            raise RecountNeeded("an earlier release did not count the sums of y")
+        columns[Y_SUM] = column(counts, Y_SUM)
     columns |= {name: element(counts, *item) for name, item in _items(last, starts).items()}
     return project(counts, columns)
 

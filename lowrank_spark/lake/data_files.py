@@ -1,5 +1,6 @@
 """The Parquet files of our own Delta tables: written on the driver or in tasks, and read back."""
 
+import inspect
 import uuid
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -20,6 +21,10 @@ _WRITTEN = pa.schema({"name": pa.string(), "size": pa.int64(), "rows": pa.int64(
 # With this, Spark takes old dates to be proleptic Gregorian, as Arrow's are, in any session.
 _CALENDAR = {"org.apache.spark.version": pyspark.__version__}
 
+_LARGE_PAGES = {"compression": "zstd", "compression_level": 3, "data_page_size": 2**23}
+if "max_rows_per_page" in inspect.signature(pq.ParquetWriter).parameters:  # else there is no limit
+    _LARGE_PAGES["max_rows_per_page"] = 2**20
+
 
 @dataclass(frozen=True)
 class WrittenFile:
@@ -33,16 +38,17 @@ def new_name(stem: str) -> str:
     return f"{stem}.{uuid.uuid4().hex[:12]}.parquet"
 
 
-def write_file(pieces: Iterable[pa.Table], file: Path) -> int:
+def write_file(pieces: Iterable[pa.Table], file: Path, *, is_small: bool = True) -> int:
     """Write the pieces to one file, and give the number of rows.
 
-    Doubles get no dictionary: they seldom repeat, so it would only cost time.
+    Doubles get no dictionary: they seldom repeat, so it would only cost time. A small table is read
+    whole, so it is compressed in large pages, within which like labels share their bytes.
     """
     first, rows = next(pieces := iter(pieces)), 0
     repeating = [name for field in first.schema for name in _repeating(field)]
     options = {"use_dictionary": repeating, "store_schema": False, "write_page_checksum": True}
-    # With an index, Spark reads only the pages of the labels asked for.
-    options["write_page_index"] = True
+    # With an index, Spark reads only a large table's pages of the labels asked for.
+    options |= _LARGE_PAGES if is_small else {"write_page_index": True}
     with pq.ParquetWriter(file, first.schema, **options) as out:
         out.add_key_value_metadata(_CALENDAR)
         for piece in chain([first], pieces):
@@ -74,7 +80,7 @@ def _of_partition(table: Path, stem: str, pieces: Iterator[pa.Table]) -> Iterato
         return
     file = table / (name := new_name(stem))
     file.parent.mkdir(parents=True, exist_ok=True)
-    rows = write_file(chain([first], pieces), file)
+    rows = write_file(chain([first], pieces), file, is_small=False)
     yield pa.Table.from_pylist([vars(WrittenFile(name, file.stat().st_size, rows))], _WRITTEN)
 
 

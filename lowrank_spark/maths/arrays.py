@@ -91,6 +91,11 @@ def totals(labels: Integers, counts: Integers, size: int) -> Integers:
     return sums
 
 
+def weighted_totals(labels: Integers, values: Floats) -> Floats:
+    """The sum of the values of each label, up to the last label that has any."""
+    return np.asarray(np.bincount(labels, values), dtype=float)
+
+
 def ratio(numerator: Floats, denominator: Floats) -> Floats:
     """The quotient, with 0 where the denominator is 0."""
     out = np.zeros(np.broadcast_shapes(np.shape(numerator), np.shape(denominator)))

@@ -52,6 +52,8 @@ class SplitCounts:
     """Whether each unit's events were kept in one part, so that no part may be split again."""
     periods: Integers = field(default_factory=lambda: np.zeros((0, 0), dtype=np.int64))
     """For a forecast, the same events by period, oldest first: shape (periods, cells)."""
+    weeks_back: tuple[int, ...] = ()
+    """For a forecast that may have a weekly rhythm, `forecast.weeks.weeks_back` of each period."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -80,7 +82,9 @@ class SplitCounts:
         Some of those cells may coincide.
         """
         moved = bin_labels(rows, columns, self.parts, shape)
-        return replace(moved, by_unit=self.by_unit, periods=self.periods)
+        return replace(
+            moved, by_unit=self.by_unit, periods=self.periods, weeks_back=self.weeks_back
+        )
 
     def dense_parts(self) -> Floats:
         """Shape (4, rows, columns)."""

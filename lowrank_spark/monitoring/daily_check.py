@@ -200,7 +200,7 @@ def _with_alarms(
 def _with_drift(row: MonitoringRow, model: Estimate, source: Source, of_day: Spec) -> MonitoringRow:
     """A day that cannot be fitted, such as one wholly out of bounds, has no drift."""
     log.info("Fitting %s alone, for its drift", row.day)
-    source, of_day = replace(source, name=None), replace(of_day, forecast=None)
+    source, of_day = replace(source, name=None), replace(of_day, forecast=None, horizon_days=None)
     try:
         moved = retrying_lost_executors(lambda: drift(model, fit_anew(source, of_day)))
     except InputError as error:

@@ -65,7 +65,7 @@ def error_lines(run: Run) -> list[str]:
             f"that of counts is {counts:.3f}, and of decayed counts {decayed:.3f}.",
             f"A next event is {_gain(decayed - ours)} under decayed counts.",
         ]
-    return [*lines, *_too_short(run), *([RANK_NOTICE] if run.rank_limited else [])]
+    return [*lines, *_too_short(run), *_weekly(run), *([RANK_NOTICE] if run.rank_limited else [])]
 
 
 def _gain(nats: float) -> str:
@@ -73,6 +73,14 @@ def _gain(nats: float) -> str:
     if times >= 2:
         return f"{times:,.1f} times as likely as"
     return f"{abs(times - 1):.1%} {'more' if times >= 1 else 'less'} likely than"
+
+
+def _weekly(run: Run) -> list[str]:
+    if not run.weekly_groups:
+        return []
+    days = "day" if run.horizon_days == 1 else f"{run.horizon_days} days"
+    where = f" in {run.weekly_groups:,} of the groups" if run.group_columns else ""
+    return [f"The forecast follows a weekly rhythm{where}, and is for the next {days} only."]
 
 
 def _too_short(run: Run) -> list[str]:

@@ -18,6 +18,7 @@ from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.maths.density.bin_lookup import OFF_GRID
 from lowrank_spark.precomputed.added_columns import explanation_names, is_given_x, score_names
 from lowrank_spark.precomputed.explanations import USUAL_LEVELS
+from lowrank_spark.precomputed.off_grid import PAST_THE_END, distance, off_grid_tail
 from lowrank_spark.scoring.alarms import alarm_tail
 from lowrank_spark.scoring.few_rows import part_asked_about
 from lowrank_spark.scoring.given_x import likelihood_given_x
@@ -99,6 +100,8 @@ def _scores(
     tail = F.when(answered, F.coalesce(likelihood.tail, F.lit(0.0)))
     if given_x:
         tail = F.when(~missing, alarm_tail(frames, rows, tail, foreign))
+    if spec.grid_axes:
+        tail = _ranked_off_grid(estimate, rows, tail, off_grid & answered)
     status = (
         F.when(rows["group_id"].isNull(), "unknown_group")
         .when(missing, "null")
@@ -107,6 +110,24 @@ def _scores(
         .otherwise("ok")
     )
     return dict(zip(score_names(spec), (value, surprisal, tail, status), strict=True))
+
+
+def _ranked_off_grid(
+    estimate: Estimate, rows: WorkingRows, tail: Column, is_off_grid: Column
+) -> Column:
+    """Replace the tail past the grid. A new label's value has no index to tell that by."""
+    axes = estimate.spec.grid_axes
+    ends = [
+        F.element_at(f"{axis}_edges", place).alias(f"{axis}_{end}")
+        for axis in axes
+        for end, place in (("start", 1), ("stop", -1))
+    ]
+    rows.add("on_grid_tail", tail)
+    rows.join(F.broadcast(estimate.tables["groups"].select("group_id", *ends)), ["group_id"])
+    distances = [distance(rows[a], rows[f"{a}_start"], rows[f"{a}_stop"], F.abs) for a in axes]
+    is_past = is_off_grid | _any(each > PAST_THE_END for each in distances)
+    tail = rows["on_grid_tail"]
+    return F.when(is_past & tail.isNotNull(), off_grid_tail(distances)).otherwise(tail)
 
 
 def _foreign(spec: Spec, rows: WorkingRows, inputs: Sequence[InputColumn]) -> dict[str, Column]:

@@ -45,7 +45,7 @@ class AlarmTails:
             for_y = np.where(at.y == ABSENT, new_y, take_or(self._label_tails, at.y, np.nan))
         else:
             edges, tails, beyond = self._value_tails
-            bins = edges.locate(at.group, at.y_value)
+            bins = edges.locate(at.group, at.values["y"])
             inside = take_or(
                 tails.items, np.where(bins == ABSENT, bins, tails.starts[at.group] + bins), 0
             )

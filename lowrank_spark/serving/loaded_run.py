@@ -20,7 +20,7 @@ from lowrank_spark.serving.event_tables import array_of
 from lowrank_spark.serving.group_index import GroupIndex, group_columns
 from lowrank_spark.serving.memory import check_size
 from lowrank_spark.serving.run_reader import Among, RunReader
-from lowrank_spark.spec import Spec
+from lowrank_spark.spec import GRID_AXES, Spec
 from lowrank_spark.storage.run_row import Run
 
 _SCORED_COLUMNS = {
@@ -129,7 +129,7 @@ def _check_memory(reader: RunReader, groups: Among, labels: Among, selection: Se
 
 def _group_columns(run: Run) -> list[str]:
     columns = ["group_id", "events", "columns"]
-    columns += ["x_edges", "y_edges"] if run.kind == "density" else []
+    columns += [f"{axis}_edges" for axis in GRID_AXES[run.kind]]
     columns += [] if run.complete else ["tail_curve"]
     return columns + (["forecast_trials"] if run.forecast_groups else [])
 

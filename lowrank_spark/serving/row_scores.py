@@ -10,9 +10,10 @@ from lowrank_spark.maths.ragged import ABSENT, take_or
 from lowrank_spark.precomputed.cells_by_row import packed_keys
 from lowrank_spark.precomputed.conditional_tails import cells_given_x
 from lowrank_spark.precomputed.explanations import USUAL_LEVELS, expectations
+from lowrank_spark.precomputed.off_grid import PAST_THE_END, distance, off_grid_tail
 from lowrank_spark.serving.alarm_tails import AlarmTails
 from lowrank_spark.serving.conversions import from_units
-from lowrank_spark.serving.run_index import Located, RunIndex
+from lowrank_spark.serving.run_index import Located, RunIndex, sorted_lists
 from lowrank_spark.serving.wide_joint import WideJoint
 
 _STATUSES = pa.array(["not_loaded", "unknown_group", "null", "unknown_label", "off_grid", "ok"])
@@ -42,6 +43,8 @@ class RowScores:
         value, tail = (np.where(is_answered, column, np.nan) for column in (value, tail))
         if given_x:
             tail = np.where(at.is_missing | at.is_left_out, np.nan, self._alarms.of(at, tail))
+        if spec.grid_axes:
+            tail = self._ranked_off_grid(at, tail, is_off_grid & is_answered)
         with np.errstate(divide="ignore"):
             numbers = value, -np.log(value), tail
         return [*(pa.array(column, from_pandas=True) for column in numbers), _STATUSES.take(status)]
@@ -79,6 +82,20 @@ class RowScores:
             value *= take_or(self._p_x, at.x, 0.0)
         return value, tail
 
+    def _ranked_off_grid(self, at: Located, tail: Floats, is_off_grid: Flags) -> Floats:
+        """Replace the tail past the grid. The rows there have no cell, as do new labels."""
+        rows = np.flatnonzero((at.cell == ABSENT) & (at.group != ABSENT) & ~np.isnan(tail))
+        if len(rows) == 0:
+            return tail
+        with np.errstate(over="ignore"):
+            distances = [
+                distance(at.values[axis][rows], low[at.group[rows]], high[at.group[rows]], np.abs)
+                for axis, (low, high) in self._grid_ends.items()
+            ]
+        is_past = is_off_grid[rows] | (np.max(distances, axis=0) > PAST_THE_END)
+        tail[rows[is_past]] = off_grid_tail(distances)[is_past]
+        return tail
+
     def _of_wide_joint(
         self, wide: WideJoint, at: Located, answered: Integers, given_x: bool
     ) -> tuple[Floats, Floats]:
@@ -106,6 +123,13 @@ class RowScores:
             return self.index.cells["density_given_x"], self.index.cells["tail_given_x"]
         cells = cells_given_x(self.index.cells)
         return cells["given_x"].to_numpy(), cells["tail_given_x"].to_numpy()
+
+    @cached_property
+    def _grid_ends(self) -> dict[str, Floats]:
+        """For each grid axis, its first and last edge in each group; of shape (2, groups)."""
+        groups = self.index.tables["groups"]
+        edges = {axis: sorted_lists(groups[f"{axis}_edges"]) for axis in self.index.spec.grid_axes}
+        return {a: e.items[[e.starts[:-1], e.stops[:-1] - 1]] for a, e in edges.items()}
 
     @cached_property
     def _p_x(self) -> Floats:

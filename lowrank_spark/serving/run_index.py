@@ -1,6 +1,6 @@
 """Find each event's group, labels and listed cell in a loaded run."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,8 +28,8 @@ class Located:
     """The same for y. A number's bin is among those of its label, if x is one."""
     row: Integers
     cell: Integers
-    y_value: Floats
-    """Empty if y is a label."""
+    values: Mapping[str, Floats]
+    """The numbers on each grid axis."""
     is_missing: Flags
     is_left_out: Flags
     """Whether its group or its x was not loaded."""
@@ -76,24 +76,26 @@ class RunIndex:
             is_unchosen = (self._chosen.encode(x) == ABSENT) & ~self._is_missing(x)
             is_left_out |= is_unchosen & (ids != ABSENT)
 
+        columns = {"x": x, "y": y}
+        values = {axis: self._numbers(axis, columns[axis]) for axis in self.spec.grid_axes}
         if "x" in self._labels:
             of_x, is_missing = self._find_label("x", x, group), self._is_missing(x)
             row = take_or(self._label_rows, of_x, ABSENT)
         else:
-            is_missing = np.isnan(x_value := self._numbers("x", x))
-            of_x = self._edges["x"].locate(group, x_value)
+            is_missing = np.isnan(values["x"])
+            of_x = self._edges["x"].locate(group, values["x"])
             row = self._rows_at(ids.astype(np.int64) << 32 | of_x)
 
         if "y" in self._labels:
-            of_y, y_value = self._find_label("y", y, group), np.zeros(0)
+            of_y = self._find_label("y", y, group)
             is_missing |= self._is_missing(y)
             cell = self._columns.find(row, take_or(self._indices["y"], of_y, ABSENT))
         else:
-            is_missing |= np.isnan(y_value := self._numbers("y", y))
-            of_y = self._edges["y"].locate(of_x if self._labels else group, y_value)
+            is_missing |= np.isnan(values["y"])
+            of_y = self._edges["y"].locate(of_x if self._labels else group, values["y"])
             # A density's merged cell has the index of the first of its bins.
             cell = (self._columns.find if self._labels else self._columns.last_up_to)(row, of_y)
-        return Located(group, of_x, of_y, row, cell, y_value, is_missing, is_left_out)
+        return Located(group, of_x, of_y, row, cell, values, is_missing, is_left_out)
 
     def _codes(self, labels: pa.ChunkedArray, axis: str) -> LabelCodes:
         return LabelCodes(in_one_piece(labels), self.run.input_types["xy".index(axis)], self.zone)

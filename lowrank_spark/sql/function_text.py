@@ -29,7 +29,7 @@ class ModelText:
         x, y, *groups = estimate.input_types
         self._axes, self._grid_axes = {"x": x, "y": y}, estimate.spec.grid_axes
         self._groups = {f"given_group_{n}": data_type for n, data_type in enumerate(groups, 1)}
-        self._columns = estimate.group_columns
+        self._columns, self._estimate = estimate.group_columns, estimate
 
     def type_of(self, axis: str) -> str:
         """The type of an argument on an axis."""
@@ -48,6 +48,13 @@ class ModelText:
 
     def arguments(self, *others: str) -> str:
         return ", ".join([*self._groups, *others])
+
+    def design_effect(self, alias: str) -> str:
+        """That of a row of `groups`. An earlier release stored none, but plain events have 1."""
+        spec, run = self._estimate.spec, self._estimate.run
+        if "design_effect" in self._estimate.tables["groups"].columns[len(run.group_columns) :]:
+            return f"{alias}.design_effect"
+        return "CAST(NULL AS DOUBLE)" if spec.unit or spec.importance or spec.forecast else "1"
 
     def in_group(self, alias: str) -> str:
         pairs = zip(self._columns, self._groups, strict=True)

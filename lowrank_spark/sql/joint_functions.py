@@ -1,7 +1,9 @@
 """SQL functions on a joint."""
 
 from collections.abc import Iterator
+from statistics import NormalDist
 
+from lowrank_spark.maths.mixed.error_bars import COVERAGE
 from lowrank_spark.scoring.likelihood import dot_product
 from lowrank_spark.sql.function_text import ModelText, SqlFunction, likely_region
 
@@ -45,18 +47,14 @@ def joint_functions(model: ModelText) -> Iterator[SqlFunction]:
         model.parameters(f"given_x {x}", "given_k INT"),
         f"TABLE(y {y}, p_y_given_x DOUBLE, observed BIGINT)",
         "The k likeliest y for this x",
-        f"""SELECT y, p, observed FROM (
-            SELECT *, row_number() OVER (ORDER BY p DESC, y) AS place FROM (
-                SELECT b.y, coalesce(j.observed, 0) AS observed,
-                    try_divide(coalesce(j.probability, {dot_product("a.factors", "b.factors")}),
-                               a.probability) AS p
-                FROM @groups g
-                JOIN @marginals a ON a.group_id = g.group_id AND a.axis = 'x'
-                JOIN @marginals b ON b.group_id = g.group_id AND b.axis = 'y'
-                LEFT JOIN @joint j
-                    ON j.group_id = g.group_id AND j.x_index = a.index AND j.y_index = b.index
-                WHERE a.x <=> given_x AND {model.in_group("g")}))
-        WHERE place <= given_k ORDER BY place""",
+        _top_y(model, "y, p, observed"),
+    )
+    yield SqlFunction(
+        "top_y_given_x_with_intervals",
+        model.parameters(f"given_x {x}", "given_k INT"),
+        f"TABLE(y {y}, p_y_given_x DOUBLE, observed BIGINT, p_low DOUBLE, p_high DOUBLE)",
+        "The k likeliest y for this x, each with a 90% interval for its probability",
+        _top_y(model, f"y, p, observed, {_wilson('-')}, {_wilson('+')}"),
     )
     yield SqlFunction(
         "surprising_pairs",
@@ -70,3 +68,27 @@ def joint_functions(model: ModelText) -> Iterator[SqlFunction]:
         WHERE place <= given_k ORDER BY place""",
     )
     yield likely_region(model, "joint", {"x": x, "y": y, "probability": "DOUBLE"})
+
+
+def _top_y(model: ModelText, columns: str) -> str:
+    """The `columns` may use `y`, `p`, `observed`, and the effective events `n` of x."""
+    probability = f"coalesce(j.probability, {dot_product('a.factors', 'b.factors')})"
+    return f"""SELECT {columns} FROM (
+        SELECT *, row_number() OVER (ORDER BY p DESC, y) AS place FROM (
+            SELECT b.y, coalesce(j.observed, 0) AS observed,
+                try_divide({probability}, a.probability) AS p,
+                a.events / {model.design_effect("g")} AS n
+            FROM @groups g
+            JOIN @marginals a ON a.group_id = g.group_id AND a.axis = 'x'
+            JOIN @marginals b ON b.group_id = g.group_id AND b.axis = 'y'
+            LEFT JOIN @joint j
+                ON j.group_id = g.group_id AND j.x_index = a.index AND j.y_index = b.index
+            WHERE a.x <=> given_x AND {model.in_group("g")}))
+    WHERE place <= given_k ORDER BY place"""
+
+
+def _wilson(sign: str) -> str:
+    """One end of Wilson's score interval, round the estimate `p` in place of the counted share."""
+    z = f"{NormalDist().inv_cdf((1 + COVERAGE) / 2)}D"
+    half_width = f"{z} * sqrt(n * abs(p * (1 - p)) + {z} * {z} / 4)"
+    return f"(n * p + {z} * {z} / 2 {sign} {half_width}) / (n + {z} * {z})"

@@ -7,6 +7,7 @@ import numpy as np
 from lowrank_spark.distributed.arrow_arrays import Columns
 from lowrank_spark.distributed.relational import Rows, column, look_up, project
 from lowrank_spark.maths.arrays import Integers
+from lowrank_spark.maths.mixed.means import CellSums
 from lowrank_spark.maths.split import PARTS
 
 
@@ -31,3 +32,11 @@ def periods_of(cells: Columns) -> Integers:
     periods = np.vstack([parts_of(cells).sum(0), cells["since"].T])
     periods[:-1] -= cells["since"].T
     return periods
+
+
+def sums_of(cells: Columns) -> CellSums:
+    """They are empty unless the cells are those of a mixed estimate."""
+    if "y_sum" not in cells:
+        return CellSums(np.zeros(0), np.zeros(0))
+    weights = cells["importance"][:, 0] if "importance" in cells else parts_of(cells).sum(0)
+    return CellSums(weights.astype(float), cells["y_sum"])

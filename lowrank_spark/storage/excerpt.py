@@ -17,7 +17,7 @@ _NEVER_READ = {
     "joint": ("run_id", "lift", "expected", "p_x_given_y"),
     "density": ("run_id",),
     "mixed": ("run_id", "cumulative_given_x"),
-    "counts": ("run_id", "since"),
+    "counts": ("run_id", "since", "y_sum"),
     "marginals": ("run_id", "bin"),
 }
 

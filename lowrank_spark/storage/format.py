@@ -11,6 +11,9 @@ from lowrank_spark.distributed.arrow_arrays import as_lists
 FORMAT_VERSION = 3
 """The newest. A run that needs nothing of it is written in format 2."""
 
+PERCENTS = 50, 90, 95, 99
+"""The percentiles that are listed for each label."""
+
 _INT, _LONG, _DOUBLE, _TEXT = pa.int32(), pa.int64(), pa.float64(), pa.string()
 _DOUBLES = pa.list_(_DOUBLE)
 _SOURCE_TYPE = None
@@ -100,10 +103,16 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         "x": (_SOURCE_TYPE, "The label"),
         "events": (_LONG, "Events counted"),
         "mean": (_DOUBLE, "The estimated mean of y. Dates are days, times seconds since 1970"),
-        **{f"p{n}": (_DOUBLE, f"{n}% of new events have at most this y") for n in (50, 90, 95, 99)},
+        **{f"p{n}": (_DOUBLE, f"{n}% of new events have at most this y") for n in PERCENTS},
         **_GROUP,
         "x_index": _CELL["x_index"],
         **_RUN,
+        "observed_mean": (_DOUBLE, "The mean of the label's own events"),
+        **{
+            f"p{n}_{end}": (_DOUBLE, f"The {end} end of a 90% interval for the label's true p{n}")
+            for n in PERCENTS
+            for end in ("low", "high")
+        },
     },
     "groups": {
         **_GROUP,
@@ -123,6 +132,8 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         "tail_curve": (_DOUBLES, "Incomplete joint: item k is the tail probability at 2^(-k/8)"),
         "forecast_trials": (_TRIALS, "Forecast: what calibrates its tail probabilities given x"),
         **_RUN,
+        "design_effect": (_DOUBLE, "Joint: how many events are worth one independent event"),
+        "weekly_rhythm": (pa.bool_(), "Forecast: whether it follows the days of the week"),
     },
     "counts": {
         **_CELL,
@@ -133,6 +144,7 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         "by_unit": (pa.list_(_LONG), "Of these four counts, the events placed by their unit"),
         "since": (pa.list_(_LONG), "Forecast: the events from each of the run's period_starts on"),
         "importance": (_DOUBLES, "The sum of the events' importances, and that of their squares"),
+        "y_sum": (_DOUBLE, "Mixed: the sum of the events' y, each times any importance"),
         **_RUN,
     },
     "marginals": {
@@ -221,6 +233,8 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         "newest_time": (_DOUBLE, "Forecast: the time of the newest event, in the same units"),
         "future_events": (_LONG, "Forecast: events dated in the future, which count as the oldest"),
         "future_start": (_DOUBLE, "Forecast: the time of the first of those"),
+        "weekly_groups": (_LONG, "Forecast: the groups that follow a weekly rhythm"),
+        "horizon_days": (_INT, "Forecast: the days after newest_time that those are forecast for"),
         "source": (_TEXT, "The input's path or name; null for a DataFrame"),
         "source_version": (_LONG, "The Delta version that was read"),
         "source_id": (_TEXT, "The input's Delta table id, on runs asked to be incremental"),

@@ -54,6 +54,8 @@ class GroupRow:
     y_core: list[float] | None = None
     tail_curve: list[float] | None = None
     forecast_trials: BacktestRow | None = None
+    design_effect: float | None = None
+    weekly_rhythm: bool | None = None
 
     @classmethod
     def from_row(cls, row: Mapping[str, Any]) -> Self:

@@ -41,6 +41,8 @@ class Run:
     newest_time: float | None = None
     future_events: int | None = None
     future_start: float | None = None
+    weekly_groups: int | None = None
+    horizon_days: int | None = None
     source: str | None
     source_version: int | None
     source_id: str | None = None

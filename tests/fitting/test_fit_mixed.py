@@ -157,7 +157,46 @@ def test_score_flags_rows_of_a_stream(spark, model, tmp_path):
     assert sorted((row.right, row.status) for row in scored) == sorted((r[3], r[3]) for r in rows)
     for row in scored:
         assert (row.tail_probability is None) == (row.status == "null")
-        assert (row.tail_probability == 0) == (row.status == "off_grid")
+        assert (row.tail_probability < 1e-30) == (row.status == "off_grid")
+
+
+@pytest.mark.parametrize("given", ["x", None])
+def test_past_the_grid_the_further_value_is_the_odder(spark, model, points, given):
+    far = np.array([1e7, 1e8, 1e12, 1e200])
+    for fitted, rows in (
+        (model, {"mean": "p", "a": "rare", "ms": [ARRAYS.cells.stop.max(), *far]}),
+        (model, {"mean": "p", "a": "rare", "ms": [0, -1, *-far]}),
+        (points, dict(zip(points.sample(0).columns, (1, 0.5, [0.5, *far]), strict=True))),
+    ):
+        events = pd.DataFrame(rows)
+        tails = fitted.score(events, given=given).toPandas().tail_probability
+        assert (np.diff([*tails, 0]) < 0).all()
+        np.testing.assert_allclose(fitted.scorer().score(events, given).tail_probability, tails)
+
+
+@pytest.mark.parametrize(
+    ("options", "is_file"),
+    [
+        ({}, True),
+        ({"weight": "n"}, True),
+        ({"weight": "n"}, False),
+        ({"weight": "n", "importance": "w"}, False),
+        pytest.param({"driver_cells": 400}, True, marks=pytest.mark.slow),
+    ],
+)
+def test_observed_means_are_those_of_pandas_and_means_keep_the_total(
+    spark, tmp_path, options, is_file
+):
+    table = EVENTS.assign(n=EVENTS.index % 3, w=1.5 + EVENTS.index % 5, code=EVENTS.index % 40)
+    table.to_parquet(tmp_path / "events.parquet")
+    model = fit_mixed(tmp_path / "events.parquet" if is_file else table, "code", "ms", **options)
+    weights = table[[options[key] for key in ("weight", "importance") if key in options]].prod(
+        axis=1
+    )
+    sums, totals = (column.groupby(table.code).sum() for column in (weights * table.ms, weights))
+    found = model.percentiles().orderBy("x").toPandas()
+    np.testing.assert_allclose(found.observed_mean, sums / totals, rtol=1e-12)
+    assert found["mean"] @ totals == pytest.approx(sums.sum(), rel=1e-12)
 
 
 def test_samples_fit_the_model_and_keep_its_ties(model):
@@ -239,13 +278,13 @@ def test_bursts_do_not_pass_for_evidence_when_their_unit_is_named(spark):
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"a": np.arange(1200) % 200, "y": rng.normal(size=1200), "n": 30})
     events = spark.createDataFrame(table.reset_index(names="session"))
-    exceeded = [
-        stats.norm.sf(
-            fit_mixed(events, "a", "y", weight="n", unit=unit).percentiles().toPandas().p99
-        )
+    unnamed, named = (
+        fit_mixed(events, "a", "y", weight="n", unit=unit).percentiles().toPandas()
         for unit in (None, "session")
-    ]
-    assert exceeded[1].mean() < 0.02 < 0.08 < exceeded[0].mean()
+    )
+    assert stats.norm.sf(named.p99).mean() < 0.02 < 0.08 < stats.norm.sf(unnamed.p99).mean()
+    covered = [np.mean((each.p50_low <= 0) & (each.p50_high >= 0)) for each in (unnamed, named)]
+    assert covered[0] < 0.6 < 0.85 < covered[1]
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import pytest
 from deltalake import write_deltalake
 from pyspark.sql import functions as F
 from scipy import stats
-from streams import PLACES, USERS, by_period, stream
+from streams import PLACES, USERS, by_period, habits, stream, with_weekends
 from tables import matrix, without_spark
 
 from lowrank_spark import InputError, fit_density, fit_joint, fit_mixed
@@ -84,6 +84,10 @@ def test_forecasts_of_numbers_keep_their_rate(frames, fit, x):
     past = frames[0].withColumn(x, F.round(x, 1)).withColumn("v", F.round("v", 1))
     model = fit(past, x, "v", **FORECAST)
     assert model.run["held_out_error"] < model.run["histogram_error"]
+    if fit is fit_mixed:  # the mean is that of the next events, and the observed one lags
+        means = model.percentiles().orderBy("x").toPandas()
+        np.testing.assert_allclose(means.observed_mean, PAST.v.round(1).groupby(PAST.a).mean())
+        np.testing.assert_allclose(means["mean"], CHANGE * DAYS / 4 + means.x % 4, atol=0.45)
     scored = model.score(frames[1], given="x").toPandas()
     assert_keeps_its_rate(scored)
     centres = CHANGE * DAYS / 4 + (NEXT.a % 4).to_numpy()
@@ -112,6 +116,45 @@ def test_an_incremental_forecast_by_group_and_window_equals_a_full_one(spark, tm
         for table in (without_spark(tmp_path / "out/joint"), full.cells().toPandas())
     )
     np.testing.assert_allclose(stored, expected)
+
+
+@pytest.mark.parametrize(
+    ("derive", "options"),
+    [
+        ("day", {}),
+        ("timestamp_seconds(unix_date(day) * 86400 + pmod(hash(u), 86400))", {"horizon_days": 1}),
+        pytest.param("day", {"driver_cells": 1000}, marks=pytest.mark.slow),
+    ],
+)
+def test_the_night_before_a_weekend_it_is_forecast(spark, tmp_path, derive, options):
+    events, source = with_weekends(stream(range(54))), tmp_path / "events"
+    options = {"derive": {"at": derive}, "time_column": "at", "forecast": True} | options
+    options |= {"output": tmp_path / "out", "incremental": True}
+    for rows in (events[events.t < 53], events[events.t == 53]):
+        write_deltalake(source, rows.reset_index(drop=True), mode="append")
+        model = fit_joint(source, "a", "b", **options)
+    assert (model.run["rows_read"], model.run["weekly_groups"], model.run["horizon_days"]) == (
+        300,
+        1,
+        1,
+    )
+    assert "follows a weekly rhythm, and is for the next day only" in model.summary()
+    saturday = with_weekends(stream([54], 5000, seed=1))
+    least = -np.log(habits(0)[saturday.a, (saturday.b + PLACES // 2) % PLACES]).mean()
+    assert model.scorer().score(saturday, "x").surprisal.mean() < least + 0.1
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"horizon_days": 1}, "ask for a forecast too"),
+        ({**FORECAST, "horizon_days": 0}, "horizon_days must be"),
+        ({"time_column": "t", "forecast": True, "horizon_days": 1}, "dates or timestamps"),
+    ],
+)
+def test_a_horizon_that_cannot_be_met_is_refused(frames, options, message):
+    with pytest.raises(InputError, match=message):
+        fit_joint(frames[0], "a", "b", **options)
 
 
 def test_columns_are_mapped_and_a_batch_of_strangers_is_explained(spark, tmp_path, caplog):

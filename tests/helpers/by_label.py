@@ -6,20 +6,24 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from lowrank_spark.fitting.mixed_kind import list_labels, with_balanced_means
 from lowrank_spark.maths.density.bin_lookup import locate
 from lowrank_spark.maths.density.sketch import Sketch
 from lowrank_spark.maths.held_out import HeldOut
+from lowrank_spark.maths.joint.listing import tail_probabilities
 from lowrank_spark.maths.mixed.interval_merging import CELLS, list_cells
 from lowrank_spark.maths.mixed.intervals import counting_grid
+from lowrank_spark.maths.mixed.means import CellSums, means_of, within_share
 from lowrank_spark.maths.mixed.mixed_methods import fit_and_test, on_intervals
 from lowrank_spark.maths.options import Options
-from lowrank_spark.maths.split import split_counts
+from lowrank_spark.maths.split import EVERYTHING, split_counts
 
 
 @dataclass
 class ByLabel:
     cells: pd.DataFrame
     """`x`, `start` and `stop` of the values that a cell answers for, and `low` and `high`."""
+    percentiles: pd.DataFrame
     rank: int | None
     held_out: HeldOut | None
 
@@ -32,7 +36,7 @@ class ByLabel:
         return np.interp(levels, steps, cells[["low", "high"]].to_numpy().ravel())
 
     def mean(self, label):
-        return self.of(label)["mean"].iloc[0]
+        return self.percentiles["mean"][label]
 
     def at(self, labels, values, column):
         """A column of the cell that holds each value; 0 off the grid."""
@@ -60,6 +64,15 @@ def by_label(labels, values, **options):
     options = Options(**options)
     split, axis = counted(labels, values, options)
     fit, held_out = fit_and_test(split, axis, options)
+    is_smoothed = options.method != "histogram"
+    chunks = list(list_cells(fit, split, axis, CELLS if is_smoothed else None))
+    by_cell = pd.Series(values := np.asarray(values, float)).groupby(
+        [np.asarray(labels), locate(axis.edges, values)]
+    )
+    sums = CellSums(by_cell.size().to_numpy(float), by_cell.sum().to_numpy())
+    means = means_of(chunks, split, sums, is_smoothed * within_share(split.matrix(*EVERYTHING)))
+    listed, _ = list_labels(0, chunks, fit.shares, means, tail_probabilities)
+    percentiles = with_balanced_means(means.moved, listed["percentiles"]).to_pandas()
     bands = [
         pd.DataFrame(
             {
@@ -72,10 +85,9 @@ def by_label(labels, values, **options):
                 "probability": band.given_label * fit.shares[band.labels],
                 "density": band.density,
                 "tail": band.tails,
-                "mean": band.means[band.owners],
                 "observed": band.observed,
             }
         )
-        for band in list_cells(fit, split, axis, None if options.method == "histogram" else CELLS)
+        for band in chunks
     ]
-    return ByLabel(pd.concat(bands, ignore_index=True), fit.rank, held_out)
+    return ByLabel(pd.concat(bands, ignore_index=True), percentiles, fit.rank, held_out)

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+from pyspark.sql.types import DateType
 
-from lowrank_spark.maths.forecast.periods import period_starts
+from lowrank_spark.counting.period_scan import Periods
 from lowrank_spark.maths.split import split_counts
 
 USERS, PLACES = 60, 24
@@ -32,11 +33,20 @@ def stream(days, a_day=300, change=0.0, seed=0):
     return table.assign(day=(pd.Timestamp("2026-01-01") + pd.to_timedelta(table.t, "D")).dt.date)
 
 
-def by_period(rows, columns, times, shape, starts=None):
-    """What the Spark stages make of events at these indices."""
-    if starts is None:
-        starts = period_starts(*(v.astype(float) for v in np.unique(times, return_counts=True)))
+def with_weekends(events):
+    """On days 5 and 6 of each week, everyone goes to the opposite place, and `v` is higher by 3."""
+    is_weekend = events.t % 7 >= 5
+    return events.assign(
+        b=(events.b + is_weekend * PLACES // 2) % PLACES, v=events.v + 3 * is_weekend
+    )
+
+
+def by_period(rows, columns, times, shape, horizon_days=None):
+    """What the Spark stages make of events at these indices, with their `times` in days."""
+    days, events = (column.astype(float) for column in np.unique(times, return_counts=True))
+    periods = Periods.of(days, days, events, DateType(), horizon_days)
+    starts = periods.starts
     split = split_counts(sp.csr_array((np.ones(len(rows), int), (rows, columns)), shape), 0)
     cube = np.zeros((len(starts) + 1, *shape), int)
     np.add.at(cube, (np.searchsorted(starts, times, "right"), rows, columns), 1)
-    return replace(split, periods=cube[:, split.rows, split.columns])
+    return replace(split, periods=cube[:, split.rows, split.columns], weeks_back=periods.weeks_back)

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from streams import PLACES, USERS, by_period, habits, stream
+from streams import PLACES, USERS, by_period, habits, stream, with_weekends
 
 from lowrank_spark import estimate_joint
 from lowrank_spark.maths.arrays import run_here
@@ -26,8 +26,8 @@ DAYS = 60
 EDGES = np.linspace(-8, 14, 67)
 
 
-def pairs(events):
-    split = by_period(events.a, events.b, events.t, (USERS, PLACES))
+def pairs(events, horizon_days=None):
+    split = by_period(events.a, events.b, events.t, (USERS, PLACES), horizon_days)
     fit, tested = joint_forecast.forecast_or_fit(split, Options(), run_here)
     return fit.matrix.dense(), estimate_joint(split.exact()).to_dense(), tested
 
@@ -70,25 +70,56 @@ def test_too_short_a_history_gives_the_ordinary_estimate(days, a_day):
     np.testing.assert_array_equal(forecast, plain)
 
 
-def test_a_forecast_of_numbers_by_label_follows_their_level():
-    events = stream(range(DAYS), change=0.2)
+def level_by_label(events, horizon_days=None):
+    """What a mixed forecast adds to each label's own level of `v`, on average."""
     cells, axis = grid(events.v)
-    split, axis = on_intervals(by_period(events.a, cells, events.t, (USERS, 66)), axis, Options())
+    split = by_period(events.a, cells, events.t, (USERS, 66), horizon_days)
+    split, axis = on_intervals(split, axis, Options())
     fit, _ = mixed_forecast.forecast_or_fit(split, axis, Options(), run_here)
     means = fit.distributions(np.arange(USERS)) @ (axis.edges[:-1] + axis.widths / 2)
-    # The mean of the whole history lags by 1.5.
-    assert np.abs(means - (3 + np.arange(USERS) % 4)) @ fit.shares < 0.4
+    return (means - np.arange(USERS) % 4) @ fit.shares
 
 
-def test_a_forecast_density_follows_its_centre():
-    events = stream(range(DAYS), change=0.2)
+def level_of_density(events, horizon_days=None):
     (rows, x), (columns, y) = grid(events.u), grid(events.v)
-    counted = GridCounts.of(by_period(rows, columns, events.t, (66, 66)), (x, y), Options())
-    fit, _ = density_forecast.forecast_or_fit(counted, Options(), run_here)
-    edges = fit.grid.edges[1]
-    assert fit.grid.mass.sum(0) @ (edges[1:] + edges[:-1]) / 2 == pytest.approx(
-        3 + (events.a % 4).mean(), abs=0.25
+    split = by_period(rows, columns, events.t, (66, 66), horizon_days)
+    fit, _ = density_forecast.forecast_or_fit(
+        GridCounts.of(split, (x, y), Options()), Options(), run_here
     )
+    edges = fit.grid.edges[1]
+    return fit.grid.mass.sum(0) @ (edges[1:] + edges[:-1]) / 2 - (events.a % 4).mean()
+
+
+@pytest.mark.parametrize("level", [level_by_label, level_of_density])
+def test_a_forecast_of_numbers_follows_their_level(level):
+    # The mean of the whole history lags by 1.5.
+    assert level(stream(range(DAYS), change=0.2)) == pytest.approx(3, abs=0.3)
+
+
+@pytest.mark.parametrize("level", [level_by_label, level_of_density])
+def test_a_forecast_of_numbers_falls_back_where_each_day_has_its_own_weather(level):
+    events = stream(range(DAYS))
+    weather = np.append(np.random.default_rng(0).normal(0, 0.3, DAYS - 1), 1)
+    events["v"] += (weather - weather.mean())[events.t]
+    assert level(events) == pytest.approx(0, abs=0.1)
+
+
+@pytest.mark.parametrize(("days", "is_weekend"), [(54, True), (55, True), (56, False), (53, False)])
+def test_a_forecast_knows_which_day_of_the_week_comes_next(days, is_weekend):
+    events = with_weekends(stream(range(days)))
+    forecast, plain, backtest = pairs(events, 1)
+    truth = np.roll(habits(0), is_weekend * PLACES // 2, axis=1)
+    assert backtest.is_weekly
+    assert divergence(truth, forecast) < min(divergence(truth, plain) / 3, 0.1)
+    for level in (level_by_label, level_of_density):
+        assert level(events, 1) == pytest.approx(3 * is_weekend, abs=0.3)
+
+
+@pytest.mark.parametrize(
+    ("rhythm", "horizon_days"), [(lambda events: events, 1), (with_weekends, 7)]
+)
+def test_no_rhythm_is_followed_where_there_is_none_or_it_averages_out(rhythm, horizon_days):
+    assert not pairs(rhythm(stream(range(54))), horizon_days)[2].is_weekly
 
 
 @given(

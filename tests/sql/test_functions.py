@@ -1,9 +1,12 @@
 """SQL functions, against the array estimates."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from example_models import DENSITY, TRUTH
 from scipy import stats
+
+from lowrank_spark import fit_joint
 
 
 def test_top_and_surprising_pairs(spark, pairs):
@@ -18,6 +21,20 @@ def test_top_and_surprising_pairs(spark, pairs):
     )
     z = spark.sql("SELECT z FROM j_surprising_pairs('p', 4)").toPandas().z
     assert (z**2).to_numpy() == pytest.approx(np.sort(deviance)[::-1][:4])
+
+
+def test_the_top_pairs_intervals_are_wilsons_and_allow_for_bursts(spark):
+    """Each of 3,000 sessions repeats one pair nine times."""
+    rng = np.random.default_rng(0)
+    sessions = pd.DataFrame({"a": rng.integers(30, size=3000), "b": rng.integers(20, size=3000)})
+    events, of_label = sessions.assign(n=9).reset_index(), sessions.b[sessions.a == 0]
+    for unit, repeats, tolerance in ((None, 9, 1e-9), ("index", 1, 0.05)):
+        fit_joint(events, "a", "b", weight="n", unit=unit, method="histogram").register(prefix="w_")
+        top = spark.sql("SELECT * FROM w_top_y_given_x_with_intervals(0, 1)").first()
+        counted = stats.binomtest(repeats * int(sum(of_label == top.y)), repeats * len(of_label))
+        assert (top.p_low, top.p_high) == pytest.approx(
+            counted.proportion_ci(0.9, "wilson"), tolerance
+        )
 
 
 def test_density_functions_match_numerical_integration(spark, points):

@@ -366,10 +366,21 @@ def test_format_2_keeps_its_monitored_day_beside_a_new_one(format_2, spark, tmp_
     assert after.incident.isna().tolist() == [True, False]
 
 
-def test_format_2_takes_an_incremental_run(format_2, spark, tmp_path):
+def test_a_mixed_estimate_of_format_2_is_counted_anew_once_for_its_sums(format_2, spark, tmp_path):
     output, events = (
         shutil.copytree(format_2 / name, tmp_path / name) for name in ("mixed", "events")
     )
-    write_deltalake(events, DeltaTable(events).to_pyarrow_dataset().head(10), mode="append")
-    run = fit_mixed(events, "item", "price", output=output, incremental=True).run
-    assert (run["incremental"], run["events"]) == (True, 3010)
+    for reason in ("an earlier release did not count the sums of y", None):
+        write_deltalake(events, DeltaTable(events).to_pyarrow_dataset().head(10), mode="append")
+        run = fit_mixed(events, "item", "price", output=output, incremental=True).run
+        assert run["recount_reason"] == reason
+    means = without_spark(output / "percentiles").sort_values("x").observed_mean
+    np.testing.assert_allclose(means, without_spark(events).groupby("item").price.mean())
+    assert (run["incremental"], run["events"]) == (True, 3020)
+
+
+def test_a_joint_of_format_2_has_intervals_in_sql(format_2, spark):
+    load(spark, format_2 / "banded").register(prefix="old_")
+    x = spark.table("old_joint").first().x
+    top = spark.sql(f"SELECT * FROM old_top_y_given_x_with_intervals({x!r}, 1)").first()
+    assert 0 < top.p_low < top.p_y_given_x < top.p_high < 1

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from lowrank_spark.counting.count_columns import Y_SUM
 from lowrank_spark.counting.counting_grids import UNUSABLE, CountingGrids
 from lowrank_spark.counting.parquet.grid_coder import GridCoder
 from lowrank_spark.counting.parquet.group_by import Codes, GroupBy
@@ -33,18 +34,22 @@ class CellCounter:
         counter = GroupBy(across="period" if self.spec.time_column is not None else None)
         coder = GridCoder(self.grids, self.spec) if self.grids else None
         for batch in batches:
-            for counted in counter.add(self._keys(batch, coder), {}):
+            for counted in counter.add(*self._keys_and_values(batch, coder)):
                 yield self._finish(counted, coder)
         yield from (self._finish(counted, coder) for counted in counter.flush())
 
-    def _keys(self, batch: Batch, coder: GridCoder | None) -> dict[str, pa.Array | Codes]:
-        spec = self.spec
+    def _keys_and_values(
+        self, batch: Batch, coder: GridCoder | None
+    ) -> tuple[dict[str, pa.Array | Codes], dict[str, Floats]]:
+        spec, values = self.spec, {}
         keys = {name: batch[name] for name in (*_shared_keys(spec), *spec.label_axes)}
         if coder:
-            keys |= coder.cells(batch, *_numbers(batch, spec))
+            numbers, usable = _numbers(batch, spec)
+            keys |= coder.cells(batch, numbers, usable)
+            values = {Y_SUM: numbers["y"]} if spec.kind == "mixed" else {}
         if "time" in batch:
             keys["period"] = self._periods(batch["time"])
-        return keys
+        return keys, values
 
     def _periods(self, time: pa.Array) -> Codes:
         """Each event's period: 0 without a time, and otherwise 1 plus the number of starts up to
@@ -82,6 +87,8 @@ class CellCounter:
                 for name, rows_since in zip(names, later, strict=True)
             }
         extremes = coder.extremes(counted) if coder else {}
+        if spec.kind == "mixed":
+            cells[Y_SUM] = counted[Y_SUM].to_numpy() * _weights(counted)
         return pa.table(cells | _sums(counted, rows * usable) | since | extremes)
 
 
@@ -121,7 +128,7 @@ class BucketCounter:
         if finer:
             key = spark_hash(first, *finer).view(np.int64)
         keys["key"] = pa.array(key, mask=None if usable.all() else ~usable)
-        return keys, {"value": values}
+        return keys, dict.fromkeys(("value_least", "value_greatest"), values)
 
     def _finish(self, counted: pa.Table, position: int) -> pa.Table:
         keys = {name: counted[name] for name in (*self.spec.group_keys, "key")}

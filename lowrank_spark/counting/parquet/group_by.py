@@ -81,11 +81,11 @@ def _as_numbers(values: pa.Array) -> Integers:
 
 
 class GroupBy:
-    """Counts rows by some keys, and finds the extremes of some values.
+    """Counts rows by some keys, and aggregates some values.
 
-    Its tables have the keys, `rows`, and for each value a `_least` and a `_greatest`.
-    If the last key is `across` and there are no values, a cell has one row for all its codes, and
-    that column lists how many rows had each.
+    Its tables have the keys, `rows`, and each value. The end of a value's name says how it is
+    aggregated: `_least`, `_greatest` or `_sum`. If the last key is `across`, a cell has one row for
+    all its codes, and that column lists how many rows had each.
     """
 
     def __init__(self, across: str | None = None) -> None:
@@ -131,7 +131,10 @@ class GroupBy:
             cells, rows = cells[is_first], np.zeros((is_first.sum(), size), dtype=np.int64)
             rows[np.cumsum(is_first) - 1, codes] = totals["rows"]
             lists = pa.FixedSizeListArray.from_arrays(rows.ravel(), size)
-            columns = {"rows": rows.sum(1), self._across: lists}
+            columns = {
+                name: _aggregation(name)[0].reduceat(values, np.flatnonzero(is_first))
+                for name, values in totals.items()
+            } | {self._across: lists}
         keys = {
             name: self._coders[name].labels.take(key_codes) if name in self._coders else key_codes
             for name, key_codes in zip(
@@ -159,27 +162,33 @@ class GroupBy:
         return _SparseTotals()
 
 
+def _aggregation(name: str) -> tuple[np.ufunc, float]:
+    """The function that aggregates a column, and its value for no rows."""
+    if name.endswith("_least"):
+        return np.minimum, np.inf
+    return (np.maximum, -np.inf) if name.endswith("_greatest") else (np.add, 0.0)
+
+
 class _DenseTotals:
     is_full = False
 
     def __init__(self, size: int) -> None:
         self._rows = np.zeros(size, dtype=np.int64)
-        self._extremes: dict[str, Floats] = {}
+        self._aggregates: dict[str, Floats] = {}
 
     def add(self, cells: Integers, values: Mapping[str, Floats]) -> None:
         np.add.at(self._rows, cells, 1)
         for name, numbers in values.items():
-            for end, keep, start in (
-                ("least", np.minimum, np.inf),
-                ("greatest", np.maximum, -np.inf),
-            ):
-                if (column := f"{name}_{end}") not in self._extremes:
-                    self._extremes[column] = np.full(len(self._rows), start)
-                keep.at(self._extremes[column], cells, numbers)
+            function, start = _aggregation(name)
+            if name not in self._aggregates:
+                self._aggregates[name] = np.full(len(self._rows), start)
+            function.at(self._aggregates[name], cells, numbers)
 
     def result(self) -> tuple[Integers, dict[str, Integers | Floats]]:
         cells = np.flatnonzero(self._rows)
-        return cells, {"rows": self._rows[cells]} | {n: a[cells] for n, a in self._extremes.items()}
+        return cells, {"rows": self._rows[cells]} | {
+            n: a[cells] for n, a in self._aggregates.items()
+        }
 
 
 class _SparseTotals:

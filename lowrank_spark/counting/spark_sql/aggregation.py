@@ -6,7 +6,7 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from lowrank_spark.counting.count_columns import IMPORTANCE, UNIT_PARTS
+from lowrank_spark.counting.count_columns import IMPORTANCE, UNIT_PARTS, Y_SUM
 from lowrank_spark.counting.counting_grids import UNUSABLE, CountingGrids
 from lowrank_spark.counting.period_scan import PeriodColumns
 from lowrank_spark.counting.spark_sql.hash_keys import combined_indices, scrambled_labels
@@ -43,7 +43,9 @@ def count_cells(
     for axis in () if spec.keep_nulls else spec.label_axes:
         usable &= F.col(axis).isNotNull()
     ranges = [f"{axis}_value" for axis in spec.grid_axes]
-    counts = count_by(events.withColumns(dict(keys.coded)), spec, names, usable, ranges, subsets)
+    summed = {Y_SUM: F.col("y_value")} if spec.kind == "mixed" else {}
+    coded = events.withColumns(dict(keys.coded))
+    counts = count_by(coded, spec, names, usable, ranges, subsets, summed)
     return counts.withColumns(dict(keys.decoded)).drop("usable", "cell")
 
 
@@ -54,12 +56,14 @@ def count_by(
     usable: Column,
     ranges: Sequence[str] = (),
     subsets: Mapping[str, Column] = {},
+    summed: Mapping[str, Column] = {},
 ) -> DataFrame:
     """One row for each group and `keys`, with `events`, `dropped`, `rows_read` and `bad`.
 
     `usable` tells from the keys whether the events count or are dropped. A row whose count is null
     is dropped as one event. Each column in `ranges` gives the `_least` and `_greatest` value of
-    the events, and each of `subsets` the events that meet its condition.
+    the events, each of `subsets` the events that meet its condition, and each of `summed` its sum
+    over the events, by their importance.
     """
     weight = F.coalesce("weight", F.lit(0)) if spec.weight is not None else F.lit(1)
     sums = {"rows_read": F.count("*")}
@@ -72,9 +76,11 @@ def count_by(
         subsets = {**subsets, **{name: F.col("part") == n for n, name in enumerate(UNIT_PARTS)}}
     for name, condition in subsets.items():
         sums[name] = _events_where(condition, weight if spec.weight is not None else None)
-    importance = IMPORTANCE if spec.importance is not None else ()
-    for power, name in enumerate(importance, 1):
-        sums[name] = F.coalesce(F.sum(weight * F.col("importance") ** power), F.lit(0.0))
+    if spec.importance is not None:
+        summed = {**summed, **dict(zip(IMPORTANCE, (F.lit(1), F.col("importance")), strict=True))}
+        summed = {name: value * F.col("importance") for name, value in summed.items()}
+    for name, value in summed.items():
+        sums[name] = F.coalesce(F.sum(weight * value), F.lit(0.0))
     seen = {name: F.when(weight > 0, F.col(name)) for name in ranges}
     extremes = {f"{name}_least": F.min(value) for name, value in seen.items()}
     extremes |= {f"{name}_greatest": F.max(value) for name, value in seen.items()}
@@ -87,7 +93,7 @@ def count_by(
         (F.when(usable, 0).otherwise(total) + unweighted).alias("dropped"),
         "rows_read",
         bad.alias("bad"),
-        *(F.when(usable, F.col(name)).otherwise(0).alias(name) for name in (*subsets, *importance)),
+        *(F.when(usable, F.col(name)).otherwise(0).alias(name) for name in (*subsets, *summed)),
         *extremes,
     )
 

@@ -57,7 +57,9 @@ class LargeGroup:
         width = context.grids[group][short].size if short in spec.grid_axes else len(columns)
         frame, count = cut_into_partitions(ranges, columns, spec, context.periods)
 
-        unbinned = GroupLayout(long, height, np.zeros(width, dtype=np.int64), spec.unit is not None)
+        unbinned = GroupLayout(
+            long, height, np.zeros(width, dtype=np.int64), spec.unit is not None, context.weeks_back
+        )
         periods = len(context.periods.starts) + 1 if context.periods else 0
         shapes = (width, 1), (width, periods), (SIZES, 1)
         halves, by_period, costs = PartitionedCounts(frame, count, unbinned).add_up(

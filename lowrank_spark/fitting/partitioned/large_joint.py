@@ -13,7 +13,7 @@ from lowrank_spark.distributed.arrow_arrays import as_arrays
 from lowrank_spark.distributed.batches import DistributedTable
 from lowrank_spark.distributed.tasks import NamedOutputs
 from lowrank_spark.fitting.context import FitContext
-from lowrank_spark.fitting.joint_kind import joint_rows
+from lowrank_spark.fitting.joint_kind import joint_rows, with_design_effect
 from lowrank_spark.fitting.kind import Tables, group_row_for
 from lowrank_spark.fitting.partitioned.large_group import LargeGroup, row_labels, row_marginals
 from lowrank_spark.fitting.partitioned.row_partitions import (
@@ -83,7 +83,7 @@ def fit(large: LargeGroup, context: FitContext) -> Tables:
     finish = partial(_finished, large.group, layout.long, labels, shares, curve)
     return {
         "joint": outputs.table("joint").then(finish),
-        "groups": context.groups_table([row]),
+        "groups": context.groups_table([with_design_effect(row, sample, sample.events)]),
         "counts": outputs.table("counts"),
         "marginals": DistributedTable.joined(outputs.table("marginals"), columns),
     }
@@ -124,10 +124,13 @@ def _forecast(
         return None
     backtest, ensemble, of_selected = learn_joint(folds, most_rank, options.seed)
     mixtures, count = [mixture.without_rows() for mixture in of_selected], len(of_selected)
+    is_weekly = backtest.is_weekly
+
+    def tables(split: SplitCounts) -> list[sp.csr_array]:
+        return training_tables(History.of(split, by_period, is_weekly), count)
+
     for _ in range(_TRAINING_PASSES):
-        mixtures = _project_all_rows(
-            large.partitions, mixtures, lambda b: training_tables(History.of(b, by_period), count)
-        )
+        mixtures = _project_all_rows(large.partitions, mixtures, tables)
     return JointForecaster(mixtures, backtest, by_period).fit_partition, ensemble, backtest
 
 

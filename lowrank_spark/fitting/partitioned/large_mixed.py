@@ -8,13 +8,18 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from lowrank_spark.distributed.arrow_arrays import as_arrays
+from lowrank_spark.distributed.arrow_arrays import as_arrays, with_column
 from lowrank_spark.distributed.batches import DistributedTable
 from lowrank_spark.distributed.tasks import NamedOutputs
 from lowrank_spark.fitting.context import FitContext
 from lowrank_spark.fitting.kind import Tables, group_row_for
 from lowrank_spark.fitting.marginals import interval_rows, on_grid
-from lowrank_spark.fitting.mixed_kind import cells_of_a_label, list_labels, with_grid
+from lowrank_spark.fitting.mixed_kind import (
+    cells_of_a_label,
+    list_labels,
+    with_balanced_means,
+    with_grid,
+)
 from lowrank_spark.fitting.partitioned.large_group import LargeGroup, row_labels, row_marginals
 from lowrank_spark.fitting.partitioned.row_partitions import RowPartition, added_up, as_terms
 from lowrank_spark.maths.arrays import Floats, Integers
@@ -24,6 +29,7 @@ from lowrank_spark.maths.held_out import HeldOut
 from lowrank_spark.maths.mixed.auto_mixed import MixedHyperparameters
 from lowrank_spark.maths.mixed.interval_merging import list_cells
 from lowrank_spark.maths.mixed.intervals import Intervals, intervals
+from lowrank_spark.maths.mixed.means import means_of, within_share
 from lowrank_spark.maths.mixed.mixed_methods import (
     MixedFit,
     fit_with,
@@ -32,7 +38,8 @@ from lowrank_spark.maths.mixed.mixed_methods import (
     on_axis,
 )
 from lowrank_spark.maths.options import Options
-from lowrank_spark.maths.split import EVERYTHING, TRAINING, SplitCounts
+from lowrank_spark.maths.split import EVERYTHING, PARTS, TRAINING, SplitCounts
+from lowrank_spark.storage.counts_table import sums_of
 
 log = logging.getLogger("lowrank_spark")
 
@@ -61,20 +68,23 @@ def fit(large: LargeGroup, context: FitContext) -> Tables:
     fit_partition, held_out = forecast or _ordinary(large, sample, axis, options)
 
     log.info("Listing the estimate on the executors")
-    labels = (
-        context.labels["x"].sum() if context.spec.group_by else layout.height
-    )  # exact, either way
+    # Without groups, `context.labels` is approximate.
+    labels = context.labels["x"].sum() if context.spec.group_by else layout.height
+    alike = within_share(sample.matrix(*EVERYTHING))
     outputs = large.partitions.make(
-        _MixedLister(fit_partition, large.group, axis, cells_of_a_label(labels))
+        _MixedLister(fit_partition, large.group, axis, cells_of_a_label(labels), alike)
     )
-    masses, cells = added_up(outputs.table("sums"), [(_STEPS, 1), (1, 1)])
+    masses, cells, moved = added_up(outputs.table("sums"), [(_STEPS, 1), (1, 1), (2, 1)])
+    percentiles = outputs.table("percentiles")
+    if not forecast:
+        percentiles = percentiles.then(partial(with_balanced_means, moved.ravel()))
     row = group_row_for(
         large.group, large.events, (layout.height, axis.size), fit_partition(sample), held_out
     )
     of_grid = interval_rows(large.group, "y", marginal, grid)
     return {
         "mixed": outputs.table("mixed").then(partial(_with_tails, np.cumsum(masses).clip(max=1))),
-        "percentiles": outputs.table("percentiles"),
+        "percentiles": percentiles,
         "groups": context.groups_table([with_grid(row, int(cells.item()), grid, axis)]),
         "counts": outputs.table("counts"),
         "marginals": DistributedTable.joined(outputs.table("marginals"), of_grid),
@@ -126,21 +136,27 @@ class _MixedLister:
     group: int
     axis: Intervals
     cells: int
+    alike: float
+    """The `within_share` of a sample of the labels."""
 
     def __call__(self, partition: RowPartition) -> NamedOutputs:
         fit = self.fit_partition(split := on_axis(partition.split, self.axis))
         cells = list(list_cells(fit, split, self.axis, self.cells))
-        listed, edges = list_labels(self.group, cells, fit.shares, lambda density, _: density)
+        sums = sums_of(as_arrays(partition.counts.select([*PARTS, "y_sum"])))
+        means = means_of(cells, split, sums, self.alike)
+        listed, edges = list_labels(
+            self.group, cells, fit.shares, means, lambda density, _: density
+        )
         for name, table in listed.items():
             rows = table["x_index"].to_numpy()
-            table = _with_column(table, "x_index", partition.rows[rows])
+            table = with_column(table, "x_index", partition.rows[rows])
             yield name, table.append_column("x", row_labels(partition, "x").take(rows))
         added = dict(zip(edges.column_names, edges.columns, strict=True))
         yield "marginals", row_marginals(partition, self.group, "x", **added)
         yield "counts", partition.counts.drop_columns("x")
         table = listed["mixed"]
         masses = np.bincount(_steps(table), table["probability"].to_numpy(), _STEPS)
-        yield "sums", as_terms([masses[:, None], np.array([[len(table)]])])
+        yield "sums", as_terms([masses[:, None], np.array([[len(table)]]), means.moved[:, None]])
 
 
 def _steps(cells: pa.Table) -> Integers:
@@ -149,8 +165,4 @@ def _steps(cells: pa.Table) -> Integers:
 
 
 def _with_tails(tails: Floats, cells: pa.Table) -> pa.Table:
-    return _with_column(cells, "tail_probability", tails[_steps(cells)])
-
-
-def _with_column(table: pa.Table, name: str, values: Floats | Integers) -> pa.Table:
-    return table.set_column(table.column_names.index(name), name, pa.array(values))
+    return with_column(cells, "tail_probability", tails[_steps(cells)])

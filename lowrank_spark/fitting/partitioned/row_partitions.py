@@ -53,6 +53,7 @@ class GroupLayout:
     column_halves: Integers
     """Each column's events in the first part, from which the dyadic bins follow."""
     by_unit: bool
+    weeks_back: tuple[int, ...]
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -72,7 +73,9 @@ class GroupLayout:
         halves = totals(local, parts[FIRST], len(rows))
         bins = dyadic_bins(halves, max(self.shape), self.column_halves.sum()), self.column_bins
         indices = local.astype(np.int32), cells[positions[1]]
-        split = SplitCounts(*indices, parts, *bins, self.by_unit, periods_of(cells))
+        split = SplitCounts(
+            *indices, parts, *bins, self.by_unit, periods_of(cells), self.weeks_back
+        )
         return RowPartition(rows, split, counts)
 
 

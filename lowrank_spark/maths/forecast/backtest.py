@@ -10,7 +10,13 @@ import scipy.sparse as sp
 from lowrank_spark.maths.arrays import Floats, Integers, values_at
 from lowrank_spark.maths.forecast.calibration import Calibration, calibrate, new_share
 from lowrank_spark.maths.forecast.folds import BacktestFold
-from lowrank_spark.maths.forecast.gating import GatingInputs, GatingModel, Outcomes, learn_gating
+from lowrank_spark.maths.forecast.gating import (
+    GatingInputs,
+    GatingModel,
+    Outcomes,
+    learn_gating,
+    with_fallback,
+)
 from lowrank_spark.maths.forecast.history import HALF_LIVES, History
 from lowrank_spark.maths.held_out import HeldOut, Probability
 from lowrank_spark.maths.weights import best_weights
@@ -44,6 +50,11 @@ class AxisRoles:
     histogram: Callable[[sp.csr_array], sp.csr_array] = lambda counts: counts
     """Turns counts into the plain histogram that serves as the baseline."""
 
+    @property
+    def has_ordinary(self) -> bool:
+        """Whether the first candidate is the ordinary estimate, as it is where y is a number."""
+        return "y" not in self.labelled
+
 
 @dataclass(frozen=True)
 class BacktestResult:
@@ -53,6 +64,7 @@ class BacktestResult:
     calibration: Calibration
     held_out: HeldOut
     """The losses on the last fold, with weights from the earlier ones."""
+    is_weekly: bool
 
 
 Evaluation = BacktestResult | HeldOut | None
@@ -66,7 +78,7 @@ def run_backtest(
     pairs = list(zip(folds, candidates, strict=True))
     of_y = [_y_outcomes(fold, of_fold, axes) for fold, of_fold in pairs]
     of_x = [_x_outcomes(fold) for fold in folds]
-    gating = learn_gating(Outcomes.joined(of_y))
+    gating = _learn(of_y, axes)
     calibration = calibrate(
         np.concatenate([r.tails(gating.weights(r.gating_inputs), *t.cells) for t, r in pairs]),
         np.concatenate([fold.sampled_events.data for fold in folds]),
@@ -74,7 +86,9 @@ def run_backtest(
         (_new_share(folds, "x", axes), _new_share(folds, "y", axes)),
     )
     x_gating = learn_gating(Outcomes.joined(of_x))
-    return BacktestResult(gating, x_gating, calibration, _test(folds[-1], of_x, of_y, axes))
+    return BacktestResult(
+        gating, x_gating, calibration, _test(folds[-1], of_x, of_y, axes), folds[0].past.is_weekly
+    )
 
 
 def x_shares(history: History, gating: GatingModel) -> Floats:
@@ -90,7 +104,7 @@ def label_features(history: History) -> Floats:
 
 
 def _x_candidates(history: History) -> Floats:
-    decays = [history.decay(half_life) for half_life in (np.inf, *HALF_LIVES)]
+    decays = [history.decay(half_life) for half_life in (np.inf, *HALF_LIVES)] + history.like_days
     return np.column_stack([history.weighted(w).sum(1) / (w @ history.sizes) for w in decays])
 
 
@@ -132,10 +146,10 @@ def _test(
     The baselines get the half-life and smoothing that suit that very fold best.
     """
     (rows, columns), share = fold.cells, fold.sampled_events.data / fold.sampled_events.sum()
-    ours, fallback = _predict_last_fold(of_y), of_y[-1].predictions[:, 0]
+    ours, fallback = _predicted(_learn(of_y[:-1], axes), of_y[-1]), of_y[-1].predictions[:, 0]
     if "x" in axes.labelled:
         ours, fallback = (
-            ours * _predict_last_fold(of_x)[rows],
+            ours * _predicted(learn_gating(Outcomes.joined(of_x[:-1])), of_x[-1])[rows],
             fallback * of_x[-1].predictions[rows, 0],
         )
     cells = fold.rows[rows], columns
@@ -156,9 +170,10 @@ def _test(
     return HeldOut(int(fold.evaluated.sum()), loss(ours), loss(plain, fallback), decayed)
 
 
-def _predict_last_fold(outcomes: Sequence[Outcomes]) -> Floats:
-    """The probabilities of the last outcomes, under a gating model that was
-    learnt from the others.
-    """
-    *earlier, last = outcomes
-    return last.blended(learn_gating(Outcomes.joined(earlier)).weights(last.gating_inputs))
+def _learn(folds: Sequence[Outcomes], axes: AxisRoles) -> GatingModel:
+    gating = learn_gating(Outcomes.joined(folds))
+    return with_fallback(gating, folds) if axes.has_ordinary else gating
+
+
+def _predicted(gating: GatingModel, outcomes: Outcomes) -> Floats:
+    return outcomes.blended(gating.weights(outcomes.gating_inputs))

@@ -13,12 +13,10 @@ from lowrank_spark.maths.density.piecewise import Grid, GridFit
 from lowrank_spark.maths.forecast.backtest import AxisRoles, Evaluation, run_backtest
 from lowrank_spark.maths.forecast.folds import BacktestFold, make_folds
 from lowrank_spark.maths.forecast.gating import GatingInputs
-from lowrank_spark.maths.forecast.history import WINDOWS, History
+from lowrank_spark.maths.forecast.history import History
 from lowrank_spark.maths.joint.listing import tails_within_rows
 from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import TRAINING
-
-_GATING_INPUTS = GatingInputs.none(1, len(WINDOWS))
 
 
 def forecast_or_fit(
@@ -29,25 +27,26 @@ def forecast_or_fit(
     if not (folds := make_folds(history, labelled="")):
         return fit_and_test(counted, options, run)
     edges, seed = counted.edges, options.seed
-    windows = [folds[0].past.newest(share).resplit(seed) for share in WINDOWS]
+    history = replace(history, is_weekly=folds[0].past.is_weekly)
+    windows = [window.resplit(seed) for window in folds[0].past.windows()]
     smoothings = [
         auto_density.choose(list(s.dense_parts()), edges, s.by_unit, seed) for s in windows
     ]
 
     def fit(past: History, window: int) -> GridFit:
-        counts = past.newest(WINDOWS[window]).total.toarray()
+        counts = past.windows()[window].total.toarray()
         return auto_density.fit(counts, edges, smoothings[window], seed)
 
     def of_training(window: int) -> Floats:
-        counts = history.newest(WINDOWS[window]).resplit(seed).matrix(*TRAINING).toarray()
+        counts = history.windows()[window].resplit(seed).matrix(*TRAINING).toarray()
         return auto_density.fit(counts, edges, smoothings[window], seed).grid.mass
 
     def candidates(fold: BacktestFold) -> DensityCandidates:
-        masses = [fit(fold.past, window).grid.mass[fold.rows] for window in range(len(WINDOWS))]
+        masses = [fit(fold.past, window).grid.mass[fold.rows] for window in range(len(windows))]
         return DensityCandidates(np.array(masses), np.diff(edges[1]))
 
     backtest = run_backtest(folds, [candidates(fold) for fold in folds], _axes(counted))
-    weights = backtest.gating.weights(_GATING_INPUTS)[0]
+    weights = backtest.gating.weights(GatingInputs.none(1, len(windows)))[0]
     fits = {window: fit(history, int(window)) for window in np.flatnonzero(weights)}
     grid = Grid(
         edges, np.sum([weights[w] * of_window.grid.mass for w, of_window in fits.items()], axis=0)
@@ -66,7 +65,7 @@ class DensityCandidates:
 
     @property
     def gating_inputs(self) -> GatingInputs:
-        return _GATING_INPUTS
+        return GatingInputs.none(1, len(self.masses))
 
     def at(self, rows: Integers, columns: Integers) -> Floats:
         return self.masses[:, rows, columns].T

@@ -18,6 +18,7 @@ from lowrank_spark.maths.arrays import Flags, Floats, Integers
 _BASE_PENALTY, _SLOPE_PENALTY = 0.5, 5.0  # the precisions of normal priors
 _LEAST_USE = 0.002  # of all weight; a lighter candidate is not worth computing
 _FLOOR = 0.001  # the first candidate's least weight, which keeps every cell possible
+_TRUST_PENALTY = 0.02  # nats an event for leaving the ordinary estimate wholly
 _STEPS = 200  # of L-BFGS at most; the weights hardly move after that
 
 
@@ -108,6 +109,23 @@ def learn_gating(outcomes: Outcomes) -> GatingModel:
     )
     used[0] = True
     return replace(gating, used=used)
+
+
+def with_fallback(gating: GatingModel, folds: Sequence[Outcomes]) -> GatingModel:
+    """Give the first candidate, the ordinary estimate, all weight that the others have not earned.
+
+    The events of a fold share its weather, so a few folds are only a few observations. Each is
+    predicted with the weights of the others, and the gain must outweigh a ridge penalty.
+    """
+    trusts = np.linspace(0, 1 - _FLOOR, 21)
+    gains = np.zeros(len(trusts))
+    for number, fold in enumerate(folds):
+        others = [*folds[:number], *folds[number + 1 :]]
+        learnt = learn_gating(Outcomes.joined(others)) if others else gating
+        ratios = fold.blended(learnt.weights(fold.gating_inputs)) / fold.predictions[:, 0]
+        blends = np.log1p(np.outer(trusts, ratios - 1))
+        gains += np.average(blends, axis=1, weights=fold.events) / len(folds)
+    return replace(gating, floor=1 - trusts[np.argmax(gains - _TRUST_PENALTY * trusts**2)])
 
 
 def _dispersion(outcomes: Outcomes, gating: GatingModel) -> float:

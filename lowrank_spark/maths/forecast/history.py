@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from lowrank_spark.maths.arrays import Floats, Integers, ratio
+from lowrank_spark.maths.arrays import Flags, Floats, Integers, ratio
 from lowrank_spark.maths.split import SplitCounts
 
 HALF_LIVES = (1 / 4, 1 / 16, 1 / 64)
@@ -28,16 +28,24 @@ class History:
     """Shape (periods, cells of `split`)."""
     column_counts: Floats
     """Shape (periods, columns), over all rows of the table."""
+    weeks_back: Integers
+    """For each period, as in `SplitCounts`."""
+    is_weekly: bool = False
+    """Whether the backtests have shown a weekly rhythm, so that the like days are to be used."""
 
     @classmethod
-    def of(cls, split: SplitCounts, of_table: Floats | None = None) -> "History":
+    def of(
+        cls, split: SplitCounts, of_table: Floats | None = None, is_weekly: bool = False
+    ) -> "History":
         """`of_table` are the `column_counts` of the table, if `split` is only some of its rows.
 
         Periods without events are left out.
         """
         by_column = column_counts(split) if of_table is None else of_table
-        lived = by_column.any(1)
-        return cls(split, split.periods if lived.all() else split.periods[lived], by_column[lived])
+        lived = np.asarray(by_column.any(1))
+        weeks_back = np.array(split.weeks_back or [0] * len(lived), dtype=int)
+        history = cls(split, split.periods, by_column, weeks_back, is_weekly)
+        return history if lived.all() else history.only(lived)
 
     @cached_property
     def sizes(self) -> Floats:
@@ -55,7 +63,20 @@ class History:
         return self.weighted(np.ones(len(self.sizes)))
 
     def during(self, start: int, stop: int | None = None) -> "History":
-        return History(self.split, self.counts[start:stop], self.column_counts[start:stop])
+        return self.only(slice(start, stop))
+
+    def only(self, periods: slice | Flags) -> "History":
+        arrays = self.counts[periods], self.column_counts[periods], self.weeks_back[periods]
+        return History(self.split, *arrays, self.is_weekly)
+
+    @property
+    def like_days(self) -> list[Floats]:
+        """Weights of the periods that keep just the like days; none without a weekly rhythm."""
+        return [(self.weeks_back > 0).astype(float)] if self.is_weekly else []
+
+    def windows(self) -> list["History"]:
+        """The parts that each get their own estimate: the `WINDOWS`, and then any like days."""
+        return [*map(self.newest, WINDOWS), *(self.only(days > 0) for days in self.like_days)]
 
     def newest(self, share: float) -> "History":
         """The newest periods that together come closest to this share of the events."""
@@ -72,7 +93,7 @@ class History:
             parts=split.parts[:, kept],
             row_bins=split.row_bins[rows],
         )
-        return History(subset, self.counts[:, kept], self.column_counts)
+        return replace(self, split=subset, counts=self.counts[:, kept])
 
     def decay(self, half_life: float) -> Floats:
         """The weight of each period."""

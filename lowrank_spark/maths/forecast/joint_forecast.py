@@ -44,17 +44,21 @@ AXES = AxisRoles("xy")
 
 _LASTING_RANK = 32  # at most; finer structure is mostly repeated pairs, and goes out of date
 _FADING = 1 / 32  # the age at which an event counts half towards the recent mixture
+_OTHER_DAYS = 0.02  # their share of the table that the mixture of like days is fitted to
 _TREND_PRIOR = 0.3  # pseudo-counts that shrink a label's trend towards none
 
 
 def training_tables(history: History, mixtures: int) -> list[sp.csr_array]:
-    """The table that each mixture is fitted to: all events, the distinct pairs, and then recent
-    events.
+    """The table that each mixture is fitted to: all events, the distinct pairs, any like days, and
+    then recent events.
 
-    Weights for recent events decay slowly, so that a label without any keeps its factors.
+    No period's weight is 0, so that a label without such events keeps its factors.
     """
-    recent = history.weighted(_fading(history))
-    return [history.total, history.total.sign(), *[recent] * (mixtures - 2)]
+    tables = [history.total, history.total.sign()]
+    for days in history.like_days:
+        trace = _OTHER_DAYS * (days @ history.sizes) / history.sizes.sum()
+        tables.append(history.weighted(days + trace))
+    return tables + [history.weighted(_fading(history))] * (mixtures - len(tables))
 
 
 def learn_joint(
@@ -83,6 +87,7 @@ def forecast_or_fit(
         return fit_and_test(split, options, run)
     most_rank = options.max_rank or affordable_rank(split.shape, split.size)
     backtest, ensemble, mixtures = learn_joint(folds, most_rank, options.seed)
+    history = replace(history, is_weekly=backtest.is_weekly)
     mixtures = updated(mixtures, history)
     return ensemble.as_fit(_predict(history, mixtures, backtest), mixtures[0].factors()), backtest
 
@@ -108,7 +113,8 @@ class JointFactors:
 
     @classmethod
     def of(cls, history: History, mixtures: Sequence[Mixture]) -> "JointFactors":
-        plain, distinct, *recent = (mixture.factors() for mixture in mixtures)
+        plain, distinct, *others = (mixture.factors() for mixture in mixtures)
+        of_like_days, recent = others[: len(history.like_days)], others[len(history.like_days) :]
         slow, middling, quick = (_trend(history, history.decay(1 / n)) for n in (16, 32, 64))
         popular = marginal(history.column_counts.sum(0))
         spread = distinct.right @ mixtures[1].shares
@@ -120,6 +126,8 @@ class JointFactors:
             (plain.left, plain.right * slow),
             (distinct.left, distinct.right * middling),
             *((r.left, r.right * quick / _trend(history, _fading(history))) for r in recent),
+            *((like.left, like.right) for like in of_like_days),
+            *((plain.left, plain.right * _trend(history, days)) for days in history.like_days),
         ]
         return cls(products, middling.ravel())
 
@@ -137,6 +145,9 @@ class JointFactors:
             history.matrix(np.count_nonzero(history.counts, axis=0)),  # a burst counts once
             sp.csr_array(total * self.trend),
             *(history.decayed(half_life) for half_life in HALF_LIVES),
+            history.decayed(HALF_LIVES[1]).power(2),  # a habit is stronger than its count says
+            *map(history.weighted, history.like_days),
+            *(sp.csr_array(total * _trend(history, days).ravel()) for days in history.like_days),
         ]
         return JointCandidates(products, counts, label_features(history))
 
@@ -150,7 +161,7 @@ class JointForecaster:
     column_counts: Floats
 
     def fit_partition(self, split: SplitCounts) -> JointFit:
-        history = History.of(split, self.column_counts)
+        history = History.of(split, self.column_counts, self.backtest.is_weekly)
         pairs = zip(self.mixtures, training_tables(history, len(self.mixtures)), strict=True)
         mixtures = [mixture.of_rows(table) for mixture, table in pairs]
         return JointFit(_predict(history, mixtures, self.backtest), mixtures[0].factors())
@@ -220,7 +231,8 @@ def _first_mixtures(history: History, most_rank: int, seed: int) -> tuple[Ensemb
     )
     if plain.rank != rank:
         plain = train(training, validation, rank)
-    mixtures = [plain, enlarge(plain, history.total.sign(), plain.rank, 2 * ROUNDS), plain]
+    mixtures = [plain, enlarge(plain, history.total.sign(), plain.rank, 2 * ROUNDS)]
+    mixtures += [plain] * (len(history.like_days) + 1)
     highest = max((member.mixture for member in ensemble.members), key=lambda mixture: mixture.rank)
     if highest.rank > 1.5 * plain.rank:
         return ensemble, [*mixtures, highest]

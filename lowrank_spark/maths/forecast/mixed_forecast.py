@@ -17,9 +17,9 @@ from lowrank_spark.maths.forecast.backtest import (
 )
 from lowrank_spark.maths.forecast.folds import BacktestFold, make_folds
 from lowrank_spark.maths.forecast.gating import GatingInputs
-from lowrank_spark.maths.forecast.history import WINDOWS, History
+from lowrank_spark.maths.forecast.history import History
 from lowrank_spark.maths.joint.listing import tails_within_rows
-from lowrank_spark.maths.mixed.auto_mixed import MixedHyperparameters, row_chunks
+from lowrank_spark.maths.mixed.auto_mixed import LabelEstimates, MixedHyperparameters, row_chunks
 from lowrank_spark.maths.mixed.intervals import Intervals
 from lowrank_spark.maths.mixed.mixed_methods import (
     MixedFit,
@@ -45,6 +45,7 @@ def forecast_or_fit(
     if not (folds := make_folds(history, labelled="x")):
         return fit_and_test(split, axis, options, run)
     backtest = _learn(folds, axis, options)
+    history = replace(history, is_weekly=backtest.is_weekly)
     return _predict(WindowEstimates.of(history, axis, options), history, backtest), backtest
 
 
@@ -54,11 +55,11 @@ def _learn(folds: Sequence[BacktestFold], axis: Intervals, options: Options) -> 
 
 
 def _predict(estimates: "WindowEstimates", history: History, backtest: BacktestResult) -> MixedFit:
-    def distributions(rows: Integers) -> Floats:
+    def of_labels(rows: Integers) -> LabelEstimates:
         return estimates.blended(rows, backtest.gating.weights(estimates.gating_inputs(rows)))
 
     shares = x_shares(history, backtest.x_gating)
-    return replace(estimates.fits[0], shares=shares, distributions=distributions)
+    return replace(estimates.fits[0], shares=shares, estimates=of_labels)
 
 
 @dataclass(frozen=True)
@@ -83,9 +84,9 @@ class MixedForecaster:
         history = History.of(sample)
         if not (folds := make_folds(history, labelled="x")):
             return None
-        backtest, estimates = (
-            _learn(folds, axis, options),
-            WindowEstimates.of(history, axis, options),
+        backtest = _learn(folds, axis, options)
+        estimates = WindowEstimates.of(
+            replace(history, is_weekly=backtest.is_weekly), axis, options
         )
         held_out = backtest.held_out.of_a_partition(sample.events / column_counts.sum())
         hyperparameters_by_window = [
@@ -101,8 +102,8 @@ class MixedForecaster:
         )
 
     def fit_partition(self, split: SplitCounts) -> MixedFit:
-        history = History.of(split, self.column_counts)
-        windows = [history.newest(share) for share in WINDOWS]
+        history = History.of(split, self.column_counts, self.backtest.is_weekly)
+        windows = history.windows()
         pairs = zip(self.hyperparameters_by_window, windows, strict=True)
         fits = [
             fit_with(hyperparameters, window.resplit(self.seed), EVERYTHING)
@@ -117,7 +118,8 @@ class WindowEstimates:
     """The candidates at one moment, for all labels.
 
     They are the estimate from each window, that from the whole history tilted by the recent trend
-    of all labels, and the recent overall shape.
+    of all labels, and the recent overall shape. With a weekly rhythm, the last two are those of the
+    like days.
     """
 
     axis: Intervals
@@ -128,13 +130,13 @@ class WindowEstimates:
 
     @classmethod
     def of(cls, history: History, axis: Intervals, options: Options) -> "WindowEstimates":
-        windows = [history.newest(share) for share in WINDOWS]
+        windows = history.windows()
         fits = [
             fit_conditionals(window.resplit(options.seed), EVERYTHING, axis, options, run_here)
             for window in windows
         ]
         counts = [window.total for window in windows]
-        recent = OverallShape.of(counts[_RECENT_WINDOW], axis).shape
+        recent = OverallShape.of(counts[-1 if history.is_weekly else _RECENT_WINDOW], axis).shape
         return cls(axis, counts, fits, OverallShape.of(counts[0], axis), recent)
 
     @cached_property
@@ -154,12 +156,11 @@ class WindowEstimates:
             np.log1p(features), np.column_stack([events, events[:, 0], np.ones(len(rows))])
         )
 
-    def distributions(self, rows: Integers, wanted: Floats) -> Iterator[Floats]:
-        """Each candidate's distributions for these labels.
+    def distributions(self, rows: Integers, whole: Floats, wanted: Floats) -> Iterator[Floats]:
+        """Each candidate's distributions for these labels, the first of which is `whole`.
 
         They are 0 where `wanted`, of shape (labels, candidates), is 0.
         """
-        whole = self.fits[0].distributions(rows)
         yield whole
         for window, fit in enumerate(self.fits[1:], 1):
             of_window, asked = np.zeros_like(whole), wanted[:, window] > 0
@@ -169,11 +170,25 @@ class WindowEstimates:
         yield whole * self._trend / (whole @ self._trend)[:, None]
         yield np.broadcast_to(self.recent, whole.shape)
 
-    def blended(self, rows: Integers, weights: Floats) -> Floats:
-        blend = np.zeros((len(rows), self.axis.size))
-        for weight, candidate in zip(weights.T, self.distributions(rows, weights), strict=True):
+    def blended(self, rows: Integers, weights: Floats) -> LabelEstimates:
+        whole, blend = self.fits[0].estimates(rows), np.zeros((len(rows), self.axis.size))
+        candidates = self.distributions(rows, whole.distributions, weights)
+        for weight, candidate in zip(weights.T, candidates, strict=True):
             blend += weight[:, None] * candidate
-        return blend
+        events = whole.effective_events * self._share_used(rows, weights)
+        return LabelEstimates(blend, events, whole.distributions)
+
+    def _share_used(self, rows: Integers, weights: Floats) -> Floats:
+        """The share of each label's events that would give the variance of this blend.
+
+        The means of two nested windows have the covariance of the larger one's.
+        """
+        events = self._events[rows]
+        sizes = np.column_stack([events, events[:, 0], events[:, 0]]).clip(min=1)
+        covariances = 1 / np.maximum(sizes[:, :, None], sizes[:, None, :])
+        return np.asarray(
+            1 / np.einsum("lj,ljk,lk->l", weights, covariances, weights) / sizes[:, 0]
+        )
 
     def _change(self, rows: Integers) -> Floats:
         """How far each label's recent events lie from all its events, as the mean chi-square of a
@@ -201,16 +216,16 @@ class MixedCandidates:
     def at(self, rows: Integers, columns: Integers) -> Floats:
         pieces = []
         for chunk, cells in self._chunks(rows, columns):
-            candidates = self.estimates.distributions(
-                self.labels[chunk], self.gating_inputs.events[chunk]
-            )
+            labels, wanted = self.labels[chunk], self.gating_inputs.events[chunk]
+            whole = self.estimates.fits[0].distributions(labels)
+            candidates = self.estimates.distributions(labels, whole, wanted)
             pieces.append(np.column_stack([candidate[cells] for candidate in candidates]))
         return np.vstack(pieces)
 
     def tails(self, weights: Floats, rows: Integers, columns: Integers) -> Floats:
         pieces = []
         for chunk, cells in self._chunks(rows, columns):
-            blend = self.estimates.blended(self.labels[chunk], weights[chunk])
+            blend = self.estimates.blended(self.labels[chunk], weights[chunk]).distributions
             pieces.append(tails_within_rows(blend, self.estimates.axis.widths)[cells])
         return np.concatenate(pieces)
 

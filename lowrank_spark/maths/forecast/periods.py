@@ -14,6 +14,9 @@ from lowrank_spark.maths.arrays import Floats
 FINEST = 1 / 64
 """The largest share of the events in one of the newest periods, if their times differ enough."""
 
+HELD_OUT = 0.025
+"""The least share of the events that each fold of an ordinary backtest holds out."""
+
 _NEWEST = 0.07  # the share of the events that is cut that finely
 _FEW, _FEW_AFTER_NOW = 0.03, 0.25  # the largest shares of the events that are doubted
 _THIN = 0.1

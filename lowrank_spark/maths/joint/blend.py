@@ -25,7 +25,8 @@ from lowrank_spark.maths.weights import best_weights
 _CLASSES = 16
 _PRIOR_EVENTS = 20.0  # pseudo-counts that shrink a class's weights towards those of the whole table
 FEWEST_HELD_OUT = 100  # with fewer validation events, learnt weights do worse than fixed ones
-_FIRST_LEARNT = 2  # the first of the choices in `weigh` whose parameters are learnt
+# Of the choices in `weigh`: the mixture alone, and the first whose parameters are learnt.
+_ALONE, _FIRST_LEARNT = 1, 2
 # Nats: twice the AIC penalty, since the weights are then used on other counts.
 _PARAMETER_COST = 2.0
 _INDEPENDENCE, _MIXTURE, _FLAT_BASE, _COUNTS, _KEPT = 0, 1, 2, -3, -2  # among the candidates
@@ -51,6 +52,8 @@ class BlendWeights:
     """Whether they were learnt from the validation counts."""
     score: float = 0.0
     """The log-likelihood of the validation counts, minus the penalty for the parameters."""
+    over_mixture: float = 0.0
+    """By how much that exceeds the score of the main mixture alone."""
 
 
 @dataclass(frozen=True)
@@ -164,7 +167,9 @@ def weigh(candidates: BlendCandidates, validation: sp.csr_array) -> BlendWeights
         for weights, count in zip(choices, parameters, strict=True)
     ]
     best = int(np.argmax(scores))
-    return BlendWeights(choices[best], best >= _FIRST_LEARNT, scores[best])
+    return BlendWeights(
+        choices[best], best >= _FIRST_LEARNT, scores[best], scores[best] - scores[_ALONE]
+    )
 
 
 def stein_share(

@@ -106,7 +106,9 @@ def choose_ensemble(
     best = validate(Ensemble([main.member, flat], discounts, pooled, main.rank))
 
     current, new = main, validation.sign() - validation.sign().multiply(training.sign())
-    if best.is_learnt and new.nnz >= blend.FEWEST_HELD_OUT:
+    # Where the counts add nothing to the main mixture, no pair repeats more than that expects.
+    has_repeats = best.is_learnt and best.over_mixture > _LEAST_GAIN_IN_NOISE * validation.sum()
+    if has_repeats and new.nnz >= blend.FEWEST_HELD_OUT:
         _, of_pairs = _first_fit(training.sign(), new, most, seed, distinct=True)
         if of_pairs.rank > 1:
             with_pairs = validate(best.ensemble.with_member(of_pairs.member))
@@ -124,6 +126,7 @@ class _ValidationResult:
     shares: Sequence[float]
     """Each member's share of the blended estimate."""
     is_learnt: bool
+    over_mixture: float
 
 
 @dataclass(frozen=True)
@@ -141,7 +144,9 @@ class _Validator:
             if share >= _LEAST_SHARE * sum(shares) and member.mixture.rank > 1
         ]
         ensemble = replace(ensemble, rank=max(ranks, default=ensemble.members[0].mixture.rank))
-        return _ValidationResult(ensemble, weighed.score, shares, weighed.is_learnt)
+        return _ValidationResult(
+            ensemble, weighed.score, shares, weighed.is_learnt, weighed.over_mixture
+        )
 
 
 @dataclass(frozen=True)

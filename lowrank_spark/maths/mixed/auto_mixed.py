@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from scipy.special import softmax
 
 from lowrank_spark.maths.arrays import Floats, Integers, with_values
+from lowrank_spark.maths.design_effect import design_effect
 from lowrank_spark.maths.joint.blocks import Spectrum
 from lowrank_spark.maths.mixed.candidates import (
     CANDIDATES,
@@ -22,6 +23,7 @@ from lowrank_spark.maths.mixed.candidates import (
 from lowrank_spark.maths.mixed.intervals import Intervals
 from lowrank_spark.maths.mixed.overall_shape import OverallShape, SplineKernel
 from lowrank_spark.maths.mixed.shared_shapes import learn_shapes
+from lowrank_spark.maths.mixed.thin_tails import ThinTails
 from lowrank_spark.maths.weights import best_weights
 
 _CLASSES = 10  # of size: 1 event, 2 to 3, 4 to 7, and so on
@@ -29,19 +31,27 @@ _CLASSES = 10  # of size: 1 event, 2 to 3, 4 to 7, and so on
 # class.
 _PRIOR_EVENTS = 10.0
 # A larger label counts as this many events, so that a few do not set the weights of their class.
-_EVENT_CAP_FOR_WEIGHTS = (
-    100  # events; a larger label counts as this many towards the weights of its class
-)
+_EVENT_CAP_FOR_WEIGHTS = 100
 # Of a class's weights is spread evenly, so that a label can take up any candidate.
 _EVEN_SHARE = 0.003
-_FIRST_WEIGHTS = softmax(
-    -0.7 * np.arange(CANDIDATES)
-)  # with nothing to learn from, the wide ones lead
+# With nothing to learn from, the wide candidates lead.
+_FIRST_WEIGHTS = softmax(-0.7 * np.arange(CANDIDATES))
 _STEPS = 12  # of EM for each label's weights, which start near their optimum
 _BURST_BINS = 8  # few, so that one unit's events mostly share a bin
-_BEYOND = 2.0  # the most events' worth of mass past each extreme; a label alone would expect one
 _SAMPLED_LABELS, _SAMPLED_CELLS = 3000, 100_000  # of each class; more would only cost time
 _CHUNK_CELLS = 2**22  # 32 MB of doubles
+
+
+@dataclass(frozen=True)
+class LabelEstimates:
+    """The estimates of some labels, on all intervals."""
+
+    distributions: Floats
+    """Shape (labels, intervals); each row sums to 1."""
+    effective_events: Floats
+    """How many independent events would measure each label's distribution as well."""
+    of_history: Floats | None = None
+    """If the distributions are forecasts, the ordinary ones that they depart from."""
 
 
 @dataclass(frozen=True)
@@ -50,16 +60,19 @@ class MixedHyperparameters:
 
     candidates: LabelCandidates
     class_weights: Floats
+    tails: ThinTails
     pooled: Spectrum
     dispersion: float
     """The overdispersion: how many events carry the information of one independent event."""
 
-    def distributions(self, counts: sp.csr_array, folds: Sequence[sp.csr_array]) -> Floats:
-        """A row that sums to 1 for each row of `counts`, none of which may be empty."""
+    def estimates(self, counts: sp.csr_array, folds: Sequence[sp.csr_array]) -> LabelEstimates:
+        """For each row of `counts`, none of which may be empty."""
         counts, folds = counts / self.dispersion, [fold / self.dispersion for fold in folds]
-        prior = self.class_weights[_size_class(counts.sum(1))]
+        events = counts.sum(1)
+        prior = self.class_weights[_size_class(events)]
         weights = _adapted(prior, self.candidates.held_out(counts, folds))
-        return _with_thin_tails(self.candidates.blended(counts, weights), counts)
+        distributions = self.tails.applied(self.candidates.blended(counts, weights), counts)
+        return LabelEstimates(distributions, events)
 
 
 def learn(
@@ -69,7 +82,7 @@ def learn(
 
     If events come in bursts, `folds` are parts of `counts` that hold whole units.
     """
-    dispersion = _dispersion(counts, folds[0], OverallShape.of(counts, axis)) if folds else 1.0
+    dispersion = binned_design_effect(folds, axis)
     counts, folds = counts / dispersion, [fold / dispersion for fold in folds]
     overall, sample = OverallShape.of(counts, axis), _sample(counts)
     shapes, pooled = learn_shapes(counts[sample], overall, seed)
@@ -80,9 +93,9 @@ def learn(
         candidates.held_out(counts[rows], [fold[rows] for fold in folds])
         for rows in row_chunks(sample, axis.size)
     ]
-    return MixedHyperparameters(
-        candidates, _class_weights(HeldOutPredictions.joined(held_out)), pooled, dispersion
-    )
+    weights = _class_weights(HeldOutPredictions.joined(held_out))
+    tails = ThinTails.learn(counts[sample], overall.shape, axis)
+    return MixedHyperparameters(candidates, weights, tails, pooled, dispersion)
 
 
 def row_chunks(rows: Integers, width: int) -> Iterator[Integers]:
@@ -91,25 +104,12 @@ def row_chunks(rows: Integers, width: int) -> Iterator[Integers]:
     return (rows[start : start + step] for start in range(0, len(rows), step))
 
 
-def _dispersion(counts: sp.csr_array, fold: sp.csr_array, overall: OverallShape) -> float:
-    """How much more a fold's counts vary than they would if each event were placed on its own."""
-    share = fold.sum() / counts.sum()
-    variance = overall.binned(fold - share * counts, _BURST_BINS).power(2).sum()
-    return float(max(variance / (share * (1 - share) * counts.sum() or np.inf), 1))
-
-
-def _with_thin_tails(distributions: Floats, counts: sp.csr_array) -> Floats:
-    """Cap the mass beyond a label's extremes at what its having no event there allows.
-
-    Smoothing spills a share of a label's mass over its neighbours, and that share does not shrink
-    as its events grow.
-    """
-    positions, most = np.arange(counts.shape[1]), _BEYOND / (counts.sum(1) + 1)
-    first, last = counts.indices[counts.indptr[:-1]], counts.indices[counts.indptr[1:] - 1]
-    for beyond in (positions < first[:, None], positions > last[:, None]):
-        kept = most / np.maximum(distributions.sum(1, where=beyond), most)
-        np.multiply(distributions, kept[:, None], out=distributions, where=beyond)
-    return np.asarray(distributions / distributions.sum(1, keepdims=True))
+def binned_design_effect(folds: Sequence[sp.csr_array], axis: Intervals) -> float:
+    """The design effect in broad bins of y, which one unit's events mostly share."""
+    if not folds:
+        return 1.0
+    overall = OverallShape.of(sum(folds[1:], folds[0]), axis)
+    return design_effect([overall.binned(fold, _BURST_BINS) for fold in folds])
 
 
 def _size_class(events: Floats) -> Integers:

@@ -1,13 +1,14 @@
 """Merge each label's intervals into few cells, where that loses little."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from lowrank_spark.maths.arrays import Flags, Floats, Integers, row_indices, totals
+from lowrank_spark.maths.arrays import Flags, Floats, Integers, row_indices, totals, with_values
 from lowrank_spark.maths.density.merged_grid import log_density_term
-from lowrank_spark.maths.mixed.auto_mixed import row_chunks
+from lowrank_spark.maths.mixed.auto_mixed import LabelEstimates, row_chunks
 from lowrank_spark.maths.mixed.intervals import Intervals
 from lowrank_spark.maths.mixed.label_cells import LabelCells
 from lowrank_spark.maths.mixed.mixed_methods import MixedFit
@@ -15,7 +16,12 @@ from lowrank_spark.maths.mixed.percentiles import percentile_intervals
 from lowrank_spark.maths.split import SplitCounts
 
 CELLS = 100
-"""The most cells of a label with few events, besides those for its common values."""
+"""The most cells of a label with few values, besides those for its common values."""
+
+_CELLS_OF_ONE_EVENT = 40  # the limit rises from here to `CELLS`, with the fourth root of the events
+# Under so many events, a cell's probability is rounded to so many bits. That is far within its
+# error, and lets Parquet store the many tiny labels of a long tail in half the space.
+_FEW_EVENTS, _BITS = 16, 6
 
 # The most nats over all its events that one cell may lose; estimating a cell costs 1/2.
 _LOSS_OF_A_LABEL = 0.1
@@ -38,23 +44,55 @@ def list_cells(
     """The cells of all labels, chunk by chunk. If `cells` is None, only intervals without
     probability merge.
 
-    The `observed` events are those of `split` unless they are given.
+    `observed` are the rows that were counted, if `split` has their importance instead.
     """
     counts, seen = split.exact(), (observed or split).exact()
     for rows in row_chunks(np.arange(split.shape[0]), axis.size):
-        mass, chunk = fit.distributions(rows), counts[rows]
-        begins = _apart(mass > 0) if cells is None else _merged(mass, chunk, axis, cells)
-        yield _cells(rows, mass, seen[rows], axis, begins)
+        mass = (estimates := fit.estimates(rows)).distributions
+        begins = _apart(mass > 0) if cells is None else _merged(mass, counts[rows], axis, cells)
+        listed = _cells(rows, estimates, seen[rows], axis, begins, is_weighted=observed is not None)
+        yield listed if cells is None else _rounded(listed)
 
 
 def _cells(
-    rows: Integers, mass: Floats, counts: sp.csr_array, axis: Intervals, begins: _Begins
+    rows: Integers,
+    estimates: LabelEstimates,
+    counts: sp.csr_array,
+    axis: Intervals,
+    begins: _Begins,
+    *,
+    is_weighted: bool,
 ) -> LabelCells:
     firsts = np.flatnonzero(begins)
     owners, starts = np.divmod(firsts, axis.size)
     counted = np.searchsorted(firsts, row_indices(counts) * axis.size + counts.indices, "right") - 1
     observed = totals(counted, counts.data, len(firsts))
-    return LabelCells(axis, rows[owners], starts, np.add.reduceat(mass.ravel(), firsts), observed)
+    mass, ratios = np.add.reduceat(estimates.distributions.ravel(), firsts), None
+    if estimates.of_history is not None:
+        seen = row_indices(counts), counts.indices
+        ratios = with_values(counts, estimates.distributions[seen] / estimates.of_history[seen])
+    events = estimates.effective_events
+    return LabelCells(
+        axis,
+        rows[owners],
+        starts,
+        mass,
+        observed,
+        events,
+        ratios,
+        ratios is None and not is_weighted,
+    )
+
+
+def _rounded(cells: LabelCells) -> LabelCells:
+    """Round the probabilities of the small labels. Each one's likeliest cell keeps its sum at 1."""
+    fractions, powers = np.frexp(exact := cells.given_label)
+    is_small = (cells.effective_events < _FEW_EVENTS)[cells.owners]
+    rounded = np.where(is_small, np.ldexp(np.round(fractions * 2**_BITS), powers - _BITS), exact)
+    likeliest = np.flatnonzero(exact == np.maximum.reduceat(exact, cells.firsts)[cells.owners])
+    likeliest = likeliest[np.searchsorted(likeliest, cells.firsts)]
+    rounded[likeliest] += 1 - np.add.reduceat(rounded, cells.firsts)
+    return replace(cells, given_label=rounded)
 
 
 def _apart(alone: Flags) -> _Begins:
@@ -66,8 +104,10 @@ def _apart(alone: Flags) -> _Begins:
 
 def _merged(mass: Floats, counts: sp.csr_array, axis: Intervals, cells: int) -> _Begins:
     """Merge within tolerances, which are widened for a label that would get too many cells."""
-    required = _apart(percentile_intervals(counts) | (axis.tied & (mass >= _COMMON_TIE / cells)))
-    allowed = required.sum(1) + cells + np.diff(counts.indptr) // 8
+    most = np.minimum(cells, _CELLS_OF_ONE_EVENT * counts.sum(1) ** 0.25)
+    is_common = axis.tied & (mass >= _COMMON_TIE / most[:, None])
+    required = _apart(percentile_intervals(counts) | is_common)
+    allowed = required.sum(1) + most + np.diff(counts.indptr) // 8
     most_loss = np.minimum(_LOSS_OF_A_LABEL / counts.sum(1), _MOST_LOSS)
     most_shift = _MOST_SHIFT * _mean_deviation(mass, axis)
 

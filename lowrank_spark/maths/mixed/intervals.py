@@ -26,6 +26,7 @@ _FEWEST_SLICES = 160  # about the steps that a small sample fills, if it lies ne
 _EVENTS_IN_A_SLICE = 16  # with fewer, the slices would cut noise
 _FEW_EVENTS = 4  # fewer say nothing about how narrow their cluster is
 _TAIL_CELLS = 8  # on each side, each twice as wide as the last
+_GAP_STEPS = 3.0 ** np.arange(5)  # in widths of the interval at the rim
 _LEAST_WIDTH = 1e-290  # keeps a density finite
 
 
@@ -41,6 +42,9 @@ class Intervals:
     """
     ties: Floats
     """For an interval whose several events all have one value, that value; otherwise NaN."""
+    least: Floats
+    greatest: Floats
+    """The extreme values that were counted in each interval, or NaN."""
     seen: tuple[int, int]
     """The first and the last interval with events. Those beyond them are the tails."""
     of_cell: Integers
@@ -96,7 +100,8 @@ def intervals(axis: Axis, events: Integers, bounds: Bounds | None) -> Intervals:
     above = _tail(lower, upper, counts)
     low, high = bounds or _sides(least[0], greatest[-1])
     high = max(high, float(_above(lower[-1])))  # the last interval must not vanish
-    edges = np.concatenate([below, lower, upper, above, (low, high) if bounds else ()])
+    gaps = _across_gaps(lower, upper)
+    edges = np.concatenate([below, lower, upper, gaps, above, (low, high) if bounds else ()])
     edges = np.unique(edges.clip(low, high)) + 0.0
 
     of_cell = np.zeros(axis.size, dtype=np.int32)
@@ -107,7 +112,16 @@ def intervals(axis: Axis, events: Integers, bounds: Bounds | None) -> Intervals:
     if not bounds:
         uncut = np.maximum(upper - lower, _LEAST_WIDTH)
         widths[~np.isnan(ties)] = uncut[~np.isnan(ties[positions])]
-    return Intervals(edges, widths, ties, (positions[0], positions[-1]), of_cell)
+    extremes = Axis.empty(edges, axis.core, axis.extent).seen(positions, least, greatest)
+    return Intervals(
+        edges,
+        widths,
+        ties,
+        extremes.least,
+        extremes.greatest,
+        (positions[0], positions[-1]),
+        of_cell,
+    )
 
 
 def _sides(least: float, greatest: float) -> Bounds:
@@ -184,6 +198,18 @@ def _to_next_tenth(least: Floats, greatest: Floats, events: Integers) -> Floats:
     above = least[np.searchsorted(so_far, so_far + tenth).clip(max=len(events) - 1)] - greatest
     below = least - greatest[np.searchsorted(so_far, so_far - events - tenth, "right")]
     return np.asarray(np.minimum(*(np.where(way > 0, way, np.inf) for way in (above, below))))
+
+
+def _across_gaps(lower: Floats, upper: Floats) -> Floats:
+    """Edges that step into each wide gap from both sides, ever further apart.
+
+    The label at the rim of a gap can then have a tail without reaching across it.
+    """
+    widths, half_gaps = upper - lower, (lower[1:] - upper[:-1])[:, None] / 2
+    steps = np.maximum(widths, STEP * np.maximum(np.abs(lower), np.abs(upper)))[:, None]
+    ways = steps * _GAP_STEPS
+    rising, falling = upper[:-1, None] + ways[:-1], lower[1:, None] - ways[1:]
+    return np.append(rising[2 * ways[:-1] < half_gaps], falling[2 * ways[1:] < half_gaps])
 
 
 def _tail(lower: Floats, upper: Floats, events: Integers) -> Floats:

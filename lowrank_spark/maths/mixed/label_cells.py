@@ -4,12 +4,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from lowrank_spark.maths.arrays import Flags, Floats, Integers
 from lowrank_spark.maths.joint.listing import tail_probabilities
 from lowrank_spark.maths.mixed.intervals import Intervals
-
-_FAR_TAIL = 0.001  # the mass at each end that may not pull a label's mean beyond its extreme values
 
 
 @dataclass(frozen=True)
@@ -23,6 +22,12 @@ class LabelCells:
     given_label: Floats
     """Each cell's probability within its label."""
     observed: Integers
+    effective_events: Floats
+    """For each label, as in `LabelEstimates`."""
+    forecast_ratios: sp.csr_array | None
+    """Where a label has events, its forecast divided by its ordinary estimate."""
+    shows_its_events: bool
+    """Whether `observed` is a sample of what is estimated: not so for a forecast or importance."""
 
     @cached_property
     def firsts(self) -> Integers:
@@ -83,25 +88,10 @@ class LabelCells:
         rows[self.owners, self.positions] = values
         return rows
 
-    @property
-    def means(self) -> Floats:
-        """Each label's mean, with each far tail winsorized at the label's extreme value.
-
-        Otherwise, beside labels that are a million times larger, the least chance of being like
-        them would decide the mean.
-        """
-        low, high = self.ends
-        seen = self.observed > 0
-        least = np.minimum.reduceat(np.where(seen, low, np.inf), self.firsts)
-        greatest = np.maximum.reduceat(np.where(seen, high, -np.inf), self.firsts)
-        least = np.minimum(least, self.quantiles(_FAR_TAIL))[self.owners]
-        greatest = np.maximum(greatest, self.quantiles(1 - _FAR_TAIL))[self.owners]
-        centres = np.clip((low + high) / 2, least, greatest)
-        return np.asarray(np.add.reduceat(self.given_label * centres, self.firsts))
-
-    def quantiles(self, level: float) -> Floats:
-        """Each label's quantile at a level above 0."""
-        cell = self.firsts + np.add.reduceat(1 * (self.cumulative < level), self.firsts)
+    def quantiles(self, level: float | Floats) -> Floats:
+        """Each label's quantile at a level above 0, which may be its own."""
+        is_below = self.cumulative < np.broadcast_to(level, len(self.firsts))[self.owners]
+        cell = self.firsts + np.add.reduceat(1 * is_below, self.firsts)
         low, high = (end[cell] for end in self.ends)
         over = (self.cumulative[cell] - level) / self.given_label[cell]
         return np.asarray(np.maximum(high - (high - low) * over, low))

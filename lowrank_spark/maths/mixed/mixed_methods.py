@@ -1,7 +1,7 @@
 """From the counts of labels by intervals to each label's distribution, by any of the methods."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,12 +16,14 @@ from lowrank_spark.maths.arrays import (
     with_values,
 )
 from lowrank_spark.maths.density.axis import Axis
+from lowrank_spark.maths.design_effect import unit_folds
 from lowrank_spark.maths.held_out import HeldOut, compare, known
 from lowrank_spark.maths.joint.baselines import histogram
 from lowrank_spark.maths.joint.blocks import BlockRecord, Spectrum
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.joint_methods import fit_parts
 from lowrank_spark.maths.mixed import auto_mixed
+from lowrank_spark.maths.mixed.auto_mixed import LabelEstimates
 from lowrank_spark.maths.mixed.intervals import Intervals, intervals
 from lowrank_spark.maths.mixed.overall_shape import OverallShape
 from lowrank_spark.maths.mixed.percentiles import pinned
@@ -37,13 +39,16 @@ class MixedFit:
 
     shares: Floats
     """The probability of each label."""
-    distributions: Callable[[Integers], Floats]
-    """For some labels that have events, the probability of each interval given the label."""
+    estimates: Callable[[Integers], LabelEstimates]
+    """For some labels that have events."""
     rank: int | None = None
     blocks: Sequence[BlockRecord] = ()
     pooled: Spectrum | None = None
     hyperparameters: auto_mixed.MixedHyperparameters | None = None
     """For the method `auto`, what it takes to estimate other labels in the same way."""
+
+    def distributions(self, rows: Integers) -> Floats:
+        return self.estimates(rows).distributions
 
 
 def on_intervals(split: SplitCounts, grid: Axis, options: Options) -> tuple[SplitCounts, Intervals]:
@@ -69,17 +74,18 @@ def fit_and_test(
 def learn_hyperparameters(
     split: SplitCounts, parts: tuple[int, ...], axis: Intervals, seed: int
 ) -> auto_mixed.MixedHyperparameters:
-    return auto_mixed.learn(split.matrix(*parts), _folds(split, parts), axis, seed)
+    return auto_mixed.learn(split.matrix(*parts), unit_folds(split, parts), axis, seed)
 
 
 def fit_with(
     hyperparameters: auto_mixed.MixedHyperparameters, split: SplitCounts, parts: tuple[int, ...]
 ) -> MixedFit:
-    counts, folds = split.matrix(*parts), _folds(split, parts)
+    counts, folds = split.matrix(*parts), unit_folds(split, parts)
 
-    def blended(rows: Integers) -> Floats:
+    def blended(rows: Integers) -> LabelEstimates:
         chunk = counts[rows]
-        return pinned(hyperparameters.distributions(chunk, [fold[rows] for fold in folds]), chunk)
+        estimates = hyperparameters.estimates(chunk, [fold[rows] for fold in folds])
+        return replace(estimates, distributions=pinned(estimates.distributions, chunk))
 
     shares = ratio(counts.sum(1), counts.sum())
     return MixedFit(
@@ -100,11 +106,12 @@ def fit_conditionals(
 
     counts = split.matrix(*parts)
     fit, overall = fit_parts(split, parts, options, run), OverallShape.of(counts, axis).shape
+    events = counts.sum(1) / auto_mixed.binned_design_effect(unit_folds(split, parts), axis)
 
-    def conditional(rows: Integers) -> Floats:
+    def conditional(rows: Integers) -> LabelEstimates:
         mass = fit.matrix.dense(rows)
         mass[~mass.any(1)] = overall  # the paper's thresholds can leave nothing of a label
-        return np.asarray(mass / mass.sum(1, keepdims=True))
+        return LabelEstimates(mass / mass.sum(1, keepdims=True), events[rows])
 
     return MixedFit(fit.matrix.marginals[0], conditional, fit.rank, fit.blocks)
 
@@ -126,10 +133,6 @@ def held_out_loss(fit: MixedFit, split: SplitCounts, axis: Intervals) -> HeldOut
         test,
         lambda _, columns: axis.widths[columns],
     )
-
-
-def _folds(split: SplitCounts, parts: tuple[int, ...]) -> list[sp.csr_array]:
-    return [split.matrix(part) for part in parts] if split.by_unit else []
 
 
 def _evaluated_at(fit: MixedFit, wanted: sp.csr_array) -> Factored:

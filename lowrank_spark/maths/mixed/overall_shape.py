@@ -11,10 +11,8 @@ from lowrank_spark.maths.arrays import Flags, Floats, Integers, ratio
 from lowrank_spark.maths.mixed.intervals import Intervals
 
 # A larger label counts as this many events, or it would hide the range of the others.
-_EVENT_CAP_FOR_OVERALL_SHAPE = (
-    1000  # events; a larger label counts as this many, or the others' range would vanish
-)
-_IN_A_GAP = 0.5  # the pseudo-count of an empty interval between occupied ones
+_EVENT_CAP_FOR_OVERALL_SHAPE = 1000
+_IN_A_GAP = 0.5  # the pseudo-count of a gap between occupied intervals, which its pieces share
 _WIDEST_GAP = 0.3  # its length on the scale, where all ranks together have 1
 _TAIL_DECAY = 3.0  # from one interval of a tail to the next, which is twice as wide
 
@@ -85,7 +83,9 @@ def _shape(counts: sp.csr_array, axis: Intervals) -> Floats:
     mass, variance = influence @ counts, influence**2 @ counts
     occupied = np.flatnonzero(mass)
     one_event = np.interp(np.arange(axis.size), occupied, mass[occupied] / counts.sum(0)[occupied])
-    unseen = np.where(axis.beyond > 0, (_TAIL_DECAY - 1) / _TAIL_DECAY**axis.beyond, _IN_A_GAP)
+    gaps = np.cumsum(mass > 0)
+    in_gaps = _IN_A_GAP / np.maximum(np.bincount(gaps, mass == 0), 1)[gaps]
+    unseen = np.where(axis.beyond > 0, (_TAIL_DECAY - 1) / _TAIL_DECAY**axis.beyond, in_gaps)
     events = np.maximum(ratio(mass**2, variance), _IN_A_GAP)
     shape = _without_noise(np.where(mass > 0, mass, unseen * one_event), events, axis)
     return np.asarray(shape / shape.sum())
@@ -101,7 +101,8 @@ def _scale(shape: Floats, gaps: Flags, axis: Intervals) -> Floats:
     ranks = np.cumsum(shape) - shape / 2
     scores = ndtri(ranks.clip(1e-5, 1 - 1e-5))
     size = np.maximum(np.abs(axis.edges[:-1]), np.abs(axis.edges[1:]))
-    voids = _WIDEST_GAP * gaps * axis.widths / np.maximum(size, axis.widths)
+    voids, whole_gaps = gaps * axis.widths / np.maximum(size, axis.widths), np.cumsum(~gaps)
+    voids *= _WIDEST_GAP / np.maximum(np.bincount(whole_gaps, voids), 1)[whole_gaps]
     voids /= max(voids.sum(), 1)
     positions = ranks + scores / (np.ptp(scores) or 1) + np.cumsum(voids) - voids / 2
     return np.asarray((positions - positions[0]) / (np.ptp(positions) or 1))

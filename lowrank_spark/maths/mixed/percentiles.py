@@ -3,12 +3,13 @@
 import numpy as np
 import scipy.sparse as sp
 
-from lowrank_spark.maths.arrays import Flags, Floats
+from lowrank_spark.maths.arrays import Flags, Floats, weighted_totals
 
 LARGE = 5000
 """From so many events, each percent of a label is measured well enough to need no smoothing."""
 
-_TRACE = 0.1  # pseudo-counts of the smoothed estimate, which keep an empty stretch possible
+_TRACE = 0.1  # pseudo-counts of the smoothed estimate
+_MOST_IN_A_HOLE = 0.5  # events; more could move a percentile off its own event
 # Beyond the whole percents, down to one event in `LARGE`.
 _TAIL_LEVELS = np.array([0, 0.0002, 0.0005, 0.001, 0.002, 0.005])
 _LEVELS = np.concatenate([_TAIL_LEVELS, np.arange(1, 100) / 100, 1 - _TAIL_LEVELS])
@@ -34,11 +35,26 @@ def pinned(distributions: Floats, counts: sp.csr_array) -> Floats:
     marked, held = percentile_intervals(counts), distributions.copy()
     for row, events in zip(large, counts[large].toarray(), strict=True):
         segments = np.cumsum(marked[row] | np.roll(marked[row], 1))
-        estimated = np.bincount(segments, held[row])
-        counted = np.bincount(segments, _with_margins(events, held[row]))
-        # A trace of the estimate keeps an empty stretch possible.
+        estimated = weighted_totals(segments, held[row])
+        counted = weighted_totals(segments, _with_margins(events, held[row]))
+        counted = _without_holes(counted, estimated * events.sum())
+        # A trace of the estimate keeps every value possible.
         held[row] *= (counted[segments] / estimated[segments] + _TRACE) / (events.sum() + _TRACE)
     return held
+
+
+def _without_holes(counted: Floats, expected: Floats) -> Floats:
+    """Give each empty stretch between two percentiles a part of an event from its two neighbours.
+
+    That no event fell there is little evidence where less than one was `expected`.
+    """
+    holes = np.flatnonzero((counted[1:-1] == 0) & (counted[:-2] > 0) & (counted[2:] > 0)) + 1
+    most = _MOST_IN_A_HOLE * np.minimum(np.minimum(counted[holes - 1], counted[holes + 1]), 1)
+    moved, filled = np.minimum(expected[holes], most), counted.copy()
+    filled[holes] = moved
+    for neighbours in (holes - 1, holes + 1):
+        filled[neighbours] -= moved / 2
+    return filled
 
 
 def _with_margins(events: Floats, estimate: Floats) -> Floats:

@@ -18,9 +18,7 @@ _FOR_A_SINGULAR_VALUE = 4  # shapes; a label has one of them, so each direction 
 _LABELS_IN_A_SHAPE = 4  # with fewer, a shape would be fitted to one label's own events
 _EVENTS_IN_A_SPAN = 10  # of a shape, for the same reason
 # A larger label counts as this many events, so that the shapes serve the small labels.
-_EVENT_CAP_FOR_SHAPES = (
-    30  # events; a larger label counts as this many, so that shapes serve the small ones
-)
+_EVENT_CAP_FOR_SHAPES = 30
 _PRIOR_EVENTS = 2.0  # pseudo-counts of the overall shape, which keep every shape positive
 _STEPS = 25  # of EM; the blend that follows makes up for an unconverged fit
 
