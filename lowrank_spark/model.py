@@ -91,7 +91,9 @@ class Model:
         """Give each label's percentiles, for a mixed estimate.
 
         Returns:
-            A row for each label `x`, with its `events`, `mean`, `p50`, `p90`, `p95` and `p99`.
+            A row for each label `x`, with its `events`, their `observed_mean`, the estimated
+            `mean`, and `p50`, `p90`, `p95` and `p99`. Each of those has a 90% interval, such as
+            `p99_low` to `p99_high`.
 
         Raises:
             InputError: if the estimate is a joint or a density.

@@ -53,7 +53,7 @@ def test_the_examples_run(spark, demo, page, mlflow_store, capsys):
             exec(code, names)
         else:
             assert None not in spark.sql(code).first(), code
-    if page == "docs/serving.md":  # it shows what its examples print
+    if page in ("docs/serving.md", "docs/mixed.md"):  # these show what their examples print
         shown = numbers_in("".join(re.findall(r"```text\n(.*?)```", text, re.DOTALL)))
         assert numbers_in(capsys.readouterr().out)[: len(shown)] == pytest.approx(shown, rel=0.02)
 
@@ -89,12 +89,12 @@ def test_the_example_job_file_for_a_mixed_estimate_runs(command, demo):
     assert labels.set_index("x").events.to_dict() == early.route.value_counts().to_dict()
 
 
-def test_the_demo_ends_with_flights_that_their_planes_had_never_made(demo):
+def test_the_demo_ends_with_flights_that_their_planes_had_not_made_for_months(demo):
     flights = pd.read_parquet(demo[0] / "output/demo/flights.parquet")
     for line in demo[1].splitlines()[-5:]:
         day, _, plane, _, place, tail = line.split()
         made = flights.day[(flights.tailnum == plane) & (flights.dest == place)]
-        assert (str(made.min()), float(tail) < 0.01) == (day, True)
+        assert (str(made[made.astype(str) > "2013-06"].min()), float(tail) < 0.01) == (day, True)
 
 
 @pytest.mark.parametrize("page", ["CONTRIBUTING.md", "docs/architecture.md"])

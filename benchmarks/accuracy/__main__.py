@@ -3,7 +3,15 @@
 import argparse
 from pathlib import Path
 
-from benchmarks.accuracy import ablation, baselines, experiments, next_days, nights, percentiles
+from benchmarks.accuracy import (
+    ablation,
+    baselines,
+    error_bars,
+    experiments,
+    next_days,
+    nights,
+    percentiles,
+)
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("parts", nargs="*", help="all, if none is given")
@@ -16,6 +24,7 @@ PARTS = {
     "joints": lambda: baselines.joints(seeds),
     "densities": lambda: baselines.densities(seeds),
     "percentiles": percentiles.run,
+    "error_bars": error_bars.run,
     "next_days": next_days.run,
     "nights": nights.run,
     "ablation": lambda: (ablation.joint(), ablation.density()),

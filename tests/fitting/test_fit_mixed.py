@@ -157,7 +157,7 @@ def test_score_flags_rows_of_a_stream(spark, model, tmp_path):
     assert sorted((row.right, row.status) for row in scored) == sorted((r[3], r[3]) for r in rows)
     for row in scored:
         assert (row.tail_probability is None) == (row.status == "null")
-        assert (row.tail_probability < 1e-30) == (row.status == "off_grid")
+        assert (row.status != "null" and row.tail_probability < 1e-30) == (row.status == "off_grid")
 
 
 @pytest.mark.parametrize("given", ["x", None])

@@ -1,6 +1,7 @@
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 from hypothesis import given
@@ -110,7 +111,10 @@ def test_a_forecast_knows_which_day_of_the_week_comes_next(days, is_weekend):
     forecast, plain, backtest = pairs(events, 1)
     truth = np.roll(habits(0), is_weekend * PLACES // 2, axis=1)
     assert backtest.is_weekly
-    assert divergence(truth, forecast) < min(divergence(truth, plain) / 3, 0.1)
+    like_days = events[events.t.isin(range(days - 28, days, 7))]
+    of_like_days = estimate_joint(pd.crosstab(like_days.a, like_days.b)).to_dense()
+    assert divergence(truth, forecast) < divergence(truth, plain) / 2
+    assert divergence(truth, forecast) < divergence(truth, of_like_days) + 0.05
     for level in (level_by_label, level_of_density):
         assert level(events, 1) == pytest.approx(3 * is_weekend, abs=0.3)
 

@@ -54,10 +54,7 @@ def training_tables(history: History, mixtures: int) -> list[sp.csr_array]:
 
     No period's weight is 0, so that a label without such events keeps its factors.
     """
-    tables = [history.total, history.total.sign()]
-    for days in history.like_days:
-        trace = _OTHER_DAYS * (days @ history.sizes) / history.sizes.sum()
-        tables.append(history.weighted(days + trace))
+    tables = [history.total, history.total.sign(), *_like_day_tables(history)]
     return tables + [history.weighted(_fading(history))] * (mixtures - len(tables))
 
 
@@ -68,7 +65,7 @@ def learn_joint(
 
     Gives the result, the ensemble that chose the ranks, and the last fold's mixtures.
     """
-    ensemble, mixtures = _first_mixtures(folds[0].past, most_rank, seed)
+    ensemble, mixtures = _first_mixtures(folds[0], most_rank, seed)
     candidates = []
     for fold in folds:
         mixtures = updated(mixtures, fold.past)
@@ -216,12 +213,14 @@ def _predict(history: History, mixtures: Sequence[Mixture], backtest: BacktestRe
     return candidates.blended(weights, backtest.gating.used)
 
 
-def _first_mixtures(history: History, most_rank: int, seed: int) -> tuple[Ensemble, list[Mixture]]:
+def _first_mixtures(
+    fold: BacktestFold, most_rank: int, seed: int
+) -> tuple[Ensemble, list[Mixture]]:
     """Fit a mixture for each of the `training_tables`.
 
     The backtests then weigh a low rank against the rank of an ordinary estimate.
     """
-    split = history.resplit(seed)
+    split = (history := fold.past).resplit(seed)
     training = split.matrix(FIRST, SECOND, TEST)
     validation = known(split.matrix(VALIDATION), training)
     ensemble = choose_ensemble(training, validation, most_rank, seed)
@@ -232,11 +231,18 @@ def _first_mixtures(history: History, most_rank: int, seed: int) -> tuple[Ensemb
     if plain.rank != rank:
         plain = train(training, validation, rank)
     mixtures = [plain, enlarge(plain, history.total.sign(), plain.rank, 2 * ROUNDS)]
-    mixtures += [plain] * (len(history.like_days) + 1)
+    # The like days are few, and need priors of their own. Two numbers hardly flatter the fold.
+    mixtures += [train(table, fold.evaluated, plain.rank) for table in _like_day_tables(history)]
+    mixtures.append(plain)
     highest = max((member.mixture for member in ensemble.members), key=lambda mixture: mixture.rank)
     if highest.rank > 1.5 * plain.rank:
         return ensemble, [*mixtures, highest]
     return replace(ensemble, rank=plain.rank), mixtures
+
+
+def _like_day_tables(history: History) -> list[sp.csr_array]:
+    shares = history.sizes / history.sizes.sum()
+    return [history.weighted(days + _OTHER_DAYS * (days @ shares)) for days in history.like_days]
 
 
 def _fading(history: History) -> Floats:

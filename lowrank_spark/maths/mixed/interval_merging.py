@@ -18,10 +18,10 @@ from lowrank_spark.maths.split import SplitCounts
 CELLS = 100
 """The most cells of a label with few values, besides those for its common values."""
 
-_CELLS_OF_ONE_EVENT = 40  # the limit rises from here to `CELLS`, with the fourth root of the events
+_CELLS_OF_ONE_EVENT = 30  # the limit rises from here to `CELLS`, with the fourth root of the events
 # Under so many events, a cell's probability is rounded to so many bits. That is far within its
 # error, and lets Parquet store the many tiny labels of a long tail in half the space.
-_FEW_EVENTS, _BITS = 16, 6
+_FEW_EVENTS, _BITS = 16, 5
 
 # The most nats over all its events that one cell may lose; estimating a cell costs 1/2.
 _LOSS_OF_A_LABEL = 0.1
@@ -105,7 +105,7 @@ def _apart(alone: Flags) -> _Begins:
 def _merged(mass: Floats, counts: sp.csr_array, axis: Intervals, cells: int) -> _Begins:
     """Merge within tolerances, which are widened for a label that would get too many cells."""
     most = np.minimum(cells, _CELLS_OF_ONE_EVENT * counts.sum(1) ** 0.25)
-    is_common = axis.tied & (mass >= _COMMON_TIE / most[:, None])
+    is_common = axis.tied & (mass >= _COMMON_TIE / cells)
     required = _apart(percentile_intervals(counts) | is_common)
     allowed = required.sum(1) + most + np.diff(counts.indptr) // 8
     most_loss = np.minimum(_LOSS_OF_A_LABEL / counts.sum(1), _MOST_LOSS)
