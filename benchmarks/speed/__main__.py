@@ -1,6 +1,7 @@
 """python -m benchmarks.speed [CASE ...] [--folder PATH] [--pairs N]"""
 
 import argparse
+import itertools
 import json
 import shutil
 import subprocess
@@ -15,7 +16,7 @@ from deltalake import DeltaTable, convert_to_deltalake, write_deltalake
 
 from benchmarks.report import table
 from benchmarks.session import session
-from benchmarks.speed import data
+from benchmarks.speed import data, places
 from benchmarks.speed.arrays import arrays
 from benchmarks.speed.processes import measure
 from lowrank_spark.api import FITS
@@ -109,6 +110,39 @@ def delta():
     yield beside_bare("the same in Delta", partial(estimate, "joint", source), "count", source)
 
 
+def as_flags(settings):
+    return [part for key, value in settings.items() for part in ("--conf", f"{key}={value}")]
+
+
+def stock_with(settings, work, source, output):
+    arguments = work, source, output, "a", "b", f"conf={json.dumps(settings)}"
+    return measure("benchmarks.speed.bare", "stock", *arguments)
+
+
+def s3():
+    source, names = "s3a://lake/events", (f"s3a://lake/out_{n}" for n in itertools.count())
+    with places.on_s3(integer_events()) as settings:
+        yield in_turns(
+            "`joint`, from S3 to S3",
+            lambda: estimate("joint", source, *as_flags(settings), output=next(names)),
+            lambda: stock_with(settings, "count", source, next(names)),
+        )
+
+
+def catalog():
+    settings, names = (
+        places.metastore(new_folder().absolute()),
+        (f"out_{n}" for n in itertools.count()),
+    )
+    stock_with(settings, "register", integer_events().absolute(), "events")
+    flags = "--input-table", "events", "--x", "a", "--y", "b", *as_flags(settings)
+    yield in_turns(
+        "`joint`, from a catalog's table to its schema",
+        lambda: measure("lowrank_spark", "joint", *flags, "--output-schema", next(names)),
+        lambda: stock_with(settings, "count_table", "events", next(names)),
+    )
+
+
 def strings():
     source = data.written(options.folder / "strings", data.pairs(1000, 1000, 5, True), EVENTS)
     yield beside_bare("`joint`, strings", partial(estimate, "joint", source), "count", source)
@@ -165,8 +199,8 @@ def score():
     estimate("joint", integer_events(2), output=(model := new_folder()))
 
     def ours():
-        places = "--model", model, "--input", source, "--output", new_folder()
-        return measure("lowrank_spark", "score", *places)
+        flags = "--model", model, "--input", source, "--output", new_folder()
+        return measure("lowrank_spark", "score", *flags)
 
     theirs = partial(bare, "stock", "join", source, more=model / "joint")
     yield in_turns("`score`, 1e8 rows; a broadcast join", ours, theirs)
@@ -283,7 +317,20 @@ def labels():
     return at_scale(name, "mixed", "percentiles", data.latencies, 10**6, 10**8)
 
 
-COMMANDS = integers, delta, strings, grouped, density, mixed, small, sql, incremental, forecast
+COMMANDS = (
+    integers,
+    delta,
+    s3,
+    catalog,
+    strings,
+    grouped,
+    density,
+    mixed,
+    small,
+    sql,
+    incremental,
+    forecast,
+)
 SCALE = densities, joints, users, labels, wide
 CASES = {case.__name__: case for case in (*COMMANDS, score, joins, scorer, arrays, *SCALE)}
 with scratch:

@@ -5,6 +5,7 @@ python -m benchmarks.speed.bare stock|tuned|duckdb WORK INPUT OUTPUT X Y [KEY=VA
 `stock` is a plain session with Delta and four shuffle partitions, `tuned` the command line's own.
 """
 
+import json
 import os
 import sys
 import tempfile
@@ -46,7 +47,7 @@ def join(events, x, y, joint):
     return joined.withColumn("surprisal", -F.log("probability"))
 
 
-def stock_session(memory):
+def stock_session(memory, more):
     from delta import configure_spark_with_delta_pip
     from pyspark.sql import SparkSession
 
@@ -58,18 +59,23 @@ def stock_session(memory):
         "spark.driver.memory": memory,
         "spark.ui.showConsoleProgress": "false",
     }
-    builder = SparkSession.builder.master("local[*]").config(map=settings)
-    return configure_spark_with_delta_pip(builder).getOrCreate()
+    builder = SparkSession.builder.master("local[*]").config(map=settings | more)
+    packages = more.get("spark.jars.packages")
+    return configure_spark_with_delta_pip(builder, packages and [packages]).getOrCreate()
 
 
-def in_spark(engine, work, source, output, x, y, where=None, more=None, memory="4g"):
-    """`more` is a group column, the joint to join, or the query."""
+def in_spark(engine, work, source, output, x, y, where=None, more=None, memory="4g", conf="{}"):
+    """`more` is a group column, the joint to join, or the query. `conf` has settings as JSON."""
     if engine == "stock":
-        spark = stock_session(memory)
+        spark = stock_session(memory, json.loads(conf))
     else:
         from lowrank_spark.cli.session import start_session
 
         spark = start_session(None, {}, Path(tempfile.mkdtemp(dir=Path(output).parent), "log"))
+    if work == "register":  # the files as the catalog's table `output`
+        return spark.catalog.createTable(output, source, "parquet")
+    if work == "count_table":
+        return count(spark.table(source), x, y).write.format("delta").saveAsTable(output)
     format = "delta" if Path(source, "_delta_log").exists() else "parquet"
     events = spark.read.format(format).load(source)
     if work == "query":

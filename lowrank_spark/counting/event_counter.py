@@ -11,10 +11,11 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import types as T
 
 from lowrank_spark.counting.counting_grids import CountingGrids
+from lowrank_spark.counting.parquet.arrow_calls import UnsupportedScan
 from lowrank_spark.counting.parquet.batch_counts import BucketCounter, CellCounter, count_days
 from lowrank_spark.counting.parquet.physical_plan import ScanPlan, plan_scan
 from lowrank_spark.counting.parquet.raw_columns import stored_columns
-from lowrank_spark.counting.parquet.reader import DamagedFile, UnsupportedScan
+from lowrank_spark.counting.parquet.reader import DamagedFile
 from lowrank_spark.counting.parquet.scan import Work, run_tasks
 from lowrank_spark.counting.period_scan import PeriodColumns, Periods, find_periods, periods_of_days
 from lowrank_spark.counting.sorted_ranges import SortedRanges
@@ -147,7 +148,9 @@ class EventCounter:
 
 def _cause(error: Exception) -> str:
     said = re.findall(
-        r"^(?:[\w.]*UnsupportedScan: (.*)|(\w*(?:Error|Invalid)\b.*))", str(error), re.MULTILINE
+        r"^(?:[\w.]*UnsupportedScan: (.*)|(?:[\w.]+\.)?(\w*(?:Error|Invalid|NoAccess)\b.*))",
+        str(error),
+        re.MULTILINE,
     )
     reason, fault = said[-1] if said else ("", first_line(error))
     return reason or f"the tasks could not read the files ({fault})"

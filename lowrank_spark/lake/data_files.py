@@ -15,6 +15,7 @@ import pyspark
 
 from lowrank_spark.distributed.batches import ArrowBatches
 from lowrank_spark.errors import InputError
+from lowrank_spark.lake.task_folders import TaskFolder
 
 _WRITTEN = pa.schema({"name": pa.string(), "size": pa.int64(), "rows": pa.int64()})
 
@@ -38,7 +39,9 @@ def new_name(stem: str) -> str:
     return f"{stem}.{uuid.uuid4().hex[:12]}.parquet"
 
 
-def write_file(pieces: Iterable[pa.Table], file: Path, *, is_small: bool = True) -> int:
+def write_file(
+    pieces: Iterable[pa.Table], file: Path | pa.NativeFile, *, is_small: bool = True
+) -> int:
     """Write the pieces to one file, and give the number of rows.
 
     Doubles get no dictionary: they seldom repeat, so it would only cost time. A small table is read
@@ -63,25 +66,26 @@ def read_file(source: Path | pa.BufferReader, **options: Any) -> pa.Table:
     return pq.read_table(source, partitioning=None, **checked, **options)
 
 
-def write_in_tasks(rows: ArrowBatches, table: Path, stem: str) -> list[WrittenFile]:
+def write_in_tasks(rows: ArrowBatches, table: TaskFolder, stem: str) -> list[WrittenFile]:
     """Write a file for each partition.
 
     That of a failed attempt enters no commit, and VACUUM removes it.
     """
     files = rows.map_tables(partial(_of_partition, table, stem), _WRITTEN.empty_table())
     written = [WrittenFile(**file) for file in files.toArrow().to_pylist()]
-    if not all((table / file.name).exists() for file in written):
-        raise InputError(f"the executors do not share {table} with the driver; use a shared place")
+    if not all(table.is_seen_here(file.name) for file in written):
+        raise InputError(
+            f"the executors do not share {table.path} with the driver; use a shared place"
+        )
     return written
 
 
-def _of_partition(table: Path, stem: str, pieces: Iterator[pa.Table]) -> Iterator[pa.Table]:
+def _of_partition(table: TaskFolder, stem: str, pieces: Iterator[pa.Table]) -> Iterator[pa.Table]:
     if (first := next(pieces, None)) is None:
         return
-    file = table / (name := new_name(stem))
-    file.parent.mkdir(parents=True, exist_ok=True)
-    rows = write_file(chain([first], pieces), file, is_small=False)
-    yield pa.Table.from_pylist([vars(WrittenFile(name, file.stat().st_size, rows))], _WRITTEN)
+    with table.created(name := new_name(stem)) as file:
+        rows, size = write_file(chain([first], pieces), file, is_small=False), file.tell()
+    yield pa.Table.from_pylist([vars(WrittenFile(name, size, rows))], _WRITTEN)
 
 
 def _repeating(field: pa.Field) -> list[str]:

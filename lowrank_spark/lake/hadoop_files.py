@@ -43,6 +43,10 @@ class HadoopFiles:
         is_local = system.getUri().getScheme() == "file"
         return Path(system.makeQualified(file).toUri().getPath()) if is_local else None
 
+    def system_class(self, path: str) -> str:
+        """The name of the class of its file system."""
+        return str(self._open(path)[0].getClass().getName())
+
     def exists(self, path: str) -> bool:
         system, file = self._open(path)
         return bool(system.exists(file))
@@ -89,7 +93,7 @@ class HadoopFiles:
             stream.close()
 
     def write(self, path: str, fill: Callable[[Path], object]) -> int:
-        """HadoopFiles what `fill` puts into a local file, and give its size."""
+        """Store what `fill` puts into a local file, and give its size."""
         system, file = self._open(path)
         with tempfile.TemporaryDirectory() as folder:
             fill(local := Path(folder, "file"))

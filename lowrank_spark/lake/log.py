@@ -11,7 +11,7 @@ import time
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 from urllib.parse import unquote, urlparse
 
@@ -30,6 +30,7 @@ from lowrank_spark.lake.data_files import (
 from lowrank_spark.lake.delta_classes import DeltaClasses
 from lowrank_spark.lake.features import has_constraints, unknown_to_writers
 from lowrank_spark.lake.hadoop_files import HadoopFiles
+from lowrank_spark.lake.task_folders import TaskFolder
 
 File = Mapping[str, Any]
 """An `add` action of the protocol."""
@@ -124,12 +125,13 @@ class OutputLog:
             pieces.append(table.cast(pa.schema(fields)))
         return pa.concat_tables(pieces, promote_options="default")
 
-    def can_upload(self, rows: DistributedTable) -> bool:
-        """Whether we can write these rows ourselves.
+    @cached_property
+    def _folder(self) -> TaskFolder | None:
+        return TaskFolder.of(self.store, self.path)
 
-        Tasks reach only local and mounted file systems.
-        """
-        is_reached = not rows.on_executors or self.store.local(self.path) is not None
+    def can_upload(self, rows: DistributedTable) -> bool:
+        """Whether we can write these rows ourselves."""
+        is_reached = not rows.on_executors or self._folder is not None
         # Of the types that we store, only this one needs a feature of the table.
         return is_reached and '"timestamp_ntz"' not in schema_of(rows).json()
 
@@ -148,8 +150,9 @@ class OutputLog:
             name = new_name(stem)
             size = self.store.write(f"{self.path}/{name}", partial(write_file, on_driver))
             written.append(WrittenFile(name, size, sum(map(len, on_driver))))
-        if folder := self.store.local(self.path):
-            for rows in (batches for piece in pieces for batches in piece.on_executors):
+        on_executors = [batches for piece in pieces for batches in piece.on_executors]
+        if on_executors and (folder := self._folder):
+            for rows in on_executors:
                 written += write_in_tasks(rows, folder, stem)
         return [_added(file, partition) for file in written]
 

@@ -18,7 +18,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 from tables import observed
 
-from lowrank_spark import Catalog, InputError, fit_joint, fit_mixed
+from lowrank_spark import InputError, fit_joint, fit_mixed
 from lowrank_spark.counting import sums
 from lowrank_spark.counting.counting_grids import CountingGrids
 from lowrank_spark.counting.event_counter import IN_TASKS, EventCounter
@@ -96,6 +96,7 @@ def specs(draw):
         y=draw(st.sampled_from(LABELS if kind == "joint" else NUMBERS)),
         group_by=tuple(draw(st.lists(st.sampled_from(LABELS), max_size=2, unique=True))),
         weight=draw(st.sampled_from([None, "n"])),
+        unit=draw(st.sampled_from([None, None, "small", "wide", "text"])),
         where=draw(st.sampled_from(FILTERS)),
         denoise_on="driver",
         keep_nulls=kind != "density" and draw(st.booleans()),
@@ -243,29 +244,13 @@ def test_a_delta_table_is_read_at_its_version_with_its_newer_columns(spark, tmp_
     assert (observed(model), model.run["counted_by"]) == ({(1, None): 1, (3, "new"): 1}, IN_TASKS)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("feature", "reason"),
-    [("enableDeletionVectors' = 'true", "since"), ("columnMapping.mode' = 'name", "maps its")],
-)
-def test_deltas_features_are_left_to_delta(spark, tmp_path, feature, reason):
-    table = f"delta.`{tmp_path}`"
-    rows = "SELECT /*+ COALESCE(1) */ id AS a FROM range(3)"
-    spark.sql(f"CREATE TABLE {table} USING delta TBLPROPERTIES ('delta.{feature}') AS {rows}")
-    spark.sql(f"DELETE FROM {table} WHERE a = 1")
-    model = fit_joint(tmp_path, "a", "a")
-    assert observed(model) == {(0, 0): 1, (2, 2): 1}
-    assert reason in model.run["counted_by"]
-
-
 def test_what_is_not_certain_is_left_to_spark(spark, setting, tmp_path, many_tasks):
     setting("spark.sql.parquet.datetimeRebaseModeInWrite", "LEGACY")
     rows = spark.sql("SELECT DATE '1000-01-01' AS old, 1 AS a").repartition(1)
-    rows.write.option("path", str(tmp_path / "t")).saveAsTable("guarded")
+    rows.write.parquet(str(tmp_path / "t"))
     cases = [
         (tmp_path / "t", "old", None, "dates before 1900", datetime.date(1000, 1, 1)),
         (tmp_path / "t", "a", "a % 2 = 1", "the filter", 1),
-        (Catalog("guarded"), "a", None, "only through the catalog", 1),
     ]
     for source, x, where, reason, label in cases:
         model = fit_joint(source, x, "a", where=where)

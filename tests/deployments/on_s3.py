@@ -12,10 +12,12 @@ from unittest import mock
 
 import boto3
 from many_batches import FITS, round_trip
+from servers import free_port
 
 from lowrank_spark import Model, fit_joint, load
 from lowrank_spark.cli.main import main
 from lowrank_spark.cli.session import start_session
+from lowrank_spark.counting.parquet import physical_plan
 from lowrank_spark.lake import log
 
 EVENTS, OUTPUT = "s3a://lake/events", "s3a://lake/out"
@@ -95,8 +97,37 @@ def life(spark, runs):
     return found
 
 
+def counting(spark):
+    """How some inputs were counted, whether as `GROUP BY` does, and in how many requests."""
+    rows = spark.range(0, 60_000, 1, 1).selectExpr("id % 7 AS a", "string(hash(id) % 5) AS b", "id")
+    rows = rows.selectExpr("*", "named_struct('b', b) AS s", "if(id < 9000, 'p q%', 'r') AS p")
+    small_groups = {"parquet.block.row.count.limit": "500"}
+    for format in ("parquet", "delta"):
+        rows.write.options(**small_groups).partitionBy("p").save(f"{EVENTS}_{format}", format)
+
+    def fit(format, y, where):
+        model = fit_joint(f"{EVENTS}_{format}", "a", y, where=where, method="histogram")
+        counts = rows.where(where).groupBy("a", y).count().collect()
+        cells = model.cells().where("observed > 0").select("x", "y", "observed").collect()
+        return model.run["counted_by"], sorted(cells) == sorted(counts)
+
+    found = {"requests": requests(spark, partial(fit, "parquet", "b", "true"))}
+    with mock.patch.object(physical_plan, "_LEAST_TASK_BYTES", 100):
+        cases = ("parquet", "b", "id > 77"), ("delta", "p", "true"), ("parquet", "s.b", "p = 'r'")
+        found["in tasks"] = [fit(*case) for case in cases]
+        # Spark keeps the connection that it has, so only the tasks meet these settings.
+        spark.conf.set("fs.s3a.proxy.port", "9")
+        found["unknown setting"] = fit(*cases[0])
+        spark.conf.unset("fs.s3a.proxy.port")
+        spark.conf.set("fs.s3a.endpoint", f"http://127.0.0.1:{free_port()}")
+        found["out of reach"] = fit(*cases[0])
+    return found
+
+
 def many_batches(spark):
-    return [round_trip(spark, name, f"s3a://lake/{name}") for name in FITS]
+    sizes = [round_trip(spark, name, f"s3a://lake/{name}") for name in FITS]
+    # Spark's own writer would have called its files part-00000 and so on.
+    return sizes[0], "part-0000" in Path("moto.log").read_text()
 
 
 def without_connector(_):

@@ -12,6 +12,7 @@ import pytest
 from servers import free_port, wait_for
 
 from lowrank_spark import InputError, fit_joint, load_scorer
+from lowrank_spark.counting.event_counter import IN_TASKS
 
 pytestmark = pytest.mark.slow
 RUNS = int(os.environ.get("LOWRANK_RUNS", "30"))  # 500 take ten minutes
@@ -72,8 +73,18 @@ def test_jobs_work_and_their_requests_do_not_grow(tmp_path, s3):
         assert cause in lines[0]
 
 
+def test_tasks_count_what_spark_counts_in_few_requests_or_give_way(tmp_path, s3):
+    secret = {"spark.hadoop.fs.s3a.secret.key": "hush-hush"}
+    found = run(tmp_path, s3 | CONNECTOR | secret, "counting")
+    assert found["in tasks"] == [[IN_TASKS, True]] * 3
+    assert found["requests"] < 60  # for 120 row groups, and with the listing and the schema
+    for case, reason in (("unknown setting", "fs.s3a.proxy.port"), ("out of reach", "NoAccess")):
+        assert (reason in found[case][0], found[case][1]) == (True, True)
+    assert "hush-hush" not in str(found) + (tmp_path / "spark.log").read_text()
+
+
 def test_large_tables_of_every_kind_are_saved_and_loaded(tmp_path, s3):
-    assert run(tmp_path, s3 | CONNECTOR, "many_batches")[0] == 1000 * 1000
+    assert run(tmp_path, s3 | CONNECTOR, "many_batches") == [1000 * 1000, False]
 
 
 def test_a_missing_connector_is_named(tmp_path, s3):

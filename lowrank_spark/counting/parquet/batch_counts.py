@@ -8,11 +8,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lowrank_spark.counting.count_columns import Y_SUM
+from lowrank_spark.counting.count_columns import UNIT_PARTS, Y_SUM
 from lowrank_spark.counting.counting_grids import UNUSABLE, CountingGrids
+from lowrank_spark.counting.parquet.arrow_calls import Batch, UnsupportedScan
 from lowrank_spark.counting.parquet.grid_coder import GridCoder
 from lowrank_spark.counting.parquet.group_by import Codes, GroupBy
-from lowrank_spark.counting.parquet.reader import Batch, UnsupportedScan
+from lowrank_spark.counting.parquet.unit_parts import unit_parts
 from lowrank_spark.counting.period_scan import PeriodColumns
 from lowrank_spark.maths.arrays import Flags, Floats, Integers
 from lowrank_spark.maths.density.sketch import bucket
@@ -47,6 +48,8 @@ class CellCounter:
             numbers, usable = _numbers(batch, spec)
             keys |= coder.cells(batch, numbers, usable)
             values = {Y_SUM: numbers["y"]} if spec.kind == "mixed" else {}
+        if spec.unit is not None:
+            keys["part"] = unit_parts(batch["unit"], spec.options.seed)
         if "time" in batch:
             keys["period"] = self._periods(batch["time"])
         return keys, values
@@ -89,7 +92,10 @@ class CellCounter:
         extremes = coder.extremes(counted) if coder else {}
         if spec.kind == "mixed":
             cells[Y_SUM] = counted[Y_SUM].to_numpy() * _weights(counted)
-        return pa.table(cells | _sums(counted, rows * usable) | since | extremes)
+        sums = _sums(counted, rows * usable)
+        for part, name in enumerate(UNIT_PARTS if spec.unit is not None else ()):
+            sums[name] = sums["events"] * (counted["part"].to_numpy() == part)
+        return pa.table(cells | sums | since | extremes)
 
 
 @dataclass(frozen=True)

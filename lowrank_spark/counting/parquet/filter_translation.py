@@ -1,15 +1,19 @@
 """Translate the columns and the filter of a physical plan into calls of Arrow's functions."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import reduce
+import json
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
+from pyspark.sql.types import StructType
 
+from lowrank_spark.counting.parquet.arrow_calls import ArrowCall, BatchValue, UnsupportedScan
+from lowrank_spark.counting.parquet.eligibility import check_column, is_delta
 from lowrank_spark.counting.parquet.jvm import as_list, expression_name
-from lowrank_spark.counting.parquet.reader import ArrowCall, UnsupportedScan
+from lowrank_spark.counting.parquet.local_times import WallClock
+from lowrank_spark.lake.hadoop_files import HadoopFiles
 
 _TYPES = {
     "BooleanType": pa.bool_(),
@@ -24,7 +28,16 @@ _TYPES = {
     "TimestampType": pa.timestamp("us", "UTC"),
     "TimestampNTZType": pa.timestamp("us"),
 }
+_PHYSICAL_NAME = "delta.columnMapping.physicalName"
 _CONNECTIVES = {"And": "and_kleene", "Or": "or_kleene", "Not": "invert"}
+_PARTS_OF_TIMES = {"Hour": pc.hour, "Minute": pc.minute}
+_PARTS_OF_DATES = {
+    "Year": pc.year,
+    "Month": pc.month,
+    "DayOfMonth": pc.day,
+    "DayOfWeek": partial(pc.day_of_week, count_from_zero=False, week_start=7),
+    "WeekDay": pc.day_of_week,
+}
 _NULL_TESTS = {"IsNull": "is_null", "IsNotNull": "is_valid"}
 _COMPARISONS = {  # with the column on the left, and on the right
     "EqualTo": ("equal", "equal"),
@@ -35,24 +48,56 @@ _COMPARISONS = {  # with the column on the left, and on the right
 }
 
 
-@dataclass(frozen=True)
 class Translator:
     """Each method raises `UnsupportedScan` for an expression that it does not know."""
 
-    names: Mapping[int, str]
-    """The scan's columns by `exprId`. An attribute's own name is spelt as the user typed it."""
+    def __init__(self, scan: Any, store: HadoopFiles) -> None:
+        # An attribute's own name is spelt as the user typed it, so its `exprId` identifies it.
+        self._columns = {column.exprId().id(): column for column in as_list(scan.output())}
+        self._store, self._mapping = store, _column_mapping(scan.relation().fileFormat())
+        self.types: dict[str, pa.DataType] = {}
+        """The stored columns that have been asked for so far, by their dotted paths."""
 
-    @classmethod
-    def of(cls, scan: Any) -> "Translator":
-        return cls({column.exprId().id(): str(column.name()) for column in as_list(scan.output())})
+    def stored_path(self, names: Sequence[str]) -> str:
+        """Where the files have a column, or the field that further `names` lead to."""
+        if self._mapping is not None:
+            names = _physical_names(self._mapping, names)
+        if any("." in name for name in names):
+            raise UnsupportedScan("a column has a dot in its name")
+        return ".".join(names)
 
-    def column(self, expression: Any) -> str:
-        while expression_name(expression) == "Alias":
+    def column(self, expression: Any) -> BatchValue:
+        while (name := expression_name(expression)) == "Alias":
             expression = expression.child()
-        is_attribute = expression_name(expression) == "AttributeReference"
-        if not is_attribute or expression.exprId().id() not in self.names:
+        if name in _PARTS_OF_DATES:
+            return _part(_PARTS_OF_DATES[name], self.column(expression.child()))
+        if name in _PARTS_OF_TIMES:
+            return _part(_PARTS_OF_TIMES[name], self._wall_clock(expression))
+        if name == "Cast" and arrow_type(expression) == pa.date32():
+            return ArrowCall(
+                partial(pc.cast, target_type=pa.date32()), [self._wall_clock(expression)]
+            )
+        self.types[path := self.stored_path(self._names(expression))] = arrow_type(expression)
+        return path
+
+    def _names(self, expression: Any) -> list[str]:
+        """Those of a column and of the fields within it."""
+        if (name := expression_name(expression)) == "GetStructField":
+            field = expression.childSchema().apply(expression.ordinal())
+            check_column(field)
+            return [*self._names(expression.child()), str(field.name())]
+        if name != "AttributeReference" or expression.exprId().id() not in self._columns:
             raise UnsupportedScan(f"a column or the filter needs {expression.prettyName()}")
-        return self.names[expression.exprId().id()]
+        return [str(self._columns[expression.exprId().id()].name())]
+
+    def _wall_clock(self, expression: Any) -> BatchValue:
+        """The operand of a function of timestamps, in the time zone that the function uses."""
+        if not pa.types.is_timestamp(data_type := arrow_type(expression.child())):
+            raise UnsupportedScan(f"a column or the filter needs {expression.prettyName()}")
+        times = self.column(expression.child())
+        if data_type.tz is None:
+            return times
+        return ArrowCall(WallClock.of(self._store, expression.zoneId()), [times])
 
     def condition(self, test: Any) -> ArrowCall:
         """With SQL's three truth values."""
@@ -61,7 +106,7 @@ class Translator:
             return ArrowCall(_CONNECTIVES[data_type], [*map(self.condition, operands)])
         if data_type in _NULL_TESTS:
             return ArrowCall(_NULL_TESTS[data_type], [self.column(operands[0])])
-        if data_type == "AttributeReference":
+        if data_type in ("AttributeReference", "GetStructField"):
             return ArrowCall("coalesce", [self.column(test)])
         if data_type in _COMPARISONS:
             is_flipped = expression_name(operands[0]) == "Literal"
@@ -88,7 +133,27 @@ def arrow_scalar(value: Any, data_type: pa.DataType) -> pa.Scalar:
     return pa.scalar(value, data_type)
 
 
-def _compared(function: str, column: str, literal: Any) -> ArrowCall:
+def _column_mapping(format: Any) -> StructType | None:
+    """The schema of a Delta table whose files have other names for its columns."""
+    if not is_delta(format) or format.columnMappingMode().name() == "none":
+        return None
+    return StructType.fromJson(json.loads(format.referenceSchema().json()))
+
+
+def _physical_names(schema: Any, names: Sequence[str]) -> list[str]:
+    if not names:
+        return []
+    if names[0] not in schema.names:
+        raise UnsupportedScan(f"the table's column mapping lacks {names[0]!r}")
+    field = schema[names[0]]
+    return [field.metadata[_PHYSICAL_NAME], *_physical_names(field.dataType, names[1:])]
+
+
+def _part(function: Callable[..., pa.Array], dated: BatchValue) -> ArrowCall:
+    return ArrowCall(partial(pc.cast, target_type=pa.int32()), [ArrowCall(function, [dated])])
+
+
+def _compared(function: str, column: BatchValue, literal: Any) -> ArrowCall:
     if expression_name(literal) != "Literal":
         raise UnsupportedScan("the filter compares a column with more than a constant")
     constant = arrow_scalar(literal.value(), arrow_type(literal))
@@ -97,7 +162,7 @@ def _compared(function: str, column: str, literal: Any) -> ArrowCall:
     return ArrowCall(function, [column, constant])
 
 
-def _within(column: str, data_type: pa.DataType, items: Sequence[Any]) -> ArrowCall:
+def _within(column: BatchValue, data_type: pa.DataType, items: Sequence[Any]) -> ArrowCall:
     if pa.types.is_floating(data_type) or any(item is None for item in items):
         raise UnsupportedScan("the filter has a long list with fractions or null")
     values = pc.SetLookupOptions(

@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 
 from lowrank_spark.counting.counting_grids import UNUSABLE, CountingGrids
+from lowrank_spark.counting.parquet.arrow_calls import Batch, UnsupportedScan
 from lowrank_spark.counting.parquet.group_by import Codes, DictionaryEncoder
-from lowrank_spark.counting.parquet.reader import Batch, UnsupportedScan
 from lowrank_spark.maths.arrays import Flags, Floats, Integers
 from lowrank_spark.maths.density.bin_lookup import OFF_GRID, BinLookup
 from lowrank_spark.spec import Spec

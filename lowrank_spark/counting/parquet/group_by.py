@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lowrank_spark.counting.parquet.reader import UnsupportedScan
+from lowrank_spark.counting.parquet.arrow_calls import UnsupportedScan
 from lowrank_spark.maths.arrays import Floats, Integers
 
 _MOST_DENSE = 2**25  # cells of a dense array of counts, which then takes 256 MB

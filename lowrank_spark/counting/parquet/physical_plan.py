@@ -6,17 +6,19 @@ files. The only plan that is accepted is a scan, under at most one filter and on
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
-import pyarrow as pa
 from pyspark.sql import DataFrame
 
-from lowrank_spark.counting.parquet.eligibility import check_scan
-from lowrank_spark.counting.parquet.filter_translation import Translator, arrow_scalar, arrow_type
+from lowrank_spark.counting.parquet.arrow_calls import UnsupportedScan
+from lowrank_spark.counting.parquet.eligibility import check_catalog, check_scan, task_access
+from lowrank_spark.counting.parquet.file_splits import FileSplit
+from lowrank_spark.counting.parquet.filter_translation import Translator, arrow_scalar
 from lowrank_spark.counting.parquet.jvm import as_list, class_name
-from lowrank_spark.counting.parquet.reader import FileSplit, ParquetReader, UnsupportedScan
+from lowrank_spark.counting.parquet.reader import ParquetReader
 from lowrank_spark.lake.hadoop_files import HadoopFiles
 
 _PROJECT = "org.apache.spark.sql.execution.ProjectExec"
@@ -33,12 +35,8 @@ class ScanPlan:
 
     def narrowed(self, wanted: set[str]) -> "ScanPlan":
         """The same plan, reading only some of the output columns."""
-        types, condition = self.reader.types, self.reader.condition
         outputs = {name: column for name, column in self.reader.outputs.items() if name in wanted}
-        used = {*outputs.values(), *(condition.columns if condition else ())}
-        return ScanPlan(
-            ParquetReader({name: types[name] for name in used}, outputs, condition), self.tasks
-        )
+        return replace(self, reader=replace(self.reader, outputs=outputs))
 
 
 def plan_scan(frame: DataFrame) -> ScanPlan:
@@ -52,32 +50,35 @@ def plan_scan(frame: DataFrame) -> ScanPlan:
     if class_name(node) == _FILTER:
         condition, node = node.condition(), node.child()
     check_scan(node, store)
+    if node.tableIdentifier().isDefined():
+        check_catalog(node.tableIdentifier().get(), frame)
 
-    translator = Translator.of(node)
-    types = {str(column.name()): arrow_type(column) for column in as_list(node.output())}
+    translator = Translator(node, store)
     outputs = dict(zip(frame.columns, map(translator.column, as_list(projected)), strict=True))
-    reader = ParquetReader(types, outputs, condition and translator.condition(condition))
+    condition = condition and translator.condition(condition)
+    reader = ParquetReader(translator.types, outputs, condition)
     cores = frame.sparkSession.sparkContext.defaultParallelism
-    return ScanPlan(reader, _into_tasks(list(_files(node, types)), cores))
+    return ScanPlan(reader, _into_tasks(list(_files(node, translator, store)), cores))
 
 
-def _files(scan: Any, types: Mapping[str, pa.DataType]) -> Iterator[FileSplit]:
-    relation = scan.relation()
+def _files(scan: Any, translator: Translator, store: HadoopFiles) -> Iterator[FileSplit]:
+    relation, types = scan.relation(), translator.types
+    access_to = cache(partial(task_access, store))
     partitioning = list(relation.partitionSchema().fields())
     folders = relation.location().listFiles(scan.partitionFilters(), scan.dataFilters())
     for folder in as_list(folders):
         constants = {
             name: arrow_scalar(folder.values().get(position, field.dataType()), types[name])
             for position, field in enumerate(partitioning)
-            if (name := field.name()) in types
+            if (name := translator.stored_path([field.name()])) in types
         }
         for file in as_list(folder.files()):
             uri, size = file.getPath().toUri(), int(file.getLen())
-            if uri.getScheme() != "file":
-                raise UnsupportedScan(
-                    "some files are in a store that only Spark is set up to reach"
-                )
-            yield FileSplit(str(uri.getPath()), size, 0, size, constants)
+            if not file.metadata().isEmpty():  # where Delta puts a file's deletion vector
+                raise UnsupportedScan("some files have deletion vectors")
+            bucket = uri.getAuthority() or ""
+            s3 = access_to(uri.getScheme(), bucket)
+            yield FileSplit(f"{bucket if s3 else ''}{uri.getPath()}", size, 0, size, constants, s3)
 
 
 def _into_tasks(files: Sequence[FileSplit], cores: int) -> list[list[FileSplit]]:
@@ -93,6 +94,6 @@ def _into_tasks(files: Sequence[FileSplit], cores: int) -> list[list[FileSplit]]
     for file in files:
         for task in range(offset // share, math.ceil((offset + file.size) / share)):
             start, stop = task * share - offset, (task + 1) * share - offset
-            tasks[task].append(FileSplit(file.path, file.size, start, stop, file.constants))
+            tasks[task].append(replace(file, start=start, stop=stop))
         offset += file.size
     return tasks

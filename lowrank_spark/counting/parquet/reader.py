@@ -3,26 +3,25 @@
 import datetime
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from lowrank_spark.counting.parquet.arrow_calls import (
+    ArrowCall,
+    Batch,
+    BatchValue,
+    UnsupportedScan,
+    columns_in,
+    value_in,
+)
+from lowrank_spark.counting.parquet.file_splits import FileSplit
 from lowrank_spark.errors import InputError
-from lowrank_spark.lake.checksums import matches_checksums
-
-Batch = Mapping[str, pa.Array]
 
 _BATCH_ROWS = 2**19  # enough to hide Python's overhead for each batch, in a few MB for each column
 _TRAILER_BYTES = 8  # after the footer: its length, and PAR1
 _OLDEST = datetime.date(1900, 1, 2)  # before it, writers differ in their calendars and zones
-
-
-class UnsupportedScan(Exception):
-    """Only Spark can be trusted with this input. The message says why."""
 
 
 class DamagedFile(InputError):
@@ -30,70 +29,24 @@ class DamagedFile(InputError):
 
 
 @dataclass(frozen=True)
-class ArrowCall:
-    """One of Arrow's functions. An argument is a `ArrowCall`, a column's name or a scalar."""
-
-    function: str
-    arguments: Sequence[Any]
-    options: pc.FunctionOptions | None = None
-
-    def __call__(self, batch: Batch) -> pa.Array:
-        def value(argument: Any) -> Any:
-            if isinstance(argument, str):
-                return batch[argument]
-            return argument(batch) if isinstance(argument, ArrowCall) else argument
-
-        values = [*map(value, self.arguments)]
-        if self.function not in ("is_null", "is_valid") and any(map(_has_nan_or_minus_0, values)):
-            raise UnsupportedScan("the filter compares NaN or -0.0")
-        return pc.call_function(self.function, values, self.options)
-
-    @property
-    def columns(self) -> set[str]:
-        inner = (argument.columns for argument in self.arguments if isinstance(argument, ArrowCall))
-        return {argument for argument in self.arguments if isinstance(argument, str)}.union(*inner)
-
-
-def _has_nan_or_minus_0(values: pa.Array | pa.Scalar) -> bool:
-    """Whether Spark keeps such rows depends on the statistics that the file's writer chose."""
-    if not pa.types.is_floating(values.type):
-        return False
-    numbers = np.asarray([values.as_py()] if isinstance(values, pa.Scalar) else values.drop_null())
-    return bool((np.isnan(numbers) | (numbers == 0) & np.signbit(numbers)).any())
-
-
-@dataclass(frozen=True)
-class FileSplit:
-    """The row groups of a file whose first bytes lie in a range."""
-
-    path: str
-    size: int
-    start: int
-    stop: int
-    constants: Mapping[str, pa.Scalar]
-    """The values of the partition columns."""
-
-
-@dataclass(frozen=True)
 class ParquetReader:
     types: Mapping[str, pa.DataType]
-    """The type of each of the source's columns that is used."""
-    outputs: Mapping[str, str]
-    """For each column of a batch, the source's column that it comes from."""
+    """The type of each stored column that may be used, by its dotted path."""
+    outputs: Mapping[str, BatchValue]
+    """The columns of a batch."""
     condition: ArrowCall | None
 
     def one_null_row(self) -> Batch:
-        return {name: pa.nulls(1, self.types[column]) for name, column in self.outputs.items()}
+        nulls = {name: pa.nulls(1, data_type) for name, data_type in self.types.items()}
+        return {name: value_in(nulls, value) for name, value in self.outputs.items()}
 
     def batches(self, split: FileSplit) -> Iterator[Batch]:
         """The rows that meet the condition. Text may come as codes and a dictionary."""
-        if Path(split.path).stat().st_size != split.size:
-            raise UnsupportedScan(f"{split.path} has changed")
         try:
-            with self._open(split) as file:
-                for group in range(file.num_row_groups):
-                    if split.start <= _first_byte(file.metadata.row_group(group)) < split.stop:
-                        yield from self._matching(file, group, split)
+            with split.opened() as source:
+                file = self._open(source, split)
+                for groups in split.row_groups(file.metadata, self._used):
+                    yield from self._matching(file, groups, split)
         except OSError as error:
             if "CRC checksum" not in str(error):
                 raise
@@ -101,30 +54,38 @@ class ParquetReader:
                 f"{split.path} is damaged: a page does not match its checksum; restore the file"
             ) from None
 
-    def _open(self, split: FileSplit) -> pq.ParquetFile:
-        with pq.ParquetFile(split.path) as file:
-            footer, names = file.metadata, file.schema_arrow.names
-        _check_bytes(split, split.size - footer.serialized_size - _TRAILER_BYTES, split.size)
-        coded = {*self.outputs.values()} - (self.condition.columns if self.condition else set())
-        texts = [name for name in coded if name in names and self.types[name] == pa.string()]
-        for name in self.types.keys() - split.constants.keys():
-            if [stored for stored in names if stored.lower() == name.lower()] not in ([], [name]):
-                raise UnsupportedScan(f"a file spells column {name!r} in another case")
+    @property
+    def _used(self) -> set[str]:
+        return columns_in(*self.outputs.values(), self.condition)
+
+    def _open(self, source: pa.NativeFile, split: FileSplit) -> pq.ParquetFile:
+        footer = pq.read_metadata(source)
+        split.check_bytes(split.size - footer.serialized_size - _TRAILER_BYTES, split.size)
+        leaves = [column.path for column in footer.schema]
+        for name in self._used - split.constants.keys():
+            if "." in name and name in footer.schema.to_arrow_schema().names:
+                raise UnsupportedScan(f"a file has a column with the name of the field {name!r}")
+            if [leaf for leaf in leaves if _overlap(leaf, name)] not in ([], [name]):
+                raise UnsupportedScan(f"a file has column {name!r} in another case or shape")
+        coded = (self._used - columns_in(self.condition)) & {*leaves}
         return pq.ParquetFile(
-            split.path,
+            source,
             metadata=footer,
-            read_dictionary=texts,
+            read_dictionary=[name for name in coded if self.types[name] == pa.string()],
+            pre_buffer=split.s3 is not None,
             coerce_int96_timestamp_unit="us",
             page_checksum_verification=True,
         )
 
-    def _matching(self, file: pq.ParquetFile, group: int, split: FileSplit) -> Iterator[Batch]:
+    def _matching(
+        self, file: pq.ParquetFile, groups: Sequence[int], split: FileSplit
+    ) -> Iterator[Batch]:
         if (condition := self.condition) is not None:
-            tested = map(condition, self._read(file, group, split, condition.columns))
+            tested = map(condition, self._read(file, groups, split, columns_in(condition)))
             if not any(pc.any(passed).as_py() for passed in tested):
                 return
-        for batch in self._read(file, group, split, set(self.types)):
-            chosen = {name: batch[column] for name, column in self.outputs.items()}
+        for batch in self._read(file, groups, split, self._used):
+            chosen = {name: value_in(batch, value) for name, value in self.outputs.items()}
             if (
                 condition is not None
                 and not pc.all(passed := condition(batch), skip_nulls=False).as_py()
@@ -134,37 +95,36 @@ class ParquetReader:
                 yield chosen
 
     def _read(
-        self, file: pq.ParquetFile, group: int, split: FileSplit, names: set[str]
+        self, file: pq.ParquetFile, groups: Sequence[int], split: FileSplit, names: set[str]
     ) -> Iterator[Batch]:
-        """Read one row group. A column that the table gained after this file is null."""
-        stored = (names - split.constants.keys()) & {*file.schema_arrow.names}
+        """Read some row groups. A column that the table gained after this file is null."""
+        stored = (names - split.constants.keys()) & {column.path for column in file.schema}
         legacy = {column.path for column in file.schema if column.physical_type == "INT96"}
-        if not stored or any("." in name for name in stored):
-            raise UnsupportedScan("the columns are in no file, or have a dot in their names")
-        for start, stop in _byte_ranges(file.metadata.row_group(group), stored):
-            _check_bytes(split, start, stop)
-        for rows in file.iter_batches(_BATCH_ROWS, [group], [*stored], use_threads=False):
-            batch = {n: _as_type(n, rows[n], self.types[n], n in legacy) for n in stored}
-            for name in names - stored:
-                value = split.constants.get(name, pa.scalar(None, self.types[name]))
-                batch[name] = pa.repeat(value, len(rows))
-            yield batch
+        if not stored:
+            raise UnsupportedScan("a file has none of the columns")
+        split.check_columns(file.metadata, groups, stored)
+        # Arrow cannot join the dictionaries of several row groups within a struct.
+        has_fields = any("." in name for name in stored)
+        for together in [[group] for group in groups] if has_fields else [groups]:
+            for rows in file.iter_batches(_BATCH_ROWS, together, [*stored], use_threads=False):
+                batch = {
+                    n: _as_type(n, _field(rows, n), self.types[n], n in legacy) for n in stored
+                }
+                for name in names - stored:
+                    value = split.constants.get(name, pa.scalar(None, self.types[name]))
+                    batch[name] = pa.repeat(value, len(rows))
+                yield batch
 
 
-def _first_byte(group: pq.RowGroupMetaData) -> int:
-    return int(group.column(0).data_page_offset)
+def _overlap(first: str, second: str) -> bool:
+    """Whether one dotted path is the other or lies within it, in any letter case."""
+    first, second = f"{first.lower()}.", f"{second.lower()}."
+    return first.startswith(second) or second.startswith(first)
 
 
-def _byte_ranges(group: pq.RowGroupMetaData, names: set[str]) -> Iterator[tuple[int, int]]:
-    for chunk in map(group.column, range(group.num_columns)):
-        if chunk.path_in_schema in names:
-            start = chunk.dictionary_page_offset or chunk.data_page_offset
-            yield start, start + chunk.total_compressed_size
-
-
-def _check_bytes(split: FileSplit, start: int, stop: int) -> None:
-    if not matches_checksums(Path(split.path), start, stop):
-        raise UnsupportedScan(f"{split.path} does not match the checksums beside it")
+def _field(rows: pa.RecordBatch, path: str) -> pa.Array:
+    column, *fields = path.split(".")
+    return pc.struct_field(rows[column], fields) if fields else rows[column]
 
 
 def _as_type(name: str, values: pa.Array, wanted: pa.DataType, is_int96: bool) -> pa.Array:

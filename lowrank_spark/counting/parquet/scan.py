@@ -10,8 +10,10 @@ import pyarrow as pa
 from pyspark import StorageLevel
 from pyspark.sql import SparkSession
 
+from lowrank_spark.counting.parquet.arrow_calls import Batch
+from lowrank_spark.counting.parquet.file_splits import FileSplit
 from lowrank_spark.counting.parquet.physical_plan import ScanPlan
-from lowrank_spark.counting.parquet.reader import Batch, FileSplit, ParquetReader
+from lowrank_spark.counting.parquet.reader import ParquetReader
 from lowrank_spark.counting.sums import PartialCounts
 from lowrank_spark.distributed.batches import ArrowBatches, DistributedTable, deserialize, serialize
 from lowrank_spark.distributed.transfer import MOST_COLLECTED_BYTES

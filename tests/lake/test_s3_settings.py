@@ -1,0 +1,68 @@
+"""Which of S3A's settings tasks can follow. No store is contacted."""
+
+import pytest
+
+from lowrank_spark.lake.hadoop_files import HadoopFiles
+from lowrank_spark.lake.s3_access import NoAccess, S3Access
+
+KEYS = {"access.key": "id", "secret.key": "hush", "endpoint": "127.0.0.1:9"}
+PROVIDER, S3A = "aws.credentials.provider", "org.apache.hadoop.fs.s3a"
+
+
+@pytest.fixture
+def access(spark):
+    def under(settings):
+        store = HadoopFiles(spark)
+        for name, value in (KEYS | settings).items():
+            store.hadoop.set(f"fs.s3a.{name}", value)  # which is this object's own copy
+        return S3Access.of(store, "lake")
+
+    return under
+
+
+@pytest.mark.parametrize(
+    ("settings", "name", "expected"),
+    [
+        ({}, "credentials", ("id", "hush")),
+        ({"session.token": "t"}, "credentials", ("id", "hush", "t")),
+        (
+            {"session.token": "t", PROVIDER: f"{S3A}.SimpleAWSCredentialsProvider"},
+            "credentials",
+            ("id", "hush"),
+        ),
+        ({PROVIDER: f"{S3A}.AnonymousAWSCredentialsProvider"}, "credentials", ()),
+        (
+            {"bucket.lake.secret.key": "own", "bucket.sea.access.key": "x"},
+            "credentials",
+            ("id", "own"),
+        ),
+        (
+            {"bucket.sea.encryption.algorithm": "SSE-C", "threads.max": "9"},
+            "endpoint",
+            "https://127.0.0.1:9",
+        ),
+        ({"connection.ssl.enabled": "false"}, "endpoint", "http://127.0.0.1:9"),
+        ({"bucket.lake.path.style.access": "true"}, "is_path_style", True),
+        ({"endpoint.region": "eu-west-1"}, "region", "eu-west-1"),
+    ],
+)
+def test_settings_with_an_equivalent_are_carried_over(access, settings, name, expected):
+    assert getattr(found := access(settings), name) == expected
+    assert "hush" not in repr(found)
+
+
+@pytest.mark.parametrize(
+    ("settings", "reason"),
+    [
+        ({"secret.key": ""}, "come from EnvironmentVariableCredentialsProvider"),
+        ({PROVIDER: "com.example.Vault"}, "come from Vault"),
+        ({"bucket.lake.encryption.key": "hush"}, "sets fs.s3a.encryption.key, which"),
+        ({"requester.pays.enabled": "true"}, "sets fs.s3a.requester.pays.enabled"),
+        ({"proxy.host": "127.0.0.1"}, "sets fs.s3a.proxy.host"),
+        ({"endpoint": "http://user:hush@127.0.0.1"}, "more than a host"),
+    ],
+)
+def test_any_other_setting_is_named_without_its_value(access, settings, reason):
+    with pytest.raises(NoAccess, match=reason) as error:
+        access(settings)
+    assert "hush" not in str(error.value)
