@@ -13,7 +13,7 @@ from lowrank_spark.lake.spark_errors import SPARK_ERRORS, first_line
 
 log = logging.getLogger("lowrank_spark")
 
-_EXTENSION = "io.delta.sql.DeltaSparkSessionExtension"
+EXTENSION = "io.delta.sql.DeltaSparkSessionExtension"
 _DELTA = "org.apache.spark.sql.delta"
 _LOG, _LOG_STORE = f"{_DELTA}.DeltaLog", f"{_DELTA}.storage.LogStore"
 _SESSION = "org.apache.spark.sql.SparkSession"
@@ -39,7 +39,7 @@ class DeltaClasses:
 
         They are looked up beforehand, since a commit cannot be handed to Spark half way.
         """
-        if _EXTENSION not in (store.spark.conf.get("spark.sql.extensions", None) or ""):
+        if EXTENSION not in (store.spark.conf.get("spark.sql.extensions", None) or ""):
             return None
         try:
             for owner, method, parameters in _METHODS:
@@ -82,14 +82,19 @@ class DeltaClasses:
         except (*SPARK_ERRORS, TypeError) as error:
             log.warning("Warning: %s got no checkpoint: %s", table, first_line(error))
 
-    def refresh_cached(self, table: str) -> None:
-        """Have the session's cached reads of a table computed again, as Delta's writes do."""
+    def refresh_cached(self, table: str, name: str | None) -> None:
+        """Have the session's cached reads of a table computed again, as Delta's writes do.
+
+        `name` is its name in the catalog, if it has one.
+        """
         spark = self.store.spark
         try:
             cache = spark._jsparkSession.sharedState().cacheManager()
             if not cache.isEmpty():
                 plan = spark.read.format("delta").load(table)._jdf.queryExecution().analyzed()
                 cache.recacheByPlan(spark._jsparkSession, plan)
+                if name:
+                    spark.catalog.refreshTable(name)
         except Py4JError:  # this is public, but also lists anew the files of earlier runs' frames
             spark.catalog.refreshByPath(table)
 

@@ -67,9 +67,13 @@ class OutputLog:
     """-1 before the first commit."""
     state: Mapping[str, Any]
     """That version's checksum file."""
+    name: str | None = None
+    """The table's name in the catalog, as SQL."""
 
     @classmethod
-    def at(cls, delta: DeltaClasses, path: str, version: int | None) -> "OutputLog | None":
+    def at(
+        cls, delta: DeltaClasses, path: str, version: int | None, name: str | None = None
+    ) -> "OutputLog | None":
         """None unless the table is new, or is plain and has a checksum file for this version."""
         # With this setting, the session's reads would not see a commit that it had not made itself.
         if delta.store.spark.conf.get("spark.databricks.delta.stalenessLimit", None):
@@ -78,7 +82,7 @@ class OutputLog:
             return cls(delta, path, -1, {"allFiles": [], "setTransactions": []})
         try:
             state = json.loads(delta.store.read(f"{path}/_delta_log/{version:020d}.crc"))
-            log = cls(delta, path, version, {"allFiles": [], **state})
+            log = cls(delta, path, version, {"allFiles": [], **state}, name)
             return log if log._is_plain() else None
         except (Py4JJavaError, ValueError, KeyError):
             return None
@@ -190,7 +194,7 @@ class OutputLog:
         interval = metadata["configuration"].get("delta.checkpointInterval", _CHECKPOINT_INTERVAL)
         if version and version % int(interval) == 0:
             self.delta.checkpoint(self.path)
-        self.delta.refresh_cached(self.path)
+        self.delta.refresh_cached(self.path, self.name)
         return replace(self, version=version, state=state)
 
     def _metadata(self, schema: StructType, partition_columns: Sequence[str]) -> dict[str, Any]:

@@ -31,7 +31,7 @@ from lowrank_spark.lake.log import Conflict, File, OutputLog
 from lowrank_spark.lake.settings import PROLEPTIC_READS
 from lowrank_spark.lake.spark_errors import SPARK_ERRORS, first_line
 from lowrank_spark.lake.sql_text import literal
-from lowrank_spark.lake.table import Table, local_path, read_parquet
+from lowrank_spark.lake.table import Catalog, Table, local_path, read_parquet, sql_name
 
 Partition = Mapping[str, str]
 """A value for each partition column. They are text that needs no escaping in a path."""
@@ -61,8 +61,13 @@ class Snapshot:
 
     @cached_property
     def _log(self) -> OutputLog | None:
-        delta = self.table.delta_classes
-        return OutputLog.at(delta, str(self.table.place), self.version) if delta else None
+        delta, place = self.table.delta_classes, self.table.place
+        if delta is None or (folder := self.table.folder()) is None:
+            return None
+        if not isinstance(place, Catalog):
+            return OutputLog.at(delta, folder, self.version)
+        is_there = self.version is not None
+        return OutputLog.at(delta, folder, self.version, sql_name(place)) if is_there else None
 
     def log_partitioned_by(self, columns: Iterable[str]) -> OutputLog | None:
         """A user may have copied or rewritten the table with other partitions than ours."""
@@ -131,8 +136,7 @@ class Snapshot:
     ) -> None:
         """Make one partition of `pieces`, whose columns may differ, and drop some others."""
         if log := self.log_for(pieces, partition):
-            keys = StructType([StructField(column, StringType()) for column in partition])
-            schema = merged_schema(log.schema, keys, *map(schema_of, pieces))
+            schema = merged_schema(log.schema, _text_columns(partition), *map(schema_of, pieces))
             added = _uploaded(log, pieces, mark, partition)
             removed = _files_in(log, [partition, *dropped])
             log.commit(schema, added, removed, mark, partition_columns=list(partition))
@@ -180,10 +184,17 @@ class Snapshot:
     def log_for(
         self, pieces: Sequence[Storable], partition_by: Iterable[str] = ()
     ) -> OutputLog | None:
-        log = self.log_partitioned_by(partition_by)
-        if log is None or any(isinstance(rows, DataFrame) for rows in pieces):
+        """None if Spark must write these rows. A catalog's new table is created first, empty."""
+        if any(isinstance(rows, DataFrame) for rows in pieces):
             return None
-        return log if all(log.can_upload(DistributedTable.of(rows)) for rows in pieces) else None
+        snapshot, table = self, self.table
+        if self.version is None and isinstance(table.place, Catalog) and table.delta_classes:
+            schema = merged_schema(_text_columns(partition_by), *map(schema_of, pieces))
+            table.create_in_catalog(schema, partition_by)
+            snapshot = Snapshot(table, 0)
+        log = snapshot.log_partitioned_by(partition_by)
+        can_upload = log and all(log.can_upload(DistributedTable.of(rows)) for rows in pieces)
+        return log if can_upload else None
 
 
 def committing(first: Snapshot, commit: Callable[[Snapshot], _Result]) -> _Result:
@@ -201,6 +212,10 @@ def committing(first: Snapshot, commit: Callable[[Snapshot], _Result]) -> _Resul
                 ) from error
         time.sleep(random.uniform(0, attempt))
         snapshot, attempt = Snapshot.of(first.table), attempt + 1
+
+
+def _text_columns(names: Iterable[str]) -> StructType:
+    return StructType([StructField(name, StringType()) for name in names])
 
 
 def _uploaded(

@@ -10,12 +10,14 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
+from delta.tables import DeltaTable
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, DataFrameReader, DataFrameWriter, Row, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
 from lowrank_spark.errors import InputError
+from lowrank_spark.lake.catalogs import delta_folder, plain_identifier
 from lowrank_spark.lake.delta_classes import DeltaClasses
 from lowrank_spark.lake.hadoop_files import HadoopFiles
 from lowrank_spark.lake.log import last_version
@@ -76,8 +78,11 @@ Place = str | os.PathLike[str] | Catalog
 
 
 def sql_name(name: Catalog) -> str:
-    parts = _NAME_PART.findall(name.name)
-    return ".".join(quoted(inside.replace("``", "`") or bare) for inside, bare in parts)
+    return ".".join(map(quoted, _name_parts(name)))
+
+
+def _name_parts(name: Catalog) -> list[str]:
+    return [inside.replace("``", "`") or bare for inside, bare in _NAME_PART.findall(name.name)]
 
 
 @dataclass(frozen=True)
@@ -115,12 +120,34 @@ class Table:
 
     @cached_property
     def delta_classes(self) -> DeltaClasses | None:
-        return DeltaClasses.of(self.store) if self.store else None
+        """None unless we may commit to the table ourselves, as far as its place goes."""
+        store = HadoopFiles.of(self.spark)
+        return DeltaClasses.of(store) if store and (self.store or self._identifier) else None
+
+    @cached_property
+    def _identifier(self) -> Any:
+        store = HadoopFiles.of(self.spark)
+        if store is None or not isinstance(self.place, Catalog):
+            return None
+        return plain_identifier(store, _name_parts(self.place))
+
+    def folder(self) -> str | None:
+        """Its path, or that of a plain catalog's Delta table. None if only Spark may reach it."""
+        if self.store:
+            return str(self.place)
+        return self._identifier and delta_folder(HadoopFiles(self.spark), self._identifier)
+
+    def create_in_catalog(self, schema: StructType, partition_by: Iterable[str]) -> None:
+        """Create it empty. The catalog chooses its folder, and deletes that with the table."""
+        builder = DeltaTable.create(self.spark).tableName(self._target).addColumns(schema)
+        for name, value in plain_properties(self.spark).items():
+            builder = builder.property(name, value)
+        builder.partitionedBy([*partition_by]).execute()
 
     def version(self) -> int | None:
         """The newest version; None if this is not a Delta table."""
-        if self.store:
-            return last_version(self.store, str(self.place))
+        if folder := self.folder():
+            return last_version(HadoopFiles(self.spark), folder)
         return next((int(commit.version) for commit in self.history(1)), None)
 
     def read(self, **options: Any) -> DataFrame:
@@ -216,8 +243,8 @@ class Table:
 
     def detail(self) -> Detail:
         delta = self.delta_classes  # DESCRIBE would first work out all its files
-        if delta and (metadata := delta.metadata(str(self.place))):
-            location = delta.store.absolute(str(self.place))
+        if delta and (folder := self.folder()) and (metadata := delta.metadata(folder)):
+            location = delta.store.absolute(folder)
             return Detail(
                 metadata["id"], location, metadata["partitionColumns"], metadata["configuration"]
             )

@@ -37,6 +37,22 @@ def test_a_cached_table_shows_the_new_run(spark, models, tmp_path):
         spark.catalog.clearCache()
 
 
+def test_a_catalogs_tables_take_our_commits_and_stay_the_catalogs(spark, models):
+    output = Catalog(f"s{uuid.uuid4().hex}")
+    models[0].save(output)
+    cached = spark.sql(f"SELECT sum(observed) FROM {output}.joint").cache()
+    assert cached.first()[0] == 10
+    models[1].save(output)
+    assert events_in(spark, f"{output}.joint") == 50
+    spark.catalog.clearCache()
+    fit_joint(spark.sql("SELECT 'text' AS a, 1 AS b"), "a", "b", output=output)
+    assert spark.table(f"{output}.joint").select("x", "observed").collect() == [("text", 1)]
+    assert observed(load(spark, output, run_id="previous")) == observed(models[1])
+    assert spark.sql(f"DESCRIBE HISTORY {output}.joint").first().engineInfo == "lowrank_spark"
+    assert spark.sql(f"DESCRIBE EXTENDED {output}.joint").where("data_type = 'MANAGED'").count()
+    spark.sql(f"DROP SCHEMA {output} CASCADE")
+
+
 def test_old_dates_come_back_under_every_calendar_setting(spark, setting, tmp_path):
     rows = spark.sql("SELECT DATE '1000-03-01' AS a, TIMESTAMP '1500-03-01 12:00:00' AS b")
     fit_joint(rows, "a", "b", output=tmp_path)

@@ -9,6 +9,7 @@ from pyspark.sql import DataFrame
 from lowrank_spark.counting.parquet.arrow_calls import UnsupportedScan
 from lowrank_spark.counting.parquet.jvm import as_list, class_name, expression_name
 from lowrank_spark.lake import s3_access
+from lowrank_spark.lake.catalogs import SESSION_CATALOG, why_guarded
 from lowrank_spark.lake.features import PLAIN_READER_FEATURES, unknown_to_readers
 from lowrank_spark.lake.hadoop_files import HadoopFiles
 from lowrank_spark.lake.s3_access import NoAccess, S3Access
@@ -19,8 +20,6 @@ _SCAN = f"{_SQL}.execution.FileSourceScanExec"
 _PARQUET = f"{_SQL}.execution.datasources.parquet.ParquetFileFormat"
 _DELTA = f"{_SQL}.delta.DeltaParquetFileFormat"
 _VIEW = f"{_SQL}.catalyst.plans.logical.View"
-_PLAIN_CATALOGS = "builtin", f"{_SQL}.delta.catalog.DeltaCatalog"
-_DELTA_EXTENSION = "io.delta.sql.DeltaSparkSessionExtension"
 _FOLLOWED = "delta.columnMapping.mode", "delta.enableDeletionVectors"  # properties of a table
 _FILE_INDEXES = (
     f"{_SQL}.execution.datasources.CatalogFileIndex",
@@ -90,17 +89,10 @@ def check_column(column: Any) -> None:
 
 
 def check_catalog(table: Any, frame: DataFrame) -> None:
-    """Accept a catalog's table only where nothing can stand between the user and its files.
-
-    A view, another catalog or an extension may filter rows, mask columns or hand out credentials.
-    """
-    settings = frame.sparkSession.conf
-    catalog = settings.get("spark.sql.catalog.spark_catalog", None) or "builtin"
-    name = table.catalog().get() if table.catalog().isDefined() else "spark_catalog"
-    if name != "spark_catalog" or catalog not in _PLAIN_CATALOGS:
-        raise UnsupportedScan("the table's catalog may restrict what is read")
-    extensions = (settings.get("spark.sql.extensions", None) or "").replace(",", " ").split()
-    _check_known("the table may be restricted by the extension", extensions, [_DELTA_EXTENSION])
+    """Accept a catalog's table only where neither the catalog nor a view can restrict it."""
+    catalog = table.catalog().get() if table.catalog().isDefined() else SESSION_CATALOG
+    if reason := why_guarded(frame.sparkSession, catalog):
+        raise UnsupportedScan(reason)
     if _reads_view(frame._jdf.queryExecution().analyzed()):
         raise UnsupportedScan("the input is a view")
 
