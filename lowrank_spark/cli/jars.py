@@ -22,6 +22,7 @@ log = logging.getLogger("lowrank_spark")
 
 JARS_VARIABLE = "LOWRANK_SPARK_JARS"
 SPARK_RELEASE = ".".join(pyspark.__version__.split(".")[:2])
+_CONNECTOR = r"(org\.apache\.hadoop:hadoop-aws:[\d.]+)?"  # a fixed release of it, or nothing
 _CLASS_PATH = "spark.driver.extraClassPath"
 
 
@@ -33,17 +34,23 @@ def with_delta_jars(
         jars = [*(jar.as_uri() for jar in supplied_jars(folder)), settings.get("spark.jars")]
         _announce_downloads(others, settings, delta=False)
         return builder.config("spark.jars", ",".join(filter(None, jars)))
-    if _needs_only_delta(master, settings) and (known := _remembered()):
+    if _needs_only_known(master, settings) and (known := _remembered(others)):
         paths = [*known, settings.get(_CLASS_PATH)]
+        builder = builder.config("spark.jars.packages", "") if others else builder
         return builder.config(_CLASS_PATH, os.pathsep.join(filter(None, paths)))
     _announce_downloads(others, settings, delta=True)
     return configure_spark_with_delta_pip(builder, others or None)
 
 
 def remember_jars(spark: SparkSession) -> None:
-    """Record the JARs that Ivy resolved for Delta. Skipping Ivy saves a third of the next start."""
+    """Record the JARs that Ivy resolved for Delta and for any S3 connector.
+
+    Skipping Ivy saves a third of the next start. Spark then also does not copy the connector's
+    700 MB to its own executor.
+    """
     settings = spark.sparkContext.getConf()
-    if not re.fullmatch(r"io\.delta:[^,]+", settings.get("spark.jars.packages") or ""):
+    delta, *others = (settings.get("spark.jars.packages") or "").split(",")
+    if not delta.startswith("io.delta:") or not re.fullmatch(_CONNECTOR, ",".join(others)):
         return
     jars = [
         Path(unquote(urlparse(uri).path)) for uri in (settings.get("spark.jars") or "").split(",")
@@ -56,7 +63,7 @@ def remember_jars(spark: SparkSession) -> None:
     with contextlib.suppress(
         OSError, RuntimeError
     ):  # without a cache the next start is only slower
-        cache_file = _cache_file()
+        cache_file = _cache_file(others)
         cache_file.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
         with tempfile.NamedTemporaryFile("w", dir=cache_file.parent, delete=False) as draft:
             draft.write("\n".join([*needed, "end"]))
@@ -74,23 +81,27 @@ def supplied_jars(folder: str) -> list[Path]:
     return sorted(jars)
 
 
-def _needs_only_delta(master: str, settings: Mapping[str, str]) -> bool:
-    """Whether the master is local and no JARs but Delta's are asked for."""
+def _needs_only_known(master: str, settings: Mapping[str, str]) -> bool:
+    """Whether the master is local and no JARs but Delta's and the S3 connector's are asked for."""
     is_local = re.fullmatch(r"local(\[.*\])?", master)
-    return bool(is_local) and not any(key.startswith("spark.jars") for key in settings)
+    is_known = re.fullmatch(_CONNECTOR, settings.get("spark.jars.packages", ""))
+    keys = settings.keys() - {"spark.jars.packages"}
+    return bool(is_local and is_known) and not any(key.startswith("spark.jars") for key in keys)
 
 
-def _remembered() -> list[str]:
+def _remembered(packages: Sequence[str]) -> list[str]:
     try:
-        *jars, last = _cache_file().read_text().split("\n")
+        *jars, last = _cache_file(packages).read_text().split("\n")
     except (OSError, RuntimeError, ValueError):
         return []
     return jars if last == "end" and all(map(zipfile.is_zipfile, jars)) else []
 
 
-def _cache_file() -> Path:
+def _cache_file(packages: Sequence[str]) -> Path:
+    """There is one for each release of Spark, of Delta and of the other `packages`."""
     cache = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-    return Path(cache, "lowrank-spark", f"jars-{pyspark.__version__}-{version('delta-spark')}.txt")
+    releases = pyspark.__version__, version("delta-spark"), *(p.split(":")[-1] for p in packages)
+    return Path(cache, "lowrank-spark", f"jars-{'-'.join(releases)}.txt")
 
 
 def _artifact(jar: str) -> str:
