@@ -23,12 +23,12 @@ def test_delta_for_another_release_of_spark_is_left_out(tmp_path):
 
 def test_the_jars_of_the_last_start_are_used_while_they_are_whole(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    assert jars._remembered() == []
+    assert jars._remembered([]) == []
     zipfile.ZipFile(jar := tmp_path / "delta.jar", "w").close()
-    jars._cache_file().parent.mkdir()
+    jars._cache_file([]).parent.mkdir()
     for text, expected in ((f"{jar}\nend", [str(jar)]), (f"{jar}\n", []), (f"{jar}x\nend", [])):
-        jars._cache_file().write_text(text)
-        assert jars._remembered() == expected
+        jars._cache_file([]).write_text(text)
+        assert jars._remembered([]) == expected
 
 
 @pytest.mark.parametrize("is_terminal", [True, False])
