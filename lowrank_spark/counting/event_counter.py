@@ -92,8 +92,8 @@ class EventCounter:
         only = {"time", "weight"}
         days = self._in_tasks(count_days, ["time"], self._summed, only) if is_date else None
         if days is None:
-            return find_periods(self._events, self.spec.horizon_days)
-        return periods_of_days(to_arrow(days), self.spec.horizon_days)
+            return find_periods(self._events, self.spec)
+        return periods_of_days(to_arrow(days), self.spec)
 
     @cached_property
     def _events(self) -> DataFrame:

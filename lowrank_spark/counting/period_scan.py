@@ -20,6 +20,7 @@ from lowrank_spark.inputs.columns.input_column import TIMES, InputColumn
 from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.maths.forecast import weeks
 from lowrank_spark.maths.forecast.periods import FINEST, period_starts, times_before_future
+from lowrank_spark.spec import Spec
 
 _DAY = 86_400  # seconds
 _ZOOM = 2**8  # a bucket that holds too many events is cut into about this many
@@ -59,7 +60,7 @@ class Periods:
         last: Floats,
         events: Floats,
         data_type: T.DataType,
-        asked_days: int | None,
+        spec: Spec,
     ) -> "Periods":
         """From the events in buckets of time, in order, with each one's first and last time."""
         if not len(events):
@@ -69,12 +70,16 @@ class Periods:
         newest = float(last[past - 1])
         periods = cls(tuple(starts), newest, future, float(first[past]) if future else None)
         day = _day_length(data_type)
-        if day is None and asked_days is not None:
+        if day is None and spec.horizon_days is not None:
             raise InputError("horizon_days needs a time column of dates or timestamps, not numbers")
-        if not day or not (days := weeks.horizon_of(first[:past], events[:past], day, asked_days)):
+        if not day or not (
+            days := weeks.horizon_of(first[:past], events[:past], day, spec.horizon_days)
+        ):
             return periods
-        starts = sorted({*starts, *weeks.day_starts(float(first[0]), newest, day)})
-        back = weeks.weeks_back(starts, weeks.next_day(newest, day), day, days)
+        left_out = np.array(spec.left_out.days if spec.left_out else (), "datetime64[D]")
+        first_day = weeks.next_day(newest, day, {*left_out.astype(int).tolist()})
+        starts = sorted({*starts, *weeks.day_starts(float(first[0]), newest, first_day, day)})
+        back = weeks.weeks_back(starts, first_day, day, days)
         return replace(periods, starts=tuple(starts), horizon_days=days, weeks_back=tuple(back))
 
     @property
@@ -83,7 +88,7 @@ class Periods:
         return PeriodColumns(starts, self.future_start)
 
 
-def find_periods(events: DataFrame, horizon_days: int | None) -> Periods:
+def find_periods(events: DataFrame, spec: Spec) -> Periods:
     """Count the events in buckets of time, and again in finer ones wherever those hold too many.
 
     Dates take one scan, as do timestamps that are spread over months.
@@ -110,14 +115,14 @@ def find_periods(events: DataFrame, horizon_days: int | None) -> Periods:
         buckets = pd.concat([buckets[~buckets["first"].isin(heavy["first"])], newest])
     buckets = buckets.sort_values("first")
     first, last, counts = (np.array(buckets[name]) for name in ("first", "last", "events"))
-    return Periods.of(first, last, counts, data_type, horizon_days)
+    return Periods.of(first, last, counts, data_type, spec)
 
 
-def periods_of_days(days: pa.Table, horizon_days: int | None) -> Periods:
+def periods_of_days(days: pa.Table, spec: Spec) -> Periods:
     """As `find_periods`, from a table with the `events` of each date `time`."""
     days = days.filter(pc.field("time").is_valid() & (pc.field("events") > 0)).sort_by("time")
     times = days["time"].cast(pa.int32()).to_numpy().astype(float)
-    return Periods.of(times, times, days["events"].to_numpy(), T.DateType(), horizon_days)
+    return Periods.of(times, times, days["events"].to_numpy(), T.DateType(), spec)
 
 
 def since(events: DataFrame, start: float) -> Column:

@@ -234,7 +234,7 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         "future_events": (_LONG, "Forecast: events dated in the future, which count as the oldest"),
         "future_start": (_DOUBLE, "Forecast: the time of the first of those"),
         "weekly_groups": (_LONG, "Forecast: the groups that follow a weekly rhythm"),
-        "horizon_days": (_INT, "Forecast: the days after newest_time that those are forecast for"),
+        "horizon_days": (_INT, "Forecast: how many days those are forecast for"),
         "source": (_TEXT, "The input's path or name; null for a DataFrame"),
         "source_version": (_LONG, "The Delta version that was read"),
         "source_id": (_TEXT, "The input's Delta table id, on runs asked to be incremental"),

@@ -9,6 +9,7 @@ from pyspark.sql.types import DateType
 
 from lowrank_spark.counting.period_scan import Periods
 from lowrank_spark.maths.split import split_counts
+from lowrank_spark.spec import Spec
 
 USERS, PLACES = 60, 24
 
@@ -44,7 +45,8 @@ def with_weekends(events):
 def by_period(rows, columns, times, shape, horizon_days=None):
     """What the Spark stages make of events at these indices, with their `times` in days."""
     days, events = (column.astype(float) for column in np.unique(times, return_counts=True))
-    periods = Periods.of(days, days, events, DateType(), horizon_days)
+    spec = Spec(kind="joint", x="a", y="b", forecast="day", horizon_days=horizon_days)
+    periods = Periods.of(days, days, events, DateType(), spec)
     starts = periods.starts
     split = split_counts(sp.csr_array((np.ones(len(rows), int), (rows, columns)), shape), 0)
     cube = np.zeros((len(starts) + 1, *shape), int)

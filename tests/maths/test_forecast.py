@@ -6,10 +6,12 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
+from pyspark.sql.types import DateType
 from scipy import stats
 from streams import PLACES, USERS, by_period, habits, stream, with_weekends
 
 from lowrank_spark import estimate_joint
+from lowrank_spark.counting.period_scan import Periods
 from lowrank_spark.maths.arrays import run_here
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.bin_lookup import locate
@@ -22,6 +24,7 @@ from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.row_tails import tails_given_row
 from lowrank_spark.maths.mixed.mixed_methods import on_intervals
 from lowrank_spark.maths.options import Options
+from lowrank_spark.spec import DaySet, Spec
 
 DAYS = 60
 EDGES = np.linspace(-8, 14, 67)
@@ -124,6 +127,14 @@ def test_a_forecast_knows_which_day_of_the_week_comes_next(days, is_weekend):
 )
 def test_no_rhythm_is_followed_where_there_is_none_or_it_averages_out(rhythm, horizon_days):
     assert not pairs(rhythm(stream(range(54))), horizon_days)[2].is_weekly
+
+
+def test_after_a_held_day_the_forecast_is_for_the_day_that_follows_it():
+    days, held = np.arange(50.0), DaySet("day", ("1970-01-09", "1970-02-20"))  # days 8 and 50
+    spec = Spec(kind="joint", x="a", y="b", forecast="day", horizon_days=1, left_out=held)
+    periods = Periods.of(days, days, np.ones(50), DateType(), spec)
+    like_days = np.array(periods.starts)[np.flatnonzero(periods.weeks_back[1:])]
+    assert like_days.tolist() == [51 - 28, 51 - 21, 51 - 14, 51 - 7]
 
 
 @given(

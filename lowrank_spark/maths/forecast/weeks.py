@@ -3,7 +3,7 @@
 The like days are those that lie whole weeks before the days that are forecast.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -31,13 +31,19 @@ def horizon_of(times: Floats, events: Floats, day: float, asked: int | None) -> 
     return max(days, 1) if days <= _LONGEST_UNASKED else None
 
 
-def next_day(newest: float, day: float) -> float:
-    """When the forecast begins: after the newest date, or at the midnight nearest to a time."""
-    return newest + 1 if day == 1 else round(newest / day) * day
+def next_day(newest: float, day: float, left_out: Collection[int]) -> float:
+    """When the forecast begins: after the newest date, or at the midnight nearest to a time.
+
+    Days that are `left_out` have passed already. They are numbered from 1970.
+    """
+    number = int(newest) + 1 if day == 1 else round(newest / day)
+    while number in left_out:
+        number += 1
+    return number * day
 
 
-def day_starts(oldest: float, newest: float, day: float) -> list[float]:
-    starts = next_day(newest, day) - day * np.arange(7 * WEEKS, -1, -1)
+def day_starts(oldest: float, newest: float, first_day: float, day: float) -> list[float]:
+    starts = first_day - day * np.arange(7 * WEEKS, -1, -1)
     return [float(start) for start in starts if oldest < start <= newest]
 
 

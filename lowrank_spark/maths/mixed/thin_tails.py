@@ -5,7 +5,7 @@ share does not shrink as its events grow. But of n + 1 exchangeable events, the 
 with a chance of 1 / (n + 1). How far beyond it then lies is learnt from the labels' own extremes.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -35,16 +35,14 @@ class ThinTails:
         tails = cls(axis.edges, np.append(0, np.cumsum(overall)), (1.0, 1.0))
         (first, last), (second, last_but_one) = _extremes(counts), _next_extremes(counts)
         others = counts.sum(1) - 1
-        below = first < tails._near(second, last)[0]
-        above = last > tails._near(first, last_but_one)[1]
-        shares = (
-            (np.sum(is_far & is_narrow) + _PRIOR_FAR_SHARE) / (np.sum(is_narrow) + 1)
-            for is_far, is_narrow in (
-                (below, tails._is_narrow(second, last, others)),
-                (above, tails._is_narrow(first, last_but_one, others)),
-            )
-        )
-        return cls(tails.edges, tails.so_far, (float(next(shares)), float(next(shares))))
+
+        def share(is_far: Flags, start: Integers, stop: Integers) -> float:
+            is_narrow = tails._is_narrow(start, stop, others)
+            return float((np.sum(is_far & is_narrow) + _PRIOR_FAR_SHARE) / (np.sum(is_narrow) + 1))
+
+        below = share(first < tails._near(second, last)[0], second, last)
+        above = share(last > tails._near(first, last_but_one)[1], first, last_but_one)
+        return replace(tails, far_shares=(below, above))
 
     def applied(self, distributions: Floats, counts: sp.csr_array) -> Floats:
         """`distributions` has a row for each row of `counts`, and is changed in place."""
