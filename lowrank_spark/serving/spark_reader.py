@@ -13,6 +13,9 @@ from lowrank_spark.serving.run_reader import Among, OutputAddress, arrow_filter
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.run_row import Run
 
+# A session may be set to hand over these larger types, in which no event's label would be found.
+_USUAL = {pa.large_string(): pa.string(), pa.large_binary(): pa.binary()}
+
 
 @dataclass(frozen=True)
 class SparkReader:
@@ -35,7 +38,8 @@ class SparkReader:
     ) -> pa.Table:
         rows = self._rows(table, among)
         names = columns if isinstance(rows, pa.Table) else map(quoted, columns)
-        return to_arrow(rows.select(list(names)), most)
+        found = to_arrow(rows.select(list(names)), most)
+        return found.cast(pa.schema(f.with_type(_USUAL.get(f.type, f.type)) for f in found.schema))
 
     def count(self, table: str, among: Among) -> int:
         rows = self._rows(table, among)

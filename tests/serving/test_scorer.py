@@ -36,6 +36,13 @@ def latencies(spark):
     return fit_mixed(pd.DataFrame({"endpoint": label, "ms": value}), "endpoint", "ms")
 
 
+def test_a_session_with_arrows_large_types_gives_the_same_scorer(spark, setting):
+    setting("spark.sql.execution.arrow.useLargeVarTypes", "true")
+    events = spark.sql("SELECT 'g' AS g, 'x' AS a, binary('y') AS b")
+    scorer = fit_joint(events, "a", "b", group_by="g").scorer()
+    assert scorer.score_event({"g": "g", "a": "x", "b": b"y"})["probability"] == pytest.approx(1)
+
+
 def test_scores_and_explanations_follow_from_the_matrix(scorer):
     found = scorer.score(EVERY_PAIR, "x", True)
     for group, rows in zip(COUNTS, (found[: 48 * 40], found[48 * 40 :]), strict=True):
