@@ -11,8 +11,8 @@ PAST_THE_END = 1 + 1e-9
 
 
 def distance(value: Any, low: Any, high: Any, absolute: Callable[[Any], Any]) -> Any:
-    """0 at the grid's centre and 1 at its ends, for NumPy arrays and Spark columns alike."""
-    return absolute((value - low) + (value - high)) / (high - low)
+    """1 anywhere on the grid, and more past its ends, for NumPy arrays and Spark columns alike."""
+    return (absolute(value - low) + absolute(value - high)) / (high - low)
 
 
 def off_grid_tail(distances: Sequence[Any]) -> Any:
