@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from pyspark.sql import types as T
 
+from lowrank_spark.lake.sql_text import literal
 from lowrank_spark.storage.estimate import Estimate
 
 _IN_GRID_UNITS: dict[T.DataType, str] = {
@@ -50,11 +51,16 @@ class ModelText:
         return ", ".join([*self._groups, *others])
 
     def design_effect(self, alias: str) -> str:
-        """That of a row of `groups`. An earlier release stored none, but plain events have 1."""
+        """That of a row of `groups`. An earlier release stored none, but plain events have 1.
+
+        A lasting function outlives its run, and cannot know that of the runs after it.
+        """
         spec, run = self._estimate.spec, self._estimate.run
         if "design_effect" in self._estimate.tables["groups"].columns[len(run.group_columns) :]:
             return f"{alias}.design_effect"
-        return "CAST(NULL AS DOUBLE)" if spec.unit or spec.importance or spec.forecast else "1"
+        if spec.unit or spec.importance or spec.forecast:
+            return "CAST(NULL AS DOUBLE)"
+        return f"CASE WHEN {alias}.run_id = {literal(run.run_id)} THEN 1 END"
 
     def in_group(self, alias: str) -> str:
         pairs = zip(self._columns, self._groups, strict=True)

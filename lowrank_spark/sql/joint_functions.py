@@ -54,7 +54,7 @@ def joint_functions(model: ModelText) -> Iterator[SqlFunction]:
         model.parameters(f"given_x {x}", "given_k INT"),
         f"TABLE(y {y}, p_y_given_x DOUBLE, observed BIGINT, p_low DOUBLE, p_high DOUBLE)",
         "The k likeliest y for this x, each with a 90% interval for its probability",
-        _top_y(model, f"y, p, observed, {_wilson('-')}, {_wilson('+')}"),
+        _top_y(model, f"y, p, observed, {_wilson('-')}, {_wilson('+')}", model.design_effect("g")),
     )
     yield SqlFunction(
         "surprising_pairs",
@@ -70,14 +70,14 @@ def joint_functions(model: ModelText) -> Iterator[SqlFunction]:
     yield likely_region(model, "joint", {"x": x, "y": y, "probability": "DOUBLE"})
 
 
-def _top_y(model: ModelText, columns: str) -> str:
+def _top_y(model: ModelText, columns: str, design_effect: str = "1") -> str:
     """The `columns` may use `y`, `p`, `observed`, and the effective events `n` of x."""
     probability = f"coalesce(j.probability, {dot_product('a.factors', 'b.factors')})"
     return f"""SELECT {columns} FROM (
         SELECT *, row_number() OVER (ORDER BY p DESC, y) AS place FROM (
             SELECT b.y, coalesce(j.observed, 0) AS observed,
                 try_divide({probability}, a.probability) AS p,
-                a.events / {model.design_effect("g")} AS n
+                a.events / {design_effect} AS n
             FROM @groups g
             JOIN @marginals a ON a.group_id = g.group_id AND a.axis = 'x'
             JOIN @marginals b ON b.group_id = g.group_id AND b.axis = 'y'
