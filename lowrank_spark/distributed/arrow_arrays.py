@@ -16,7 +16,14 @@ Columns = dict[str, NDArray[Any]]
 
 def by_group(table: pa.Table, *order: str) -> dict[int, Columns]:
     """The columns of each `group_id` as `as_arrays` gives them, with rows sorted by `order`."""
-    return {group: as_arrays(rows) for group, rows in slices(table, "group_id", *order)}
+    table = table.sort_by([(name, "ascending") for name in ("group_id", *order)])
+    columns = as_arrays(table)
+    groups, starts = np.unique(columns["group_id"], return_index=True)
+    ranges = pairwise([*starts.tolist(), len(table)])
+    return {
+        group: {name: values[start:stop] for name, values in columns.items()}
+        for group, (start, stop) in zip(groups.tolist(), ranges, strict=True)
+    }
 
 
 def slices(table: pa.Table, key: str, *order: str) -> Iterator[tuple[Any, pa.Table]]:

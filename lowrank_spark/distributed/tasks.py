@@ -38,6 +38,7 @@ _ROWS_IN_A_BATCH = 2**18  # keeps a batch far below Spark's limit of 2 GB for on
 _BYTES_IN_A_FILE = 2**26  # compressed; it makes Parquet files of the usual size
 # A few seconds of fitting, whichever limit binds.
 _CELLS_IN_A_TASK, _GROUPS_IN_A_TASK, _FEWEST_TASKS = 100_000, 500, 8
+_BATCHING_GAIN = 5  # small groups that are fitted in batches are this much quicker
 _NAMES_IN_A_TASK = 4  # a task in Python costs 0.2 s before it does anything
 _MOST_PARTITIONS = 128  # for the blocks of one group, most of which are tiny
 _FAULT = "fault"
@@ -48,9 +49,10 @@ MANY_TASKS = 8
 _Value = TypeVar("_Value")
 
 
-def tasks_for_groups(groups: int, cells: int) -> int:
+def tasks_for_groups(groups: int, cells: int, *, is_batched: bool = False) -> int:
     """The number of partitions for whole groups that have so many cells in all."""
-    work = max(cells / _CELLS_IN_A_TASK, groups / _GROUPS_IN_A_TASK, _FEWEST_TASKS)
+    most_groups = _GROUPS_IN_A_TASK * (_BATCHING_GAIN if is_batched else 1)
+    work = max(cells / _CELLS_IN_A_TASK, groups / most_groups, _FEWEST_TASKS)
     return min(math.ceil(work), groups)
 
 

@@ -70,13 +70,26 @@ def _tables(cells: pa.Table, context: FitContext, fit_all: _FitAll) -> tuple[Tab
     for group in groups if context.inherited else ():
         context.check_fine_enough(group.grids, group.observed.column_events)
 
-    results = fit_all(groups)
+    results = _results(groups, context, fit_all)
     tables = {"counts": counts, "marginals": marginals.table(results)}
     tables["groups"] = context.groups_table([result.row for result in results])
     for name in results[0].listed:
         rows = pa.concat_tables(result.listed[name] for result in results)
+        rows = rows.combine_chunks() if len(results) > 1 else rows
         tables[name] = with_labels(rows, marginals.labels, spec.label_axes)
     return tables, spec.weight is None or all(looks_counted(group.observed) for group in groups)
+
+
+def _results(
+    groups: Sequence[GroupCounts], context: FitContext, fit_all: _FitAll
+) -> list[GroupResult]:
+    """In the order of the groups. `fit_all` gets those that the kind does not fit in batches."""
+    results: dict[int, GroupResult] = {}
+    if together := context.kind.fit_together:
+        results |= together(context.labels, context.spec.options, groups)
+    others = fit_all([counts for counts in groups if counts.group not in results])
+    results |= {result.row.group_id: result for result in others}
+    return [results[counts.group] for counts in groups]
 
 
 def _in_threads(

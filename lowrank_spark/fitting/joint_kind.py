@@ -1,5 +1,7 @@
 """What a joint adds to the pipeline: the listing of its pairs."""
 
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -14,12 +16,12 @@ from lowrank_spark.fitting.kind import (
     LabelCounts,
     group_row_for,
 )
-from lowrank_spark.maths.arrays import Flags, Floats, Integers, Runner
+from lowrank_spark.maths.arrays import Flags, Floats, Integers, Runner, chunks
 from lowrank_spark.maths.design_effect import design_effect, unit_folds
 from lowrank_spark.maths.forecast.joint_forecast import forecast_or_fit
-from lowrank_spark.maths.joint import listing
+from lowrank_spark.maths.joint import listing, small_tables
 from lowrank_spark.maths.options import Options
-from lowrank_spark.maths.split import EVERYTHING, SplitCounts
+from lowrank_spark.maths.split import EVERYTHING, PARTS, SplitCounts
 from lowrank_spark.storage import format
 from lowrank_spark.storage.group_row import GroupRow
 
@@ -28,7 +30,7 @@ MOST_LISTED = 5_000_000
 
 
 def joint_rows(
-    group: int,
+    group: int | Integers,
     rows: Integers,
     columns: Integers,
     *,
@@ -67,15 +69,19 @@ def with_design_effect(row: GroupRow, fitted: SplitCounts, events: int) -> Group
     return replace(row, design_effect=max(effect, 1.0))
 
 
-def _fitter(labels: LabelCounts, options: Options) -> FitGroup:
-    """Decide which groups list every pair: the smallest ones, up to `MOST_LISTED` cells in all.
+def _is_whole(labels: LabelCounts) -> Flags:
+    """Which groups list every pair: the smallest ones, up to `MOST_LISTED` cells in all.
 
     So does any group that has fewer cells than its tail curve would have items.
     """
     sizes = labels["x"] * labels["y"]
     order, is_whole = np.argsort(sizes, kind="stable"), np.empty(len(sizes), dtype=bool)
     is_whole[order] = np.cumsum(sizes[order]) <= MOST_LISTED
-    return partial(_fit, options, is_whole | (sizes <= listing.CURVE_LENGTH))
+    return is_whole | (sizes <= listing.CURVE_LENGTH)
+
+
+def _fitter(labels: LabelCounts, options: Options) -> FitGroup:
+    return partial(_fit, options, _is_whole(labels))
 
 
 def _fit(options: Options, is_whole: Flags, run: Runner, counts: GroupCounts) -> GroupResult:
@@ -118,5 +124,56 @@ def _fit(options: Options, is_whole: Flags, run: Runner, counts: GroupCounts) ->
     )
 
 
+def _fit_together(
+    labels: LabelCounts, options: Options, groups: Sequence[GroupCounts]
+) -> dict[int, GroupResult]:
+    """Fit the small groups of plain events in stacks, each of which has one shape."""
+    is_whole, by_shape = _is_whole(labels), defaultdict(list)
+    for counts in groups:
+        split = counts.split
+        is_plain = split is counts.observed and not split.by_unit and len(split.periods) == 0
+        if is_plain and is_whole[counts.group] and small_tables.suits(split, options):
+            by_shape[split.shape].append(counts)
+    return {
+        result.row.group_id: result
+        for (height, width), alike in by_shape.items()
+        for part in chunks(len(alike), len(PARTS) * height * width)
+        for result in _fit_stack(options, alike[part])
+    }
+
+
+def _fit_stack(options: Options, groups: Sequence[GroupCounts]) -> Iterator[GroupResult]:
+    """As `_fit` for each of these groups, with the Arrow tables made once for them all."""
+    parts = np.stack([counts.split.dense_parts() for counts in groups], axis=1)
+    observed = parts.sum(0)
+    fits, tested = small_tables.fit(observed, options), small_tables.test(parts, options)
+    (size, height, width), events = observed.shape, observed.sum((1, 2))
+    mass = np.array([fit.mass for fit in fits])
+    p_x, p_y, flat = mass.sum(2), mass.sum(1), mass.reshape(size, -1)
+    tables, rows, columns = np.indices(mass.shape, dtype=np.int32).reshape(3, -1)
+    cells = joint_rows(
+        np.array([counts.group for counts in groups])[tables],
+        rows,
+        columns,
+        probability=flat.ravel(),
+        p_x=p_x[tables, rows],
+        p_y=p_y[tables, columns],
+        expected=events[tables] * np.ravel([fit.left @ fit.right.T for fit in fits]),
+        observed=observed.astype(np.int64).ravel(),
+        tails=listing.tail_probabilities(flat, flat).ravel(),
+    )
+    factors = [side.ravel() for fit in fits for side in (fit.share * fit.left, fit.right)]
+    lengths = np.repeat([fit.rank for fit in fits], height + width)
+    lists = pa.ListArray.from_arrays(np.append(0, np.cumsum(lengths)), np.concatenate(factors))
+    labels = pa.table({"probability": np.hstack([p_x, p_y]).ravel(), "factors": lists})
+    for n, (counts, fit, held_out) in enumerate(zip(groups, fits, tested, strict=True)):
+        row = group_row_for(counts.group, int(events[n]), (height, width), fit, held_out)
+        yield GroupResult(
+            replace(row, design_effect=1.0),
+            {"joint": cells.slice(n * height * width, height * width)},
+            labels.slice(n * (height + width), height + width),
+        )
+
+
 # The factors of five million labels take a few GB.
-KIND = Kind(fitter=_fitter, most_labels=5_000_000)
+KIND = Kind(fitter=_fitter, fit_together=_fit_together, most_labels=5_000_000)

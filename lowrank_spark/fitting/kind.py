@@ -13,6 +13,7 @@ from lowrank_spark.maths.density.sketch import Sketch
 from lowrank_spark.maths.forecast.backtest import BacktestResult, Evaluation
 from lowrank_spark.maths.importance import EffectiveCounts
 from lowrank_spark.maths.joint.blocks import BlockRecord, JointFit, Spectrum
+from lowrank_spark.maths.joint.small_tables import SmallFit
 from lowrank_spark.maths.mixed.means import CellSums
 from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import SplitCounts
@@ -53,6 +54,8 @@ FitGroup = Callable[[Runner, GroupCounts], GroupResult]
 LabelCounts = Mapping[str, Integers]
 """For each label axis, how many labels each group of the run has."""
 
+FitTogether = Callable[[LabelCounts, Options, Sequence[GroupCounts]], Mapping[int, GroupResult]]
+
 Tables = Mapping[str, pa.Table | DistributedTable]
 """Some groups' rows of the data tables, with labels but without group columns or the run's id."""
 
@@ -64,6 +67,8 @@ class Kind:
     fitter: Callable[[LabelCounts, Options], FitGroup]
     """Makes the function that denoises and lists one group, given the label counts of all groups.
     """
+    fit_together: FitTogether | None = None
+    """Fits the groups that are quicker in batches than one by one. Gives their results by id."""
     lay_out: Callable[[Options, Mapping[str, Sketch]], Mapping[str, Axis]] | None = None
     """A group's counting grids, for a kind with a grid axis."""
     is_outgrown: Callable[[Axis, Integers], bool] | None = None
@@ -101,7 +106,7 @@ def group_row_for(
         held_out_error=held_out.error if held_out else None,
         histogram_error=held_out.histogram_error if held_out else None,
         smoothed_error=held_out.smoothed_error if held_out else None,
-        rank_limited=isinstance(fit, JointFit) and fit.limited,
+        rank_limited=isinstance(fit, JointFit | SmallFit) and fit.limited,
         singular_values=fit.pooled.values.tolist() if fit.pooled else None,
         threshold=fit.pooled.threshold if fit.pooled else None,
         blocks=[_block_row(block) for block in fit.blocks],

@@ -76,6 +76,7 @@ class Marginals:
         ]
         if len(self.labels):
             labels, added = self.labels, pa.concat_tables(result.labels for result in results)
+            added = added.combine_chunks()
             for name in added.column_names:
                 labels = labels.append_column(name, added[name])
             pieces.insert(0, labels)

@@ -21,6 +21,7 @@ from lowrank_spark.counting.sketch_scan import lay_out_grids
 from lowrank_spark.counting.sorted_ranges import SortedRanges
 from lowrank_spark.distributed.batches import as_frame
 from lowrank_spark.distributed.relational import Rows
+from lowrank_spark.distributed.tasks import tasks_for_groups
 from lowrank_spark.errors import InputError
 from lowrank_spark.fitting import density_kind, joint_kind, mixed_kind
 from lowrank_spark.fitting.assemble import assemble
@@ -137,7 +138,9 @@ def _fit_groups(
     if groups > len(large):
         log.info("Fitting %s groups on the executors", f"{groups - len(large):,}")
         rest = frame.where(~group_id.isin(*large)) if large else frame
-        yield fit_on_executors(rest.repartition(totals.tasks, "group_id"), context)
+        is_batched = context.kind.fit_together and not (spec.forecast or spec.unit)
+        tasks = tasks_for_groups(groups, int(totals.cells.sum()), is_batched=bool(is_batched))
+        yield fit_on_executors(rest.repartition(tasks, "group_id"), context)
 
 
 def _lay_out(counting: EventCounter) -> CountingGrids | None:

@@ -19,6 +19,8 @@ Result = TypeVar("Result")
 CHUNK = 2**18
 """Entries in a temporary array: small enough for the processor's cache."""
 
+_LONG_ROW = 200  # stored cells; from here a binary search in NumPy beats a scan in C
+
 
 class Runner(Protocol):
     """Applies a function to independent tasks, here or elsewhere, and keeps their order."""
@@ -76,8 +78,22 @@ def values_at(matrix: sp.csr_array, rows: Integers, columns: Integers) -> Floats
     """`matrix[rows, columns]` as a dense vector, also for no positions at all."""
     if len(rows) == 0:
         return np.zeros(0)
+    is_few = len(rows) <= matrix.nnz // 10  # SciPy then scans each one's row, without bisection
+    if is_few and matrix.nnz > _LONG_ROW * matrix.shape[0] and matrix.has_canonical_format:
+        return _bisected(matrix, rows, columns)
     # SciPy 1.17 fails on indices that view read-only memory, as Arrow's and pandas' do.
     return np.asarray(matrix[rows.copy(), columns.copy()], dtype=float)
+
+
+def _bisected(matrix: sp.csr_array, rows: Integers, columns: Integers) -> Floats:
+    """`values_at`, by a binary search in all the rows at once."""
+    at, stops = matrix.indptr[rows].astype(np.int64), matrix.indptr[rows + 1]
+    for power in reversed(range(matrix.shape[1].bit_length())):
+        further = at + 2**power
+        is_reached = (further < stops) & (matrix.indices.take(further, mode="clip") <= columns)
+        at = np.where(is_reached, further, at)
+    is_stored = (at < stops) & (matrix.indices.take(at, mode="clip") == columns)
+    return np.where(is_stored, matrix.data.take(at, mode="clip"), 0.0)
 
 
 def dense_at(table: Floats) -> Callable[[Integers, Integers], Floats]:

@@ -12,6 +12,7 @@ from lowrank_spark.maths.arrays import Floats, Integers, row_indices, with_value
 
 Probability = Callable[[Integers, Integers], Floats]
 
+_BISECTIONS = 24  # they find a share to within 3e-8
 _ERRORS = "error", "histogram_error", "decayed_error", "smoothed_error"
 
 
@@ -94,6 +95,37 @@ def compare(
     return HeldOut(
         int(test_events.sum()), *errors, smoothed_error=loss(smoothed) if smoothed else None
     )
+
+
+def compare_stacks(
+    estimates: Floats, fallback: Floats, validation: Floats, test: Floats
+) -> list[HeldOut | None]:
+    """As `compare`, for many small tables at once. The last three axes are (tables, rows, columns).
+
+    `estimates` has one more in front: for the estimate, the histogram and the smoothed counts.
+    """
+    size, cells = len(test), validation.nonzero()
+    leads, others = _at(estimates, cells) - fallback[cells], fallback[cells]
+    # The search of `_best_share`, by bisection for every estimate of every table.
+    searches, counts = cells[0] + size * np.arange(len(estimates))[:, None], validation[cells]
+    shares = np.full(len(estimates) * size, 0.5)
+    for step in 0.5 ** np.arange(2, _BISECTIONS + 2):
+        terms = counts * leads / (others + shares[searches] * leads)
+        slopes = np.bincount(searches.ravel(), terms.ravel(), len(shares))
+        shares += step * np.sign(slopes + 1 / shares - 1 / (1 - shares))
+
+    cells, events = test.nonzero(), test.sum((1, 2))
+    share = shares.reshape(-1, size)[:, cells[0]]
+    logs = test[cells] * np.log(share * _at(estimates, cells) + (1 - share) * fallback[cells])
+    losses = np.array([-np.bincount(cells[0], terms, size) for terms in logs]).T.tolist()
+    return [
+        HeldOut(int(n), ours / n, histogram / n, smoothed_error=smoothed / n) if n else None
+        for n, (ours, histogram, smoothed) in zip(events.tolist(), losses, strict=True)
+    ]
+
+
+def _at(estimates: Floats, cells: Sequence[Integers]) -> Floats:
+    return estimates[:, cells[0], cells[1], cells[2]]
 
 
 def _non_zero(counts: sp.csr_array | Floats) -> tuple[tuple[Integers, Integers], Floats]:

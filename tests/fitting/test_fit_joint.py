@@ -1,4 +1,5 @@
 import logging
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from tables import low_rank_counts, matrix, observed, weighted
 
 from lowrank_spark import InputError, estimate_joint, fit_joint
 from lowrank_spark.counting.spark_sql import aggregation
+from lowrank_spark.fitting import joint_kind, pipeline
 from lowrank_spark.fitting.partitioned import cutting
 from lowrank_spark.inputs.events import select_events
 from lowrank_spark.maths.options import METHODS
@@ -197,3 +199,21 @@ def test_numbers_are_counted_as_by_a_plain_group_by(spark, x, y):
     assert sorted(repr(tuple(row)) for row in found.collect()) == sorted(
         repr(tuple(row)) for row in expected.collect()
     )
+
+
+def test_small_groups_get_the_same_tables_in_batches_as_one_by_one(spark, monkeypatch):
+    rng = np.random.default_rng(0)
+    group, a = rng.zipf(1.3, 3000) % 40, rng.integers(4, size=3000)
+    events = pd.DataFrame({"g": group, "a": a, "b": (a * (group % 2) + rng.poisson(0.4, 3000)) % 5})
+
+    def tables():
+        fit_joint(events, "a", "b", group_by="g", denoise_on="driver").register(functions=False)
+        return [
+            spark.table(name).drop("run_id").toArrow() for name in ("joint", "marginals", "groups")
+        ]
+
+    batched = tables()
+    monkeypatch.setitem(pipeline._KINDS, "joint", replace(joint_kind.KIND, fit_together=None))
+    for ours, theirs in zip(batched, tables(), strict=True):
+        assert ours.schema == theirs.schema
+        pd.testing.assert_frame_equal(ours.to_pandas(), theirs.to_pandas(), rtol=1e-9)

@@ -15,7 +15,10 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from scipy import stats
 
 from lowrank_spark import InputError, estimate_joint
+from lowrank_spark.maths.arrays import dense_at, values_at
+from lowrank_spark.maths.held_out import compare
 from lowrank_spark.maths.joint import listing, small_tables
+from lowrank_spark.maths.joint.baselines import marginal
 from lowrank_spark.maths.joint.joint_methods import fit_and_test
 from lowrank_spark.maths.options import METHODS, Options
 from lowrank_spark.maths.split import split_counts
@@ -246,4 +249,41 @@ def test_a_tiny_table_is_estimated_as_well_as_by_all_steps(rank, monkeypatch):
     monkeypatch.setattr(small_tables, "_MOST_EVENTS", 0)
     slow, baselines = errors()
     assert quick < 1.03 * slow
-    np.testing.assert_allclose(its_baselines, baselines, rtol=1e-6)
+    np.testing.assert_allclose(its_baselines, baselines, rtol=1e-4)  # that of `brentq` there
+
+
+@given(st.integers(1, 7), st.integers(1, 7), st.integers(0, 10**6))
+def test_a_small_table_is_fitted_alike_in_any_stack_and_tested_as_a_large_one(rows, columns, seed):
+    rng = np.random.default_rng(seed)
+    rates = rng.gamma(0.3, 8, (6, rows, columns))
+    parts = rng.poisson(np.multiply.outer([0.5, 0.25, 0.125, 0.125], rates)).astype(float)
+    parts[-1, :, 0, 0] += 1
+    fits, tested = small_tables.fit(parts.sum(0), Options()), small_tables.test(parts, Options())
+    for table, (fit, held_out) in enumerate(zip(fits, tested, strict=True)):
+        first, second, validation, test = alone = parts[:, table]
+        (same,) = small_tables.fit(alone.sum(0)[None], Options())
+        np.testing.assert_allclose(fit.mass, same.mass, rtol=1e-9)
+        if not (training := first + second).any():
+            assert held_out is None
+            continue
+        is_known = np.outer(training.sum(1), training.sum(0)) > 0
+        expected = compare(
+            dense_at(small_tables.fit(training[None], Options())[0].mass),
+            dense_at(training / training.sum()),
+            dense_at(np.outer(marginal(training.sum(1)), marginal(training.sum(0)))),
+            validation * is_known,
+            test * is_known,
+        )
+        assert (held_out is None) == (expected is None)
+        if expected:
+            assert held_out.error == pytest.approx(expected.error, abs=0.01)
+            assert held_out.histogram_error == pytest.approx(expected.histogram_error, abs=0.01)
+
+
+@given(st.integers(0, 10**6))
+def test_a_few_values_are_found_in_long_rows(seed):
+    rng = np.random.default_rng(seed)
+    dense = rng.poisson(2, (5, 600)) * np.array([1, 0, 1, 1, seed % 2])[:, None]
+    rows, columns = rng.integers(5, size=100), rng.choice([0, 1, 299, 598, 599], 100)
+    found = values_at(sp.csr_array(dense.astype(float)), rows, columns)
+    np.testing.assert_array_equal(found, dense[rows, columns])

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from lowrank_spark.maths.arrays import Floats
+from lowrank_spark.maths.arrays import Floats, ratio
 from lowrank_spark.maths.joint.blocks import JointFit
 from lowrank_spark.maths.joint.factored import Factored
 
@@ -22,10 +22,10 @@ def marginal(totals: Floats) -> Floats:
     """The labels' shares, shrunk towards equal shares by the James-Stein rule.
 
     It leaves skewed marginals almost untouched, and keeps one event's worth of mass for labels
-    without events.
+    without events. The labels lie along the last axis.
     """
-    events, size = totals.sum(), len(totals)
-    spread = np.sum((totals - events / size) ** 2)
-    noise = (size - 3) * events / size / spread if spread > 0 else 1.0
-    shrinkage = np.clip(noise, (totals.min() == 0) / (events + 1), 1)
-    return np.asarray((1 - shrinkage) * totals / max(events, 1) + shrinkage / size)
+    events, size = totals.sum(-1, keepdims=True), totals.shape[-1]
+    spread = np.sum((totals - events / size) ** 2, -1, keepdims=True)
+    noise = np.where(spread > 0, ratio((size - 3) * events / size, spread), 1.0)
+    shrinkage = np.clip(noise, (totals.min(-1, keepdims=True) == 0) / (events + 1), 1)
+    return np.asarray((1 - shrinkage) * totals / np.maximum(events, 1) + shrinkage / size)

@@ -173,16 +173,17 @@ def weigh(candidates: BlendCandidates, validation: sp.csr_array) -> BlendWeights
 
 
 def stein_share(
-    observed: Floats, fitted: Floats, events: float, shape: Sequence[int], rank: int
-) -> float:
+    observed: Floats, fitted: Floats, events: Floats | float, shape: Sequence[int], rank: int
+) -> Floats:
     """The mixture's weight against the counts: the share of its Pearson residuals that noise
     explains.
 
-    `observed` and `fitted` are the probabilities of at least all cells that have events.
+    `observed` and `fitted` are the probabilities of at least all cells that have events, along
+    the last axis.
     """
-    pearson = events * (np.sum(observed**2 / fitted) - 1)
+    pearson = events * (np.sum(observed**2 / fitted, axis=-1) - 1)
     freedom = float(shape[0] - rank) * (shape[1] - rank)
-    return float(min(max(max(freedom - 2, 0) / max(pearson, 1), 1 / (events + 1)), 1))
+    return np.asarray(np.clip(max(freedom - 2, 0) / np.maximum(pearson, 1), 1 / (events + 1), 1))
 
 
 def _stein_weights(candidates: BlendCandidates) -> Floats:

@@ -20,8 +20,8 @@ def fit_and_test(
 ) -> tuple[JointFit, HeldOut | None]:
     """The estimate from all counts, and the test loss of the same method on the training counts."""
     if small_tables.suits(split, options):
-        parts = split.dense_parts()
-        return small_tables.fit(parts.sum(0), options), small_tables.test(parts, options)
+        (tested,) = small_tables.test(split.dense_parts()[:, None], options)
+        return fit_split(split, options), tested
     fit, trained = _fit_in_steps(split, options, run)
     training = split.matrix(*TRAINING)
     if training.nnz == 0:
@@ -54,7 +54,8 @@ def fit_parts(
 
 def fit_split(split: SplitCounts, options: Options) -> JointFit:
     if small_tables.suits(split, options):
-        return small_tables.fit(split.dense_parts().sum(0), options)
+        counts = split.dense_parts().sum(0)
+        return small_tables.fit(counts[None], options)[0].factored(counts)
     return _fit_in_steps(split, options, run_here)[0]
 
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
+from scipy.linalg.lapack import dgeqp3
 from scipy.optimize import minimize_scalar
 
 from lowrank_spark.maths.arrays import Floats, ratio
@@ -31,6 +31,7 @@ class Mixture:
     """How the events of each row and column divide among the components.
 
     A label's shares are smoothed by `priors` (for rows, for columns) events of the overall shares.
+    `shares` and `sides` also serve a stack of mixtures, whose arrays have one more leading axis.
     """
 
     row_events: Floats
@@ -57,7 +58,7 @@ class Mixture:
     def sides(self) -> Sides:
         """The positive factors of the probability matrix."""
         right = _smooth(self.column_events, self.priors[1])
-        return _smooth(self.row_events, self.priors[0]), right / right.sum(0)
+        return _smooth(self.row_events, self.priors[0]), right / right.sum(-2, keepdims=True)
 
     def factors(self) -> Factored:
         return Factored.product(*self.sides())
@@ -86,7 +87,8 @@ def pooling_scales(rows: Floats, columns: Floats) -> tuple[Floats, Floats]:
 
     Adding the mean total stops one event between two rare labels from looking like a component.
     """
-    return 1 / np.sqrt(rows + rows.mean()), np.sqrt(rows.sum() / (columns + columns.mean()))
+    pooled_rows, pooled_columns = (side + side.mean(-1, keepdims=True) for side in (rows, columns))
+    return 1 / np.sqrt(pooled_rows), np.sqrt(rows.sum(-1, keepdims=True) / pooled_columns)
 
 
 def first_shares(overall: Floats, vectors: Floats) -> Floats:
@@ -94,16 +96,19 @@ def first_shares(overall: Floats, vectors: Floats) -> Floats:
     vectors.
 
     The vectors are rotated so that each points at one cluster of columns. The rotation comes from a
-    pivoted QR (Damle, Minden and Ying, 2019) and needs no random draws.
+    pivoted QR (Damle, Minden and Ying, 2019) and needs no random draws. The first axis of all
+    arrays runs over some tables.
     """
-    if (rank := 1 + vectors.shape[1]) == 1:
-        return np.ones((len(overall), 1))
-    basis = np.column_stack([overall / np.linalg.norm(overall), vectors])
-    anchors = scipy.linalg.qr(basis.T, mode="r", pivoting=True)[1][:rank]
-    shares = np.maximum(basis @ scipy.linalg.polar(basis[anchors].T)[0], 0)
+    if (rank := 1 + vectors.shape[-1]) == 1:
+        return np.ones((*overall.shape, 1))
+    unit = overall / np.linalg.norm(overall, axis=-1, keepdims=True)
+    bases = np.concatenate([unit[..., None], vectors], axis=-1)
+    anchors = np.array([basis[dgeqp3(basis.T)[1][:rank] - 1] for basis in bases])
+    left, _, right = np.linalg.svd(anchors.mT)
+    shares = np.maximum(bases @ (left @ right), 0)  # that product is the nearest rotation
     # EM cannot revive a share of zero.
-    shares = ratio(shares, shares.sum(1, keepdims=True)) + 0.1 / rank
-    return np.asarray(shares / shares.sum(1, keepdims=True))
+    shares = ratio(shares, shares.sum(-1, keepdims=True)) + 0.1 / rank
+    return np.asarray(shares / shares.sum(-1, keepdims=True))
 
 
 def _start(counts: sp.csr_array, rank: int) -> Mixture:
@@ -112,7 +117,7 @@ def _start(counts: sp.csr_array, rank: int) -> Mixture:
     if rank > 1:
         residual, (_, column_scale) = _pooled(counts)
         vectors = leading_triplets(residual, -1, most=rank - 1, tolerance=ROUGH).right
-        shares = first_shares(totals * column_scale, vectors)
+        shares = first_shares((totals * column_scale)[None], vectors[None])[0]
     return Mixture(counts @ shares, shares * totals[:, None])
 
 
@@ -189,15 +194,13 @@ def _pooled(counts: sp.csr_array) -> tuple[Residual, tuple[Floats, Floats]]:
 
 
 def _shares(events: Floats) -> Floats:
-    totals = events.sum(0) + 1e-6  # a component may die out
-    return np.asarray(totals / totals.sum())
+    totals = events.sum(-2) + 1e-6  # a component may die out
+    return np.asarray(totals / totals.sum(-1, keepdims=True))
 
 
 def _smooth(events: Floats, prior: float) -> Floats:
-    totals = events.sum(1)
-    return np.asarray(
-        (events + prior * _shares(events)) * (marginal(totals) / (totals + prior))[:, None]
-    )
+    totals, prior_events = events.sum(-1), prior * _shares(events)[..., None, :]
+    return np.asarray((events + prior_events) * (marginal(totals) / (totals + prior))[..., None])
 
 
 def _log_likelihood(mixture: Mixture, cells: EStep) -> float:
