@@ -4,6 +4,7 @@ from decimal import Decimal
 import numpy as np
 import pytest
 import references
+import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -13,11 +14,16 @@ from lowrank_spark import InputError, estimate_density, estimate_density_1d
 from lowrank_spark.maths.density import merged_grid, resolutions
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.bin_lookup import locate
+from lowrank_spark.maths.density.density_estimate import DensityEstimate
+from lowrank_spark.maths.density.density_methods import GridCounts, fit_and_test, fit_grid
 from lowrank_spark.maths.density.edges import even_edges
 from lowrank_spark.maths.density.even_grids import EvenGrids
 from lowrank_spark.maths.density.kernels import AxisFilter
+from lowrank_spark.maths.density.layout import lay_out
 from lowrank_spark.maths.density.piecewise import Grid
+from lowrank_spark.maths.density.sketch import Sketch
 from lowrank_spark.maths.options import METHODS, Options
+from lowrank_spark.maths.split import split_counts
 
 UNIT = {"x_bounds": (0, 1), "y_bounds": (0, 1)}
 POINTS = (np.arange(500) + 0.5) / 500
@@ -278,3 +284,25 @@ def test_a_values_bin_is_that_of_a_binary_search(edges, others):
     inside = (edges[0] <= values) & (values <= edges[-1])
     expected = np.where(inside, np.searchsorted(edges[1:-1], values, side="right"), -1)
     assert locate(edges, values).tolist() == expected.tolist()
+
+
+@pytest.mark.parametrize("width", [3, 0.01])
+def test_a_sparse_grid_is_fitted_more_coarsely_only_where_that_loses_little(width):
+    rng = np.random.default_rng(0)
+    centres = rng.random((10, 2))
+    (x, y), new = (
+        (centres[rng.integers(10, size=n)] + width * rng.beta(2, 2, (n, 2))).T
+        for n in (20_000, 10**5)
+    )
+    axes = lay_out([Sketch.of(x), Sketch.of(y)], Options())
+    cells = [locate(axis.edges, values) for axis, values in zip(axes, (x, y), strict=True)]
+    counts = sp.csr_array((np.ones(len(x)), cells), shape=(axes[0].size, axes[1].size))
+    seen = [a.seen(at, v, v) for a, at, v in zip(axes, cells, (x, y), strict=True)]
+    counted = GridCounts.of(split_counts(counts, 0), seen, Options())
+    quick, fine = fit_and_test(counted, Options())[0].grid, fit_grid(counted, Options()).grid
+
+    def loss(grid):
+        return -np.log(DensityEstimate(*grid.edges, grid.mass, None, 0).pdf(*new)).mean()
+
+    assert (quick.mass.size < fine.mass.size / 3) == (width > 0.1)
+    assert loss(quick) < loss(fine) + 0.004

@@ -21,16 +21,21 @@ _CELLS_FOR_AN_EVENT, _FEW_CELLS = 4, 100_000
 _BY_CHANCE = 0.02  # about three standard errors of the plain counts' weight, on such a grid
 
 
-def choose(parts: Sequence[Floats], edges: Edges, by_unit: bool, seed: int) -> Floats:
-    """The weight of each candidate, learnt without the test part."""
+def choose(
+    parts: Sequence[Floats], edges: Edges, by_unit: bool, seed: int, stride: int | None = None
+) -> Floats:
+    """The weight of each candidate, learnt without the test part.
+
+    Cells that are `stride` times as wide give the same weights far sooner, unless single cells
+    matter. By default it is 2 for a sparse grid.
+    """
     rng = np.random.default_rng(seed)
     counts = parts[FIRST] + parts[SECOND] + parts[VALIDATION]
     folds = [parts[SECOND], parts[VALIDATION]] if by_unit else [*_folds(counts, rng)]
-    if counts.size > max(_CELLS_FOR_AN_EVENT * counts.sum(), _FEW_CELLS):
-        # Cells of twice the width give the same weights far sooner, unless single cells matter.
-        x, y = (np.append(fine[:-1:2], fine[-1]) for fine in edges)
-        total, *held = (Grid(edges, fine).on((x, y)).mass for fine in (counts, *folds))
-        weights = _cross_validated(total, held, (x, y), rng)
+    is_sparse = counts.size > max(_CELLS_FOR_AN_EVENT * counts.sum(), _FEW_CELLS)
+    if (stride := stride or 1 + is_sparse) > 1:
+        total, *held = (Grid(edges, fine).coarsened(stride) for fine in (counts, *folds))
+        weights = _cross_validated(total.mass, [fold.mass for fold in held], total.edges, rng)
         if weights[PLAIN_COUNTS] < _BY_CHANCE * weights.sum():
             weights[PLAIN_COUNTS] = 0
             return weights
@@ -93,13 +98,14 @@ def with_tails(grid: Grid, events: int, bounded: Sequence[bool]) -> Grid:
 
 
 def _folds(counts: Floats, rng: np.random.Generator) -> Iterator[Floats]:
-    rest = counts.astype(np.int64)
+    rest = counts[occupied := counts.nonzero()].astype(np.int64)
     needed = math.ceil(_ENOUGH_HELD_OUT * _FOLDS / max(counts.sum(), 1))
     needed = min(needed, max(1, _MOST_CELLS // counts.size))
     for left in range(_FOLDS, max(_FOLDS - needed, 0), -1):
-        fold = rng.binomial(rest, 1 / left)
-        rest -= fold
-        yield fold.astype(float)
+        drawn, fold = rng.binomial(rest, 1 / left), np.zeros(counts.shape)
+        rest -= drawn
+        fold[occupied] = drawn
+        yield fold
 
 
 def _floor(counts: Floats, edges: Edges) -> Floats:

@@ -235,5 +235,5 @@ def _estimate(
     counts = np.bincount(rows * shape[1] + columns, minlength=shape[0] * shape[1]).reshape(shape)
     split = split_counts(sp.csr_array(counts), options.seed)
     axes = x_axis.seen(rows, x, x), y_axis.seen(columns, y, y)
-    fit, _ = fit_grid(GridCounts.of(split, axes, options), options, one_column=one_column)
+    fit = fit_grid(GridCounts.of(split, axes, options), options, one_column=one_column)
     return fit, len(usable) - len(x)

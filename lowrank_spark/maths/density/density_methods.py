@@ -1,9 +1,11 @@
 """From counts on a fine grid to a density, by any of the four methods."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import rel_entr
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.maths.arrays import Floats, Runner, dense_at, run_here, totals
@@ -12,9 +14,13 @@ from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.even_grids import EvenGrids
 from lowrank_spark.maths.density.merged_grid import sampling_loss
 from lowrank_spark.maths.density.piecewise import Edges, Grid, GridFit
+from lowrank_spark.maths.density.smoothing import PLAIN_COUNTS
 from lowrank_spark.maths.held_out import HeldOut, compare
 from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import FIRST, SECOND, TEST, VALIDATION, SplitCounts
+
+_COARSEST = 20_000  # cells; on fewer, cross-validation is hardly any quicker
+_OF_NOISE = 0.15  # of the `sampling_loss`; merging the cells would lose most of that anyway
 
 
 @dataclass(frozen=True)
@@ -46,55 +52,97 @@ class GridCounts:
 
     @property
     def events(self) -> int:
-        return int(self.parts.sum())
+        return self.split.events
+
+    def halved(self) -> "GridCounts":
+        """The same counts in cells of twice the width."""
+        x, y = (np.append(fine[:-1:2], fine[-1]) for fine in self.edges)
+        split, shape = self.split, (len(x) - 1, len(y) - 1)
+        moved = split.moved(split.rows // 2, split.columns // 2, shape)
+        return GridCounts(self.axes, (x, y), moved.dense_parts(), moved)
 
 
 def fit_grid(
     counted: GridCounts, options: Options, run: Runner = run_here, *, one_column: bool = False
-) -> tuple[GridFit, Callable[[], Grid]]:
-    """The estimate from all counts, and a function that gives the one from the training counts."""
+) -> GridFit:
+    """The estimate from all counts."""
     parts, edges = counted.parts, counted.edges
     if options.method == "auto":
         weights = auto_density.choose(list(parts), edges, counted.split.by_unit, options.seed)
         fit = auto_density.fit(parts.sum(0), edges, weights, options.seed)
-        return (
-            replace(fit, grid=auto_density.with_tails(fit.grid, counted.events, options.bounded)),
-            lambda: (
-                auto_density.fit(parts[FIRST] + parts[SECOND], edges, weights, options.seed).grid
-            ),
-        )
-    grids = EvenGrids(counted.axes, edges, options, run)
+        return replace(fit, grid=auto_density.with_tails(fit.grid, counted.events, options.bounded))
+    grids, plan = _even_grids(counted, options, run, one_column)
+    return grids.fit(plan, parts[FIRST], parts[SECOND:].sum(0))
+
+
+def _even_grids(
+    counted: GridCounts, options: Options, run: Runner, one_column: bool = False
+) -> tuple[EvenGrids, resolutions.Resolution]:
+    """For the methods other than `auto`, with the resolution that they choose."""
+    grids, parts = EvenGrids(counted.axes, counted.edges, options, run), counted.parts
     extents = [axis.extent for axis in counted.axes]
     candidates = resolutions.candidate_resolutions(
         options, counted.events, extents, one_column=one_column
     )
-    plan = grids.choose(candidates, parts[FIRST], parts[SECOND], parts[VALIDATION])
-    return (
-        grids.fit(plan, parts[FIRST], parts[SECOND:].sum(0)),
-        lambda: grids.fit(plan, parts[FIRST], parts[SECOND]).grid,
-    )
+    return grids, grids.choose(candidates, parts[FIRST], parts[SECOND], parts[VALIDATION])
 
 
 def fit_and_test(
     counted: GridCounts, options: Options, run: Runner = run_here
 ) -> tuple[GridFit, HeldOut | None]:
     """The estimate from all counts, and the test loss of the same method on the training counts."""
-    fit, trained = fit_grid(counted, options, run)
-    parts, edges = counted.parts, counted.edges
-    if not parts[: SECOND + 1].any():
-        return fit, None
-    area, of_training = Grid(edges, parts[FIRST]).area, trained()
+    if not counted.split.parts[: SECOND + 1].any():
+        return fit_grid(counted, options, run), None
     if options.method == "auto":
-        alike = auto_density.with_tails(of_training, counted.events, options.bounded)
-        fit = replace(fit, noise=sampling_loss(fit.grid.mass, alike.mass))
+        counted, fit, of_training = _fit_for_merging(counted, options)
+    else:
+        (grids, plan), parts = _even_grids(counted, options, run), counted.parts
+        fit = grids.fit(plan, parts[FIRST], parts[SECOND:].sum(0))
+        of_training = grids.fit(plan, parts[FIRST], parts[SECOND]).grid.on(counted.edges)
+    parts, area = counted.parts, of_training.area
     return fit, compare(
-        dense_at(of_training.on(edges).mass),
+        dense_at(of_training.mass),
         dense_at(usual_histogram(counted, parts[FIRST] + parts[SECOND])),
         dense_at(area / area.sum()),
         parts[VALIDATION],
         parts[TEST],
         dense_at(area),
     )
+
+
+def _fit_for_merging(counted: GridCounts, options: Options) -> tuple[GridCounts, GridFit, Grid]:
+    """The counts that `auto` was fitted to, its estimate, and the one from the training counts.
+
+    The estimate's cells will be merged until they are no more than the events. So a grid with far
+    more cells is cross-validated coarsely, and fitted at half its resolution if that loses little.
+    """
+    events, seed = counted.events, options.seed
+    stride = max(math.isqrt(counted.parts[0].size // max(events, _COARSEST)), 1)
+    by_unit = counted.split.by_unit
+    weights = auto_density.choose(list(counted.parts), counted.edges, by_unit, seed, stride)
+
+    def fits(on: GridCounts) -> tuple[GridCounts, GridFit, Grid]:
+        whole, trained = (
+            auto_density.fit(counts, on.edges, weights, seed)
+            for counts in (on.parts.sum(0), on.parts[FIRST] + on.parts[SECOND])
+        )
+        noise = sampling_loss(whole.grid.mass, trained.grid.mass)
+        return on, replace(whole, noise=noise), trained.grid
+
+    fitted = fits(counted.halved()) if stride > 2 and not weights[PLAIN_COUNTS] else None
+    if fitted is None or _loss_of_resolution(fitted[1].grid) > _OF_NOISE * fitted[1].noise:
+        fitted = fits(counted)
+    counted, fit, of_training = fitted
+    with_tails = auto_density.with_tails(fit.grid, events, options.bounded)
+    return counted, replace(fit, grid=with_tails), of_training
+
+
+def _loss_of_resolution(grid: Grid) -> float:
+    """The nats an event that a smooth density loses to these cells' width.
+
+    Cells of twice the width lose four times as much, so they add three times as much.
+    """
+    return float(rel_entr(grid.mass, grid.coarsened(2).on(grid.edges).mass).sum() / 3)
 
 
 def usual_histogram(counted: GridCounts, counts: Floats) -> Floats:

@@ -104,7 +104,7 @@ def merged(grid: Grid, events: int, noise: float) -> MergedGrid:
     if best.size <= FEWEST_CELLS or (best.size <= most and noise == 0):
         return best
     allowed, cells_per_x_bin = _SHARE_OF_NOISE * noise, math.sqrt(min(best.size, most))
-    low, limit, high = _LEAST_LIMIT, max(allowed, 1e-3) / most, 1.0
+    low, limit, high = _LEAST_LIMIT, max(2 * allowed, 1e-4) / most, 1.0
     for step in range(_GUESSES + _HALVINGS):
         merged_grid, loss = _within(grid, limit * cells_per_x_bin, limit)
         cells_per_x_bin = merged_grid.size / len(merged_grid.begins)

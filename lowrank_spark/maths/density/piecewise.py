@@ -36,6 +36,14 @@ class Grid:
             mass = np.add.reduceat(mass[source] * share[:, None], starts).T
         return Grid(edges, mass)
 
+    def coarsened(self, stride: int) -> "Grid":
+        """With every so many cells of each axis joined into one."""
+        x, y = (np.append(fine[:-1:stride], fine[-1]) for fine in self.edges)
+        mass = self.mass
+        for _ in "xy":
+            mass = np.add.reduceat(mass.T, np.arange(0, mass.shape[1], stride))
+        return Grid((x, y), mass)
+
     def shaped_like(self, finer: "Grid") -> "Grid":
         """This distribution on a superset of its edges, spread within each cell as `finer` is."""
         even, others = self.on(finer.edges).mass, finer.on(self.edges).on(finer.edges).mass

@@ -69,7 +69,7 @@ def _distance(tables: _Tables, grids: Mapping[str, Axis], refit: Refit) -> float
 
 def _of_densities(tables: _Tables, axes: tuple[Axis, Axis], options: Options) -> float:
     counted = (GridCounts.of(split_counts(table, options.seed), axes, options) for table in tables)
-    first, second = on_all_edges(*(fit_grid(counts, options)[0].grid for counts in counted))
+    first, second = on_all_edges(*(fit_grid(counts, options).grid for counts in counted))
     return float(np.abs(first.mass - second.mass).sum() / 2)
 
 
