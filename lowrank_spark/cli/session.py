@@ -28,6 +28,13 @@ _HIVE = {"spark.sql.catalogImplementation": "hive"}  # the default one forgets i
 # Spark's fast hash map holds 2^16 cells by default; the others pay for two look-ups in every row.
 _COUNTING = {"spark.sql.codegen.aggregate.fastHashMap.capacityBit": "20"}
 
+# The collector favours throughput over short pauses. In a job of a minute or two, the optimising
+# compiler would take a third of the JVM's time; these thresholds keep it to the code of hot loops.
+_JAVA_OPTIONS = (
+    "-XX:+UseParallelGC -XX:Tier4InvocationThreshold=200000 -XX:Tier4MinInvocationThreshold=24000 "
+    "-XX:Tier4CompileThreshold=600000 -XX:Tier4BackEdgeThreshold=400000"
+)
+
 
 def start_session(
     master: str | None, settings: Mapping[str, str], log_file: Path, *, catalog: bool = False
@@ -96,7 +103,7 @@ def local_settings() -> dict[str, str]:
     return {
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.driver.host": "127.0.0.1",
-        "spark.driver.defaultJavaOptions": "-XX:+UseParallelGC",  # throughput over short pauses
+        "spark.driver.defaultJavaOptions": _JAVA_OPTIONS,
         "spark.ui.enabled": "false",
         "spark.sql.ui.explainMode": "simple",
         # With one session there is nothing to isolate, and generated code is compiled only once.

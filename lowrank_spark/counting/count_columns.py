@@ -16,3 +16,10 @@ SINCE = "since_"
 
 Y_SUM = "y_sum"
 """For a mixed estimate, a cell's sum of y. Each value counts by its row's weight and importance."""
+
+
+def aggregate_function(name: str) -> str:
+    """How the rows of one cell are combined in a column of this name: "min", "max" or "sum"."""
+    if name.endswith(("bad", "_least")):
+        return "min"
+    return "max" if name.endswith("_greatest") else "sum"

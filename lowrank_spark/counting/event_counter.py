@@ -10,6 +10,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import types as T
 
+from lowrank_spark.counting import time_buckets
 from lowrank_spark.counting.counting_grids import CountingGrids
 from lowrank_spark.counting.parquet.arrow_calls import UnsupportedScan
 from lowrank_spark.counting.parquet.batch_counts import BucketCounter, CellCounter, count_days
@@ -17,7 +18,7 @@ from lowrank_spark.counting.parquet.physical_plan import ScanPlan, plan_scan
 from lowrank_spark.counting.parquet.raw_columns import stored_columns
 from lowrank_spark.counting.parquet.reader import DamagedFile
 from lowrank_spark.counting.parquet.scan import Work, run_tasks
-from lowrank_spark.counting.period_scan import PeriodColumns, Periods, find_periods, periods_of_days
+from lowrank_spark.counting.period_scan import PeriodColumns, Periods, find_periods
 from lowrank_spark.counting.sorted_ranges import SortedRanges
 from lowrank_spark.counting.spark_sql.aggregation import count_buckets, count_cells
 from lowrank_spark.counting.sums import (
@@ -85,18 +86,23 @@ class EventCounter:
         counts = self._in_tasks(counter, [*self.spec.group_keys, "axis", "key"], self._summed)
         if counts is not None:
             return counts
-        return self._gathered(count_buckets(self._events, self.spec, precisions, heavy))
+        return self._gathered(count_buckets(self.events, self.spec, precisions, heavy))
+
+    def times(self) -> pa.Table:
+        """A forecast's `time_buckets`."""
+        data_type = self.events.schema["time"].dataType
+        if isinstance(data_type, T.DateType):
+            days = self._in_tasks(count_days, ["time"], self._summed, only={"time", "weight"})
+            if days is not None:
+                return time_buckets.of_days(to_arrow(days))
+        return time_buckets.count_times(self.events, time_buckets.first_width(data_type))
 
     def periods(self) -> Periods:
-        is_date = isinstance(self._events.schema["time"].dataType, T.DateType)
-        only = {"time", "weight"}
-        days = self._in_tasks(count_days, ["time"], self._summed, only) if is_date else None
-        if days is None:
-            return find_periods(self._events, self.spec)
-        return periods_of_days(to_arrow(days), self.spec)
+        return find_periods(self.events, self.times(), self.spec)
 
     @cached_property
-    def _events(self) -> DataFrame:
+    def events(self) -> DataFrame:
+        """The result of `select_events`."""
         return select_events(self._frame, self.spec)
 
     @cached_property
@@ -116,7 +122,7 @@ class EventCounter:
         counts = self._in_tasks(counter, [*self.spec.group_keys, "x", "y"], add_up)
         if counts is not None:
             return counts
-        return self._gathered(count_cells(self._events, self.spec, grids, periods))
+        return self._gathered(count_cells(self.events, self.spec, grids, periods))
 
     def _in_tasks(
         self, work: Work, keys: Sequence[str], add_up: _AddUp[_Many], only: set[str] | None = None

@@ -1,28 +1,32 @@
 """Scan the time column before a forecast is counted, and cut the history into periods."""
 
+import logging
 import math
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from lowrank_spark.counting import time_buckets
 from lowrank_spark.counting.count_columns import SINCE
 from lowrank_spark.errors import InputError
-from lowrank_spark.inputs.columns.axis_values import as_input, in_grid_units
-from lowrank_spark.inputs.columns.input_column import TIMES, InputColumn
+from lowrank_spark.inputs.columns.axis_values import as_input
+from lowrank_spark.inputs.columns.input_column import TIMES
 from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.maths.forecast import weeks
 from lowrank_spark.maths.forecast.periods import FINEST, period_starts, times_before_future
 from lowrank_spark.spec import Spec
 
+log = logging.getLogger("lowrank_spark")
+
 _DAY = 86_400  # seconds
+_MOST_STORED = 50_000  # buckets, which are 13 years of timestamps
 _ZOOM = 2**8  # a bucket that holds too many events is cut into about this many
 
 
@@ -52,6 +56,8 @@ class Periods:
     """The days that the forecast is for, if the last weeks are cut so that it can tell them."""
     weeks_back: tuple[int, ...] = ()
     """In that case, `weeks.weeks_back` of each period."""
+    buckets: pa.Table | None = None
+    """The `time_buckets` that the run stores for the next update."""
 
     @classmethod
     def of(
@@ -75,6 +81,8 @@ class Periods:
         if not day or not (
             days := weeks.horizon_of(first[:past], events[:past], day, spec.horizon_days)
         ):
+            if spec.horizon_days is not None and spec.horizon_days < 7:
+                log.warning("Warning: horizon_days has no effect on under three weeks of events")
             return periods
         left_out = np.array(spec.left_out.days if spec.left_out else (), "datetime64[D]")
         first_day = weeks.next_day(newest, day, {*left_out.astype(int).tolist()})
@@ -88,41 +96,29 @@ class Periods:
         return PeriodColumns(starts, self.future_start)
 
 
-def find_periods(events: DataFrame, spec: Spec) -> Periods:
-    """Count the events in buckets of time, and again in finer ones wherever those hold too many.
+def find_periods(events: DataFrame, first_buckets: pa.Table, spec: Spec) -> Periods:
+    """Cut the periods from the `time_buckets` of these events.
 
-    Dates take one scan, as do timestamps that are spread over months.
+    Those that hold too many events are counted again in finer ones. Dates never need that, nor do
+    timestamps that are spread over a week or more.
     """
     data_type = events.schema["time"].dataType
-    weight = F.col("weight") if "weight" in events.columns else F.lit(1)
-    times = events.where(F.col("time").isNotNull()).select(
-        in_grid_units(InputColumn("time", F.col("time"), data_type), "forecast").alias("time"),
-        weight.cast("double").alias("events"),
-    )
-    width = (
-        1.0
-        if isinstance(data_type, T.DateType)
-        else 2.0 ** (16 if isinstance(data_type, TIMES) else 999)
-    )
-    buckets = newest = _buckets(times, width)
-    if buckets.empty:
-        return Periods((), None)
-    most = FINEST * buckets["events"].sum()
-    while len(heavy := newest[(newest["events"] > most) & (newest["last"] > newest["first"])]):
-        times = times.where(_bucket(width).isin(heavy["bucket"].tolist()))
-        width = 2.0 ** math.frexp((heavy["last"] - heavy["first"]).max())[1] / _ZOOM
-        newest = _buckets(times, width)
-        buckets = pd.concat([buckets[~buckets["first"].isin(heavy["first"])], newest])
-    buckets = buckets.sort_values("first")
-    first, last, counts = (np.array(buckets[name]) for name in ("first", "last", "events"))
-    return Periods.of(first, last, counts, data_type, spec)
-
-
-def periods_of_days(days: pa.Table, spec: Spec) -> Periods:
-    """As `find_periods`, from a table with the `events` of each date `time`."""
-    days = days.filter(pc.field("time").is_valid() & (pc.field("events") > 0)).sort_by("time")
-    times = days["time"].cast(pa.int32()).to_numpy().astype(float)
-    return Periods.of(times, times, days["events"].to_numpy(), T.DateType(), spec)
+    width, newest = time_buckets.first_width(data_type), first_buckets
+    most = FINEST * (pc.sum(newest["events"]).as_py() or 0)
+    is_heavy = (pc.field("events") > most) & (pc.field("time_greatest") > pc.field("time_least"))
+    light = [newest.filter(~is_heavy)]
+    while len(heavy := newest.filter(is_heavy)):
+        events = time_buckets.within(events, heavy, width)
+        spans = pc.subtract(heavy["time_greatest"], heavy["time_least"])
+        width = 2.0 ** math.frexp(pc.max(spans).as_py())[1] / _ZOOM
+        newest = time_buckets.count_times(events, width)
+        light.append(newest.filter(~is_heavy))
+    buckets = pa.concat_tables(light).sort_by("time_least")
+    columns = (buckets[name].to_numpy() for name in ("time_least", "time_greatest", "events"))
+    first, last, counts = (values.astype(float) for values in columns)
+    periods = Periods.of(first, last, counts, data_type, spec)
+    is_kept = len(first_buckets) <= _MOST_STORED
+    return replace(periods, buckets=first_buckets.sort_by("bucket") if is_kept else None)
 
 
 def since(events: DataFrame, start: float) -> Column:
@@ -148,15 +144,3 @@ def _day_length(data_type: T.DataType) -> float | None:
     if isinstance(data_type, T.DateType):
         return 1
     return _DAY if isinstance(data_type, TIMES) else None
-
-
-def _bucket(width: float) -> Column:
-    return F.floor(F.col("time") / width)
-
-
-def _buckets(times: DataFrame, width: float) -> pd.DataFrame:
-    totals = F.min("time").alias("first"), F.max("time").alias("last")
-    counted = times.groupBy(_bucket(width).alias("bucket")).agg(
-        *totals, F.sum("events").alias("events")
-    )
-    return counted.where("events > 0").toArrow().to_pandas()

@@ -13,7 +13,13 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from lowrank_spark.counting.count_columns import IMPORTANCE, SINCE, UNIT_PARTS, Y_SUM
+from lowrank_spark.counting.count_columns import (
+    IMPORTANCE,
+    SINCE,
+    UNIT_PARTS,
+    Y_SUM,
+    aggregate_function,
+)
 from lowrank_spark.distributed.arrow_arrays import slices
 from lowrank_spark.distributed.batches import DistributedTable, serialize, union_by_name
 from lowrank_spark.distributed.relational import (
@@ -91,9 +97,7 @@ def _keys(columns: Sequence[str], spec: Spec) -> list[list[str]]:
 def summed(added: Sequence[Rows], keys: Sequence[str], removed: Sequence[Rows] = ()) -> Rows:
     """One row for each `keys`. The `removed` counts are subtracted, but not their `rows_read`."""
     counts = union_by_name([*added, *map(_negated, removed)])
-    functions = {
-        name: _aggregate_function(name) for name in counts.schema.names if name not in keys
-    }
+    functions = {name: aggregate_function(name) for name in counts.schema.names if name not in keys}
     return aggregate(counts, keys, functions)
 
 
@@ -150,12 +154,6 @@ def _hashes(table: pa.Table, keys: Sequence[str]) -> Integers:
         columns.append(hashes[coded.indices.fill_null(len(values)).to_numpy()])
     mixed = reduce(lambda total, hashed: total * np.uint64(31) + hashed, columns)
     return np.asarray(mixed >> np.uint64(33), dtype=np.int32)
-
-
-def _aggregate_function(name: str) -> str:
-    if name.endswith(("bad", "_least")):
-        return "min"
-    return "max" if name.endswith("_greatest") else "sum"
 
 
 def _negated(counts: Rows) -> Rows:

@@ -70,4 +70,8 @@ class FitContext:
         """
         rows = [row.as_row() for row in fitted] + [{"group_id": g, "events": 0} for g in empty]
         rows = [row | {"dropped": int(self.dropped[row["group_id"]])} for row in rows]
+        buckets = self.periods.buckets if self.periods else None
+        for row in rows:
+            if row["group_id"] == 0 and buckets is not None:
+                row["time_buckets"] = buckets.to_pylist()
         return format.records("groups", rows).drop_columns("run_id")

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 
@@ -9,19 +10,25 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql.types import DoubleType, FloatType
 
+from lowrank_spark.counting import time_buckets
 from lowrank_spark.counting.counting_grids import CountingGrids
 from lowrank_spark.counting.event_counter import EventCounter
-from lowrank_spark.counting.period_scan import PeriodColumns, Periods
+from lowrank_spark.counting.period_scan import PeriodColumns, Periods, find_periods
 from lowrank_spark.counting.sums import materialize, summed
 from lowrank_spark.distributed.relational import Rows, column, to_arrow
 from lowrank_spark.errors import InputError
 from lowrank_spark.fitting.pipeline import cut_periods, fit_anew, fit_counts
-from lowrank_spark.fitting.stored_cells import stored_cells
+from lowrank_spark.fitting.stored_cells import stored_cells, stored_times
 from lowrank_spark.inputs.columns.input_column import find
 from lowrank_spark.inputs.delta.changes import changes
 from lowrank_spark.inputs.delta.source_log import RecountNeeded
 from lowrank_spark.inputs.determinism import filter_settings, unstable_part
-from lowrank_spark.inputs.events import input_types, is_covered, rows_since, time_zone
+from lowrank_spark.inputs.events import (
+    input_types,
+    is_covered,
+    rows_since,
+    time_zone,
+)
 from lowrank_spark.inputs.preparing import prepared
 from lowrank_spark.inputs.source import Source
 from lowrank_spark.lake.spark_errors import SPARK_ERRORS, first_line
@@ -72,6 +79,7 @@ def _follow(source: Source, spec: Spec, output: Output, detail: Detail | None) -
         return last
     log.info("Counting the changes since version %d", version)
     added, removed = ([prepared(rows, spec) for rows in frames] for frames in (added, removed))
+    last = output.on_driver(last, ("counts", "marginals", "groups"))
     estimate = _refit(last, source, spec, added, removed)
     return estimate.with_run(replace(estimate.run, incremental=True, source_id=detail.id))
 
@@ -123,34 +131,27 @@ def _refit(
     last: Estimate, source: Source, spec: Spec, added: list[DataFrame], removed: list[DataFrame]
 ) -> Estimate:
     grids = _stored_grids(last) if spec.grid_axes else None
+    frame, keys = source.frame, [*spec.group_keys, "x", "y"]
+    old = replace(spec, window=last.spec.window, left_out=last.spec.left_out)
     with ExitStack() as cached:
-        periods = cut_periods(EventCounter(source.frame, spec, cached))
-        carried, uncounted = _carried_starts(last, periods)
-        ways = set[str]()
-
-        def count(frame: DataFrame, wanted: Spec, columns: PeriodColumns = carried) -> Rows:
-            counts = (counting := EventCounter(frame, wanted, cached)).cells(grids, columns)
-            ways.add(counting.how)
-            return counts
-
         # First bring the old days up to date. Then add the days that enter, and subtract those that
         # leave.
-        frame, old = (
-            source.frame,
-            replace(spec, window=last.spec.window, left_out=last.spec.left_out),
-        )
-        plus = [stored_cells(last, carried.starts, cached)]
-        plus += [count(rows, old) for rows in added]
-        minus = [count(rows, old) for rows in removed]
+        gained = [EventCounter(rows, old, cached) for rows in added]
+        lost = [EventCounter(rows, old, cached) for rows in removed]
         if _days(old) != _days(spec):
-            plus.append(count(frame.where(~is_covered(frame, old)), spec))
-            minus.append(count(frame.where(~is_covered(frame, spec)), old))
+            gained.append(EventCounter(frame.where(~is_covered(frame, old)), spec, cached))
+            lost.append(EventCounter(frame.where(~is_covered(frame, spec)), old, cached))
 
-        keys = [*spec.group_keys, "x", "y"]
+        periods = _periods(last, EventCounter(frame, spec, cached), gained, lost)
+        carried, uncounted = _carried_starts(last, periods)
+        plus = [stored_cells(last, carried.starts, cached)]
+        plus += [counter.cells(grids, carried) for counter in gained]
+        minus = [counter.cells(grids, carried) for counter in lost]
+        counters = [*gained, *lost]
 
         def periods_since(start: float, columns: PeriodColumns) -> Rows:
-            counts = count(rows_since(frame, spec, start), spec, columns)
-            return counts.select([*keys, "rows_read", *columns.starts])
+            counters.append(counter := EventCounter(rows_since(frame, spec, start), spec, cached))
+            return counter.cells(grids, columns).select([*keys, "rows_read", *columns.starts])
 
         if uncounted.starts:
             plus.append(periods_since(min(uncounted.starts.values()), uncounted))
@@ -163,7 +164,22 @@ def _refit(
             counts = materialize(counts, spec, cached)
         _check_not_negative(counts)
         estimate = fit_counts(source, spec, counts, grids, periods)
-    return estimate.with_run(replace(estimate.run, counted_by=min(ways, default=None)))
+    counted_by = min((counter.how for counter in counters), default=None)
+    return estimate.with_run(replace(estimate.run, counted_by=counted_by))
+
+
+def _periods(
+    last: Estimate,
+    whole: EventCounter,
+    gained: Sequence[EventCounter],
+    lost: Sequence[EventCounter],
+) -> Periods | None:
+    """A forecast's periods. The `whole` input is scanned only if no buckets of time are stored."""
+    if whole.spec.forecast is None or (stored := stored_times(last)) is None:
+        return cut_periods(whole)
+    added, removed = ([counter.times() for counter in side] for side in (gained, lost))
+    buckets = time_buckets.with_changes(whole.events, [stored, *added], removed)
+    return find_periods(whole.events, buckets, whole.spec)
 
 
 def _check_not_negative(counts: Rows) -> None:

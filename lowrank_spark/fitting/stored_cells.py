@@ -5,31 +5,38 @@ from collections.abc import Mapping
 from contextlib import ExitStack
 from functools import reduce
 
+import pyarrow as pa
 from pyspark.sql import DataFrame
 
+from lowrank_spark.counting import time_buckets
 from lowrank_spark.counting.count_columns import IMPORTANCE, UNIT_PARTS, Y_SUM
 from lowrank_spark.counting.sums import materialize
 from lowrank_spark.distributed.batches import as_frame, union_by_name
-from lowrank_spark.distributed.relational import Rows, column, element, look_up, project
+from lowrank_spark.distributed.relational import Rows, column, element, look_up, project, to_arrow
 from lowrank_spark.inputs.delta.source_log import RecountNeeded
 from lowrank_spark.maths.split import PARTS
 from lowrank_spark.storage.counts_table import with_labels
 from lowrank_spark.storage.estimate import Estimate
-from lowrank_spark.storage.kept_runs import KeptRuns
 
-_NEEDED = "counts", "marginals", "groups"
+
+def stored_times(last: Estimate) -> pa.Table | None:
+    """A forecast's `time_buckets`, unless the run stored none."""
+    groups = last.held("groups")
+    if "time_buckets" not in groups.schema.names[len(last.run.group_columns) :]:
+        return None
+    first = groups.filter(column(groups, "group_id") == 0).select(["time_buckets"])
+    buckets = to_arrow(first)["time_buckets"][0].as_py()
+    return None if buckets is None else pa.Table.from_pylist(buckets, time_buckets.SCHEMA)
 
 
 def stored_cells(last: Estimate, starts: Mapping[str, float], cached: ExitStack) -> Rows:
     """Each of `starts` must be a period start of the stored run, or later than all its events."""
     spec, axes = last.spec, last.spec.label_axes
-    on_driver = KeptRuns.of(last.home).read_here(last.run, _NEEDED) if last.home else None
-    tables: Mapping[str, Rows] = on_driver or last.tables
-    counts, marginals = tables["counts"], tables["marginals"]
+    counts, marginals, groups = (last.held(name) for name in ("counts", "marginals", "groups"))
     labels = marginals.select(["group_id", "axis", "index", *axes])
     names = ["group_id", *spec.group_keys, "dropped"]
-    if on_driver:
-        groups = on_driver["groups"].select(["group_id", *last.run.group_columns, "dropped"])
+    if isinstance(groups, pa.Table):
+        groups = groups.select(["group_id", *last.run.group_columns, "dropped"])
         groups = groups.rename_columns(names)
     else:
         if spec.is_for_driver(0, last.run.groups, max(last.run.rows, last.run.columns)):

@@ -13,6 +13,7 @@ from py4j.protocol import Py4JJavaError
 from pyspark.sql import SparkSession
 
 from lowrank_spark.errors import InputError
+from lowrank_spark.lake.checksums import matches_checksums
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,10 @@ class HadoopFiles:
 
     def read(self, path: str, size: int | None = None) -> bytes:
         """A whole file. Giving its `size` spares an object store one request."""
+        # Py4J carries only a few MB a second. A fault is left to Hadoop, for its message.
+        local = self.local(path) if size else None
+        if size and local and os.access(local, os.R_OK) and matches_checksums(local, 0, size):
+            return local.read_bytes()
         system, file = self._open(path)
         opening = system.openFile(file)
         if size is not None:

@@ -7,6 +7,7 @@ must stay as they are: an incremental run splits its counts anew, and should spl
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -102,9 +103,30 @@ class SplitCounts:
 
     def matrix(self, *parts: int) -> sp.csr_array:
         """The sum of some parts, as floats."""
-        counts = np.sum([self.parts[part] for part in parts], axis=0, dtype=float)
-        kept = counts > 0
-        return sp.csr_array((counts[kept], (self.rows[kept], self.columns[kept])), shape=self.shape)
+        return self.with_values(np.sum([self.parts[part] for part in parts], axis=0, dtype=float))
+
+    def with_values(self, values: Floats) -> sp.csr_array:
+        """A matrix with a value for each cell, of which only the positive ones are stored."""
+        kept = np.flatnonzero(values > 0)
+        if not self._is_canonical:
+            cells = self.rows[kept], self.columns[kept]
+            return sp.csr_array((values[kept].astype(float), cells), shape=self.shape)
+        firsts = np.searchsorted(kept, self._row_starts).astype(self._columns.dtype)
+        arrays = values.take(kept).astype(float, copy=False), self._columns.take(kept), firsts
+        return sp.csr_array(arrays, shape=self.shape)
+
+    @cached_property
+    def _is_canonical(self) -> bool:
+        """Whether the cells are in order and distinct, which they need not be once `moved`."""
+        return bool(np.all(np.diff(self.rows * np.int64(self.shape[1]) + self.columns) > 0))
+
+    @cached_property
+    def _row_starts(self) -> Integers:
+        return np.searchsorted(self.rows, np.arange(self.shape[0] + 1))
+
+    @cached_property
+    def _columns(self) -> Integers:
+        return self.columns.astype(sp.get_index_dtype(maxval=max(self.size, *self.shape)))
 
 
 def split_counts(counts: sp.csr_array, seed: int) -> SplitCounts:

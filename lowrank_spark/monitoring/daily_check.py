@@ -1,21 +1,26 @@
 """The steps of a night: count and score one day, before the stored model learns from it."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
+from threadpoolctl import threadpool_limits
 
 from lowrank_spark.counting.period_scan import until
-from lowrank_spark.drift.distance import drift
+from lowrank_spark.drift.distance import Drift, drift
 from lowrank_spark.errors import InputError
 from lowrank_spark.fitting.pipeline import fit_anew
+from lowrank_spark.inputs.columns.dotted_paths import resolve
 from lowrank_spark.inputs.columns.input_column import find_if_any
 from lowrank_spark.inputs.events import event_count, input_types, rows_in_window, select_events
 from lowrank_spark.inputs.source import Source
 from lowrank_spark.inputs.user_sql import columns_in
 from lowrank_spark.lake.spark_errors import retrying_lost_executors
+from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.lake.table import Table
 from lowrank_spark.maths.incidents.expectations import LEAST_DAYS
 from lowrank_spark.monitoring.changed_types import type_findings
@@ -92,36 +97,69 @@ def check_monitor(source: Source, spec: Spec, output: Output, wanted: DayRequest
 def monitor(source: Source, spec: Spec, output: Output, wanted: DayRequest) -> DayOutcome:
     """Count and score the day, find what broke, and store that."""
     runs, days = output.claim(spec.kind).runs, read_days(output.root)
-    night = Night.count(source.frame, spec, wanted, Decisions.of(output.root))
-    row = MonitoringRow(
+    since = [day for day in days if day.day >= wanted.day and day.events]
+    model = _model_before(since, output) if runs else None
+    if model and _is_of_other_columns(model.spec, spec):
+        log.warning("Warning: the stored model is of other columns, so the day is not scored")
+        model = None
+
+    # The drift is measured in a second thread, which keeps Python busy while Spark scores.
+    with (
+        _rows_of_day(source.frame, spec, wanted, model) as rows,
+        threadpool_limits(1),
+        ThreadPoolExecutor(1) as pool,
+    ):
+        night = Night.count(source.frame, rows, spec, wanted, Decisions.of(output.root))
+        row, findings, drifting = _first_row(night), [], None
+        if model:
+            is_later_run = bool(since and since[0].run_id != model.run.run_id)
+            in_sample = is_later_run or _has_seen(model, rows)
+            row = replace(row, run_id=model.run.run_id, in_sample=in_sample, unscored=row.events)
+            if (scored := _scored(model, rows, wanted)) is not None:
+                drifting = pool.submit(_drift, model, night) if row.events else None
+                scored = _written(scored, wanted)
+                row, night = _with_alarms(row, model, scored, spec), night.with_scores(scored)
+            findings = type_findings(source.frame, spec, model.run, scored is not None, row.events)
+
+        log.info("Comparing %s with the %d days before it", row.day, len(night.history))
+        findings += night.findings({day.day for day in days if day.incident})
+        if drifting and row.alarm_rate is not None and (moved := drifting.result()):
+            row = replace(row, total_variation=moved.total_variation, noise=moved.noise)
+            row = replace(row, p_value=moved.p_value)
+
+    findings.sort(key=lambda finding: -finding.severity)
+    findings = with_beginnings(findings, row, days, output.root)
+    return _stored(night, row, findings, any(day.day > wanted.day for day in since))
+
+
+@contextmanager
+def _rows_of_day(
+    frame: DataFrame, spec: Spec, wanted: DayRequest, model: Estimate | None
+) -> Iterator[DataFrame]:
+    """Read the day once for all steps. Only a table of scores needs every column."""
+    rows = rows_in_window(frame, spec, wanted.window)
+    if wanted.scores is None:
+        names = [*spec.columns, wanted.column, *(model.spec.columns if model else ())]
+        used = {path[0].field.name for name in names if (path := resolve(rows.schema, name))}
+        rows = rows.select(*(quoted(name) for name in rows.columns if name in used))
+    try:
+        yield rows.persist()
+    finally:
+        rows.unpersist()
+
+
+def _first_row(night: Night) -> MonitoringRow:
+    """What is known of the day without a model."""
+    wanted = night.wanted
+    if not night.events:
+        log.warning("Warning: the input has no events on %s", wanted.day)
+    return MonitoringRow(
         day=wanted.day,
         events=night.events,
         alarm_level=wanted.alarm_level,
         history_days=len(night.history),
         day_column=wanted.column,
     )
-    if not row.events:
-        log.warning("Warning: the input has no events on %s", wanted.day)
-
-    since = [day for day in days if day.day >= wanted.day and day.events]
-    model, findings = _model_before(since, output) if runs else None, []
-    if model and _is_of_other_columns(model.spec, spec):
-        log.warning("Warning: the stored model is of other columns, so the day is not scored")
-    elif model:
-        rows = rows_in_window(source.frame, spec, wanted.window)
-        in_sample = bool(since and since[0].run_id != model.run.run_id) or _has_seen(model, rows)
-        row = replace(row, run_id=model.run.run_id, in_sample=in_sample, unscored=row.events)
-        if (scored := _scored(model, rows, wanted)) is not None:
-            row, night = _with_alarms(row, model, scored, spec), night.with_scores(scored)
-        if row.alarm_rate is not None:
-            row = _with_drift(row, model, source, replace(spec, window=wanted.window))
-        findings = type_findings(source.frame, spec, model.run, scored is not None, row.events)
-
-    log.info("Comparing %s with the %d days before it", row.day, len(night.history))
-    findings += night.findings({day.day for day in days if day.incident})
-    findings.sort(key=lambda finding: -finding.severity)
-    findings = with_beginnings(findings, row, days, output.root)
-    return _stored(night, row, findings, any(day.day > wanted.day for day in since))
 
 
 def _stored(
@@ -172,15 +210,19 @@ def _scored(model: Estimate, rows: DataFrame, wanted: DayRequest) -> ScoredRows 
     """None if a column has a type that the model's values cannot be matched with."""
     log.info("Scoring %s", wanted.day)
     try:
-        scored = score(PrecomputedFrames.of(model), rows, given="x", explain=wanted.explain)
+        return score(PrecomputedFrames.of(model), rows, given="x", explain=wanted.explain)
     except InputError as error:
         if input_types(rows, model.spec) == model.run.input_types:
             raise
         log.warning("Warning: %s, so the day is not scored", error)
         return None
+
+
+def _written(scored: ScoredRows, wanted: DayRequest) -> ScoredRows:
+    """If there is a table of scores, the same rows as it now holds them."""
     if wanted.scores is None:
         return scored
-    table = Table.at(model.spark, wanted.scores)
+    table = Table.at(scored.frame.sparkSession, wanted.scores)
     return scored.with_frame(write_scores(scored.frame, table, wanted.day))
 
 
@@ -197,15 +239,13 @@ def _with_alarms(
     return replace(row, unscored=unscored, unknown=unknown, alarms=alarms, alarm_rate=rate)
 
 
-def _with_drift(row: MonitoringRow, model: Estimate, source: Source, of_day: Spec) -> MonitoringRow:
+def _drift(model: Estimate, night: Night) -> Drift | None:
     """A day that cannot be fitted, such as one wholly out of bounds, has no drift."""
-    log.info("Fitting %s alone, for its drift", row.day)
-    source, of_day = replace(source, name=None), replace(of_day, forecast=None, horizon_days=None)
+    log.info("Fitting %s alone, for its drift", night.wanted.day)
+    of_day = replace(night.counts.spec, where=None, window=night.wanted.window)
+    of_day = replace(of_day, forecast=None, horizon_days=None)
     try:
-        moved = retrying_lost_executors(lambda: drift(model, fit_anew(source, of_day)))
+        return retrying_lost_executors(lambda: drift(model, fit_anew(Source(night.rows), of_day)))
     except InputError as error:
-        log.warning("Warning: the drift of %s is not measured: %s", row.day, error)
-        return row
-    return replace(
-        row, total_variation=moved.total_variation, noise=moved.noise, p_value=moved.p_value
-    )
+        log.warning("Warning: the drift of %s is not measured: %s", night.wanted.day, error)
+        return None

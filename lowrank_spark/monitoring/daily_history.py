@@ -14,7 +14,6 @@ from pyspark.sql import Column, DataFrame
 
 from lowrank_spark.counting.daily_scan import BinEdges, count_days, daily_events, lay_out_bins
 from lowrank_spark.inputs.events import on_days, time_zone
-from lowrank_spark.inputs.user_sql import filtered
 from lowrank_spark.maths.incidents.cube import levels_of
 from lowrank_spark.spec import DaySet, Spec
 from lowrank_spark.storage import format
@@ -84,11 +83,10 @@ class DailyCounts:
         return _of_days(self.rows, days)
 
     def with_input(
-        self, frame: DataFrame, days: Sequence[datetime.date], wanted: Collection[str] = ()
+        self, rows: DataFrame, days: Sequence[datetime.date], wanted: Collection[str] = ()
     ) -> "DailyCounts":
-        """Count these days of the input, in place of any earlier counts of them."""
+        """Count these days of the filtered input, in place of any earlier counts of them."""
         log.info("Counting %s", f"{len(days)} days" if len(days) > 1 else days[0])
-        rows = filtered(frame, self.spec.where, self.spec.parameters)
         rows = rows.where(on_days(rows, self._day_set(days)))
         events = daily_events(rows, self.spec, self._day_set(days))
         edges = self.edges

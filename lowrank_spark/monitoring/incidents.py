@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.events import column_types
+from lowrank_spark.inputs.user_sql import filtered
 from lowrank_spark.lake.spark_errors import SPARK_ERRORS, first_line
 from lowrank_spark.monitoring.blank_days import blank_day
 from lowrank_spark.monitoring.daily_history import DailyCounts, basis_of, reference_days
@@ -33,7 +34,8 @@ _FOR_SCORES = 0.2  # their share of the false alerts; they catch only what the c
 class Night:
     """One day's counts, beside those of the days that set its limits."""
 
-    frame: DataFrame
+    rows: DataFrame
+    """The day's rows that pass the filter."""
     wanted: DayRequest
     decisions: Decisions
     reference: Sequence[datetime.date]
@@ -45,23 +47,25 @@ class Night:
 
     @classmethod
     def count(
-        cls, frame: DataFrame, spec: Spec, wanted: DayRequest, decisions: Decisions
+        cls, frame: DataFrame, rows: DataFrame, spec: Spec, wanted: DayRequest, decisions: Decisions
     ) -> "Night":
+        """Count the day's `rows`, and any reference days of the whole `frame` not yet stored."""
         reference = reference_days(wanted.day, set(decisions.left_out))
         stored = DatedTable(decisions.output, "daily_counts").read(reference)
         basis = basis_of(frame, spec, wanted.column)
         counts = DailyCounts.among(stored, spec, wanted.column, basis)
         counted = sorted({*reference} - counts.events.keys() | {wanted.day})
         try:
-            counts = counts.with_input(frame, counted)
+            every_day = filtered(frame, spec.where, spec.parameters)
+            counts = counts.with_input(every_day if len(counted) > 1 else rows, counted)
         except (InputError, *SPARK_ERRORS) as error:
             # A fault in a day that no fit reads any more must not stop this one.
-            counts = counts.with_input(frame, counted := [wanted.day])
+            counts = counts.with_input(rows, counted := [wanted.day])
             log.warning("Warning: the earlier days could not be counted: %s", first_line(error))
 
         outcomes = DailyCounts.among(stored, spec, wanted.column, f"{basis} {wanted.alarm_level}")
         outcomes = replace(outcomes, edges={a: e for a, e in counts.edges.items() if a == "x"})
-        return cls(frame, wanted, decisions, reference, counts, outcomes, counted)
+        return cls(rows, wanted, decisions, reference, counts, outcomes, counted)
 
     @property
     def events(self) -> int:
@@ -85,7 +89,7 @@ class Night:
     def findings(self, incidents: Collection[datetime.date]) -> list[Finding]:
         """The earlier `incidents` never excuse a blank day, even if learnt."""
         spec = self.counts.spec
-        describer = Describer(spec, column_types(self.frame, spec), self.counts.edges)
+        describer = Describer(spec, column_types(self.rows, spec), self.counts.edges)
         ordinary = [day for day in self.history if day not in incidents or day in self._accepted]
         of_events = self._of_events() or blank_day(self.counts, self.wanted.day, ordinary)
         findings = [*map(describer.of_events, of_events)]
@@ -106,7 +110,7 @@ class Night:
         if not (wanted := {text for texts in unsure for text in texts if text is not None}):
             return found
         # These fell below the day's floor. Count again, to say by how much.
-        recounted = self.counts.with_input(self.frame, [self.wanted.day], wanted)
+        recounted = self.counts.with_input(self.rows, [self.wanted.day], wanted)
         return self._judged(recounted, 1 - _FOR_SCORES)
 
     def _of_scores(self, known: Sequence[LabelledAnomaly]) -> list[LabelledAnomaly]:

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lowrank_spark.counting.count_columns import Y_SUM
 from lowrank_spark.distributed.arrow_arrays import Columns
 from lowrank_spark.distributed.relational import Rows, column, look_up, project
-from lowrank_spark.maths.arrays import Integers
+from lowrank_spark.maths.arrays import Integers, chunks
 from lowrank_spark.maths.mixed.means import CellSums
 from lowrank_spark.maths.split import PARTS
 
@@ -29,14 +30,19 @@ def periods_of(cells: Columns) -> Integers:
     """The events of shape (periods, cells). There are no periods unless the cells have `since`."""
     if "since" not in cells:
         return np.zeros((0, len(cells["x_index"])), dtype=np.int64)
-    periods = np.vstack([parts_of(cells).sum(0), cells["since"].T])
-    periods[:-1] -= cells["since"].T
+    since = cells["since"]
+    periods = np.empty((1 + since.shape[1], len(since)), dtype=np.int64)
+    periods[0] = parts_of(cells).sum(0)
+    for part in chunks(*since.shape):  # transposed in pieces that stay in the processor's cache
+        periods[1:, part] = since[part].T
+    for period in range(since.shape[1]):
+        periods[period] -= periods[period + 1]
     return periods
 
 
 def sums_of(cells: Columns) -> CellSums:
     """They are empty unless the cells are those of a mixed estimate."""
-    if "y_sum" not in cells:
+    if Y_SUM not in cells:
         return CellSums(np.zeros(0), np.zeros(0))
     weights = cells["importance"][:, 0] if "importance" in cells else parts_of(cells).sum(0)
-    return CellSums(weights.astype(float), cells["y_sum"])
+    return CellSums(weights.astype(float), cells[Y_SUM])

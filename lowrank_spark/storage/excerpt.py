@@ -8,6 +8,7 @@ from typing import Any
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
+from lowrank_spark.counting.count_columns import Y_SUM
 from lowrank_spark.distributed.relational import with_keys
 from lowrank_spark.distributed.transfer import checkpointed
 from lowrank_spark.storage.estimate import MOST_BROADCAST, Estimate
@@ -17,7 +18,7 @@ _NEVER_READ = {
     "joint": ("run_id", "lift", "expected", "p_x_given_y"),
     "density": ("run_id",),
     "mixed": ("run_id", "cumulative_given_x"),
-    "counts": ("run_id", "since", "y_sum"),
+    "counts": ("run_id", "since", Y_SUM),
     "marginals": ("run_id", "bin"),
 }
 

@@ -44,6 +44,9 @@ _TRIALS = pa.struct(
     dict.fromkeys(("decayed_error", "new_x", "new_y"), _DOUBLE)
     | {"sizes": _DOUBLES, "ranks": pa.list_(_DOUBLES)}
 )
+_TIME_BUCKETS = pa.list_(
+    pa.struct({"bucket": _LONG, "time_least": _DOUBLE, "time_greatest": _DOUBLE, "events": _LONG})
+)
 _TOTALS = {
     "events": (_LONG, "Events used"),
     "dropped": (_LONG, "Events left out for a null or unusable value"),
@@ -133,6 +136,7 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         "forecast_trials": (_TRIALS, "Forecast: what calibrates its tail probabilities given x"),
         **_RUN,
         "design_effect": (_DOUBLE, "Joint: how many events are worth one independent event"),
+        "time_buckets": (_TIME_BUCKETS, "Forecast: in group 0, the events of all groups by time"),
         "weekly_rhythm": (pa.bool_(), "Forecast: whether it follows the days of the week"),
     },
     "counts": {

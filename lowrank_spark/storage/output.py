@@ -100,6 +100,11 @@ class Output:
         earlier = runs[: runs.index(run)]
         return Estimate(self.root.spark, run, tables, earlier, not stale, self.root)
 
+    def on_driver(self, estimate: Estimate, names: Sequence[str]) -> Estimate:
+        """The same stored run, with these tables in Arrow if that takes no Spark job."""
+        tables = KeptRuns.of(self.root).read_here(estimate.run, names) or {}
+        return replace(estimate, rows={**estimate.rows, **tables})
+
     def _store(
         self, run: Run, rows: Mapping[str, Storable], runs: Sequence[Run]
     ) -> Mapping[str, Storable]:

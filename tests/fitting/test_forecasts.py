@@ -173,3 +173,9 @@ def test_columns_are_mapped_and_a_batch_of_strangers_is_explained(spark, tmp_pat
         model.score(batch, columns={"c": "who"})
     with pytest.raises(InputError, match="holds scores without days"):
         model.score(batch, columns={"a": "who"}, output=tmp_path, day="2026-01-01")
+
+
+def test_a_horizon_on_a_short_history_is_said_to_have_no_effect(spark, caplog):
+    model = fit_joint(stream(range(10)), "a", "b", horizon_days=1, **FORECAST)
+    assert model.run["horizon_days"] is None
+    assert "horizon_days has no effect on under three weeks" in caplog.text

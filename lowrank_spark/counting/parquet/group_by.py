@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from lowrank_spark.counting.count_columns import aggregate_function
 from lowrank_spark.counting.parquet.arrow_calls import UnsupportedScan
 from lowrank_spark.maths.arrays import Floats, Integers
 
@@ -164,9 +165,8 @@ class GroupBy:
 
 def _aggregation(name: str) -> tuple[np.ufunc, float]:
     """The function that aggregates a column, and its value for no rows."""
-    if name.endswith("_least"):
-        return np.minimum, np.inf
-    return (np.maximum, -np.inf) if name.endswith("_greatest") else (np.add, 0.0)
+    functions = {"min": (np.minimum, np.inf), "max": (np.maximum, -np.inf), "sum": (np.add, 0.0)}
+    return functions[aggregate_function(name)]
 
 
 class _DenseTotals:

@@ -64,6 +64,8 @@ def plan_scan(frame: DataFrame) -> ScanPlan:
 def _files(scan: Any, translator: Translator, store: HadoopFiles) -> Iterator[FileSplit]:
     relation, types = scan.relation(), translator.types
     access_to = cache(partial(task_access, store))
+    if (root := relation.location().rootPaths().headOption()).isDefined():  # before any listing
+        access_to((uri := root.get().toUri()).getScheme(), uri.getAuthority() or "")
     partitioning = list(relation.partitionSchema().fields())
     folders = relation.location().listFiles(scan.partitionFilters(), scan.dataFilters())
     for folder in as_list(folders):

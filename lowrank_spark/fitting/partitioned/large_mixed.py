@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
+from lowrank_spark.counting.count_columns import Y_SUM
 from lowrank_spark.distributed.arrow_arrays import as_arrays, with_column
 from lowrank_spark.distributed.batches import DistributedTable
 from lowrank_spark.distributed.tasks import NamedOutputs
@@ -142,7 +143,7 @@ class _MixedLister:
     def __call__(self, partition: RowPartition) -> NamedOutputs:
         fit = self.fit_partition(split := on_axis(partition.split, self.axis))
         cells = list(list_cells(fit, split, self.axis, self.cells))
-        sums = sums_of(as_arrays(partition.counts.select([*PARTS, "y_sum"])))
+        sums = sums_of(as_arrays(partition.counts.select([*PARTS, Y_SUM])))
         means = means_of(cells, split, sums, self.alike)
         listed, edges = list_labels(
             self.group, cells, fit.shares, means, lambda density, _: density

@@ -146,10 +146,10 @@ def _test(
     The baselines get the half-life and smoothing that suit that very fold best.
     """
     (rows, columns), share = fold.cells, fold.sampled_events.data / fold.sampled_events.sum()
-    ours, fallback = _predicted(_learn(of_y[:-1], axes), of_y[-1]), of_y[-1].predictions[:, 0]
+    ours, fallback = _learn(of_y[:-1], axes).predicted(of_y[-1]), of_y[-1].predictions[:, 0]
     if "x" in axes.labelled:
         ours, fallback = (
-            ours * _predicted(learn_gating(Outcomes.joined(of_x[:-1])), of_x[-1])[rows],
+            ours * learn_gating(Outcomes.joined(of_x[:-1])).predicted(of_x[-1])[rows],
             fallback * of_x[-1].predictions[rows, 0],
         )
     cells = fold.rows[rows], columns
@@ -173,7 +173,3 @@ def _test(
 def _learn(folds: Sequence[Outcomes], axes: AxisRoles) -> GatingModel:
     gating = learn_gating(Outcomes.joined(folds))
     return with_fallback(gating, folds) if axes.has_ordinary else gating
-
-
-def _predicted(gating: GatingModel, outcomes: Outcomes) -> Floats:
-    return outcomes.blended(gating.weights(outcomes.gating_inputs))

@@ -91,6 +91,10 @@ class GatingModel:
         weights[:, 0] += self.floor
         return weights
 
+    def predicted(self, outcomes: Outcomes) -> Floats:
+        """The blend's probability of each item."""
+        return outcomes.blended(self.weights(outcomes.gating_inputs))
+
     def shares(self, gating_inputs: GatingInputs) -> Floats:
         """The weights before the first candidate's floor is added."""
         with np.errstate(divide="ignore"):
@@ -122,7 +126,7 @@ def with_fallback(gating: GatingModel, folds: Sequence[Outcomes]) -> GatingModel
     for number, fold in enumerate(folds):
         others = [*folds[:number], *folds[number + 1 :]]
         learnt = learn_gating(Outcomes.joined(others)) if others else gating
-        ratios = fold.blended(learnt.weights(fold.gating_inputs)) / fold.predictions[:, 0]
+        ratios = learnt.predicted(fold) / fold.predictions[:, 0]
         blends = np.log1p(np.outer(trusts, ratios - 1))
         gains += np.average(blends, axis=1, weights=fold.events) / len(folds)
     return replace(gating, floor=1 - trusts[np.argmax(gains - _TRUST_PENALTY * trusts**2)])
@@ -134,7 +138,7 @@ def _dispersion(outcomes: Outcomes, gating: GatingModel) -> float:
     Each cell's first event is left out, since in a sparse table every one would look like a
     surprise.
     """
-    events, probability = outcomes.events, outcomes.blended(gating.weights(outcomes.gating_inputs))
+    events, probability = outcomes.events, gating.predicted(outcomes)
     expected = outcomes.label_events[outcomes.labels] * probability + 1
     return float(max(1, 2 * np.mean(kl_div(events, expected))))
 

@@ -24,7 +24,7 @@ class History:
     """The counts of a table, or of some of its rows, up to some moment. Periods run old to new."""
 
     split: SplitCounts
-    counts: Integers
+    counts: Floats
     """Shape (periods, cells of `split`)."""
     column_counts: Floats
     """Shape (periods, columns), over all rows of the table."""
@@ -41,10 +41,11 @@ class History:
 
         Periods without events are left out.
         """
+        counts = np.ascontiguousarray(split.periods, dtype=float)
         by_column = column_counts(split) if of_table is None else of_table
         lived = np.asarray(by_column.any(1))
         weeks_back = np.array(split.weeks_back or [0] * len(lived), dtype=int)
-        history = cls(split, split.periods, by_column, weeks_back, is_weekly)
+        history = cls(split, counts, by_column, weeks_back, is_weekly)
         return history if lived.all() else history.only(lived)
 
     @cached_property
@@ -85,6 +86,8 @@ class History:
 
     def of_rows(self, rows: Integers) -> "History":
         """The history of these sorted rows only, which are numbered from 0."""
+        if len(rows) == self.split.shape[0]:
+            return self
         split, kept = self.split, np.isin(self.split.rows, rows)
         subset = replace(
             split,
@@ -93,7 +96,7 @@ class History:
             parts=split.parts[:, kept],
             row_bins=split.row_bins[rows],
         )
-        return replace(self, split=subset, counts=self.counts[:, kept])
+        return replace(self, split=subset, counts=self.counts.compress(kept, axis=1))
 
     def decay(self, half_life: float) -> Floats:
         """The weight of each period."""
@@ -101,16 +104,17 @@ class History:
 
     def weighted(self, weights: Floats) -> sp.csr_array:
         """The sum of the periods, each times its weight."""
-        return self.matrix(np.einsum("p,pc->c", weights, self.counts))
+        if (key := weights.tobytes()) not in self._sums:
+            self._sums[key] = self.split.with_values(weights @ self.counts)
+        return self._sums[key]
+
+    @cached_property
+    def _sums(self) -> dict[bytes, sp.csr_array]:
+        """The backtests ask for the same few weightings many times."""
+        return {}
 
     def decayed(self, half_life: float) -> sp.csr_array:
         return self.weighted(self.decay(half_life))
-
-    def matrix(self, values: Floats) -> sp.csr_array:
-        """A matrix with a value for each cell of `split`."""
-        kept, split = values > 0, self.split
-        cells = split.rows[kept], split.columns[kept]
-        return sp.csr_array((values[kept].astype(float), cells), shape=split.shape)
 
     def resplit(self, seed: int) -> SplitCounts:
         """Divide these periods' events among the parts of the split, in each cell's own
@@ -118,7 +122,8 @@ class History:
         """
         parts = self.split.parts.T.astype(float)
         chances = ratio(parts, parts.sum(1, keepdims=True))
-        drawn = np.random.default_rng(seed).multinomial(self.counts.sum(0), chances)
+        events = self.counts.sum(0).astype(np.int64)
+        drawn = np.random.default_rng(seed).multinomial(events, chances)
         return replace(self.split, parts=drawn.T)
 
 

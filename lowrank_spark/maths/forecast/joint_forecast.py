@@ -134,12 +134,12 @@ class JointFactors:
             Factored.product(left[rows] / (left[rows] @ right.sum(0))[:, None], right)
             for left, right in self.products
         ]
-        total = history.total
+        total, periods_seen = history.total, np.count_nonzero(history.counts, axis=0)
         counts = [
             total,
             total.sign(),
             total - total.sign(),
-            history.matrix(np.count_nonzero(history.counts, axis=0)),  # a burst counts once
+            history.split.with_values(periods_seen),  # a burst counts once
             sp.csr_array(total * self.trend),
             *(history.decayed(half_life) for half_life in HALF_LIVES),
             history.decayed(HALF_LIVES[1]).power(2),  # a habit is stronger than its count says
