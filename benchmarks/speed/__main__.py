@@ -1,4 +1,4 @@
-"""python -m benchmarks.speed [CASE ...] [--folder PATH] [--pairs N]"""
+"""python -m benchmarks.speed [CASE ...] [--folder PATH] [--pairs N] [--only-ratio]"""
 
 import argparse
 import itertools
@@ -16,7 +16,7 @@ from deltalake import DeltaTable, convert_to_deltalake, write_deltalake
 
 from benchmarks.report import table
 from benchmarks.session import session
-from benchmarks.speed import data, places
+from benchmarks.speed import data, nights, places
 from benchmarks.speed.arrays import arrays
 from benchmarks.speed.processes import measure
 from lowrank_spark.api import FITS
@@ -28,6 +28,7 @@ parser.add_argument(
     "--folder", type=Path, default=Path("output/benchmarks"), help="for 50 GB of events and tables"
 )
 parser.add_argument("--pairs", type=int, default=3, help="runs of ours and its baseline")
+parser.add_argument("--only-ratio", action="store_true", help="run no other comparison")
 options = parser.parse_args()
 options.folder.mkdir(parents=True, exist_ok=True)
 scratch = tempfile.TemporaryDirectory(dir=options.folder)
@@ -65,8 +66,8 @@ def in_turns(name, ours, theirs, tuned=None, duckdb=None):
         cost,
         f"{baseline.seconds:.0f} s",
         f"{ratios[middle]:.2f}" + (f" ({ratios[0]:.2f} to {ratios[-1]:.2f})" if middle else ""),
-        f"{cost.seconds / tuned().seconds:.2f}" if tuned else "",
-        f"{duckdb().seconds:.0f} s" if duckdb else "",
+        f"{cost.seconds / tuned().seconds:.2f}" if tuned and not options.only_ratio else "",
+        f"{duckdb().seconds:.0f} s" if duckdb and not options.only_ratio else "",
     )
 
 
@@ -260,6 +261,31 @@ def incremental():
     yield beside_bare("`--incremental`, 1% appended", ours, "count", source)
 
 
+def night():
+    folder = new_folder()
+    ours = nights.next_night(folder, ZIPF, EVENTS // 100, days=100)
+    theirs = partial(bare, "stock", "count", folder / "events")
+    yield in_turns("one more night, after 100 days; a count of them all", ours, theirs)
+
+
+def history():
+    long, short = (nights.next_night(new_folder(), ZIPF, EVENTS // 1000, n) for n in (1000, 100))
+    yield in_turns("a night of 2e5 events after 1,000 days; after 100", long, short)
+
+
+def cluster():
+    source = integer_events().absolute()
+    with places.standalone_cluster(new_folder().absolute()) as (master, settings):
+        flags = "--master", master, *as_flags(settings)
+        yield in_turns(
+            "`joint`, on a standalone cluster of two workers",
+            lambda: estimate("joint", source, *flags, output=new_folder().absolute()),
+            lambda: stock_with(
+                settings | {"spark.master": master}, "count", source, new_folder().absolute()
+            ),
+        )
+
+
 def at_scale(name, kind, work, draw, size, events, **more):
     """`draw` takes the groups or labels, of which there are `size`. The JVM has 4 GB."""
     flags = ["--conf", "spark.driver.memory=4g", *(("--group-by", more["more"]) if more else ())]
@@ -276,7 +302,8 @@ def at_scale(name, kind, work, draw, size, events, **more):
         return cost
 
     yield in_turns(name, partial(ours, whole), partial(bare, "stock", work, whole, **more))
-    yield in_turns("the same; a tenth of it", iter([*costs]).__next__, partial(ours, tenth))
+    if not options.only_ratio:
+        yield in_turns("the same; a tenth of it", iter([*costs]).__next__, partial(ours, tenth))
 
 
 def densities():
@@ -329,6 +356,9 @@ COMMANDS = (
     small,
     sql,
     incremental,
+    night,
+    history,
+    cluster,
     forecast,
 )
 SCALE = densities, joints, users, labels, wide

@@ -53,13 +53,14 @@ def stock_session(memory, more):
 
     os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
     settings = {
+        "spark.master": "local[*]",
         "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
         "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
         "spark.sql.shuffle.partitions": "4",
         "spark.driver.memory": memory,
         "spark.ui.showConsoleProgress": "false",
     }
-    builder = SparkSession.builder.master("local[*]").config(map=settings | more)
+    builder = SparkSession.builder.config(map=settings | more)
     packages = more.get("spark.jars.packages")
     return configure_spark_with_delta_pip(builder, packages and [packages]).getOrCreate()
 

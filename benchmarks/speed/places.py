@@ -1,11 +1,14 @@
-"""Events on S3, as moto serves it on loopback, and in a Hive catalog."""
+"""Events on S3, as moto serves it on loopback, and in a Hive catalog; and a local cluster."""
 
 import os
 import socket
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import pyspark
 
 
 @contextmanager
@@ -14,9 +17,7 @@ def on_s3(folder):
     import boto3
 
     os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        host, port = probe.getsockname()
+    host, port = _free_address()
     command = sys.executable, "-m", "moto.server", "-H", host, "-p", str(port)
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as server:
         try:
@@ -57,6 +58,43 @@ def metastore(folder):
         "spark.hadoop.javax.jdo.option.ConnectionURL": f"jdbc:derby:{folder}/metastore;create=true",
         "spark.driver.extraJavaOptions": f"-Dderby.stream.error.file={folder}/derby.log",
     }
+
+
+@contextmanager
+def standalone_cluster(folder):
+    """A master and two workers of one core each, on loopback. Gives its URL and some settings."""
+    home, (host, port) = Path(pyspark.__file__).parent, _free_address()
+    os.environ |= {"SPARK_LOCAL_IP": host, "PYSPARK_PYTHON": sys.executable}
+    master = f"spark://{host}:{port}"
+
+    with ExitStack() as running:
+
+        def start(name, *arguments):
+            program = home / "bin/spark-class", f"org.apache.spark.deploy.{name}"
+            place = "-h", host, "--webui-port", _free_address()[1]
+            server = subprocess.Popen(
+                [*map(str, (*program, *place, *arguments))],
+                env={**os.environ, "SPARK_HOME": str(home)},
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+            )
+            running.enter_context(server)
+            running.callback(server.terminate)
+            return server
+
+        server = start("master.Master", "-p", port)
+        while not _answers(host, port) and server.poll() is None:
+            time.sleep(0.2)
+        for name in ("one", "two"):
+            start("worker.Worker", "-c", 1, "-m", "4g", "-d", folder / name, master)
+        time.sleep(10)  # for the workers to register
+        yield master, {"spark.executor.memory": "4g", "spark.driver.host": host}
+
+
+def _free_address():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()
 
 
 def _answers(host, port):

@@ -15,7 +15,7 @@ class Cost:
     driver: float
     """Peak resident gigabytes of the Python driver."""
     total: float
-    """The same with the JVM, which is executor too, and its Python workers."""
+    """The same with the JVM, which is executor too unless on a cluster, and its Python workers."""
 
     def __str__(self):
         return f"{self.seconds:.0f} s, {self.total:.1f} GB ({self.driver:.1f} in Python)"
