@@ -279,6 +279,8 @@ def monitor_day(
     alarm_level: float = ALARM_LEVEL,
     on_incident: str = "report",
     false_alert_rate: float = FALSE_ALERT_RATE,
+    max_alarm_rate: float | None = None,
+    max_drift: float | None = None,
     dry_run: bool = False,
     **options: Any,
 ) -> Mapping[str, Any]:
@@ -302,15 +304,17 @@ def monitor_day(
         on_incident: with "hold", the day of an incident stays out of later limits, and of fits to
             this output. "report" and "alert" differ only in a job file's exit status.
         false_alert_rate: how often an ordinary day may be taken for an incident.
+        max_alarm_rate: a limit of your own for the share of events that raise an alarm.
+        max_drift: a limit of your own for the total variation beyond its noise.
         dry_run: only check the arguments.
         {options}
 
     Returns:
         The day's row of the output's `monitoring` table, with `incident` among its columns; the
         `findings`, gravest first, each with its `kind`, `group`, `x`, `y`, `observed`, `expected`,
-        `since` and `message`; the `decision` that stands for the day, such as "held"; a `note` if
-        the history is too short; and `backfill`, whether a later day has been monitored. After a
-        dry run it is empty.
+        `since` and `message`; `past_limits`, a sentence for each limit of your own that is passed;
+        the `decision` that stands for the day, such as "held"; a `note` if the history is too
+        short; and `backfill`, whether a later day has been monitored. After a dry run it is empty.
 
     Raises:
         InputError: if an option, a column, the data or the output is wrong.
@@ -325,7 +329,16 @@ def monitor_day(
     """
     request = make_request(kind, x, y, **options)
     wanted = make_day_request(
-        request.spec, day, day_column, scores, alarm_level, on_incident, false_alert_rate, explain
+        request.spec,
+        day,
+        day_column,
+        scores,
+        alarm_level,
+        on_incident,
+        false_alert_rate,
+        explain,
+        max_alarm_rate,
+        max_drift,
     )
     source, output, spec = _open(df, request, wanted.column)
     if output is None:
@@ -336,7 +349,8 @@ def monitor_day(
     monitored = monitor(source, spec, output, wanted)
     return {
         **asdict(monitored.row),
-        "findings": [*map(asdict, monitored.findings)],
+        "findings": [finding.as_mapping() for finding in monitored.findings],
+        "past_limits": monitored.row.past_limits,
         "decision": monitored.decision,
         "note": monitored.note,
         "backfill": monitored.is_backfill,

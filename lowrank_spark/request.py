@@ -90,6 +90,8 @@ class DayRequest:
     on_incident: str
     false_alert_rate: float
     explain: bool
+    max_alarm_rate: float | None
+    max_drift: float | None
 
     @property
     def window(self) -> Window:
@@ -105,12 +107,17 @@ def make_day_request(
     on_incident: str = "report",
     false_alert_rate: float = FALSE_ALERT_RATE,
     explain: bool = False,
+    max_alarm_rate: float | None = None,
+    max_drift: float | None = None,
 ) -> DayRequest:
     if (column := day_column or spec.time_column) is None:
         raise InputError("give day_column, the date or time that tells which events are the day's")
     for name, chance in (("alarm_level", alarm_level), ("false_alert_rate", false_alert_rate)):
         if not (isinstance(chance, Real) and 0 < chance < 1):
             raise InputError(f"{name} must be between 0 and 1, not {chance!r}")
+    for name, limit in (("max_alarm_rate", max_alarm_rate), ("max_drift", max_drift)):
+        if limit is not None and not (isinstance(limit, Real) and 0 <= limit <= 1):
+            raise InputError(f"{name} must be from 0 to 1, not {limit!r}")
     if on_incident not in ON_INCIDENT:
         raise InputError(
             f"on_incident must be one of {', '.join(ON_INCIDENT)}, not {on_incident!r}"
@@ -125,6 +132,8 @@ def make_day_request(
         on_incident,
         float(false_alert_rate),
         bool(explain),
+        max_alarm_rate,
+        max_drift,
     )
 
 

@@ -22,7 +22,7 @@ MONITOR_OPTIONS = (
     CliOption("max_alarm_rate", float, "SHARE", "the most alarms for each scored event"),
     CliOption("max_drift", float, "DISTANCE", "the most total variation beyond the noise"),
 )
-_PASSED_ON = "day", "day_column", "alarm_level", "on_incident", "false_alert_rate", "explain"
+_PASSED_ON = [option.name for option in MONITOR_OPTIONS if not option.name.startswith("scores")]
 _MOST_ALERTS = 5  # findings on standard error, which is what a pager shows
 
 
@@ -30,8 +30,6 @@ _MOST_ALERTS = 5  # findings on standard error, which is what a pager shows
 class MonitorSection:
     arguments: Mapping[str, Any]
     """The arguments that `monitor_day` takes besides those of the fit."""
-    max_alarm_rate: float | None
-    max_drift: float | None
 
     def run(self, job: EstimateJob, dry_run: bool) -> Mapping[str, Any]:
         return monitor_day(job.kind, job.input, **job.arguments, **self.arguments, dry_run=dry_run)
@@ -43,25 +41,7 @@ class MonitorSection:
         is_alerting = day["incident"] and self.arguments.get("on_incident", "report") != "report"
         findings = [f for f in day["findings"] if is_alerting and f["severity"] >= 1]
         alerts = [f"incident on {day['day']}: {f['message']}" for f in findings[:_MOST_ALERTS]]
-        return alerts + self._past_limits(day)
-
-    def _past_limits(self, day: Mapping[str, Any]) -> list[str]:
-        """A figure that cannot be measured is past its limit, unless there is no model as yet."""
-        drift = None if day["noise"] is None else day["total_variation"] - day["noise"]
-        figures = (
-            ("the alarm rate", day["alarm_rate"], "max_alarm_rate", self.max_alarm_rate),
-            ("the drift", drift, "max_drift", self.max_drift),
-        )
-        sentences = []
-        for what, value, key, limit in figures:
-            if limit is None or (day["run_id"] is None and day["events"]):
-                continue
-            if value is None:
-                cause = "no usable events" if day["events"] else "no events"
-                sentences.append(f"{day['day']} has {cause}, which is past {key} ({limit:g})")
-            elif value > limit:
-                sentences.append(f"{what} of {day['day']} is {value:.3g}, above {key} ({limit:g})")
-        return sentences
+        return [*alerts, *day["past_limits"]]
 
 
 def make_monitor(job: EstimateJob, given: Mapping[str, Any]) -> MonitorSection:
@@ -72,10 +52,7 @@ def make_monitor(job: EstimateJob, given: Mapping[str, Any]) -> MonitorSection:
     if given.keys() & {"scores", "scores_table"}:
         arguments["scores"] = place(given, "scores", "scores_table")
     make_day_request(job.spec, **arguments)
-    for key in ("max_alarm_rate", "max_drift"):
-        if not 0 <= given.get(key, 0) <= 1:
-            raise InputError(f"{key} must be from 0 to 1, not {given[key]!r}")
-    return MonitorSection(arguments, given.get("max_alarm_rate"), given.get("max_drift"))
+    return MonitorSection(arguments)
 
 
 def day_lines(day: Mapping[str, Any]) -> list[str]:

@@ -159,6 +159,8 @@ def _first_row(night: Night) -> MonitoringRow:
         alarm_level=wanted.alarm_level,
         history_days=len(night.history),
         day_column=wanted.column,
+        max_alarm_rate=wanted.max_alarm_rate,
+        max_drift=wanted.max_drift,
     )
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from lowrank_spark.lake.table import Table
+from lowrank_spark.maths.incidents.anomalies import DayInRange
 from lowrank_spark.printable import as_text
 from lowrank_spark.storage.dated_tables import DatedTable
 from lowrank_spark.storage.monitoring_table import MonitoringRow
@@ -26,10 +27,15 @@ class Finding:
     severity: float
     since: datetime.date | None = None
     message: str
+    recent_days: Sequence[DayInRange] = ()
 
     @property
     def is_incident(self) -> bool:
         return self.severity >= 1
+
+    def as_mapping(self) -> dict[str, Any]:
+        """As `monitor_day` gives it. The recent days are for the report, and would swamp a log."""
+        return {name: value for name, value in vars(self).items() if name != "recent_days"}
 
 
 def with_beginnings(
@@ -65,7 +71,8 @@ def _as_row(finding: Finding) -> dict[str, Any]:
     labels = {"x": finding.x, "y": finding.y}
     texts = {axis: None if label is None else as_text(label) for axis, label in labels.items()}
     group = finding.group and json.dumps(finding.group, ensure_ascii=False, default=as_text)
-    return vars(finding) | texts | {"group": group}
+    recent_days = [vars(day) for day in finding.recent_days]
+    return vars(finding) | texts | {"group": group, "recent_days": recent_days}
 
 
 def _subject(row: Mapping[str, Any]) -> tuple[object, ...]:

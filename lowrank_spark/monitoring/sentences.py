@@ -70,6 +70,7 @@ class Describer:
             observed=anomaly.observed,
             expected=anomaly.expected,
             severity=abs(anomaly.severity),
+            recent_days=anomaly.recent_days,
             message=(sentence if is_name_first else sentence[0].upper() + sentence[1:]) + ".",
         )
 

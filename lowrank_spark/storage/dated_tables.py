@@ -14,7 +14,10 @@ from lowrank_spark.storage import format
 
 NAMES = "monitoring", "findings", "decisions", "daily_counts"
 
-_SINCE_FORMAT_3 = {"monitoring": {"incident", "history_days", "day_column"}}
+_SINCE_FORMAT_3 = {
+    "monitoring": {"incident", "history_days", "day_column", "max_alarm_rate", "max_drift"},
+    "findings": {"recent_days"},
+}
 
 
 @dataclass(frozen=True)

@@ -47,6 +47,9 @@ _TRIALS = pa.struct(
 _TIME_BUCKETS = pa.list_(
     pa.struct({"bucket": _LONG, "time_least": _DOUBLE, "time_greatest": _DOUBLE, "events": _LONG})
 )
+_RECENT_DAYS = pa.list_(
+    pa.struct({"day": pa.date32()} | dict.fromkeys(("events", "low", "high"), _DOUBLE))
+)
 _TOTALS = {
     "events": (_LONG, "Events used"),
     "dropped": (_LONG, "Events left out for a null or unusable value"),
@@ -187,6 +190,8 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         "incident": (pa.bool_(), "Whether the day lies outside what the earlier days have shown"),
         "history_days": (_LONG, "The earlier days that the limits were learnt from"),
         "day_column": (_TEXT, "The input's column that told the day"),
+        "max_alarm_rate": (_DOUBLE, "The user's own limit for alarm_rate, if any"),
+        "max_drift": (_DOUBLE, "The user's own limit for total_variation less noise, if any"),
     },
     "findings": {
         "day": (pa.date32(), "The day that was monitored"),
@@ -201,6 +206,7 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         "severity": (_DOUBLE, "The deviation over its limit; from 1 on, the day is an incident"),
         "since": (pa.date32(), "The first of the days in a row that have had this finding"),
         "message": (_TEXT, "The finding in one sentence"),
+        "recent_days": (_RECENT_DAYS, "The events that it is about by day, and their usual range"),
     },
     "decisions": {
         "day": (pa.date32(), "The day that the decision is about"),

@@ -286,13 +286,12 @@ def test_a_values_bin_is_that_of_a_binary_search(edges, others):
     assert locate(edges, values).tolist() == expected.tolist()
 
 
-@pytest.mark.parametrize("width", [3, 0.01])
+@pytest.mark.parametrize("width", [1000, 0.01])
 def test_a_sparse_grid_is_fitted_more_coarsely_only_where_that_loses_little(width):
     rng = np.random.default_rng(0)
     centres = rng.random((10, 2))
     (x, y), new = (
-        (centres[rng.integers(10, size=n)] + width * rng.beta(2, 2, (n, 2))).T
-        for n in (20_000, 10**5)
+        (centres[rng.integers(10, size=n)] + width * rng.random((n, 2))).T for n in (20_000, 10**5)
     )
     axes = lay_out([Sketch.of(x), Sketch.of(y)], Options())
     cells = [locate(axis.edges, values) for axis, values in zip(axes, (x, y), strict=True)]

@@ -1,5 +1,6 @@
 """Judge the last day of a cube: one anomaly for each cause, the gravest first."""
 
+import datetime
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,6 +11,7 @@ from lowrank_spark.maths.arrays import Floats, ratio
 from lowrank_spark.maths.incidents.alert_limits import LimitedFamily, with_limits
 from lowrank_spark.maths.incidents.causes import MOST_ALIKE, Cause, CauseSearch
 from lowrank_spark.maths.incidents.cube import Cube, parent_level
+from lowrank_spark.maths.incidents.deviance import count_at
 from lowrank_spark.maths.incidents.families import Family, families_of
 from lowrank_spark.maths.incidents.repairs import RepairedDay
 from lowrank_spark.maths.incidents.smoother import PSEUDO_COUNT
@@ -23,6 +25,16 @@ class QuantileShift:
     probability: float
     expected: float
     observed: float
+
+
+@dataclass(frozen=True)
+class DayInRange:
+    """A series' events on one day, and the range within which they would have been ordinary."""
+
+    day: datetime.date
+    events: float
+    low: float
+    high: float
 
 
 @dataclass(frozen=True)
@@ -43,6 +55,7 @@ class Anomaly:
     """For a tail, which begins with the bin of `key`."""
     alike: Sequence[Key] = ()
     """The other series with the same fault, if they are many."""
+    recent_days: Sequence[DayInRange] = ()
 
 
 def find_anomalies(cube: Cube, false_alert_rate: float) -> list[Anomaly]:
@@ -109,7 +122,29 @@ def _anomaly(cube: Cube, cause: Cause, usual: Floats, repaired: Floats) -> Anoma
         is_exact=bool(observed or not family.floors[-1]),
         extremes=(float(extremes[0, series]), float(extremes[1, series])),
         shift=_shift(cube, family, member, usual),
+        recent_days=_recent_days(cube, cause.limited, member, float(expected_of)),
     )
+
+
+def _recent_days(
+    cube: Cube, limited: LimitedFamily, member: int, last_exposure: float
+) -> list[DayInRange]:
+    """Each day's range is that of tonight's limits, round the forecast that was made for it."""
+    family, expectations = limited.family, limited.expectations
+    days = slice(-len(expectations.recent), None)
+    events, exposure = (sums[:, member] for sums in family.sums(cube.counts[days]))
+    exposure[-1] = last_exposure
+    lowest, highest, uncertainty = np.array(
+        [(f.low[member], f.high[member], f.uncertainty[member]) for f in expectations.recent]
+    ).T
+    dispersion = expectations.dispersion[member] + uncertainty
+    fall, rise = limited.limits[:, member]
+    low = count_at(-fall, lowest * exposure, dispersion)
+    high = count_at(rise, highest * exposure, dispersion)
+    if family.exposed is not None:
+        high[:-1] = np.minimum(high, exposure)[:-1]  # a part is no larger than its whole
+    columns = (values.tolist() for values in (cube.days[days], events, low, high))
+    return [DayInRange(*row) for row in zip(*columns, strict=True)]
 
 
 def _shift(cube: Cube, family: Family, member: int, usual: Floats) -> QuantileShift | None:

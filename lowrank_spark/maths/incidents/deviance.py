@@ -9,6 +9,7 @@ OUTLIER = 3.0
 """Standard deviations, beyond which a day is winsorized before it is learnt from."""
 
 _DISPERSIONS = np.append(0, np.geomspace(1e-4, 30, 26))  # tried; each is 1.6 times the last
+_MOST_LOG_COUNT, _BISECTIONS = 44.0, 40  # past 2^62 events, and to 1e-10 of a count
 PRIOR_DAYS = 8
 """The days' worth of weight that shrinks a series to the dispersion of the others."""
 
@@ -22,6 +23,16 @@ def residuals(counts: Floats, expected: Floats, dispersion: Floats) -> Floats:
     deviance = xlogy(counts, counts / expected)
     deviance -= (counts + size) * np.log((counts + size) / (expected + size))
     return np.asarray(np.sign(counts - expected) * np.sqrt(2 * np.maximum(deviance, 0)))
+
+
+def count_at(residual: float, expected: Floats, dispersion: Floats) -> Floats:
+    """The inverse of `residuals`, by bisection. It is 0 where no count has so low a residual."""
+    low, high = np.zeros(len(expected)), np.full(len(expected), _MOST_LOG_COUNT)
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        is_past = residuals(np.expm1(middle), expected, dispersion) > residual
+        low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
+    return np.asarray(np.expm1(low))
 
 
 def estimate_dispersion(counts: Floats, expected: Floats, uncertainty: Floats) -> Floats:

@@ -1,7 +1,8 @@
 """Forecast many daily series, each day from those before it, and learn how far they stray."""
 
 import math
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,9 @@ from lowrank_spark.maths.incidents.smoother import HALF_LIFE, Smoother
 
 LEAST_DAYS = 14
 """The shortest history that sets limits: a week to forecast from, and one to see the errors."""
+
+RECENT_DAYS = 28
+"""The days that are shown beside a finding."""
 
 _FIRST_DISPERSION = 0.05  # for the first pass; days then stray by about a quarter
 
@@ -47,6 +51,8 @@ class Expectations:
     past_residuals: Floats
     """Shape (days, series), for the earlier days that had enough days before them."""
     past_evidence: Floats
+    recent: Sequence[RateForecast]
+    """For up to `RECENT_DAYS` days that end with the last, after those of the warm-up."""
 
     def residuals(self, counts: Floats, exposure: Floats) -> Floats:
         dispersion = self.dispersion + self.forecast.uncertainty
@@ -72,12 +78,14 @@ def learn_expectations(series: DailySeries) -> Expectations:
     nearest, evidence, uncertainty = np.empty((3, *series.counts.shape))
     past = slice(warm_up, -1)
     for _ in range(2):
+        recent = deque[RateForecast](maxlen=min(RECENT_DAYS, len(series.days) - warm_up))
         for day, forecast in enumerate(_forecasts(series, similarity, dispersion)):
+            recent.append(forecast)
             nearest[day] = forecast.nearest(series.counts[day], series.exposure[day])
             evidence[day], uncertainty[day] = forecast.evidence, forecast.uncertainty
         dispersion = estimate_dispersion(series.counts[past], nearest[past], uncertainty[past])
     errors = residuals(series.counts[past], nearest[past], dispersion + uncertainty[past])
-    return Expectations(forecast, dispersion, errors, evidence[past])
+    return Expectations(forecast, dispersion, errors, evidence[past], recent)
 
 
 def _forecasts(
