@@ -16,7 +16,7 @@ from lowrank_spark.cli.session import start_session
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"  # tests talk to no other host
 
-pytest_plugins = ["example_models"]
+pytest_plugins = ["example_models", "reported"]
 
 PACKAGE = Path(__file__).with_name("lowrank_spark")
 

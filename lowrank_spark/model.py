@@ -15,7 +15,7 @@ from lowrank_spark.lake.spark_errors import translating_errors
 from lowrank_spark.lake.table import Catalog, Place, Table
 from lowrank_spark.option_help import documented
 from lowrank_spark.precomputed.added_columns import mapped_columns
-from lowrank_spark.report import page
+from lowrank_spark.report import figures, page
 from lowrank_spark.report.summary import summary
 from lowrank_spark.request import FileKeywords, as_date, file_options
 from lowrank_spark.sampling.synthetic_events import sample
@@ -55,6 +55,10 @@ class Model:
         spec = self._estimate.spec
         return f"Model({spec.kind} of {spec.x!r} and {spec.y!r}, {self.run['events']:,} events)"
 
+    @translating_errors()
+    def _repr_html_(self) -> str:
+        return page.notebook_html(self._estimate)
+
     @property
     def run(self) -> Mapping[str, Any]:
         """This run's row of the `runs` table, as a read-only mapping.
@@ -68,10 +72,10 @@ class Model:
         """Describe the run.
 
         Returns:
-            A few lines of text: the events, the shape, and the gain over counting.
+            A few lines of text: what was estimated, whether it beat counting, and then the figures.
 
         >>> model.summary().splitlines()[0]
-        'Events: 60 used, 0 dropped'
+        'Estimated how often each user goes with each item.'
         """
         return summary(self._estimate.run)
 
@@ -289,29 +293,34 @@ class Model:
         registration.register(self._estimate, prefix, schema, functions)
 
     @translating_errors()
-    def plot(self) -> "Figure":
-        """Draw the counts beside the estimate, for the largest group.
+    def plot(
+        self, labels: Collection[Any] | None = None, *, groups: Collection[Any] | None = None
+    ) -> "Figure":
+        """Draw the counts beside the estimate. By default, that is for the largest group.
+
+        Args:
+            labels: labels of x, which each get a panel in every group that has them. A density has
+                no labels, so for one with groups these are taken as `groups`.
+            groups: the groups to draw, each the value of the group column, or a tuple for several.
 
         Returns:
             A Matplotlib figure.
 
         Raises:
-            InputError: if Matplotlib, the `plot` extra, is not installed.
+            InputError: if the model has no such label or group, over 60 are chosen, or Matplotlib
+                (the `plot` extra) is not installed.
 
-        >>> model.plot().axes[1].get_title()
-        'Estimated'
+        >>> model.plot(labels=[2]).axes[0].get_title()
+        '2 (20 events)'
         """
-        return page.plot(self._estimate)
+        return figures.plot(self._estimate, labels, groups)
 
     @translating_errors()
     def report(self) -> str:
         """Describe the run in one self-contained HTML page.
 
         Returns:
-            The page's text. It loads nothing and runs no script.
-
-        Raises:
-            InputError: if Matplotlib, the `plot` extra, is not installed.
+            The page's text. It works offline, and a notebook shows it as the page.
 
         >>> model.report()[:15]
         '<!doctype html>'

@@ -1,6 +1,7 @@
 """Format a label or a number as short text that is safe on a terminal and in a figure."""
 
 import re
+from collections.abc import Sequence
 
 CONTROL_CHARACTER = r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f]"
 """Bytes that hold one are no text, even if they are valid UTF-8."""
@@ -27,3 +28,40 @@ def _decoded(value: bytes) -> str:
     except UnicodeDecodeError:
         return value.hex()
     return value.hex() if re.search(CONTROL_CHARACTER, text) else text
+
+
+def short_label(value: object, most: int = 80) -> str:
+    """For a page or a figure, where a label must be visible and fit on a line."""
+    if value is None:
+        return "(missing)"
+    text = shown(as_text(value)[: most + 1]) or "(empty)"
+    return text if len(text) <= most else text[: most - 1] + "…"
+
+
+def number(value: float, digits: int = 3) -> str:
+    """With so many significant digits, but with all of a whole part.
+
+    >>> number(1234567.8), number(0.012345), number(-122.41941, digits=6)
+    ('1,234,568', '0.0123', '-122.419')
+    """
+    if 10**digits <= abs(value) < 1e15:
+        return f"{value:,.0f}"
+    rounded = f"{value + 0.0:.{digits}g}"
+    return f"{float(rounded):,.15g}" if 1e-4 <= abs(value) < 1e15 else rounded
+
+
+def numbers_apart(values: Sequence[float]) -> list[str]:
+    """With the digits that it takes for values that differ to read differently.
+
+    >>> numbers_apart([-122.4194, -122.4181])
+    ['-122.419', '-122.418']
+    """
+    for digits in range(3, 16):
+        texts = [number(value, digits) for value in values]
+        if len({*texts}) == len({*values}):
+            break
+    return texts
+
+
+def percent(share: float) -> str:
+    return f"{number(100 * share)}%"

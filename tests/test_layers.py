@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "lowrank_spark"
-BOTTOM = ["errors", "printable"]
+BOTTOM = ["errors", "printable", "templating"]
 LAYERS = ["maths", "spec", "distributed", "lake", "inputs", "counting", "storage", "fitting"]
 QUESTIONS = ["precomputed", "serving", "scoring", "sampling", "drift", "sql", "report"]
 LAYERS += [*QUESTIONS, "request", "option_help", "monitoring", "model", "api", "mlflow"]

@@ -16,9 +16,12 @@ from lowrank_spark.drift.paired_counts import SIDES, matched_labels
 from lowrank_spark.drift.significance import compare_groups
 from lowrank_spark.maths.two_sample.comparison import Comparison
 from lowrank_spark.maths.two_sample.homogeneity import sidak
+from lowrank_spark.printable import number, short_label
 from lowrank_spark.storage.estimate import Estimate
+from lowrank_spark.templating import TextTable, render
 
-_TOP = 100
+_TOP, _SHOWN = 100, 10
+_SIGNIFICANT = 0.01
 _SURE = 3  # standard errors; a smaller change is ranked as noise
 
 
@@ -67,6 +70,41 @@ class Drift:
     dropped_after: float = 0.0
     top_cells: DataFrame | None = None
     top_labels: DataFrame | None = None
+
+    def _repr_html_(self) -> str:
+        lists = {
+            "The labels that moved most": self.top_labels,
+            "The cells that moved most": self.top_cells,
+        }
+        tables = [_as_text(title, rows) for title, rows in lists.items() if rows is not None]
+        distance = f"The distance between the two estimates is {number(self.total_variation)}"
+        lines = [f"{distance}, on a scale from 0 (equal) to 1 (nothing in common)."]
+        if math.isnan(self.p_value):
+            return render(
+                "notebook.html",
+                title="The two runs overlap, so their difference cannot be tested.",
+                lines=lines,
+                tables=tables,
+            )
+        lines.append(f"Chance alone would give {number(self.noise)} (p = {self.p_value:.2g}).")
+        is_significant = self.p_value < _SIGNIFICANT
+        title = (
+            f"The events differ by {'more' if is_significant else 'no more'} than chance explains."
+        )
+        return render("notebook.html", title=title, lines=lines, tables=tables)
+
+
+def _as_text(title: str, moved: DataFrame) -> TextTable:
+    """The first rows of `cells` or `labels`. Their last four columns are figures."""
+    names = len(moved.columns) - 4
+    rows = [
+        [
+            *("" if v is None else short_label(v) for v in row[:names]),
+            *("" if v is None else number(v) for v in row[names:]),
+        ]
+        for row in moved.head(_SHOWN)
+    ]
+    return TextTable(title, "", moved.columns, rows, range(names))
 
 
 def drift(before: Estimate, after: Estimate) -> Drift:

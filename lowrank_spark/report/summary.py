@@ -1,12 +1,20 @@
-"""Describe a run in a few sentences."""
+"""Describe a run in a few sentences: first in plain words, and then in figures."""
 
 import math
 
 from lowrank_spark.maths.joint.joint_estimate import RANK_NOTICE
+from lowrank_spark.printable import shown
 from lowrank_spark.spec import Spec
 from lowrank_spark.storage.run_row import Run
 
 _DAYS = 5  # that are named; so many fit on a line
+# A smaller gain is no reason to prefer either side: in nats an event, and on all held-out events.
+_LEAST_GAIN, _LEAST_TOTAL_GAIN = 0.005, 2.0
+_SUBJECTS = {
+    "joint": "how often each {x} goes with each {y}",
+    "density": "how {x} and {y} are distributed together",
+    "mixed": "the distribution of {y} for each {x}",
+}
 _SHAPES = {
     "joint": "{:,} x {:,} labels",
     "density": "{:,} x {:,} cells",
@@ -15,11 +23,48 @@ _SHAPES = {
 
 
 def summary(run: Run) -> str:
-    lines = [
-        f"Events: {run.events:,} used, {run.dropped:,} dropped",
-        f"Shape: {shape_text(run)}",
-        *error_lines(run),
+    events = f"Events: {run.events:,} used, {run.dropped:,} dropped"
+    counted_by = [f"Counted by {run.counted_by}."] if run.counted_by else []
+    details = f"Shape: {shape_text(run)}", *_losses_line(run), *counted_by
+    return "\n".join([subject(run), verdict(run), events, *notices(run), *details])
+
+
+def subject(run: Run) -> str:
+    """What was estimated."""
+    spec = Spec.from_json(run.options)
+    text = _SUBJECTS[run.kind].format(x=shown(spec.x), y=shown(spec.y))
+    if spec.group_by:
+        text += f", separately for each {' and '.join(map(shown, spec.group_by))}"
+    return f"{'Made a forecast of' if run.forecast_groups else 'Estimated'} {text}."
+
+
+def verdict(run: Run) -> str:
+    """Whether the estimate beat counting."""
+    if run.held_out_error is None or run.histogram_error is None:
+        return "There are too few events to tell whether it beats counting."
+    gain = run.histogram_error - run.held_out_error
+    if abs(gain) < _LEAST_GAIN or abs(gain) * run.held_out_events < _LEAST_TOTAL_GAIN:
+        return "It is about as good as plain counting, which is enough for this data."
+    comparisons = [
+        f"{_gain(loss - run.held_out_error)} under {name}" for name, loss in baselines(run).items()
     ]
+    start = "It beats counting" if gain > 0 else "Plain counting does better here"
+    return f"{start}: a new event is {', and '.join(comparisons)}."
+
+
+def baselines(run: Run) -> dict[str, float]:
+    """The held-out log loss of each simpler estimate that the run was compared with."""
+    losses = {
+        "plain counts": run.histogram_error,
+        "smoothed counts": run.smoothed_error,
+        "counts that favour recent events": run.decayed_error,
+    }
+    return {name: loss for name, loss in losses.items() if loss is not None}
+
+
+def notices(run: Run) -> list[str]:
+    """What a user of this estimate should know."""
+    lines = [*_too_short(run), *_weekly(run), *([RANK_NOTICE] if run.rank_limited else [])]
     if run.future_events:
         lines.append(
             f"{run.future_events:,} events are dated in the future, or long after all others; "
@@ -30,12 +75,10 @@ def summary(run: Run) -> str:
         lines.append(f"Days left out as held or excluded: {len(left_out.days):,} ({listed})")
     if not run.complete:
         lines.append(
-            f"Too wide to list: {run.listed_cells:,} cells with "
-            f"{run.listed_mass:.1%} of the mass are listed."
+            f"Too wide to list every pair: the table has {run.listed_cells:,} of them, with "
+            f"{run.listed_mass:.1%} of the probability. Scores cover all pairs."
         )
-    if run.counted_by:
-        lines.append(f"Counted by {run.counted_by}.")
-    return "\n".join(lines)
+    return lines
 
 
 def shape_text(run: Run) -> str:
@@ -44,28 +87,11 @@ def shape_text(run: Run) -> str:
     return f"{run.groups:,} groups of up to {text}" if run.group_columns else text
 
 
-def error_lines(run: Run) -> list[str]:
-    ours, counts, decayed = run.held_out_error, run.histogram_error, run.decayed_error
-    if ours is None or counts is None:
-        lines = ["Too few events to measure a held-out log loss."]
-    elif (smoothed := run.smoothed_error) is not None:
-        lines = [
-            f"Held-out log loss {ours:.3f} nats an event; the histogram's is {counts:.3f}, "
-            f"and that of smoothed counts {smoothed:.3f}.",
-            f"A new event is {_gain(smoothed - ours)} under smoothed counts.",
-        ]
-    elif decayed is None:
-        lines = [
-            f"Held-out log loss {ours:.3f} nats an event; the histogram's is {counts:.3f}.",
-            f"A new event is {_gain(counts - ours)} under the histogram.",
-        ]
-    else:
-        lines = [
-            f"Forecast log loss on the newest held-out period {ours:.3f} nats an event; "
-            f"that of counts is {counts:.3f}, and of decayed counts {decayed:.3f}.",
-            f"A next event is {_gain(decayed - ours)} under decayed counts.",
-        ]
-    return [*lines, *_too_short(run), *_weekly(run), *([RANK_NOTICE] if run.rank_limited else [])]
+def _losses_line(run: Run) -> list[str]:
+    if run.held_out_error is None or not (others := baselines(run)):
+        return []
+    listed = ", ".join(f"{name} {loss:.3f}" for name, loss in others.items())
+    return [f"Held-out log loss in nats an event: {run.held_out_error:.3f} ({listed})"]
 
 
 def _gain(nats: float) -> str:

@@ -58,8 +58,8 @@ def load_run(reader: RunReader, selection: Selection) -> LoadedRun:
     keys = reader.read("groups", [*run.group_columns, "group_id", "events"], {})
     keys = keys.filter(pc.field("events") > 0).drop_columns("events")
     tables = {"group_keys": keys}
-    of_groups = {"group_id": _chosen_groups(run, keys, selection.groups)}
-    of_labels = {} if selection.labels is None else {"x": _chosen_labels(reader, selection.labels)}
+    of_groups = {"group_id": chosen_groups(run, keys, selection.groups)}
+    of_labels = {} if selection.labels is None else {"x": chosen_labels(reader, selection.labels)}
     of_axis = {axis: of_groups | {"axis": pa.array([axis])} for axis in "xy"}
     if of_labels:
         tables["chosen_labels"] = pa.table(of_labels)
@@ -85,7 +85,7 @@ def _listed(name: str, values: object) -> list[Any] | None:
     return list(values.to_pylist() if hasattr(values, "to_pylist") else values)
 
 
-def _chosen_groups(run: Run, keys: pa.Table, groups: Sequence[Any] | None) -> pa.Array:
+def chosen_groups(run: Run, keys: pa.Table, groups: Sequence[Any] | None) -> pa.Array:
     if groups is None:
         return in_one_piece(keys["group_id"])
     if not run.group_columns:
@@ -98,7 +98,7 @@ def _chosen_groups(run: Run, keys: pa.Table, groups: Sequence[Any] | None) -> pa
     return pa.array(np.unique(ids), pa.int32())
 
 
-def _chosen_labels(reader: RunReader, labels: Sequence[Any]) -> pa.Array:
+def chosen_labels(reader: RunReader, labels: Sequence[Any]) -> pa.Array:
     """Those that the model lacks may be chosen too. They are then scored as new."""
     if reader.run.kind == "density":
         raise InputError("a density has no labels; choose groups instead")

@@ -1,19 +1,17 @@
-import base64
 import csv
 import io
 import json
 import re
 import subprocess
 import sys
-from html.parser import HTMLParser
 
 import pandas as pd
 import pytest
+from pages import Page
 from tables import without_spark
 
 from lowrank_spark import fit_density, load
 from lowrank_spark.cli.main import main
-from lowrank_spark.report.page import report
 
 pytestmark = pytest.mark.interpreted
 
@@ -55,9 +53,12 @@ def test_a_whole_process_prints_progress_a_summary_and_no_noise(folder, tmp_path
     )
     assert done.returncode == 0
     assert re.fullmatch(r"( +\d+ s  [A-Z].*\n){5,}", done.stderr)
-    assert done.stdout.startswith(
-        "Events: 200 used, 1 dropped\nShape: 5 x 5 labels, rank 5\nHeld-out log loss"
-    )
+    assert done.stdout.splitlines()[:4] == [
+        "Estimated how often each <b> goes with each b.",
+        "It is about as good as plain counting, which is enough for this data.",
+        "Events: 200 used, 1 dropped",
+        "Shape: 5 x 5 labels, rank 5",
+    ]
     assert [path.name for path in tmp_path.iterdir()] == ["out"]
     assert without_spark(tmp_path / "out/joint").probability.sum() == pytest.approx(1)
 
@@ -132,30 +133,15 @@ def test_score_explains_its_rows(command, folder):
     )
 
 
-class Page(HTMLParser):
-    def __init__(self, text):
-        super().__init__()
-        self.tags, self.texts, self.links = set(), [], []
-        self.feed(text)
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        self.links += [value for name, value in attributes if name in ("src", "href")]
-
-    def handle_data(self, data):
-        self.texts.append(data)
-
-
 def test_the_report_stands_alone_and_labels_stay_text(spark, command, folder):
     assert (
         command("report", "--model", folder / "model", "--output", folder / "new/page.html")[0] == 0
     )
     page = Page((folder / "new/page.html").read_text())
-    assert not page.tags & {"script", "b"}
+    assert not page.tags & {"b", "img"}
     assert set(LABELS[:3]) <= set(page.texts)
-    assert [
-        base64.b64decode(link.removeprefix("data:image/png;base64,"))[1:4] for link in page.links
-    ] == [b"PNG"] * 2
+    assert {entry["name"] for entry in page.entries} == {*filter(None, LABELS), "(empty)"}
+    assert page.links == ["data:,"]
     ticks = load(spark, folder / "model").plot().axes[0].get_yticklabels()
     assert LABELS[1] in [tick.get_text() for tick in ticks]
 
@@ -164,8 +150,9 @@ def test_a_grouped_density_of_dates_has_a_report(spark):
     events = spark.range(30).selectExpr(
         "date_from_unix_date(int(id)) AS day", "id % 7 AS v", "id > 0 AS g"
     )
-    page = Page(report(fit_density(events, "day", "v", group_by="g", method="histogram")._estimate))
-    assert {"The largest groups", "The densest cells"} <= set(page.texts)
+    page = Page(fit_density(events, "day", "v", group_by="g", method="histogram").report())
+    assert {"The largest groups", "The fullest cells of the picture"} <= set(page.texts)
+    assert [(e["name"], e["events"]) for e in page.entries] == [("g = True", 29), ("g = False", 1)]
 
 
 def test_a_job_file_binds_parameters_as_values_and_goes_on_after_a_failure(

@@ -65,7 +65,7 @@ def test_the_stored_tables_hold_the_array_estimate(saved, model):
     assert cells.groupby("group_id").probability.sum().tolist() == pytest.approx([1, 1])
     assert (model.run["events"], model.run["dropped"], model.run["groups"]) == (1000, 4, 2)
     assert model.run["listed_cells"] == len(cells)
-    assert model.summary().startswith("Events: 1,000 used, 4 dropped\nShape: 2 groups of up to 4")
+    assert "Events: 1,000 used, 4 dropped\nShape: 2 groups of up to 4" in model.summary()
 
     labels = model.percentiles().where("group_1 = 'p'").orderBy("x").toPandas()
     assert labels.x.tolist() == LABELS

@@ -46,7 +46,7 @@ def test_a_forecast_is_that_of_the_arrays(model):
     fit, backtest = forecast_or_fit(split, Options(), run_here)
     np.testing.assert_allclose(matrix(model.cells()), fit.matrix.dense(), rtol=1e-4)
     assert model.run["decayed_error"] == pytest.approx(backtest.held_out.decayed_error)
-    assert "and of decayed counts" in model.summary()
+    assert "counts that favour recent events" in model.summary()
 
 
 def test_alarms_keep_their_rate_and_new_labels_get_a_tail(spark, frames, model):

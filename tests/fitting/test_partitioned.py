@@ -220,9 +220,9 @@ def test_past_the_drivers_budget_habits_and_tastes_still_beat_smoothed_counts(sp
     )
     assert model.run["held_out_error"] < model.run["smoothed_error"] - 0.05
     assert (model.run["rank"], model.run["listed_mass"] < 1) == (3, True)
-    assert "under smoothed counts" in model.summary()
+    assert "smoothed counts" in model.summary()
     assert "a higher max_rank may gain more" in model.summary()
-    assert "<h2>Rare rows</h2>" in model.report()
+    assert "Pairs that go together" in model.report()
 
 
 def test_counts_that_are_lost_with_their_executors_are_counted_again(spark, monkeypatch, caplog):

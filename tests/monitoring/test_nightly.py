@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pytest
+from pages import Page
 from streams import stream
 from tables import without_spark
 
@@ -65,9 +66,10 @@ def test_a_night_scores_and_compares_its_day_and_then_learns_it(spark, command, 
     assert without_spark(tmp_path / "scores").x_events.min() > 0
     days = without_spark(tmp_path / "model/monitoring").sort_values("day")
     assert days.alarms[1:].tolist() == scores.apply(lambda tails: sum(tails < 0.01)).tolist()
-    page = load(spark, tmp_path / "model").report()
-    assert "<h2>Day by day</h2>" in page
-    assert "<td>2026-01-12</td><td>1000</td>" in page.replace(",", "")
+    page = Page(load(spark, tmp_path / "model").report())
+    assert "2026-01-12: past a limit of your own." in page.texts
+    assert any(text.endswith("above max_drift (0.1).") for text in page.texts)
+    assert page.charts("days")[0]["lines"] == [["events", [1000] * 3]]
 
     status, printed, errors = command("drift", "--model", tmp_path / "model")
     assert (status, printed.split(" ")[:3]) == (0, ["Drift:", "total", "variation"])

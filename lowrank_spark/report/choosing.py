@@ -1,0 +1,96 @@
+"""Choose the groups and the labels of x that a page or a figure shows."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from lowrank_spark.distributed.relational import with_keys
+from lowrank_spark.errors import InputError
+from lowrank_spark.printable import short_label
+from lowrank_spark.serving.loaded_run import chosen_groups, chosen_labels
+from lowrank_spark.serving.spark_reader import SparkReader
+from lowrank_spark.storage.estimate import Estimate
+
+
+@dataclass(frozen=True)
+class ShownLabel:
+    group_id: int
+    index: int
+    name: str
+    group: str
+    """Such as "region = eu"; empty without groups."""
+    events: int
+
+    @property
+    def key(self) -> tuple[int, int]:
+        return self.group_id, self.index
+
+
+def largest_labels(estimate: Estimate, most: int, groups: Collection[int] = ()) -> list[ShownLabel]:
+    """Those of some `groups`, or of all."""
+    labels = _labels(estimate, groups).orderBy(F.desc("events"), "group_id", "index")
+    return _shown(estimate, labels.limit(most).toArrow())
+
+
+def sampled_labels(estimate: Estimate, most: int) -> list[ShownLabel]:
+    """The largest labels and random ones in turns, so that any first part of the list has both."""
+    by_chance = _labels(estimate).orderBy(F.xxhash64("group_id", "index")).limit(most).toArrow()
+    in_turns = zip(largest_labels(estimate, most), _shown(estimate, by_chance), strict=True)
+    return list(dict.fromkeys(chain.from_iterable(in_turns)))[:most]
+
+
+def asked_labels(
+    estimate: Estimate, labels: Sequence[Any], groups: Collection[int], most: int
+) -> list[ShownLabel]:
+    """A user's labels, in each of the `groups` or of all that has them; the largest come first."""
+    wanted = chosen_labels(SparkReader(estimate), labels)
+    rows = with_keys(_labels(estimate, groups), pa.table({"x": wanted}))
+    known = rows.select("x").distinct().toArrow()["x"].to_pylist()
+    if absent := [label for label in wanted.to_pylist() if label not in known]:
+        raise InputError(f"the model has no label {absent[0]!r} of {estimate.spec.x!r}")
+    ranked = rows.orderBy(F.desc("events"), "group_id", "index").limit(max(most, len(labels)))
+    return _shown(estimate, ranked.toArrow())
+
+
+def asked_groups(estimate: Estimate, groups: Sequence[Any]) -> list[int]:
+    """The ids of a user's groups."""
+    reader = SparkReader(estimate)
+    keys = reader.read("groups", [*estimate.run.group_columns, "group_id", "events"], {})
+    keys = keys.filter(keys["events"].to_numpy() > 0).drop_columns("events")
+    return list(chosen_groups(estimate.run, keys, groups).to_pylist())
+
+
+def group_names(estimate: Estimate, ids: Collection[int]) -> dict[int, str]:
+    if not (columns := estimate.spec.group_by) or not ids:
+        return dict.fromkeys(ids, "")
+    rows = with_keys(estimate.groups, pa.table({"group_id": list(ids)})).toArrow().to_pylist()
+    names = list(zip(columns, estimate.spec.group_keys, strict=True))
+    return {
+        row["group_id"]: ", ".join(f"{short_label(c)} = {short_label(row[k])}" for c, k in names)
+        for row in rows
+    }
+
+
+def rows_of(table: DataFrame, labels: Sequence[ShownLabel]) -> DataFrame:
+    """The rows of these labels, in a table that has `group_id` and `x_index`."""
+    groups, indices = zip(*(label.key for label in labels), strict=True)
+    return with_keys(table, pa.table({"group_id": groups, "x_index": indices}))
+
+
+def _labels(estimate: Estimate, groups: Collection[int] = ()) -> DataFrame:
+    labels = estimate.marginal("x").select("group_id", "index", "x", "events")
+    return labels.where(F.col("group_id").isin(*groups)) if groups else labels
+
+
+def _shown(estimate: Estimate, labels: pa.Table) -> list[ShownLabel]:
+    groups = group_names(estimate, set(labels["group_id"].to_pylist()))
+    return [
+        ShownLabel(group, row["index"], short_label(row["x"]), groups[group], row["events"])
+        for row in labels.to_pylist()
+        for group in [row["group_id"]]
+    ]

@@ -1,0 +1,140 @@
+"""What is drawn of a density: each group's counted and estimated events, on cells of one size."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from pyspark.sql import functions as F
+
+from lowrank_spark.distributed.arrow_arrays import Columns, by_group
+from lowrank_spark.maths.arrays import Floats
+from lowrank_spark.maths.density.merged_grid import MergedGrid
+from lowrank_spark.maths.density.piecewise import Grid
+from lowrank_spark.printable import number, short_label
+from lowrank_spark.report.choosing import group_names
+from lowrank_spark.report.scales import Histogram, Scale, rounded, value_texts
+from lowrank_spark.storage.estimate import Estimate
+from lowrank_spark.templating import TextTable
+
+_FEWEST_BARS, _MOST_BARS = 30, 140  # on each axis; between these, the root of the events
+_ROWS = 10
+_LONGITUDE, _LATITUDE = {"lon", "lng", "long", "longitude"}, {"lat", "latitude"}
+
+
+@dataclass(frozen=True)
+class DensityMap:
+    group: str
+    events: int
+    names: Sequence[str]
+    """Like `scales`, of the horizontal axis and then of the vertical one."""
+    scales: Sequence[Scale]
+    counted: Floats
+    estimated: Floats
+    """Like `counted`, the events of each cell, with a row for each bar of the vertical axis."""
+    aspect: float | None
+    """For longitude and latitude, how many times as long a degree of latitude is."""
+
+    @property
+    def relative_areas(self) -> Floats:
+        return np.outer(self.scales[1].relative_widths, self.scales[0].relative_widths)
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "type": "density",
+            "caption": "",
+            "names": self.names,
+            "scales": [scale.as_json() for scale in self.scales],
+            "counted": rounded(self.counted),
+            "estimated": rounded(self.estimated),
+            "aspect": self.aspect,
+        }
+
+    def fullest_cells(self) -> TextTable:
+        fullest = np.argsort(-self.estimated, axis=None, kind="stable")[:_ROWS]
+        rows, columns = np.unravel_index(fullest, self.estimated.shape)
+        ranges = []
+        for scale, bars in zip(self.scales, (columns, rows), strict=True):
+            texts = value_texts(scale.edges.tolist(), scale.seconds)
+            ranges.append([f"{texts[bar]} to {texts[bar + 1]}" for bar in bars])
+        sides = self.counted.round(), self.estimated
+        events = ([*map(number, side[rows, columns])] for side in sides)
+        return TextTable(
+            "The fullest cells of the picture",
+            self.group,
+            (*self.names, "counted", "estimated"),
+            list(zip(*ranges, *events, strict=True)),
+            text_columns=(0, 1),
+        )
+
+
+def density_maps(estimate: Estimate, groups: Sequence[int]) -> list[DensityMap]:
+    def of_groups(table: str, *columns: str) -> dict[int, Columns]:
+        rows = estimate.tables[table].where(F.col("group_id").isin(*groups))
+        return by_group(rows.selectExpr("group_id", *columns).toArrow())
+
+    events = "double(first + second + validation + test) AS events"
+    counts = of_groups("counts", "x_index", "y_index", events)
+    marginals = of_groups("marginals", "axis", "index", "least", "greatest", "events")
+    cells = of_groups("density", "x_index", "y_index", "probability")
+    chosen = estimate.tables["groups"].where(F.col("group_id").isin(*groups))
+    edges = {g: (x, y) for g, x, y in chosen.select("group_id", "x_edges", "y_edges").collect()}
+    names = group_names(estimate, groups)
+    return [
+        _density_map(estimate, names[g], counts[g], marginals[g], _grid(cells[g], *edges[g]))
+        for g in groups
+    ]
+
+
+def _grid(cells: Columns, x_edges: Sequence[float], y_edges: Sequence[float]) -> Grid:
+    edges, order = (
+        (np.array(x_edges), np.array(y_edges)),
+        np.lexsort((cells["y_index"], cells["x_index"])),
+    )
+    merged_grid = MergedGrid.of_cells(edges, cells["x_index"], cells["y_index"])
+    return merged_grid.spread(cells["probability"][order])
+
+
+def _density_map(
+    estimate: Estimate, group: str, counts: Columns, marginals: Columns, grid: Grid
+) -> DensityMap:
+    events = int(counts["events"].sum())
+    bars = min(max(math.isqrt(events), _FEWEST_BARS), _MOST_BARS)
+    seen, expected, positions = [], [], []
+    for side, axis in enumerate("xy"):
+        occupied = np.flatnonzero((marginals["axis"] == axis) & (marginals["events"] > 0))
+        occupied = occupied[np.argsort(marginals["index"][occupied])]
+        positions.append(np.searchsorted(marginals["index"][occupied], counts[f"{axis}_index"]))
+        seen.append(Histogram(*(marginals[n][occupied] for n in ("least", "greatest", "events"))))
+        edges = grid.edges[side]
+        expected.append(Histogram(edges[:-1], edges[1:], grid.mass.sum(1 - side)))
+
+    axes = list(zip(seen, expected, (bars, bars), estimate.input_types, strict=False))
+    is_skewed = any(Scale.of(*axis).linear_width for axis in axes)
+    scales = [Scale.of(*axis, beside_logarithmic=is_skewed) for axis in axes]
+    of_counts, of_estimate = (
+        [histogram.shares(scale.edges) for histogram, scale in zip(side, scales, strict=True)]
+        for side in (seen, expected)
+    )
+    table = sp.csr_array((counts["events"], tuple(positions)))
+    counted = of_counts[1] @ (of_counts[0] @ table).T
+    estimated = events * of_estimate[1] @ (of_estimate[0] @ grid.mass).T
+
+    names = [short_label(estimate.spec.x), short_label(estimate.spec.y)]
+    if _aspect(names[::-1], scales[::-1]):  # a map has its longitude along the bottom
+        names, scales, counted, estimated = names[::-1], scales[::-1], counted.T, estimated.T
+    return DensityMap(group, events, names, scales, counted, estimated, _aspect(names, scales))
+
+
+def _aspect(names: Sequence[str], scales: Sequence[Scale]) -> float | None:
+    """None unless the axes are longitude and latitude, by their names and their ranges."""
+    across, up = (
+        {*re.findall("[a-z]+", re.sub("(?<=[a-z])([A-Z])", r" \1", n).lower())} for n in names
+    )
+    latitude = float(scales[1].edges.mean())
+    is_linear = not any(scale.linear_width or scale.seconds for scale in scales)
+    is_map = across & _LONGITUDE and up & _LATITUDE and is_linear and abs(latitude) < 85
+    return 1 / math.cos(math.radians(latitude)) if is_map else None

@@ -1,0 +1,159 @@
+"""What is drawn of a joint: each label's likeliest y, and a heat map of the largest labels."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyspark.sql import Row, Window
+from pyspark.sql import functions as F
+from scipy.cluster import hierarchy
+from scipy.spatial.distance import pdist
+
+from lowrank_spark.maths.arrays import Floats, Integers, ratio
+from lowrank_spark.printable import number, percent, short_label
+from lowrank_spark.report.choosing import ShownLabel, rows_of
+from lowrank_spark.report.scales import rounded
+from lowrank_spark.sql.joint_functions import DEVIANCE
+from lowrank_spark.storage.estimate import Estimate
+from lowrank_spark.templating import TextTable
+
+_LIKELIEST = 12  # labels y that are shown for one x
+_ON_AN_AXIS = 30  # labels of a heat map; more could not be read
+_TICK_LETTERS = 24
+_ROWS = 10
+
+
+@dataclass(frozen=True)
+class LikeliestY:
+    """The labels y that are likeliest for one x, or that it has been seen with most."""
+
+    label: ShownLabel
+    names: Sequence[str]
+    counted: Floats
+    """Events."""
+    estimated: Floats
+    """Probabilities given x."""
+
+    def as_json(self) -> dict[str, Any]:
+        held = percent(min(float(self.estimated.sum()), 1))
+        return {
+            "type": "shares",
+            "caption": f"Those shown have {held} of its estimated probability.",
+            "names": self.names,
+            "counted": self.counted.astype(int).tolist(),
+            "percents": rounded(100 * self.estimated),
+        }
+
+
+def likeliest_y(estimate: Estimate, labels: Sequence[ShownLabel]) -> list[LikeliestY]:
+    of_label = Window.partitionBy("group_id", "x_index")
+    cells = rows_of(estimate.cells, labels).select(
+        "group_id",
+        "x_index",
+        "y_index",
+        "y",
+        "observed",
+        F.coalesce("p_y_given_x", F.lit(0.0)).alias("p"),
+    )
+    counted = F.try_divide("observed", F.sum("observed").over(of_label))
+    cells = cells.withColumn("share", F.greatest("p", counted))
+    place = F.row_number().over(of_label.orderBy(F.desc("share"), "y_index"))
+    shown = cells.withColumn("place", place).where(F.col("place") <= _LIKELIEST)
+    by_label = defaultdict(list)
+    for cell in sorted(shown.toArrow().to_pylist(), key=lambda cell: (-cell["p"], cell["place"])):
+        by_label[cell["group_id"], cell["x_index"]].append(cell)
+
+    def of_cells(label: ShownLabel) -> LikeliestY:
+        rows = by_label[label.key]
+        counted, estimated = (np.array([row[n] for row in rows], float) for n in ("observed", "p"))
+        names = [short_label(row["y"], _TICK_LETTERS) for row in rows]
+        return LikeliestY(label, names, counted, estimated)
+
+    return [*map(of_cells, labels)]
+
+
+@dataclass(frozen=True)
+class PairMap:
+    """The events of every pair of the largest labels, with labels that behave alike together."""
+
+    x_names: Sequence[str]
+    y_names: Sequence[str]
+    counted: Floats
+    estimated: Floats
+
+    @classmethod
+    def of(cls, estimate: Estimate, group: int) -> "PairMap":
+        xs, ys = (_largest(estimate, group, axis) for axis in "xy")
+        counted, estimated = _events_between(estimate, group, xs, ys)
+        down, across = _similar_together(estimated), _similar_together(estimated.T)
+        return cls(
+            [short_label(xs[i].x, _TICK_LETTERS) for i in down],
+            [short_label(ys[i].y, _TICK_LETTERS) for i in across],
+            counted[np.ix_(down, across)],
+            estimated[np.ix_(down, across)],
+        )
+
+    def as_json(self) -> dict[str, Any]:
+        events = {"counted": rounded(self.counted), "estimated": rounded(self.estimated)}
+        return {"type": "pairs", "rows": self.x_names, "columns": self.y_names, **events}
+
+
+def pair_tables(estimate: Estimate, group: int) -> list[TextTable]:
+    cells = estimate.of_group("joint", group)
+    x, y = short_label(estimate.spec.x), short_label(estimate.spec.y)
+    # A pair's share of the mutual information, since lift alone favours flukes.
+    strongest = cells.where("lift > 1").orderBy(F.desc(F.col("probability") * F.log("lift")))
+    surprising = cells.withColumn("z", F.abs(F.expr(DEVIANCE))).orderBy(F.desc("z"))
+
+    def pair(row: Row) -> list[str]:
+        return [short_label(row.x), short_label(row.y), number(row.observed)]
+
+    return [
+        TextTable(
+            "Pairs that go together",
+            f"Lift is how many times as often a pair occurs as if {x} and {y} were unrelated.",
+            (x, y, "events", "lift", f"share of its {x}"),
+            [[*pair(r), number(r.lift), percent(r.p_y_given_x)] for r in strongest.head(_ROWS)],
+            text_columns=(0, 1),
+        ),
+        TextTable(
+            "Pairs that break the pattern",
+            "Their counts lie furthest from what similar labels would suggest.",
+            (x, y, "events", "suggested"),
+            [[*pair(row), number(row.expected)] for row in surprising.where("z > 2").head(_ROWS)],
+            text_columns=(0, 1),
+        ),
+    ]
+
+
+def _largest(estimate: Estimate, group: int, axis: str) -> list[Row]:
+    labels = estimate.marginal(axis).where(F.col("group_id") == group)
+    labels = labels.select("index", axis, "factors", "events")
+    return labels.orderBy(F.desc("events"), "index").head(_ON_AN_AXIS)
+
+
+def _events_between(
+    estimate: Estimate, group: int, xs: Sequence[Row], ys: Sequence[Row]
+) -> tuple[Floats, Floats]:
+    """The counted and the estimated events of every pair of these labels."""
+    rows, columns = ({label["index"]: i for i, label in enumerate(side)} for side in (xs, ys))
+    left, right = (np.array([label.factors for label in side]) for side in (xs, ys))
+    estimated = np.maximum(left @ right.T, 0)
+    counted = np.zeros_like(estimated)
+    cells = estimate.of_group("joint", group)
+    cells = cells.where(F.col("x_index").isin(*rows) & F.col("y_index").isin(*columns))
+    for cell in cells.select("x_index", "y_index", "observed", "probability").collect():
+        position = rows[cell.x_index], columns[cell.y_index]
+        counted[position], estimated[position] = cell.observed, cell.probability
+    return counted, estimated * estimate.of_group("groups", group).select("events").collect()[0][0]
+
+
+def _similar_together(matrix: Floats) -> Integers:
+    """An order of the rows in which neighbours have like profiles (by Hellinger distance)."""
+    if len(matrix) < 3:
+        return np.arange(len(matrix))
+    profiles = np.sqrt(ratio(matrix, matrix.sum(1, keepdims=True)))
+    tree = hierarchy.linkage(pdist(profiles), "average", optimal_ordering=True)
+    return np.asarray(hierarchy.leaves_list(tree))

@@ -1,0 +1,139 @@
+"""Choose the scale of a numeric axis, and the bars that are drawn along it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pyspark.sql import types as T
+
+from lowrank_spark.inputs.columns.input_column import TIMES
+from lowrank_spark.maths.arrays import Floats
+from lowrank_spark.printable import numbers_apart
+
+# An axis is logarithmic if its far end is so many times a typical value. Beside values round 0 it
+# takes more, since stretching those can make one peak look like two.
+_SKEWED, _SKEWED_ROUND_ZERO = 10, 25
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """Masses that are each spread evenly between two values. They are in order, without overlap."""
+
+    low: Floats
+    high: Floats
+    mass: Floats
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether all values are whole numbers, and small enough to have halves between them."""
+        values = np.append(self.low, self.high)
+        return bool(np.abs(values).max() < 2**50 and not np.any(values % 1))
+
+    def quantiles(self, levels: Sequence[float] | Floats) -> Floats:
+        steps = np.repeat(np.append(0, np.cumsum(self.mass)), 2)[1:-1] / self.mass.sum()
+        return np.asarray(np.interp(levels, steps, np.column_stack([self.low, self.high]).ravel()))
+
+    def shares(self, edges: Floats) -> Floats:
+        """Shape (bars, masses): how much of each mass lies between each two of these edges."""
+        width = self.high - self.low
+        inside = np.clip(edges[:, None] - self.low, 0, width) / np.where(width > 0, width, 1)
+        return np.diff(np.where(width > 0, inside, edges[:, None] > self.low), axis=0)
+
+    def between(self, edges: Floats) -> Floats:
+        return self.shares(edges) @ self.mass
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The bars of an axis. They are about equally wide as drawn."""
+
+    edges: Floats
+    linear_width: float
+    """0 for a linear axis. Otherwise it is logarithmic beyond this distance from 0 (by asinh)."""
+    seconds: int
+    """The seconds in one unit of an axis of dates or times; 0 for numbers."""
+
+    @classmethod
+    def of(
+        cls,
+        counted: Histogram,
+        estimated: Histogram,
+        bars: int,
+        fitted: T.DataType,
+        *,
+        beside_logarithmic: bool = False,
+    ) -> "Scale":
+        """It covers all but the furthest outliers of both.
+
+        Beside a logarithmic axis it becomes one more readily, so that a line stays straight.
+        """
+        percentiles = estimated.quantiles(np.arange(1, 100) / 100)
+        ends = np.append(counted.quantiles([0.002, 0.998]), percentiles)
+        low, high, seconds = float(ends.min()), float(ends.max()), seconds_in_unit(fitted)
+        if seconds or not (width := _linear_width(low, high, percentiles, beside_logarithmic)):
+            return cls(_even_edges(low, high, bars, counted.is_whole), 0.0, seconds)
+        start, stop = np.arcsinh(np.array([low, high]) / width) + np.array([-0.01, 0.01])
+        edges = width * np.sinh(np.linspace(start, stop, bars + 1))
+        if counted.is_whole:
+            edges = np.unique([*(np.ceil(edges[:-1] - 1) + 0.5), math.ceil(high) + 0.5])
+        return cls(edges, width, seconds)
+
+    @property
+    def relative_widths(self) -> Floats:
+        """Each bar's width as drawn, over their mean."""
+        width = self.linear_width
+        widths = np.diff(np.arcsinh(self.edges / width) if width else self.edges)
+        return np.asarray(widths / widths.mean())
+
+    def as_json(self) -> dict[str, Any]:
+        """The edges keep just the digits that can be seen."""
+        places = 2 - math.floor(math.log10(np.diff(self.edges).min()))
+        edges = [round(edge, max(places, 1)) for edge in self.edges.tolist()]
+        return {"edges": edges, "linearWidth": self.linear_width, "seconds": self.seconds}
+
+
+def seconds_in_unit(fitted: T.DataType) -> int:
+    return 86_400 if isinstance(fitted, T.DateType) else int(isinstance(fitted, TIMES))
+
+
+def as_drawn(values: Floats, seconds: int) -> NDArray[Any]:
+    """Values in a grid's units as times, if they stand for dates or times."""
+    return (values * seconds * 1e6).astype("datetime64[us]") if seconds else values
+
+
+def value_texts(values: Sequence[float], seconds: int) -> list[str]:
+    if not seconds:
+        return numbers_apart(values)
+    times = np.round(values).astype("datetime64[s]" if seconds == 1 else "datetime64[D]")
+    return [str(time).replace("T", " ") for time in times]
+
+
+def rounded(values: Floats) -> list[Any]:
+    """For a page: three digits or the whole part, and 0 in place of what is too small to draw."""
+    places = np.clip(2 - np.floor(np.log10(np.maximum(values, 1e-9))), 0, 4)
+    return list((np.round(values * 10**places) / 10**places).tolist())
+
+
+def _linear_width(low: float, high: float, percentiles: Floats, is_eager: bool) -> float:
+    sizes = np.abs(percentiles[percentiles != 0])
+    if not len(sizes):
+        return 0.0
+    typical = float(np.median(sizes))
+    if low > 0:
+        return max(low / 10, typical * 1e-6) if high > _SKEWED * typical else 0.0
+    factor = _SKEWED if is_eager else _SKEWED_ROUND_ZERO
+    return typical if max(-low, high) > factor * typical else 0.0
+
+
+def _even_edges(low: float, high: float, bars: int, is_whole: bool) -> Floats:
+    """Edges that hold both ends. Whole numbers get bars of a whole width, or they show a comb."""
+    least_width = 4 * float(np.spacing(max(abs(low), abs(high))))
+    if is_whole or high - low < bars * least_width:
+        width = max(math.ceil((high - low) / bars), 1, least_width)
+        first = math.floor(low) - max(0.5, least_width)
+        return first + width * np.arange((high - first) // width + 2, dtype=float)
+    margin = (high - low) / 100
+    return np.linspace(low - margin, high + margin, bars + 1)

@@ -1,0 +1,278 @@
+// Draws the report's charts with plotly.js, and runs its search.
+//
+// Users' text enters the page only through `textContent`, and a chart only through `plain`.
+"use strict";
+
+const COUNTED = "#b4c4d6", ESTIMATED = "#17497a", MARK = "#b3261e", BAND = "#dcf0e3";
+const HEAT = [[0, "#ffffff"], [0.2, "#edf8b1"], [0.45, "#7fcdbb"], [0.7, "#1d91c0"], [1, "#081d58"]];
+const DECADES = 4; // that a colour scale spans below its peak, at most
+const MOST_MATCHES = 8;
+const { x: X_NAME, y: Y_NAME } = document.body.dataset;
+
+// ---- Text
+
+/** plotly.js reads some HTML tags and entities in any text that it draws. */
+const plain = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+
+/** The same format as `printable.number`. */
+function number(value, digits = 3) {
+  const size = Math.abs(value);
+  if (size !== 0 && (size < 1e-4 || size >= 1e15)) {
+    return Number(value.toPrecision(digits)).toExponential().replace(/e-(\d)$/, "e-0$1");
+  }
+  const precision = size >= 10 ** digits ? { maximumFractionDigits: 0 } : { maximumSignificantDigits: digits };
+  return (value + 0).toLocaleString("en-US", precision);
+}
+
+const eventsText = (events) => `${number(events)} event${events === 1 ? "" : "s"}`;
+
+function add(parent, tag, text = "", className = "") {
+  return parent.appendChild(Object.assign(document.createElement(tag), { textContent: text, className }));
+}
+
+// ---- Axes
+
+/** Round values between two ends, whose places differ by at least `gap`. Powers of ten go first. */
+function roundValues(low, high, place, gap) {
+  const top = Math.ceil(Math.log10(Math.max(-low, high))), candidates = [0];
+  for (const step of [1, 3]) {
+    for (let power = top; power > top - 18; power--) {
+      candidates.push(Number(`${step}e${power}`), -Number(`${step}e${power}`));
+    }
+  }
+  const chosen = [];
+  for (const value of candidates.filter((value) => low <= value && value <= high)) {
+    if (chosen.every((other) => Math.abs(place(other) - place(value)) >= gap)) chosen.push(value);
+  }
+  return chosen;
+}
+
+/** A `scales.Scale`: where its edges are drawn, how each bar is named, and its plotly.js axis. */
+function barsOf({ edges, linearWidth, seconds }, title) {
+  const time = (value) => new Date(value * seconds * 1000).toISOString().replace("T", " ").slice(0, -1);
+  const along = (value) => (linearWidth ? Math.asinh(value / linearWidth) : value);
+  const place = seconds ? time : along;
+  const span = along(edges.at(-1)) - along(edges[0]);
+
+  let digits = 3;
+  while (digits < 16 && new Set(edges.map((edge) => number(edge, digits))).size < edges.length) digits++;
+  const text = (value) => (seconds ? time(value).slice(0, seconds > 1 ? 10 : 19) : number(value, digits));
+  const isWhole = edges.every((edge) => Math.abs(edge % 1) === 0.5);
+  const bars = edges.slice(1).map((high, i) => {
+    const ends = isWhole ? [edges[i] + 0.5, high - 0.5] : [edges[i], high];
+    return {
+      name: [...new Set(ends.map(text))].join(" to "),
+      middle: seconds ? time((edges[i] + high) / 2) : (along(edges[i]) + along(high)) / 2,
+      width: ((along(high) - along(edges[i])) * (edges.length - 1)) / span,
+    };
+  });
+
+  const range = [place(edges[0]), place(edges.at(-1))];
+  const axis = { title: { text: plain(title), standoff: 10 }, type: seconds ? "date" : "linear", range };
+  if (linearWidth) {
+    const ticks = roundValues(edges[0], edges.at(-1), along, span / 7);
+    Object.assign(axis, { tickvals: ticks.map(along), ticktext: ticks.map((tick) => number(tick)) });
+    axis.title.text += " (log scale)";
+  }
+  return { bars, axis, place, places: edges.map(place) };
+}
+
+/** Labels are drawn by their position, since two may read the same once they are shortened. */
+function labelAxis(names, title, more = {}) {
+  const ticks = { tickvals: names.map((_, i) => i), ticktext: names.map(plain), tickfont: { size: 10 } };
+  return { title: { text: plain(title), standoff: 10 }, showgrid: false, ...ticks, ...more };
+}
+
+function dayAxis(days) {
+  const step = Math.ceil(days.length / 4), ticks = days.filter((_, i) => (days.length - 1 - i) % step === 0);
+  const isDaily = new Date(days.at(-1)) - new Date(days[0]) < 2 * days.length * 864e5;
+  return { type: "date", ticklabelstandoff: 7, tickformat: "%b %-d", hoverformat: "%a %Y-%m-%d", showgrid: false, ...(isDaily && { tickvals: ticks }) };
+}
+
+// ---- Charts
+
+function draw(parent, height, traces, { xaxis, yaxis, ...more }) {
+  const usual = { automargin: true, zeroline: false, gridcolor: "#eef1f5", exponentformat: "none", ticklabelstandoff: 3, separatethousands: true, nticks: 6 };
+  const layout = {
+    height,
+    margin: { l: 10, r: 14, t: 28, b: 10 },
+    font: { family: "system-ui, sans-serif", size: 12, color: "#1c2530" },
+    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" },
+    dragmode: false, // or a finger could not scroll past a chart
+    xaxis: { ...usual, ...xaxis },
+    yaxis: { ...usual, ...yaxis },
+    ...more,
+  };
+  Plotly.newPlot(add(parent, "div"), traces, layout, { displayModeBar: false, responsive: true });
+}
+
+const hover = (texts) => ({ hovertext: texts, hoverinfo: "text" });
+
+/** Counts beside their estimate, on one logarithmic colour scale that reaches up to the peak. */
+function drawHeatMaps(parent, data, { height, cellName, area, trace, layout }) {
+  const heights = (events) => events.map((row, i) => row.map((value, j) => value / area(i, j)));
+  const peak = [data.counted, data.estimated].flatMap(heights).flat().reduce((a, b) => Math.max(a, b), 1);
+  const least = Math.min(Math.max(peak / 10 ** DECADES, 0.01), 0.3);
+  const ticks = roundValues(least, peak, Math.log10, Math.log10(peak / least) / 6);
+  const colorbar = { thickness: 10, xpad: 22, outlinewidth: 0, tickvals: ticks.map(Math.log10), ticktext: ticks.map((tick) => number(tick)) };
+  const colours = { colorscale: HEAT, zmin: Math.log10(least), zmax: Math.log10(peak), colorbar };
+
+  const pair = add(parent, "div", "", "columns");
+  const sides = { counted: add(pair, "div"), estimated: add(pair, "div") };
+  for (const [side, place] of Object.entries(sides)) {
+    add(place, "p", side === "counted" ? "Counted events" : "Estimated events", "note");
+    const z = heights(data[side]).map((row) => row.map((value) => Math.log10(Math.max(value, least))));
+    const texts = data[side].map((row, i) => row.map((_, j) =>
+      `${cellName(i, j)}<br>counted ${number(data.counted[i][j])}, estimated ${number(data.estimated[i][j])}`));
+    const margin = { l: 10, r: 10, t: 4, b: 10 };
+    draw(place, height, [{ type: "heatmap", z, ...colours, ...trace, ...hover(texts) }], { margin, ...layout(place) });
+  }
+}
+
+const CHARTS = {
+  finding(parent, { days, events, low, high, unit }) {
+    const texts = days.map((day, i) => `${day}: ${number(events[i])}<br>expected ${number(Math.ceil(low[i]))} to ${number(Math.floor(high[i]))}`);
+    const edge = { x: days, mode: "lines", line: { width: 0 }, hoverinfo: "skip" };
+    const isLast = (_, i) => i === days.length - 1;
+    const marker = { color: days.map((d, i) => (isLast(d, i) ? MARK : ESTIMATED)), size: days.map((d, i) => (isLast(d, i) ? 11 : 5)), opacity: 1, line: { width: 0 } };
+    draw(parent, 190, [
+      { ...edge, y: low, showlegend: false },
+      { ...edge, y: high, name: "expected range", fill: "tonexty", fillcolor: BAND },
+      { x: days, y: events, name: unit, mode: "lines+markers", line: { color: ESTIMATED, width: 1.5 }, marker, cliponaxis: false, ...hover(texts) },
+    ], { xaxis: dayAxis(days), yaxis: { rangemode: "tozero" }, hovermode: "x" });
+  },
+
+  days(parent, { days, lines }) {
+    const styles = [{ color: ESTIMATED }, { color: "#8793a1", dash: "dot" }, { color: MARK, dash: "dash" }];
+    const traces = lines.map(([name, y], n) => ({
+      x: days, y, name, mode: n ? "lines" : "lines+markers", line: styles[n], marker: { size: 4 }, cliponaxis: false,
+      ...hover(y.map((value, i) => (value === null ? "" : `${days[i]}: ${number(value)} (${name})`))),
+    }));
+    const peak = Math.max(...lines.flatMap(([, y]) => y));
+    draw(parent, 190, traces, { xaxis: dayAxis(days), yaxis: { range: [0, 1.1 * peak || 1] } });
+  },
+
+  spectrum(parent, { values, threshold }) {
+    const x = values.map((_, i) => i + 1), ends = [0.5, values.length + 0.5];
+    const [low, high] = [Math.min(...values, threshold) / 1.3, Math.max(...values, threshold) * 1.3];
+    const ticks = [low * 1.3, Math.sqrt(low * high), high / 1.3].map((tick) => Number(tick.toPrecision(2)));
+    draw(parent, 220, [
+      { x, y: values, name: "strength", mode: "markers", marker: { color: ESTIMATED }, ...hover(values.map((value) => number(value))) },
+      { x: ends, y: [threshold, threshold], name: "noise", mode: "lines", line: { color: MARK, dash: "dash" }, hoverinfo: "skip" },
+    ], {
+      xaxis: { range: ends, dtick: Math.ceil(values.length / 6), showgrid: false },
+      yaxis: { type: "log", range: [low, high].map(Math.log10), tickvals: ticks, ticktext: ticks.map((tick) => number(tick)) },
+    });
+  },
+
+  shares(parent, { names, counted, percents, events }) {
+    const y = names.map((_, i) => i);
+    const texts = names.map((name, i) => `${plain(name)}<br>counted ${number(counted[i])} of ${eventsText(events)}<br>estimated ${number(percents[i])}%`);
+    const bars = (name, x, color) => ({ type: "bar", orientation: "h", name, x, y, marker: { color }, ...hover(texts) });
+    draw(parent, 90 + 24 * names.length, [
+      bars("counted", counted.map((count) => (100 * count) / events), COUNTED),
+      bars("estimated", percents, ESTIMATED),
+    ], { xaxis: { ticksuffix: "%" }, yaxis: labelAxis(names, Y_NAME, { autorange: "reversed", tickfont: { size: 12 } }) });
+  },
+
+  histogram(parent, { scale, counted, estimated, p99 }) {
+    const { bars, axis, place, places } = barsOf(scale, Y_NAME);
+    const heights = (events) => events.map((value, i) => value / bars[i].width);
+    const steps = (events) => ({ x: places, y: [...heights(events), 0], mode: "lines", hoverinfo: "skip" });
+    const texts = bars.map(({ name }, i) => `${name}<br>counted ${number(counted[i])}, estimated ${number(estimated[i])}`);
+    const top = 1.08 * Math.max(...heights(counted), ...heights(estimated));
+    draw(parent, 300, [
+      { ...steps(counted), name: "counted", line: { shape: "hv", width: 0 }, fill: "tozeroy", fillcolor: COUNTED },
+      { ...steps(estimated), name: "estimated", line: { shape: "hv", color: ESTIMATED } },
+      { x: [place(p99), place(p99)], y: [0, top], name: "p99", mode: "lines", line: { color: MARK, dash: "dash", width: 1.5 }, hoverinfo: "skip" },
+      { x: bars.map((bar) => bar.middle), y: heights(estimated), mode: "none", showlegend: false, ...hover(texts) },
+    ], { xaxis: { ...axis, showgrid: false, ticks: "outside" }, yaxis: { title: { text: "events" }, range: [0, top] }, hovermode: "x" });
+  },
+
+  pairs(parent, data) {
+    const { rows, columns } = data;
+    // Where not all labels fit along the bottom, every second or third is named.
+    const fitting = (place) => {
+      const step = Math.ceil((13 * columns.length) / Math.max(place.clientWidth - 90 - 6 * Math.max(...rows.map((name) => name.length)), 60));
+      return columns.map((name, j) => (j % step ? "" : name));
+    };
+    drawHeatMaps(parent, data, {
+      height: 70 + 13 * Math.max(rows.length, 10) + 6 * Math.max(...columns.map((name) => name.length)),
+      cellName: (i, j) => `${plain(rows[i])} and ${plain(columns[j])}`,
+      area: () => 1,
+      trace: {},
+      layout: (place) => ({
+        xaxis: labelAxis(fitting(place), Y_NAME, { tickangle: -90 }),
+        yaxis: labelAxis(rows, X_NAME, { autorange: "reversed" }),
+      }),
+    });
+  },
+
+  density(parent, data) {
+    const [across, up] = data.scales.map((scale, n) => barsOf(scale, data.names[n]));
+    const proportions = data.aspect ? { scaleanchor: "x", scaleratio: data.aspect, constrain: "domain" } : {};
+    drawHeatMaps(parent, data, {
+      height: 380,
+      cellName: (i, j) => `${plain(data.names[0])} ${across.bars[j].name}<br>${plain(data.names[1])} ${up.bars[i].name}`,
+      area: (i, j) => up.bars[i].width * across.bars[j].width,
+      trace: { x: across.places, y: up.places },
+      layout: () => ({
+        xaxis: { ...across.axis, constrain: "domain", nticks: 5, ticks: "outside" },
+        yaxis: { ...up.axis, ...proportions, ticks: "outside" },
+      }),
+    });
+  },
+};
+
+// ---- The search
+
+function runSearch(entries) {
+  const [query, matches, chosen] = ["query", "matches", "chosen"].map((id) => document.getElementById(id));
+  const fullName = ({ name, group }) => (group ? `${name} (${group})` : name);
+
+  function show(entry) {
+    chosen.querySelectorAll(".js-plotly-plot").forEach((chart) => Plotly.purge(chart));
+    chosen.replaceChildren();
+    if (!entry) return;
+    if (entry.name) add(chosen, "h3", `${fullName(entry)}: ${eventsText(entry.events)}`);
+    if (entry.caption) add(chosen, "p", entry.caption, "note");
+    CHARTS[entry.type](chosen, entry);
+  }
+
+  /** Entries run from the largest to the rarest. Without a query, some of every size are offered. */
+  function found(text) {
+    if (!text) {
+      const count = Math.min(MOST_MATCHES, entries.length);
+      return Array.from({ length: count }, (_, n) => entries[Math.round((n * (entries.length - 1)) / Math.max(count - 1, 1))]);
+    }
+    const isExact = (entry) => entry.name.toLowerCase() === text;
+    const having = entries.filter((entry) => fullName(entry).toLowerCase().includes(text));
+    return [...having.filter(isExact), ...having.filter((entry) => !isExact(entry))];
+  }
+
+  function update() {
+    const all = found(query.value.trim().toLowerCase());
+    matches.replaceChildren();
+    const buttons = all.slice(0, MOST_MATCHES).map((entry) => {
+      const button = add(matches, "button", `${fullName(entry)} · ${number(entry.events)}`);
+      button.onclick = () => {
+        buttons.forEach((other) => other.setAttribute("aria-pressed", other === button));
+        show(entry);
+      };
+      return button;
+    });
+    if (all.length > MOST_MATCHES) add(matches, "span", `and ${number(all.length - MOST_MATCHES)} more`, "note");
+    if (all.length) return buttons[0].onclick();
+    add(matches, "span", "Nothing on this page matches.", "note");
+    show(null);
+  }
+
+  query.oninput = update;
+  update();
+}
+
+for (const place of document.querySelectorAll(".chart")) {
+  const data = JSON.parse(place.firstElementChild.textContent);
+  CHARTS[data.type](place, data);
+}
+runSearch(JSON.parse(document.getElementById("entries").textContent));

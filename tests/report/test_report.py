@@ -1,0 +1,152 @@
+"""What the page, the figures and a notebook show."""
+
+import html
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from nights import day, on
+from pages import Page
+from pyspark.sql import types as T
+from reported import BROKEN, LATENCIES, MARKUP, PLACES
+
+from lowrank_spark import InputError, fit_joint
+from lowrank_spark.maths.incidents.deviance import count_at, residuals
+from lowrank_spark.printable import numbers_apart
+from lowrank_spark.report import data_section
+from lowrank_spark.report.scales import Histogram, Scale
+
+pytestmark = pytest.mark.interpreted
+
+
+def test_a_monitored_model_leads_with_its_last_night(monitored):
+    text = monitored.report()
+    page = Page(text)
+    headings = [text for text in page.texts if text.endswith("?")]
+    assert [heading.split()[1] for heading in headings] == ["anything", "changed?", "does", "good"]
+    assert page.texts[page.texts.index(headings[0]) + 1].startswith(f"{day(31)}: incident, held")
+    assert any(text.startswith(f"page = '{MARKUP}' went silent") for text in page.texts)
+    assert "img" not in page.tags
+
+    (chart,) = page.charts("finding")
+    events, low, high = (np.array(chart[name]) for name in ("events", "low", "high"))
+    days = range(32 - len(events), 32)
+    assert chart["days"] == [str(day(number)) for number in days]
+    assert events.tolist() == [on(BROKEN, number, page=MARKUP).sum() for number in days]
+    assert ((low < events) & (events < high)).tolist() == [True] * (len(days) - 1) + [False]
+
+    assert isinstance(text, str)
+    assert html.unescape(text._repr_html_().split('srcdoc="')[1].rpartition('"')[0]) == text
+
+
+def test_every_label_can_be_looked_up_with_its_own_counts(latencies):
+    entries = Page(latencies.report()).entries
+    expected = LATENCIES.fillna("(missing)").value_counts(["endpoint", "region"])
+    found = {(e["name"], e["group"].removeprefix("region = ")): e["events"] for e in entries}
+    assert found == expected.to_dict()
+    for entry in entries:
+        assert sum(entry["counted"]) == pytest.approx(entry["events"], rel=0.01, abs=0.05)
+    assert entries[0]["scale"]["linearWidth"] > 0
+
+
+@pytest.mark.parametrize(("limit", "value"), [("MOST_LABELS", 40), ("_MOST_BYTES", 12_000)])
+def test_a_large_model_offers_its_largest_labels_and_rare_ones(spark, monkeypatch, limit, value):
+    monkeypatch.setattr(data_section, limit, value)
+    page = Page(fit_joint(LATENCIES, "endpoint", "region", method="histogram").report())
+    sizes = LATENCIES.dropna().endpoint.value_counts()
+    events = [entry["events"] for entry in page.entries]
+    assert 30 < len(events) < 100
+    assert (events[:15], events[-1] <= 2) == (sizes[:15].tolist(), True)
+    assert any(text.startswith(f"Search {len(events)} of the {len(sizes)} ") for text in page.texts)
+
+
+def test_a_map_has_its_proportions_and_digits_that_differ(places):
+    page = Page(places.report())
+    (entry,) = page.entries
+    assert entry["names"] == ["start_lon", "start_lat"]
+    assert entry["aspect"] == pytest.approx(1 / math.cos(math.radians(37.78)), rel=1e-3)
+    edges = [scale["edges"] for scale in entry["scales"]]
+    expected = np.histogram2d(PLACES.start_lat, PLACES.start_lon, edges[::-1])[0]
+    # The events of a counting cell that lies across an edge are divided between the two sides.
+    assert np.abs((entry["counted"] - expected).cumsum(0).cumsum(1)).max() < 0.01 * len(PLACES)
+    ranges = [text.split(" to ") for text in page.texts if text.startswith("-122.")]
+    assert len(ranges) == 10
+    assert all(float(low) < float(high) for low, high in ranges)
+    assert places.plot().axes[0].get_aspect() == pytest.approx(entry["aspect"])
+
+
+def test_chosen_labels_and_groups_are_drawn(latencies, monitored, points):
+    def titles(figure):
+        return [panel.get_title() for panel in figure.axes if panel.get_title()]
+
+    sizes = LATENCIES[LATENCIES.endpoint == "/api/7"].region.value_counts(dropna=False)
+    assert titles(latencies.plot(labels=["/api/7"], groups=[None])) == [
+        f"/api/7 ({sizes[None]} events)\nregion = (missing)"
+    ]
+    assert len(titles(latencies.plot(labels=["/api/7", MARKUP]))) == 4
+    assert titles(points.plot(labels=[2])) == ["Observed: g = 2", "Estimated: g = 2"]
+
+    figure = monitored.plot(labels=["/home"])
+    home = BROKEN[(BROKEN.page == "/home") & ~on(BROKEN, 31)].server.value_counts(normalize=True)
+    counted = [bar.get_width() for bar in figure.axes[0].containers[0]]
+    assert counted[:2] == pytest.approx((100 * home).tolist())
+    assert figure._repr_png_()[1:4] == b"PNG"
+
+
+@pytest.mark.parametrize(
+    ("choice", "message"),
+    [
+        ({"labels": ["/absent"]}, "no label '/absent' of 'endpoint'"),
+        ({"groups": ["us"]}, "no group 'us'"),
+        ({"labels": "/api/7"}, "labels must be a list"),
+        ({"labels": []}, "choose from 1 to 60 labels"),
+    ],
+)
+def test_what_cannot_be_drawn_is_named(latencies, choice, message):
+    with pytest.raises(InputError, match=message):
+        latencies.plot(**choice)
+
+
+def test_a_model_and_a_drift_show_themselves_in_a_notebook(latencies):
+    shown = Page(latencies._repr_html_())
+    assert shown.texts[0] == (
+        "Estimated the distribution of ms for each endpoint, separately for each region."
+    )
+    assert f"{MARKUP} (region = eu)" in shown.texts
+    before, after = (
+        fit_joint(pd.DataFrame({"a": [MARKUP] * size + ["b"] * 100, "b": 0}), "a", "b")
+        for size in (100, 300)
+    )
+    moved = Page(before.drift(after)._repr_html_())
+    assert moved.texts[0] == "The events differ by more than chance explains."
+    assert MARKUP in moved.texts
+    assert "img" not in shown.tags | moved.tags
+
+
+@given(
+    st.lists(st.floats(-1e100, 1e100, width=64), min_size=1, max_size=6, unique=True), st.booleans()
+)
+def test_bars_hold_all_events_of_a_small_label(values, is_whole):
+    values = np.unique(np.round(values) if is_whole else values)
+    histogram = Histogram(values, values, np.ones(len(values)))
+    scale = Scale.of(histogram, histogram, 32, T.DoubleType())
+    assert np.all(np.diff(scale.as_json()["edges"]) > 0)
+    assert histogram.between(scale.edges).sum() == pytest.approx(len(values))
+
+
+@given(st.lists(st.floats(-1e6, 1e6, width=32), min_size=1, max_size=5))
+def test_numbers_that_differ_read_differently(values):
+    texts = numbers_apart(values)
+    assert len({*texts}) == len({*values})
+    assert [float(text.replace(",", "")) for text in texts] == pytest.approx(values, rel=0.006)
+
+
+@given(st.floats(-6, 6), st.floats(0.01, 1e9), st.floats(0, 3))
+def test_the_ends_of_an_expected_range_have_the_limits_residual(limit, expected, dispersion):
+    arrays = np.array([expected]), np.array([dispersion + 1e-4])
+    count = count_at(limit, *arrays)
+    reached = residuals(count, *arrays)[0]
+    assert reached == pytest.approx(limit, abs=0.01) or (count[0] == 0 and reached > limit - 0.01)
