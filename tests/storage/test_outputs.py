@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from deltalake import DeltaTable, write_deltalake
+from pages import Page
 from pyspark.ml import PipelineModel
 from tables import low_rank_counts, matrix, weighted, without_spark
 
 from lowrank_spark import (
     Catalog,
     InputError,
+    accept_day,
     estimate_joint,
     fit_density,
     fit_joint,
@@ -384,3 +386,37 @@ def test_a_joint_of_format_2_has_intervals_in_sql(format_2, spark):
     x = spark.table("old_joint").first().x
     top = spark.sql(f"SELECT * FROM old_top_y_given_x_with_intervals({x!r}, 1)").first()
     assert 0 < top.p_low < top.p_y_given_x < top.p_high < 1
+
+
+@pytest.fixture(scope="module")
+def format_3(tmp_path_factory):
+    """A monitored forecast with a held day, and a mixed estimate of a derived column."""
+    folder = tmp_path_factory.mktemp("format_3")
+    shutil.unpack_archive(FIXTURES / "format_3.tar.gz", folder, filter="data")
+    return folder
+
+
+@pytest.mark.parametrize("name", ["nightly", "derived"])
+def test_format_3_opens(spark, format_3, name, caplog):
+    model = load(spark, format_3 / name)
+    assert (model.run["format_version"], "Warning" in caplog.text) == (3, False)
+    scored = model.score(spark.read.parquet(str(format_3 / "asked.parquet")), given="x")
+    assert_scores_as_stored(scored, format_3 / f"scores/{name}.parquet")
+
+
+@pytest.mark.slow
+def test_format_3_keeps_its_nights_and_takes_an_update(spark, format_3, tmp_path):
+    output = shutil.copytree(format_3 / "nightly", tmp_path / "nightly")
+    assert "page = &#39;/help&#39; went silent" in load(spark, output).report()
+    accept_day(spark, output, "2026-02-05")
+    options = {"forecast": True, "time_column": "day", "horizon_days": 1, "incremental": True}
+    run = fit_joint(format_3 / "events", "page", "server", output=output, **options).run
+    assert (run["incremental"], run["events"]) == (True, len(without_spark(format_3 / "events")))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["forecast", "banded", "density", "mixed"])
+def test_format_2_has_a_report(spark, format_2, name):
+    model = load(spark, format_2 / name)
+    entries = Page(model.report()).entries
+    assert sum(entry["events"] for entry in entries) == model.run["events"]
