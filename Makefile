@@ -4,7 +4,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist
 CORE := tests/fitting/test_fit_joint.py tests/fitting/test_fit_density.py \
 	tests/fitting/test_incremental.py tests/scoring tests/sql tests/drift tests/sampling
 
-.PHONY: demo test test-guards test-slow lint benchmark benchmark-speed clean
+.PHONY: demo test test-guards test-slow lint docs benchmark benchmark-speed clean
 
 demo: .venv/installed
 	$(BIN)/lowrank-spark demo
@@ -12,7 +12,8 @@ demo: .venv/installed
 test: .venv/installed
 	$(PYTEST)
 
-# The slow tests that start no servers. Those of storage and of the short cuts are among them.
+# The slow tests that start no servers. Those of storage and of the short cuts are among them,
+# and those of the report, which need Chromium and its driver on the PATH.
 test-guards: .venv/installed
 	$(PYTEST) -m slow --ignore tests/deployments
 
@@ -31,6 +32,9 @@ lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict
+
+docs: .venv/installed
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet docs build/docs
 
 clean:
 	rm -rf .venv build dist *.egg-info

@@ -1,1 +1,1 @@
-"""Accuracy and speed, measured. docs/benchmarks.md has the figures and the commands."""
+"""Accuracy and speed, measured. docs/reference/benchmarks.md has the figures and the commands."""

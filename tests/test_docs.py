@@ -3,6 +3,7 @@
 import contextlib
 import io
 import re
+import shlex
 from pathlib import Path
 
 import pandas as pd
@@ -12,6 +13,8 @@ from tables import without_spark
 from lowrank_spark.cli.main import main
 
 ROOT = Path(__file__).parents[1]
+PAGES = ["README.md", *sorted(str(page.relative_to(ROOT)) for page in ROOT.glob("docs/**/*.md"))]
+EXAMPLE = r"```(python|sql)\n(.*?)```(?:\n\n```text\n(.*?)```)?"
 ROUTES = ["EWR-ANC", "JFK-LAX"]
 
 
@@ -23,39 +26,53 @@ def demo(spark, tmp_path_factory):
     return folder, printed.getvalue()
 
 
-def test_the_demo_beats_counting_and_draws_the_delays(demo):
-    folder, printed = demo
-    assert "Events: 334,264 used, 2,512 dropped" in printed
-    assert "destination  observed" in printed
+def test_the_demos_models_beat_counting(demo):
     for name in ("routes", "delays"):
-        (run,) = without_spark(folder / "output/demo" / name / "runs").itertuples()
+        (run,) = without_spark(demo[0] / "output/demo" / name / "runs").itertuples()
         assert run.held_out_error < run.histogram_error
-    assert (folder / "output/demo/delays.png").read_bytes()[1:4] == b"PNG"
+    assert (demo[0] / "output/demo/delays.png").read_bytes()[1:4] == b"PNG"
+
+
+def with_paths_in(folder, page):
+    """A page's text. The JVM's working directory cannot change, so the examples' paths do."""
+    return re.sub(r'(?<=[" ])output/', f"{folder}/output/", (ROOT / page).read_text())
 
 
 @pytest.mark.parametrize(
-    "page",
-    [
-        "README.md",
-        *(f"docs/{n}.md" for n in ("api", "sql", "mixed", "drift", "nightly", "serving")),
-    ],
+    "page", [page for page in PAGES if "```python" in (ROOT / page).read_text()]
 )
-def test_the_examples_run(spark, demo, page, mlflow_store, capsys):
-    # The JVM's working directory cannot change, so the examples' paths do.
-    text = (ROOT / page).read_text().replace('"output/', f'"{demo[0]}/output/')
-    examples, names = (
-        re.findall(r"```(python|sql)\n(.*?)```", text, re.DOTALL),
-        {"spark": spark, "__name__": "example"},
-    )
-    assert examples
-    for language, code in examples:
-        if language == "python":
-            exec(code, names)
-        else:
+def test_the_examples_run_and_print_what_is_shown(spark, demo, page, mlflow_store, capsys):
+    text, names = with_paths_in(demo[0], page), {"spark": spark, "__name__": "example"}
+    for language, code, shown in re.findall(EXAMPLE, text, re.DOTALL):
+        if language == "sql":
             assert None not in spark.sql(code).first(), code
-    if page in ("docs/serving.md", "docs/mixed.md"):  # these show what their examples print
-        shown = numbers_in("".join(re.findall(r"```text\n(.*?)```", text, re.DOTALL)))
-        assert numbers_in(capsys.readouterr().out)[: len(shown)] == pytest.approx(shown, rel=0.02)
+        elif "SparkSession.builder" not in code:  # that would change the tests' shared session
+            exec(code, names)
+            assert_starts_alike(capsys.readouterr().out, shown)
+
+
+def test_the_commands_of_the_first_guide_print_what_is_shown(command, demo):
+    text = with_paths_in(demo[0], "docs/first-estimate.md")
+    sessions = re.findall(r"```console\n\$ lowrank-spark (.*?)\n(.*?)```", text, re.DOTALL)
+    assert len(sessions) == 3
+    for arguments, shown in sessions:
+        status, printed, _ = command(*shlex.split(arguments))
+        assert status == 0
+        assert_starts_alike(printed, shown.removesuffix("...\n"))
+
+
+def test_the_readme_shows_the_demos_own_words(demo):
+    (shown,) = re.findall(r"```text\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    printed = [re.sub(r"\d+", "0", line) for line in demo[1].splitlines()]
+    assert {re.sub(r"\d+", "0", line) for line in shown.splitlines()} <= {*printed}
+
+
+def assert_starts_alike(printed, shown):
+    """The same words, and the same numbers up to the differences between machines."""
+    words = [re.findall(r"[A-Za-z]{2,}", text) for text in (printed, shown)]
+    assert words[0][: len(words[1])] == words[1]
+    expected = numbers_in(shown)
+    assert numbers_in(printed)[: len(expected)] == pytest.approx(expected, rel=0.02)
 
 
 def numbers_in(text):
@@ -73,10 +90,12 @@ def test_the_example_job_file_fits_the_demos_data(command, demo):
 
 def test_the_demo_prints_the_p99_of_a_rare_and_a_common_route(demo):
     flights = pd.read_parquet(demo[0] / "output/demo/flights.parquet").groupby("route").arr_delay
-    rare, common = (re.search(rf"^{route} .*", demo[1], re.M)[0].split() for route in ROUTES)
-    assert [int(rare[1]), int(common[1])] == flights.count()[ROUTES].tolist()
-    assert float(rare[-1]) > flights.max()[ROUTES[0]]
-    assert float(common[-1]) == pytest.approx(flights.quantile(0.99)[ROUTES[1]], rel=0.03)
+    lines = (re.search(rf"^ +{route} (.*)", demo[1], re.M)[1] for route in ROUTES)
+    rare, common = (numbers_in(line.replace(",", "").replace("90%", "")) for line in lines)
+    assert [rare[0], common[0]] == flights.count()[ROUTES].tolist()
+    assert flights.max()[ROUTES[0]] < rare[1]
+    assert rare[2] < rare[1] < rare[3]
+    assert common[1] == pytest.approx(flights.quantile(0.99)[ROUTES[1]], rel=0.03)
 
 
 def test_the_example_job_file_for_a_mixed_estimate_runs(command, demo):
@@ -89,12 +108,17 @@ def test_the_example_job_file_for_a_mixed_estimate_runs(command, demo):
     assert labels.set_index("x").events.to_dict() == early.route.value_counts().to_dict()
 
 
-def test_the_demo_ends_with_flights_that_their_planes_had_not_made_for_months(demo):
-    flights = pd.read_parquet(demo[0] / "output/demo/flights.parquet")
-    for line in demo[1].splitlines()[-5:]:
-        day, _, plane, _, place, tail = line.split()
-        made = flights.day[(flights.tailnum == plane) & (flights.dest == place)]
-        assert (str(made[made.astype(str) > "2013-06"].min()), float(tail) < 0.01) == (day, True)
+def test_the_demo_gives_true_reasons_and_finds_the_blizzard(demo):
+    flights = pd.read_parquet(demo[0] / "output/demo/flights.parquet").astype({"day": str})
+    plane, place, events = re.search(r"Plane (\w+) flew to (\w+). Of its (\d+)", demo[1]).groups()
+    earlier = flights[(flights.tailnum == plane) & (flights.day < "2013-02-07")]
+    assert (len(earlier), place in {*earlier.dest}) == (int(events), False)
+
+    blizzard = flights.tailnum[flights.day == "2013-02-08"]
+    finding = f"tailnum was null in {blizzard.isna().sum()} of {len(blizzard)} events"
+    assert re.search(f"02-07  no incident\n +2013-02-08  INCIDENT.*\n +{finding}", demo[1])
+    assert finding in (demo[0] / "output/demo/report.html").read_text()
+    assert demo[1].splitlines()[-1].split()[:2] == ["lowrank-spark", "mixed"]
 
 
 @pytest.mark.parametrize("page", ["CONTRIBUTING.md", "docs/architecture.md"])

@@ -155,7 +155,7 @@ def parser() -> argparse.ArgumentParser:
     )
     run.add_argument("--json", action="store_true", default=False, help="print the summary as JSON")
 
-    demo = command("demo", "Estimate routes and delays from the 2013 flights out of New York.")
+    demo = command("demo", "Show percentiles, an odd event and an incident in New York's flights.")
     demo.add_argument(
         "--output",
         metavar="PATH",
