@@ -100,7 +100,7 @@ def find_periods(events: DataFrame, first_buckets: pa.Table, spec: Spec) -> Peri
     """Cut the periods from the `time_buckets` of these events.
 
     Those that hold too many events are counted again in finer ones. Dates never need that, nor do
-    timestamps that are spread over a week or more.
+    timestamps that are spread over a few weeks.
     """
     data_type = events.schema["time"].dataType
     width, newest = time_buckets.first_width(data_type), first_buckets

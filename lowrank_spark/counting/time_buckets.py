@@ -45,7 +45,7 @@ def count_times(events: DataFrame, width: float) -> pa.Table:
     counted = (
         events.where(F.col("time").isNotNull())
         .groupBy(F.floor(time / width).alias("bucket"))
-        .agg(F.min(time), F.max(time), F.sum(weight))
+        .agg(F.min(time), F.max(time), F.try_sum(weight))  # the count refuses an overflow
         .toDF(*SCHEMA.names)
     )
     return counted.where("events > 0").toArrow().cast(SCHEMA)

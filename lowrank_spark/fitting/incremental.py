@@ -23,12 +23,7 @@ from lowrank_spark.inputs.columns.input_column import find
 from lowrank_spark.inputs.delta.changes import changes
 from lowrank_spark.inputs.delta.source_log import RecountNeeded
 from lowrank_spark.inputs.determinism import filter_settings, unstable_part
-from lowrank_spark.inputs.events import (
-    input_types,
-    is_covered,
-    rows_since,
-    time_zone,
-)
+from lowrank_spark.inputs.events import input_types, is_covered, rows_since, time_zone
 from lowrank_spark.inputs.preparing import prepared
 from lowrank_spark.inputs.source import Source
 from lowrank_spark.lake.spark_errors import SPARK_ERRORS, first_line

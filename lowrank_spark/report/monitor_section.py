@@ -46,7 +46,7 @@ class ShownFinding:
 
 
 @dataclass(frozen=True)
-class MonitorSections:
+class MonitoredNights:
     last: MonitoringRow
     state: str
     """Of the last night."""
@@ -57,7 +57,7 @@ class MonitorSections:
     earlier_findings: TextTable
 
     @classmethod
-    def of(cls, output: Table) -> "MonitorSections | None":
+    def of(cls, output: Table) -> "MonitoredNights | None":
         """None if no day has been monitored."""
         if not (days := read_days(output)):
             return None

@@ -5,7 +5,7 @@ from importlib.resources import files
 from lowrank_spark.printable import short_label
 from lowrank_spark.report import quality_section, summary
 from lowrank_spark.report.data_section import DataSection, main_tables
-from lowrank_spark.report.monitor_section import STATES, MonitorSections
+from lowrank_spark.report.monitor_section import STATES, MonitoredNights
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.templating import render
 
@@ -31,7 +31,7 @@ def report(estimate: Estimate) -> ReportText:
         notices=summary.notices(run),
         shape=summary.shape_text(run),
         states=STATES,
-        monitor=MonitorSections.of(estimate.home) if estimate.home else None,
+        monitor=MonitoredNights.of(estimate.home) if estimate.home else None,
         runs=quality_section.run_table(estimate),
         data=DataSection.of(estimate),
         losses=quality_section.loss_table(run),

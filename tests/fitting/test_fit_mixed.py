@@ -240,7 +240,7 @@ def test_drift_is_the_total_variation(spark, model):
 def test_the_report_draws_the_largest_labels_over_their_counts(model):
     panel = model.plot().axes[0]
     events = EVENTS.a.value_counts()
-    assert panel.get_title() == f"{events.index[0]} ({events.iloc[0]} events)"
+    assert panel.get_title() == f"{events.index[0]} ({events.iloc[0]} events)\nmean = p"
     counted, estimated = (patch.get_data() for patch in panel.patches)
     raw = np.histogram(EVENTS.ms[EVENTS.a == events.index[0]], counted.edges)[0]
     np.testing.assert_allclose(np.cumsum(counted.values), np.cumsum(raw), atol=3)

@@ -104,14 +104,7 @@ class History:
 
     def weighted(self, weights: Floats) -> sp.csr_array:
         """The sum of the periods, each times its weight."""
-        if (key := weights.tobytes()) not in self._sums:
-            self._sums[key] = self.split.with_values(weights @ self.counts)
-        return self._sums[key]
-
-    @cached_property
-    def _sums(self) -> dict[bytes, sp.csr_array]:
-        """The backtests ask for the same few weightings many times."""
-        return {}
+        return self.split.with_values(weights @ self.counts)
 
     def decayed(self, half_life: float) -> sp.csr_array:
         return self.weighted(self.decay(half_life))
