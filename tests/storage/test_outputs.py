@@ -405,9 +405,10 @@ def test_format_3_opens(spark, format_3, name, caplog):
 
 
 @pytest.mark.slow
-def test_format_3_keeps_its_nights_and_takes_an_update(spark, format_3, tmp_path):
+def test_format_3_keeps_its_nights_and_takes_an_update(spark, format_3, tmp_path, setting):
     output = shutil.copytree(format_3 / "nightly", tmp_path / "nightly")
     assert "page = &#39;/help&#39; went silent" in load(spark, output).report()
+    setting("spark.sql.session.timeZone", load(spark, output).run["time_zone"])
     accept_day(spark, output, "2026-02-05")
     options = {"forecast": True, "time_column": "day", "horizon_days": 1, "incremental": True}
     run = fit_joint(format_3 / "events", "page", "server", output=output, **options).run
