@@ -105,7 +105,7 @@ def test_a_joint_too_wide_for_the_driver_is_followed_by_its_largest_labels(
 def test_the_model_tells_when_labels_go_astray_that_are_too_rare_to_follow(
     spark, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(daily_check, "_with_drift", lambda row, *_: row)  # most of a night's time
+    monkeypatch.setattr(daily_check, "_drift", lambda *_: None)  # most of a night's time
     rng = np.random.default_rng(0)
     user = rng.integers(2000, size=46 * 300)
     days = [day(number // 300) for number in range(len(user))]
