@@ -110,22 +110,18 @@ def monitor(source: Source, spec: Spec, output: Output, wanted: DayRequest) -> D
         ThreadPoolExecutor(1) as pool,
     ):
         night = Night.count(source.frame, rows, spec, wanted, Decisions.of(output.root))
-        row, findings, drifting = _first_row(night), [], None
+        row, findings, scored, drifting = _first_row(night), [], None, None
         if model:
-            is_later_run = bool(since and since[0].run_id != model.run.run_id)
-            in_sample = is_later_run or _has_seen(model, rows)
-            row = replace(row, run_id=model.run.run_id, in_sample=in_sample, unscored=row.events)
-            if (scored := _scored(model, rows, wanted)) is not None:
-                drifting = pool.submit(_drift, model, night) if row.events else None
-                scored = _written(scored, wanted)
-                row, night = _with_alarms(row, model, scored, spec), night.with_scores(scored)
+            row, scored = _with_run(row, model, since, rows), _scored(model, rows, wanted)
             findings = type_findings(source.frame, spec, model.run, scored is not None, row.events)
+        if model and scored:
+            drifting = pool.submit(_drift, model, night) if row.events else None
+            scored = _written(scored, wanted)
+            row, night = _with_alarms(row, model, scored, spec), night.with_scores(scored)
 
         log.info("Comparing %s with the %d days before it", row.day, len(night.history))
         findings += night.findings({day.day for day in days if day.incident})
-        if drifting and row.alarm_rate is not None and (moved := drifting.result()):
-            row = replace(row, total_variation=moved.total_variation, noise=moved.noise)
-            row = replace(row, p_value=moved.p_value)
+        row = _with_drift(row, drifting.result() if drifting else None)
 
     findings.sort(key=lambda finding: -finding.severity)
     findings = with_beginnings(findings, row, days, output.root)
@@ -197,6 +193,15 @@ def _model_before(since: Sequence[MonitoringRow], output: Output) -> Estimate:
     return output.read()
 
 
+def _with_run(
+    row: MonitoringRow, model: Estimate, since: Sequence[MonitoringRow], rows: DataFrame
+) -> MonitoringRow:
+    """Name the run that the day is compared with. None of its events has been scored yet."""
+    is_later_run = bool(since and since[0].run_id != model.run.run_id)
+    in_sample = is_later_run or _has_seen(model, rows)
+    return replace(row, run_id=model.run.run_id, in_sample=in_sample, unscored=row.events)
+
+
 def _has_seen(model: Estimate, rows: DataFrame) -> bool:
     """Whether the model was fitted on some of these rows, as far as its
     forecast or window shows.
@@ -244,10 +249,19 @@ def _with_alarms(
 def _drift(model: Estimate, night: Night) -> Drift | None:
     """A day that cannot be fitted, such as one wholly out of bounds, has no drift."""
     log.info("Fitting %s alone, for its drift", night.wanted.day)
-    of_day = replace(night.counts.spec, where=None, window=night.wanted.window)
-    of_day = replace(of_day, forecast=None, horizon_days=None)
+    # The night's rows have passed the filter already, and are all of that day.
+    of_day = replace(night.counts.spec, where=None, window=None, forecast=None, horizon_days=None)
     try:
         return retrying_lost_executors(lambda: drift(model, fit_anew(Source(night.rows), of_day)))
     except InputError as error:
         log.warning("Warning: the drift of %s is not measured: %s", night.wanted.day, error)
         return None
+
+
+def _with_drift(row: MonitoringRow, moved: Drift | None) -> MonitoringRow:
+    """A day on which no event could be scored has no drift, like one that has no events."""
+    if moved is None or row.alarm_rate is None:
+        return row
+    return replace(
+        row, total_variation=moved.total_variation, noise=moved.noise, p_value=moved.p_value
+    )

@@ -56,8 +56,8 @@ class Night:
         counts = DailyCounts.among(stored, spec, wanted.column, basis)
         counted = sorted({*reference} - counts.events.keys() | {wanted.day})
         try:
-            every_day = filtered(frame, spec.where, spec.parameters)
-            counts = counts.with_input(every_day if len(counted) > 1 else rows, counted)
+            needed = filtered(frame, spec.where, spec.parameters) if len(counted) > 1 else rows
+            counts = counts.with_input(needed, counted)
         except (InputError, *SPARK_ERRORS) as error:
             # A fault in a day that no fit reads any more must not stop this one.
             counts = counts.with_input(rows, counted := [wanted.day])

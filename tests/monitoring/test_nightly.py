@@ -9,7 +9,7 @@ from pages import Page
 from streams import stream
 from tables import without_spark
 
-from lowrank_spark import fit_joint, load
+from lowrank_spark import fit_joint, load, monitor_day
 from lowrank_spark.drift import paired_counts
 
 pytestmark = pytest.mark.interpreted
@@ -104,3 +104,12 @@ def test_each_group_has_its_own_test(spark):
     assert (groups.p_value < 1e-4).tolist() == [True, True] + [False] * 7
     np.testing.assert_allclose(groups.noise[2:], groups.total_variation[2:], rtol=0.15)
     assert drift.cells.columns == ["z", "x", "y", "before", "after", "change", "lowrank_z"]
+
+
+def test_a_day_that_the_model_has_seen_still_has_a_drift_to_hold_against_a_limit(spark, tmp_path):
+    events, output = spark.createDataFrame(EVENTS), tmp_path / "model"
+    window = {"time_column": "day", "window_days": 30, "as_of": "2026-01-12", "output": output}
+    fit_joint(events, "a", "b", **window)
+    night = monitor_day("joint", events, "a", "b", day="2026-01-12", **window)
+    assert night["in_sample"]
+    assert night["total_variation"] > night["noise"] > 0
