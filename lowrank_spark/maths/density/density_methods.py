@@ -13,7 +13,7 @@ from lowrank_spark.maths.density import auto_density, resolutions
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.even_grids import EvenGrids
 from lowrank_spark.maths.density.merged_grid import sampling_loss
-from lowrank_spark.maths.density.piecewise import Edges, Grid, GridFit
+from lowrank_spark.maths.density.piecewise import Edges, Grid, GridFit, coarser_edges
 from lowrank_spark.maths.density.smoothing import PLAIN_COUNTS
 from lowrank_spark.maths.held_out import HeldOut, compare
 from lowrank_spark.maths.options import Options
@@ -56,7 +56,7 @@ class GridCounts:
 
     def halved(self) -> "GridCounts":
         """The same counts in cells of twice the width."""
-        x, y = (np.append(fine[:-1:2], fine[-1]) for fine in self.edges)
+        x, y = coarser_edges(self.edges, 2)
         split, shape = self.split, (len(x) - 1, len(y) - 1)
         moved = split.moved(split.rows // 2, split.columns // 2, shape)
         return GridCounts(self.axes, (x, y), moved.dense_parts(), moved)
@@ -94,7 +94,10 @@ def fit_and_test(
     if not counted.split.parts[: SECOND + 1].any():
         return fit_grid(counted, options, run), None
     if options.method == "auto":
-        counted, fit, of_training = _fit_for_merging(counted, options)
+        auto = _fit_for_merging(counted, options)
+        counted, of_training = auto.counted, auto.of_training
+        grid = auto_density.with_tails(auto.fit.grid, counted.events, options.bounded)
+        fit = replace(auto.fit, grid=grid)
     else:
         (grids, plan), parts = _even_grids(counted, options, run), counted.parts
         fit = grids.fit(plan, parts[FIRST], parts[SECOND:].sum(0))
@@ -110,31 +113,39 @@ def fit_and_test(
     )
 
 
-def _fit_for_merging(counted: GridCounts, options: Options) -> tuple[GridCounts, GridFit, Grid]:
-    """The counts that `auto` was fitted to, its estimate, and the one from the training counts.
+@dataclass(frozen=True)
+class _AutoFit:
+    """The method `auto` at one resolution, before the tails are added."""
 
-    The estimate's cells will be merged until they are no more than the events. So a grid with far
-    more cells is cross-validated coarsely, and fitted at half its resolution if that loses little.
-    """
-    events, seed = counted.events, options.seed
-    stride = max(math.isqrt(counted.parts[0].size // max(events, _COARSEST)), 1)
-    by_unit = counted.split.by_unit
-    weights = auto_density.choose(list(counted.parts), counted.edges, by_unit, seed, stride)
+    counted: GridCounts
+    fit: GridFit
+    of_training: Grid
+    """The estimate from the training counts alone."""
 
-    def fits(on: GridCounts) -> tuple[GridCounts, GridFit, Grid]:
+    @classmethod
+    def of(cls, counted: GridCounts, weights: Floats, seed: int) -> "_AutoFit":
         whole, trained = (
-            auto_density.fit(counts, on.edges, weights, seed)
-            for counts in (on.parts.sum(0), on.parts[FIRST] + on.parts[SECOND])
+            auto_density.fit(counts, counted.edges, weights, seed)
+            for counts in (counted.parts.sum(0), counted.parts[FIRST] + counted.parts[SECOND])
         )
         noise = sampling_loss(whole.grid.mass, trained.grid.mass)
-        return on, replace(whole, noise=noise), trained.grid
+        return cls(counted, replace(whole, noise=noise), trained.grid)
 
-    fitted = fits(counted.halved()) if stride > 2 and not weights[PLAIN_COUNTS] else None
-    if fitted is None or _loss_of_resolution(fitted[1].grid) > _OF_NOISE * fitted[1].noise:
-        fitted = fits(counted)
-    counted, fit, of_training = fitted
-    with_tails = auto_density.with_tails(fit.grid, events, options.bounded)
-    return counted, replace(fit, grid=with_tails), of_training
+
+def _fit_for_merging(counted: GridCounts, options: Options) -> _AutoFit:
+    """Fit a density whose cells will be merged until they are no more than the events.
+
+    A grid with far more cells is therefore cross-validated coarsely, and fitted at half its
+    resolution if that loses little.
+    """
+    stride = max(math.isqrt(counted.parts[0].size // max(counted.events, _COARSEST)), 1)
+    by_unit, seed = counted.split.by_unit, options.seed
+    weights = auto_density.choose(list(counted.parts), counted.edges, by_unit, seed, stride)
+    if stride > 2 and not weights[PLAIN_COUNTS]:
+        coarse = _AutoFit.of(counted.halved(), weights, seed)
+        if _loss_of_resolution(coarse.fit.grid) <= _OF_NOISE * coarse.fit.noise:
+            return coarse
+    return _AutoFit.of(counted, weights, seed)
 
 
 def _loss_of_resolution(grid: Grid) -> float:

@@ -38,16 +38,21 @@ class Grid:
 
     def coarsened(self, stride: int) -> "Grid":
         """With every so many cells of each axis joined into one."""
-        x, y = (np.append(fine[:-1:stride], fine[-1]) for fine in self.edges)
         mass = self.mass
         for _ in "xy":
             mass = np.add.reduceat(mass.T, np.arange(0, mass.shape[1], stride))
-        return Grid((x, y), mass)
+        return Grid(coarser_edges(self.edges, stride), mass)
 
     def shaped_like(self, finer: "Grid") -> "Grid":
         """This distribution on a superset of its edges, spread within each cell as `finer` is."""
         even, others = self.on(finer.edges).mass, finer.on(self.edges).on(finer.edges).mass
         return Grid(finer.edges, np.where(others > 0, even * ratio(finer.mass, others), even))
+
+
+def coarser_edges(edges: Edges, stride: int) -> Edges:
+    """The edges that are left when every so many cells of each axis are joined into one."""
+    x, y = (np.append(fine[:-1:stride], fine[-1]) for fine in edges)
+    return x, y
 
 
 def on_all_edges(*grids: Grid | None) -> list[Grid]:

@@ -45,14 +45,17 @@ class RateForecast:
 
 @dataclass(frozen=True)
 class Expectations:
-    forecast: RateForecast
-    """For the last day."""
     dispersion: Floats
     past_residuals: Floats
     """Shape (days, series), for the earlier days that had enough days before them."""
     past_evidence: Floats
     recent: Sequence[RateForecast]
     """For up to `RECENT_DAYS` days that end with the last, after those of the warm-up."""
+
+    @property
+    def forecast(self) -> RateForecast:
+        """For the last day."""
+        return self.recent[-1]
 
     def residuals(self, counts: Floats, exposure: Floats) -> Floats:
         dispersion = self.dispersion + self.forecast.uncertainty
@@ -85,7 +88,7 @@ def learn_expectations(series: DailySeries) -> Expectations:
             evidence[day], uncertainty[day] = forecast.evidence, forecast.uncertainty
         dispersion = estimate_dispersion(series.counts[past], nearest[past], uncertainty[past])
     errors = residuals(series.counts[past], nearest[past], dispersion + uncertainty[past])
-    return Expectations(forecast, dispersion, errors, evidence[past], recent)
+    return Expectations(dispersion, errors, evidence[past], recent)
 
 
 def _forecasts(
