@@ -342,7 +342,7 @@ def monitor_day(
     )
     source, output, spec = _open(df, request, wanted.column)
     if output is None:
-        raise InputError("give the output whose model the day is to be held against")
+        raise InputError("give the output whose model the day is to be compared with")
     check_monitor(source, spec, output, wanted)
     if dry_run:
         return {}

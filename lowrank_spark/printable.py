@@ -3,6 +3,8 @@
 import re
 from collections.abc import Sequence
 
+import numpy as np
+
 CONTROL_CHARACTER = r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f]"
 """Bytes that hold one are no text, even if they are valid UTF-8."""
 
@@ -61,6 +63,18 @@ def numbers_apart(values: Sequence[float]) -> list[str]:
         if len({*texts}) == len({*values}):
             break
     return texts
+
+
+def value_texts(values: Sequence[float], seconds: int) -> list[str]:
+    """Values in a grid's units, of which one has so many `seconds`; that is 0 for numbers.
+
+    >>> value_texts([1.0], 86_400), value_texts([90.0], 1)
+    (['1970-01-02'], ['1970-01-01 00:01:30'])
+    """
+    if not seconds:
+        return numbers_apart(values)
+    times = np.round(values).astype("datetime64[s]" if seconds == 1 else "datetime64[D]")
+    return [str(time).replace("T", " ") for time in times]
 
 
 def percent(share: float) -> str:

@@ -74,7 +74,7 @@ def day_lines(day: Mapping[str, Any]) -> list[str]:
 def _score_lines(day: Mapping[str, Any]) -> list[str]:
     head = f"The day has {day['events']:,} events"
     if day["run_id"] is None:
-        return [f"{head}, and no earlier model to hold them against"]
+        return [f"{head}, and no earlier model to score them with"]
     if day["alarm_rate"] is None:
         return [f"{head}, none of which could be scored"]
     lines = [

@@ -16,8 +16,7 @@ from pyspark.sql import types as T
 from lowrank_spark.counting import time_buckets
 from lowrank_spark.counting.count_columns import SINCE
 from lowrank_spark.errors import InputError
-from lowrank_spark.inputs.columns.axis_values import as_input
-from lowrank_spark.inputs.columns.input_column import TIMES
+from lowrank_spark.inputs.columns.axis_values import SECONDS_IN_A_DAY, as_input, seconds_in_unit
 from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.maths.forecast import weeks
 from lowrank_spark.maths.forecast.periods import FINEST, period_starts, times_before_future
@@ -25,7 +24,6 @@ from lowrank_spark.spec import Spec
 
 log = logging.getLogger("lowrank_spark")
 
-_DAY = 86_400  # seconds
 _MOST_STORED = 50_000  # buckets, which are 13 years of timestamps
 _ZOOM = 2**8  # a bucket that holds too many events is cut into about this many
 
@@ -136,11 +134,10 @@ def until(events: DataFrame, end: float) -> Column:
 def _latest_possible(data_type: T.DataType) -> float:
     """The present in any time zone, in a grid's units. A plain number may stand for any time."""
     day = _day_length(data_type)
-    return (time.time() / _DAY + 1) * day if day else math.inf
+    return (time.time() / SECONDS_IN_A_DAY + 1) * day if day else math.inf
 
 
 def _day_length(data_type: T.DataType) -> float | None:
     """In a grid's units. A plain number has none."""
-    if isinstance(data_type, T.DateType):
-        return 1
-    return _DAY if isinstance(data_type, TIMES) else None
+    seconds = seconds_in_unit(data_type)
+    return SECONDS_IN_A_DAY // seconds if seconds else None

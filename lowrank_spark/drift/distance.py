@@ -11,16 +11,17 @@ from pyspark.sql import functions as F
 
 from lowrank_spark.distributed.transfer import to_frame
 from lowrank_spark.drift.common_types import with_common_types
+from lowrank_spark.drift.notebook_tables import cell_table, label_table
 from lowrank_spark.drift.overlay import overlay
 from lowrank_spark.drift.paired_counts import SIDES, matched_labels
 from lowrank_spark.drift.significance import compare_groups
 from lowrank_spark.maths.two_sample.comparison import Comparison
 from lowrank_spark.maths.two_sample.homogeneity import sidak
-from lowrank_spark.printable import number, short_label
+from lowrank_spark.printable import number
 from lowrank_spark.storage.estimate import Estimate
-from lowrank_spark.templating import TextTable, render
+from lowrank_spark.templating import render
 
-_TOP, _SHOWN = 100, 10
+_TOP = 100
 _SIGNIFICANT = 0.01
 _SURE = 3  # standard errors; a smaller change is ranked as noise
 
@@ -72,39 +73,20 @@ class Drift:
     top_labels: DataFrame | None = None
 
     def _repr_html_(self) -> str:
-        lists = {
-            "The labels that moved most": self.top_labels,
-            "The cells that moved most": self.top_cells,
-        }
-        tables = [_as_text(title, rows) for title, rows in lists.items() if rows is not None]
         distance = f"The distance between the two estimates is {number(self.total_variation)}"
         lines = [f"{distance}, on a scale from 0 (equal) to 1 (nothing in common)."]
         if math.isnan(self.p_value):
-            return render(
-                "notebook.html",
-                title="The two runs overlap, so their difference cannot be tested.",
-                lines=lines,
-                tables=tables,
-            )
-        lines.append(f"Chance alone would give {number(self.noise)} (p = {self.p_value:.2g}).")
-        is_significant = self.p_value < _SIGNIFICANT
-        title = (
-            f"The events differ by {'more' if is_significant else 'no more'} than chance explains."
-        )
-        return render("notebook.html", title=title, lines=lines, tables=tables)
-
-
-def _as_text(title: str, moved: DataFrame) -> TextTable:
-    """The first rows of `cells` or `labels`. Their last four columns are figures."""
-    names = len(moved.columns) - 4
-    rows = [
-        [
-            *("" if v is None else short_label(v) for v in row[:names]),
-            *("" if v is None else number(v) for v in row[names:]),
+            title = "The two runs overlap, so their difference cannot be tested."
+        else:
+            amount = "more" if self.p_value < _SIGNIFICANT else "no more"
+            title = f"The events differ by {amount} than chance explains."
+            lines.append(f"Chance alone would give {number(self.noise)} (p = {self.p_value:.2g}).")
+        groups = len(self.by_group.columns) - len(("total_variation", "noise", "p_value"))
+        tables = [
+            *([label_table(self.top_labels, groups)] if self.top_labels is not None else []),
+            *([cell_table(self.top_cells, groups)] if self.top_cells is not None else []),
         ]
-        for row in moved.head(_SHOWN)
-    ]
-    return TextTable(title, "", moved.columns, rows, range(names))
+        return render("notebook.html", title=title, lines=lines, tables=tables)
 
 
 def drift(before: Estimate, after: Estimate) -> Drift:

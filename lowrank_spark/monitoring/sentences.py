@@ -4,16 +4,15 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
 from pyspark.sql import types as T
 
 from lowrank_spark.counting.daily_scan import BinEdges
-from lowrank_spark.inputs.columns.input_column import DATED, TIMES
+from lowrank_spark.inputs.columns.axis_values import seconds_in_unit
 from lowrank_spark.inputs.columns.label_text import label_of
 from lowrank_spark.maths.incidents.anomalies import Anomaly, QuantileShift
 from lowrank_spark.monitoring.findings import Finding
 from lowrank_spark.monitoring.judging import LabelledAnomaly, Labels
-from lowrank_spark.printable import as_text, shown
+from lowrank_spark.printable import as_text, shown, value_texts
 from lowrank_spark.spec import Spec
 
 OUTCOMES = {"alarms": "raised an alarm", "unknown": "were unknown to the model"}
@@ -118,15 +117,14 @@ class Describer:
         values = zip(self.spec.group_by, json.loads(text), self.types[2:], strict=True)
         return {name: None if v is None else label_of(v, kind) for name, v, kind in values}
 
-    def _values(self, axis: str, first: float, second: float) -> tuple[str, str]:
-        """Two values of a numeric axis, with enough digits to differ."""
-        data_type = self.types["xy".index(axis)]
-        if isinstance(data_type, DATED):
-            return _as_time(first, data_type), _as_time(second, data_type)
+    def _values(self, axis: str, first: float, second: float) -> list[str]:
+        """Two values of a numeric axis, with one digit more than it takes to tell them apart."""
+        if seconds := seconds_in_unit(self.types["xy".index(axis)]):
+            return value_texts([first, second], seconds)
         digits = 3
         while digits < 15 and _rounded(first, digits - 1) == _rounded(second, digits - 1):
             digits += 1
-        return _rounded(first, digits), _rounded(second, digits)
+        return [_rounded(first, digits), _rounded(second, digits)]
 
 
 def _change_of_volume(anomaly: Anomaly) -> tuple[str, str]:
@@ -162,9 +160,3 @@ def _quoted(label: object) -> str:
 
 def _rounded(value: float, digits: int) -> str:
     return f"{float(f'{value:.{digits}g}'):,.15g}"
-
-
-def _as_time(value: float, data_type: T.DataType) -> str:
-    if isinstance(data_type, TIMES):
-        return str(np.datetime64(round(value), "s")).replace("T", " ")
-    return str(np.datetime64(round(value), "D"))

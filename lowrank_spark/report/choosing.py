@@ -12,9 +12,11 @@ from pyspark.sql import functions as F
 from lowrank_spark.distributed.relational import with_keys
 from lowrank_spark.errors import InputError
 from lowrank_spark.printable import short_label
-from lowrank_spark.serving.loaded_run import chosen_groups, chosen_labels
+from lowrank_spark.serving.loaded_run import chosen_groups, chosen_labels, group_keys
 from lowrank_spark.serving.spark_reader import SparkReader
 from lowrank_spark.storage.estimate import Estimate
+
+_LABEL = ["group_id", "index", "x", "events"]
 
 
 @dataclass(frozen=True)
@@ -59,9 +61,7 @@ def asked_labels(
 
 def asked_groups(estimate: Estimate, groups: Sequence[Any]) -> list[int]:
     """The ids of a user's groups."""
-    reader = SparkReader(estimate)
-    keys = reader.read("groups", [*estimate.run.group_columns, "group_id", "events"], {})
-    keys = keys.filter(keys["events"].to_numpy() > 0).drop_columns("events")
+    keys = group_keys(SparkReader(estimate))
     return list(chosen_groups(estimate.run, keys, groups).to_pylist())
 
 
@@ -76,6 +76,12 @@ def group_names(estimate: Estimate, ids: Collection[int]) -> dict[int, str]:
     }
 
 
+def title_in_group(title: str, estimate: Estimate, group: int) -> str:
+    """The title of a chart or a table that shows only one of the groups."""
+    name = group_names(estimate, [group])[group]
+    return f"{title}, for {name}" if name else title
+
+
 def rows_of(table: DataFrame, labels: Sequence[ShownLabel]) -> DataFrame:
     """The rows of these labels, in a table that has `group_id` and `x_index`."""
     groups, indices = zip(*(label.key for label in labels), strict=True)
@@ -83,14 +89,13 @@ def rows_of(table: DataFrame, labels: Sequence[ShownLabel]) -> DataFrame:
 
 
 def _labels(estimate: Estimate, groups: Collection[int] = ()) -> DataFrame:
-    labels = estimate.marginal("x").select("group_id", "index", "x", "events")
+    labels = estimate.marginal("x").select(_LABEL)
     return labels.where(F.col("group_id").isin(*groups)) if groups else labels
 
 
 def _shown(estimate: Estimate, labels: pa.Table) -> list[ShownLabel]:
     groups = group_names(estimate, set(labels["group_id"].to_pylist()))
     return [
-        ShownLabel(group, row["index"], short_label(row["x"]), groups[group], row["events"])
-        for row in labels.to_pylist()
-        for group in [row["group_id"]]
+        ShownLabel(group, index, short_label(x), groups[group], events)
+        for group, index, x, events in zip(*labels.select(_LABEL).to_pydict().values(), strict=True)
     ]

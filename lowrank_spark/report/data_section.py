@@ -9,7 +9,13 @@ from pyspark.sql import functions as F
 
 from lowrank_spark.report import choosing
 from lowrank_spark.report.density_views import density_maps
-from lowrank_spark.report.joint_views import LikeliestY, PairMap, likeliest_y, pair_tables
+from lowrank_spark.report.joint_views import (
+    LikeliestY,
+    PairMap,
+    likeliest_y,
+    strongest_pairs,
+    surprising_pairs,
+)
 from lowrank_spark.report.mixed_views import LabelHistogram, label_histograms, percentile_table
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.templating import TextTable, json_size
@@ -19,7 +25,6 @@ MOST_LABELS, MOST_DENSITIES = 5000, 100
 
 _MOST_BYTES = 4_000_000  # with the chart library's 5 MB, the page then stays under 10
 _MOST_CELLS = 2_000_000  # that are collected for the pictures of densities
-_ROWS = 10
 
 
 @dataclass(frozen=True)
@@ -30,37 +35,35 @@ class DataSection:
     """How many labels or groups the model has."""
     tables: Sequence[TextTable]
     overview: Mapping[str, Any] | None = None
-    overview_group: str = ""
+    overview_title: str = ""
 
     @classmethod
     def of(cls, estimate: Estimate) -> "DataSection":
         if estimate.spec.kind == "density":
             return _of_density(estimate)
-        labels, total = (
-            choosing.sampled_labels(estimate, MOST_LABELS),
-            estimate.marginal("x").count(),
-        )
+        labels = choosing.sampled_labels(estimate, MOST_LABELS)
+        total = estimate.marginal("x").count()
         if estimate.spec.kind == "mixed":
-            return cls(_entries(label_histograms(estimate, labels)), total, main_tables(estimate))
+            entries = _entries(label_histograms(estimate, labels))
+            return cls(entries, total, [percentile_table(estimate)])
         group = estimate.largest_group.group_id
         return cls(
             _entries(likeliest_y(estimate, labels)),
             total,
-            main_tables(estimate),
+            [strongest_pairs(estimate, group), surprising_pairs(estimate, group)],
             PairMap.of(estimate, group).as_json(),
-            choosing.group_names(estimate, [group])[group],
+            choosing.title_in_group("The largest labels", estimate, group),
         )
 
 
-def main_tables(estimate: Estimate) -> list[TextTable]:
+def main_table(estimate: Estimate) -> TextTable:
     """A few telling rows. For a joint or a density, they are of the largest group."""
     if estimate.spec.kind == "mixed":
-        histograms = label_histograms(estimate, choosing.largest_labels(estimate, _ROWS))
-        return [percentile_table(estimate.spec.x, histograms)]
+        return percentile_table(estimate)
     group = estimate.largest_group.group_id
     if estimate.spec.kind == "joint":
-        return pair_tables(estimate, group)
-    return [density.fullest_cells() for density in density_maps(estimate, [group])]
+        return strongest_pairs(estimate, group)
+    return density_maps(estimate, [group])[0].fullest_cells()
 
 
 def _of_density(estimate: Estimate) -> DataSection:

@@ -14,9 +14,9 @@ from lowrank_spark.distributed.arrow_arrays import Columns, by_group
 from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.maths.density.merged_grid import MergedGrid
 from lowrank_spark.maths.density.piecewise import Grid
-from lowrank_spark.printable import number, short_label
+from lowrank_spark.printable import number, short_label, value_texts
 from lowrank_spark.report.choosing import group_names
-from lowrank_spark.report.scales import Histogram, Scale, rounded, value_texts
+from lowrank_spark.report.scales import Histogram, Scale, rounded
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.templating import TextTable
 
@@ -45,7 +45,6 @@ class DensityMap:
     def as_json(self) -> dict[str, Any]:
         return {
             "type": "density",
-            "caption": "",
             "names": self.names,
             "scales": [scale.as_json() for scale in self.scales],
             "counted": rounded(self.counted),
@@ -63,8 +62,8 @@ class DensityMap:
         sides = self.counted.round(), self.estimated
         events = ([*map(number, side[rows, columns])] for side in sides)
         return TextTable(
-            "The fullest cells of the picture",
-            self.group,
+            "The fullest cells" + (f", for {self.group}" if self.group else ""),
+            "The events in each cell of the picture.",
             (*self.names, "counted", "estimated"),
             list(zip(*ranges, *events, strict=True)),
             text_columns=(0, 1),
@@ -72,14 +71,14 @@ class DensityMap:
 
 
 def density_maps(estimate: Estimate, groups: Sequence[int]) -> list[DensityMap]:
-    def of_groups(table: str, *columns: str) -> dict[int, Columns]:
+    def of_groups(table: str, *columns: str, order: Sequence[str] = ()) -> dict[int, Columns]:
         rows = estimate.tables[table].where(F.col("group_id").isin(*groups))
-        return by_group(rows.selectExpr("group_id", *columns).toArrow())
+        return by_group(rows.selectExpr("group_id", *columns).toArrow(), *order)
 
     events = "double(first + second + validation + test) AS events"
     counts = of_groups("counts", "x_index", "y_index", events)
     marginals = of_groups("marginals", "axis", "index", "least", "greatest", "events")
-    cells = of_groups("density", "x_index", "y_index", "probability")
+    cells = of_groups("density", "x_index", "y_index", "probability", order=("x_index", "y_index"))
     chosen = estimate.tables["groups"].where(F.col("group_id").isin(*groups))
     edges = {g: (x, y) for g, x, y in chosen.select("group_id", "x_edges", "y_edges").collect()}
     names = group_names(estimate, groups)
@@ -90,12 +89,9 @@ def density_maps(estimate: Estimate, groups: Sequence[int]) -> list[DensityMap]:
 
 
 def _grid(cells: Columns, x_edges: Sequence[float], y_edges: Sequence[float]) -> Grid:
-    edges, order = (
-        (np.array(x_edges), np.array(y_edges)),
-        np.lexsort((cells["y_index"], cells["x_index"])),
-    )
+    edges = np.array(x_edges), np.array(y_edges)
     merged_grid = MergedGrid.of_cells(edges, cells["x_index"], cells["y_index"])
-    return merged_grid.spread(cells["probability"][order])
+    return merged_grid.spread(cells["probability"])
 
 
 def _density_map(

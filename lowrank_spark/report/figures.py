@@ -92,7 +92,7 @@ def _of_labels(estimate: Estimate, labels: Sequence[choosing.ShownLabel]) -> "Fi
 
 
 def _draw_histogram(panel: "Axes", histogram: LabelHistogram) -> None:
-    scale, p99 = histogram.scale, histogram.figures["p99"]
+    scale, p99 = histogram.scale, histogram.figures.values["p99"]
     edges, widths = as_drawn(scale.edges, scale.seconds), scale.relative_widths
     panel.stairs(histogram.counted / widths, edges, fill=True, color=_COUNTED, label="counted")
     panel.stairs(histogram.estimated / widths, edges, color=_ESTIMATED, label="estimated")

@@ -13,7 +13,7 @@ from scipy.spatial.distance import pdist
 
 from lowrank_spark.maths.arrays import Floats, Integers, ratio
 from lowrank_spark.printable import number, percent, short_label
-from lowrank_spark.report.choosing import ShownLabel, rows_of
+from lowrank_spark.report.choosing import ShownLabel, rows_of, title_in_group
 from lowrank_spark.report.scales import rounded
 from lowrank_spark.sql.joint_functions import DEVIANCE
 from lowrank_spark.storage.estimate import Estimate
@@ -100,32 +100,34 @@ class PairMap:
         return {"type": "pairs", "rows": self.x_names, "columns": self.y_names, **events}
 
 
-def pair_tables(estimate: Estimate, group: int) -> list[TextTable]:
-    cells = estimate.of_group("joint", group)
+def strongest_pairs(estimate: Estimate, group: int) -> TextTable:
+    """They are ranked by their share of the mutual information, since lift alone favours flukes."""
     x, y = short_label(estimate.spec.x), short_label(estimate.spec.y)
-    # A pair's share of the mutual information, since lift alone favours flukes.
-    strongest = cells.where("lift > 1").orderBy(F.desc(F.col("probability") * F.log("lift")))
-    surprising = cells.withColumn("z", F.abs(F.expr(DEVIANCE))).orderBy(F.desc("z"))
+    cells = estimate.of_group("joint", group).where("lift > 1")
+    rows = cells.orderBy(F.desc(F.col("probability") * F.log("lift"))).head(_ROWS)
+    return TextTable(
+        title_in_group("Pairs that go together", estimate, group),
+        f"Lift is how many times as often a pair occurs as if {x} and {y} were unrelated.",
+        (x, y, "events", "lift", f"share of its {x}"),
+        [[*_pair(row), number(row.lift), percent(row.p_y_given_x)] for row in rows],
+        text_columns=(0, 1),
+    )
 
-    def pair(row: Row) -> list[str]:
-        return [short_label(row.x), short_label(row.y), number(row.observed)]
 
-    return [
-        TextTable(
-            "Pairs that go together",
-            f"Lift is how many times as often a pair occurs as if {x} and {y} were unrelated.",
-            (x, y, "events", "lift", f"share of its {x}"),
-            [[*pair(r), number(r.lift), percent(r.p_y_given_x)] for r in strongest.head(_ROWS)],
-            text_columns=(0, 1),
-        ),
-        TextTable(
-            "Pairs that break the pattern",
-            "Their counts lie furthest from what similar labels would suggest.",
-            (x, y, "events", "suggested"),
-            [[*pair(row), number(row.expected)] for row in surprising.where("z > 2").head(_ROWS)],
-            text_columns=(0, 1),
-        ),
-    ]
+def surprising_pairs(estimate: Estimate, group: int) -> TextTable:
+    cells = estimate.of_group("joint", group).withColumn("_z", F.abs(F.expr(DEVIANCE)))
+    rows = cells.where("_z > 2").orderBy(F.desc("_z")).head(_ROWS)
+    return TextTable(
+        title_in_group("Pairs that break the pattern", estimate, group),
+        "Their counts lie furthest from what similar labels would suggest.",
+        (short_label(estimate.spec.x), short_label(estimate.spec.y), "events", "suggested"),
+        [[*_pair(row), number(row.expected)] for row in rows],
+        text_columns=(0, 1),
+    )
+
+
+def _pair(cell: Row) -> list[str]:
+    return [short_label(cell.x), short_label(cell.y), number(cell.observed)]
 
 
 def _largest(estimate: Estimate, group: int, axis: str) -> list[Row]:

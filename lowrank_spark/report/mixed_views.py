@@ -9,15 +9,37 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.distributed.arrow_arrays import by_group
+from lowrank_spark.inputs.columns.axis_values import seconds_in_unit
 from lowrank_spark.maths.arrays import Floats
-from lowrank_spark.printable import number
-from lowrank_spark.report.choosing import ShownLabel, rows_of
-from lowrank_spark.report.scales import Histogram, Scale, rounded, value_texts
+from lowrank_spark.printable import number, short_label, value_texts
+from lowrank_spark.report.choosing import ShownLabel, largest_labels, rows_of
+from lowrank_spark.report.scales import Histogram, Scale, rounded
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.templating import TextTable
 
 _BARS = 32  # enough to show a shape, on a phone too
-_FIGURES = "mean", "p50", "p90", "p99", "p99_low", "p99_high"
+_ROWS = 10
+_FIGURES, _INTERVAL = ("mean", "p50", "p90", "p99"), ("p99_low", "p99_high")
+
+
+@dataclass(frozen=True)
+class LabelFigures:
+    """A label's row of `percentiles`. An earlier release stored no intervals."""
+
+    values: Mapping[str, float]
+    seconds: int
+    """As in `Scale`."""
+
+    @property
+    def texts(self) -> dict[str, str]:
+        texts = value_texts([*self.values.values()], self.seconds)
+        return dict(zip(self.values, texts, strict=True))
+
+    @property
+    def interval(self) -> str | None:
+        """Of p99."""
+        texts = self.texts
+        return f"{texts['p99_low']} to {texts['p99_high']}" if "p99_low" in texts else None
 
 
 @dataclass(frozen=True)
@@ -27,57 +49,60 @@ class LabelHistogram:
     counted: Floats
     estimated: Floats
     """Like `counted`, the events in each bar."""
-    figures: Mapping[str, float]
-    """Its row of `percentiles`. An earlier release stored no intervals."""
-
-    @property
-    def texts(self) -> dict[str, str]:
-        texts = value_texts([*self.figures.values()], self.scale.seconds)
-        return dict(zip(self.figures, texts, strict=True))
+    figures: LabelFigures
 
     def as_json(self) -> dict[str, Any]:
-        texts = self.texts
+        texts, interval = self.figures.texts, self.figures.interval
         caption = f"Median {texts['p50']}, p90 {texts['p90']}, p99 {texts['p99']}"
-        if "p99_low" in texts:
-            caption += f" (90% interval {texts['p99_low']} to {texts['p99_high']})"
         return {
             "type": "histogram",
-            "caption": f"{caption}.",
+            "caption": f"{caption} (90% interval {interval})." if interval else f"{caption}.",
             "scale": self.scale.as_json(),
             "counted": rounded(self.counted),
             "estimated": rounded(self.estimated),
-            "p99": self.figures["p99"],
+            "p99": self.figures.values["p99"],
         }
 
 
 def label_histograms(estimate: Estimate, labels: Sequence[ShownLabel]) -> list[LabelHistogram]:
     counted, estimated = (_by_label(rows(estimate, labels)) for rows in (_counted, _estimated))
-    percentiles = rows_of(estimate.tables["percentiles"], labels)
-    names = [name for name in _FIGURES if name in percentiles.columns]
-    rows = percentiles.select("group_id", "x_index", *names).collect()
-    figures = {(row[0], row[1]): dict(zip(names, row[2:], strict=True)) for row in rows}
 
-    def histogram(label: ShownLabel) -> LabelHistogram:
+    def histogram(label: ShownLabel, figures: LabelFigures) -> LabelHistogram:
         seen, expected = counted[label.key], estimated[label.key]
         scale = Scale.of(seen, expected, _BARS, estimate.input_types[1])
         bars = seen.between(scale.edges), label.events * expected.between(scale.edges)
-        known = {name: value for name, value in figures[label.key].items() if value is not None}
-        return LabelHistogram(label, scale, *bars, known)
+        return LabelHistogram(label, scale, *bars, figures)
 
-    return [*map(histogram, labels)]
+    return [*map(histogram, labels, _figures(estimate, labels))]
 
 
-def percentile_table(x: str, histograms: Sequence[LabelHistogram]) -> TextTable:
-    has_intervals = all("p99_low" in each.figures for each in histograms)
+def percentile_table(estimate: Estimate) -> TextTable:
+    """Of the largest labels."""
+    labels = largest_labels(estimate, _ROWS)
+    figures = _figures(estimate, labels)
+    has_intervals = all(each.interval for each in figures)
 
-    def row(histogram: LabelHistogram) -> list[str]:
-        label, texts = histogram.label, histogram.texts
+    def row(label: ShownLabel, its: LabelFigures) -> list[str]:
         name = f"{label.name} ({label.group})" if label.group else label.name
-        interval = [f"{texts['p99_low']} to {texts['p99_high']}"] if has_intervals else []
-        return [name, number(label.events), *(texts[n] for n in _FIGURES[:4]), *interval]
+        interval = [str(its.interval)] if has_intervals else []
+        return [name, number(label.events), *(its.texts[n] for n in _FIGURES), *interval]
 
-    headers = x, "events", "mean", "median", "p90", "p99", *["90% interval of p99"] * has_intervals
-    return TextTable("The largest labels", "", headers, [*map(row, histograms)])
+    headers = [short_label(estimate.spec.x), "events", "mean", "median", "p90", "p99"]
+    headers += ["90% interval of p99"] if has_intervals else []
+    return TextTable("The largest labels", "", headers, [*map(row, labels, figures)])
+
+
+def _figures(estimate: Estimate, labels: Sequence[ShownLabel]) -> list[LabelFigures]:
+    # In an output without intervals, a group column may have the name of one.
+    stored = {*estimate.tables["percentiles"].columns} - {*estimate.run.group_columns}
+    names = [*_FIGURES, *(_INTERVAL if stored.issuperset(_INTERVAL) else ())]
+    rows = rows_of(estimate.tables["percentiles"], labels).select("group_id", "x_index", *names)
+    values = {
+        (row.group_id, row.x_index): {name: row[name] for name in names if row[name] is not None}
+        for row in rows.collect()
+    }
+    seconds = seconds_in_unit(estimate.input_types[1])
+    return [LabelFigures(values[label.key], seconds) for label in labels]
 
 
 def _counted(estimate: Estimate, labels: Sequence[ShownLabel]) -> DataFrame:

@@ -4,7 +4,7 @@ from importlib.resources import files
 
 from lowrank_spark.printable import short_label
 from lowrank_spark.report import quality_section, summary
-from lowrank_spark.report.data_section import DataSection, main_tables
+from lowrank_spark.report.data_section import DataSection, main_table
 from lowrank_spark.report.monitor_section import STATES, MonitoredNights
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.templating import render
@@ -45,4 +45,4 @@ def report(estimate: Estimate) -> ReportText:
 
 def notebook_html(estimate: Estimate) -> str:
     first, *others = summary.summary(estimate.run).splitlines()
-    return render("notebook.html", title=first, lines=others, tables=main_tables(estimate)[:1])
+    return render("notebook.html", title=first, lines=others, tables=[main_table(estimate)])

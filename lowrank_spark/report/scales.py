@@ -9,9 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pyspark.sql import types as T
 
-from lowrank_spark.inputs.columns.input_column import TIMES
+from lowrank_spark.inputs.columns.axis_values import seconds_in_unit
 from lowrank_spark.maths.arrays import Floats
-from lowrank_spark.printable import numbers_apart
 
 # An axis is logarithmic if its far end is so many times a typical value. Beside values round 0 it
 # takes more, since stretching those can make one peak look like two.
@@ -95,20 +94,9 @@ class Scale:
         return {"edges": edges, "linearWidth": self.linear_width, "seconds": self.seconds}
 
 
-def seconds_in_unit(fitted: T.DataType) -> int:
-    return 86_400 if isinstance(fitted, T.DateType) else int(isinstance(fitted, TIMES))
-
-
 def as_drawn(values: Floats, seconds: int) -> NDArray[Any]:
     """Values in a grid's units as times, if they stand for dates or times."""
     return (values * seconds * 1e6).astype("datetime64[us]") if seconds else values
-
-
-def value_texts(values: Sequence[float], seconds: int) -> list[str]:
-    if not seconds:
-        return numbers_apart(values)
-    times = np.round(values).astype("datetime64[s]" if seconds == 1 else "datetime64[D]")
-    return [str(time).replace("T", " ") for time in times]
 
 
 def rounded(values: Floats) -> list[Any]:

@@ -55,8 +55,7 @@ class LoadedRun:
 
 def load_run(reader: RunReader, selection: Selection) -> LoadedRun:
     run, spec = reader.run, Spec.from_json(reader.run.options)
-    keys = reader.read("groups", [*run.group_columns, "group_id", "events"], {})
-    keys = keys.filter(pc.field("events") > 0).drop_columns("events")
+    keys = group_keys(reader)
     tables = {"group_keys": keys}
     of_groups = {"group_id": chosen_groups(run, keys, selection.groups)}
     of_labels = {} if selection.labels is None else {"x": chosen_labels(reader, selection.labels)}
@@ -83,6 +82,12 @@ def _listed(name: str, values: object) -> list[Any] | None:
     if isinstance(values, str | bytes | Mapping) or not isinstance(values, Collection):
         raise InputError(f"{name} must be a list, not {values!r}")
     return list(values.to_pylist() if hasattr(values, "to_pylist") else values)
+
+
+def group_keys(reader: RunReader) -> pa.Table:
+    """The group columns and `group_id` of the groups that have an estimate."""
+    keys = reader.read("groups", [*reader.run.group_columns, "group_id", "events"], {})
+    return keys.filter(pc.field("events") > 0).drop_columns("events")
 
 
 def chosen_groups(run: Run, keys: pa.Table, groups: Sequence[Any] | None) -> pa.Array:

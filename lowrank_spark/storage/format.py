@@ -177,7 +177,7 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
     "monitoring": {
         "day": (pa.date32(), "The day that was scored and compared"),
         "events": (_LONG, "The day's events, usable or not"),
-        "run_id": (_TEXT, "The run that they were held against; null if there was none"),
+        "run_id": (_TEXT, "The run that they were scored with; null if there was none"),
         "in_sample": (pa.bool_(), "Whether that run may have counted events of this day or later"),
         "unscored": (_LONG, "Events with a null or unusable value"),
         "unknown": (_LONG, "Events with a new label or group, or off the grid"),

@@ -151,7 +151,8 @@ def test_a_grouped_density_of_dates_has_a_report(spark):
         "date_from_unix_date(int(id)) AS day", "id % 7 AS v", "id > 0 AS g"
     )
     page = Page(fit_density(events, "day", "v", group_by="g", method="histogram").report())
-    assert {"The largest groups", "The fullest cells of the picture"} <= set(page.texts)
+    assert "The largest groups" in page.texts
+    assert any(text.startswith("The fullest cells, for ") for text in page.texts)
     assert [(e["name"], e["events"]) for e in page.entries] == [("g = True", 29), ("g = False", 1)]
 
 

@@ -13,7 +13,7 @@ from pages import Page
 from pyspark.sql import types as T
 from reported import BROKEN, LATENCIES, MARKUP, PLACES
 
-from lowrank_spark import InputError, fit_joint
+from lowrank_spark import InputError, fit_density, fit_joint
 from lowrank_spark.maths.incidents.deviance import count_at, residuals
 from lowrank_spark.printable import numbers_apart
 from lowrank_spark.report import data_section
@@ -87,6 +87,7 @@ def test_chosen_labels_and_groups_are_drawn(latencies, monitored, points):
         f"/api/7 ({sizes[None]} events)\nregion = (missing)"
     ]
     assert len(titles(latencies.plot(labels=["/api/7", MARKUP]))) == 4
+    assert titles(monitored.plot()) == ["Observed", "Estimated"]
     assert titles(points.plot(labels=[2])) == ["Observed: g = 2", "Estimated: g = 2"]
 
     figure = monitored.plot(labels=["/home"])
@@ -117,13 +118,36 @@ def test_a_model_and_a_drift_show_themselves_in_a_notebook(latencies):
     )
     assert f"{MARKUP} (region = eu)" in shown.texts
     before, after = (
-        fit_joint(pd.DataFrame({"a": [MARKUP] * size + ["b"] * 100, "b": 0}), "a", "b")
+        fit_joint(
+            pd.DataFrame({"a": [MARKUP] * size + [None] * 100, "b": 0}),
+            "a",
+            "b",
+            keep_nulls=True,
+            method="histogram",
+        )
         for size in (100, 300)
     )
     moved = Page(before.drift(after)._repr_html_())
     assert moved.texts[0] == "The events differ by more than chance explains."
-    assert MARKUP in moved.texts
+    assert f"x {MARKUP} 50% 75% 25%" in " ".join(moved.texts)
+    assert "x (missing) 50% 25% -25%" in " ".join(moved.texts)
+    assert "(missing) 0 50% 25% -25%" in " ".join(moved.texts)
     assert "img" not in shown.tags | moved.tags
+
+
+def test_a_drift_of_maps_shows_ends_that_differ(places):
+    north = fit_density(PLACES[PLACES.start_lat > 37.78], "start_lat", "start_lon")
+    texts = Page(places.drift(north)._repr_html_()).texts
+    first = texts.index("z") + 1
+    x_low, x_high, y_low, y_high = map(float, texts[first : first + 4])
+    assert 37 < x_low < x_high < 38
+    assert -123 < y_low < y_high < -122
+
+
+def test_tables_of_one_group_say_which():
+    events = pd.DataFrame({"a": [0, 1] * 90, "b": [0, 1] * 90, "z": ["big"] * 120 + ["small"] * 60})
+    texts = Page(fit_joint(events, "a", "b", group_by="z").report()).texts
+    assert {"The largest labels, for z = big", "Pairs that go together, for z = big"} <= {*texts}
 
 
 @given(

@@ -10,6 +10,8 @@ from pyspark.sql import types as T
 from lowrank_spark.inputs.columns.input_column import DATED, TIMES, InputColumn, find
 from lowrank_spark.spec import Spec
 
+SECONDS_IN_A_DAY = 86_400
+
 
 def axis_values(frame: DataFrame, spec: Spec, axis: str) -> Column:
     """The values of axis "x" or "y"."""
@@ -48,6 +50,11 @@ def in_fitted_units(input_column: InputColumn, fitted: T.DataType, kind: str) ->
     if is_dated:
         input_column = InputColumn(input_column.name, input_column.column.cast(fitted), fitted)
     return in_grid_units(input_column, kind)
+
+
+def seconds_in_unit(fitted: T.DataType) -> int:
+    """The length of one unit of a grid on dates or times. It is 0 for a plain number."""
+    return SECONDS_IN_A_DAY if isinstance(fitted, T.DateType) else int(isinstance(fitted, TIMES))
 
 
 def as_input(value: Column, fitted: T.DataType) -> Column:
