@@ -13,7 +13,7 @@ from pages import Page
 from pyspark.sql import types as T
 from reported import BROKEN, LATENCIES, MARKUP, PLACES
 
-from lowrank_spark import InputError, fit_density, fit_joint
+from lowrank_spark import InputError, fit_density, fit_joint, fit_mixed
 from lowrank_spark.maths.incidents.deviance import count_at, residuals
 from lowrank_spark.printable import numbers_apart
 from lowrank_spark.report import data_section
@@ -142,6 +142,25 @@ def test_a_drift_of_maps_shows_ends_that_differ(places):
     x_low, x_high, y_low, y_high = map(float, texts[first : first + 4])
     assert 37 < x_low < x_high < 38
     assert -123 < y_low < y_high < -122
+
+
+@pytest.mark.parametrize(
+    ("fit", "headers"),
+    [
+        (fit_joint, "x y"),
+        (fit_mixed, "x y_low y_high"),
+        (fit_density, "x_low x_high y_low y_high"),
+    ],
+)
+def test_a_drift_names_the_group_of_what_moved(spark, fit, headers):
+    def model(moved):
+        b = [0, 1] * 100 + [0, 1, moved, moved] * 50
+        events = pd.DataFrame({"a": 7, "b": b, "axis": ["still"] * 200 + ["moving"] * 200})
+        return fit(events, "a", "b", group_by="axis", method="histogram", denoise_on="driver")
+
+    text = " ".join(Page(model(0).drift(model(1))._repr_html_()).texts)
+    assert f"axis {headers} before after change z moving " in text
+    assert ("moving y 0 75% 25% -50%" in text) == (fit is fit_joint)
 
 
 def test_tables_of_one_group_say_which():
