@@ -86,7 +86,8 @@ def _fitter(labels: LabelCounts, options: Options) -> FitGroup:
 
 def _fit(options: Options, is_whole: Flags, run: Runner, counts: GroupCounts) -> GroupResult:
     fit, tested = forecast_or_fit(counts.split, options, run)
-    fit = replace(fit, matrix=counts.effective.matrix(fit.matrix))
+    corrected = counts.effective.matrix
+    fit = replace(fit, matrix=corrected(fit.matrix), low_rank=corrected(fit.low_rank))
     split = counts.observed
     matrix, (p_x, p_y) = fit.matrix, fit.matrix.marginals
     row = group_row_for(counts.group, split.events, matrix.shape, fit, tested)

@@ -50,7 +50,7 @@ class DataSection:
         return cls(
             _entries(likeliest_y(estimate, labels)),
             total,
-            [strongest_pairs(estimate, group), surprising_pairs(estimate, group)],
+            [strongest_pairs(estimate, group), surprising_pairs(estimate, estimate.largest_group)],
             PairMap.of(estimate, group).as_json(),
             choosing.title_in_group("The largest labels", estimate, group),
         )

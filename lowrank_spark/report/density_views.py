@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.distributed.arrow_arrays import Columns, by_group
@@ -16,6 +17,7 @@ from lowrank_spark.maths.density.merged_grid import MergedGrid
 from lowrank_spark.maths.density.piecewise import Grid
 from lowrank_spark.printable import number, short_label, value_texts
 from lowrank_spark.report.choosing import group_names
+from lowrank_spark.report.counted import counted_events
 from lowrank_spark.report.scales import Histogram, Scale, rounded
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.templating import TextTable
@@ -71,16 +73,17 @@ class DensityMap:
 
 
 def density_maps(estimate: Estimate, groups: Sequence[int]) -> list[DensityMap]:
-    def of_groups(table: str, *columns: str, order: Sequence[str] = ()) -> dict[int, Columns]:
-        rows = estimate.tables[table].where(F.col("group_id").isin(*groups))
-        return by_group(rows.selectExpr("group_id", *columns).toArrow(), *order)
+    def rows(table: str) -> DataFrame:
+        return estimate.tables[table].where(F.col("group_id").isin(*groups))
 
-    events = "double(first + second + validation + test) AS events"
-    counts = of_groups("counts", "x_index", "y_index", events)
+    def of_groups(table: str, *columns: str, order: Sequence[str] = ()) -> dict[int, Columns]:
+        return by_group(rows(table).select("group_id", *columns).toArrow(), *order)
+
+    counts = by_group(counted_events(estimate, rows("counts"), by_label=False).toArrow())
     marginals = of_groups("marginals", "axis", "index", "least", "greatest", "events")
     cells = of_groups("density", "x_index", "y_index", "probability", order=("x_index", "y_index"))
-    chosen = estimate.tables["groups"].where(F.col("group_id").isin(*groups))
-    edges = {g: (x, y) for g, x, y in chosen.select("group_id", "x_edges", "y_edges").collect()}
+    grids = rows("groups").select("group_id", "x_edges", "y_edges").collect()
+    edges = {group: (x, y) for group, x, y in grids}
     names = group_names(estimate, groups)
     return [
         _density_map(estimate, names[g], counts[g], marginals[g], _grid(cells[g], *edges[g]))
@@ -97,7 +100,7 @@ def _grid(cells: Columns, x_edges: Sequence[float], y_edges: Sequence[float]) ->
 def _density_map(
     estimate: Estimate, group: str, counts: Columns, marginals: Columns, grid: Grid
 ) -> DensityMap:
-    events = int(counts["events"].sum())
+    events = round(counts["events"].sum())
     bars = min(max(math.isqrt(events), _FEWEST_BARS), _MOST_BARS)
     seen, expected, positions = [], [], []
     for side, axis in enumerate("xy"):

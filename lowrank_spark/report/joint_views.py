@@ -1,8 +1,10 @@
 """What is drawn of a joint: each label's likeliest y, and a heat map of the largest labels."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -14,15 +16,19 @@ from scipy.spatial.distance import pdist
 from lowrank_spark.maths.arrays import Floats, Integers, ratio
 from lowrank_spark.printable import number, percent, short_label
 from lowrank_spark.report.choosing import ShownLabel, rows_of, title_in_group
+from lowrank_spark.report.counted import with_weighted_observed
 from lowrank_spark.report.scales import rounded
-from lowrank_spark.sql.joint_functions import DEVIANCE
+from lowrank_spark.sql.residuals import residuals_query
 from lowrank_spark.storage.estimate import Estimate
+from lowrank_spark.storage.group_row import GroupRow
 from lowrank_spark.templating import TextTable
 
 _LIKELIEST = 12  # labels y that are shown for one x
 _ON_AN_AXIS = 30  # labels of a heat map; more could not be read
 _TICK_LETTERS = 24
 _ROWS = 10
+_LEAST_LIFT = 1.1  # nearer to 1, a pair can hardly be said to go together
+_LEVEL = 0.05  # how often chance alone may make any pair of a table break the pattern
 
 
 @dataclass(frozen=True)
@@ -42,14 +48,15 @@ class LikeliestY:
             "type": "shares",
             "caption": f"Those shown have {held} of its estimated probability.",
             "names": self.names,
-            "counted": self.counted.astype(int).tolist(),
+            "counted": rounded(self.counted),
             "percents": rounded(100 * self.estimated),
         }
 
 
 def likeliest_y(estimate: Estimate, labels: Sequence[ShownLabel]) -> list[LikeliestY]:
     of_label = Window.partitionBy("group_id", "x_index")
-    cells = rows_of(estimate.cells, labels).select(
+    cells, counts = (rows_of(estimate.tables[name], labels) for name in ("joint", "counts"))
+    cells = with_weighted_observed(estimate, cells, counts, by_label=True).select(
         "group_id",
         "x_index",
         "y_index",
@@ -103,31 +110,39 @@ class PairMap:
 def strongest_pairs(estimate: Estimate, group: int) -> TextTable:
     """They are ranked by their share of the mutual information, since lift alone favours flukes."""
     x, y = short_label(estimate.spec.x), short_label(estimate.spec.y)
-    cells = estimate.of_group("joint", group).where("lift > 1")
+    cells = estimate.of_group("joint", group).where(F.col("lift") >= _LEAST_LIFT)
     rows = cells.orderBy(F.desc(F.col("probability") * F.log("lift"))).head(_ROWS)
     return TextTable(
         title_in_group("Pairs that go together", estimate, group),
         f"Lift is how many times as often a pair occurs as if {x} and {y} were unrelated.",
         (x, y, "events", "lift", f"share of its {x}"),
-        [[*_pair(row), number(row.lift), percent(row.p_y_given_x)] for row in rows],
+        [[*_pair(r), *map(number, (r.observed, r.lift)), percent(r.p_y_given_x)] for r in rows],
         text_columns=(0, 1),
     )
 
 
-def surprising_pairs(estimate: Estimate, group: int) -> TextTable:
-    cells = estimate.of_group("joint", group).withColumn("_z", F.abs(F.expr(DEVIANCE)))
-    rows = cells.where("_z > 2").orderBy(F.desc("_z")).head(_ROWS)
+def surprising_pairs(estimate: Estimate, group: GroupRow) -> TextTable:
+    """Only pairs beyond Bonferroni's limit are listed: a large table has odd ones by chance."""
+    has_importance = estimate.spec.importance is not None
+    condition = f"j.group_id = {group.group_id}"
+    query = residuals_query("{joint}", "{counts}", condition, has_importance=has_importance)
+    cells = estimate.spark.sql(query, joint=estimate.cells, counts=estimate.tables["counts"])
+
+    limit = -NormalDist().inv_cdf(_LEVEL / 2 / (group.rows * group.columns))
+    if not has_importance:  # z has allowed for that part of the design effect already
+        limit *= math.sqrt(group.design_effect or 1)
+    rows = cells.where(F.abs("z") > limit).orderBy(F.desc(F.abs("z"))).head(_ROWS)
     return TextTable(
-        title_in_group("Pairs that break the pattern", estimate, group),
-        "Their counts lie furthest from what similar labels would suggest.",
+        title_in_group("Pairs that break the pattern", estimate, group.group_id),
+        "Their counts differ from what similar labels would suggest, by more than chance.",
         (short_label(estimate.spec.x), short_label(estimate.spec.y), "events", "suggested"),
-        [[*_pair(row), number(row.expected)] for row in rows],
+        [[*_pair(row), number(row.weighted), number(row.expected)] for row in rows],
         text_columns=(0, 1),
     )
 
 
 def _pair(cell: Row) -> list[str]:
-    return [short_label(cell.x), short_label(cell.y), number(cell.observed)]
+    return [short_label(cell.x), short_label(cell.y)]
 
 
 def _largest(estimate: Estimate, group: int, axis: str) -> list[Row]:
@@ -144,7 +159,8 @@ def _events_between(
     left, right = (np.array([label.factors for label in side]) for side in (xs, ys))
     estimated = np.maximum(left @ right.T, 0)
     counted = np.zeros_like(estimated)
-    cells = estimate.of_group("joint", group)
+    cells, counts = (estimate.of_group(name, group) for name in ("joint", "counts"))
+    cells = with_weighted_observed(estimate, cells, counts, by_label=False)
     cells = cells.where(F.col("x_index").isin(*rows) & F.col("y_index").isin(*columns))
     for cell in cells.select("x_index", "y_index", "observed", "probability").collect():
         position = rows[cell.x_index], columns[cell.y_index]

@@ -13,6 +13,7 @@ from lowrank_spark.inputs.columns.axis_values import seconds_in_unit
 from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.printable import number, short_label, value_texts
 from lowrank_spark.report.choosing import ShownLabel, largest_labels, rows_of
+from lowrank_spark.report.counted import counted_events
 from lowrank_spark.report.scales import Histogram, Scale, rounded
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.templating import TextTable
@@ -109,9 +110,9 @@ def _counted(estimate: Estimate, labels: Sequence[ShownLabel]) -> DataFrame:
     groups = F.col("group_id").isin(*{label.group_id for label in labels})
     intervals = estimate.marginal("y").where(groups & (F.col("events") > 0))
     ends = intervals.selectExpr("group_id", "index AS y_index", "least AS low", "greatest AS high")
-    cells = rows_of(estimate.tables["counts"], labels).join(ends, ["group_id", "y_index"], "inner")
-    events = "double(first + second + validation + test) AS mass"
-    return cells.selectExpr("group_id", "x_index", "low", "high", events)
+    cells = counted_events(estimate, rows_of(estimate.tables["counts"], labels), by_label=True)
+    cells = cells.join(ends, ["group_id", "y_index"], "inner")
+    return cells.selectExpr("group_id", "x_index", "low", "high", "events AS mass")
 
 
 def _estimated(estimate: Estimate, labels: Sequence[ShownLabel]) -> DataFrame:

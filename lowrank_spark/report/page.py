@@ -26,6 +26,7 @@ def report(estimate: Estimate) -> ReportText:
         "report.html",
         run=run,
         columns={"x": short_label(estimate.spec.x), "y": short_label(estimate.spec.y)},
+        importance=estimate.spec.importance and short_label(estimate.spec.importance),
         subject=summary.subject(run),
         verdict=summary.verdict(run),
         notices=summary.notices(run),

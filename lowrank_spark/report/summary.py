@@ -33,6 +33,8 @@ def subject(run: Run) -> str:
     """What was estimated."""
     spec = Spec.from_json(run.options)
     text = _SUBJECTS[run.kind].format(x=shown(spec.x), y=shown(spec.y))
+    if spec.importance is not None:
+        text += f", weighted by {shown(spec.importance)}"
     if spec.group_by:
         text += f", separately for each {' and '.join(map(shown, spec.group_by))}"
     return f"{'Made a forecast of' if run.forecast_groups else 'Estimated'} {text}."

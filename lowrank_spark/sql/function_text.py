@@ -31,6 +31,7 @@ class ModelText:
         self._axes, self._grid_axes = {"x": x, "y": y}, estimate.spec.grid_axes
         self._groups = {f"given_group_{n}": data_type for n, data_type in enumerate(groups, 1)}
         self._columns, self._estimate = estimate.group_columns, estimate
+        self.has_importance = estimate.spec.importance is not None
 
     def type_of(self, axis: str) -> str:
         """The type of an argument on an axis."""

@@ -6,10 +6,7 @@ from statistics import NormalDist
 from lowrank_spark.maths.mixed.error_bars import COVERAGE
 from lowrank_spark.scoring.likelihood import dot_product
 from lowrank_spark.sql.function_text import ModelText, SqlFunction, likely_region
-
-DEVIANCE = """sign(observed - expected) * sqrt(2 * abs(expected - observed
-    + observed * (ln(greatest(observed, 1)) - ln(greatest(expected, 1e-300)))))"""
-"""A cell's Poisson deviance residual, which is about standard normal where the model is right."""
+from lowrank_spark.sql.residuals import residuals_query
 
 
 def joint_functions(model: ModelText) -> Iterator[SqlFunction]:
@@ -56,15 +53,16 @@ def joint_functions(model: ModelText) -> Iterator[SqlFunction]:
         "The k likeliest y for this x, each with a 90% interval for its probability",
         _top_y(model, f"y, p, observed, {_wilson('-')}, {_wilson('+')}", model.design_effect("g")),
     )
+    residuals = residuals_query(
+        "@joint", "@counts", model.in_group("j"), has_importance=model.has_importance
+    )
     yield SqlFunction(
         "surprising_pairs",
         model.parameters("given_k INT"),
         f"TABLE(x {x}, y {y}, observed BIGINT, expected DOUBLE, z DOUBLE)",
         "The k pairs furthest from what the low-rank part expects, by their deviance residual z",
         f"""SELECT x, y, observed, expected, z FROM (
-            SELECT *, row_number() OVER (ORDER BY abs(z) DESC, x, y) AS place FROM (
-                SELECT x, y, observed, expected, {DEVIANCE} AS z
-                FROM @joint j WHERE {model.in_group("j")}))
+            SELECT *, row_number() OVER (ORDER BY abs(z) DESC, x, y) AS place FROM ({residuals}))
         WHERE place <= given_k ORDER BY place""",
     )
     yield likely_region(model, "joint", {"x": x, "y": y, "probability": "DOUBLE"})

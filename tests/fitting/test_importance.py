@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from deltalake import write_deltalake
+from pages import Page
+from scipy import stats
 
 from lowrank_spark import InputError, fit_density, fit_joint, fit_mixed
 
@@ -41,6 +43,55 @@ def test_rows_stay_the_unit_of_noise(spark, survey, caplog):
 
     fit_joint(table.round(), "x", "y", weight="w", method="histogram")
     assert "give it as importance" in caplog.text
+
+
+@pytest.fixture(scope="module")
+def sales():
+    """Shops and items are unrelated, and each item costs ten times as much as the one before."""
+    shop, item = np.random.default_rng(0).integers([8, 6], size=(5000, 2)).T
+    return pd.DataFrame({"x": shop, "y": item, "w": 10.0**item})
+
+
+def test_a_label_of_little_importance_expects_as_little(spark, sales):
+    expected = matrix(fit_joint(sales, "x", "y", importance="w"), "expected").sum(0)
+    shares = sales.groupby("y").w.sum() / sales.w.sum()
+    # The cheapest items are worth a hundredth of one effective event, so the prior shows.
+    np.testing.assert_allclose(expected, len(sales) * shares, rtol=0.2)
+
+
+def test_a_pair_surprises_by_its_importance_and_not_by_its_rows(spark, sales):
+    planted = pd.concat([sales, sales[(sales.x == 2) & (sales.y == 5)].assign(y=4).head(90)])
+    planted.loc[(planted.x == 2) & (planted.y == 4), "w"] = 1e5
+    both = pd.concat([sales.assign(g="usual"), planted.assign(g="planted")])
+    fit_joint(both, "x", "y", importance="w", group_by="g", method="histogram").register(
+        prefix="sale_"
+    )
+    assert abs(spark.sql("SELECT z FROM sale_surprising_pairs('usual', 1)").first().z) < 3
+    top = spark.sql("SELECT * FROM sale_surprising_pairs('planted', 1)").first()
+    assert (top.x, top.y) == (2, 4)
+
+    # Its rows have the largest importance there is, so they are its unit of noise.
+    rows = top.observed
+    mean = top.expected * planted.w.mean() / 1e5
+    deviance = 2 * (stats.poisson.logpmf(rows, rows) - stats.poisson.logpmf(rows, mean))
+    assert top.z == pytest.approx(deviance**0.5)
+
+
+@pytest.mark.parametrize("fit", [fit_joint, fit_mixed, fit_density])
+def test_the_report_weighs_the_counts_as_it_does_the_estimate(spark, sales, fit):
+    page = Page(fit(sales, "x", "y", importance="w").report())
+    assert "weighted by w." in page.texts[2]
+    assert "Pairs that break the pattern" not in page.texts
+
+    entry = page.entries[0]
+    shown = sales if fit is fit_density else sales[sales.x == int(entry["name"])]
+    by_item = np.reshape(entry["counted"], (len(entry["counted"]), -1)).sum(1)
+    expected = len(shown) * shown.groupby("y").w.sum() / shown.w.sum()
+    np.testing.assert_allclose(np.sort(by_item)[-3:], expected[-3:], rtol=0.01)
+    for chart in page.charts("pairs"):
+        sums = pd.crosstab(sales.x, sales.y, sales.w, aggfunc="sum").rename(str).rename(columns=str)
+        expected = sums.loc[chart["rows"], chart["columns"]] / sales.w.mean()
+        np.testing.assert_allclose(chart["counted"], expected, rtol=0.01, atol=1e-4)
 
 
 def test_numbers_are_weighed_too(spark):
