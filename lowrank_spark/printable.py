@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise, takewhile
 
 import numpy as np
 
@@ -14,7 +15,8 @@ def shown(value: object) -> str:
         return f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 else f"{value:.4g}"
     if value is None:
         return "null"
-    text = as_text(value)
+    if (text := as_text(value)).isprintable():
+        return text
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 
 
@@ -32,12 +34,44 @@ def _decoded(value: bytes) -> str:
     return value.hex() if re.search(CONTROL_CHARACTER, text) else text
 
 
-def short_label(value: object, most: int = 80) -> str:
-    """For a page or a figure, where a label must be visible and fit on a line."""
+def short_label(value: object, most: int = 200) -> str:
+    """For a page or a figure, where a label must be visible and not take all the room."""
     if value is None:
         return "(missing)"
     text = shown(as_text(value)[: most + 1]) or "(empty)"
     return text if len(text) <= most else text[: most - 1] + "…"
+
+
+def labels_apart(labels: Sequence[str], most: int) -> list[str]:
+    """Shorten the labels of one axis to so many letters, in the way that keeps most of them apart.
+
+    >>> labels_apart(["https://shop.example/cart", "https://shop.example/help"], 12)
+    ['http…le/cart', 'http…le/help']
+    """
+
+    def beginning(text: str) -> str:
+        return text if len(text) <= most else f"{text[: most - 1]}…"
+
+    def ends(text: str) -> str:
+        start = most // 3
+        return text if len(text) <= most else f"{text[:start]}…{text[start + 1 - most :]}"
+
+    def rest(label: str, shared: int) -> str:
+        skipped = shared - most // 4  # a little of what is shared stays, for context
+        return f"…{label[skipped:]}" if len(label) > most and skipped > 0 else label
+
+    rests = [*map(rest, labels, _shared_beginnings(labels))]
+    ways = [[cut(text) for text in texts] for texts in (labels, rests) for cut in (beginning, ends)]
+    return max(ways, key=lambda texts: len({*texts}))
+
+
+def _shared_beginnings(labels: Sequence[str]) -> list[int]:
+    """For each label, the most letters with which another one begins too."""
+    shared = dict.fromkeys(labels, 0)
+    for first, second in pairwise(sorted(shared)):
+        shared[second] = sum(takewhile(bool, map(str.__eq__, first, second)))
+        shared[first] = max(shared[first], shared[second])
+    return [shared[label] for label in labels]
 
 
 def number(value: float, digits: int = 3) -> str:

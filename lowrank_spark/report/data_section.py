@@ -23,7 +23,6 @@ from lowrank_spark.templating import TextTable, json_size
 MOST_LABELS, MOST_DENSITIES = 5000, 100
 """How many labels, or groups of a density, can be searched at most."""
 
-_MOST_BYTES = 4_000_000  # with the chart library's 5 MB, the page then stays under 10
 _MOST_CELLS = 2_000_000  # that are collected for the pictures of densities
 
 
@@ -38,17 +37,18 @@ class DataSection:
     overview_title: str = ""
 
     @classmethod
-    def of(cls, estimate: Estimate) -> "DataSection":
+    def of(cls, estimate: Estimate, most_bytes: int) -> "DataSection":
+        """It has as many entries as fit in `most_bytes`."""
         if estimate.spec.kind == "density":
-            return _of_density(estimate)
+            return _of_density(estimate, most_bytes)
         labels = choosing.sampled_labels(estimate, MOST_LABELS)
         total = estimate.marginal("x").count()
         if estimate.spec.kind == "mixed":
-            entries = _entries(label_histograms(estimate, labels))
+            entries = _entries(label_histograms(estimate, labels), most_bytes)
             return cls(entries, total, [percentile_table(estimate)])
         group = estimate.largest_group.group_id
         return cls(
-            _entries(likeliest_y(estimate, labels)),
+            _entries(likeliest_y(estimate, labels), most_bytes),
             total,
             [strongest_pairs(estimate, group), surprising_pairs(estimate, estimate.largest_group)],
             PairMap.of(estimate, group).as_json(),
@@ -66,7 +66,7 @@ def main_table(estimate: Estimate) -> TextTable:
     return density_maps(estimate, [group])[0].fullest_cells()
 
 
-def _of_density(estimate: Estimate) -> DataSection:
+def _of_density(estimate: Estimate, most_bytes: int) -> DataSection:
     groups = estimate.tables["groups"].where("events > 0").orderBy(F.desc("events"), "group_id")
     largest = groups.select("group_id", "listed_cells").head(MOST_DENSITIES)
     cells = accumulate(row.listed_cells for row in largest)
@@ -76,21 +76,25 @@ def _of_density(estimate: Estimate) -> DataSection:
         {"name": each.group, "group": "", "events": each.events, **each.as_json()}
         for each in densities
     )
-    return DataSection(_within_size(entries), estimate.run.groups, [densities[0].fullest_cells()])
+    tables = [densities[0].fullest_cells()]
+    return DataSection(_within_size(entries, most_bytes), estimate.run.groups, tables)
 
 
-def _entries(views: Iterable[LikeliestY | LabelHistogram]) -> list[Mapping[str, Any]]:
-    return _within_size(
+def _entries(
+    views: Iterable[LikeliestY | LabelHistogram], most_bytes: int
+) -> list[Mapping[str, Any]]:
+    entries = (
         {"name": v.label.name, "group": v.label.group, "events": v.label.events, **v.as_json()}
         for v in views
     )
+    return _within_size(entries, most_bytes)
 
 
-def _within_size(entries: Iterable[Mapping[str, Any]]) -> list[Mapping[str, Any]]:
+def _within_size(entries: Iterable[Mapping[str, Any]], most_bytes: int) -> list[Mapping[str, Any]]:
     """The first so many, in the order of their events."""
     kept, size = [], 0
     for entry in entries:
-        if (size := size + json_size(entry) + 1) > _MOST_BYTES:
+        if (size := size + json_size(entry) + 1) > most_bytes:
             break
         kept.append(entry)
     return sorted(kept, key=lambda entry: -entry["events"])

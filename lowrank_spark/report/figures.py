@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lowrank_spark.errors import InputError
-from lowrank_spark.printable import number, short_label
+from lowrank_spark.printable import labels_apart, number, short_label
 from lowrank_spark.report import choosing
 from lowrank_spark.report.density_views import DensityMap, density_maps
-from lowrank_spark.report.joint_views import LikeliestY, PairMap, likeliest_y
+from lowrank_spark.report.joint_views import LikeliestY, PairMap, likeliest_y, tick_texts
 from lowrank_spark.report.mixed_views import LabelHistogram, label_histograms
 from lowrank_spark.report.scales import Scale, as_drawn
 from lowrank_spark.serving.loaded_run import Selection
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _LABELS, _ACROSS = 9, 3  # by default, a grid of three by three panels
 _MOST_PANELS = 60  # more would not be legible
+_TITLE_LETTERS, _GROUP_LETTERS = 28, 44  # that fit above a panel
 _DECADES = 4  # that a colour scale spans below its peak
 _COUNTED, _ESTIMATED, _MARK = "#b4c4d6", "#17497a", "#b3261e"
 
@@ -79,8 +80,10 @@ def _of_labels(estimate: Estimate, labels: Sequence[choosing.ShownLabel]) -> "Fi
         for panel, shares in zip(panels, likeliest_y(estimate, labels), strict=False):
             _draw_shares(panel, shares)
         across_name, up_name = "% of the label's events", y
-    for panel, label in zip(panels, labels, strict=False):
-        title = f"{short_label(label.name, 28)} ({label.events:,} events)\n{label.group}"
+    names = labels_apart([label.name for label in labels], _TITLE_LETTERS)
+    groups = labels_apart([label.group for label in labels], _GROUP_LETTERS)
+    for panel, label, name, group in zip(panels, labels, names, groups, strict=False):
+        title = f"{name} ({label.events:,} events)\n{group}"
         panel.set_title(title.strip(), size=10, parse_math=False)
         panel.tick_params(labelsize=8)
     for panel in panels[len(labels) :]:
@@ -106,18 +109,17 @@ def _draw_shares(panel: "Axes", shares: LikeliestY) -> None:
     places, counted = np.arange(len(shares.names)), 100 * shares.counted / shares.label.events
     panel.barh(places - 0.2, counted, 0.4, color=_COUNTED, label="counted")
     panel.barh(places + 0.2, 100 * shares.estimated, 0.4, color=_ESTIMATED, label="estimated")
-    panel.set_yticks(places, shares.names, parse_math=False)
+    panel.set_yticks(places, tick_texts(shares.names), parse_math=False)
     panel.invert_yaxis()
 
 
 def _draw_pairs(figure: "Figure", panels: Sequence["Axes"], pairs: PairMap) -> None:
     colours = _colours(max(pairs.counted.max(), pairs.estimated.max()))
+    rows, columns = tick_texts(pairs.x_names), tick_texts(pairs.y_names)
     for panel, events in zip(panels, (pairs.counted, pairs.estimated), strict=True):
         mesh = panel.imshow(events, aspect="auto", **colours)
-        panel.set_yticks(range(events.shape[0]), pairs.x_names, size=7, parse_math=False)
-        panel.set_xticks(
-            range(events.shape[1]), pairs.y_names, size=7, rotation=90, parse_math=False
-        )
+        panel.set_yticks(range(len(rows)), rows, size=7, parse_math=False)
+        panel.set_xticks(range(len(columns)), columns, size=7, rotation=90, parse_math=False)
     figure.colorbar(mesh, ax=panels, label="events", shrink=0.8, extend="min")
 
 

@@ -14,7 +14,7 @@ from scipy.cluster import hierarchy
 from scipy.spatial.distance import pdist
 
 from lowrank_spark.maths.arrays import Floats, Integers, ratio
-from lowrank_spark.printable import number, percent, short_label
+from lowrank_spark.printable import labels_apart, number, percent, short_label
 from lowrank_spark.report.choosing import ShownLabel, rows_of, title_in_group
 from lowrank_spark.report.counted import with_weighted_observed
 from lowrank_spark.report.scales import rounded
@@ -43,11 +43,9 @@ class LikeliestY:
     """Probabilities given x."""
 
     def as_json(self) -> dict[str, Any]:
-        held = percent(min(float(self.estimated.sum()), 1))
         return {
             "type": "shares",
-            "caption": f"Those shown have {held} of its estimated probability.",
-            "names": self.names,
+            **_axis_json(self.names),
             "counted": rounded(self.counted),
             "percents": rounded(100 * self.estimated),
         }
@@ -75,7 +73,7 @@ def likeliest_y(estimate: Estimate, labels: Sequence[ShownLabel]) -> list[Likeli
     def of_cells(label: ShownLabel) -> LikeliestY:
         rows = by_label[label.key]
         counted, estimated = (np.array([row[n] for row in rows], float) for n in ("observed", "p"))
-        names = [short_label(row["y"], _TICK_LETTERS) for row in rows]
+        names = [short_label(row["y"]) for row in rows]
         return LikeliestY(label, names, counted, estimated)
 
     return [*map(of_cells, labels)]
@@ -96,15 +94,20 @@ class PairMap:
         counted, estimated = _events_between(estimate, group, xs, ys)
         down, across = _similar_together(estimated), _similar_together(estimated.T)
         return cls(
-            [short_label(xs[i].x, _TICK_LETTERS) for i in down],
-            [short_label(ys[i].y, _TICK_LETTERS) for i in across],
+            [short_label(xs[i].x) for i in down],
+            [short_label(ys[i].y) for i in across],
             counted[np.ix_(down, across)],
             estimated[np.ix_(down, across)],
         )
 
     def as_json(self) -> dict[str, Any]:
         events = {"counted": rounded(self.counted), "estimated": rounded(self.estimated)}
-        return {"type": "pairs", "rows": self.x_names, "columns": self.y_names, **events}
+        rows, columns = _axis_json(self.x_names), _axis_json(self.y_names)
+        return {"type": "pairs", "rows": rows, "columns": columns, **events}
+
+
+def tick_texts(names: Sequence[str]) -> list[str]:
+    return labels_apart(names, _TICK_LETTERS)
 
 
 def strongest_pairs(estimate: Estimate, group: int) -> TextTable:
@@ -124,9 +127,10 @@ def strongest_pairs(estimate: Estimate, group: int) -> TextTable:
 def surprising_pairs(estimate: Estimate, group: GroupRow) -> TextTable:
     """Only pairs beyond Bonferroni's limit are listed: a large table has odd ones by chance."""
     has_importance = estimate.spec.importance is not None
-    condition = f"j.group_id = {group.group_id}"
-    query = residuals_query("{joint}", "{counts}", condition, has_importance=has_importance)
-    cells = estimate.spark.sql(query, joint=estimate.cells, counts=estimate.tables["counts"])
+    # Spark uncaches a DataFrame that is passed to `sql`, so it is not given the model's own.
+    joint, counts = (estimate.of_group(name, group.group_id) for name in ("joint", "counts"))
+    query = residuals_query("{joint}", "{counts}", "true", has_importance=has_importance)
+    cells = estimate.spark.sql(query, joint=joint, counts=counts)
 
     limit = -NormalDist().inv_cdf(_LEVEL / 2 / (group.rows * group.columns))
     if not has_importance:  # z has allowed for that part of the design effect already
@@ -139,6 +143,12 @@ def surprising_pairs(estimate: Estimate, group: GroupRow) -> TextTable:
         [[*_pair(row), number(row.weighted), number(row.expected)] for row in rows],
         text_columns=(0, 1),
     )
+
+
+def _axis_json(names: Sequence[str]) -> dict[str, Sequence[str]]:
+    """Hovering shows the `names`. An axis has `ticks` too, if those must be shorter."""
+    ticks = tick_texts(names)
+    return {"names": names} if ticks == names else {"names": names, "ticks": ticks}
 
 
 def _pair(cell: Row) -> list[str]:

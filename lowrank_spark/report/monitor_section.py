@@ -125,7 +125,7 @@ def _recent_chart(finding: Mapping[str, Any]) -> dict[str, Any] | None:
     if not (days := finding["recent_days"]):
         return None
     quantile = finding["quantile"]
-    what = f"events beyond the usual p{100 * quantile:.0f}" if quantile else "such events a day"
+    what = f"events beyond the usual p{100 * quantile:.0f}" if quantile else "events of this kind"
     columns = {name: [round(day[name], 1) for day in days] for name in ("events", "low", "high")}
     return {"type": "finding", "unit": what, "days": [str(day["day"]) for day in days], **columns}
 
@@ -146,7 +146,7 @@ def _daily_charts(days: Sequence[MonitoringRow]) -> list[dict[str, Any]]:
     charts = (
         chart("Events a day", 1, events="events"),
         chart(
-            "Odd events, in % of the day's",
+            "Odd events (% of the day)",
             100,
             alarm_rate="odd events",
             alarm_level="usual",

@@ -9,6 +9,9 @@ from lowrank_spark.report.monitor_section import STATES, MonitoredNights
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.templating import render
 
+_MOST_BYTES = 8_800_000
+"""For the chart library and the search. Findings and tables then fit in the rest of 10 MB."""
+
 
 class ReportText(str):
     """The text of a page. A notebook shows the page itself."""
@@ -22,6 +25,7 @@ def report(estimate: Estimate) -> ReportText:
     from plotly.offline import get_plotlyjs  # only now, since it takes a while
 
     run, templates = estimate.run, files("lowrank_spark") / "templates"
+    chart_library = get_plotlyjs()
     page = render(
         "report.html",
         run=run,
@@ -34,12 +38,12 @@ def report(estimate: Estimate) -> ReportText:
         states=STATES,
         monitor=MonitoredNights.of(estimate.home) if estimate.home else None,
         runs=quality_section.run_table(estimate),
-        data=DataSection.of(estimate),
+        data=DataSection.of(estimate, _MOST_BYTES - len(chart_library.encode())),
         losses=quality_section.loss_table(run),
         groups=quality_section.group_table(estimate),
         spectrum=quality_section.spectrum_chart(estimate.largest_group),
         style=(templates / "report.css").read_text(encoding="utf-8"),
-        scripts=[get_plotlyjs(), (templates / "report.js").read_text(encoding="utf-8")],
+        scripts=[chart_library, (templates / "report.js").read_text(encoding="utf-8")],
     )
     return ReportText(page)
 

@@ -21,10 +21,15 @@ def loss_table(run: Run) -> TextTable:
     losses = {}
     if run.held_out_error is not None:
         losses = {"this estimate": run.held_out_error, **baselines(run)}
+    note = (
+        f"Each method was fitted without {number(run.held_out_events)} of the events, and then "
+        "judged on those. A lower log loss is better."
+    )
+    if run.kind == "density":
+        note += " The plain counts are a histogram whose cells are all of one size."
     return TextTable(
         "Predicting events that were held out",
-        f"Each method was fitted without {number(run.held_out_events)} of the events, and then "
-        "judged on those. A lower log loss is better.",
+        note,
         ("method", "log loss in nats an event"),
         [[name, f"{loss:.3f}"] for name, loss in losses.items()],
     )
@@ -57,14 +62,19 @@ def group_table(estimate: Estimate) -> TextTable:
 
 
 def spectrum_chart(group: GroupRow) -> dict[str, Any] | None:
-    """The singular values of the whole table, or else of its largest block, if there are any."""
+    """The singular values of the whole table, or else of its largest block.
+
+    There is no chart unless one of them lies above the noise.
+    """
     largest_block = max(group.blocks, key=lambda block: block.events, default=None)
     source = group if group.singular_values else largest_block
     if source is None or not source.threshold:
         return None
     # Values far below the noise say nothing, and would stretch the logarithmic axis.
     values = [value for value in source.singular_values or () if value > source.threshold / 20]
-    return {"type": "spectrum", "values": values, "threshold": source.threshold} if values else None
+    if max(values, default=0) <= source.threshold:
+        return None
+    return {"type": "spectrum", "values": values, "threshold": source.threshold}
 
 
 def _gain(ours: float | None, counts: float | None) -> str:

@@ -14,6 +14,9 @@ const { x: X_NAME, y: Y_NAME } = document.body.dataset;
 /** plotly.js reads some HTML tags and entities in any text that it draws. */
 const plain = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 
+/** A label for a hover text, whose lines plotly.js does not wrap. */
+const wrapped = (name) => name.match(/.{1,45}/gsu).map(plain).join("<br>");
+
 /** The same format as `printable.number`. */
 function number(value, digits = 3) {
   const size = Math.abs(value);
@@ -78,8 +81,8 @@ function barsOf({ edges, linearWidth, seconds }, title) {
 }
 
 /** Labels are drawn by their position, since two may read the same once they are shortened. */
-function labelAxis(names, title, more = {}) {
-  const ticks = { tickvals: names.map((_, i) => i), ticktext: names.map(plain), tickfont: { size: 10 } };
+function labelAxis(texts, title, more = {}) {
+  const ticks = { tickvals: texts.map((_, i) => i), ticktext: texts.map(plain), tickfont: { size: 10 } };
   return { title: { text: plain(title), standoff: 10 }, showgrid: false, ...ticks, ...more };
 }
 
@@ -155,24 +158,30 @@ const CHARTS = {
   spectrum(parent, { values, threshold }) {
     const x = values.map((_, i) => i + 1), ends = [0.5, values.length + 0.5];
     const [low, high] = [Math.min(...values, threshold) / 1.3, Math.max(...values, threshold) * 1.3];
-    const ticks = [low * 1.3, Math.sqrt(low * high), high / 1.3].map((tick) => Number(tick.toPrecision(2)));
+    const ticks = roundValues(low, high, Math.log10, Math.log10(high / low) / 5);
+    const logarithmic = { type: "log", range: [low, high].map(Math.log10), tickvals: ticks, ticktext: ticks.map((tick) => number(tick)) };
     draw(parent, 220, [
       { x, y: values, name: "strength", mode: "markers", marker: { color: ESTIMATED }, ...hover(values.map((value) => number(value))) },
       { x: ends, y: [threshold, threshold], name: "noise", mode: "lines", line: { color: MARK, dash: "dash" }, hoverinfo: "skip" },
     ], {
       xaxis: { range: ends, dtick: Math.ceil(values.length / 6), showgrid: false },
-      yaxis: { type: "log", range: [low, high].map(Math.log10), tickvals: ticks, ticktext: ticks.map((tick) => number(tick)) },
+      yaxis: high > 20 * low ? logarithmic : { rangemode: "tozero" },
     });
   },
 
-  shares(parent, { names, counted, percents, events }) {
+  shares(parent, { names, ticks = names, counted, percents, events }) {
+    const share = number(Math.min(percents.reduce((a, b) => a + b, 0), 100));
+    add(parent, "p", `Its likeliest values of ${Y_NAME}. Together they are estimated to take ${share}% of its events.`, "note");
     const y = names.map((_, i) => i);
-    const texts = names.map((name, i) => `${plain(name)}<br>counted ${number(counted[i])} of ${eventsText(events)}<br>estimated ${number(percents[i])}%`);
+    const texts = names.map((name, i) => `${wrapped(name)}<br>counted ${number(counted[i])} of ${eventsText(events)}<br>estimated ${number(percents[i])}%`);
     const bars = (name, x, color) => ({ type: "bar", orientation: "h", name, x, y, marker: { color }, ...hover(texts) });
     draw(parent, 90 + 24 * names.length, [
       bars("counted", counted.map((count) => (100 * count) / events), COUNTED),
       bars("estimated", percents, ESTIMATED),
-    ], { xaxis: { ticksuffix: "%" }, yaxis: labelAxis(names, Y_NAME, { autorange: "reversed", tickfont: { size: 12 } }) });
+    ], {
+      xaxis: { ticksuffix: "%", tickangle: 0, nticks: parent.clientWidth < 500 ? 4 : 6 },
+      yaxis: labelAxis(ticks, Y_NAME, { autorange: "reversed", tickfont: { size: 12 } }),
+    });
   },
 
   histogram(parent, { scale, counted, estimated, p99 }) {
@@ -190,7 +199,7 @@ const CHARTS = {
   },
 
   pairs(parent, data) {
-    const { rows, columns } = data;
+    const [rows, columns] = [data.rows, data.columns].map(({ names, ticks = names }) => ticks);
     // Where not all labels fit along the bottom, every second or third is named.
     const fitting = (place) => {
       const step = Math.ceil((13 * columns.length) / Math.max(place.clientWidth - 90 - 6 * Math.max(...rows.map((name) => name.length)), 60));
@@ -198,7 +207,7 @@ const CHARTS = {
     };
     drawHeatMaps(parent, data, {
       height: 70 + 13 * Math.max(rows.length, 10) + 6 * Math.max(...columns.map((name) => name.length)),
-      cellName: (i, j) => `${plain(rows[i])} and ${plain(columns[j])}`,
+      cellName: (i, j) => `${wrapped(data.rows.names[i])}<br>and ${wrapped(data.columns.names[j])}`,
       area: () => 1,
       trace: {},
       layout: (place) => ({
@@ -245,8 +254,9 @@ function runSearch(entries) {
       const count = Math.min(MOST_MATCHES, entries.length);
       return Array.from({ length: count }, (_, n) => entries[Math.round((n * (entries.length - 1)) / Math.max(count - 1, 1))]);
     }
-    const isExact = (entry) => entry.name.toLowerCase() === text;
-    const having = entries.filter((entry) => fullName(entry).toLowerCase().includes(text));
+    // The page has only the beginning of a very long label.
+    const isExact = ({ name }) => (name.endsWith("…") && text.startsWith(name.slice(0, -1).toLowerCase())) || name.toLowerCase() === text;
+    const having = entries.filter((entry) => isExact(entry) || fullName(entry).toLowerCase().includes(text));
     return [...having.filter(isExact), ...having.filter((entry) => !isExact(entry))];
   }
 

@@ -90,7 +90,7 @@ def test_the_report_weighs_the_counts_as_it_does_the_estimate(spark, sales, fit)
     np.testing.assert_allclose(np.sort(by_item)[-3:], expected[-3:], rtol=0.01)
     for chart in page.charts("pairs"):
         sums = pd.crosstab(sales.x, sales.y, sales.w, aggfunc="sum").rename(str).rename(columns=str)
-        expected = sums.loc[chart["rows"], chart["columns"]] / sales.w.mean()
+        expected = sums.loc[chart["rows"]["names"], chart["columns"]["names"]] / sales.w.mean()
         np.testing.assert_allclose(chart["counted"], expected, rtol=0.01, atol=1e-4)
 
 

@@ -21,6 +21,13 @@ LATENCIES = pd.DataFrame(
 PLACES = pd.DataFrame(
     _rng.normal([37.78, -122.41], 0.01, (3000, 2)), columns=["start_lat", "start_lon"]
 )
+URL = "https://api.example.com/v2/accounts/resources/{}/items?format=json&language=en-GB&page=1"
+ACCESSES = pd.DataFrame(
+    {
+        "user": [f"service-account-production-{n:04}@corp.example.com" for n in _endpoint % 40],
+        "url": [URL.format(n) for n in (_endpoint + _rng.integers(9, size=6000)) % 20],
+    }
+).replace({"user": {"service-account-production-0039@corp.example.com": "very long " * 50 + "x"}})
 REQUESTS = requests(32).replace({"page": {"/cart": MARKUP}})
 BROKEN = REQUESTS[~on(REQUESTS, 31, page=MARKUP)]
 
@@ -28,6 +35,12 @@ BROKEN = REQUESTS[~on(REQUESTS, 31, page=MARKUP)]
 @pytest.fixture(scope="module")
 def latencies(spark):
     return fit_mixed(LATENCIES, "endpoint", "ms", group_by="region")
+
+
+@pytest.fixture(scope="module")
+def accesses(spark):
+    """Its labels are long, and differ only in the middle."""
+    return fit_joint(ACCESSES, "user", "url")
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,7 @@ import shutil
 from itertools import combinations
 
 import pytest
-from reported import LATENCIES, MARKUP
+from reported import ACCESSES, LATENCIES, MARKUP
 from selenium import webdriver
 from selenium.webdriver import ActionChains
 from selenium.webdriver.common.by import By
@@ -60,7 +60,7 @@ def select(page, css):
     return page.find_elements(By.CSS_SELECTOR, css)
 
 
-@pytest.mark.parametrize("name", ["monitored", "latencies", "places"])
+@pytest.mark.parametrize("name", ["monitored", "latencies", "places", "accesses"])
 def test_every_kind_is_drawn_on_a_laptop_and_on_a_phone(request, opened, name):
     text = request.getfixturevalue(name).report()
     assert len(text.encode()) < 10**7
@@ -98,6 +98,17 @@ def test_labels_stay_text_in_the_search_and_in_charts(opened, monitored):
     assert select(page, "#chosen h3")[0].text.startswith(f"{MARKUP}: ")
     ticks = [tick.get_attribute("textContent") for tick in select(page, ".ytick text")]
     assert f"{MARKUP[:23]}…" in ticks
+
+
+def test_long_labels_can_be_searched_whole_and_hide_no_numbers(opened, accesses):
+    page = opened(accesses.report())
+    widths = (
+        "return [...document.querySelectorAll('.table')].map(t => t.scrollWidth - t.clientWidth)"
+    )
+    assert max(page.execute_script(widths)) == 0
+    longest = max(ACCESSES.user, key=len)
+    select(page, "#query")[0].send_keys(longest)
+    assert select(page, "#chosen h3")[0].text.endswith(f": {sum(ACCESSES.user == longest)} events")
 
 
 def test_a_notebook_shows_the_whole_page(opened, monitored):

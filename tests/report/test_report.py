@@ -10,13 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from nights import day, on
 from pages import Page
+from plotly.offline import get_plotlyjs
 from pyspark.sql import types as T
-from reported import BROKEN, LATENCIES, MARKUP, PLACES
+from reported import ACCESSES, BROKEN, LATENCIES, MARKUP, PLACES
 
 from lowrank_spark import InputError, fit_density, fit_joint, fit_mixed
 from lowrank_spark.maths.incidents.deviance import count_at, residuals
-from lowrank_spark.printable import numbers_apart
-from lowrank_spark.report import data_section
+from lowrank_spark.printable import labels_apart, numbers_apart
 from lowrank_spark.report.scales import Histogram, Scale
 
 pytestmark = pytest.mark.interpreted
@@ -52,15 +52,54 @@ def test_every_label_can_be_looked_up_with_its_own_counts(latencies):
     assert entries[0]["scale"]["linearWidth"] > 0
 
 
-@pytest.mark.parametrize(("limit", "value"), [("MOST_LABELS", 40), ("_MOST_BYTES", 12_000)])
+@pytest.mark.parametrize(
+    ("limit", "value"),
+    [("data_section.MOST_LABELS", 40), ("page._MOST_BYTES", len(get_plotlyjs().encode()) + 8_000)],
+)
 def test_a_large_model_offers_its_largest_labels_and_rare_ones(spark, monkeypatch, limit, value):
-    monkeypatch.setattr(data_section, limit, value)
+    monkeypatch.setattr(f"lowrank_spark.report.{limit}", value)
     page = Page(fit_joint(LATENCIES, "endpoint", "region", method="histogram").report())
     sizes = LATENCIES.dropna().endpoint.value_counts()
     events = [entry["events"] for entry in page.entries]
     assert 30 < len(events) < 100
     assert (events[:15], events[-1] <= 2) == (sizes[:15].tolist(), True)
     assert any(text.startswith(f"Search {len(events)} of the {len(sizes)} ") for text in page.texts)
+
+
+def test_long_labels_read_differently_on_every_axis(accesses):
+    page = Page(accesses.report())
+    (overview,) = page.charts("pairs")
+    assert {*overview["columns"]["names"]} == {*ACCESSES.url}
+    for axis in (overview["rows"], overview["columns"], *page.entries):
+        assert len({*axis["ticks"]}) == len(axis["names"])
+
+    panel = accesses.plot().axes[0]
+    assert len({tick.get_text() for tick in panel.get_xticklabels()}) == ACCESSES.url.nunique()
+    users = ACCESSES.user.value_counts().index[:3].tolist()
+    assert len({panel.get_title().split()[0] for panel in accesses.plot(labels=users).axes}) == 3
+
+
+@given(st.text("ab/", max_size=60), st.text("ab/", max_size=60), st.sets(st.integers(0, 9999)))
+def test_labels_that_differ_in_one_place_stay_apart(before, after, numbers):
+    labels = [f"{before}{number:04}{after}" for number in numbers]
+    labels.append("a label of another family, which shares no beginning")
+    texts = labels_apart(labels, 24)
+    assert len({*texts}) == len(labels)
+    for label, text in zip(labels, texts, strict=True):
+        assert len(text) <= 24
+        assert all(piece in label for piece in text.split("…"))
+
+
+def test_chance_alone_fills_no_table_and_no_chart(spark):
+    a, b = np.random.default_rng(0).integers(60, size=(2, 40_000))
+    unrelated = pd.DataFrame({"a": a, "b": b})
+    page = Page(fit_joint(unrelated, "a", "b").report())
+    assert not {"Pairs that go together", "Pairs that break the pattern"} & {*page.texts}
+
+    planted = pd.concat([unrelated, pd.DataFrame({"a": [3] * 25, "b": 7})])
+    texts = Page(fit_joint(planted, "a", "b").report()).texts
+    rows = texts[texts.index("suggested") + 1 : texts.index("How good is the estimate?")]
+    assert rows[:-1] == ["3", "7", str(25 + sum((a == 3) & (b == 7)))]
 
 
 def test_a_map_has_its_proportions_and_digits_that_differ(places):
