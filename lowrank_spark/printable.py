@@ -1,5 +1,6 @@
 """Format a label or a number as short text that is safe on a terminal and in a figure."""
 
+import math
 import re
 from collections.abc import Sequence
 from itertools import pairwise, takewhile
@@ -109,6 +110,18 @@ def value_texts(values: Sequence[float], seconds: int) -> list[str]:
         return numbers_apart(values)
     times = np.round(values).astype("datetime64[s]" if seconds == 1 else "datetime64[D]")
     return [str(time).replace("T", " ") for time in times]
+
+
+def range_texts(ends: Sequence[tuple[float, float]], seconds: int) -> list[str]:
+    """Cells of a grid, as in `value_texts`. One of dates is named by the first and last it holds.
+
+    >>> range_texts([(0.5, 1.5), (1.5, 3.5)], 86_400)
+    ['1970-01-02', '1970-01-03 to 1970-01-04']
+    """
+    if seconds > 1:
+        ends = [(math.ceil(low), max(math.ceil(high) - 1, math.ceil(low))) for low, high in ends]
+    texts = value_texts([end for pair in ends for end in pair], seconds)
+    return [" to ".join(dict.fromkeys(pair)) for pair in zip(texts[::2], texts[1::2], strict=True)]
 
 
 def percent(share: float) -> str:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +11,12 @@ from pyspark.sql import functions as F
 
 from lowrank_spark.distributed.transfer import to_frame
 from lowrank_spark.drift.common_types import with_common_types
-from lowrank_spark.drift.notebook_tables import cell_table, label_table
+from lowrank_spark.drift.notebook_tables import (
+    ComparedColumn,
+    cell_table,
+    compared_columns,
+    label_table,
+)
 from lowrank_spark.drift.overlay import overlay
 from lowrank_spark.drift.paired_counts import SIDES, matched_labels
 from lowrank_spark.drift.significance import compare_groups
@@ -71,6 +76,7 @@ class Drift:
     dropped_after: float = 0.0
     top_cells: DataFrame | None = None
     top_labels: DataFrame | None = None
+    _columns: Sequence[ComparedColumn] = field(default=(), repr=False, compare=False)
 
     def _repr_html_(self) -> str:
         distance = f"The distance between the two estimates is {number(self.total_variation)}"
@@ -80,11 +86,13 @@ class Drift:
         else:
             amount = "more" if self.p_value < _SIGNIFICANT else "no more"
             title = f"The events differ by {amount} than chance explains."
-            lines.append(f"Chance alone would give {number(self.noise)} (p = {self.p_value:.2g}).")
+            p_value = "p < 0.001" if self.p_value < 0.001 else f"p = {self.p_value:.2g}"
+            lines.append(f"Chance alone would give {number(self.noise)} ({p_value}).")
         groups = len(self.by_group.columns) - len(("total_variation", "noise", "p_value"))
         tables = [
-            *([label_table(self.top_labels, groups)] if self.top_labels is not None else []),
-            *([cell_table(self.top_cells, groups)] if self.top_cells is not None else []),
+            table(rows, groups, self._columns)
+            for table, rows in ((label_table, self.top_labels), (cell_table, self.top_cells))
+            if rows is not None
         ]
         return render("notebook.html", title=title, lines=lines, tables=tables)
 
@@ -126,6 +134,7 @@ def drift(before: Estimate, after: Estimate) -> Drift:
         dropped_after=_dropped_share(after),
         top_cells=top_cells.limit(_TOP),
         top_labels=None if top_labels is None else top_labels.limit(_TOP),
+        _columns=compared_columns(after),
     )
 
 

@@ -1,10 +1,13 @@
 """The labels and the cells that moved most, as tables for a notebook."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from pyspark.sql import DataFrame, Row
 
-from lowrank_spark.printable import number, numbers_apart, percent, short_label
+from lowrank_spark.inputs.columns.axis_values import seconds_in_unit
+from lowrank_spark.printable import number, percent, range_texts, short_label
+from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.templating import TextTable
 
 _ROWS = 10
@@ -12,27 +15,49 @@ _FIGURES = "before", "after", "change", "z"  # the last columns of `labels` and 
 _NOTE = "Shares of the events. z is the change in standard errors; under 3 it may be chance."
 
 
-def label_table(labels: DataFrame, groups: int) -> TextTable:
+@dataclass(frozen=True)
+class ComparedColumn:
+    """The input's column on one axis."""
+
+    name: str
+    is_grid: bool
+    seconds: int
+    """In one unit of a grid of dates or times; otherwise 0."""
+
+
+def compared_columns(estimate: Estimate) -> list[ComparedColumn]:
+    spec = estimate.spec
+    return [
+        ComparedColumn(short_label(name), axis in spec.grid_axes, seconds_in_unit(fitted))
+        for axis, name, fitted in zip("xy", (spec.x, spec.y), estimate.input_types, strict=False)
+    ]
+
+
+def label_table(labels: DataFrame, groups: int, columns: Sequence[ComparedColumn]) -> TextTable:
     """`labels` has so many group columns, then `axis`, and a column for each axis of labels."""
-    rows, headers = labels.head(_ROWS), [*labels.columns[:groups], "axis", "label"]
+    rows, headers = labels.head(_ROWS), [*labels.columns[:groups], "column", "label"]
 
     def names(row: Row) -> list[str]:
         axis, *by_axis = row[groups:]
-        return [*map(short_label, row[:groups]), axis, short_label(by_axis["xy".index(axis)])]
+        side = "xy".index(axis)
+        return [*map(short_label, row[:groups]), columns[side].name, short_label(by_axis[side])]
 
     return _table("The labels that moved most", headers, [*map(names, rows)], rows)
 
 
-def cell_table(cells: DataFrame, groups: int) -> TextTable:
+def cell_table(cells: DataFrame, groups: int, columns: Sequence[ComparedColumn]) -> TextTable:
     """`cells` has so many group columns, and for each axis a label or two ends."""
-    rows, headers = cells.head(_ROWS), cells.columns[: -len(_FIGURES)]
-    ends = [n for n in range(groups, len(headers)) if headers[n].endswith(("_low", "_high"))]
-
-    def names(row: Row) -> list[str]:
-        numbers = dict(zip(ends, numbers_apart([row[n] for n in ends]), strict=True))
-        return [numbers.get(n) or short_label(row[n]) for n in range(len(headers))]
-
-    return _table("The cells that moved most", headers, [*map(names, rows)], rows)
+    rows, position = cells.head(_ROWS), groups
+    texts = [[short_label(row[n]) for row in rows] for n in range(groups)]
+    for column in columns:
+        if column.is_grid:
+            ends = [(row[position], row[position + 1]) for row in rows]
+            texts.append(range_texts(ends, column.seconds))
+        else:
+            texts.append([short_label(row[position]) for row in rows])
+        position += 2 if column.is_grid else 1
+    headers = [*cells.columns[:groups], *(column.name for column in columns)]
+    return _table("The cells that moved most", headers, [*zip(*texts, strict=True)], rows)
 
 
 def _table(

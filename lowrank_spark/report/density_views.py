@@ -15,7 +15,7 @@ from lowrank_spark.distributed.arrow_arrays import Columns, by_group
 from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.maths.density.merged_grid import MergedGrid
 from lowrank_spark.maths.density.piecewise import Grid
-from lowrank_spark.printable import number, short_label, value_texts
+from lowrank_spark.printable import number, range_texts, short_label
 from lowrank_spark.report.choosing import group_names
 from lowrank_spark.report.counted import counted_events
 from lowrank_spark.report.scales import Histogram, Scale, rounded
@@ -57,10 +57,10 @@ class DensityMap:
     def fullest_cells(self) -> TextTable:
         fullest = np.argsort(-self.estimated, axis=None, kind="stable")[:_ROWS]
         rows, columns = np.unravel_index(fullest, self.estimated.shape)
-        ranges = []
-        for scale, bars in zip(self.scales, (columns, rows), strict=True):
-            texts = value_texts(scale.edges.tolist(), scale.seconds)
-            ranges.append([f"{texts[bar]} to {texts[bar + 1]}" for bar in bars])
+        ranges = [
+            range_texts([(scale.edges[bar], scale.edges[bar + 1]) for bar in bars], scale.seconds)
+            for scale, bars in zip(self.scales, (columns, rows), strict=True)
+        ]
         sides = self.counted.round(), self.estimated
         events = ([*map(number, side[rows, columns])] for side in sides)
         return TextTable(

@@ -1,6 +1,7 @@
 """One HTML page about a run, and the short form of it that a notebook shows."""
 
 from importlib.resources import files
+from typing import Any
 
 from lowrank_spark.printable import short_label
 from lowrank_spark.report import quality_section, summary
@@ -18,6 +19,10 @@ class ReportText(str):
 
     def _repr_html_(self) -> str:
         return render("frame.html", page=str(self))
+
+    def _repr_pretty_(self, printer: Any, is_cycle: bool) -> None:
+        """IPython saves this beside the page, and would otherwise save all its text twice."""
+        printer.text(f"<an HTML report of {len(self):,} characters>")
 
 
 def report(estimate: Estimate) -> ReportText:

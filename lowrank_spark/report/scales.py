@@ -15,6 +15,7 @@ from lowrank_spark.maths.arrays import Floats
 # An axis is logarithmic if its far end is so many times a typical value. Beside values round 0 it
 # takes more, since stretching those can make one peak look like two.
 _SKEWED, _SKEWED_ROUND_ZERO = 10, 25
+_LEAST_VALUES = 10  # fewer may be multiples of one step by chance
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,14 @@ class Histogram:
         """Whether all values are whole numbers, and small enough to have halves between them."""
         values = np.append(self.low, self.high)
         return bool(np.abs(values).max() < 2**50 and not np.any(values % 1))
+
+    @property
+    def step(self) -> int:
+        """What whole values are rounded to, such as 3,600 for times on the hour. Otherwise 0."""
+        if not self.is_whole:
+            return 0
+        values = np.union1d(self.low, self.high).astype(np.int64)
+        return int(np.gcd.reduce(np.diff(values))) if len(values) >= _LEAST_VALUES else 1
 
     def quantiles(self, levels: Sequence[float] | Floats) -> Floats:
         steps = np.repeat(np.append(0, np.cumsum(self.mass)), 2)[1:-1] / self.mass.sum()
@@ -73,7 +82,7 @@ class Scale:
         ends = np.append(counted.quantiles([0.002, 0.998]), percentiles)
         low, high, seconds = float(ends.min()), float(ends.max()), seconds_in_unit(fitted)
         if seconds or not (width := _linear_width(low, high, percentiles, beside_logarithmic)):
-            return cls(_even_edges(low, high, bars, counted.is_whole), 0.0, seconds)
+            return cls(_even_edges(low, high, bars, counted), 0.0, seconds)
         start, stop = np.arcsinh(np.array([low, high]) / width) + np.array([-0.01, 0.01])
         edges = width * np.sinh(np.linspace(start, stop, bars + 1))
         if counted.is_whole:
@@ -116,12 +125,14 @@ def _linear_width(low: float, high: float, percentiles: Floats, is_eager: bool) 
     return typical if max(-low, high) > factor * typical else 0.0
 
 
-def _even_edges(low: float, high: float, bars: int, is_whole: bool) -> Floats:
-    """Edges that hold both ends. Whole numbers get bars of a whole width, or they show a comb."""
+def _even_edges(low: float, high: float, bars: int, counted: Histogram) -> Floats:
+    """Edges that hold both ends. Rounded values get bars of whole steps, or they show a comb."""
     least_width = 4 * float(np.spacing(max(abs(low), abs(high))))
-    if is_whole or high - low < bars * least_width:
-        width = max(math.ceil((high - low) / bars), 1, least_width)
-        first = math.floor(low) - max(0.5, least_width)
+    if counted.step or high - low < bars * least_width:
+        step = counted.step or 1
+        width = max(step * math.ceil((high - low) / bars / step), step, least_width)
+        offset = int(counted.low[0]) % step
+        first = offset + step * math.floor((low - offset) / step) - max(step / 2, least_width)
         return first + width * np.arange((high - first) // width + 2, dtype=float)
     margin = (high - low) / 100
     return np.linspace(low - margin, high + margin, bars + 1)

@@ -60,9 +60,9 @@ function barsOf({ edges, linearWidth, seconds }, title) {
   let digits = 3;
   while (digits < 16 && new Set(edges.map((edge) => number(edge, digits))).size < edges.length) digits++;
   const text = (value) => (seconds ? time(value).slice(0, seconds > 1 ? 10 : 19) : number(value, digits));
-  const isWhole = edges.every((edge) => Math.abs(edge % 1) === 0.5);
+  const isWhole = seconds > 1 || edges.every((edge) => Math.abs(edge % 1) === 0.5);
   const bars = edges.slice(1).map((high, i) => {
-    const ends = isWhole ? [edges[i] + 0.5, high - 0.5] : [edges[i], high];
+    const ends = isWhole ? [Math.ceil(edges[i]), Math.ceil(high) - 1] : [edges[i], high];
     return {
       name: [...new Set(ends.map(text))].join(" to "),
       middle: seconds ? time((edges[i] + high) / 2) : (along(edges[i]) + along(high)) / 2,

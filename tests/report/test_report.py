@@ -168,8 +168,8 @@ def test_a_model_and_a_drift_show_themselves_in_a_notebook(latencies):
     )
     moved = Page(before.drift(after)._repr_html_())
     assert moved.texts[0] == "The events differ by more than chance explains."
-    assert f"x {MARKUP} 50% 75% 25%" in " ".join(moved.texts)
-    assert "x (missing) 50% 25% -25%" in " ".join(moved.texts)
+    assert f"a {MARKUP} 50% 75% 25%" in " ".join(moved.texts)
+    assert "a (missing) 50% 25% -25%" in " ".join(moved.texts)
     assert "(missing) 0 50% 25% -25%" in " ".join(moved.texts)
     assert "img" not in shown.tags | moved.tags
 
@@ -178,28 +178,31 @@ def test_a_drift_of_maps_shows_ends_that_differ(places):
     north = fit_density(PLACES[PLACES.start_lat > 37.78], "start_lat", "start_lon")
     texts = Page(places.drift(north)._repr_html_()).texts
     first = texts.index("z") + 1
-    x_low, x_high, y_low, y_high = map(float, texts[first : first + 4])
+    (x_low, x_high), (y_low, y_high) = (map(float, t.split(" to ")) for t in texts[first:][:2])
     assert 37 < x_low < x_high < 38
     assert -123 < y_low < y_high < -122
 
 
-@pytest.mark.parametrize(
-    ("fit", "headers"),
-    [
-        (fit_joint, "x y"),
-        (fit_mixed, "x y_low y_high"),
-        (fit_density, "x_low x_high y_low y_high"),
-    ],
-)
-def test_a_drift_names_the_group_of_what_moved(spark, fit, headers):
+def test_a_drift_shows_dates_as_dates(spark):
+    def model(busiest):
+        days = [day(number) for number in [*range(4)] * 200 + [busiest] * 400]
+        return fit_mixed(pd.DataFrame({"a": "only", "b": days}), "a", "b", method="histogram")
+
+    text = " ".join(Page(model(1).drift(model(2))._repr_html_()).texts)
+    assert f"only {day(1)} 50% 16.7%" in text
+    assert f"only {day(2)} 16.7% 50%" in text
+
+
+@pytest.mark.parametrize("fit", [fit_joint, fit_mixed, fit_density])
+def test_a_drift_names_the_group_of_what_moved(spark, fit):
     def model(moved):
         b = [0, 1] * 100 + [0, 1, moved, moved] * 50
         events = pd.DataFrame({"a": 7, "b": b, "axis": ["still"] * 200 + ["moving"] * 200})
         return fit(events, "a", "b", group_by="axis", method="histogram", denoise_on="driver")
 
     text = " ".join(Page(model(0).drift(model(1))._repr_html_()).texts)
-    assert f"axis {headers} before after change z moving " in text
-    assert ("moving y 0 75% 25% -50%" in text) == (fit is fit_joint)
+    assert "axis a b before after change z moving " in text
+    assert ("moving b 0 75% 25% -50%" in text) == (fit is fit_joint)
 
 
 def test_tables_of_one_group_say_which():
@@ -217,6 +220,15 @@ def test_bars_hold_all_events_of_a_small_label(values, is_whole):
     scale = Scale.of(histogram, histogram, 32, T.DoubleType())
     assert np.all(np.diff(scale.as_json()["edges"]) > 0)
     assert histogram.between(scale.edges).sum() == pytest.approx(len(values))
+
+
+@given(st.integers(-(10**10), 10**10), st.integers(1, 10**5), st.integers(10, 400))
+def test_rounded_values_show_no_comb(start, step, size):
+    values = (start + step * np.arange(size)).astype(float)
+    histogram = Histogram(values, values, np.ones(size))
+    bars = histogram.between(Scale.of(histogram, histogram, 32, T.TimestampType()).edges)
+    assert len({*bars[1:-1]}) == 1
+    assert bars.min() > 0
 
 
 @given(st.lists(st.floats(-1e6, 1e6, width=32), min_size=1, max_size=5))
