@@ -70,7 +70,8 @@ def _shared_beginnings(labels: Sequence[str]) -> list[int]:
     """For each label, the most letters with which another one begins too."""
     shared = dict.fromkeys(labels, 0)
     for first, second in pairwise(sorted(shared)):
-        shared[second] = sum(takewhile(bool, map(str.__eq__, first, second)))
+        are_equal = (a == b for a, b in zip(first, second, strict=False))
+        shared[second] = sum(takewhile(bool, are_equal))
         shared[first] = max(shared[first], shared[second])
     return [shared[label] for label in labels]
 

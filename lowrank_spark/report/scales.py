@@ -128,8 +128,8 @@ def _linear_width(low: float, high: float, percentiles: Floats, is_eager: bool) 
 def _even_edges(low: float, high: float, bars: int, counted: Histogram) -> Floats:
     """Edges that hold both ends. Rounded values get bars of whole steps, or they show a comb."""
     least_width = 4 * float(np.spacing(max(abs(low), abs(high))))
-    if counted.step or high - low < bars * least_width:
-        step = counted.step or 1
+    step = 1 if high - low < bars * least_width else counted.step
+    if step:
         width = max(step * math.ceil((high - low) / bars / step), step, least_width)
         offset = int(counted.low[0]) % step
         first = offset + step * math.floor((low - offset) / step) - max(step / 2, least_width)

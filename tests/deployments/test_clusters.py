@@ -175,6 +175,8 @@ assert forecast.drift(model).labels.count() == 40
 mixed.register(prefix="m_")
 assert spark.sql("SELECT m_conditional_quantile(0, 0.9)").first()[0] > 0
 assert mixed.sample(10).count() == 10
+for each in (model, density, mixed, fit_joint(events, "a", "b", importance="n")):
+    assert "How good is the estimate?" in each.report()
 grouped = fit_joint(timed, "a", "b", weight="n", group_by="t", denoise_on="executors")
 banded = fit_joint(events, "a", "b", weight="n", driver_cells=300)
 assert grouped.cells().selectExpr("sum(observed)").first()[0] == 9 * banded.run["events"]
