@@ -20,7 +20,8 @@ pytest_plugins = ["example_models", "reported"]
 
 PACKAGE = Path(__file__).with_name("lowrank_spark")
 
-# Tiny data: compiling for peak speed would only take a core away from the tests.
+# Tiny data: compiling for peak speed would only take a core away from the tests. Without
+# that compiler the code cache shrinks to 48 MB, and a JVM that fills it dies.
 JAVA_OPTIONS = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m"
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)

@@ -24,7 +24,7 @@ RELEASE = ".".join(pyspark.__version__.split(".")[:2])
 
 
 @pytest.fixture
-def launch(tmp_path):
+def launch(tmp_path, quick_java):
     """Start a Spark program whose Python has the dependencies, but not this package."""
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", tmp_path / "python"], check=True)
     # A folder named in a .pth file is importable, but its own .pth files are not run, so the
@@ -36,7 +36,6 @@ def launch(tmp_path):
         [python, "-c", "import lowrank_spark"], cwd=tmp_path, capture_output=True
     ).returncode
     environment = {**os.environ, "SPARK_HOME": str(BIN.parent), "PYSPARK_PYTHON": python}
-    environment["JAVA_TOOL_OPTIONS"] = "-XX:TieredStopAtLevel=1"
     zipping = [
         sys.executable,
         "-m",

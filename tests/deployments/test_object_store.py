@@ -20,10 +20,9 @@ CONNECTOR = {"spark.jars.packages": "org.apache.hadoop:hadoop-aws:3.5.0"}
 
 
 @pytest.fixture
-def s3(tmp_path, monkeypatch):
+def s3(tmp_path, monkeypatch, quick_java):
     """The settings for a server with the bucket `lake`, which logs each request to `moto.log`."""
     monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-    monkeypatch.setenv("JAVA_TOOL_OPTIONS", "-XX:TieredStopAtLevel=1")
     port, log = free_port(), tmp_path / "moto.log"
     with log.open("w") as file:
         command = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port]

@@ -15,7 +15,8 @@ from tables import without_spark
 
 pytestmark = pytest.mark.slow
 TABLES = "joint", "groups", "counts", "marginals"
-QUICK = "--conf", "spark.driver.extraJavaOptions=-XX:TieredStopAtLevel=1"
+JAVA_OPTIONS = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m"
+QUICK = "--conf", f"spark.driver.extraJavaOptions={JAVA_OPTIONS}"
 
 
 def start(folder, *more, **options):
