@@ -171,7 +171,7 @@ const CHARTS = {
 
   shares(parent, { names, ticks = names, counted, percents, events }) {
     const share = number(Math.min(percents.reduce((a, b) => a + b, 0), 100));
-    add(parent, "p", `Its likeliest values of ${Y_NAME}. Together they are estimated to take ${share}% of its events.`, "note");
+    add(parent, "p", `The values of ${Y_NAME} with the largest counted or estimated share of its events. Together they have an estimated ${share}%.`, "note");
     const y = names.map((_, i) => i);
     const texts = names.map((name, i) => `${wrapped(name)}<br>counted ${number(counted[i])} of ${eventsText(events)}<br>estimated ${number(percents[i])}%`);
     const bars = (name, x, color) => ({ type: "bar", orientation: "h", name, x, y, marker: { color }, ...hover(texts) });
