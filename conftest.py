@@ -9,6 +9,7 @@ import pytest
 from filelock import FileLock
 from hypothesis import settings
 from other_session import OTHER
+from servers import JAVA_OPTIONS
 
 from lowrank_spark import Model, Scorer
 from lowrank_spark.cli.main import main
@@ -19,10 +20,6 @@ os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"  # tests talk to no other host
 pytest_plugins = ["example_models", "reported"]
 
 PACKAGE = Path(__file__).with_name("lowrank_spark")
-
-# Tiny data: compiling for peak speed would only take a core away from the tests. Without
-# that compiler the code cache shrinks to 48 MB, and a JVM that fills it dies.
-JAVA_OPTIONS = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m"
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")

@@ -39,8 +39,16 @@ def short_label(value: object, most: int = 200) -> str:
     """For a page or a figure, where a label must be visible and not take all the room."""
     if value is None:
         return "(missing)"
-    text = shown(as_text(value)[: most + 1]) or "(empty)"
+    return _beginning(shown(as_text(value)[: most + 1]) or "(empty)", most)
+
+
+def _beginning(text: str, most: int) -> str:
     return text if len(text) <= most else text[: most - 1] + "…"
+
+
+def _ends(text: str, most: int) -> str:
+    start = most // 3
+    return text if len(text) <= most else f"{text[:start]}…{text[start + 1 - most :]}"
 
 
 def labels_apart(labels: Sequence[str], most: int) -> list[str]:
@@ -49,20 +57,19 @@ def labels_apart(labels: Sequence[str], most: int) -> list[str]:
     >>> labels_apart(["https://shop.example/cart", "https://shop.example/help"], 12)
     ['http…le/cart', 'http…le/help']
     """
-
-    def beginning(text: str) -> str:
-        return text if len(text) <= most else f"{text[: most - 1]}…"
-
-    def ends(text: str) -> str:
-        start = most // 3
-        return text if len(text) <= most else f"{text[:start]}…{text[start + 1 - most :]}"
+    if all(len(label) <= most for label in labels):
+        return list(labels)
 
     def rest(label: str, shared: int) -> str:
         skipped = shared - most // 4  # a little of what is shared stays, for context
         return f"…{label[skipped:]}" if len(label) > most and skipped > 0 else label
 
     rests = [*map(rest, labels, _shared_beginnings(labels))]
-    ways = [[cut(text) for text in texts] for texts in (labels, rests) for cut in (beginning, ends)]
+    ways = [
+        [cut(text, most) for text in texts]
+        for texts in (labels, rests)
+        for cut in (_beginning, _ends)
+    ]
     return max(ways, key=lambda texts: len({*texts}))
 
 

@@ -1,5 +1,7 @@
 """The counts that are drawn beside an estimate. With an importance, both are weighted by it."""
 
+from collections.abc import Callable
+
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
@@ -23,13 +25,17 @@ def counted_events(estimate: Estimate, counts: DataFrame, *, by_label: bool) -> 
     return counts.select(*_CELL, events.alias("events"))
 
 
-def with_weighted_observed(
-    estimate: Estimate, cells: DataFrame, counts: DataFrame, *, by_label: bool
+def joint_cells(
+    estimate: Estimate, chosen_rows: Callable[[str], DataFrame], *, by_label: bool
 ) -> DataFrame:
-    """Rows of `joint`, whose `observed` is weighted as in `counted_events`."""
+    """Some rows of `joint`, whose `observed` is weighted as in `counted_events`.
+
+    `chosen_rows` gives those rows of a table, by its name. `counts` is read only for an importance.
+    """
+    cells = chosen_rows("joint").select(*_CELL, "y", "probability", "p_y_given_x", "observed")
     if estimate.spec.importance is None:
         return cells
-    cells = cells.select(*_CELL, "y", "probability", "p_y_given_x")
-    weighted = counted_events(estimate, counts, by_label=by_label)
-    cells = cells.join(weighted.withColumnRenamed("events", "observed"), _CELL, "left")
+    weighted = counted_events(estimate, chosen_rows("counts"), by_label=by_label)
+    weighted = weighted.withColumnRenamed("events", "observed")
+    cells = cells.drop("observed").join(weighted, _CELL, "left")
     return cells.fillna(0.0, subset="observed")

@@ -16,7 +16,7 @@ from scipy.spatial.distance import pdist
 from lowrank_spark.maths.arrays import Floats, Integers, ratio
 from lowrank_spark.printable import labels_apart, number, percent, short_label
 from lowrank_spark.report.choosing import ShownLabel, rows_of, title_in_group
-from lowrank_spark.report.counted import with_weighted_observed
+from lowrank_spark.report.counted import joint_cells
 from lowrank_spark.report.scales import rounded
 from lowrank_spark.sql.residuals import residuals_query
 from lowrank_spark.storage.estimate import Estimate
@@ -53,8 +53,10 @@ class LikeliestY:
 
 def likeliest_y(estimate: Estimate, labels: Sequence[ShownLabel]) -> list[LikeliestY]:
     of_label = Window.partitionBy("group_id", "x_index")
-    cells, counts = (rows_of(estimate.tables[name], labels) for name in ("joint", "counts"))
-    cells = with_weighted_observed(estimate, cells, counts, by_label=True).select(
+    cells = joint_cells(
+        estimate, lambda name: rows_of(estimate.tables[name], labels), by_label=True
+    )
+    cells = cells.select(
         "group_id",
         "x_index",
         "y_index",
@@ -128,9 +130,10 @@ def surprising_pairs(estimate: Estimate, group: GroupRow) -> TextTable:
     """Only pairs beyond Bonferroni's limit are listed: a large table has odd ones by chance."""
     has_importance = estimate.spec.importance is not None
     # Spark uncaches a DataFrame that is passed to `sql`, so it is not given the model's own.
-    joint, counts = (estimate.of_group(name, group.group_id) for name in ("joint", "counts"))
+    names = ("joint", "counts") if has_importance else ("joint",)
+    tables: dict[str, Any] = {name: estimate.of_group(name, group.group_id) for name in names}
     query = residuals_query("{joint}", "{counts}", "true", has_importance=has_importance)
-    cells = estimate.spark.sql(query, joint=joint, counts=counts)
+    cells = estimate.spark.sql(query, **tables)
 
     limit = -NormalDist().inv_cdf(_LEVEL / 2 / (group.rows * group.columns))
     if not has_importance:  # z has allowed for that part of the design effect already
@@ -169,8 +172,7 @@ def _events_between(
     left, right = (np.array([label.factors for label in side]) for side in (xs, ys))
     estimated = np.maximum(left @ right.T, 0)
     counted = np.zeros_like(estimated)
-    cells, counts = (estimate.of_group(name, group) for name in ("joint", "counts"))
-    cells = with_weighted_observed(estimate, cells, counts, by_label=False)
+    cells = joint_cells(estimate, lambda name: estimate.of_group(name, group), by_label=False)
     cells = cells.where(F.col("x_index").isin(*rows) & F.col("y_index").isin(*columns))
     for cell in cells.select("x_index", "y_index", "observed", "probability").collect():
         position = rows[cell.x_index], columns[cell.y_index]

@@ -11,11 +11,11 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from deltalake import DeltaTable, write_deltalake
+from servers import JAVA_OPTIONS
 from tables import without_spark
 
 pytestmark = pytest.mark.slow
 TABLES = "joint", "groups", "counts", "marginals"
-JAVA_OPTIONS = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m"
 QUICK = "--conf", f"spark.driver.extraJavaOptions={JAVA_OPTIONS}"
 
 

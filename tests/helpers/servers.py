@@ -1,7 +1,11 @@
-"""For tests that start servers on loopback."""
+"""For tests that start a JVM, or servers on loopback."""
 
 import socket
 import time
+
+# Tiny data: compiling for peak speed would only take a core away from the tests. Without
+# that compiler the code cache shrinks to 48 MB, and a JVM that fills it dies.
+JAVA_OPTIONS = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m"
 
 
 def free_port():

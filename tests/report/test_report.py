@@ -95,6 +95,7 @@ def test_chance_alone_fills_no_table_and_no_chart(spark):
     unrelated = pd.DataFrame({"a": a, "b": b})
     page = Page(fit_joint(unrelated, "a", "b").report())
     assert not {"Pairs that go together", "Pairs that break the pattern"} & {*page.texts}
+    assert not page.charts("spectrum")
 
     planted = pd.concat([unrelated, pd.DataFrame({"a": [3] * 25, "b": 7})])
     texts = Page(fit_joint(planted, "a", "b").report()).texts
