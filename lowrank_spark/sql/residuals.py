@@ -13,11 +13,15 @@ def residuals_query(joint: str, counts: str, condition: str, *, has_importance: 
             {_deviance("observed")} AS z
         FROM {joint} j WHERE {condition}"""
 
-    # A lasting function may meet a later run without importance. Each event then weighs 1.
+    # A lasting function may meet a later run without importance, whose `counts` lack that column.
+    # Read through JSON, the column is then null instead of an error, and each event weighs 1.
+    importances = f"""SELECT group_id, x_index, y_index,
+            from_json(to_json(struct(*)), 'importance ARRAY<DOUBLE>').importance AS importance
+        FROM {counts}"""
     sums = f"""SELECT j.x, j.y, j.x_index, j.y_index, j.observed, j.expected,
             coalesce(c.importance[0], j.observed) AS total,
             coalesce(c.importance[1], j.observed) AS squares
-        FROM {joint} j LEFT JOIN {counts} c
+        FROM {joint} j LEFT JOIN ({importances}) c
             ON c.group_id = j.group_id AND c.x_index = j.x_index AND c.y_index = j.y_index
         WHERE {condition}"""
     # A sum of importances is as noisy as a count in units of squares / total (Kish). One pair has

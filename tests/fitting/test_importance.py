@@ -7,7 +7,7 @@ from deltalake import write_deltalake
 from pages import Page
 from scipy import stats
 
-from lowrank_spark import InputError, fit_density, fit_joint, fit_mixed
+from lowrank_spark import Catalog, InputError, fit_density, fit_joint, fit_mixed
 
 pytestmark = pytest.mark.interpreted
 
@@ -75,6 +75,19 @@ def test_a_pair_surprises_by_its_importance_and_not_by_its_rows(spark, sales):
     mean = top.expected * planted.w.mean() / 1e5
     deviance = 2 * (stats.poisson.logpmf(rows, rows) - stats.poisson.logpmf(rows, mean))
     assert top.z == pytest.approx(deviance**0.5)
+
+
+@pytest.mark.slow
+def test_a_lasting_function_follows_a_later_run_without_importance(spark, sales):
+    fit_joint(sales, "x", "y", importance="w").register(Catalog("weighted_sales"))
+    fit_joint(sales, "x", "y", output=Catalog("weighted_sales")).register(prefix="plain_")
+    plain = spark.sql("SELECT * FROM plain_surprising_pairs(5)").toPandas()
+    spark.sql("USE weighted_sales")  # Spark 4.0 takes no schema in a table function's name
+    try:
+        lasting = spark.sql("SELECT * FROM surprising_pairs(5)").toPandas()
+    finally:
+        spark.sql("USE default")
+    pd.testing.assert_frame_equal(lasting, plain)
 
 
 @pytest.mark.parametrize("fit", [fit_joint, fit_mixed, fit_density])
