@@ -12,7 +12,7 @@ from lowrank_spark.errors import InputError
 from lowrank_spark.fitting.incremental import update
 from lowrank_spark.fitting.pipeline import fit_anew
 from lowrank_spark.inputs.events import select_events
-from lowrank_spark.inputs.preparing import prepared, with_date_format
+from lowrank_spark.inputs.preparing import prepared, with_date_format, with_dated_bounds
 from lowrank_spark.inputs.source import Events, Source, as_source
 from lowrank_spark.lake.spark_errors import retrying_lost_executors, translating_errors
 from lowrank_spark.lake.table import Place
@@ -492,5 +492,6 @@ def _open(
     if runs:
         spec = with_text_as_before(spec, source.frame, runs[-1])
     source = replace(source, frame=prepared(source.frame, spec, day_column))
+    spec = with_dated_bounds(spec, source.frame, request.dated_bounds)
     select_events(source.frame, spec)
     return source, output, spec

@@ -37,8 +37,8 @@ OPTION_HELP = {
     ),
     "parameters": "values for the :name markers in where and derive",
     "keep_nulls": "treat null as a label, rather than dropping and counting such events",
-    "x_bounds": "the least and greatest possible x; values outside are dropped and counted",
-    "y_bounds": "the least and greatest possible y; values outside are dropped and counted",
+    "x_bounds": "the least and greatest possible x, or none for an open side; values outside are dropped and counted",
+    "y_bounds": "the least and greatest possible y, or none for an open side; values outside are dropped and counted",
     "time_column": "the column with each event's date or time, for a forecast or a window",
     "forecast": (
         "estimate the next events, and learn from the newest ones how fast the others age. Too "

@@ -10,7 +10,7 @@ from lowrank_spark.errors import InputError, nearest
 from lowrank_spark.inputs.file_options import FileOptions
 from lowrank_spark.lake.sql_text import bindable, markers
 from lowrank_spark.lake.table import Place
-from lowrank_spark.maths.density.units import as_bounds
+from lowrank_spark.maths.density.units import DatedBounds, as_bounds
 from lowrank_spark.maths.options import Options, whole
 from lowrank_spark.spec import GRID_AXES, Spec, Window
 
@@ -77,6 +77,8 @@ class Request:
     output: Place | None
     incremental: bool
     keep_runs: int | None
+    dated_bounds: Mapping[str, DatedBounds]
+    """By axis. The `spec` gains them when the input has told that axis's unit."""
 
 
 @dataclass(frozen=True)
@@ -189,8 +191,11 @@ def make_request(
     windowed = window_days is not None or as_of is not None or not forecast
 
     files, options = _taken(others, FileOptions), _taken(others, Options)
-    for name in options.keys() & {"x_bounds", "y_bounds"}:
-        options[name] = as_bounds(name, options[name])
+    bounds = {
+        axis: as_bounds(f"{axis}_bounds", options.pop(f"{axis}_bounds", None)) for axis in "xy"
+    }
+    dated = {axis: ends for axis, ends in bounds.items() if isinstance(ends, DatedBounds)}
+    options |= {f"{axis}_bounds": ends for axis, ends in bounds.items() if axis not in dated}
     for name in others.keys() - _OF_SPEC:
         raise _unknown(name, (known for known in _KEYWORDS if applies(known, kind)), "a fit")
     derived = _derived({} if derive is None else derive)
@@ -210,7 +215,7 @@ def make_request(
         options=Options(**options),
         **others,
     )
-    return Request(spec, FileOptions(**files), output, incremental, keep_runs)
+    return Request(spec, FileOptions(**files), output, incremental, keep_runs, dated)
 
 
 def file_options(keywords: FileKeywords) -> FileOptions:

@@ -2,11 +2,13 @@
 
 import datetime
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from lowrank_spark.errors import InputError
+from lowrank_spark.maths.density.units import as_bounds
 from lowrank_spark.maths.options import Options, whole
 
 GRID_AXES = {"joint": "", "density": "xy", "mixed": "y"}
@@ -15,6 +17,7 @@ GRID_AXES = {"joint": "", "density": "xy", "mixed": "y"}
 DRIVER_CELLS = 10_000_000  # at about 400 bytes a cell, a fit then takes 4 GB
 MANY_GROUPS = 16  # from here the executors are quicker, although Python must start there
 PLACES = ("auto", "driver", "executors")
+_BOUNDS = "x_bounds", "y_bounds"
 _DATED = {"date": datetime.date, "datetime": datetime.datetime}  # types that JSON lacks
 
 
@@ -124,9 +127,11 @@ class Spec:
         return [*self.derive.values(), *filter(None, [self.where])]
 
     @property
-    def needs_format_3(self) -> bool:
-        """Whether a release that reads up to format 2 could not apply these options."""
-        return bool(self.derive or self.date_formats or self.left_out or self.horizon_days)
+    def format_version(self) -> int:
+        """The oldest format whose release could apply these options, and read their estimate."""
+        if self.grid_axes:
+            return 4
+        return 3 if self.derive or self.date_formats or self.left_out or self.horizon_days else 2
 
     @property
     def group_keys(self) -> list[str]:
@@ -149,7 +154,10 @@ class Spec:
 
     def to_json(self) -> str:
         values = asdict(self)
-        if not self.needs_format_3:
+        for name in _BOUNDS:  # JSON has no infinity
+            bounds = values["options"][name]
+            values["options"][name] = bounds and [e if math.isfinite(e) else None for e in bounds]
+        if self.format_version == 2:
             del values["derive"], values["date_formats"], values["left_out"], values["horizon_days"]
         dated = {
             n: type(v).__name__ for n, v in self.parameters.items() if type(v).__name__ in _DATED
@@ -160,8 +168,8 @@ class Spec:
     @classmethod
     def from_json(cls, text: str) -> "Spec":
         values = json.loads(text)
-        options = {k: tuple(v) if isinstance(v, list) else v for k, v in values["options"].items()}
-        values["options"] = Options(**options)  # type: ignore[arg-type]
+        bounds = {name: as_bounds(name, values["options"][name]) for name in _BOUNDS}
+        values["options"] = Options(**(values["options"] | bounds))
         values["group_by"] = tuple(values["group_by"])
         values["window"] = values["window"] and Window(**values["window"])
         if left_out := values.get("left_out"):

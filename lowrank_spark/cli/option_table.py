@@ -160,11 +160,13 @@ def _bounds(name: str, values: Iterable[Any]) -> list[Any]:
     def read(value: Any) -> Any:
         if not isinstance(value, str):
             return value
+        if value.strip().lower() == "none":
+            return None
         for parse in (float, datetime.date.fromisoformat, datetime.datetime.fromisoformat):
             try:
                 return parse(value)
             except ValueError:
                 continue
-        raise InputError(f"{name} must be numbers, dates or times, not {value!r}")
+        raise InputError(f"{name} must be numbers, dates, times or none, not {value!r}")
 
     return [read(value) for value in values]

@@ -16,8 +16,9 @@ from pyspark.sql import types as T
 from lowrank_spark.counting import time_buckets
 from lowrank_spark.counting.count_columns import SINCE
 from lowrank_spark.errors import InputError
-from lowrank_spark.inputs.columns.axis_values import SECONDS_IN_A_DAY, as_input, seconds_in_unit
+from lowrank_spark.inputs.columns.axis_values import as_input, seconds_in_unit
 from lowrank_spark.maths.arrays import Floats
+from lowrank_spark.maths.density.units import SECONDS_IN_A_DAY
 from lowrank_spark.maths.forecast import weeks
 from lowrank_spark.maths.forecast.periods import FINEST, period_starts, times_before_future
 from lowrank_spark.spec import Spec

@@ -205,14 +205,19 @@ def _ranked(shares: DataFrame, groups: DataFrame, after: Estimate) -> DataFrame:
     known = groups.select(*(F.col(key).alias(f"{key}_known") for key in keys), "variance")
     same = [F.col(key).eqNullSafe(F.col(f"{key}_known")) for key in keys]
     change = F.col("after") - F.col("before")
-    error = F.sqrt("variance") * (F.sqrt("before") + F.sqrt("after")) / 2
-    beyond_noise = F.greatest(F.abs(change) - _SURE * error, F.lit(0.0))
+    if "residual" in shares.columns:
+        residual = F.col("residual")
+    else:  # the square root evens out the noise of a count
+        residual = 2 * (F.sqrt("after") - F.sqrt("before"))
+    beyond_noise = F.abs(change) * F.greatest(
+        1 - F.try_divide(F.lit(_SURE), F.abs("z")), F.lit(0.0)
+    )
     ranked = (
         shares.join(F.broadcast(known), same or F.lit(True), "inner")
-        .withColumns({"change": change, "z": F.try_divide(change, error)})
+        .withColumns({"change": change, "z": F.try_divide(residual, F.sqrt("variance"))})
         .orderBy(beyond_noise.desc(), F.abs(change).desc())
     )
-    return _named(ranked.drop(*known.columns), after)
+    return _named(ranked.drop("residual", *known.columns), after)
 
 
 def _named(frame: DataFrame, after: Estimate) -> DataFrame:

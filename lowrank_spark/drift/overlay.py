@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
@@ -16,8 +16,11 @@ from lowrank_spark.distributed.transfer import checkpointed, to_frame
 from lowrank_spark.drift.label_sample import LabelSample, weighted
 from lowrank_spark.drift.paired_counts import SIDES
 from lowrank_spark.maths.density.merged_grid import MergedGrid
-from lowrank_spark.maths.density.piecewise import Edges, Grid, on_all_edges
-from lowrank_spark.maths.two_sample.repeated_values import shared_edges
+from lowrank_spark.maths.density.piecewise import Edges
+from lowrank_spark.maths.importance import effective
+from lowrank_spark.maths.split import PARTS
+from lowrank_spark.maths.two_sample.density_changes import StoredDensity, count_residuals, overlaid
+from lowrank_spark.precomputed.cells_by_row import CELL_KEYS
 from lowrank_spark.scoring.score_columns import with_probability
 from lowrank_spark.storage.estimate import Estimate
 
@@ -25,7 +28,10 @@ from lowrank_spark.storage.estimate import Estimate
 @dataclass(frozen=True)
 class Overlay:
     cells: DataFrame
-    """The group keys, the columns that name a cell, and its probability `before` and `after`."""
+    """The group keys, the columns that name a cell, and its probability `before` and `after`.
+
+    A density's have the `residual` of `count_residuals` too.
+    """
     gaps: DataFrame
     """The group keys, and terms that add up to the `signed` and the `absolute` change."""
     sample: LabelSample | None = None
@@ -103,13 +109,17 @@ def _mass_in_piece(cell: Column) -> Column:
 
 
 def _of_densities(before: Estimate, after: Estimate, groups: DataFrame) -> Overlay:
-    old, new = (
-        estimate.cells.select("group_id", "x_index", "y_index", "probability")
-        .join(F.broadcast(groups.select("pair", F.col(f"{side}_id").alias("group_id"))), "group_id")
-        .withColumn("side", F.lit(side))
-        for side, estimate in (("before", before), ("after", after))
-    )
-    both = old.unionByName(new)
+    def cells_and_counts(side: str, estimate: Estimate) -> DataFrame:
+        importance = [] if estimate.spec.importance is None else ["importance"]
+        events = F.expr(" + ".join(PARTS)).alias("events")
+        counts = estimate.tables["counts"].select(*CELL_KEYS, events, *importance)
+        rows = estimate.cells.select(*CELL_KEYS, "probability")
+        pairs = F.broadcast(groups.select("pair", F.col(f"{side}_id").alias("group_id")))
+        rows = rows.unionByName(counts, allowMissingColumns=True).join(pairs, "group_id")
+        return rows.withColumn("side", F.lit(side))
+
+    old, new = cells_and_counts("before", before), cells_and_counts("after", after)
+    both = old.unionByName(new, allowMissingColumns=True)
     edges = {"before": before.edges, "after": after.edges}
     counted = {"before": before.counting_grids(), "after": after.counting_grids()}
     work = partial(_of_grids, edges, counted)
@@ -130,28 +140,37 @@ def _of_grids(
     """The `cells` and `gaps` of whole pairs of groups."""
     cells, gaps = [], []
     for pair, of_pair in slices(both, "pair"):
-        merged_grid, grids, axes = {}, {}, {}
-        for side, rows in slices(of_pair, "side", "x_index", "y_index"):
-            listed = as_arrays(rows.drop_columns(["pair", "side"]))
-            group = listed["group_id"][0]
-            side_edges, axes[side] = edges[side][group], counted[side][group]
-            merged_grid[side] = MergedGrid.of_cells(
-                side_edges, listed["x_index"], listed["y_index"]
-            )
-            grids[side] = merged_grid[side].spread(listed["probability"])
-        first, second = on_all_edges(grids.get("before"), grids.get("after"))
-        change = Grid(first.edges, second.mass - first.mass)
-        if len(grids) == len(SIDES):
-            x, y = (
-                shared_edges([grids[s] for s in SIDES], [axes[s][name] for s in SIDES], axis)
-                for axis, name in enumerate("xy")
-            )
-            change = change.on((x, y))
-            first = first.on((x, y)).shaped_like(second)
-        absolute = float(np.abs(change.mass).sum())
-        gaps.append({"pair": pair, "signed": 0.0, "absolute": absolute})
-        # The overlay is full of slivers, so changes are reported on the later cells.
-        later = (merged_grid.get("after") or merged_grid["before"]).reaching(first.edges)
-        masses = {"before": later.gathered(first), "after": later.gathered(second)}
-        cells.append(pa.table(later.ends | masses | {"pair": pa.repeat(pair, later.size)}))
+        sides = {
+            side: _stored_density(rows, edges[side], counted[side])
+            for side, rows in slices(of_pair, "side", "x_index", "y_index")
+        }
+        if len(sides) == len(SIDES):
+            # The overlay is full of slivers, so changes are reported on the later cells.
+            shown = sides["after"].reaching(sides["before"])
+            distance, earlier = overlaid(sides["before"], shown)
+            columns = {"before": earlier, "after": shown.mass}
+            columns["residual"] = count_residuals(sides["before"], shown)
+        else:
+            (only, shown), distance = sides.popitem(), 1.0
+            columns = {side: shown.mass * (side == only) for side in (*SIDES, "residual")}
+        gaps.append({"pair": pair, "signed": 0.0, "absolute": 2 * distance})
+        columns["pair"] = pa.repeat(pair, shown.cells.size)
+        cells.append(pa.table(shown.cells.ends | columns))
     return [("cells", pa.concat_tables(cells)), ("gaps", pa.Table.from_pylist(gaps))]
+
+
+def _stored_density(rows: pa.Table, edges: Mapping[int, Edges], grids: GroupAxes) -> StoredDensity:
+    """From one group's listed cells, which have a `probability`, and its counts."""
+    group, is_listed = rows["group_id"][0].as_py(), pc.field("probability").is_valid()
+    listed = as_arrays(rows.filter(is_listed).select(["x_index", "y_index", "probability"]))
+    counts = rows.filter(~is_listed)
+    x, y, events = (counts[name].to_numpy() for name in ("x_index", "y_index", "events"))
+    if "importance" in counts.column_names and not counts["importance"].null_count:
+        events = effective(as_arrays(counts.select(["importance"]))["importance"])
+    return StoredDensity(
+        MergedGrid.of_cells(edges[group], listed["x_index"], listed["y_index"]),
+        listed["probability"],
+        (grids[group]["x"], grids[group]["y"]),
+        (x, y),
+        events,
+    )

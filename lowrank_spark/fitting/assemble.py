@@ -29,7 +29,7 @@ from lowrank_spark.storage.run_row import Run
 _FIGURES = (
     *("events", "rows", "columns", "rank", "rank_limited", "complete", "listed_cells"),
     *("listed_mass", "held_out_events", "held_out_error", "histogram_error", "smoothed_error"),
-    "weekly_rhythm",
+    *("weekly_rhythm", "stray_place", "hidden_ridge", "paper_constants"),
 )
 _OF_BACKTESTS = "decayed_error", "new_x"
 
@@ -42,7 +42,7 @@ def assemble(
     groups = tables["groups"].then(_figures).collected().to_pandas()
     if groups["events"].sum() != totals.events.sum():
         raise LowRankError(INPUT_CHANGED.format("while it was counted"))
-    run = _run(source, spec, totals, groups)
+    run = _with_diagnostics(_run(source, spec, totals, groups), groups)
     if context.periods:
         run = _as_forecast(run, groups, context.periods)
 
@@ -103,8 +103,20 @@ def _run(source: Source, spec: Spec, totals: GroupTotals, groups: pd.DataFrame) 
         group_columns=format.group_columns(spec.kind, spec.group_by),
         time_zone=time_zone(source.frame),
         filter_settings=filter_settings(source.frame.sparkSession),
-        format_version=3 if spec.needs_format_3 else 2,
+        format_version=spec.format_version,
     )
+
+
+def _with_diagnostics(run: Run, groups: pd.DataFrame) -> Run:
+    """Add the paper's constants, and what a summary must point out of any group."""
+    if used := groups.sort_values("events", kind="stable")["paper_constants"].dropna().tolist():
+        alpha, N, K, beta = (used[-1][name] for name in ("alpha", "N", "K", "beta"))
+        fallbacks = sum(each["fell_back"] for each in used) if run.method == "paper" else None
+        run = replace(run, alpha=alpha, N=N, K=K and int(K), beta=beta, fallback_groups=fallbacks)
+    if stray := max(groups["stray_place"].dropna(), key=lambda at: at["events"], default=None):
+        run = replace(run, stray_place=stray | {"events": int(stray["events"])})
+    ridges = groups["hidden_ridge"].dropna()
+    return replace(run, ridge_groups=int(ridges.sum()) if len(ridges) else None)
 
 
 def _as_forecast(run: Run, groups: pd.DataFrame, periods: Periods) -> Run:
@@ -112,7 +124,8 @@ def _as_forecast(run: Run, groups: pd.DataFrame, periods: Periods) -> Run:
     run = replace(run, period_starts=list(periods.starts), newest_time=periods.newest)
     run = replace(run, future_events=periods.future_events, future_start=periods.future_start)
     if periods.future_events:
-        run = replace(run, format_version=3)  # an earlier release would update its periods wrongly
+        # The release of format 2 would update its periods wrongly.
+        run = replace(run, format_version=max(run.format_version, 3))
     backtested = groups[groups["new_x"].notna()]
     if backtested.empty:
         return replace(run, forecast_groups=0)

@@ -1,6 +1,6 @@
 """What a density adds to the pipeline: the layout of its grid, and the listing of its cells."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -16,14 +16,18 @@ from lowrank_spark.fitting.kind import (
 )
 from lowrank_spark.maths.arrays import Floats, Integers, Runner, totals
 from lowrank_spark.maths.density.axis import Axis
+from lowrank_spark.maths.density.axis_cells import AxisCells
 from lowrank_spark.maths.density.bin_lookup import locate
+from lowrank_spark.maths.density.conditional_means import conditional_means
 from lowrank_spark.maths.density.density_methods import GridCounts
+from lowrank_spark.maths.density.diagnostics import has_hidden_ridge, stray_place
 from lowrank_spark.maths.density.layout import lay_out
 from lowrank_spark.maths.density.merged_grid import MergedGrid, merged
 from lowrank_spark.maths.density.sketch import Sketch
 from lowrank_spark.maths.forecast.density_forecast import forecast_or_fit
 from lowrank_spark.maths.joint.listing import tail_probabilities
 from lowrank_spark.maths.options import Options
+from lowrank_spark.maths.split import EVERYTHING
 from lowrank_spark.storage import format
 
 
@@ -36,23 +40,33 @@ def _fitter(_: LabelCounts, options: Options) -> FitGroup:
 
 
 def _fit(options: Options, run: Runner, counts: GroupCounts) -> GroupResult:
-    x, y = counts.grids["x"], counts.grids["y"]
-    fit, tested = forecast_or_fit(GridCounts.of(counts.split, (x, y), options), options, run)
-    events = counts.observed.events
+    counted = GridCounts.of(counts.split, (counts.grids["x"], counts.grids["y"]), options)
+    fit, tested = forecast_or_fit(counted, options, run)
+    (x, y), events = counted.axes, counts.observed.events
     merged_grid = merged(fit.grid, events, fit.noise)
+    independent = counted.independent(*EVERYTHING)
+    means = conditional_means(fit.grid, x, y, independent if fit.counts is None else fit.counts)
     row = replace(
         group_row_for(counts.group, events, merged_grid.begins.shape, fit, tested),
         listed_cells=merged_grid.size,
         x_edges=merged_grid.edges[0].tolist(),
         y_edges=merged_grid.edges[1].tolist(),
-        x_core=[*x.core, x.extent],
-        y_core=[*y.core, y.extent],
+        x_core=[*x.counted.core, x.counted.extent],
+        y_core=[*y.counted.core, y.counted.extent],
+        x_rounding=x.rounding,
+        y_rounding=y.rounding,
+        mean_edges=fit.grid.edges[0].tolist(),
+        y_means=means.tolist(),
+        stray_place=stray_place(x, y, independent, events),
+        hidden_ridge=has_hidden_ridge(x, y, independent, merged_grid.edges[0]),
     )
-    cells = _listed(merged_grid, merged_grid.gathered(fit.grid), counts)
+    cells = _listed(merged_grid, merged_grid.gathered(fit.grid), counts, counted.axes)
     return GroupResult(row, {"density": cells})
 
 
-def _listed(merged_grid: MergedGrid, mass: Floats, counts: GroupCounts) -> pa.Table:
+def _listed(
+    merged_grid: MergedGrid, mass: Floats, counts: GroupCounts, axes: Sequence[AxisCells]
+) -> pa.Table:
     ends, (rows, starts, _) = merged_grid.ends, merged_grid.cells
     density = mass / ((ends["x_high"] - ends["x_low"]) * (ends["y_high"] - ends["y_low"]))
     return format.arrow(
@@ -65,14 +79,16 @@ def _listed(merged_grid: MergedGrid, mass: Floats, counts: GroupCounts) -> pa.Ta
         probability=mass,
         observed=_observed(merged_grid, counts),
         tail_probability=tail_probabilities(density, mass),
+        x_tie=axes[0].ties_of(ends["x_low"], ends["x_high"]),
+        y_tie=axes[1].ties_of(ends["y_low"], ends["y_high"]),
     )
 
 
 def _observed(merged_grid: MergedGrid, counts: GroupCounts) -> Integers:
     """The counts in the estimate's cells, each of which holds whole counting cells."""
     split = counts.observed
-    rows = locate(merged_grid.edges[0], counts.grids["x"].least[split.rows])
-    columns = locate(merged_grid.edges[1], counts.grids["y"].least[split.columns])
+    rows = locate(merged_grid.edges[0], counts.grids["x"].least)[split.rows]
+    columns = locate(merged_grid.edges[1], counts.grids["y"].least)[split.columns]
     return totals(merged_grid.holding(rows, columns), split.parts.sum(0), merged_grid.size)
 
 

@@ -89,6 +89,8 @@ def _check_alike(last: Estimate, source: Source, spec: Spec) -> None:
         raise RecountNeeded("the session's time zone has changed")
     if last.run.format_version == 1 and _labels_were_other(source, spec):
         raise RecountNeeded("an earlier release took NaN and the padding of CHAR for labels")
+    if spec.kind == "density" and not last.run.keeps_values:
+        raise RecountNeeded("an earlier release laid out a grid that misses ties and hot spots")
     if not spec.expressions:
         return
     if last.run.filter_settings not in (None, filter_settings(source.frame.sparkSession)):

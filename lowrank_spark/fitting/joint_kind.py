@@ -20,6 +20,7 @@ from lowrank_spark.maths.arrays import Flags, Floats, Integers, Runner, chunks
 from lowrank_spark.maths.design_effect import design_effect, unit_folds
 from lowrank_spark.maths.forecast.joint_forecast import forecast_or_fit
 from lowrank_spark.maths.joint import listing, small_tables
+from lowrank_spark.maths.joint.unseen_pairs import stacks_with_self_pairs, with_self_pairs
 from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import EVERYTHING, PARTS, SplitCounts
 from lowrank_spark.storage import format
@@ -86,6 +87,8 @@ def _fitter(labels: LabelCounts, options: Options) -> FitGroup:
 
 def _fit(options: Options, is_whole: Flags, run: Runner, counts: GroupCounts) -> GroupResult:
     fit, tested = forecast_or_fit(counts.split, options, run)
+    if options.method == "auto":
+        fit = with_self_pairs(fit, counts.split.matrix(*EVERYTHING), counts.twins)
     corrected = counts.effective.matrix
     fit = replace(fit, matrix=corrected(fit.matrix), low_rank=corrected(fit.low_rank))
     split = counts.observed
@@ -100,7 +103,7 @@ def _fit(options: Options, is_whole: Flags, run: Runner, counts: GroupCounts) ->
         probability, low_rank = matrix.dense().ravel(), fit.low_rank.dense().ravel()
         tails = listing.tail_probabilities(probability, probability)
     else:
-        rows, columns = listing.wide_cells(matrix, split.matrix(*EVERYTHING), matrix.shape[0])
+        rows, columns = listing.wide_cells(fit, split.matrix(*EVERYTHING), matrix.shape[0])
         probability, low_rank = matrix.at(rows, columns), fit.low_rank.at(rows, columns)
         curve = listing.tail_curve(matrix, options.seed, matrix.shape[0])
         tails = listing.on_curve(curve, probability)
@@ -149,7 +152,8 @@ def _fit_stack(options: Options, groups: Sequence[GroupCounts]) -> Iterator[Grou
     observed = parts.sum(0)
     fits, tested = small_tables.fit(observed, options), small_tables.test(parts, options)
     (size, height, width), events = observed.shape, observed.sum((1, 2))
-    mass = np.array([fit.mass for fit in fits])
+    is_twin = np.array([counts.twins for counts in groups])[..., None] == np.arange(width)
+    mass, scales = stacks_with_self_pairs(np.array([fit.mass for fit in fits]), observed, is_twin)
     p_x, p_y, flat = mass.sum(2), mass.sum(1), mass.reshape(size, -1)
     tables, rows, columns = np.indices(mass.shape, dtype=np.int32).reshape(3, -1)
     cells = joint_rows(
@@ -163,7 +167,11 @@ def _fit_stack(options: Options, groups: Sequence[GroupCounts]) -> Iterator[Grou
         observed=observed.astype(np.int64).ravel(),
         tails=listing.tail_probabilities(flat, flat).ravel(),
     )
-    factors = [side.ravel() for fit in fits for side in (fit.share * fit.left, fit.right)]
+    factors = [
+        side.ravel()
+        for fit, of_rows in zip(fits, scales, strict=True)
+        for side in (fit.share * of_rows[:, None] * fit.left, fit.right)
+    ]
     lengths = np.repeat([fit.rank for fit in fits], height + width)
     lists = pa.ListArray.from_arrays(np.append(0, np.cumsum(lengths)), np.concatenate(factors))
     labels = pa.table({"probability": np.hstack([p_x, p_y]).ravel(), "factors": lists})

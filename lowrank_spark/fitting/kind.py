@@ -12,7 +12,7 @@ from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.sketch import Sketch
 from lowrank_spark.maths.forecast.backtest import BacktestResult, Evaluation
 from lowrank_spark.maths.importance import EffectiveCounts
-from lowrank_spark.maths.joint.blocks import BlockRecord, JointFit, Spectrum
+from lowrank_spark.maths.joint.blocks import BlockRecord, JointFit, PaperConstants, Spectrum
 from lowrank_spark.maths.joint.small_tables import SmallFit
 from lowrank_spark.maths.mixed.means import CellSums
 from lowrank_spark.maths.options import Options
@@ -32,6 +32,8 @@ class GroupCounts:
     """The grid axes by name, with the extremes that were counted on them."""
     sums: CellSums
     """Of y in each cell of `observed`, for a mixed estimate; otherwise empty."""
+    twins: Integers
+    """For each label of x, the index of the same label of y, or -1. Empty unless it is a joint."""
 
     @property
     def split(self) -> SplitCounts:
@@ -86,6 +88,8 @@ class LowRankSummary(Protocol):
     def blocks(self) -> Sequence[BlockRecord]: ...
     @property
     def pooled(self) -> Spectrum | None: ...
+    @property
+    def constants(self) -> PaperConstants | None: ...
 
 
 def group_row_for(
@@ -112,6 +116,7 @@ def group_row_for(
         blocks=[_block_row(block) for block in fit.blocks],
         forecast_trials=_backtest_row(tested) if isinstance(tested, BacktestResult) else None,
         weekly_rhythm=tested.is_weekly if isinstance(tested, BacktestResult) else None,
+        paper_constants=fit.constants,
     )
 
 

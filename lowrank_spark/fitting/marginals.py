@@ -51,7 +51,7 @@ class Marginals:
 
     def groups_of(self, counts: pa.Table, context: FitContext) -> list[GroupCounts]:
         """The rows of the `counts` table as each group's arrays."""
-        groups, spec = [], context.spec
+        groups, spec, twins = [], context.spec, self._twins()
         for group, cells in by_group(counts.drop_columns("by_unit"), "x_index", "y_index").items():
             axes = self.axes[group]
             indices, bins = (cells["x_index"], cells["y_index"]), (axes["x"].bins, axes["y"].bins)
@@ -63,8 +63,35 @@ class Marginals:
                 effective = effective_counts(
                     split, cells["importance"], spec.label_axes, spec.options
                 )
-            groups.append(GroupCounts(group, split, effective, grids, sums_of(cells)))
+            groups.append(
+                GroupCounts(
+                    group,
+                    split,
+                    effective,
+                    grids,
+                    sums_of(cells),
+                    twins.get(group, np.zeros(0, int)),
+                )
+            )
         return groups
+
+    def _twins(self) -> dict[int, Integers]:
+        """For each group of a joint: the index on y of each label of x, or -1."""
+        if "y" not in self.labels.column_names:
+            return {}
+        x, y = (self.labels.filter(pc.field("axis") == axis) for axis in "xy")
+        distinct = y["y"].unique()
+        keys = [
+            rows["group_id"].to_numpy().astype(np.int64) << 32 | same_labels(rows[axis], distinct)
+            for axis, rows in (("x", x), ("y", y))
+        ]
+        order = np.argsort(keys[1])
+        found = order.take(np.searchsorted(keys[1], keys[0], sorter=order), mode="clip")
+        indices = np.where(
+            (keys[1][found] == keys[0]) & (keys[0] >= 0), y["index"].to_numpy()[found], -1
+        )
+        groups, starts = np.unique(x["group_id"].to_numpy(), return_index=True)
+        return dict(zip(groups.tolist(), np.split(indices, starts[1:]), strict=True))
 
     def table(self, results: Sequence[GroupResult]) -> pa.Table:
         """The `marginals` table, with what the fits say about each label."""
@@ -81,6 +108,15 @@ class Marginals:
                 labels = labels.append_column(name, added[name])
             pieces.insert(0, labels)
         return pa.concat_tables(pieces, promote_options="permissive")
+
+
+def same_labels(labels: pa.ChunkedArray, others: pa.Array | pa.ChunkedArray) -> Integers:
+    """The position of each label among the `others`, or -1. Null is no label's twin."""
+    is_whole = pa.types.is_integer(labels.type) and pa.types.is_integer(others.type)
+    if labels.type != others.type and not is_whole:
+        return np.full(len(labels), -1)
+    positions = pc.index_in(labels, value_set=others, skip_nulls=True)
+    return np.asarray(positions.fill_null(-1).to_numpy(), dtype=np.int64)
 
 
 def _both_axes(rows: Columns, grids: Mapping[str, Axis]) -> dict[str, AxisTotals]:

@@ -18,6 +18,7 @@ from lowrank_spark.fitting.kind import (
 )
 from lowrank_spark.maths.arrays import Floats, Integers, Runner
 from lowrank_spark.maths.density.axis import Axis
+from lowrank_spark.maths.density.rounding import rounded
 from lowrank_spark.maths.density.sketch import Sketch
 from lowrank_spark.maths.forecast.backtest import BacktestResult
 from lowrank_spark.maths.forecast.mixed_forecast import forecast_or_fit
@@ -74,7 +75,8 @@ def _fit(options: Options, cells: int | None, run: Runner, counts: GroupCounts) 
 
 def with_grid(row: GroupRow, listed_cells: int, grid: Axis, axis: Intervals) -> GroupRow:
     core = [*grid.core, grid.extent]
-    return replace(row, listed_cells=listed_cells, y_edges=axis.edges.tolist(), y_core=core)
+    row = replace(row, y_edges=axis.edges.tolist(), y_core=core, y_rounding=axis.rounding)
+    return replace(row, listed_cells=listed_cells)
 
 
 def list_labels(
@@ -126,8 +128,9 @@ def _percentile_table(group: int, chunks: Sequence[LabelCells], means: LabelMean
         }
         for percent in format.PERCENTS:
             name, level = f"p{percent}", percent / 100
-            columns[name] = chunk.quantiles(level)
-            columns[f"{name}_low"], columns[f"{name}_high"] = quantile_interval(chunk, level)
+            found = chunk.quantiles(level), *quantile_interval(chunk, level)
+            for suffix, values in zip(("", "_low", "_high"), found, strict=True):
+                columns[name + suffix] = rounded(values, chunk.axis.rounding)
         return columns
 
     pieces = [*map(columns_of, chunks)]

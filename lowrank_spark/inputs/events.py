@@ -13,7 +13,7 @@ from lowrank_spark.inputs.columns.input_column import TIMES, InputColumn, find
 from lowrank_spark.inputs.columns.text_dates import packed_day
 from lowrank_spark.inputs.user_sql import filtered
 from lowrank_spark.lake.spark_errors import as_input_error
-from lowrank_spark.maths.options import Bounds
+from lowrank_spark.maths.options import Bounds, finite_range
 from lowrank_spark.maths.split import MOST_EVENTS
 from lowrank_spark.spec import DaySet, Spec, Window
 
@@ -179,8 +179,8 @@ def _forecast_time(input_column: InputColumn) -> Column:
 
 
 def _within(value: Column, bounds: Bounds | None) -> Column:
-    # Spark sorts NaN above infinity, so both comparisons reject it.
-    inside = value.between(*bounds) if bounds else F.abs(value) < float("inf")
+    # Spark sorts NaN above infinity, so the comparison rejects it.
+    inside = value.between(*finite_range(bounds))
     return F.coalesce(inside, F.lit(False))
 
 

@@ -107,9 +107,9 @@ def totals(labels: Integers, counts: Integers, size: int) -> Integers:
     return sums
 
 
-def weighted_totals(labels: Integers, values: Floats) -> Floats:
-    """The sum of the values of each label, up to the last label that has any."""
-    return np.asarray(np.bincount(labels, values), dtype=float)
+def weighted_totals(labels: Integers, values: Floats, size: int = 0) -> Floats:
+    """The sum of the values of each label: of `size` labels, or up to the last that has any."""
+    return np.asarray(np.bincount(labels, values, size), dtype=float)
 
 
 def ratio(numerator: Floats, denominator: Floats) -> Floats:

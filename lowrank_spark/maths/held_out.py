@@ -87,7 +87,7 @@ def compare(
     fallback_validated, fallback_tested = fallback(*validated), fallback(*tested)
 
     def loss(probability: Probability) -> float:
-        share = _best_share(probability(*validated), fallback_validated, validation_events)
+        share = best_share(probability(*validated), fallback_validated, validation_events)
         mixed = share * probability(*tested) + (1 - share) * fallback_tested
         return offset - float(shares @ np.log(mixed))
 
@@ -106,7 +106,7 @@ def compare_stacks(
     """
     size, cells = len(test), validation.nonzero()
     leads, others = _at(estimates, cells) - fallback[cells], fallback[cells]
-    # The search of `_best_share`, by bisection for every estimate of every table.
+    # The search of `best_share`, by bisection for every estimate of every table.
     searches, counts = cells[0] + size * np.arange(len(estimates))[:, None], validation[cells]
     shares = np.full(len(estimates) * size, 0.5)
     for step in 0.5 ** np.arange(2, _BISECTIONS + 2):
@@ -135,7 +135,7 @@ def _non_zero(counts: sp.csr_array | Floats) -> tuple[tuple[Integers, Integers],
     return (row_indices(counts), counts.indices), counts.data
 
 
-def _best_share(estimate: Floats, other: Floats, counts: Floats) -> float:
+def best_share(estimate: Floats, other: Floats, counts: Floats) -> float:
     """The weight of `estimate` in the mixture that makes `counts` likeliest, with one pseudo-count
     for each side.
     """

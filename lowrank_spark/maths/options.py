@@ -1,17 +1,25 @@
 """The options of a fit, checked once for arrays, Spark and the command line."""
 
 import math
+import sys
 from dataclasses import dataclass
 from numbers import Integral, Real
 
 from lowrank_spark.errors import InputError
 
 Bounds = tuple[float, float]
+"""The least and the greatest value. An open side is infinite."""
 
 METHODS = ("auto", "localized", "paper", "histogram")
 
 DEFAULT_ALPHA = 1.6
 """The paper's bounds on the expected error need alpha above 3/2."""
+
+
+def finite_range(bounds: Bounds | None) -> Bounds:
+    """The least and the greatest finite value within any bounds."""
+    low, high = bounds or (-math.inf, math.inf)
+    return max(low, -sys.float_info.max), min(high, sys.float_info.max)
 
 
 def whole(name: str, value: object, least: int = 0) -> int:
@@ -52,10 +60,6 @@ class Options:
                 whole(name, getattr(self, name), least=1)
         if self.beta is not None and not (isinstance(self.beta, Real) and 0 < self.beta <= 1):
             raise InputError(f"beta must be above 0 and at most 1, not {self.beta!r}")
-
-    @property
-    def bounded(self) -> tuple[bool, bool]:
-        return self.x_bounds is not None, self.y_bounds is not None
 
     def bounds(self, axis: str) -> Bounds | None:
         return self.x_bounds if axis == "x" else self.y_bounds

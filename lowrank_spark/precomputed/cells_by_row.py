@@ -58,13 +58,19 @@ class CellsByRow:
         return ratio(self["probability"], np.repeat(self.sums("probability"), np.diff(self.starts)))
 
     def quantiles(self, rows: Integers, level: float) -> Floats:
-        """A quantile of a number y in each of some rows. NaN for a row without probability."""
+        """A quantile of a number y in each of some rows, before any rounding.
+
+        It is NaN for a row without probability.
+        """
         level = max(level, np.finfo(float).tiny)  # the quantile at 0 is in the first cell with mass
         before = self._cumulative.last_up_to(rows, np.full(len(rows), np.nextafter(level, 0)))
         cells = np.clip(before + 1, self.starts[rows], self.starts[rows + 1] - 1)
         low, high, mass = self["y_low"][cells], self["y_high"][cells], self.p_y_given_x[cells]
         if "tied" in self.table.column_names:
             high = np.where(self["tied"][cells], low, high)
+        if "y_tie" in self.table.column_names:
+            ties = self["y_tie"][cells]
+            low, high = (np.where(np.isnan(ties), end, ties) for end in (low, high))
         over = ratio(self._cumulative.items[cells] - level, mass)
         return np.where(mass > 0, np.clip(high - (high - low) * over, low, high), np.nan)
 

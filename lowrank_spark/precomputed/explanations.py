@@ -4,22 +4,27 @@ import numpy as np
 import pyarrow as pa
 
 from lowrank_spark.precomputed.cells_by_row import CellsByRow
+from lowrank_spark.storage.run_row import Run
 
 USUAL_LEVELS = {"usual_low": 0.05, "usual_high": 0.95}
 
-NEEDED_FOR_EXPLANATIONS = {
+_NEEDED = {
     "joint": ["p_y_given_x"],
     "density": ["probability", "y_low", "y_high"],
     "mixed": ["p_y_given_x", "y_low", "y_high", "tied"],
 }
-"""The columns that `expectations` reads, besides the keys and `observed`."""
+
+
+def needed_for_explanations(run: Run) -> list[str]:
+    """The columns that `expectations` reads, besides the keys and `observed`."""
+    return _NEEDED[run.kind] + (["y_tie"] if run.kind == "density" and run.keeps_values else [])
 
 
 def expectations(cells: CellsByRow) -> pa.Table:
     """For each row: `group_id`, `x_index`, `x_events`, and what was expected.
 
-    For a number y that is `usual_low` and `usual_high`, in the grid's units. For a label it is
-    `likeliest_index` and `likeliest_probability`, among the listed cells. A row without any
+    For a number y that is `usual_low` and `usual_high`, in the grid's units and unrounded. For a
+    label it is `likeliest_index` and `likeliest_probability`, among the listed cells. A row without any
     probability has nulls.
     """
     events = cells.sums("observed")

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from lowrank_spark.maths.joint.joint_estimate import RANK_NOTICE
 from lowrank_spark.printable import shown
 from lowrank_spark.spec import Spec
@@ -25,7 +27,7 @@ _SHAPES = {
 def summary(run: Run) -> str:
     events = f"Events: {run.events:,} used, {run.dropped:,} dropped"
     counted_by = [f"Counted by {run.counted_by}."] if run.counted_by else []
-    details = f"Shape: {shape_text(run)}", *_losses_line(run), *counted_by
+    details = f"Shape: {shape_text(run)}", *_constants_line(run), *_losses_line(run), *counted_by
     return "\n".join([subject(run), verdict(run), events, *notices(run), *details])
 
 
@@ -56,8 +58,9 @@ def verdict(run: Run) -> str:
 
 def baselines(run: Run) -> dict[str, float]:
     """The held-out log loss of each simpler estimate that the run was compared with."""
+    is_best_grid = run.kind == "density" and run.keeps_values
     losses = {
-        "plain counts": run.histogram_error,
+        "plain counts" + " on the best even grid" * is_best_grid: run.histogram_error,
         "smoothed counts": run.smoothed_error,
         "counts that favour recent events": run.decayed_error,
     }
@@ -67,6 +70,7 @@ def baselines(run: Run) -> dict[str, float]:
 def notices(run: Run) -> list[str]:
     """What a user of this estimate should know."""
     lines = [*_too_short(run), *_weekly(run), *([RANK_NOTICE] if run.rank_limited else [])]
+    lines += [*_fell_back(run), *_stray_place(run), *_hidden_ridge(run)]
     if run.future_events:
         lines.append(
             f"{run.future_events:,} events are dated in the future, or long after all others; "
@@ -103,11 +107,66 @@ def _gain(nats: float) -> str:
     return f"{abs(times - 1):.1%} {'more' if times >= 1 else 'less'} likely than"
 
 
+def _constants_line(run: Run) -> list[str]:
+    constants = {"alpha": run.alpha, "N": run.N, "K": run.K, "beta": run.beta}
+    used = ", ".join(f"{name} = {value:,.10g}" for name, value in constants.items() if value)
+    return [f"Constants{' of the largest group' * bool(run.group_columns)}: {used}"] if used else []
+
+
+def _in_groups(run: Run, groups: int) -> str:
+    return f" in {groups:,} of the groups" if run.group_columns else ""
+
+
+def _fell_back(run: Run) -> list[str]:
+    if not run.fallback_groups:
+        return []
+    return [
+        f"The method paper fell back to the histogram{_in_groups(run, run.fallback_groups)}: its "
+        "constants need more events to denoise anything. The methods localized and auto need fewer."
+    ]
+
+
+def _stray_place(run: Run) -> list[str]:
+    if not run.stray_place:
+        return []
+    spec, events = Spec.from_json(run.options), run.stray_place["events"]
+    values = {
+        shown(spec.column(axis)): _value_text(run.stray_place[axis], input_type)
+        for axis, input_type in zip("xy", run.input_types, strict=False)
+        if run.stray_place[axis] is not None
+    }
+    names, place = (", ".join(texts) for texts in (values, values.values()))
+    where = f"({names}) = ({place})" if len(values) > 1 else f"{names} = {place}"
+    return [
+        f"{events:,} events{' of one group' * bool(run.group_columns)} lie at or near {where}, far "
+        "from all others, so a picture squeezes the rest into a few cells. If that stands for a "
+        "missing value, leave it out with bounds or a filter (where)."
+    ]
+
+
+def _value_text(value: float, input_type: str) -> str:
+    if input_type == "date":
+        return str(np.datetime64(round(value), "D"))
+    return str(np.datetime64(round(value), "s")) if "timestamp" in input_type else f"{value:.6g}"
+
+
+def _hidden_ridge(run: Run) -> list[str]:
+    if not run.ridge_groups:
+        return []
+    spec = Spec.from_json(run.options)
+    x, y = shown(spec.x), shown(spec.y)
+    return [
+        f"{y} follows {x} so closely{_in_groups(run, run.ridge_groups)} that the grid cannot follow "
+        f"the ridge, and its spread given {x} comes out too wide. Derive their difference or "
+        f"ratio, such as {y} - {x}, and estimate that against {x}."
+    ]
+
+
 def _weekly(run: Run) -> list[str]:
     if not run.weekly_groups:
         return []
     days = "day" if run.horizon_days == 1 else f"{run.horizon_days} days"
-    where = f" in {run.weekly_groups:,} of the groups" if run.group_columns else ""
+    where = _in_groups(run, run.weekly_groups)
     return [f"The forecast follows a weekly rhythm{where}, and is for the next {days} only."]
 
 

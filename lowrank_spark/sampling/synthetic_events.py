@@ -8,6 +8,7 @@ from lowrank_spark.maths.options import whole
 from lowrank_spark.precomputed.added_columns import free_name
 from lowrank_spark.precomputed.cells_by_row import CELL_KEYS
 from lowrank_spark.sampling import by_label, by_partition
+from lowrank_spark.scoring.rounded_values import nearest_value
 from lowrank_spark.storage.counts_table import with_labels
 from lowrank_spark.storage.estimate import Estimate
 
@@ -33,13 +34,19 @@ def sample(estimate: Estimate, size: int, seed: int) -> DataFrame:
 
 def _with_numbers(events: DataFrame, estimate: Estimate) -> DataFrame:
     """Turn each event's cell, and its position within that, into a value of the input's type."""
-    ends = [f"{axis}_{end}" for axis in estimate.spec.grid_axes for end in ("low", "high")]
-    events = events.join(
-        estimate.for_joining(estimate.cells.select(*CELL_KEYS, *ends)), CELL_KEYS, "inner"
-    )
-    for axis in estimate.spec.grid_axes:
+    axes, keeps_values = estimate.spec.grid_axes, estimate.run.keeps_values
+    has_ties = keeps_values and estimate.spec.kind == "density"
+    parts = "low", "high", *(["tie"] if has_ties else [])
+    cells = estimate.cells.select(*CELL_KEYS, *(f"{a}_{part}" for a in axes for part in parts))
+    events = events.join(estimate.for_joining(cells), CELL_KEYS, "inner")
+    if keeps_values:
+        roundings = estimate.tables["groups"].select("group_id", *(f"{a}_rounding" for a in axes))
+        events = events.join(F.broadcast(roundings), "group_id", "inner")
+    for axis in axes:
         low, high, position = (F.col(f"{axis}_{part}") for part in ("low", "high", "position"))
         value = low + (high - low) * position
         inside = F.when(value < high, value).otherwise(low)  # rounding may reach the next cell
-        events = events.withColumn(axis, as_input(inside, estimate.input_types["xy".index(axis)]))
+        events = events.withColumn(axis, F.coalesce(f"{axis}_tie", inside) if has_ties else inside)
+        possible = F.expr(nearest_value(axis, f"{axis}_rounding") if keeps_values else axis)
+        events = events.withColumn(axis, as_input(possible, estimate.input_types["xy".index(axis)]))
     return events

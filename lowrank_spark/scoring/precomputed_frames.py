@@ -15,6 +15,7 @@ from lowrank_spark.distributed.transfer import spark_schema, to_frame
 from lowrank_spark.maths.joint.row_tails import ColumnSample
 from lowrank_spark.precomputed import conditional_tails, explanations, marginal_tails
 from lowrank_spark.precomputed.cells_by_row import CELL_KEYS, CellsByRow
+from lowrank_spark.scoring.rounded_values import nearest_value
 from lowrank_spark.storage.estimate import MOST_BROADCAST, Estimate
 
 _CELLS_IN_A_CALL = 1_000_000  # of a task's function; they take about 100 MB
@@ -47,10 +48,10 @@ class PrecomputedFrames:
     @cached_property
     def expectations(self) -> DataFrame:
         """With `likeliest_y` in place of its index."""
-        names = explanations.NEEDED_FOR_EXPLANATIONS[self.estimate.run.kind]
+        names = explanations.needed_for_explanations(self.estimate.run)
         expected = self._of_rows(explanations.expectations, names)
         if "likeliest_index" not in expected.columns:
-            return self.estimate.for_joining(expected)
+            return self.estimate.for_joining(self._rounded(expected))
         labels = as_frame(self.whole.spark, self._all_y("y"))
         labels = labels.toDF("group_id", "likeliest_index", "likeliest_y")
         named = expected.join(labels, ["group_id", "likeliest_index"], "left")
@@ -92,6 +93,13 @@ class PrecomputedFrames:
     def value_tails(self) -> DataFrame:
         tails = self._of_all_y(marginal_tails.value_tails, "events", "least", "greatest")
         return F.broadcast(tails)
+
+    def _rounded(self, usual: DataFrame) -> DataFrame:
+        if not self.estimate.run.keeps_values:
+            return usual
+        roundings = F.broadcast(self.estimate.tables["groups"].select("group_id", "y_rounding"))
+        values = {n: F.expr(nearest_value(n, "y_rounding")) for n in explanations.USUAL_LEVELS}
+        return usual.join(roundings, "group_id", "inner").withColumns(values).drop("y_rounding")
 
     def _of_rows(self, work: Callable[[CellsByRow], pa.Table], names: Sequence[str]) -> DataFrame:
         run = self.estimate.run

@@ -13,7 +13,7 @@ from lowrank_spark.inputs.plain_arrow import in_one_piece
 from lowrank_spark.maths.options import whole
 from lowrank_spark.maths.ragged import ABSENT
 from lowrank_spark.precomputed.cells_by_row import CELL_KEYS
-from lowrank_spark.precomputed.explanations import NEEDED_FOR_EXPLANATIONS
+from lowrank_spark.precomputed.explanations import needed_for_explanations
 from lowrank_spark.serving.conversions import as_fitted, can_match
 from lowrank_spark.serving.event_columns import EventColumn
 from lowrank_spark.serving.event_tables import array_of
@@ -66,7 +66,7 @@ def load_run(reader: RunReader, selection: Selection) -> LoadedRun:
 
     tables["groups"] = reader.read("groups", _group_columns(run), of_groups).sort_by("group_id")
     cell_columns = [*CELL_KEYS, "observed", "tail_probability", *_SCORED_COLUMNS[run.kind]]
-    cell_columns += NEEDED_FOR_EXPLANATIONS[run.kind]
+    cell_columns += needed_for_explanations(run)
     tables["cells"] = reader.read(run.kind, cell_columns, of_groups | of_labels)
     if spec.label_axes:
         for axis, among in (("x", of_axis["x"] | of_labels), ("y", of_axis["y"])):
@@ -135,6 +135,7 @@ def _check_memory(reader: RunReader, groups: Among, labels: Among, selection: Se
 def _group_columns(run: Run) -> list[str]:
     columns = ["group_id", "events", "columns"]
     columns += [f"{axis}_edges" for axis in GRID_AXES[run.kind]]
+    columns += ["y_rounding"] if run.keeps_values else []
     columns += [] if run.complete else ["tail_curve"]
     return columns + (["forecast_trials"] if run.forecast_groups else [])
 

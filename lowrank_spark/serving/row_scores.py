@@ -1,12 +1,14 @@
 """The scores and explanations of located events, as `scoring.score_columns` gives them in Spark."""
 
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
 
 from lowrank_spark.maths.arrays import Flags, Floats, Integers
-from lowrank_spark.maths.ragged import ABSENT, take_or
+from lowrank_spark.maths.density.rounding import Rounding, rounded
+from lowrank_spark.maths.ragged import ABSENT, run_starts, take_or
 from lowrank_spark.precomputed.cells_by_row import packed_keys
 from lowrank_spark.precomputed.conditional_tails import cells_given_x
 from lowrank_spark.precomputed.explanations import USUAL_LEVELS, expectations
@@ -71,6 +73,26 @@ class RowScores:
             given_x = self._wide.products(*pairs) / self._p_x[at.x[0]]
         given_x[cells["y_index"][listed]] = cells.p_y_given_x[listed]
         return int(first), given_x
+
+    def quantiles(self, at: Located, level: float) -> pa.Array:
+        """Of a number y, for events whose x has a row."""
+        return self._as_y(self.index.cells.quantiles(at.row, level), at.group, upwards=level == 0)
+
+    def _as_y(self, values: Floats, groups: Integers, *, upwards: bool = False) -> pa.Array:
+        """Round as the data are in the groups at these rising positions, and take y's type."""
+        pieces, starts = [], run_starts(groups)
+        for start, stop in pairwise(starts):
+            pieces.append(
+                rounded(values[start:stop], self._roundings[groups[start]], upwards=upwards)
+            )
+        return from_units(np.concatenate([values[:0], *pieces]), self.index.run.input_types[1])
+
+    @cached_property
+    def _roundings(self) -> list[Rounding | None]:
+        groups = self.index.tables["groups"]
+        if not self.index.run.keeps_values:
+            return [None] * len(groups)
+        return [fields and Rounding(**fields) for fields in groups["y_rounding"].to_pylist()]
 
     def _likelihood(self, at: Located, is_answered: Flags, given_x: bool) -> tuple[Floats, Floats]:
         """The probability or density, and its tail before any calibration."""
@@ -145,8 +167,8 @@ class RowScores:
         table = expectations(self.index.cells)
         events = table["x_events"].to_numpy()
         if self._kind != "joint":
-            input_type = self.index.run.input_types[1]
-            low, high = (from_units(table[name].to_numpy(), input_type) for name in USUAL_LEVELS)
+            groups = self.index.group_positions(table["group_id"].to_numpy())
+            low, high = (self._as_y(table[name].to_numpy(), groups) for name in USUAL_LEVELS)
             return events, low, high
         indices = table["likeliest_index"]
         found = np.searchsorted(self._y_keys, packed_keys(table["group_id"], indices.fill_null(0)))

@@ -23,7 +23,6 @@ from lowrank_spark.precomputed.added_columns import (
     score_names,
 )
 from lowrank_spark.serving import event_tables
-from lowrank_spark.serving.conversions import from_units
 from lowrank_spark.serving.delta_reader import DeltaReader, address_of, read_run, reading
 from lowrank_spark.serving.event_columns import EventColumn
 from lowrank_spark.serving.group_index import group_columns
@@ -184,7 +183,7 @@ class Scorer:
         >>> fit_mixed(calls, "endpoint", "latency").scorer().conditional_quantile("/cart", 0.5)
         10.0
         """
-        index = self._scores.index
+        index = (scores := self._scores).index
         if index.run.kind == "joint":
             raise InputError(
                 "a joint's y is a label, which has no quantiles; ask for top_y_given_x"
@@ -193,8 +192,7 @@ class Scorer:
             raise InputError(f"level must be from 0 to 1, not {level!r}")
         if (at := _locate_x(index, x, group)).row[0] == ABSENT:
             return None
-        quantile = index.cells.quantiles(at.row, float(level))
-        return from_units(quantile, index.run.input_types[1])[0].as_py()
+        return scores.quantiles(at, float(level))[0].as_py()
 
     def refresh(self) -> bool:
         """Take the output's current run, if that is another, with the same groups and labels.

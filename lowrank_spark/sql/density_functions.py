@@ -2,7 +2,13 @@
 
 from collections.abc import Iterator
 
-from lowrank_spark.sql.function_text import ModelText, SqlFunction, likely_region
+from lowrank_spark.scoring.rounded_values import edge_after, edge_before
+from lowrank_spark.sql.function_text import (
+    ModelText,
+    SqlFunction,
+    conditional_quantile,
+    likely_region,
+)
 
 
 def density_functions(model: ModelText) -> Iterator[SqlFunction]:
@@ -18,11 +24,7 @@ def density_functions(model: ModelText) -> Iterator[SqlFunction]:
             ELSE size(edges) - greatest(2,
                 array_position(sort_array(array_append(edges, value), false), value)) END""",
     )
-    x_cell, y_cell = (
-        f"""@lowrank_locate((SELECT max(g.{axis}_edges) FROM @groups g WHERE {model.in_group("g")}),
-            {model.in_units(axis, f"given_{axis}")})"""
-        for axis in "xy"
-    )
+    x_cell, y_cell = (_interval(model, axis, f"g.{axis}_edges") for axis in "xy")
     in_column = f"d.x_index = given_i AND {model.in_group('d')}"
     yield SqlFunction(
         "lowrank_density",
@@ -40,58 +42,75 @@ def density_functions(model: ModelText) -> Iterator[SqlFunction]:
         "The density at a point; 0 off the grid",
         f"@lowrank_density({model.arguments(x_cell, y_cell)})",
     )
-    x_share, y_share = (
-        f"""greatest(least(d.{axis}_high, {model.in_units(axis, f"given_{axis}_to")})
-            - greatest(d.{axis}_low, {model.in_units(axis, f"given_{axis}_from")}), 0)
-            / (d.{axis}_high - d.{axis}_low)"""
-        for axis in "xy"
-    )
     yield SqlFunction(
         "rectangle_probability",
         model.parameters(
             f"given_x_from {x}", f"given_x_to {x}", f"given_y_from {y}", f"given_y_to {y}"
         ),
         "DOUBLE",
-        "The probability of a rectangle; a null side is open",
-        f"""(SELECT sum(part) FROM (SELECT d.probability * {x_share} * {y_share} AS part
-            FROM @density d WHERE {model.in_group("d")}))""",
+        "The probability of a rectangle with its sides; a null side is open, and a reversed one wraps",
+        f"""(SELECT sum(part) FROM (
+            SELECT d.probability * {_share(model, "x")} * {_share(model, "y")} AS part
+            FROM @density d JOIN @groups g ON g.group_id = d.group_id
+            WHERE {model.in_group("d")}))""",
     )
-    yield SqlFunction(
-        "lowrank_mean",
-        model.parameters("given_i INT"),
-        "DOUBLE",
-        "Used by conditional_mean",
-        f"""(SELECT try_divide(sum(d.probability * (d.y_low + d.y_high) / 2), sum(d.probability))
-            FROM @density d WHERE {in_column})""",
-    )
+    if model.keeps_values:
+        mean = f"get({model.of_group('g.y_means')}, {_interval(model, 'x', 'g.mean_edges')})"
+    else:
+        mean = f"@lowrank_mean({model.arguments(x_cell)})"
+        yield SqlFunction(
+            "lowrank_mean",
+            model.parameters("given_i INT"),
+            "DOUBLE",
+            "Used by conditional_mean, for a run that stored no means",
+            f"""(SELECT try_divide(sum(d.probability * (d.y_low + d.y_high) / 2),
+                sum(d.probability)) FROM @density d WHERE {in_column})""",
+        )
     yield SqlFunction(
         "conditional_mean",
         model.parameters(f"given_x {x}"),
         "DOUBLE",
         "The mean of y given x",
-        f"@lowrank_mean({model.arguments(x_cell)})",
+        mean,
     )
     yield SqlFunction(
         "lowrank_quantile",
         model.parameters("given_i INT", "given_level DOUBLE"),
         "DOUBLE",
         "Used by conditional_quantile",
-        f"""(SELECT min_by(quantile, y_index) FROM (SELECT d.y_index,
-                d.y_high - (d.y_high - d.y_low) * (_below - given_level * _all) / d.probability
+        f"""(SELECT min_by(quantile, y_index) FROM (SELECT d.y_index, coalesce({model.tie("y")},
+                d.y_high - (d.y_high - d.y_low) * (_below - given_level * _all) / d.probability)
                 AS quantile
             FROM (SELECT *, sum(probability) OVER by_y AS _below, sum(probability) OVER (
                       PARTITION BY group_id, x_index ORDER BY y_index
                       ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING) AS _all
                   FROM @density WHERE probability > 0
                   WINDOW by_y AS (PARTITION BY group_id, x_index ORDER BY y_index)) d
-            WHERE {in_column} AND _below >= given_level * _all AND given_level >= 0))""",
+            WHERE {in_column} AND _below >= given_level * _all))""",
     )
-    yield SqlFunction(
-        "conditional_quantile",
-        model.parameters(f"given_x {x}", "given_level DOUBLE"),
-        "DOUBLE",
-        "A quantile of y given x, for a level from 0 to 1",
-        f"@lowrank_quantile({model.arguments(x_cell, 'given_level')})",
-    )
+    unrounded = f"@lowrank_quantile({model.arguments(x_cell, 'given_level')})"
+    yield from conditional_quantile(model, x, unrounded)
     columns = "x_low", "x_high", "y_low", "y_high", "density", "probability"
     yield likely_region(model, "density", dict.fromkeys(columns, "DOUBLE"))
+
+
+def _interval(model: ModelText, axis: str, edges: str) -> str:
+    """Which interval between some `edges` of the group holds the argument on an axis."""
+    return f"@lowrank_locate({model.of_group(edges)}, {model.in_units(axis, f'given_{axis}')})"
+
+
+def _share(model: ModelText, axis: str) -> str:
+    """The share of the cell `d` whose values are `BETWEEN` the two arguments on an axis."""
+    start, stop = (model.in_units(axis, f"given_{axis}_{end}") for end in ("from", "to"))
+    rounding, tie = model.rounding(axis), model.tie(axis)
+
+    def share_below(edge: str, comparison: str) -> str:
+        spread = f"({edge} - d.{axis}_low) / (d.{axis}_high - d.{axis}_low)"
+        return f"""WHEN {tie} IS NOT NULL AND {rounding} IS NULL THEN int({tie} {comparison})
+            ELSE least(greatest({spread}, 0), 1) END"""
+
+    up_to = (
+        f"CASE WHEN {stop} IS NULL THEN 1 {share_below(edge_after(stop, rounding), f'<= {stop}')}"
+    )
+    before = f"CASE WHEN {start} IS NULL THEN 0 {share_below(edge_before(start, rounding), f'< {start}')}"
+    return f"({up_to} - {before} + IF({start} > {stop}, 1, 0))"

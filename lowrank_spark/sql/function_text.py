@@ -1,17 +1,24 @@
 """A SQL function as text, and the pieces of it that depend on a model's columns."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from pyspark.sql import types as T
 
 from lowrank_spark.lake.sql_text import literal
+from lowrank_spark.scoring.rounded_values import nearest_value
 from lowrank_spark.storage.estimate import Estimate
 
 _IN_GRID_UNITS: dict[T.DataType, str] = {
     T.DateType(): "CAST(unix_date({}) AS DOUBLE)",
     T.TimestampType(): "unix_micros({}) / 1e6",
-    T.TimestampNTZType(): "timestampdiff(MICROSECOND, TIMESTAMP_NTZ '1970-01-01', {}) / 1e6",
+    T.TimestampNTZType(): (
+        "(((bigint(unix_date(date({0}))) * 24 + hour({0})) * 60 + minute({0})) * 60000000"
+        " + bigint(extract(SECOND FROM {0}) * 1000000)) / 1e6"
+    ),
 }
+_ROUNDING = "STRUCT<scale: DOUBLE, step: DOUBLE, `offset`: DOUBLE, is_float: BOOLEAN>"
+_LEAST_LISTED = 0.99  # of a wide joint's region; its tail probabilities are no more exact
 
 
 class SqlFunction(NamedTuple):
@@ -32,6 +39,7 @@ class ModelText:
         self._groups = {f"given_group_{n}": data_type for n, data_type in enumerate(groups, 1)}
         self._columns, self._estimate = estimate.group_columns, estimate
         self.has_importance = estimate.spec.importance is not None
+        self.keeps_values = estimate.run.keeps_values
 
     def type_of(self, axis: str) -> str:
         """The type of an argument on an axis."""
@@ -41,7 +49,7 @@ class ModelText:
 
     def in_units(self, axis: str, argument: str) -> str:
         """An argument on a grid axis, in the grid's units."""
-        return _IN_GRID_UNITS.get(self._axes[axis], "{}").format(argument)
+        return f"({_IN_GRID_UNITS.get(self._axes[axis], '{}').format(argument)})"
 
     def parameters(self, *others: str) -> str:
         return ", ".join(
@@ -63,20 +71,72 @@ class ModelText:
             return "CAST(NULL AS DOUBLE)"
         return f"CASE WHEN {alias}.run_id = {literal(run.run_id)} THEN 1 END"
 
+    def rounding(self, axis: str) -> str:
+        """That of the row `g` of `groups`, on a grid axis."""
+        return f"g.{axis}_rounding" if self.keeps_values else f"CAST(NULL AS {_ROUNDING})"
+
+    def tie(self, axis: str) -> str:
+        """That of the row `d` of `density`."""
+        return f"d.{axis}_tie" if self.keeps_values else "double(NULL)"
+
+    def of_group(self, column: str) -> str:
+        """A subquery for an expression on the group's row `g` of `groups`."""
+        return f"(SELECT max({column}) FROM @groups g WHERE {self.in_group('g')})"
+
     def in_group(self, alias: str) -> str:
         pairs = zip(self._columns, self._groups, strict=True)
         return " AND ".join([f"{alias}.{column} <=> {name}" for column, name in pairs] or ["true"])
 
 
+def conditional_quantile(model: ModelText, x_type: str, unrounded: str) -> Iterator[SqlFunction]:
+    """`unrounded` is the quantile of the cells, for `given_x` at `given_level`."""
+    yield SqlFunction(
+        "lowrank_rounded",
+        f"value DOUBLE, rounding {_ROUNDING}, upwards BOOLEAN",
+        "DOUBLE",
+        "Used by conditional_quantile",
+        nearest_value("value", "rounding", "upwards"),
+    )
+    rounding = model.of_group(model.rounding("y"))
+    yield SqlFunction(
+        "conditional_quantile",
+        model.parameters(f"given_x {x_type}", "given_level DOUBLE"),
+        "DOUBLE",
+        "A quantile of y given x, for a level from 0 to 1",
+        f"""CASE {_unless_share("given_level", "level")}
+            ELSE @lowrank_rounded({unrounded}, {rounding}, given_level = 0) END""",
+    )
+
+
 def likely_region(model: ModelText, table: str, columns: dict[str, str]) -> SqlFunction:
+    """It is an error if a wide joint does not list all of the region."""
+    is_in_region = "t.tail_probability > 1 - given_mass"
+    listed = f"""SELECT sum(part) AS listed_mass, bool_and(complete) AS is_complete FROM (
+        SELECT IF({is_in_region}, t.probability, 0) AS part, g.complete
+        FROM @{table} t JOIN @groups g ON g.group_id = t.group_id WHERE {model.in_group("t")})"""
+    refusal = """raise_error(concat(
+        'only the listed pairs of a wide joint are stored, and they hold ', round(listed_mass, 3),
+        ' of this region of ', given_mass,
+        '; ask for a smaller region, or filter events by the tail_probability of score'))"""
+    # The first query gives no row. It is there for its errors, which an empty region needs too.
     return SqlFunction(
         "likely_region",
         model.parameters("given_mass DOUBLE"),
         f"TABLE({', '.join(f'{name} {sql_type}' for name, sql_type in columns.items())})",
         "The likeliest cells that together hold this much of the mass",
-        f"""SELECT {", ".join(f"t.{name}" for name in columns)} FROM @{table} t
-        WHERE t.tail_probability > 1 - given_mass AND {model.in_group("t")}""",
+        f"""SELECT {", ".join(f"NULL AS {name}" for name in columns)} FROM ({listed})
+        WHERE CASE {_unless_share("given_mass", "the mass")}
+            WHEN NOT is_complete AND listed_mass < given_mass * {_LEAST_LISTED} THEN {refusal}
+            ELSE false END
+        UNION ALL SELECT {", ".join(f"t.{name}" for name in columns)} FROM @{table} t
+        WHERE {is_in_region} AND {model.in_group("t")}""",
     )
+
+
+def _unless_share(argument: str, name: str) -> str:
+    """A branch of a `CASE`, which raises an error for a value outside 0 to 1."""
+    message = f"concat('{name} must be from 0 to 1, not ', {argument})"
+    return f"WHEN {argument} NOT BETWEEN 0 AND 1 THEN raise_error({message})"
 
 
 def _sql_type(data_type: T.DataType) -> str:

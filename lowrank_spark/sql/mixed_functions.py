@@ -2,24 +2,27 @@
 
 from collections.abc import Iterator
 
-from lowrank_spark.sql.function_text import ModelText, SqlFunction
+from lowrank_spark.scoring.rounded_values import edge_after
+from lowrank_spark.sql.function_text import ModelText, SqlFunction, conditional_quantile
 
 
 def mixed_functions(model: ModelText) -> Iterator[SqlFunction]:
     label = f"given_x {model.type_of('x')}"
     of_label = f"m.x <=> given_x AND {model.in_group('m')}"
     yield SqlFunction(
-        "conditional_quantile",
+        "lowrank_quantile",
         model.parameters(label, "given_level DOUBLE"),
         "DOUBLE",
-        "A quantile of y for this label, for a level from 0 to 1",
+        "Used by conditional_quantile",
         f"""(SELECT min_by(quantile, y_index) FROM (
             SELECT m.y_index, CASE WHEN m.tied THEN m.y_low ELSE greatest(m.y_low, m.y_high
                 - (m.y_high - m.y_low) * try_divide(m.cumulative_given_x - given_level,
                                                     m.p_y_given_x)) END AS quantile
             FROM @mixed m WHERE {of_label} AND m.p_y_given_x > 0
-                AND m.cumulative_given_x >= given_level AND given_level >= 0))""",
+                AND m.cumulative_given_x >= given_level))""",
     )
+    unrounded = f"@lowrank_quantile({model.arguments('given_x', 'given_level')})"
+    yield from conditional_quantile(model, model.type_of("x"), unrounded)
     yield SqlFunction(
         "conditional_mean",
         model.parameters(label),
@@ -27,7 +30,8 @@ def mixed_functions(model: ModelText) -> Iterator[SqlFunction]:
         "The mean of y for this label",
         f"(SELECT max(m.mean) FROM @percentiles m WHERE {of_label})",
     )
-    value = model.in_units("y", "given_y")
+    given = model.in_units("y", "given_y")
+    value = edge_after(given, model.rounding("y"))
     yield SqlFunction(
         "probability_above",
         model.parameters(label, f"given_y {model.type_of('y')}"),
@@ -38,5 +42,6 @@ def mixed_functions(model: ModelText) -> Iterator[SqlFunction]:
             SELECT m.p_y_given_x, CASE WHEN m.y_low > {value} THEN 1
                 WHEN m.tied OR m.y_high <= {value} THEN 0
                 ELSE (m.y_high - {value}) / (m.y_high - m.y_low) END AS share
-            FROM @mixed m WHERE {of_label} AND NOT isnan(coalesce({value}, double('nan')))))""",
+            FROM @mixed m JOIN @groups g ON g.group_id = m.group_id
+            WHERE {of_label} AND NOT isnan(coalesce({given}, double('nan')))))""",
     )

@@ -8,8 +8,8 @@ import pyarrow as pa
 
 from lowrank_spark.distributed.arrow_arrays import as_lists
 
-FORMAT_VERSION = 3
-"""The newest. A run that needs nothing of it is written in format 2."""
+FORMAT_VERSION = 4
+"""The newest. A joint needs nothing of it, and is written in the oldest that suits it."""
 
 PERCENTS = 50, 90, 95, 99
 """The percentiles that are listed for each label."""
@@ -50,6 +50,19 @@ _TIME_BUCKETS = pa.list_(
 _RECENT_DAYS = pa.list_(
     pa.struct({"day": pa.date32()} | dict.fromkeys(("events", "low", "high"), _DOUBLE))
 )
+_ROUNDING = pa.struct(
+    dict.fromkeys(("scale", "step", "offset"), _DOUBLE) | {"is_float": pa.bool_()}
+)
+_CONSTANTS = {
+    "alpha": (_DOUBLE, "Method paper: the constant alpha of its thresholds"),
+    "N": (_DOUBLE, "Method paper: the constant N of its thresholds, in the largest group"),
+    "K": (_LONG, "Density by paper or localized: the rank that the largest group's grid is for"),
+    "beta": (_DOUBLE, "The smoothness that the same grid is for"),
+}
+_PAPER_CONSTANTS = pa.struct(
+    {name: kind for name, (kind, _) in _CONSTANTS.items()} | {"fell_back": pa.bool_()}
+)
+_STRAY_PLACE = pa.struct({"x": _DOUBLE, "y": _DOUBLE, "events": _LONG})
 _TOTALS = {
     "events": (_LONG, "Events used"),
     "dropped": (_LONG, "Events left out for a null or unusable value"),
@@ -62,7 +75,10 @@ _TOTALS = {
     "listed_mass": (_DOUBLE, "The probability of the listed cells"),
     "held_out_events": (_LONG, "Events on which the errors were measured"),
     "held_out_error": (_DOUBLE, "Log loss on held-out events, in nats an event"),
-    "histogram_error": (_DOUBLE, "The same loss for the histogram"),
+    "histogram_error": (
+        _DOUBLE,
+        "The same loss for plain counts; a density's on the best even grid",
+    ),
     "smoothed_error": (_DOUBLE, "Joint: the same loss for counts under Kneser-Ney smoothing"),
 }
 _RUN = {"run_id": (_TEXT, "The lowrank_spark run that wrote this row")}
@@ -90,6 +106,8 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         **_CELL,
         "y_index": (_INT, "The place of y_low among the group's y_edges, from 0"),
         **_RUN,
+        "x_tie": (_DOUBLE, "If the cell holds one common value of x and no other, that value"),
+        "y_tie": (_DOUBLE, "The same for y"),
     },
     "mixed": {
         "x": (_SOURCE_TYPE, "The label"),
@@ -141,6 +159,13 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         "design_effect": (_DOUBLE, "Joint: how many events are worth one independent event"),
         "time_buckets": (_TIME_BUCKETS, "Forecast: in group 0, the events of all groups by time"),
         "weekly_rhythm": (pa.bool_(), "Forecast: whether it follows the days of the week"),
+        "x_rounding": (_ROUNDING, "Grid: x is (offset + k * step) / scale, for a whole number k"),
+        "y_rounding": (_ROUNDING, "The same for y; null if its values are not rounded"),
+        "mean_edges": (_DOUBLES, "Density: the edges of the intervals of x that y_means is for"),
+        "y_means": (_DOUBLES, "Density: the mean of y in each of those intervals"),
+        "stray_place": (_STRAY_PLACE, "Density: events that lie together, far from all others"),
+        "hidden_ridge": (pa.bool_(), "Density: whether y follows x more closely than its cells do"),
+        "paper_constants": (_PAPER_CONSTANTS, "Those used, and whether paper gave the histogram"),
     },
     "counts": {
         **_CELL,
@@ -245,6 +270,10 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         "future_start": (_DOUBLE, "Forecast: the time of the first of those"),
         "weekly_groups": (_LONG, "Forecast: the groups that follow a weekly rhythm"),
         "horizon_days": (_INT, "Forecast: how many days those are forecast for"),
+        **_CONSTANTS,
+        "fallback_groups": (_LONG, "Method paper: the groups in which it gave the histogram"),
+        "stray_place": (_STRAY_PLACE, "Density: the stray place with most events in any group"),
+        "ridge_groups": (_LONG, "Density: the groups that have a hidden_ridge"),
         "source": (_TEXT, "The input's path or name; null for a DataFrame"),
         "source_version": (_LONG, "The Delta version that was read"),
         "source_id": (_TEXT, "The input's Delta table id, on runs asked to be incremental"),

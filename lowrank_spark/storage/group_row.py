@@ -4,6 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
+from lowrank_spark.maths.density.diagnostics import StrayPlace
+from lowrank_spark.maths.density.rounding import Rounding
+from lowrank_spark.maths.joint.blocks import PaperConstants
+
 
 @dataclass(frozen=True, kw_only=True)
 class BlockRow:
@@ -26,6 +30,15 @@ class BacktestRow:
     new_y: float
     sizes: list[float]
     ranks: list[list[float]]
+
+
+_STRUCTS: dict[str, type] = {
+    "forecast_trials": BacktestRow,
+    "x_rounding": Rounding,
+    "y_rounding": Rounding,
+    "stray_place": StrayPlace,
+    "paper_constants": PaperConstants,
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,15 +69,21 @@ class GroupRow:
     forecast_trials: BacktestRow | None = None
     design_effect: float | None = None
     weekly_rhythm: bool | None = None
+    x_rounding: Rounding | None = None
+    y_rounding: Rounding | None = None
+    mean_edges: list[float] | None = None
+    y_means: list[float] | None = None
+    stray_place: StrayPlace | None = None
+    hidden_ridge: bool | None = None
+    paper_constants: PaperConstants | None = None
 
     @classmethod
     def from_row(cls, row: Mapping[str, Any]) -> Self:
         values = {field.name: row[field.name] for field in fields(cls) if field.name in row}
         values["blocks"] = [BlockRow(**block) for block in row["blocks"]]
-        if backtests := row.get("forecast_trials"):
-            values["forecast_trials"] = BacktestRow(**backtests)
-        return cls(**values)
+        structs = {name: kind(**row[name]) for name, kind in _STRUCTS.items() if row.get(name)}
+        return cls(**(values | structs))
 
     def as_row(self) -> dict[str, Any]:
-        backtests = self.forecast_trials and vars(self.forecast_trials)
-        return vars(self) | {"blocks": list(map(vars, self.blocks)), "forecast_trials": backtests}
+        structs = {name: vars(value) for name in _STRUCTS if (value := getattr(self, name))}
+        return vars(self) | structs | {"blocks": list(map(vars, self.blocks))}

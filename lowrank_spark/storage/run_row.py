@@ -43,6 +43,13 @@ class Run:
     future_start: float | None = None
     weekly_groups: int | None = None
     horizon_days: int | None = None
+    alpha: float | None = None
+    N: float | None = None
+    K: int | None = None
+    beta: float | None = None
+    fallback_groups: int | None = None
+    stray_place: Mapping[str, Any] | None = None
+    ridge_groups: int | None = None
     source: str | None
     source_version: int | None
     source_id: str | None = None
@@ -62,6 +69,11 @@ class Run:
     def mark(self) -> str:
         """The `userMetadata` of its commits."""
         return MARK + self.run_id
+
+    @property
+    def keeps_values(self) -> bool:
+        """Whether its tables have the rounding of its numbers, and a density's ties and means."""
+        return self.format_version >= 4
 
     @classmethod
     def from_row(cls, row: Mapping[str, Any]) -> Self:

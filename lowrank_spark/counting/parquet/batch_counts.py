@@ -169,8 +169,9 @@ def _numbers(batch: Batch, spec: Spec) -> tuple[dict[str, Floats], Flags]:
     usable = np.ones(len(batch["x"]), dtype=bool)
     numbers = {axis: _in_units(batch[axis]) for axis in spec.grid_axes}
     for axis, values in numbers.items():
-        bounds = spec.options.bounds(axis)
-        usable &= (values >= bounds[0]) & (values <= bounds[1]) if bounds else np.isfinite(values)
+        usable &= np.isfinite(values)
+        if bounds := spec.options.bounds(axis):
+            usable &= (values >= bounds[0]) & (values <= bounds[1])
     needed = [*(() if spec.keep_nulls else spec.label_axes), *({"time"} & {*batch})]
     for name in needed if numbers else ():
         if batch[name].null_count:

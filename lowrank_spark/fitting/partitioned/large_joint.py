@@ -15,6 +15,7 @@ from lowrank_spark.distributed.tasks import NamedOutputs
 from lowrank_spark.fitting.context import FitContext
 from lowrank_spark.fitting.joint_kind import joint_rows, with_design_effect
 from lowrank_spark.fitting.kind import Tables, group_row_for
+from lowrank_spark.fitting.marginals import same_labels
 from lowrank_spark.fitting.partitioned.large_group import LargeGroup, row_labels, row_marginals
 from lowrank_spark.fitting.partitioned.row_partitions import (
     PartitionedCounts,
@@ -36,6 +37,7 @@ from lowrank_spark.maths.joint import listing, projection
 from lowrank_spark.maths.joint.blocks import BlockRecord, JointFit
 from lowrank_spark.maths.joint.mixture import Mixture, fold_in
 from lowrank_spark.maths.joint.rank_search import Ensemble, affordable_rank
+from lowrank_spark.maths.joint.unseen_pairs import with_self_pairs
 from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import EVERYTHING, TRAINING, SplitCounts
 from lowrank_spark.spec import other_axis
@@ -62,11 +64,14 @@ def fit(large: LargeGroup, context: FitContext) -> Tables:
     )
 
     log.info("Listing the estimate on the executors")
-    lister = _JointLister(fit_partition, large.group, layout.long, layout.height, options.seed)
+    labels = large.columns[other_axis(layout.long)]
+    lister = _JointLister(
+        fit_partition, large.group, layout.long, layout.height, options.seed, labels
+    )
     outputs = large.partitions.make(lister)
     shapes = (layout.shape[1], 1), (listing.CURVE_LENGTH, 1), (2, 1)
     shares, curve, (cells, mass) = map(np.ravel, added_up(outputs.table("sums"), shapes))
-    of_sample, labels = fit_partition(sample), large.columns[other_axis(layout.long)]
+    of_sample = fit_partition(sample)
 
     blocks, shape = _largest_pieces(outputs.results["blocks"]), layout.shape
     if layout.long == "y":
@@ -167,11 +172,14 @@ class _JointLister:
     long: str
     height: int
     seed: int
+    column_labels: pa.ChunkedArray
 
     def __call__(self, partition: RowPartition) -> NamedOutputs:
-        split, fit = partition.split, self.fit_partition(partition.split)
+        split, labels = partition.split, row_labels(partition, self.long)
+        counts, twins = split.matrix(*EVERYTHING), same_labels(labels, self.column_labels)
+        fit = with_self_pairs(self.fit_partition(split), counts, twins)
         matrix, (row_shares, column_shares) = fit.matrix, fit.matrix.marginals
-        rows, columns = listing.wide_cells(matrix, split.matrix(*EVERYTHING), self.height)
+        rows, columns = listing.wide_cells(fit, counts, self.height)
         cells = {
             "row": partition.rows[rows],
             "column": columns.astype(np.int32),
@@ -179,7 +187,7 @@ class _JointLister:
             "row_share": row_shares[rows],
             "expected": split.events * fit.low_rank.at(rows, columns),
             "observed": split.counts_at(rows, columns),
-            "label": row_labels(partition, self.long).take(rows),
+            "label": labels.take(rows),
         }
         yield "joint", pa.table(cells)
         added = {"probability": row_shares, "factors": matrix.left}

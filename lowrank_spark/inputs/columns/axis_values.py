@@ -8,9 +8,8 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from lowrank_spark.inputs.columns.input_column import DATED, TIMES, InputColumn, find
+from lowrank_spark.maths.density.units import SECONDS_IN_A_DAY
 from lowrank_spark.spec import Spec
-
-SECONDS_IN_A_DAY = 86_400
 
 
 def axis_values(frame: DataFrame, spec: Spec, axis: str) -> Column:
@@ -31,7 +30,7 @@ def in_grid_units(input_column: InputColumn, kind: str) -> Column:
     if isinstance(input_column.type, T.TimestampType):
         return F.unix_micros(input_column.column) / 1e6
     if isinstance(input_column.type, T.TimestampNTZType):
-        return F.timestamp_diff("MICROSECOND", _wall_clock_epoch(), input_column.column) / 1e6
+        return _wall_clock_micros(input_column.column) / 1e6
     if not isinstance(input_column.type, T.NumericType | T.NullType):
         role = "the y of a mixed estimate" if kind == "mixed" else f"a {kind}"
         is_text = isinstance(input_column.type, T.StringType)
@@ -68,6 +67,13 @@ def as_input(value: Column, fitted: T.DataType) -> Column:
         return F.timestamp_micros(micros)
     microsecond = F.make_dt_interval(secs=F.lit(1e-6).cast("decimal(18,6)"))
     return _wall_clock_epoch() + microsecond * micros
+
+
+def _wall_clock_micros(time: Column) -> Column:
+    """Since 1970. `timestampdiff` would move the times that the session's time zone skips."""
+    hours = F.unix_date(time.cast("date")).cast("long") * 24 + F.hour(time)
+    micros = (F.extract(F.lit("SECOND"), time) * 1_000_000).cast("long")
+    return (hours * 60 + F.minute(time)) * 60_000_000 + micros
 
 
 def _wall_clock_epoch() -> Column:

@@ -6,7 +6,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from lowrank_spark.maths.arrays import Floats
+from lowrank_spark.maths.density.axis_cells import AxisCells
+from lowrank_spark.maths.density.edges import NARROWEST
 from lowrank_spark.maths.density.piecewise import Edges, Grid, GridFit
+from lowrank_spark.maths.density.rounding import Rounding
 from lowrank_spark.maths.density.smoothing import PLAIN_COUNTS, smoothed_candidates
 from lowrank_spark.maths.split import FIRST, SECOND, VALIDATION
 from lowrank_spark.maths.weights import best_weights
@@ -74,27 +77,42 @@ def fit(counts: Floats, edges: Edges, weights: Floats, seed: int) -> GridFit:
     return GridFit(Grid(edges, mass / mass.sum()), rank, pooled=spectrum)
 
 
-def with_tails(grid: Grid, events: int, bounded: Sequence[bool]) -> Grid:
-    """Extend each unbounded axis by its own range at both ends, in ever wider and emptier cells.
+def with_tails(grid: Grid, events: int, axes: Sequence[AxisCells]) -> Grid:
+    """Extend each axis at both ends by its own range, in ever wider and emptier cells.
 
     The next event is a new maximum with a chance of about 1 / events, so the tails get about that
-    mass.
+    mass. They stop at the axis's limits.
     """
     doubling = 2.0 ** np.arange(_TAIL_CELLS)
-    tail = 0.5 / (events + 2) / doubling / np.sum(1 / doubling)
+    so_far = np.cumsum(0.5 / (events + 2) / doubling / np.sum(1 / doubling))
     mass, edges = grid.mass, []
-    for old, fixed in zip(grid.edges, bounded, strict=True):
-        if fixed:
-            edges.append(old)
-        else:
-            first = max((old[-1] - old[0]) / doubling.sum(), 4 * np.spacing(np.abs(old).max()))
-            reach = first * np.cumsum(doubling)
-            top = np.nextafter(old[-1], np.inf)  # the greatest value stays in its cell
-            edges.append(np.concatenate([old[0] - reach[::-1], old[:-1], [top], top + reach]))
-            beyond = np.outer(tail, mass.sum(0))
-            mass = np.vstack([beyond[::-1], (1 - 2 * tail.sum()) * mass, beyond])
-        mass = mass.T
+    for old, axis in zip(grid.edges, axes, strict=True):
+        first = max((old[-1] - old[0]) / doubling.sum(), 4 * np.spacing(np.abs(old).max()))
+        reach, (low, high) = first * np.cumsum(doubling), axis.limits
+        if rounding := axis.rounding:
+            reach = np.ceil(reach / rounding.width) * rounding.width
+        elif old[-1] == axis.counted.edges[-1] < high:  # the greatest value stays in its cell
+            old = np.append(old[:-1], np.nextafter(old[-1], np.inf))
+        below, of_below = _tail(old[0], -reach, low, so_far, rounding)
+        above, of_above = _tail(old[-1], reach, high, so_far, rounding)
+        edges.append(np.concatenate([below[::-1], old, above]))
+        inside, across = 1 - of_below.sum() - of_above.sum(), mass.sum(0)
+        tails = np.outer(of_below[::-1], across), np.outer(of_above, across)
+        mass = np.vstack([tails[0], inside * mass, tails[1]]).T
     return Grid((edges[0], edges[1]), mass)
+
+
+def _tail(
+    end: float, reach: Floats, limit: float, so_far: Floats, rounding: Rounding | None
+) -> tuple[Floats, Floats]:
+    """The outer edge and the mass of each cell of one tail, from the `end` of the axis outwards."""
+    edges = end + reach
+    if rounding:
+        edges = rounding.edge_below(np.ceil(rounding.position(edges)))
+    edges = edges.clip(min(end, limit), max(end, limit))
+    is_new = np.abs(np.diff(edges, prepend=end)) > NARROWEST * np.abs(reach[-1])
+    mass = np.interp(np.abs(edges[is_new] - end), [0, *np.abs(reach)], [0, *so_far])
+    return edges[is_new], np.diff(mass, prepend=0)
 
 
 def _folds(counts: Floats, rng: np.random.Generator) -> Iterator[Floats]:

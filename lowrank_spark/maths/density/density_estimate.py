@@ -9,15 +9,39 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from lowrank_spark.errors import InputError
-from lowrank_spark.maths.arrays import Floats, broadcast
+from lowrank_spark.maths.arrays import Floats, Integers, broadcast
+from lowrank_spark.maths.density.axis_cells import AxisCells
 from lowrank_spark.maths.density.bin_lookup import locate
 from lowrank_spark.maths.density.density_methods import GridCounts, fit_grid
 from lowrank_spark.maths.density.layout import lay_out
-from lowrank_spark.maths.density.piecewise import GridFit
+from lowrank_spark.maths.density.rounding import rounded
 from lowrank_spark.maths.density.sketch import Sketch
-from lowrank_spark.maths.density.units import as_bounds, check_size, numbers
-from lowrank_spark.maths.options import Options, whole
+from lowrank_spark.maths.density.units import (
+    DatedBounds,
+    as_bounds,
+    check_size,
+    numbers,
+    seconds_in_unit_of,
+)
+from lowrank_spark.maths.options import Bounds, Options, whole
 from lowrank_spark.maths.split import split_counts
+
+
+@dataclass(frozen=True, eq=False)
+class _AxisValues:
+    """What an estimate knows of a column's values, besides the edges of its cells."""
+
+    seconds: int = 0
+    """In one unit of an axis of dates or times; otherwise 0."""
+    cells: AxisCells | None = None
+
+    def drawn(self, edges: Floats, cells: Integers, rng: np.random.Generator) -> Floats:
+        """A possible value in each of some cells."""
+        values = rng.uniform(edges[cells], edges[cells + 1])
+        if self.cells is None:
+            return values
+        ties = self.cells.ties_of(edges[:-1], edges[1:])[cells]
+        return np.where(np.isnan(ties), rounded(values, self.cells.rounding), ties)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +64,8 @@ class DensityEstimate:
     mass: Floats = field(repr=False)
     rank: int | None
     dropped: int
+    _x: _AxisValues = field(default=_AxisValues(), repr=False)
+    _y: _AxisValues = field(default=_AxisValues(), repr=False)
 
     def pdf(self, x: ArrayLike, y: ArrayLike) -> Floats:
         """Give the density at some points.
@@ -58,14 +84,14 @@ class DensityEstimate:
         >>> estimate_density(x, y).pdf([0.5, 9], 0.5).round().tolist()
         [1.0, 0.0]
         """
-        x, y = broadcast(numbers("x", x), numbers("y", y))
+        x, y = broadcast(numbers("x", x, self._x.seconds), numbers("y", y, self._y.seconds))
         rows, columns = locate(self.x_edges, x), locate(self.y_edges, y)
         area = np.diff(self.x_edges)[rows] * np.diff(self.y_edges)[columns]
         density = np.where((rows >= 0) & (columns >= 0), self.mass[rows, columns] / area, 0)
         return np.where(np.isnan(x) | np.isnan(y), np.nan, density)
 
     def sample(self, size: int, *, seed: int = 0) -> tuple[Floats, Floats]:
-        """Draw synthetic events.
+        """Draw synthetic events. They keep the data's rounding step and its common values.
 
         Args:
             size: the number of events.
@@ -84,10 +110,7 @@ class DensityEstimate:
         rng = np.random.default_rng(whole("seed", seed))
         cells = rng.choice(self.mass.size, whole("size", size), p=self.mass.ravel())
         rows, columns = np.divmod(cells, self.mass.shape[1])
-        return (
-            rng.uniform(self.x_edges[rows], self.x_edges[rows + 1]),
-            rng.uniform(self.y_edges[columns], self.y_edges[columns + 1]),
-        )
+        return self._x.drawn(self.x_edges, rows, rng), self._y.drawn(self.y_edges, columns, rng)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +129,7 @@ class DensityEstimate1D:
     edges: Floats = field(repr=False)
     mass: Floats = field(repr=False)
     dropped: int
+    _x: _AxisValues = field(default=_AxisValues(), repr=False)
 
     def pdf(self, x: ArrayLike) -> Floats:
         """Give the density at some values.
@@ -122,8 +146,8 @@ class DensityEstimate1D:
         >>> estimate_density_1d(np.linspace(0, 2, 1000)).pdf([1, 9]).round(1).tolist()
         [0.5, 0.0]
         """
-        plane = DensityEstimate(self.edges, np.array([0.0, 1.0]), self.mass[:, None], None, 0)
-        return plane.pdf(x, 0)
+        edges = self.edges, np.array([0.0, 1.0])
+        return DensityEstimate(*edges, self.mass[:, None], None, 0, self._x).pdf(x, 0)
 
 
 def estimate_density(
@@ -138,7 +162,7 @@ def estimate_density(
     beta: float | None = None,
     alpha: float | None = None,
 ) -> DensityEstimate:
-    """Estimate the density of paired values on a grid of at most about 720 x 720 cells.
+    """Estimate the density of paired values on a grid, whose cells follow the events.
 
     No JVM starts. Past one sort of each array, the cost does not grow with the events.
 
@@ -147,7 +171,8 @@ def estimate_density(
         y: another of the same length.
         method: "auto", "localized", "paper" or "histogram".
         seed: fixes the sample split.
-        x_bounds: the least and greatest possible x; values outside are dropped and counted.
+        x_bounds: the least and greatest possible x, with None for an open side. Values outside are
+            dropped and counted.
         y_bounds: the same for y.
         K: for "paper" and "localized", the rank; chosen from the data by default.
         beta: for "paper" and "localized", the smoothness, up to 1; chosen by default.
@@ -169,11 +194,10 @@ def estimate_density(
         alpha=alpha,
         K=K,
         beta=beta,
-        x_bounds=as_bounds("x_bounds", x_bounds),
-        y_bounds=as_bounds("y_bounds", y_bounds),
+        x_bounds=_bounds("x_bounds", x_bounds, x),
+        y_bounds=_bounds("y_bounds", y_bounds, y),
     )
-    fit, dropped = _estimate(numbers("x", x), numbers("y", y), options)
-    return DensityEstimate(*fit.grid.edges, fit.grid.mass, fit.rank, dropped)
+    return _estimate(x, y, options)
 
 
 def estimate_density_1d(
@@ -189,7 +213,8 @@ def estimate_density_1d(
     Args:
         x: a 1-D array. Dates count in days, and times and durations in seconds.
         seed: fixes the sample split.
-        bounds: the least and greatest possible value; those outside are dropped and counted.
+        bounds: the least and greatest possible value, with None for an open side. Values outside
+            are dropped and counted.
         K: the rank that the bin width is chosen for; chosen from the data by default.
         beta: the smoothness, up to 1; chosen from the data by default.
 
@@ -203,16 +228,26 @@ def estimate_density_1d(
     (10,)
     """
     options = Options(
-        method="paper", seed=seed, K=K, beta=beta, x_bounds=as_bounds("bounds", bounds)
+        method="paper", seed=seed, K=K, beta=beta, x_bounds=_bounds("bounds", bounds, x)
     )
-    values = numbers("x", x)
-    fit, dropped = _estimate(values, np.zeros_like(values), options, one_column=True)
-    return DensityEstimate1D(fit.grid.edges[0], fit.grid.mass[:, 0], dropped)
+    plane = _estimate(x, np.zeros(np.shape(x)), options, one_column=True)
+    return DensityEstimate1D(plane.x_edges, plane.mass[:, 0], plane.dropped, plane._x)
+
+
+def _bounds(name: str, bounds: Sequence[Any] | None, values: ArrayLike) -> Bounds | None:
+    checked = as_bounds(name, bounds)
+    return (
+        checked.in_units(seconds_in_unit_of(values))
+        if isinstance(checked, DatedBounds)
+        else checked
+    )
 
 
 def _estimate(
-    x: Floats, y: Floats, options: Options, *, one_column: bool = False
-) -> tuple[GridFit, int]:
+    x: ArrayLike, y: ArrayLike, options: Options, *, one_column: bool = False
+) -> DensityEstimate:
+    x_seconds, y_seconds = seconds_in_unit_of(x), seconds_in_unit_of(y)
+    x, y = numbers("x", x), numbers("y", y)
     if x.ndim != 1 or x.shape != y.shape:
         raise InputError(
             f"x and y must be 1-D and equally long, not of shapes {x.shape}, {y.shape}"
@@ -229,11 +264,19 @@ def _estimate(
     check_size("x", x.min(), x.max())
     check_size("y", y.min(), y.max())
 
+    counted = count_on_grid(x, y, options, one_column=one_column)
+    fit, dropped = fit_grid(counted, options, one_column=one_column), len(usable) - len(x)
+    axes = _AxisValues(x_seconds, counted.axes[0]), _AxisValues(y_seconds, counted.axes[1])
+    return DensityEstimate(*fit.grid.edges, fit.grid.mass, fit.rank, dropped, *axes)
+
+
+def count_on_grid(
+    x: Floats, y: Floats, options: Options, *, one_column: bool = False
+) -> GridCounts:
+    """Lay out a grid for these usable values, and count them on it."""
     x_axis, y_axis = lay_out([Sketch.of(x), Sketch.of(y)], options, one_column=one_column)
     rows, columns = locate(x_axis.edges, x), locate(y_axis.edges, y)
-    shape = x_axis.size, y_axis.size
-    counts = np.bincount(rows * shape[1] + columns, minlength=shape[0] * shape[1]).reshape(shape)
-    split = split_counts(sp.csr_array(counts), options.seed)
+    cells, counts = np.unique(rows * y_axis.size + columns, return_counts=True)
+    table = sp.csr_array((counts, np.divmod(cells, y_axis.size)), shape=(x_axis.size, y_axis.size))
     axes = x_axis.seen(rows, x, x), y_axis.seen(columns, y, y)
-    fit = fit_grid(GridCounts.of(split, axes, options), options, one_column=one_column)
-    return fit, len(usable) - len(x)
+    return GridCounts.of(split_counts(table, options.seed), axes, options)

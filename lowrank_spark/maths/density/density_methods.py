@@ -3,21 +3,35 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.special import rel_entr
 
 from lowrank_spark.errors import InputError
-from lowrank_spark.maths.arrays import Floats, Runner, dense_at, run_here, totals
+from lowrank_spark.maths.arrays import Floats, Integers, Runner, run_here
 from lowrank_spark.maths.density import auto_density, resolutions
 from lowrank_spark.maths.density.axis import Axis
+from lowrank_spark.maths.density.axis_cells import TIED_EVENTS, AxisCells
+from lowrank_spark.maths.density.even_baseline import EvenBaseline
 from lowrank_spark.maths.density.even_grids import EvenGrids
 from lowrank_spark.maths.density.merged_grid import sampling_loss
-from lowrank_spark.maths.density.piecewise import Edges, Grid, GridFit, coarser_edges
+from lowrank_spark.maths.density.piecewise import Edges, Grid, GridFit
+from lowrank_spark.maths.density.polya_tree import sharpened
 from lowrank_spark.maths.density.smoothing import PLAIN_COUNTS
-from lowrank_spark.maths.held_out import HeldOut, compare
+from lowrank_spark.maths.design_effect import design_effect, unit_folds
+from lowrank_spark.maths.held_out import HeldOut, Probability, compare
 from lowrank_spark.maths.options import Options
-from lowrank_spark.maths.split import FIRST, SECOND, TEST, VALIDATION, SplitCounts
+from lowrank_spark.maths.split import (
+    EVERYTHING,
+    FIRST,
+    SECOND,
+    TEST,
+    TRAINING,
+    VALIDATION,
+    SplitCounts,
+)
 
 _COARSEST = 20_000  # cells; on fewer, cross-validation is hardly any quicker
 _OF_NOISE = 0.15  # of the `sampling_loss`; merging the cells would lose most of that anyway
@@ -25,41 +39,63 @@ _OF_NOISE = 0.15  # of the `sampling_loss`; merging the cells would lose most of
 
 @dataclass(frozen=True)
 class GridCounts:
-    """The parts of the sample split as dense grids, on edges that are adjusted
-    for rounded values.
-    """
+    """The sample split in the narrowest cells, and as dense grids of the cells that are fitted."""
 
-    axes: Sequence[Axis]
-    edges: Edges
-    parts: Floats
-    split: SplitCounts
-    """The same counts as cells on these edges, of which some may repeat."""
+    axes: tuple[AxisCells, AxisCells]
+    fine: SplitCounts
+    """In the cells of the `axes`."""
+    cuts: tuple[Integers, Integers]
+    """The positions of the dense grids' edges among those of the `axes`."""
+    design_effect: float
 
     @classmethod
     def of(cls, split: SplitCounts, axes: Sequence[Axis], options: Options) -> "GridCounts":
-        events = split.parts.sum(0)
-        (x_edges, rows), (y_edges, columns) = (
-            axis.for_rounded_values(totals(cells, events, axis.size), bounds is not None)
-            for axis, cells, bounds in zip(
-                axes, (split.rows, split.columns), (options.x_bounds, options.y_bounds), strict=True
-            )
-        )
-        if min(np.diff(x_edges).min() * np.diff(y_edges).min(), 1) < 1e-300:
+        is_auto, effect = options.method == "auto", design_effect(unit_folds(split))
+        tied_events = TIED_EVENTS * effect if is_auto else math.inf
+        x = AxisCells.of(axes[0], split.row_events, options.x_bounds, tied_events)
+        y = AxisCells.of(axes[1], split.column_events, options.y_bounds, tied_events)
+        if min(np.diff(x.edges).min() * np.diff(y.edges).min(), 1) < 1e-300:
             raise InputError("the values lie too close together for a finite density; rescale them")
-        shape = len(x_edges) - 1, len(y_edges) - 1
-        moved = split.moved(rows[split.rows], columns[split.columns], shape)
-        return cls(axes, (x_edges, y_edges), moved.dense_parts(), moved)
+        fine = split.moved(x.of_counted[split.rows], y.of_counted[split.columns], (x.size, y.size))
+        of_x, of_y = (a.smoothing_cuts() if is_auto else np.arange(a.size + 1) for a in (x, y))
+        return cls((x, y), fine, (of_x, of_y), effect)
 
     @property
     def events(self) -> int:
-        return self.split.events
+        return self.fine.events
+
+    @property
+    def edges(self) -> Edges:
+        return self.axes[0].edges[self.cuts[0]], self.axes[1].edges[self.cuts[1]]
+
+    @cached_property
+    def split(self) -> SplitCounts:
+        """The counts as cells of the dense grids, of which some may repeat."""
+        x, y = (np.repeat(np.arange(len(cuts) - 1), np.diff(cuts)) for cuts in self.cuts)
+        shape = len(self.cuts[0]) - 1, len(self.cuts[1]) - 1
+        return self.fine.moved(x[self.fine.rows], y[self.fine.columns], shape)
+
+    @cached_property
+    def parts(self) -> Floats:
+        return self.split.dense_parts()
 
     def halved(self) -> "GridCounts":
-        """The same counts in cells of twice the width."""
-        x, y = coarser_edges(self.edges, 2)
-        split, shape = self.split, (len(x) - 1, len(y) - 1)
-        moved = split.moved(split.rows // 2, split.columns // 2, shape)
-        return GridCounts(self.axes, (x, y), moved.dense_parts(), moved)
+        """With dense grids whose cells have twice the width."""
+        x, y = (np.append(cuts[:-1:2], cuts[-1]) for cuts in self.cuts)
+        return replace(self, cuts=(x, y))
+
+    def independent(self, *parts: int) -> sp.coo_array:
+        """Some parts in the narrowest cells, as the independent events that they are worth."""
+        return sp.coo_array(self.fine.matrix(*parts) / self.design_effect)
+
+    def sharpened(self, smooth: Grid, counts: sp.coo_array) -> Grid:
+        """Correct an estimate on the dense grid by `independent` counts."""
+        return sharpened(smooth.mass, self.axes, self.cuts, counts)
+
+    def finished(self, fit: GridFit, counts: sp.coo_array) -> GridFit:
+        """A smooth estimate, corrected by its `independent` counts and given its tails."""
+        grid = self.sharpened(fit.grid, counts)
+        return replace(fit, grid=auto_density.with_tails(grid, self.events, self.axes))
 
 
 def fit_grid(
@@ -70,7 +106,7 @@ def fit_grid(
     if options.method == "auto":
         weights = auto_density.choose(list(parts), edges, counted.split.by_unit, options.seed)
         fit = auto_density.fit(parts.sum(0), edges, weights, options.seed)
-        return replace(fit, grid=auto_density.with_tails(fit.grid, counted.events, options.bounded))
+        return counted.finished(fit, counted.independent(*EVERYTHING))
     grids, plan = _even_grids(counted, options, run, one_column)
     return grids.fit(plan, parts[FIRST], parts[SECOND:].sum(0))
 
@@ -79,8 +115,9 @@ def _even_grids(
     counted: GridCounts, options: Options, run: Runner, one_column: bool = False
 ) -> tuple[EvenGrids, resolutions.Resolution]:
     """For the methods other than `auto`, with the resolution that they choose."""
-    grids, parts = EvenGrids(counted.axes, counted.edges, options, run), counted.parts
-    extents = [axis.extent for axis in counted.axes]
+    axes = [axis.counted for axis in counted.axes]
+    grids, parts = EvenGrids(axes, counted.edges, options, run), counted.parts
+    extents = [axis.extent for axis in axes]
     candidates = resolutions.candidate_resolutions(
         options, counted.events, extents, one_column=one_column
     )
@@ -95,27 +132,41 @@ def fit_and_test(
         return fit_grid(counted, options, run), None
     if options.method == "auto":
         auto = _fit_for_merging(counted, options)
-        counted, of_training = auto.counted, auto.of_training
-        grid = auto_density.with_tails(auto.fit.grid, counted.events, options.bounded)
-        fit = replace(auto.fit, grid=grid)
+        fit = auto.counted.finished(auto.fit, counted.independent(*EVERYTHING))
+        of_training = auto.counted.sharpened(auto.of_training, counted.independent(*TRAINING))
     else:
         (grids, plan), parts = _even_grids(counted, options, run), counted.parts
         fit = grids.fit(plan, parts[FIRST], parts[SECOND:].sum(0))
-        of_training = grids.fit(plan, parts[FIRST], parts[SECOND]).grid.on(counted.edges)
-    parts, area = counted.parts, of_training.area
+        of_training = grids.fit(plan, parts[FIRST], parts[SECOND]).grid
+    validation, test = counted.fine.matrix(VALIDATION), counted.fine.matrix(TEST)
+    baseline = EvenBaseline.best(counted.axes, counted.fine.matrix(*TRAINING), validation)
+    x_widths, y_widths = (np.diff(axis.edges) for axis in counted.axes)
     return fit, compare(
-        dense_at(of_training.mass),
-        dense_at(usual_histogram(counted, parts[FIRST] + parts[SECOND])),
-        dense_at(area / area.sum()),
-        parts[VALIDATION],
-        parts[TEST],
-        dense_at(area),
+        _in_narrowest_cells(of_training, counted.axes),
+        baseline.at,
+        baseline.flat,
+        validation,
+        test,
+        lambda rows, columns: x_widths[rows] * y_widths[columns],
+    )
+
+
+def _in_narrowest_cells(grid: Grid, axes: Sequence[AxisCells]) -> Probability:
+    """The probability of a cell of the `axes`, under a grid that has some of their edges."""
+    owners = [
+        np.searchsorted(e, a.edges[:-1], "right") - 1 for e, a in zip(grid.edges, axes, strict=True)
+    ]
+    x, y = (
+        np.diff(a.edges) / np.diff(e)[o] for a, e, o in zip(axes, grid.edges, owners, strict=True)
+    )
+    return lambda rows, columns: (
+        grid.mass[owners[0][rows], owners[1][columns]] * x[rows] * y[columns]
     )
 
 
 @dataclass(frozen=True)
 class _AutoFit:
-    """The method `auto` at one resolution, before the tails are added."""
+    """The smooth part of the method `auto`, at one resolution."""
 
     counted: GridCounts
     fit: GridFit
@@ -154,10 +205,3 @@ def _loss_of_resolution(grid: Grid) -> float:
     Cells of twice the width lose four times as much, so they add three times as much.
     """
     return float(rel_entr(grid.mass, grid.coarsened(2).on(grid.edges).mass).sum() / 3)
-
-
-def usual_histogram(counted: GridCounts, counts: Floats) -> Floats:
-    """The mass of each cell under even buckets of some `counts` on the same edges."""
-    plan = resolutions.histogram(counted.events, [axis.extent for axis in counted.axes])
-    grids = EvenGrids(counted.axes, counted.edges, Options())
-    return grids.fit(plan, counts, np.zeros_like(counts)).grid.on(counted.edges).mass

@@ -2,18 +2,34 @@
 
 import numpy as np
 
-from lowrank_spark.maths.arrays import Floats
+from lowrank_spark.maths.arrays import Floats, Integers
 from lowrank_spark.maths.density.sketch import Sketch
 
 _LEAF_SHARE = 1 / 32  # of the events; a segment with more is halved again
 _BESIDE_ATOM = 1 / 1024  # the share of other events that may lie in a point mass's segment
-_NARROWEST = 2.0**-256  # of the range; values that underflow would otherwise get no finite density
+
+NARROWEST = 2.0**-256
+"""Of a cell, as a share of its axis. Values that underflow would otherwise have no finite density.
+"""
 
 
 def even_edges(low: float, high: float, cells: int) -> Floats:
     """Equal cells, or fewer where floating point cannot tell their edges apart."""
     lower_edges = np.minimum(low + (high - low) * (np.arange(cells) / cells), high)
     return np.unique(np.append(lower_edges, high))
+
+
+def smoothing_cells(events: int) -> int:
+    """The cells on each axis that `auto` smooths: far narrower than any useful bandwidth, and
+    bounded for speed.
+    """
+    return int(np.clip(events ** (2 / 3), 8, 640))
+
+
+def nearest_edges(edges: Floats, wanted: Floats) -> Integers:
+    """The positions of the first and the last of `edges`, and of the nearest to each wanted one."""
+    nearest = np.rint(np.interp(wanted, edges, np.arange(len(edges)))).astype(int)
+    return np.union1d(nearest, [0, len(edges) - 1])
 
 
 def adaptive_edges(sketch: Sketch, low: float, high: float, cells: int) -> Floats:
@@ -56,7 +72,7 @@ def _segments(sketch: Sketch, low: float, high: float, most: float) -> tuple[Flo
         end = np.inf if stop == high else stop
         share, middle = sketch.share_below(end) - sketch.share_below(start), (start + stop) / 2
         heavy = share > most and share - sketch.largest_atom(start, end) > _BESIDE_ATOM
-        if heavy and start < middle < stop and stop - start > _NARROWEST * (high - low):
+        if heavy and start < middle < stop and stop - start > NARROWEST * (high - low):
             pending += [(middle, stop), (start, middle)]
         elif share == 0 and shares[-1:] == [0]:
             knots[-1] = stop

@@ -2,19 +2,20 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from lowrank_spark.maths.arrays import Floats, Runner, run_here
 from lowrank_spark.maths.density.axis import Axis
-from lowrank_spark.maths.density.edges import even_edges
+from lowrank_spark.maths.density.edges import even_edges, nearest_edges
 from lowrank_spark.maths.density.piecewise import Edges, Grid, GridFit, on_all_edges
 from lowrank_spark.maths.density.resolutions import Resolution, minimum_distance
+from lowrank_spark.maths.joint.blocks import PaperConstants
 from lowrank_spark.maths.joint.localized import localized
 from lowrank_spark.maths.joint.paper import algorithm_1
-from lowrank_spark.maths.options import Options
+from lowrank_spark.maths.options import DEFAULT_ALPHA, Options
 from lowrank_spark.maths.split import dyadic_bins
 
 
@@ -32,8 +33,9 @@ class EvenGrids:
         edges = self._snapped(resolution, 0), self._snapped(resolution, 1)
         first, second = (Grid(self.edges, half).on(edges).mass for half in (first, second))
         counts = first + second
+        constants = self._constants(resolution, counts.sum())
         if not resolution.low_rank:
-            return GridFit(Grid(edges, counts / counts.sum()))
+            return GridFit(Grid(edges, counts / counts.sum()), constants=constants)
         # The paper's d counts the empty cells between the support and the domain's ends too.
         d = max(
             math.ceil(size / (a.extent or 1))
@@ -47,7 +49,8 @@ class EvenGrids:
             fit = algorithm_1(
                 *halves, *bins, alpha=self.options.alpha, N=counts.sum(), d=d, run=self.run
             )
-        return GridFit(Grid(edges, fit.matrix.dense()), fit.rank, fit.blocks)
+            constants = constants and replace(constants, fell_back=fit.rank is None)
+        return GridFit(Grid(edges, fit.matrix.dense()), fit.rank, fit.blocks, constants=constants)
 
     def choose(
         self, resolutions: Sequence[Resolution], first: Floats, second: Floats, held_out: Floats
@@ -61,6 +64,13 @@ class EvenGrids:
         empirical = Grid(self.edges, held_out / held_out.sum()).on(grids[0].edges).mass.ravel()
         return resolutions[minimum_distance(masses, empirical)]
 
+    def _constants(self, resolution: Resolution, events: float) -> PaperConstants | None:
+        K, beta = resolution.K, resolution.beta
+        if self.options.method == "paper":
+            alpha = float(self.options.alpha or DEFAULT_ALPHA)
+            return PaperConstants(alpha, float(events), K, beta, fell_back=True)
+        return PaperConstants(K=K, beta=beta) if self.options.method == "localized" else None
+
     def _snapped(self, resolution: Resolution, axis: int) -> Floats:
         """The fine edges nearest to the resolution's own.
 
@@ -69,5 +79,4 @@ class EvenGrids:
         fine, counted = self.edges[axis], self.axes[axis].edges
         wanted = even_edges(*self.axes[axis].core, resolution.cells[axis])
         inner = wanted[(wanted > counted[0]) & (wanted < counted[-1])]
-        nearest = np.rint(np.interp(inner, fine, np.arange(len(fine)))).astype(int)
-        return np.union1d(fine[nearest], fine[[0, -1]])
+        return fine[nearest_edges(fine, inner)]

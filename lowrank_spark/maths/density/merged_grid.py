@@ -5,6 +5,7 @@ stay small along a ridge or a coast, which they could not if all x-bins had the 
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -23,6 +24,7 @@ _LEAST_LIMIT = 1e-16  # nats an event for one cell; a smaller loss is a rounding
 # Steps of the search for the limit: by extrapolation, and then by bisection.
 _GUESSES, _HALVINGS = 5, 10
 _NEAR_ENOUGH = 0.94  # the share of the allowed cells or loss at which that search stops
+_USUAL_SLOPE = 0.75  # on a smooth density, the excess falls as this power of the limit
 _TINY = np.finfo(float).tiny
 
 
@@ -73,6 +75,27 @@ class MergedGrid:
         positions = rows * self.begins.shape[1] + columns
         return np.asarray(np.searchsorted(self._firsts, positions, "right") - 1)
 
+    def overlaps(self, ends: Mapping[str, Floats]) -> "Overlaps":
+        """Cut some rectangles, which are given as `ends` gives the cells, at the cells' edges."""
+        spans = [
+            (
+                np.searchsorted(edges[1:], ends[f"{axis}_low"], "right"),
+                np.searchsorted(edges[:-1], ends[f"{axis}_high"]),
+            )
+            for axis, edges in zip("xy", self.edges, strict=True)
+        ]
+        (x_starts, x_stops), (y_starts, y_stops) = spans
+        owners, rows = _ranges(x_starts, np.where(y_starts < y_stops, x_stops, x_starts))
+        last = self.holding(rows, y_stops[owners] - 1)
+        pieces, cells = _ranges(self.holding(rows, y_starts[owners]), last + 1)
+        rectangles, own, shares = owners[pieces], self.ends, np.ones((2, len(cells)))
+        for low, high in (("x_low", "x_high"), ("y_low", "y_high")):
+            lows, highs = (
+                np.array([ends[end][rectangles], own[end][cells]]) for end in (low, high)
+            )
+            shares *= (highs.min(0) - lows.max(0)) / (highs - lows)
+        return Overlaps(rectangles, cells, shares[0], shares[1])
+
     def gathered(self, grid: Grid) -> Floats:
         """Each cell's mass, from a grid that has all these edges."""
         return np.asarray(np.add.reduceat(grid.on(self.edges).mass.ravel(), self._firsts))
@@ -82,6 +105,24 @@ class MergedGrid:
         (_, starts, stops), y = self.cells, self.edges[1]
         owners = self.holding(*np.indices(self.begins.shape))
         return Grid(self.edges, mass[owners] * (np.diff(y) / (y[stops] - y[starts])[owners]))
+
+
+@dataclass(frozen=True)
+class Overlaps:
+    """The pieces that some rectangles and some cells have in common."""
+
+    rectangles: Integers
+    cells: Integers
+    of_rectangle: Floats
+    of_cell: Floats
+    """Like `of_rectangle`, each piece's share of that area."""
+
+
+def _ranges(starts: Integers, stops: Integers) -> tuple[Integers, Integers]:
+    """All the numbers of some ranges, each after the position of its range."""
+    lengths = np.maximum(stops - starts, 0)
+    owners = np.repeat(np.arange(len(starts)), lengths)
+    return owners, np.arange(len(owners)) + (starts - np.cumsum(lengths) + lengths)[owners]
 
 
 def sampling_loss(mass: Floats, of_three_quarters: Floats) -> float:
@@ -105,9 +146,12 @@ def merged(grid: Grid, events: int, noise: float) -> MergedGrid:
         return best
     allowed, cells_per_x_bin = _SHARE_OF_NOISE * noise, math.sqrt(min(best.size, most))
     low, limit, high = _LEAST_LIMIT, max(2 * allowed, 1e-4) / most, 1.0
+    terms = log_density_term(grid.mass, np.diff(grid.edges[0])[:, None]).sum(1)
+    slope, tried = _USUAL_SLOPE, None
     for step in range(_GUESSES + _HALVINGS):
-        merged_grid, loss = _within(grid, limit * cells_per_x_bin, limit)
-        cells_per_x_bin = merged_grid.size / len(merged_grid.begins)
+        merged_grid, loss = _within(grid, terms, limit * cells_per_x_bin, limit)
+        if step < 2:  # after that, the limit alone must decide the result
+            cells_per_x_bin = merged_grid.size / len(merged_grid.begins)
         unused = allowed / max(loss, _LEAST_LIMIT)
         excess = max(merged_grid.size / most, min(merged_grid.size / FEWEST_CELLS, unused))
         if excess > 1:
@@ -116,19 +160,24 @@ def merged(grid: Grid, events: int, noise: float) -> MergedGrid:
             best, high = merged_grid, limit
         if _NEAR_ENOUGH < excess <= 1:
             break
-        # On a smooth density, the excess falls a little more slowly than the limit rises.
-        limit *= (2 * excess / (1 + _NEAR_ENOUGH)) ** 1.3
+        if tried:
+            slope = float(np.clip(math.log(tried[1] / excess) / math.log(limit / tried[0]), 0.1, 1))
+        tried, limit = (limit, excess), limit * (2 * excess / (1 + _NEAR_ENOUGH)) ** (1 / slope)
         if step >= _GUESSES or not low < limit < high:
             limit = math.sqrt(low * high)
     return best
 
 
-def _within(grid: Grid, of_an_x_bin: float, of_a_cell: float) -> tuple[MergedGrid, float]:
-    """The cells under these limits on the Kullback-Leibler loss, and their loss together."""
+def _within(
+    grid: Grid, terms: Floats, of_an_x_bin: float, of_a_cell: float
+) -> tuple[MergedGrid, float]:
+    """The cells under these limits on the Kullback-Leibler loss, and their loss together.
+
+    `terms` has the sum of the `log_density_term` of each x-bin.
+    """
     x, y = grid.edges
-    begins, x_loss = _sweep(grid.mass, np.diff(x), of_an_x_bin, as_one=True)
-    firsts = np.flatnonzero(begins[:, 0])
-    begins, y_loss = _sweep(np.add.reduceat(grid.mass, firsts).T, np.diff(y), of_a_cell)
+    firsts, masses, x_loss = _merged_rows(grid.mass, terms, np.diff(x), of_an_x_bin)
+    begins, y_loss = _merged_in_columns(np.array(masses).T.copy(), np.diff(y), of_a_cell)
     return MergedGrid((x[[*firsts, -1]], y), begins.T.copy()), x_loss + y_loss
 
 
@@ -137,11 +186,29 @@ def log_density_term(mass: Floats, width: Floats | float) -> Floats:
     return np.asarray(mass * np.log(mass / width + _TINY))
 
 
-def _sweep(mass: Floats, widths: Floats, limit: float, as_one: bool = False) -> tuple[Flags, float]:
-    """Go down the rows, and extend each column's last cell until it would lose more than `limit`.
+def _merged_rows(
+    mass: Floats, terms: Floats, widths: Floats, limit: float
+) -> tuple[list[int], list[Floats], float]:
+    """Go down the rows, and extend the last merged one until it would lose more than `limit`.
 
-    With `as_one`, the columns' losses add up, and their cells all end together.
+    The result has each merged row's first row and its mass, and their loss together.
     """
+    firsts, masses, losses = [0], [mass[0]], [0.0]
+    width, term = widths[0], terms[0]
+    for row in range(1, len(mass)):
+        held, width, term = masses[-1] + mass[row], width + widths[row], term + terms[row]
+        if (loss := term - held @ np.log(held / width + _TINY)) <= limit:
+            masses[-1], losses[-1] = held, loss
+        else:
+            firsts.append(row)
+            masses.append(mass[row])
+            losses.append(0.0)
+            width, term = widths[row], terms[row]
+    return firsts, masses, sum(losses)
+
+
+def _merged_in_columns(mass: Floats, widths: Floats, limit: float) -> tuple[Flags, float]:
+    """The same for each column by itself. The result says where a cell begins."""
     begins, closed = np.zeros(mass.shape, dtype=bool), 0.0
     held, width, term, loss = np.zeros((4, mass.shape[1]))
     begins[0] = True
@@ -149,8 +216,9 @@ def _sweep(mass: Floats, widths: Floats, limit: float, as_one: bool = False) -> 
         added_term = log_density_term(added, step)
         held, width, term = held + added, width + step, term + added_term
         grown = term - log_density_term(held, width)
-        new |= (grown.sum() if as_one else grown) > limit
-        closed += loss[new].sum()
-        held[new], width[new], term[new], grown[new] = added[new], step, added_term[new], 0
-        loss = grown
+        new |= grown > limit
+        ended = np.flatnonzero(new)
+        closed += loss[ended].sum()
+        held[ended], width[ended], term[ended] = added[ended], step, added_term[ended]
+        grown[ended], loss = 0, grown
     return begins, float(closed + loss.sum())

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
-from lowrank_spark.maths.arrays import Floats, ratio
+from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.maths.density.bin_lookup import locate
-from lowrank_spark.maths.joint.blocks import BlockRecord, Spectrum
+from lowrank_spark.maths.joint.blocks import BlockRecord, PaperConstants, Spectrum
 
 Edges = tuple[Floats, Floats]
 
@@ -43,11 +44,6 @@ class Grid:
             mass = np.add.reduceat(mass.T, np.arange(0, mass.shape[1], stride))
         return Grid(coarser_edges(self.edges, stride), mass)
 
-    def shaped_like(self, finer: "Grid") -> "Grid":
-        """This distribution on a superset of its edges, spread within each cell as `finer` is."""
-        even, others = self.on(finer.edges).mass, finer.on(self.edges).on(finer.edges).mass
-        return Grid(finer.edges, np.where(others > 0, even * ratio(finer.mass, others), even))
-
 
 def coarser_edges(edges: Edges, stride: int) -> Edges:
     """The edges that are left when every so many cells of each axis are joined into one."""
@@ -55,11 +51,10 @@ def coarser_edges(edges: Edges, stride: int) -> Edges:
     return x, y
 
 
-def on_all_edges(*grids: Grid | None) -> list[Grid]:
-    """Each grid, cut at the edges of all. One that is missing has no mass."""
-    x, y = (np.unique(np.concatenate([g.edges[axis] for g in grids if g])) for axis in (0, 1))
-    nothing = Grid((x, y), np.zeros((len(x) - 1, len(y) - 1)))
-    return [grid.on((x, y)) if grid else nothing for grid in grids]
+def on_all_edges(*grids: Grid) -> list[Grid]:
+    """Each grid, cut at the edges of all."""
+    x, y = (np.unique(np.concatenate([grid.edges[axis] for grid in grids])) for axis in (0, 1))
+    return [grid.on((x, y)) for grid in grids]
 
 
 @dataclass(frozen=True)
@@ -72,3 +67,6 @@ class GridFit:
     pooled: Spectrum | None = None
     noise: float = 0.0
     """The `sampling_loss`, where it was measured."""
+    constants: PaperConstants | None = None
+    counts: sp.coo_array | None = None
+    """For a forecast: the events in the narrowest cells, each weighted by its age."""

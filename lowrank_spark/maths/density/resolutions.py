@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -21,6 +21,8 @@ class Resolution:
 
     cells: tuple[int, int]
     low_rank: bool = False
+    K: int | None = field(default=None, compare=False)
+    beta: float | None = field(default=None, compare=False)
 
 
 def algorithm_2(n: float, K: float, beta: float, extents: Sequence[float]) -> Resolution:
@@ -52,8 +54,9 @@ def candidate_resolutions(
     def plan(K: int, beta: float) -> Resolution:
         cells = algorithm_3(n, K, beta, extents[0]), algorithm_3(n, K, beta, extents[1])
         if options.method == "localized":
-            return Resolution(cells, low_rank=True)
-        return Resolution((cells[0], 1)) if one_column else algorithm_2(n, K, beta, extents)
+            return Resolution(cells, True, K, beta)
+        found = Resolution((cells[0], 1)) if one_column else algorithm_2(n, K, beta, extents)
+        return replace(found, K=K, beta=beta)
 
     if options.K and options.beta:
         return [plan(options.K, options.beta)]
@@ -61,12 +64,14 @@ def candidate_resolutions(
     betas = [(1 + 1 / log_n) ** -j for j in range(math.ceil(log_n * math.log(log_n)))]
     # Ranks closer than this give the same rounded grid.
     ranks = np.unique(np.geomspace(1, math.ceil(math.sqrt(n)), math.ceil(4 * log_n)).round())
-    plans = {
+    plans = [
         plan(int(K), beta)
         for K in ([options.K] if options.K else ranks)
         for beta in ([options.beta] if options.beta else betas)
-    }
-    return sorted({Resolution((_round(p.cells[0]), _round(p.cells[1])), p.low_rank) for p in plans})
+    ]
+    # Of equal grids a set keeps the first, so each gets the K and beta that need least rounding.
+    plans.sort(key=lambda p: sum(abs(cells - _round(cells)) for cells in p.cells))
+    return sorted({replace(p, cells=(_round(p.cells[0]), _round(p.cells[1]))) for p in plans})
 
 
 def histogram(n: int, extents: Sequence[float]) -> Resolution:

@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_spark.maths.arrays import Flags, Floats, Integers
+from lowrank_spark.maths.arrays import Flags, Floats, Integers, ratio
 
 PRECISIONS = (11, 23, 35, 47)
 """The significant bits of each pass. Values that agree in more differ by rounding errors only."""
 
 # A bucket is heavy if it holds about a cell's worth of the events, and more than a few.
 _HEAVY_SHARE, _HEAVY_EVENTS = 1 / 512, 8
+_MOST_COMMON = 512  # values; there cannot be more heavy ones
 
 
 def bucket(value: Any, bits: int) -> Any:
@@ -95,6 +96,28 @@ class Sketch:
         inside = (value - self.lows[at]) / (self.highs[at] - self.lows[at])
         return float(self._steps[at] + inside * (self._steps[at + 1] - self._steps[at]))
 
+    def events_between(self, edges: Floats) -> Floats:
+        """The events in each bin of a grid that holds them all, spread as in `share_below`."""
+        at = np.searchsorted(self.highs, edges[1:-1]).clip(max=len(self.highs) - 1)
+        low, high = self.lows[at], self.highs[at]
+        inside = ratio(edges[1:-1].clip(low, high) - low, high - low) + (edges[1:-1] > high) * (
+            low == high
+        )
+        below = self._steps[at] + inside * (self._steps[at + 1] - self._steps[at])
+        return np.asarray(np.diff(below, prepend=0, append=1) * self.events.sum())
+
+    def common_values(self) -> Floats:
+        """The values that may be ties: the ends and the roundest number of each heavy or
+        outstanding bucket.
+        """
+        events, padded = self.events, np.pad(self.events, 1)
+        heavy = events >= _HEAVY_SHARE * events.sum()
+        spike = events / 2 > np.maximum(padded[:-2], padded[2:])
+        buckets = np.flatnonzero((heavy | spike) & (events >= _HEAVY_EVENTS))
+        buckets = buckets[np.argsort(-events[buckets], kind="stable")[:_MOST_COMMON]]
+        ends = self.lows[buckets], self.highs[buckets]
+        return np.concatenate([*ends, [_roundest(*pair) for pair in zip(*ends, strict=True)]])
+
     def quantile(self, level: float) -> float:
         levels = np.repeat(self._steps, 2)[1:-1]
         return float(np.interp(level, levels, np.column_stack([self.lows, self.highs]).ravel()))
@@ -105,3 +128,9 @@ class Sketch:
         lows, highs = self.lows[start:stop], self.highs[start:stop]
         single = bucket(lows, PRECISIONS[-1]) == bucket(highs, PRECISIONS[-1])
         return float(self.events[start:stop][single].max(initial=0) / self.events.sum())
+
+
+def _roundest(low: float, high: float) -> float:
+    """The number from `low` to `high` with the fewest digits. At 17, any double is itself."""
+    rounded = (float(f"{(low + high) / 2:.{digits}g}") for digits in range(1, 18))
+    return next(value for value in rounded if low <= value <= high)

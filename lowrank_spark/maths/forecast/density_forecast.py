@@ -7,7 +7,8 @@ import scipy.sparse as sp
 
 from lowrank_spark.maths.arrays import Floats, Integers, Runner
 from lowrank_spark.maths.density import auto_density
-from lowrank_spark.maths.density.density_methods import GridCounts, fit_and_test, usual_histogram
+from lowrank_spark.maths.density.density_methods import GridCounts, fit_and_test
+from lowrank_spark.maths.density.even_baseline import EvenBaseline
 from lowrank_spark.maths.density.merged_grid import sampling_loss
 from lowrank_spark.maths.density.piecewise import Grid, GridFit
 from lowrank_spark.maths.forecast.backtest import AxisRoles, Evaluation, run_backtest
@@ -45,7 +46,7 @@ def forecast_or_fit(
         masses = [fit(fold.past, window).grid.mass[fold.rows] for window in range(len(windows))]
         return DensityCandidates(np.array(masses), np.diff(edges[1]))
 
-    backtest = run_backtest(folds, [candidates(fold) for fold in folds], _axes(counted))
+    backtest = run_backtest(folds, [candidates(fold) for fold in folds], _axes(counted, folds[-1]))
     weights = backtest.gating.weights(GatingInputs.none(1, len(windows)))[0]
     fits = {window: fit(history, int(window)) for window in np.flatnonzero(weights)}
     grid = Grid(
@@ -53,8 +54,23 @@ def forecast_or_fit(
     )
     trained = np.sum([weights[w] * of_training(int(w)) for w in fits], axis=0)
     noise = sampling_loss(grid.mass, trained)
-    grid = auto_density.with_tails(grid, counted.events, options.bounded)
-    return replace(fits[weights.argmax()], grid=grid, noise=noise), backtest
+    counts = _weighted_counts(counted, history.is_weekly, weights)
+    smooth = replace(fits[weights.argmax()], grid=grid, noise=noise, counts=counts)
+    return counted.finished(smooth, counts), backtest
+
+
+def _weighted_counts(counted: GridCounts, is_weekly: bool, weights: Floats) -> sp.coo_array:
+    """The windows' events in the narrowest cells, by the `weights` that their estimates have.
+
+    They add up to their effective sample size.
+    """
+    history = History.of(counted.fine, is_weekly=is_weekly)
+    of_periods = sum(
+        weight * is_in / history.sizes[is_in].sum()
+        for weight, is_in in zip(weights, history.window_periods(), strict=True)
+    )
+    effective_events = 1 / (history.sizes @ of_periods**2) / counted.design_effect
+    return sp.coo_array(history.weighted(effective_events * np.asarray(of_periods)))
 
 
 @dataclass(frozen=True)
@@ -75,10 +91,14 @@ class DensityCandidates:
         return tails_within_rows(blend, self.widths)[rows, columns]
 
 
-def _axes(counted: GridCounts) -> AxisRoles:
+def _axes(counted: GridCounts, fold: BacktestFold) -> AxisRoles:
+    """The baseline gets the even grid that suits the `fold` that it is tested on."""
     x_widths, y_widths = map(np.diff, counted.edges)
+    best = EvenBaseline.best(counted.axes, fold.past.total, fold.later, counted.cuts)
 
     def histogram(counts: sp.csr_array) -> sp.csr_array:
-        return sp.csr_array(counts.sum() * usual_histogram(counted, counts.toarray()))
+        held_out = fold.later.nonzero()
+        shares = replace(best, counts=counts).at(*held_out)
+        return sp.csr_array((counts.sum() * shares, held_out), shape=counts.shape)
 
     return AxisRoles("", lambda rows, columns: x_widths[rows] * y_widths[columns], histogram)

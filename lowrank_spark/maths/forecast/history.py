@@ -77,12 +77,21 @@ class History:
 
     def windows(self) -> list["History"]:
         """The parts that each get their own estimate: the `WINDOWS`, and then any like days."""
-        return [*map(self.newest, WINDOWS), *(self.only(days > 0) for days in self.like_days)]
+        return [*map(self.only, self.window_periods())]
+
+    def window_periods(self) -> list[Flags]:
+        """For each of the `windows`, which periods it has."""
+        periods = np.arange(len(self.sizes))
+        newest = [periods >= self._start_of_newest(share) for share in WINDOWS]
+        return [*newest, *(days > 0 for days in self.like_days)]
 
     def newest(self, share: float) -> "History":
         """The newest periods that together come closest to this share of the events."""
+        return self.during(self._start_of_newest(share))
+
+    def _start_of_newest(self, share: float) -> int:
         shares = np.cumsum(self.sizes[::-1])[::-1] / self.sizes.sum()
-        return self.during(int(np.abs(np.log(shares / share)).argmin()))
+        return int(np.abs(np.log(shares / share)).argmin())
 
     def of_rows(self, rows: Integers) -> "History":
         """The history of these sorted rows only, which are numbered from 0."""

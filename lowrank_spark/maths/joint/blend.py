@@ -18,6 +18,7 @@ from lowrank_spark.maths.arrays import (
 from lowrank_spark.maths.joint.blocks import Block, Denoised
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.kneser_ney import Discounts
+from lowrank_spark.maths.joint.unseen_pairs import most_share
 from lowrank_spark.maths.weights import best_weights
 
 # Of cells, each with its own weights: 0 has the unlisted cells, and the others go by factors of 4
@@ -190,6 +191,14 @@ def _stein_weights(candidates: BlendCandidates) -> Floats:
     fitted, observed = candidates.values[:, _MIXTURE], candidates.values[:, _COUNTS]
     mixture = candidates.products[_MIXTURE]
     share = stein_share(observed, fitted, candidates.events, mixture.shape, mixture.left.shape[1])
+    counts = with_values(candidates.listed, np.rint(observed * candidates.events))
+    rows, columns = counts.sum(1) > 1, counts.sum(0) > 1
+    is_telling = rows[row_indices(counts)] & columns[counts.indices]
+    unseen = (rows @ mixture.left) @ (columns @ mixture.right) - fitted @ (
+        is_telling & (observed > 0)
+    )
+    seen_once = np.sum(is_telling & (counts.data == 1), dtype=float)
+    share = np.minimum(share, most_share(np.asarray(seen_once), candidates.events * unseen))
     weights = np.zeros(candidates.values.shape[1])
     weights[[_MIXTURE, _COUNTS]] = share, 1 - share
     return weights

@@ -56,6 +56,18 @@ class BlockRecord:
 
 
 @dataclass(frozen=True)
+class PaperConstants:
+    """Those of the paper's constants that a fit used, whether they were given or chosen."""
+
+    alpha: float | None = None
+    N: float | None = None
+    K: int | None = None
+    beta: float | None = None
+    fell_back: bool = False
+    """Whether the method `paper` gave the histogram."""
+
+
+@dataclass(frozen=True)
 class JointFit:
     """An estimate of a joint, with the diagnostics of its low-rank part."""
 
@@ -67,6 +79,7 @@ class JointFit:
     pooled: Spectrum | None = None
     limited: bool = False
     """Whether a limit kept the rank from rising."""
+    constants: PaperConstants | None = None
 
 
 def cut(counts: sp.csr_array, row_bins: Integers, column_bins: Integers) -> Iterator[Block]:

@@ -5,6 +5,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
@@ -13,6 +14,7 @@ from lowrank_spark.maths.arrays import Floats, Integers, broadcast
 from lowrank_spark.maths.density.units import numbers
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.joint_methods import fit_split
+from lowrank_spark.maths.joint.unseen_pairs import with_self_pairs
 from lowrank_spark.maths.options import Options, whole
 from lowrank_spark.maths.split import MOST_EVENTS, split_counts
 
@@ -148,10 +150,20 @@ def estimate_joint(
     [[0.3, 0.1], [0.45, 0.15]]
     """
     options = Options(method=method, seed=seed, alpha=alpha, N=N, max_rank=max_rank)
-    fit = fit_split(split_counts(_checked(counts), seed), options)
+    table = _checked(counts)
+    fit = fit_split(split_counts(table, seed), options)
+    if method == "auto":
+        fit = with_self_pairs(fit, table.astype(float), _twins(counts, table.shape))
     if fit.limited:
         log.warning(RANK_NOTICE)
     return JointEstimate(fit.matrix, fit.rank)
+
+
+def _twins(counts: Any, shape: tuple[int, int]) -> Integers:
+    """The column with each row's label, or -1. In a plain array, the labels are the indices."""
+    if isinstance(counts, pd.DataFrame) and counts.columns.is_unique:
+        return np.asarray(counts.columns.to_flat_index().get_indexer(counts.index.to_flat_index()))
+    return np.where(np.arange(shape[0]) < shape[1], np.arange(shape[0]), -1)
 
 
 def _as_array(counts: Any) -> NDArray[Any]:

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lowrank_spark.maths.arrays import Floats, Integers, chunks, ratio, row_indices, values_at
+from lowrank_spark.maths.joint.blocks import JointFit
 from lowrank_spark.maths.joint.factored import Factored
 
 STEPS_IN_AN_OCTAVE = 8
@@ -14,6 +15,7 @@ CURVE_LENGTH = 128 * STEPS_IN_AN_OCTAVE  # down to a probability of 2^-128, belo
 _UNOBSERVED_IN_A_ROW = 5  # enough to answer "what next?" for a label from the table alone
 # These bound the time of the search, and the size of the table, for very many rows.
 _SEARCHED_CELLS, _MOST_UNOBSERVED = 10**9, 25_000_000
+_SURPRISING = 4.5  # expected events; a pair that has none of them has a deviance residual of -3
 _CURVE_SAMPLES = 10**6  # a tail of 1% is then known to about 1% of itself
 
 
@@ -37,18 +39,37 @@ def tails_within_rows(mass: Floats, widths: Floats) -> Floats:
     return tail_probabilities(shares / widths, shares)
 
 
-def wide_cells(matrix: Factored, counts: sp.csr_array, all_rows: int) -> tuple[Integers, Integers]:
-    """The cells to list of a wide joint: the observed ones, those of dense blocks, and each row's
-    likeliest others.
+def wide_cells(fit: JointFit, counts: sp.csr_array, all_rows: int) -> tuple[Integers, Integers]:
+    """The cells to list of a wide joint: the observed ones, those of dense blocks, each row's
+    likeliest others, and those whose absence is a surprise.
 
-    `all_rows` is the height of the table, of which `matrix` may be one partition.
+    `all_rows` is the height of the table, of which the `fit` may be one partition.
     """
+    matrix = fit.matrix
     in_a_row = int(np.clip(_MOST_UNOBSERVED // all_rows, 1, _UNOBSERVED_IN_A_ROW))
     searched = max(256, _SEARCHED_CELLS // all_rows)
     likeliest = _likeliest_unobserved(matrix, counts, in_a_row, searched)
-    extra = sp.csr_array((np.ones(len(likeliest[0])), likeliest), shape=matrix.shape)
-    wanted = counts + matrix.cells + extra
+    missed = _much_expected(fit.low_rank, _SURPRISING / counts.sum(), searched)
+    wanted = counts + matrix.cells
+    for cells in (likeliest, missed):
+        wanted += sp.csr_array((np.ones(len(cells[0])), cells), shape=matrix.shape)
     return row_indices(wanted), wanted.indices
+
+
+def _much_expected(
+    low_rank: Factored, least: float, most_columns: int
+) -> tuple[Integers, Integers]:
+    """The cells in which the factors give at least this much. Few labels can reach that."""
+    left, right = np.abs(low_rank.left), np.abs(low_rank.right)
+    rows = np.flatnonzero(left @ right.max(0) >= least)
+    highest = right @ left[rows].max(0, initial=0)
+    most = most_columns * len(left) // max(len(rows), 1)
+    columns = np.argsort(-highest, kind="stable")[: min(np.count_nonzero(highest >= least), most)]
+    found, narrow = [np.zeros((2, 0), dtype=np.intp)], low_rank.right[columns]
+    for part in chunks(len(rows), len(columns) // 8):
+        row, column = np.nonzero(low_rank.left[rows[part]] @ narrow.T >= least)
+        found.append(np.array([rows[part][row], columns[column]]))
+    return tuple(np.concatenate(found, axis=1))
 
 
 def _likeliest_unobserved(

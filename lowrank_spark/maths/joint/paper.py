@@ -8,7 +8,15 @@ import scipy.sparse as sp
 
 from lowrank_spark.maths.arrays import Integers, Runner, run_here
 from lowrank_spark.maths.joint.baselines import histogram
-from lowrank_spark.maths.joint.blocks import Denoised, JointFit, Spectrum, assemble, cut, records
+from lowrank_spark.maths.joint.blocks import (
+    Denoised,
+    JointFit,
+    PaperConstants,
+    Spectrum,
+    assemble,
+    cut,
+    records,
+)
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.options import DEFAULT_ALPHA
 from lowrank_spark.maths.svd import Residual, leading_triplets
@@ -31,11 +39,12 @@ def algorithm_1(
     larger of the two, as in the paper's bound on the expected error.
     """
     n, d = float(second.sum()), d or max(second.shape)
-    if n == 0 or first.nnz == 0:
-        return histogram(first + second)
-    alpha_log_n = (alpha or DEFAULT_ALPHA) * math.log(N or max(d, n, 2))
-    fall_back = histogram(first / first.sum() + second / n)
-    if n < 14 * d * alpha_log_n:
+    alpha, N = float(alpha or DEFAULT_ALPHA), float(N or max(d, n, 2))
+    has_halves = n > 0 and first.nnz > 0
+    fall_back = histogram(first / first.sum() + second / n if has_halves else first + second)
+    fall_back = replace(fall_back, constants=PaperConstants(alpha, N, fell_back=True))
+    alpha_log_n = alpha * math.log(N)
+    if not has_halves or n < 14 * d * alpha_log_n:
         return fall_back
 
     blocks = list(cut(second, row_bins, column_bins))
@@ -50,7 +59,9 @@ def algorithm_1(
         return replace(fall_back, blocks=records(blocks, denoised))
     matrix = clipped.normalised()
     rank = max(part.spectrum.rank for part in denoised)
-    return JointFit(matrix, matrix, rank, records(blocks, denoised))
+    return JointFit(
+        matrix, matrix, rank, records(blocks, denoised), constants=PaperConstants(alpha, N)
+    )
 
 
 def _soft_threshold(task: tuple[sp.csr_array, float]) -> Denoised:

@@ -19,6 +19,7 @@ from lowrank_spark.maths.joint.blocks import BlockRecord, JointFit, Spectrum
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.kneser_ney import USUAL
 from lowrank_spark.maths.joint.mixture import Mixture, first_shares, noise_margin, pooling_scales
+from lowrank_spark.maths.joint.unseen_pairs import most_share
 from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import FIRST, SECOND, TEST, VALIDATION, SplitCounts
 
@@ -44,6 +45,7 @@ class SmallFit:
     mass: Floats
     pooled: Spectrum
     blocks: tuple[BlockRecord, ...] = ()
+    constants: None = None
 
     @property
     def rank(self) -> int:
@@ -172,6 +174,9 @@ def _blended(counts: Floats, left: Floats, right: Floats) -> tuple[Floats, Float
     fitted, flat = (left @ right.mT).reshape(len(counts), -1), counts.reshape(len(counts), -1)
     observed = flat / (events := flat.sum(1))[:, None]
     shares = stein_share(observed, fitted, events, counts.shape[1:], left.shape[2])
+    is_telling = (_outer(counts.sum(2) > 1, counts.sum(1) > 1)).reshape(flat.shape)
+    unseen = events * np.sum(fitted, axis=1, where=is_telling & (flat == 0))
+    shares = np.minimum(shares, most_share(np.sum(is_telling & (flat == 1), axis=1), unseen))
     masses = shares[:, None] * fitted + (1 - shares[:, None]) * observed
     return shares, masses.reshape(counts.shape)
 

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from lowrank_spark.maths.arrays import Flags, Floats, Integers
-from lowrank_spark.maths.density.axis import Axis
+from lowrank_spark.maths.density.axis import Axis, possible_range
 from lowrank_spark.maths.density.bin_lookup import locate
 from lowrank_spark.maths.density.edges import adaptive_edges
+from lowrank_spark.maths.density.rounding import Rounding
 from lowrank_spark.maths.density.sketch import Sketch
 from lowrank_spark.maths.options import Bounds
 
@@ -38,7 +39,7 @@ class Intervals:
     widths: Floats
     """Each interval's width.
 
-    A tied value keeps its whole width, even if the axis ends at zero within it.
+    A tied value keeps its whole width, even if the axis ends within it.
     """
     ties: Floats
     """For an interval whose several events all have one value, that value; otherwise NaN."""
@@ -49,6 +50,7 @@ class Intervals:
     """The first and the last interval with events. Those beyond them are the tails."""
     of_cell: Integers
     """The interval of each cell of the counting grid that has events."""
+    rounding: Rounding | None
 
     @property
     def size(self) -> int:
@@ -73,14 +75,14 @@ def counting_grid(sketch: Sketch, bounds: Bounds | None) -> Axis:
     """
     events, end = int(sketch.events.sum()), float(_above(sketch.high))
     slices = int(np.clip(events // _EVENTS_IN_A_SLICE, min(events, _FEWEST_SLICES), _MOST_SLICES))
-    common = _common_values(sketch)
+    common = sketch.common_values()
     cuts = [
         sketch.lows[_new_step(sketch.lows)],
         adaptive_edges(sketch, sketch.low, end, slices if sketch.low < sketch.high else 1),
         common,
         _above(common),
     ]
-    edges = np.unique(np.concatenate([*cuts, bounds or ()])) + 0.0  # adding 0.0 turns -0.0 into 0.0
+    edges = np.unique(np.concatenate([*cuts, _given(bounds)])) + 0.0  # that turns -0.0 into 0.0
     return Axis.empty(edges, (sketch.low, sketch.high), 1.0)
 
 
@@ -98,10 +100,13 @@ def intervals(axis: Axis, events: Integers, bounds: Bounds | None) -> Intervals:
     lower, upper = _surround(least, greatest, counts)
     below = -_tail(-upper[::-1], -lower[::-1], counts[::-1])
     above = _tail(lower, upper, counts)
-    low, high = bounds or _sides(least[0], greatest[-1])
+    low, high = possible_range(bounds, least[0], greatest[-1])
+    if rounding := Rounding.of(np.append(least, greatest), int(counts.sum())):
+        widest = rounding.widened(low, high)  # nothing may round to a value that is not possible
+        low, high = max(low, widest[0]), min(high, widest[1])
     high = max(high, float(_above(lower[-1])))  # the last interval must not vanish
     gaps = _across_gaps(lower, upper)
-    edges = np.concatenate([below, lower, upper, gaps, above, (low, high) if bounds else ()])
+    edges = np.concatenate([below, lower, upper, gaps, above, _given(bounds)])
     edges = np.unique(edges.clip(low, high)) + 0.0
 
     of_cell = np.zeros(axis.size, dtype=np.int32)
@@ -109,9 +114,8 @@ def intervals(axis: Axis, events: Integers, bounds: Bounds | None) -> Intervals:
     ties = np.full(len(edges) - 1, np.nan)
     ties[positions] = np.where((least == greatest) & (counts > 1), least + 0.0, np.nan)
     widths = np.maximum(np.diff(edges), _LEAST_WIDTH)
-    if not bounds:
-        uncut = np.maximum(upper - lower, _LEAST_WIDTH)
-        widths[~np.isnan(ties)] = uncut[~np.isnan(ties[positions])]
+    uncut = np.maximum(upper - lower, _LEAST_WIDTH)
+    widths[~np.isnan(ties)] = uncut[~np.isnan(ties[positions])]
     extremes = Axis.empty(edges, axis.core, axis.extent).seen(positions, least, greatest)
     return Intervals(
         edges,
@@ -121,36 +125,12 @@ def intervals(axis: Axis, events: Integers, bounds: Bounds | None) -> Intervals:
         extremes.greatest,
         (positions[0], positions[-1]),
         of_cell,
+        rounding,
     )
 
 
-def _sides(least: float, greatest: float) -> Bounds:
-    """The ends of the axis.
-
-    It has no sign that the data lack, so that a latency cannot turn negative.
-    """
-    if least >= 0:
-        return 0, np.inf
-    return -np.inf, 0 if greatest <= 0 else np.inf
-
-
-def _common_values(sketch: Sketch) -> Floats:
-    """The values that may be ties: the ends and the roundest number of each heavy or outstanding
-    bucket.
-    """
-    events, padded = sketch.events, np.pad(sketch.events, 1)
-    heavy = events >= events.sum() / _MOST_SLICES
-    spike = events / 2 > np.maximum(padded[:-2], padded[2:])
-    buckets = np.flatnonzero((heavy | spike) & (events >= 2 * _FEW_EVENTS))
-    buckets = buckets[np.argsort(-events[buckets], kind="stable")[:_MOST_SLICES]]
-    ends = sketch.lows[buckets], sketch.highs[buckets]
-    return np.concatenate([*ends, [_roundest(*pair) for pair in zip(*ends, strict=True)]])
-
-
-def _roundest(low: float, high: float) -> float:
-    """The number from `low` to `high` with the fewest digits. At 17, any double is itself."""
-    rounded = (float(f"{(low + high) / 2:.{digits}g}") for digits in range(1, 18))
-    return next(value for value in rounded if low <= value <= high)
+def _given(bounds: Bounds | None) -> list[float]:
+    return [bound for bound in bounds or () if np.isfinite(bound)]
 
 
 def _new_step(values: Floats) -> Flags:

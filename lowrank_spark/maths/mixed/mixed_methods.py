@@ -19,7 +19,7 @@ from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.design_effect import unit_folds
 from lowrank_spark.maths.held_out import HeldOut, compare, known
 from lowrank_spark.maths.joint.baselines import histogram
-from lowrank_spark.maths.joint.blocks import BlockRecord, Spectrum
+from lowrank_spark.maths.joint.blocks import BlockRecord, PaperConstants, Spectrum
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.joint_methods import fit_parts
 from lowrank_spark.maths.mixed import auto_mixed
@@ -46,6 +46,7 @@ class MixedFit:
     pooled: Spectrum | None = None
     hyperparameters: auto_mixed.MixedHyperparameters | None = None
     """For the method `auto`, what it takes to estimate other labels in the same way."""
+    constants: PaperConstants | None = None
 
     def distributions(self, rows: Integers) -> Floats:
         return self.estimates(rows).distributions
@@ -113,7 +114,9 @@ def fit_conditionals(
         mass[~mass.any(1)] = overall  # the paper's thresholds can leave nothing of a label
         return LabelEstimates(mass / mass.sum(1, keepdims=True), events[rows])
 
-    return MixedFit(fit.matrix.marginals[0], conditional, fit.rank, fit.blocks)
+    return MixedFit(
+        fit.matrix.marginals[0], conditional, fit.rank, fit.blocks, constants=fit.constants
+    )
 
 
 def held_out_loss(fit: MixedFit, split: SplitCounts, axis: Intervals) -> HeldOut | None:

@@ -8,6 +8,7 @@ import numpy as np
 from lowrank_spark.maths.arrays import Floats, Integers, ratio, totals
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.bin_lookup import locate
+from lowrank_spark.maths.density.rounding import Rounding
 from lowrank_spark.maths.two_sample.repeated_values import with_values_of
 
 _QUANTILE_BINS = 32  # of a grid axis; a test on finer ones would only lose power
@@ -119,12 +120,27 @@ def _rebinned(
         low, high = stop[more], high[more]
 
     origins, cells, low, high, parts = (np.concatenate(p, -1) for p in zip(*pieces, strict=True))
-    was_empty = np.isnan(target.least[cells]) & parts.any(0)
-    grid = target.seen(cells[was_empty], low[was_empty], high[was_empty])
-    moved = {name: indices[origins] for name, indices in sample.positions.items()} | {axis: cells}
     kept = parts.any(0)
+    grid = target.seen(cells[kept], *_possible_ends(low[kept], high[kept], source, sample.events))
+    moved = {name: indices[origins] for name, indices in sample.positions.items()} | {axis: cells}
     return SplitSample(
         {name: indices[kept] for name, indices in moved.items()},
         parts[:, kept],
         {**sample.grids, axis: grid},
+    )
+
+
+def _possible_ends(low: Floats, high: Floats, source: Axis, events: int) -> tuple[Floats, Floats]:
+    """Narrow some ranges to the rounded values of the `source` that they hold, if they hold any."""
+    is_seen = ~np.isnan(source.least)
+    rounding = Rounding.of(np.append(source.least[is_seen], source.greatest[is_seen]), events)
+    if rounding is None:
+        return low, high
+    first, last = (
+        rounding.value_at(rounding.first_from(low)),
+        rounding.value_at(rounding.last_up_to(high)),
+    )
+    is_held = first <= last
+    return np.where(is_held, first, low).clip(low, high), np.where(is_held, last, high).clip(
+        low, high
     )

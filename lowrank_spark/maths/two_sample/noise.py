@@ -1,23 +1,25 @@
 """Simulate the distance that sampling alone gives, by refitting random splits of the events."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from lowrank_spark.maths.arrays import Integers, chunks, row_indices, run_here
+from lowrank_spark.maths.arrays import Flags, Integers, chunks, row_indices, run_here
 from lowrank_spark.maths.density.axis import Axis
-from lowrank_spark.maths.density.density_methods import GridCounts, fit_grid
-from lowrank_spark.maths.density.piecewise import on_all_edges
+from lowrank_spark.maths.density.density_methods import GridCounts, fit_and_test
+from lowrank_spark.maths.density.merged_grid import merged
+from lowrank_spark.maths.joint.blocks import JointFit
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.joint_methods import fit_split
 from lowrank_spark.maths.joint.listing import wide_cells
 from lowrank_spark.maths.mixed.auto_mixed import row_chunks
 from lowrank_spark.maths.mixed.mixed_methods import fit_conditionals, on_axis, on_intervals
-from lowrank_spark.maths.options import Options
+from lowrank_spark.maths.options import Bounds, Options
 from lowrank_spark.maths.split import EVERYTHING, split_counts
 from lowrank_spark.maths.two_sample.alignment import AlignedCounts
+from lowrank_spark.maths.two_sample.density_changes import StoredDensity, overlaid
 
 _Tables = tuple[sp.csr_array, sp.csr_array]
 
@@ -68,9 +70,29 @@ def _distance(tables: _Tables, grids: Mapping[str, Axis], refit: Refit) -> float
 
 
 def _of_densities(tables: _Tables, axes: tuple[Axis, Axis], options: Options) -> float:
-    counted = (GridCounts.of(split_counts(table, options.seed), axes, options) for table in tables)
-    first, second = on_all_edges(*(fit_grid(counts, options).grid for counts in counted))
-    return float(np.abs(first.mass - second.mass).sum() / 2)
+    first, second = (_density(table, axes, options) for table in tables)
+    return overlaid(first, second)[0]
+
+
+def _density(table: sp.csr_array, axes: tuple[Axis, Axis], options: Options) -> StoredDensity:
+    """As a run stores it. Its cells follow its own events, which is a part of the noise."""
+    (x, rows), (y, columns) = (
+        _own_range(axes[side], table.sum(1 - side) > 0, options.bounds(name))
+        for side, name in enumerate("xy")
+    )
+    split = split_counts(table[rows, columns], options.seed)
+    fit, _ = fit_and_test(GridCounts.of(split, (x, y), options), options)
+    cells = merged(fit.grid, split.events, fit.noise)
+    counted = (split.rows, split.columns), split.parts.sum(0).astype(float)
+    return StoredDensity(cells, cells.gathered(fit.grid), (x, y), *counted)
+
+
+def _own_range(axis: Axis, is_occupied: Flags, bounds: Bounds | None) -> tuple[Axis, slice]:
+    """The axis as if it had been laid out for these of its cells, and which cells that keeps."""
+    first, last = (0, axis.size - 1) if bounds else np.flatnonzero(is_occupied)[[0, -1]]
+    kept = slice(first, last + 1)
+    least, greatest = (np.where(is_occupied, e, np.nan)[kept] for e in (axis.least, axis.greatest))
+    return replace(axis, edges=axis.edges[first : last + 2], least=least, greatest=greatest), kept
 
 
 def _of_labels(tables: _Tables, grid: Axis, options: Options) -> float:
@@ -94,7 +116,7 @@ def _of_pairs(tables: _Tables, refit: Refit) -> float:
     if refit.exact:
         gaps = (np.abs(first.dense(rows) - second.dense(rows)) for rows in chunks(height, width))
         return float(sum(gap.sum() for gap in gaps) / 2)
-    pairs = (wide_cells(*side, height) for side in zip(matrices, tables, strict=True))
+    pairs = (wide_cells(JointFit(m, m), t, height) for m, t in zip(matrices, tables, strict=True))
     listed = np.union1d(*(rows.astype(np.int64) * width + columns for rows, columns in pairs))
     changes = second.at(*np.divmod(listed, width)) - first.at(*np.divmod(listed, width))
     return float((np.abs(changes).sum() + abs(changes.sum())) / 2)

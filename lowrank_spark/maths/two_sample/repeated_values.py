@@ -9,10 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from lowrank_spark.maths.arrays import Floats
+from lowrank_spark.maths.arrays import Floats, Integers
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.bin_lookup import locate
-from lowrank_spark.maths.density.piecewise import Grid
 
 _SPIKE = 4  # times the density of both neighbours; a smooth density has no such cell
 
@@ -31,32 +30,36 @@ def with_values_of(axis: Axis, other: Axis) -> Axis:
     return replace(axis, least=matched(axis.least), greatest=matched(axis.greatest))
 
 
-def shared_edges(grids: Sequence[Grid], counted: Sequence[Axis], axis: int) -> Floats:
-    """The edges of two densities along one axis, less those that would part a repeated value.
+def shared_edges(
+    edges: Sequence[Floats], masses: Sequence[Floats], counted: Sequence[Axis]
+) -> list[Floats]:
+    """The edges of two densities along one axis, with the same cell for each repeated value.
 
-    `counted` are that axis of their counting grids.
+    `masses` lie between those edges, and `counted` are that axis of their counting grids.
     """
-    edges = np.union1d(*(grid.edges[axis] for grid in grids))
-    first = _point_masses(grids[0], counted[0], axis)
-    second = _point_masses(grids[1], with_values_of(counted[1], counted[0]), axis)
-    is_kept = np.ones(len(edges), dtype=bool)
-    for least, greatest, start, stop in first:
-        for other in second[(second[:, 0] <= greatest) & (least <= second[:, 1])]:
-            is_kept &= (edges <= min(start, other[2])) | (edges >= max(stop, other[3]))
-    return np.asarray(edges[is_kept])
+    axes = counted[0], with_values_of(counted[1], counted[0])
+    first, second = (_point_masses(*side) for side in zip(edges, masses, axes, strict=True))
+    moved = [side.copy() for side in edges]
+    for interval, least, greatest in zip(*first, strict=True):
+        for other in second[0][(second[1] <= greatest) & (least <= second[2])]:
+            low = max(moved[0][interval], moved[1][other])
+            high = min(moved[0][interval + 1], moved[1][other + 1])
+            if low < high:
+                moved[0][interval : interval + 2] = moved[1][other : other + 2] = low, high
+    return moved
 
 
-def _point_masses(grid: Grid, counted: Axis, axis: int) -> Floats:
-    """For each interval that mostly holds one value: its least and greatest value, and its ends."""
-    edges, is_filled = grid.edges[axis], ~np.isnan(counted.least)
+def _point_masses(edges: Floats, mass: Floats, counted: Axis) -> tuple[Integers, Floats, Floats]:
+    """The intervals that mostly hold one value, with their least and their greatest value."""
+    is_filled = ~np.isnan(counted.least)
     least, greatest = counted.least[is_filled], counted.greatest[is_filled]
     inner = counted.edges[:-1][is_filled], np.nextafter(counted.edges[1:][is_filled], -np.inf)
     intervals = locate(edges, least.clip(*inner).clip(edges[0], edges[-1]))
-    density = np.pad(grid.mass.sum(1 - axis) / np.diff(edges), 1)
+    density = np.pad(mass / np.diff(edges), 1)
     is_spike = density[1:-1] > _SPIKE * np.maximum(density[:-2], density[2:])
     is_alone = np.bincount(intervals)[intervals] == 1
     chosen = is_alone & ((least == greatest) | is_spike[intervals])
-    return np.asarray(np.array([least, greatest, edges[intervals], edges[intervals + 1]]).T[chosen])
+    return intervals[chosen], least[chosen], greatest[chosen]
 
 
 def _single(values: Floats) -> Floats:
