@@ -9,6 +9,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.counting.spark_sql.bin_expressions import locate
+from lowrank_spark.distributed.arrow_arrays import as_keys
 from lowrank_spark.distributed.transfer import to_frame
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.bin_lookup import OFF_GRID
@@ -63,5 +64,5 @@ class CountingGrids:
 
 def ids_by_key(groups: pa.Table) -> dict[tuple[object, ...], int]:
     """Map each group's key values to its `group_id`."""
-    rows = groups.to_pylist()
-    return {tuple(v for k, v in row.items() if k != "group_id"): row["group_id"] for row in rows}
+    keys = [as_keys(groups[name]) for name in groups.column_names if name != "group_id"]
+    return {tuple(key): id for id, *key in zip(groups["group_id"].to_pylist(), *keys, strict=True)}

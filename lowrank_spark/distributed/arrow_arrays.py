@@ -53,6 +53,13 @@ def as_lists(values: NDArray[Any]) -> pa.Array:
     return pa.ListArray.from_arrays(offsets, values.ravel())
 
 
+def as_keys(values: pa.Array | pa.ChunkedArray) -> list[Any]:
+    """Python's values. Dates and times are whole numbers, which have no limit to their years."""
+    if pa.types.is_date(values.type) or pa.types.is_timestamp(values.type):
+        values = values.cast(pa.int32() if values.type.bit_width == 32 else pa.int64())
+    return list(values.to_pylist())
+
+
 def dense_ranks(table: pa.Table, names: Sequence[str]) -> Integers:
     """Each row's dense rank by these columns, from 0, in Spark's order with null first."""
     positions: Integers = np.zeros(len(table), dtype=np.int64)

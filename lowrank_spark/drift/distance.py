@@ -17,7 +17,7 @@ from lowrank_spark.drift.notebook_tables import (
     compared_columns,
     label_table,
 )
-from lowrank_spark.drift.overlay import overlay
+from lowrank_spark.drift.overlay import overlay, share_residual
 from lowrank_spark.drift.paired_counts import SIDES, matched_labels
 from lowrank_spark.drift.significance import compare_groups
 from lowrank_spark.maths.two_sample.comparison import Comparison
@@ -197,18 +197,13 @@ def _label_shares(before: Estimate, after: Estimate) -> DataFrame:
 
 
 def _ranked(shares: DataFrame, groups: DataFrame, after: Estimate) -> DataFrame:
-    """Add `change` and `z` to rows with `before` and `after`, and sort them.
-
-    `z` is that of raw counts.
-    """
+    """Add `change` and `z` to rows with `before`, `after` and any `residual`, and sort them."""
     keys = after.spec.group_keys
     known = groups.select(*(F.col(key).alias(f"{key}_known") for key in keys), "variance")
     same = [F.col(key).eqNullSafe(F.col(f"{key}_known")) for key in keys]
     change = F.col("after") - F.col("before")
-    if "residual" in shares.columns:
-        residual = F.col("residual")
-    else:  # the square root evens out the noise of a count
-        residual = 2 * (F.sqrt("after") - F.sqrt("before"))
+    of_shares = share_residual(F.col("before"), F.col("after"))
+    residual = F.col("residual") if "residual" in shares.columns else of_shares
     beyond_noise = F.abs(change) * F.greatest(
         1 - F.try_divide(F.lit(_SURE), F.abs("z")), F.lit(0.0)
     )

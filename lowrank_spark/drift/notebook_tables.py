@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pyspark.sql import DataFrame, Row
 
 from lowrank_spark.inputs.columns.axis_values import seconds_in_unit
+from lowrank_spark.inputs.columns.label_text import with_times_as_text
 from lowrank_spark.printable import number, percent, range_texts, short_label
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.templating import TextTable
@@ -35,7 +36,10 @@ def compared_columns(estimate: Estimate) -> list[ComparedColumn]:
 
 def label_table(labels: DataFrame, groups: int, columns: Sequence[ComparedColumn]) -> TextTable:
     """`labels` has so many group columns, then `axis`, and a column for each axis of labels."""
-    rows, headers = labels.head(_ROWS), [*labels.columns[:groups], "column", "label"]
+    rows, headers = (
+        with_times_as_text(labels).head(_ROWS),
+        [*labels.columns[:groups], "column", "label"],
+    )
 
     def names(row: Row) -> list[str]:
         axis, *by_axis = row[groups:]
@@ -47,7 +51,7 @@ def label_table(labels: DataFrame, groups: int, columns: Sequence[ComparedColumn
 
 def cell_table(cells: DataFrame, groups: int, columns: Sequence[ComparedColumn]) -> TextTable:
     """`cells` has so many group columns, and for each axis a label or two ends."""
-    rows, position = cells.head(_ROWS), groups
+    rows, position = with_times_as_text(cells).head(_ROWS), groups
     texts = [[short_label(row[n]) for row in rows] for n in range(groups)]
     for column in columns:
         if column.is_grid:

@@ -1,6 +1,6 @@
 """Put two estimates on the same cells, by matching labels and by cutting grids at all edges."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -30,7 +30,7 @@ class Overlay:
     cells: DataFrame
     """The group keys, the columns that name a cell, and its probability `before` and `after`.
 
-    A density's have the `residual` of `count_residuals` too.
+    The cells of a grid have a `residual` too: their `z` times the standard error of a share of 1.
     """
     gaps: DataFrame
     """The group keys, and terms that add up to the `signed` and the `absolute` change."""
@@ -79,7 +79,30 @@ def _of_labels(before: Estimate, after: Estimate) -> DataFrame:
         *(F.last(side, ignorenulls=True).over(along).alias(side) for side in sides),
     )
     masses = {side: _mass_in_piece(F.col(side)) for side in sides}
-    return pieces.where(F.col("y_high").isNotNull()).withColumns(masses)
+    pieces = pieces.where(F.col("y_high").isNotNull())
+    return pieces.withColumns(masses | {"residual": _piece_residual(label, masses)})
+
+
+def _piece_residual(label: Sequence[str], masses: Mapping[str, Column]) -> Column:
+    """That of the piece, or of the wider of its two cells if that is nearer to 0.
+
+    The side with the wider cell does not know where in it the events lie.
+    """
+    widths, in_cells = {}, {}
+    for side in SIDES:
+        cell, same_cell = F.col(side), Window.partitionBy(*label, F.col(side)["y_low"])
+        widths[side] = F.coalesce(cell["y_high"] - cell["y_low"], F.lit(0.0))
+        in_cells[side] = share_residual(*(F.sum(masses[s]).over(same_cell) for s in SIDES))
+    own = share_residual(masses["before"], masses["after"])
+    wider = F.when(widths["before"] > widths["after"], in_cells["before"]).otherwise(
+        in_cells["after"]
+    )
+    return F.signum(own) * F.least(F.abs(own), F.abs(wider))
+
+
+def share_residual(before: Column, after: Column) -> Column:
+    """The change in a share, on the scale that evens out the noise of a count."""
+    return 2 * (F.sqrt(after) - F.sqrt(before))
 
 
 def _cuts(estimate: Estimate, side: str) -> DataFrame:

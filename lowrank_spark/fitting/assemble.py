@@ -18,6 +18,7 @@ from lowrank_spark.distributed.relational import with_constant
 from lowrank_spark.errors import LowRankError
 from lowrank_spark.fitting.context import INPUT_CHANGED, FitContext
 from lowrank_spark.fitting.kind import Tables
+from lowrank_spark.inputs.columns.input_column import find
 from lowrank_spark.inputs.determinism import filter_settings
 from lowrank_spark.inputs.events import input_types, time_zone
 from lowrank_spark.inputs.source import Source
@@ -100,6 +101,7 @@ def _run(source: Source, spec: Spec, totals: GroupTotals, groups: pd.DataFrame) 
         rows_read=totals.rows_read,
         options=spec.to_json(),
         input_types=input_types(source.frame, spec),
+        padded_inputs=[find(source.frame, n).is_padded for n in (spec.x, spec.y, *spec.group_by)],
         group_columns=format.group_columns(spec.kind, spec.group_by),
         time_zone=time_zone(source.frame),
         filter_settings=filter_settings(source.frame.sparkSession),

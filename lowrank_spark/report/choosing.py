@@ -9,8 +9,10 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from lowrank_spark.distributed.arrow_arrays import as_keys
 from lowrank_spark.distributed.relational import with_keys
 from lowrank_spark.errors import InputError
+from lowrank_spark.inputs.columns.label_text import with_times_as_text
 from lowrank_spark.printable import short_label
 from lowrank_spark.serving.loaded_run import chosen_groups, chosen_labels, group_keys
 from lowrank_spark.serving.spark_reader import SparkReader
@@ -36,12 +38,12 @@ class ShownLabel:
 def largest_labels(estimate: Estimate, most: int, groups: Collection[int] = ()) -> list[ShownLabel]:
     """Those of some `groups`, or of all."""
     labels = _labels(estimate, groups).orderBy(F.desc("events"), "group_id", "index")
-    return _shown(estimate, labels.limit(most).toArrow())
+    return _shown(estimate, labels.limit(most))
 
 
 def sampled_labels(estimate: Estimate, most: int) -> list[ShownLabel]:
     """The largest labels and random ones in turns, so that any first part of the list has both."""
-    by_chance = _labels(estimate).orderBy(F.xxhash64("group_id", "index")).limit(most).toArrow()
+    by_chance = _labels(estimate).orderBy(F.xxhash64("group_id", "index")).limit(most)
     in_turns = zip(largest_labels(estimate, most), _shown(estimate, by_chance), strict=True)
     return list(dict.fromkeys(chain.from_iterable(in_turns)))[:most]
 
@@ -52,11 +54,13 @@ def asked_labels(
     """A user's labels, in each of the `groups` or of all that has them; the largest come first."""
     wanted = chosen_labels(SparkReader(estimate), labels)
     rows = with_keys(_labels(estimate, groups), pa.table({"x": wanted}))
-    known = rows.select("x").distinct().toArrow()["x"].to_pylist()
-    if absent := [label for label in wanted.to_pylist() if label not in known]:
-        raise InputError(f"the model has no label {absent[0]!r} of {estimate.spec.x!r}")
+    known = as_keys(rows.select("x").distinct().toArrow()["x"])
+    if absent := [
+        label for label, key in zip(wanted, as_keys(wanted), strict=True) if key not in known
+    ]:
+        raise InputError(f"the model has no label {absent[0].as_py()!r} of {estimate.spec.x!r}")
     ranked = rows.orderBy(F.desc("events"), "group_id", "index").limit(max(most, len(labels)))
-    return _shown(estimate, ranked.toArrow())
+    return _shown(estimate, ranked)
 
 
 def asked_groups(estimate: Estimate, groups: Sequence[Any]) -> list[int]:
@@ -68,7 +72,8 @@ def asked_groups(estimate: Estimate, groups: Sequence[Any]) -> list[int]:
 def group_names(estimate: Estimate, ids: Collection[int]) -> dict[int, str]:
     if not (columns := estimate.spec.group_by) or not ids:
         return dict.fromkeys(ids, "")
-    rows = with_keys(estimate.groups, pa.table({"group_id": list(ids)})).toArrow().to_pylist()
+    chosen = with_keys(estimate.groups, pa.table({"group_id": list(ids)}))
+    rows = with_times_as_text(chosen).toArrow().to_pylist()
     names = list(zip(columns, estimate.spec.group_keys, strict=True))
     return {
         row["group_id"]: ", ".join(f"{short_label(c)} = {short_label(row[k])}" for c, k in names)
@@ -93,7 +98,8 @@ def _labels(estimate: Estimate, groups: Collection[int] = ()) -> DataFrame:
     return labels.where(F.col("group_id").isin(*groups)) if groups else labels
 
 
-def _shown(estimate: Estimate, labels: pa.Table) -> list[ShownLabel]:
+def _shown(estimate: Estimate, chosen: DataFrame) -> list[ShownLabel]:
+    labels = with_times_as_text(chosen).toArrow()
     groups = group_names(estimate, set(labels["group_id"].to_pylist()))
     return [
         ShownLabel(group, index, short_label(x), groups[group], events)

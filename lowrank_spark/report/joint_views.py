@@ -13,6 +13,7 @@ from pyspark.sql import functions as F
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import pdist
 
+from lowrank_spark.inputs.columns.label_text import with_times_as_text
 from lowrank_spark.maths.arrays import Floats, Integers, ratio
 from lowrank_spark.printable import labels_apart, number, percent, short_label
 from lowrank_spark.report.choosing import ShownLabel, rows_of, title_in_group
@@ -69,7 +70,10 @@ def likeliest_y(estimate: Estimate, labels: Sequence[ShownLabel]) -> list[Likeli
     place = F.row_number().over(of_label.orderBy(F.desc("share"), "y_index"))
     shown = cells.withColumn("place", place).where(F.col("place") <= _LIKELIEST)
     by_label = defaultdict(list)
-    for cell in sorted(shown.toArrow().to_pylist(), key=lambda cell: (-cell["p"], cell["place"])):
+    for cell in sorted(
+        with_times_as_text(shown).toArrow().to_pylist(),
+        key=lambda cell: (-cell["p"], cell["place"]),
+    ):
         by_label[cell["group_id"], cell["x_index"]].append(cell)
 
     def of_cells(label: ShownLabel) -> LikeliestY:
@@ -116,7 +120,9 @@ def strongest_pairs(estimate: Estimate, group: int) -> TextTable:
     """They are ranked by their share of the mutual information, since lift alone favours flukes."""
     x, y = short_label(estimate.spec.x), short_label(estimate.spec.y)
     cells = estimate.of_group("joint", group).where(F.col("lift") >= _LEAST_LIFT)
-    rows = cells.orderBy(F.desc(F.col("probability") * F.log("lift"))).head(_ROWS)
+    rows = (
+        with_times_as_text(cells).orderBy(F.desc(F.col("probability") * F.log("lift"))).head(_ROWS)
+    )
     return TextTable(
         title_in_group("Pairs that go together", estimate, group),
         f"Lift is how many times as often a pair occurs as if {x} and {y} were unrelated.",
@@ -133,7 +139,7 @@ def surprising_pairs(estimate: Estimate, group: GroupRow) -> TextTable:
     names = ("joint", "counts") if has_importance else ("joint",)
     tables: dict[str, Any] = {name: estimate.of_group(name, group.group_id) for name in names}
     query = residuals_query("{joint}", "{counts}", "true", has_importance=has_importance)
-    cells = estimate.spark.sql(query, **tables)
+    cells = with_times_as_text(estimate.spark.sql(query, **tables))
 
     limit = -NormalDist().inv_cdf(_LEVEL / 2 / (group.rows * group.columns))
     if not has_importance:  # z has allowed for that part of the design effect already
@@ -160,7 +166,7 @@ def _pair(cell: Row) -> list[str]:
 
 def _largest(estimate: Estimate, group: int, axis: str) -> list[Row]:
     labels = estimate.marginal(axis).where(F.col("group_id") == group)
-    labels = labels.select("index", axis, "factors", "events")
+    labels = with_times_as_text(labels.select("index", axis, "factors", "events"))
     return labels.orderBy(F.desc("events"), "index").head(_ON_AN_AXIS)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from pyspark.sql import functions as F
 
+from lowrank_spark.inputs.columns.label_text import with_times_as_text
 from lowrank_spark.printable import number, short_label
 from lowrank_spark.report.summary import baselines
 from lowrank_spark.storage.estimate import Estimate
@@ -55,7 +56,7 @@ def group_table(estimate: Estimate) -> TextTable:
     if names:
         largest = estimate.keyed("groups").orderBy(F.desc("events"), "group_id")
         columns = *estimate.spec.group_keys, "events", "held_out_error", "histogram_error"
-        for *keys, events, ours, counts in largest.select(*columns).head(_ROWS):
+        for *keys, events, ours, counts in with_times_as_text(largest.select(*columns)).head(_ROWS):
             rows.append([*map(short_label, keys), number(events), _gain(ours, counts)])
     headers = *map(short_label, names), "events", _GAIN
     return TextTable("The largest groups", _GAIN_NOTE, headers, rows, range(len(names)))

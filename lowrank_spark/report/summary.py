@@ -109,7 +109,9 @@ def _gain(nats: float) -> str:
 
 def _constants_line(run: Run) -> list[str]:
     constants = {"alpha": run.alpha, "N": run.N, "K": run.K, "beta": run.beta}
-    used = ", ".join(f"{name} = {value:,.10g}" for name, value in constants.items() if value)
+    used = ", ".join(
+        f"{name} = {round(value, 4):,.12g}" for name, value in constants.items() if value
+    )
     return [f"Constants{' of the largest group' * bool(run.group_columns)}: {used}"] if used else []
 
 

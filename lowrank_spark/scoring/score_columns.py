@@ -11,6 +11,7 @@ from functools import reduce
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql.types import StringType
 
 from lowrank_spark.inputs.columns.axis_values import as_input, in_fitted_units
 from lowrank_spark.inputs.columns.input_column import InputColumn, find
@@ -164,6 +165,12 @@ def _with_values(
 ) -> WorkingRows:
     """The frame with `x`, `y` and the group keys as the model holds them, and `group_id`."""
     keys, rows = estimate.spec.group_keys, WorkingRows(frame)
+    inputs = [
+        replace(column, is_padded=True)
+        if estimate.run.is_padded(position) and column.type == StringType()
+        else column
+        for position, column in enumerate(inputs)
+    ]
     columns = zip(inputs, estimate.input_types, strict=True)
     for axis, (column, fitted) in zip("xy", columns, strict=False):
         if axis in estimate.spec.grid_axes:

@@ -43,7 +43,10 @@ class EventColumn:
             values = pc.divide(values.cast(pa.int64()).cast(pa.float64(), safe=False), 1e6)
         return cls(name, values)
 
-    def labels(self) -> pa.Array:
+    def labels(self, is_padded: bool = False) -> pa.Array:
+        """If the fit's column `is_padded`, as a CHAR(n) is, spaces at the end mean nothing."""
+        if is_padded and self.values.type == pa.string():
+            return pc.ascii_rtrim(self.values, " ")
         if pa.types.is_nested(self.values.type):
             raise self.unfit("a label must be a string, number, boolean, date, timestamp or binary")
         if pa.types.is_floating(self.values.type):  # NaN is pandas' way to say null

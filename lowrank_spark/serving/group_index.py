@@ -22,8 +22,8 @@ class GroupIndex:
     def __init__(self, run: Run, keys: pa.Table) -> None:
         self._steps: list[tuple[LabelCodes, PairIndex]] = []
         prefixes = np.zeros(len(keys), dtype=np.int64)
-        for name, input_type in zip(run.group_columns, run.input_types[2:], strict=True):
-            codes = LabelCodes(in_one_piece(keys[name]), input_type, run.time_zone or "UTC")
+        for position, name in enumerate(run.group_columns, 2):
+            codes = LabelCodes(in_one_piece(keys[name]), run, position)
             pairs, prefixes = np.unique(
                 prefixes * len(codes) + codes.of_labels, return_inverse=True
             )

@@ -7,19 +7,23 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from lowrank_spark.distributed.arrow_arrays import as_keys
 from lowrank_spark.maths.arrays import Integers
 from lowrank_spark.maths.ragged import ABSENT
-from lowrank_spark.serving.conversions import as_fitted, as_ticks, can_match, is_dated
+from lowrank_spark.serving.conversions import as_fitted, can_match
 from lowrank_spark.serving.event_columns import EventColumn
+from lowrank_spark.storage.run_row import Run
 
 _FOREIGN = object()  # the key of a label that cannot take the model's type; null has None
 
 
 class LabelCodes:
-    def __init__(self, labels: pa.Array, input_type: str, zone: str) -> None:
+    def __init__(self, labels: pa.Array, run: Run, position: int) -> None:
+        """`position` is that of the labels' column in the run's `input_types`."""
         encoded = labels.dictionary_encode("encode")
-        self._distinct, self._input_type, self._zone = encoded.dictionary, input_type, zone
-        self._codes = {key: code for code, key in enumerate(_keys(self._distinct))}
+        self._distinct, self._zone = encoded.dictionary, run.time_zone or "UTC"
+        self._input_type, self._is_padded = run.input_types[position], run.is_padded(position)
+        self._codes = {key: code for code, key in enumerate(as_keys(self._distinct))}
         self._spellings: dict[pa.DataType, dict[Any, int]] = {}
         self.of_labels: Integers = encoded.indices.to_numpy()
         """The code of each of the model's own `labels`."""
@@ -29,7 +33,7 @@ class LabelCodes:
 
     def encode(self, column: EventColumn) -> Integers:
         """The code of each value, or `ABSENT`. Only the distinct values are converted."""
-        labels = column.labels()
+        labels = column.labels(self._is_padded)
         if labels.null_count == len(labels):  # pandas gives such a column any type
             return np.full(len(labels), self._codes.get(None, ABSENT))
         if not can_match(labels.type, self._distinct.type):
@@ -40,10 +44,10 @@ class LabelCodes:
         return np.asarray(self._of_distinct(encoded.dictionary).take(encoded.indices.to_numpy()))
 
     def _of_distinct(self, labels: pa.Array) -> Integers:
-        fitted, keys = self._distinct.type, _keys(labels)
+        fitted, keys = self._distinct.type, as_keys(labels)
         if labels.type == fitted:
             return _looked_up(self._codes, keys)
-        converted = _keys(as_fitted(labels, fitted, self._zone))
+        converted = as_keys(as_fitted(labels, fitted, self._zone))
         pairs = zip(keys, converted, strict=True)
         codes = _looked_up(
             self._codes, [_FOREIGN if b is None and a is not None else b for a, b in pairs]
@@ -56,18 +60,12 @@ class LabelCodes:
     def _spelt_as(self, data_type: pa.DataType) -> dict[Any, int]:
         """The values of a type that just one of the model's texts stands for, as 7 for "007"."""
         if data_type not in self._spellings:
-            keys = _keys(as_fitted(self._distinct, data_type, self._zone))
+            keys = as_keys(as_fitted(self._distinct, data_type, self._zone))
             times = Counter(keys)
             self._spellings[data_type] = {
                 key: code for code, key in enumerate(keys) if times[key] == 1 and key is not None
             }
         return self._spellings[data_type]
-
-
-def _keys(labels: pa.Array) -> list[Any]:
-    """Python's values. Dates and times are whole numbers, which have no limit to their years."""
-    keys: list[Any] = (as_ticks(labels) if is_dated(labels.type) else labels).to_pylist()
-    return keys
 
 
 def _looked_up(codes: dict[Any, int], keys: Sequence[Any]) -> Integers:

@@ -110,7 +110,9 @@ def chosen_labels(reader: RunReader, labels: Sequence[Any]) -> pa.Array:
     column, fitted = EventColumn.of("labels", array_of(labels)), _read_any(reader, "x").type
     if not can_match(column.labels().type, fitted):
         raise column.unfit(f"the model was fitted on {reader.run.input_types[0]}")
-    converted = as_fitted(column.labels(), fitted, reader.run.time_zone or "UTC")
+    converted = as_fitted(
+        column.labels(reader.run.is_padded(0)), fitted, reader.run.time_zone or "UTC"
+    )
     if converted.null_count > column.labels().null_count:
         raise InputError(f"not all labels can take the model's type, {reader.run.input_types[0]}")
     return converted.unique()

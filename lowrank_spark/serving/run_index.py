@@ -98,7 +98,7 @@ class RunIndex:
         return Located(group, of_x, of_y, row, cell, values, is_missing, is_left_out)
 
     def _codes(self, labels: pa.ChunkedArray, axis: str) -> LabelCodes:
-        return LabelCodes(in_one_piece(labels), self.run.input_types["xy".index(axis)], self.zone)
+        return LabelCodes(in_one_piece(labels), self.run, "xy".index(axis))
 
     def _label_index(self, axis: str) -> tuple[LabelCodes, PairIndex]:
         codes = self._codes(self.tables[axis][axis], axis)

@@ -84,8 +84,16 @@ class ModelText:
         return f"(SELECT max({column}) FROM @groups g WHERE {self.in_group('g')})"
 
     def in_group(self, alias: str) -> str:
-        pairs = zip(self._columns, self._groups, strict=True)
-        return " AND ".join([f"{alias}.{column} <=> {name}" for column, name in pairs] or ["true"])
+        pairs = enumerate(zip(self._columns, self._groups, strict=True), 2)
+        same = [f"{alias}.{column} <=> {self._unpadded(name, n)}" for n, (column, name) in pairs]
+        return " AND ".join(same or ["true"])
+
+    def is_label(self, alias: str, axis: str) -> str:
+        """Whether a row has the label that is the argument on an axis."""
+        return f"{alias}.{axis} <=> {self._unpadded(f'given_{axis}', 'xy'.index(axis))}"
+
+    def _unpadded(self, argument: str, position: int) -> str:
+        return f"rtrim({argument})" if self._estimate.run.is_padded(position) else argument
 
 
 def conditional_quantile(model: ModelText, x_type: str, unrounded: str) -> Iterator[SqlFunction]:

@@ -14,11 +14,11 @@ def joint_functions(model: ModelText) -> Iterator[SqlFunction]:
     for axis, kind in (("x", x), ("y", y)):
         yield SqlFunction(
             f"lowrank_{axis}_factors",
-            model.parameters(f"given_label {kind}"),
+            model.parameters(f"given_{axis} {kind}"),
             "ARRAY<DOUBLE>",
             "Used by pair_probability",
             f"""(SELECT max(m.factors) FROM @marginals m JOIN @groups g ON m.group_id = g.group_id
-            WHERE m.axis = '{axis}' AND m.{axis} <=> given_label AND {model.in_group("g")})""",
+            WHERE m.axis = '{axis}' AND {model.is_label("m", axis)} AND {model.in_group("g")})""",
         )
     yield SqlFunction(
         "lowrank_dot",
@@ -34,7 +34,7 @@ def joint_functions(model: ModelText) -> Iterator[SqlFunction]:
         "The probability of a pair, observed or not; null for an unknown label",
         f"""coalesce(
             (SELECT max(j.probability) FROM @joint j
-             WHERE j.x <=> given_x AND j.y <=> given_y AND {model.in_group("j")}),
+             WHERE {model.is_label("j", "x")} AND {model.is_label("j", "y")} AND {model.in_group("j")}),
             @lowrank_dot(
                 @lowrank_x_factors({model.arguments("given_x")}),
                 @lowrank_y_factors({model.arguments("given_y")})))""",
@@ -81,7 +81,7 @@ def _top_y(model: ModelText, columns: str, design_effect: str = "1") -> str:
             JOIN @marginals b ON b.group_id = g.group_id AND b.axis = 'y'
             LEFT JOIN @joint j
                 ON j.group_id = g.group_id AND j.x_index = a.index AND j.y_index = b.index
-            WHERE a.x <=> given_x AND {model.in_group("g")}))
+            WHERE {model.is_label("a", "x")} AND {model.in_group("g")}))
     WHERE place <= given_k ORDER BY place"""
 
 

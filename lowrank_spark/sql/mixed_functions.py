@@ -8,7 +8,7 @@ from lowrank_spark.sql.function_text import ModelText, SqlFunction, conditional_
 
 def mixed_functions(model: ModelText) -> Iterator[SqlFunction]:
     label = f"given_x {model.type_of('x')}"
-    of_label = f"m.x <=> given_x AND {model.in_group('m')}"
+    of_label = f"{model.is_label('m', 'x')} AND {model.in_group('m')}"
     yield SqlFunction(
         "lowrank_quantile",
         model.parameters(label, "given_level DOUBLE"),

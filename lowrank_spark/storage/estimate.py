@@ -135,7 +135,7 @@ class Estimate:
     @cached_property
     def largest_group(self) -> GroupRow:
         largest = self.tables["groups"].orderBy(F.desc("events"), "group_id").limit(1)
-        return GroupRow.from_row(largest.toArrow().to_pylist()[0])
+        return GroupRow.from_row(largest.drop(*self.run.group_columns).toArrow().to_pylist()[0])
 
     def of_group(self, table: str, group: int) -> DataFrame:
         return self.tables[table].where(F.col("group_id") == group)

@@ -283,6 +283,7 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         "recount_reason": (_TEXT, "Why a run that was asked to be incremental was not"),
         "options": (_TEXT, "The columns and options, as JSON"),
         "input_types": (pa.list_(_TEXT), "The types of x, y and the group columns in the input"),
+        "padded_inputs": (pa.list_(pa.bool_()), "Which of those were CHAR(n), padded with spaces"),
         "group_columns": (pa.list_(_TEXT), "The names under which the group columns are stored"),
         "time_zone": (_TEXT, "The session's time zone, which filters and windows depend on"),
         "filter_settings": (_TEXT, "The session's other settings that a filter depends on"),

@@ -59,6 +59,7 @@ class Run:
     recount_reason: str | None = None
     options: str
     input_types: list[str]
+    padded_inputs: list[bool] | None = None
     group_columns: list[str]
     time_zone: str | None
     filter_settings: str | None = None
@@ -74,6 +75,10 @@ class Run:
     def keeps_values(self) -> bool:
         """Whether its tables have the rounding of its numbers, and a density's ties and means."""
         return self.format_version >= 4
+
+    def is_padded(self, position: int) -> bool:
+        """Whether the column at this position of `input_types` was a CHAR(n)."""
+        return bool(self.padded_inputs and self.padded_inputs[position])
 
     @classmethod
     def from_row(cls, row: Mapping[str, Any]) -> Self:

@@ -38,6 +38,7 @@ _PARTS_OF_DATES = {
     "DayOfWeek": partial(pc.day_of_week, count_from_zero=False, week_start=7),
     "WeekDay": pc.day_of_week,
 }
+_LAST_DAY = pa.scalar((30_000 - 1970) * 365, pa.date32())  # Arrow keeps a year in 16 bits
 _NULL_TESTS = {"IsNull": "is_null", "IsNotNull": "is_valid"}
 _COMPARISONS = {  # with the column on the left, and on the right
     "EqualTo": ("equal", "equal"),
@@ -150,7 +151,13 @@ def _physical_names(schema: Any, names: Sequence[str]) -> list[str]:
 
 
 def _part(function: Callable[..., pa.Array], dated: BatchValue) -> ArrowCall:
-    return ArrowCall(partial(pc.cast, target_type=pa.int32()), [ArrowCall(function, [dated])])
+    return ArrowCall(partial(_within_calendar, function), [dated])
+
+
+def _within_calendar(function: Callable[..., pa.Array], dated: pa.Array) -> pa.Array:
+    if pc.greater(pc.max(dated).cast(pa.date32()), _LAST_DAY).as_py():
+        raise UnsupportedScan("a column or the filter needs a part of a date after the year 30000")
+    return function(dated).cast(pa.int32())
 
 
 def _compared(function: str, column: BatchValue, literal: Any) -> ArrowCall:

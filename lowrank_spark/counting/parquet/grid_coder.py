@@ -8,6 +8,7 @@ import pyarrow as pa
 from lowrank_spark.counting.counting_grids import UNUSABLE, CountingGrids
 from lowrank_spark.counting.parquet.arrow_calls import Batch, UnsupportedScan
 from lowrank_spark.counting.parquet.group_by import Codes, DictionaryEncoder
+from lowrank_spark.distributed.arrow_arrays import as_keys
 from lowrank_spark.maths.arrays import Flags, Floats, Integers
 from lowrank_spark.maths.density.bin_lookup import OFF_GRID, BinLookup
 from lowrank_spark.spec import Spec
@@ -90,5 +91,5 @@ def _rows_by_key(
             raise UnsupportedScan("the group columns have too many values together")
     order = np.argsort(ids.astype(np.min_scalar_type(count)), kind="stable")
     starts = np.flatnonzero(np.diff(ids[order], prepend=-1))
-    keys = zip(*(column.take(order[starts]).to_pylist() for column in columns), strict=True)
+    keys = zip(*(as_keys(column.take(order[starts])) for column in columns), strict=True)
     yield from zip(keys, np.split(order, starts[1:]), strict=True)

@@ -16,6 +16,9 @@ from lowrank_spark.inputs.columns.text_values import (
     text_format_of,
 )
 
+DECLARED_TYPE = "__CHAR_VARCHAR_TYPE_STRING"
+"""The key of a field's metadata under which Spark keeps a CHAR(n) or a VARCHAR(n)."""
+
 TIMES = (T.TimestampType, T.TimestampNTZType)
 DATED = (T.DateType, *TIMES)
 _LABELS = (T.StringType, T.NumericType, T.BooleanType, T.BinaryType, T.NullType, *DATED)
@@ -86,7 +89,7 @@ def find_if_any(frame: DataFrame, name: str) -> InputColumn | None:
         return InputColumn(name, column, T.ArrayType(data_type))
     if isinstance(data_type, T.DayTimeIntervalType):
         return InputColumn(name, seconds(column), T.DoubleType(), is_duration=True)
-    declared = field.metadata.get("__CHAR_VARCHAR_TYPE_STRING", data_type.simpleString())
+    declared = field.metadata.get(DECLARED_TYPE, data_type.simpleString())
     if (
         isinstance(data_type, T.StringType | T.CharType | T.VarcharType)
         and data_type != T.StringType()

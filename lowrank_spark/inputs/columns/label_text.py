@@ -4,9 +4,12 @@ import datetime
 import decimal
 from collections.abc import Callable, Mapping
 
-from pyspark.sql import Column
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
+
+from lowrank_spark.inputs.columns.input_column import DATED
+from lowrank_spark.lake.sql_text import quoted
 
 _READERS: Mapping[type, Callable[[str], object]] = {
     T.IntegralType: int,
@@ -42,3 +45,14 @@ def label_of(text: str, data_type: T.DataType) -> object:
         return read(text)
     except (ValueError, KeyError, decimal.InvalidOperation):
         return text
+
+
+def with_times_as_text(rows: DataFrame) -> DataFrame:
+    """For rows that are collected to be shown. Python's own dates end with the year 9999."""
+    columns = (F.col(quoted(field.name)) for field in rows.schema)
+    return rows.select(
+        [
+            column.cast("string").alias(field.name) if isinstance(field.dataType, DATED) else column
+            for column, field in zip(columns, rows.schema, strict=True)
+        ]
+    )

@@ -1,5 +1,6 @@
 """The rows that a Delta table gained and lost between two versions."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from lowrank_spark.inputs.columns.input_column import DECLARED_TYPE
 from lowrank_spark.inputs.delta.replay import Commit, replay
 from lowrank_spark.inputs.delta.source_log import RecountNeeded, SourceLog
 from lowrank_spark.lake.log import File
@@ -112,11 +114,12 @@ class _FileReader:
             [(p, file.get("partitionValues") or {}) for p, file in zip(paths, files, strict=True)],
             f"{_FILE} string, {_VALUES} map<string, string>",
         )
+        is_padding = str(self.log.spark.conf.get("spark.sql.readSideCharPadding")).lower() == "true"
         uri = F.url_decode(F.replace("_metadata.file_path", F.lit("+"), F.lit("%2B")))
         rows = rows.withColumn(_FILE, F.regexp_replace(uri, r"^([^/]*):///", "$1:/"))
         return rows.join(F.broadcast(values), _FILE, "left").select(
             [
-                _partition_value(field)
+                _partition_value(field, is_padding)
                 if field.name in self.partition_columns
                 else F.col(quoted(field.name))
                 for field in self.schema
@@ -124,10 +127,17 @@ class _FileReader:
         )
 
 
-def _partition_value(field: T.StructField) -> Column:
-    """The protocol reads an empty value as null. Spark keeps it where the type has such a value."""
+def _partition_value(field: T.StructField, is_padding: bool) -> Column:
+    """The protocol reads an empty value as null. Spark keeps it where the type has such a value.
+
+    The log may have a CHAR(n) without its spaces, which Spark adds on reading if it `is_padding`.
+    """
     unmatched = F.raise_error(F.concat(F.lit("the log does not name "), _FILE))
     text = F.when(F.col(_VALUES).isNull(), unmatched).otherwise(F.col(_VALUES)[field.name])
     if not isinstance(field.dataType, T.StringType | T.BinaryType):
         text = F.nullif(text, F.lit(""))
+    if is_padding and (
+        length := re.fullmatch(r"char\((\d+)\)", field.metadata.get(DECLARED_TYPE, ""))
+    ):
+        text = F.rpad(text, F.greatest(F.length(text), F.lit(int(length[1]))), " ")
     return text.cast(field.dataType).alias(field.name, metadata=field.metadata)

@@ -4,9 +4,11 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import scipy.sparse as sp
 
 from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.maths.density.axis_cells import AxisCells
+from lowrank_spark.maths.density.bin_lookup import locate
 from lowrank_spark.maths.density.edges import NARROWEST
 from lowrank_spark.maths.density.piecewise import Edges, Grid, GridFit
 from lowrank_spark.maths.density.rounding import Rounding
@@ -18,6 +20,8 @@ _FOLDS = 5  # the usual number; each fit then sees 80% of the events
 _ENOUGH_HELD_OUT = 20_000  # events; more folds than it takes to reach these only cost time
 _MOST_CELLS = 10**6  # over all folds, which bounds the time of a fit
 _LEAST_WEIGHT = 0.01  # of the largest; a lighter candidate is not worth computing again
+_SMOOTH_EVENTS = 20  # that the smoothed marginal is worth, against a tie's own events
+_RAKINGS = 10  # steps of iterative proportional fitting
 _TAIL_CELLS = 6  # on each side, each twice as wide as the last
 # A grid with more cells than both allow is cross-validated at half its resolution.
 _CELLS_FOR_AN_EVENT, _FEW_CELLS = 4, 100_000
@@ -75,6 +79,27 @@ def fit(counts: Floats, edges: Edges, weights: Floats, seed: int) -> GridFit:
             heaviest, spectrum = weight, low_rank.spectrum
     rank = 1 + spectrum.rank if spectrum else None
     return GridFit(Grid(edges, mass / mass.sum()), rank, pooled=spectrum)
+
+
+def raked(grid: Grid, axes: Sequence[AxisCells], counts: sp.coo_array) -> Grid:
+    """Move each tie's marginal probability to its share of the counts, the more the more it has.
+
+    That share is what an analyst checks first, by a `GROUP BY` of one column.
+    """
+    if not any(axis.tied.any() for axis in axes):
+        return grid
+    targets = []
+    for side, (edges, axis) in enumerate(zip(grid.edges, axes, strict=True)):
+        events = counts.sum(1 - side)[locate(axis.edges, edges[:-1])]
+        events *= ~np.isnan(axis.ties_of(edges[:-1], edges[1:]))
+        own, smooth = events / (events + _SMOOTH_EVENTS), grid.mass.sum(1 - side)
+        counted, rest = own * events / counts.sum(), (1 - own) * smooth
+        targets.append(counted + rest * max(1 - counted.sum(), 1e-16) / rest.sum())
+    rows = np.ones(len(targets[0]))
+    for _ in range(_RAKINGS):
+        columns = targets[1] / (rows @ grid.mass)
+        rows = targets[0] / (grid.mass @ columns)
+    return Grid(grid.edges, rows[:, None] * grid.mass * columns)
 
 
 def with_tails(grid: Grid, events: int, axes: Sequence[AxisCells]) -> Grid:

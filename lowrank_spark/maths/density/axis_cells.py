@@ -21,6 +21,7 @@ from lowrank_spark.maths.options import Bounds
 TIED_EVENTS = 8
 """A value that so many independent events have is a tie: it gets a cell of its own."""
 
+_NEARLY = 1.1  # times the wanted cells; a counting grid with no more is smoothed as it is
 _TIE_WIDTH = 1e-3  # of the axis without its outliers, unless another value lies nearer
 
 
@@ -97,6 +98,8 @@ class AxisCells:
     def smoothing_cuts(self) -> Integers:
         """The positions in `edges` of the wider cells that `auto` smooths."""
         cells = smoothing_cells(int(self.events.sum()))
+        if self.size <= _NEARLY * cells and not self.tied.any():
+            return np.arange(self.size + 1)
         wanted = adaptive_edges(self.seen, self.edges[0], self.edges[-1], cells)
         cuts = nearest_edges(self.edges, wanted)
         # Between two ties nothing happens, and smoothing must not move events there. So one cut

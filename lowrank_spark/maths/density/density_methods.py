@@ -89,12 +89,13 @@ class GridCounts:
         return sp.coo_array(self.fine.matrix(*parts) / self.design_effect)
 
     def sharpened(self, smooth: Grid, counts: sp.coo_array) -> Grid:
-        """Correct an estimate on the dense grid by `independent` counts."""
-        return sharpened(smooth.mass, self.axes, self.cuts, counts)
+        """Correct an estimate on the dense grid by `independent` counts, if it needs that."""
+        return auto_density.raked(
+            sharpened(smooth, self.axes, self.cuts, counts), self.axes, counts
+        )
 
-    def finished(self, fit: GridFit, counts: sp.coo_array) -> GridFit:
-        """A smooth estimate, corrected by its `independent` counts and given its tails."""
-        grid = self.sharpened(fit.grid, counts)
+    def with_tails(self, fit: GridFit, grid: Grid) -> GridFit:
+        """The final form of a smooth `fit`, from its `sharpened` grid."""
         return replace(fit, grid=auto_density.with_tails(grid, self.events, self.axes))
 
 
@@ -106,7 +107,9 @@ def fit_grid(
     if options.method == "auto":
         weights = auto_density.choose(list(parts), edges, counted.split.by_unit, options.seed)
         fit = auto_density.fit(parts.sum(0), edges, weights, options.seed)
-        return counted.finished(fit, counted.independent(*EVERYTHING))
+        return counted.with_tails(
+            fit, counted.sharpened(fit.grid, counted.independent(*EVERYTHING))
+        )
     grids, plan = _even_grids(counted, options, run, one_column)
     return grids.fit(plan, parts[FIRST], parts[SECOND:].sum(0))
 
@@ -132,8 +135,10 @@ def fit_and_test(
         return fit_grid(counted, options, run), None
     if options.method == "auto":
         auto = _fit_for_merging(counted, options)
-        fit = auto.counted.finished(auto.fit, counted.independent(*EVERYTHING))
-        of_training = auto.counted.sharpened(auto.of_training, counted.independent(*TRAINING))
+        grid = auto.counted.sharpened(auto.fit.grid, counted.independent(*EVERYTHING))
+        fit, of_training = counted.with_tails(auto.fit, grid), auto.of_training
+        if grid is not auto.fit.grid:  # fewer events would show no fault either
+            of_training = auto.counted.sharpened(of_training, counted.independent(*TRAINING))
     else:
         (grids, plan), parts = _even_grids(counted, options, run), counted.parts
         fit = grids.fit(plan, parts[FIRST], parts[SECOND:].sum(0))

@@ -1,5 +1,7 @@
 """Choose the edges of the cells along one axis: evenly, or following the data."""
 
+from functools import cache
+
 import numpy as np
 
 from lowrank_spark.maths.arrays import Floats, Integers
@@ -66,11 +68,11 @@ def bulk_width(shares: Floats, widths: Floats) -> float:
 def _segments(sketch: Sketch, low: float, high: float, most: float) -> tuple[Floats, Floats]:
     knots: list[float] = [low]
     shares: list[float] = []
-    pending = [(low, high)]
+    pending, share_below = [(low, high)], cache(sketch.share_below)
     while pending:
         start, stop = pending.pop()
         end = np.inf if stop == high else stop
-        share, middle = sketch.share_below(end) - sketch.share_below(start), (start + stop) / 2
+        share, middle = share_below(end) - share_below(start), (start + stop) / 2
         heavy = share > most and share - sketch.largest_atom(start, end) > _BESIDE_ATOM
         if heavy and start < middle < stop and stop - start > NARROWEST * (high - low):
             pending += [(middle, stop), (start, middle)]

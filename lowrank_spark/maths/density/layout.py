@@ -21,6 +21,7 @@ _FEW_EVENTS = 3  # in a cell; halving it would show nothing more
 _TAIL_STEP = 0.1  # the widest cell of a long tail, as a share of its distance from the median
 _NEIGHBOURS = 3  # on each side of a cell; their median density is what a smooth one would have
 _LEAST_EXCESS = 0.2  # over that density; a cluster with less is not worth finer cells
+_SURE = 4  # standard errors, by which one of hundreds of cells seldom stands out by chance
 _HALVINGS = 40
 
 
@@ -93,7 +94,7 @@ class _CountingEdges:
         usual = np.median(sliding_window_view(around, 2 * _NEIGHBOURS + 1), axis=1)
         expected = usual * (widths / widths.max())
         z = 2 * (np.sqrt(events + 1) - np.sqrt((1 + _LEAST_EXCESS) * expected + 1))
-        return bool(z.max() > 4 or np.count_nonzero(z > 2.5) > 3 + len(z) / 100)
+        return bool(z.max() > _SURE or np.count_nonzero(z > 2.5) > 3 + len(z) / 100)
 
     def halved(self) -> Floats:
         """Halve the fullest cells, until they are nearly empty or there are enough."""
@@ -126,7 +127,7 @@ class _CountingEdges:
         return np.asarray(values[begins][-smoothing_cells(self._events) // 2 :])
 
     def _round_common_values(self) -> Floats:
-        common, (low, high) = self._sketch.common_values(), self._support
+        common, (low, high) = self._sketch.common_values(_SURE), self._support
         if self._rounding:
             return np.append(common, common + self._rounding.width / 2)
         common = common[(common == 0) | (np.abs(common) > NARROWEST * (high - low))]

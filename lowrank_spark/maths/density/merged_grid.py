@@ -63,7 +63,10 @@ class MergedGrid:
     def reaching(self, outer: Edges) -> "MergedGrid":
         """Add one bin on each side on which the `outer` edges go further."""
         pairs = list(zip(self.edges, outer, strict=True))
-        x, y = (np.union1d(inner, other[[0, -1]]) for inner, other in pairs)
+        x, y = (
+            np.union1d(inner, [min(inner[0], other[0]), max(inner[-1], other[-1])])
+            for inner, other in pairs
+        )
         of_x, of_y = (
             (int(other[0] < inner[0]), int(other[-1] > inner[-1])) for inner, other in pairs
         )

@@ -7,12 +7,13 @@ evidence is summed from the leaves up, so a hot spot opens all the parts that ho
 own counts. A density that fits stays as it is.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.special import betaln, expit, rel_entr
+from scipy.special import expit, gammaln, rel_entr
 
 from lowrank_spark.maths.arrays import Flags, Floats, Integers, weighted_totals
 from lowrank_spark.maths.density.axis_cells import AxisCells
@@ -31,53 +32,63 @@ _NEAR_ZERO = 1e-12  # a share; the smooth density's can be less, by rounding
 
 
 @dataclass(frozen=True)
-class _Level:
-    """The parts at one depth of the tree that have a few events."""
+class _Step:
+    """One more halving of the intervals of one axis."""
 
     side: int
-    """The axis that they are halved on."""
-    ends: Integers
-    """Each part's first cell and the one after its last, of shape (axes, 2, parts)."""
-    middles: Integers
-    """The first cell of the second half. A part of one cell has its end, and no second half."""
+    cuts: tuple[Integers, Integers]
+    """Those of both axes after it, as positions among the edges of their cells."""
+    masses: Floats
+    """The smooth mass between them, with `side` first. Within a smoothed cell, the other axis
+    makes no difference, and there is one column.
+    """
+
+
+@dataclass(frozen=True)
+class _Level:
+    """The parts at one depth of the tree. One that has a single cell on this axis is not halved."""
+
+    halves: Integers
+    """The first cell and the one after the last, of each part's first and second half in turn.
+
+    Its shape is (axes, 2, halves).
+    """
+    goes_on: Flags
+    """Which halves are the parts of the next level."""
+    is_halved: Flags
     events: Floats
-    """Shape (parts, 2), by half."""
+    """Of shape (2, parts that are halved)."""
     prior: Floats
-    """The first half's share of the part under the smooth density."""
-
-    @property
-    def goes_on(self) -> Flags:
-        """Which halves are the parts of the next level."""
-        return self.events >= _FEWEST_EVENTS
-
-    @property
-    def is_halved(self) -> Flags:
-        return np.asarray(self.middles < self.ends[self.side, 1])
+    """The same halves' shares under the smooth density."""
 
     def fits(self) -> bool:
         """Whether the smooth shares explain the events: of each part, and of all together."""
-        events, prior = self.events[self.is_halved], self.prior[self.is_halved]
-        expected = events.sum(1, keepdims=True) * np.column_stack([prior, 1 - prior])
-        deviances = 2 * rel_entr(events, expected).sum(1)
-        pearson = np.minimum(((events - expected) ** 2 / expected).sum(1), _BY_CHANCE)
-        is_each_near = deviances.max(initial=0) < _BY_CHANCE + 2 * np.log(len(prior) + 1)
-        return bool(is_each_near and np.sum(pearson - 1) < _BY_CHANCE + 3 * np.sqrt(2 * len(prior)))
+        expected, parts = self.events.sum(0) * self.prior, self.prior.shape[1]
+        pearson = ((self.events - expected) ** 2 / expected).sum(0)
+        is_odd = pearson > _BY_CHANCE
+        deviances = 2 * rel_entr(self.events[:, is_odd], expected[:, is_odd]).sum(0)
+        is_each_near = deviances.max(initial=0) < _BY_CHANCE + 2 * np.log(parts + 1)
+        excess = np.minimum(pearson, _BY_CHANCE).sum() - parts
+        return bool(is_each_near and excess < _BY_CHANCE + 3 * np.sqrt(2 * parts))
 
     def evidence(self) -> tuple[Floats, Floats]:
-        """Each part's log Bayes factor for being open, and its first half's mean share if it is.
+        """Each halved part's log Bayes factor for being open, and its halves' mean shares if it is.
 
-        That share is the beta priors' alone. Small errors of the smooth shares cannot be told
+        Those shares are the beta priors' alone. Small errors of the smooth shares cannot be told
         from chance one by one, but they would multiply on the way down to a hot spot.
         """
-        (first, second), prior = self.events.T, self.prior
-        a, b = _STRENGTHS * prior, _STRENGTHS * (1 - prior)
-        as_smooth = first * np.log(prior) + second * np.log1p(-prior)
-        logs = np.vstack([betaln(a + first, b + second) - betaln(a, b), as_smooth]) - as_smooth
-        factors = np.exp(logs - logs.max(0)) + np.finfo(float).tiny
-        weights = _prior_weights(factors[:, self.is_halved])
+        events, pseudo_counts = self.events, _STRENGTHS[..., None] * self.prior
+        totals = _STRENGTHS + events.sum(0)
+        logs = (gammaln(pseudo_counts + events) - gammaln(pseudo_counts)).sum(1)
+        logs += gammaln(_STRENGTHS) - gammaln(totals) - (events * np.log(self.prior)).sum(0)
+        logs = np.pad(logs, ((0, 1), (0, 0)))  # the last row is for the smooth shares
+        highest = logs.max(0)
+        factors = np.exp(logs - highest) + np.finfo(float).tiny
+        weights = _prior_weights(factors)
         chances = weights[:-1, None] * factors[:-1]
-        shares = np.sum(chances * (a + first) / (_STRENGTHS + first + second), 0) / chances.sum(0)
-        return logs.max(0) + np.log(weights @ factors), shares
+        chances /= chances.sum(0)
+        shares = np.einsum("kp,khp->hp", chances / totals, pseudo_counts + events)
+        return highest + np.log(weights @ factors), shares
 
 
 def _prior_weights(factors: Floats) -> Floats:
@@ -102,18 +113,21 @@ class _Corrections:
 
 
 def sharpened(
-    smooth: Floats, axes: Sequence[AxisCells], cuts: Sequence[Integers], counts: sp.coo_array
+    smooth: Grid, axes: Sequence[AxisCells], cuts: Sequence[Integers], counts: sp.coo_array
 ) -> Grid:
-    """The `smooth` mass lies between the `cuts` of each axis, and the `counts` in its own cells.
+    """The `smooth` grid has the `cuts` of each axis, and the `counts` lie in the axes' own cells.
 
     The counts must be those of independent events, or be divided by their design effect.
     """
     shares = [axis.shares_within(of_axis) for axis, of_axis in zip(axes, cuts, strict=True)]
-    levels = [*_levels(smooth, axes, cuts, shares, counts)]
+    steps = chain(_steps_between(smooth.mass, cuts), _steps_within(axes, cuts, shares))
+    levels = [*_levels(steps, np.array([[0, axis.size] for axis in axes]), counts)]
     is_smooth = all(level.fits() for level in levels)  # which is far quicker to tell
     ends, factors = _most_useful([] if is_smooth else [*_corrections(levels)], cuts)
+    if len(factors) == 0 and not any(axis.tied.any() for axis in axes):
+        return smooth
 
-    kept, mass = [], smooth
+    kept, mass = [], smooth.mass
     for side, axis in enumerate(axes):
         ties = np.flatnonzero(axis.tied)
         kept.append(np.unique(np.concatenate([cuts[side], ties, ties + 1, *ends[side]])))
@@ -126,102 +140,91 @@ def sharpened(
     return Grid((axes[0].edges[kept[0]], axes[1].edges[kept[1]]), mass / mass.sum())
 
 
-def _levels(
-    smooth: Floats,
-    axes: Sequence[AxisCells],
-    cuts: Sequence[Integers],
-    shares: Sequence[Floats],
-    counts: sp.coo_array,
-) -> Iterator[_Level]:
-    """Go down the tree, and follow the events."""
-    partitions = [np.array([0, axis.size]) for axis in axes]
-    ends = np.array(partitions)[..., None]
-    cells, events, parts = np.array(counts.coords), counts.data, np.zeros(counts.nnz, dtype=np.intp)
-    for side, finer, is_smoothed in _partitions(axes, cuts):
-        partitions[side], firsts = finer, np.searchsorted(finer, ends[side, 0])
-        if is_smoothed:
-            masses = np.moveaxis(_block_sums(smooth, cuts, partitions), side, 0)
-            across = np.searchsorted(partitions[1 - side], ends[1 - side, 0])
-        else:
-            masses, across = np.add.reduceat(shares[side], finer[:-1])[:, None], np.zeros(1, int)
-        first, second = masses[firsts, across], masses[(firsts + 1) % len(masses), across]
-        prior = (first / (first + second)).clip(_NEAR_ZERO, 1 - _NEAR_ZERO)
-
-        middles = finer[firsts + 1]
-        halves = 2 * parts + (cells[side] >= middles[parts])
-        of_halves = weighted_totals(halves, events, 2 * len(middles)).reshape(-1, 2)
-        yield (level := _Level(side, ends, middles, of_halves, prior))
-
-        if not (goes_on := level.goes_on.ravel()).any():
-            return
-        ends, is_kept = _halves(level).compress(goes_on, axis=2), goes_on[halves]
-        cells, events = cells.compress(is_kept, axis=1), events[is_kept]
-        parts = (np.cumsum(goes_on) - 1)[halves[is_kept]]
+def _steps_between(smooth: Floats, cuts: Sequence[Integers]) -> list[_Step]:
+    """The first steps, which tell the smoothed cells apart. Their masses are summed backwards."""
+    sizes, steps = smooth.shape, []
+    kept = [np.arange(size + 1) for size in sizes]
+    for depth in reversed(range((max(sizes) - 1).bit_length())):
+        for side in (side for side in (1, 0) if 2**depth < sizes[side]):
+            steps.append(
+                _Step(side, (cuts[0][kept[0]], cuts[1][kept[1]]), smooth.T if side else smooth)
+            )
+            coarser = np.unique(np.arange(2**depth + 1) * sizes[side] >> depth)
+            smooth = np.add.reduceat(smooth, np.searchsorted(kept[side], coarser[:-1]), axis=side)
+            kept[side] = coarser
+    return steps[::-1]
 
 
-def _halves(level: _Level) -> Integers:
-    """The ends of the first and the second half of each part in turn."""
-    ends = np.repeat(level.ends, 2, axis=2)
-    ends[level.side, 1, ::2] = ends[level.side, 0, 1::2] = level.middles
-    return ends
-
-
-def _partitions(
-    axes: Sequence[AxisCells], cuts: Sequence[Integers]
-) -> Iterator[tuple[int, Integers, bool]]:
-    """Each level's axis, that axis's cuts, and whether those are all among the smoothed grid's.
-
-    All the smoothed cells are told apart before the first of them is halved.
-    """
-    for depth in range(1, (max(map(len, cuts)) - 2).bit_length() + 1):
-        for side, of_axis in enumerate(cuts):
-            if 2 ** (depth - 1) < (size := len(of_axis) - 1):
-                yield side, of_axis[np.unique(np.arange(2**depth + 1) * size >> depth)], True
-    finest, useful = list(cuts), []
+def _steps_within(
+    axes: Sequence[AxisCells], cuts: Sequence[Integers], shares: Sequence[Floats]
+) -> Iterator[_Step]:
+    """The further steps. They cut near the middle, at an edge that has events beside it."""
+    kept, useful = list(cuts), []
     for axis, of_axis in zip(axes, cuts, strict=True):
         occupied = np.flatnonzero(axis.events)
         useful.append(np.unique(np.concatenate([of_axis, occupied, occupied + 1])))
     for _ in range(_MOST_DEPTH):
-        for side in (side for side in (0, 1) if len(finest[side]) < len(useful[side])):
-            edges, ends = (
-                axes[side].edges[useful[side]],
-                np.searchsorted(useful[side], finest[side]),
-            )
+        for side in (side for side in (0, 1) if len(kept[side]) < len(useful[side])):
+            edges = axes[side].edges[useful[side]]
+            ends = np.searchsorted(useful[side], kept[side])
             starts, stops = ends[:-1], ends[1:]
             centres = np.interp((edges[starts] + edges[stops]) / 2, edges, np.arange(len(edges)))
             middles = np.rint(centres).astype(int).clip(starts + 1, stops - 1)
-            finest[side] = np.union1d(finest[side], useful[side][middles])
-            yield side, finest[side], False
+            kept[side] = np.union1d(kept[side], useful[side][middles])
+            masses = np.add.reduceat(shares[side], kept[side][:-1])
+            yield _Step(side, (kept[0], kept[1]), masses[:, None])
 
 
-def _block_sums(smooth: Floats, cuts: Sequence[Integers], partitions: Sequence[Integers]) -> Floats:
-    x, y = (np.searchsorted(c, p[:-1]) for c, p in zip(cuts, partitions, strict=True))
-    return np.asarray(np.add.reduceat(np.add.reduceat(smooth, y, axis=1), x))
+def _levels(steps: Iterable[_Step], whole: Integers, counts: sp.coo_array) -> Iterator[_Level]:
+    """Go down the tree from the ends of the `whole` plane, and follow the events."""
+    ends, cells, events = whole[..., None], np.array(counts.coords), counts.data
+    parts = np.zeros(counts.nnz, dtype=np.intp)
+    for step in steps:
+        side, masses = step.side, step.masses
+        firsts, across = (np.searchsorted(step.cuts[s], ends[s, 0]) for s in (side, 1 - side))
+        middles = step.cuts[side][firsts + 1]
+        is_halved = middles < ends[side, 1]
+        prior = masses[firsts[is_halved] + [[0], [1]], across[is_halved] % masses.shape[1]]
+        prior = np.maximum(prior / prior.sum(0), _NEAR_ZERO)
+
+        halves = np.repeat(ends, 2, axis=2)
+        halves[side, 1, ::2] = halves[side, 0, 1::2] = middles
+        owners = 2 * parts + (cells[side] >= middles[parts])
+        in_halves = weighted_totals(owners, events, 2 * len(middles))
+        goes_on = (in_halves >= _FEWEST_EVENTS) & (halves[:, 1] - halves[:, 0] > 1).any(0)
+        of_halved = in_halves.reshape(-1, 2).T.compress(is_halved, axis=1)
+        yield _Level(halves, goes_on, is_halved, of_halved, prior)
+
+        if not goes_on.any():
+            return
+        ends, is_kept = halves.compress(goes_on, axis=2), goes_on[owners]
+        cells, events = cells.compress(is_kept, axis=1), events[is_kept]
+        parts = (np.cumsum(goes_on) - 1)[owners[is_kept]]
 
 
 def _corrections(levels: Sequence[_Level]) -> Iterator[_Corrections]:
-    """Sum the evidence from the leaves up, and then take the posterior shares from the root down."""
-    below, beliefs = np.zeros(levels[-1].goes_on.sum()), []
+    """Sum the evidence from the leaves up, and then take the shares from the root down."""
+    log_factors, if_reached = np.zeros(levels[-1].goes_on.sum()), []
     for level in reversed(levels):
-        of_halves = np.zeros(level.events.shape)
-        of_halves[level.goes_on] = below
-        own, shares = level.evidence()
-        odds = own + of_halves.sum(1) + np.log(_OPEN / (1 - _OPEN))
-        below = np.where(
-            level.is_halved, np.logaddexp(0, odds) + np.log(1 - _OPEN), of_halves[:, 0]
-        )
-        beliefs.append((np.where(level.is_halved, expit(odds), 1), shares))
+        of_halves = np.zeros(len(level.goes_on))
+        of_halves[level.goes_on] = log_factors
+        log_factors, (own, shares) = of_halves[::2] + of_halves[1::2], level.evidence()
+        odds = own + log_factors[level.is_halved] + np.log(_OPEN / (1 - _OPEN))
+        log_factors[level.is_halved] = np.logaddexp(0, odds) + np.log(1 - _OPEN)
+        if_reached.append((expit(odds), shares))
 
-    is_reached = np.ones(1)
-    for level, (is_open, shares) in zip(levels, reversed(beliefs), strict=True):
-        chance, prior = is_reached * is_open, level.prior
-        posterior = prior + chance * level.is_halved * (shares - prior)
-        old, new = (np.column_stack([share, 1 - share]) for share in (prior, posterior))
-        gains = np.repeat(level.events.sum(1) * rel_entr(new, old).sum(1), 2)
-        kept = gains > _LEAST_GAIN
-        factors = np.maximum(new, _NEAR_ZERO**2) / old
-        yield _Corrections(_halves(level)[..., kept], factors.ravel()[kept], gains[kept])
-        is_reached = np.repeat(chance, 2)[level.goes_on.ravel()]
+    chances = np.ones(1)  # that each part is open, with all that hold it
+    for level, (of_opening, shares) in zip(levels, reversed(if_reached), strict=True):
+        chances[level.is_halved] *= of_opening
+        posterior = level.prior + chances[level.is_halved] * (shares - level.prior)
+        gains = level.events.sum(0) * rel_entr(posterior, level.prior).sum(0)
+        is_kept = gains > _LEAST_GAIN
+        halves = 2 * np.flatnonzero(level.is_halved)[is_kept] + [[0], [1]]
+        factors = np.maximum(posterior / level.prior, _NEAR_ZERO)[:, is_kept]
+        yield _Corrections(
+            level.halves[..., halves.ravel()], factors.ravel(), np.tile(gains[is_kept], 2)
+        )
+        chances = np.repeat(chances, 2)[level.goes_on]
 
 
 def _most_useful(

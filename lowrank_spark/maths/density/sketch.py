@@ -106,13 +106,15 @@ class Sketch:
         below = self._steps[at] + inside * (self._steps[at + 1] - self._steps[at])
         return np.asarray(np.diff(below, prepend=0, append=1) * self.events.sum())
 
-    def common_values(self) -> Floats:
+    def common_values(self, least_z: float = 0) -> Floats:
         """The values that may be ties: the ends and the roundest number of each heavy or
-        outstanding bucket.
+        outstanding bucket. One of several values must stand out by `least_z` standard errors.
         """
         events, padded = self.events, np.pad(self.events, 1)
         heavy = events >= _HEAVY_SHARE * events.sum()
-        spike = events / 2 > np.maximum(padded[:-2], padded[2:])
+        beside = np.maximum(padded[:-2], padded[2:])
+        is_sure = (self.lows == self.highs) | (2 * (np.sqrt(events) - np.sqrt(beside)) >= least_z)
+        spike = (events / 2 > beside) & is_sure
         buckets = np.flatnonzero((heavy | spike) & (events >= _HEAVY_EVENTS))
         buckets = buckets[np.argsort(-events[buckets], kind="stable")[:_MOST_COMMON]]
         ends = self.lows[buckets], self.highs[buckets]

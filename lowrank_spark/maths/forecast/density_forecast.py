@@ -56,7 +56,7 @@ def forecast_or_fit(
     noise = sampling_loss(grid.mass, trained)
     counts = _weighted_counts(counted, history.is_weekly, weights)
     smooth = replace(fits[weights.argmax()], grid=grid, noise=noise, counts=counts)
-    return counted.finished(smooth, counts), backtest
+    return counted.with_tails(smooth, counted.sharpened(grid, counts)), backtest
 
 
 def _weighted_counts(counted: GridCounts, is_weekly: bool, weights: Floats) -> sp.coo_array:

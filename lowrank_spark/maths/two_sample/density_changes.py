@@ -28,7 +28,7 @@ class StoredDensity:
         """The mass between each two edges of an axis."""
         (rows, starts, stops), y = self.cells.cells, self.cells.edges[1]
         if side == 0:
-            return weighted_totals(rows, self.mass)
+            return weighted_totals(rows, self.mass, len(self.cells.begins))
         density = self.mass / (y[stops] - y[starts])
         steps = weighted_totals(starts, density, len(y)) - weighted_totals(stops, density, len(y))
         return np.asarray(np.cumsum(steps[:-1]).clip(0) * np.diff(y))
