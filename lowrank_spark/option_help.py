@@ -10,6 +10,11 @@ from lowrank_spark.request import FileKeywords, applies
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _LABEL, _NUMBER = "the column of labels", "the column of numbers, dates, timestamps or durations"
+_BOUNDS = (
+    "the least and greatest possible {}, or None for an open side; values outside are dropped and "
+    "counted"
+)
+
 AXIS_HELP = {
     "joint": (
         f"{_LABEL} that y is predicted from, such as user",
@@ -37,8 +42,8 @@ OPTION_HELP = {
     ),
     "parameters": "values for the :name markers in where and derive",
     "keep_nulls": "treat null as a label, rather than dropping and counting such events",
-    "x_bounds": "the least and greatest possible x, or none for an open side; values outside are dropped and counted",
-    "y_bounds": "the least and greatest possible y, or none for an open side; values outside are dropped and counted",
+    "x_bounds": _BOUNDS.format("x"),
+    "y_bounds": _BOUNDS.format("y"),
     "time_column": "the column with each event's date or time, for a forecast or a window",
     "forecast": (
         "estimate the next events, and learn from the newest ones how fast the others age. Too "

@@ -78,7 +78,7 @@ class Request:
     incremental: bool
     keep_runs: int | None
     dated_bounds: Mapping[str, DatedBounds]
-    """By axis. The `spec` gains them when the input has told that axis's unit."""
+    """By axis. The `spec` has them in their own units, until the input has told the axis's."""
 
 
 @dataclass(frozen=True)
@@ -195,7 +195,8 @@ def make_request(
         axis: as_bounds(f"{axis}_bounds", options.pop(f"{axis}_bounds", None)) for axis in "xy"
     }
     dated = {axis: ends for axis, ends in bounds.items() if isinstance(ends, DatedBounds)}
-    options |= {f"{axis}_bounds": ends for axis, ends in bounds.items() if axis not in dated}
+    bounds |= {axis: ends.in_units(0) for axis, ends in dated.items()}
+    options |= {f"{axis}_bounds": ends for axis, ends in bounds.items()}
     for name in others.keys() - _OF_SPEC:
         raise _unknown(name, (known for known in _KEYWORDS if applies(known, kind)), "a fit")
     derived = _derived({} if derive is None else derive)

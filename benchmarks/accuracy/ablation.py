@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.accuracy.cases import DENSITIES, TABLES, skewed, towns
 from benchmarks.report import table
 from lowrank_spark import estimate_density, estimate_joint
-from lowrank_spark.maths.density import smoothing
+from lowrank_spark.maths.density import density_methods, smoothing
 from lowrank_spark.maths.joint import auto_joint, blend, kneser_ney, mixture, rank_search
 
 
@@ -62,6 +62,7 @@ JOINT_PARTS = {
 }
 DENSITY_PARTS = {
     "the truncated SVD": patch.object(smoothing.Smoothed, "low_rank", lambda self: self.once),
+    "the Pólya tree": patch.object(density_methods, "sharpened", lambda smooth, *_: smooth),
     "sharpening": patch.object(smoothing.Smoothed, "sharpened", lambda self: self.once),
     "bandwidths by neighbours": patch.object(smoothing, "_NEIGHBOURS", ()),
     "the stretched scale": patch.object(

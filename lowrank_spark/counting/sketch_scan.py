@@ -25,8 +25,8 @@ log = logging.getLogger("lowrank_spark")
 
 _COLUMNS = "value_least", "value_greatest", "events"
 
-LayOut = Callable[[Mapping[str, Sketch]], Mapping[str, Axis]]
-"""Turns the sketches of one group's numeric axes into its grid axes. Both are by axis name."""
+LayOut = Callable[[int, Mapping[str, Sketch]], Mapping[str, Axis]]
+"""Turns the sketches of one of so many groups into its grid axes. Both are by axis name."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,9 @@ def lay_out_grids(counting: EventCounter, lay_out: LayOut) -> CountingGrids:
         occupied = totals.occupied(buckets).select(["group_id", "axis", *_COLUMNS])
         scans.append(with_constant(occupied, "scan", scan))
         later = range(scan + 1, len(PRECISIONS))
-        evaluate = partial(_evaluate_sketches, counting.spec, lay_out, later)
+        evaluate = partial(
+            _evaluate_sketches, counting.spec, partial(lay_out, len(totals.groups)), later
+        )
         results = map_groups(union_by_name(scans), "group_id", totals.tasks, evaluate)
         heavy = {
             n: np.unique(np.concatenate([result.heavy[n] for result in results])) for n in later
@@ -66,7 +68,10 @@ def lay_out_grids(counting: EventCounter, lay_out: LayOut) -> CountingGrids:
 
 
 def _evaluate_sketches(
-    spec: Spec, lay_out: LayOut, later: Sequence[int], buckets: pa.Table
+    spec: Spec,
+    lay_out: Callable[[Mapping[str, Sketch]], Mapping[str, Axis]],
+    later: Sequence[int],
+    buckets: pa.Table,
 ) -> list[_SketchResult]:
     groups = by_group(buckets, "axis", "value_least")
     sketches = {group: _sketches(item, spec) for group, item in groups.items()}

@@ -31,8 +31,8 @@ from lowrank_spark.maths.split import EVERYTHING
 from lowrank_spark.storage import format
 
 
-def _lay_out(options: Options, sketches: Mapping[str, Sketch]) -> dict[str, Axis]:
-    return dict(zip("xy", lay_out([sketches["x"], sketches["y"]], options), strict=True))
+def _lay_out(options: Options, groups: int, sketches: Mapping[str, Sketch]) -> dict[str, Axis]:
+    return dict(zip("xy", lay_out([sketches["x"], sketches["y"]], options, groups), strict=True))
 
 
 def _fitter(_: LabelCounts, options: Options) -> FitGroup:

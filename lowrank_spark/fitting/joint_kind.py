@@ -103,7 +103,8 @@ def _fit(options: Options, is_whole: Flags, run: Runner, counts: GroupCounts) ->
         probability, low_rank = matrix.dense().ravel(), fit.low_rank.dense().ravel()
         tails = listing.tail_probabilities(probability, probability)
     else:
-        rows, columns = listing.wide_cells(fit, split.matrix(*EVERYTHING), matrix.shape[0])
+        observed = split.matrix(*EVERYTHING)
+        rows, columns = listing.wide_cells(matrix, observed, matrix.shape[0], fit.low_rank)
         probability, low_rank = matrix.at(rows, columns), fit.low_rank.at(rows, columns)
         curve = listing.tail_curve(matrix, options.seed, matrix.shape[0])
         tails = listing.on_curve(curve, probability)

@@ -71,8 +71,8 @@ class Kind:
     """
     fit_together: FitTogether | None = None
     """Fits the groups that are quicker in batches than one by one. Gives their results by id."""
-    lay_out: Callable[[Options, Mapping[str, Sketch]], Mapping[str, Axis]] | None = None
-    """A group's counting grids, for a kind with a grid axis."""
+    lay_out: Callable[[Options, int, Mapping[str, Sketch]], Mapping[str, Axis]] | None = None
+    """The counting grids of one of so many groups, for a kind with a grid axis."""
     is_outgrown: Callable[[Axis, Integers], bool] | None = None
     """Whether an earlier run's grid of y is too coarse for these events, which all lie on it."""
     most_labels: int = 0

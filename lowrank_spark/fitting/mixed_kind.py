@@ -46,7 +46,7 @@ def cells_of_a_label(labels: int) -> int:
     return int(np.clip(_SHARED_CELLS // labels, _FEWEST_CELLS, CELLS))
 
 
-def _lay_out(options: Options, sketches: Mapping[str, Sketch]) -> dict[str, Axis]:
+def _lay_out(options: Options, _: int, sketches: Mapping[str, Sketch]) -> dict[str, Axis]:
     return {"y": counting_grid(sketches["y"], options.y_bounds)}
 
 

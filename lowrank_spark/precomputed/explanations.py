@@ -24,8 +24,8 @@ def expectations(cells: CellsByRow) -> pa.Table:
     """For each row: `group_id`, `x_index`, `x_events`, and what was expected.
 
     For a number y that is `usual_low` and `usual_high`, in the grid's units and unrounded. For a
-    label it is `likeliest_index` and `likeliest_probability`, among the listed cells. A row without any
-    probability has nulls.
+    label it is `likeliest_index` and `likeliest_probability`, among the listed cells. A row without
+    any probability has nulls.
     """
     events = cells.sums("observed")
     if "y_low" in cells.table.column_names:

@@ -14,7 +14,6 @@ from pyspark.sql import functions as F
 from lowrank_spark.distributed.arrow_arrays import Columns, by_group
 from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.maths.density.merged_grid import MergedGrid
-from lowrank_spark.maths.density.piecewise import Grid
 from lowrank_spark.printable import number, range_texts, short_label
 from lowrank_spark.report.choosing import group_names
 from lowrank_spark.report.counted import counted_events
@@ -86,19 +85,30 @@ def density_maps(estimate: Estimate, groups: Sequence[int]) -> list[DensityMap]:
     edges = {group: (x, y) for group, x, y in grids}
     names = group_names(estimate, groups)
     return [
-        _density_map(estimate, names[g], counts[g], marginals[g], _grid(cells[g], *edges[g]))
+        _density_map(
+            estimate,
+            names[g],
+            counts[g],
+            marginals[g],
+            _merged_grid(cells[g], *edges[g]),
+            cells[g]["probability"],
+        )
         for g in groups
     ]
 
 
-def _grid(cells: Columns, x_edges: Sequence[float], y_edges: Sequence[float]) -> Grid:
+def _merged_grid(cells: Columns, x_edges: Sequence[float], y_edges: Sequence[float]) -> MergedGrid:
     edges = np.array(x_edges), np.array(y_edges)
-    merged_grid = MergedGrid.of_cells(edges, cells["x_index"], cells["y_index"])
-    return merged_grid.spread(cells["probability"])
+    return MergedGrid.of_cells(edges, cells["x_index"], cells["y_index"])
 
 
 def _density_map(
-    estimate: Estimate, group: str, counts: Columns, marginals: Columns, grid: Grid
+    estimate: Estimate,
+    group: str,
+    counts: Columns,
+    marginals: Columns,
+    grid: MergedGrid,
+    mass: Floats,
 ) -> DensityMap:
     events = round(counts["events"].sum())
     bars = min(max(math.isqrt(events), _FEWEST_BARS), _MOST_BARS)
@@ -109,18 +119,18 @@ def _density_map(
         positions.append(np.searchsorted(marginals["index"][occupied], counts[f"{axis}_index"]))
         seen.append(Histogram(*(marginals[n][occupied] for n in ("least", "greatest", "events"))))
         edges = grid.edges[side]
-        expected.append(Histogram(edges[:-1], edges[1:], grid.mass.sum(1 - side)))
+        expected.append(Histogram(edges[:-1], edges[1:], grid.marginal(mass, side)))
 
     axes = list(zip(seen, expected, (bars, bars), estimate.input_types, strict=False))
     is_skewed = any(Scale.of(*axis).linear_width for axis in axes)
     scales = [Scale.of(*axis, beside_logarithmic=is_skewed) for axis in axes]
-    of_counts, of_estimate = (
-        [histogram.shares(scale.edges) for histogram, scale in zip(side, scales, strict=True)]
-        for side in (seen, expected)
+    x, y = (histogram.shares(scale.edges) for histogram, scale in zip(seen, scales, strict=True))
+    counted = y @ (x @ sp.csr_array((counts["events"], tuple(positions)))).T
+    drawn = MergedGrid((scales[0].edges, scales[1].edges), np.ones(counted.T.shape, dtype=bool))
+    estimated = (
+        events
+        * drawn.overlaps(grid.ends).mass_in_cells(mass, drawn.size).reshape(counted.T.shape).T
     )
-    table = sp.csr_array((counts["events"], tuple(positions)))
-    counted = of_counts[1] @ (of_counts[0] @ table).T
-    estimated = events * of_estimate[1] @ (of_estimate[0] @ grid.mass).T
 
     names = [short_label(estimate.spec.x), short_label(estimate.spec.y)]
     if _aspect(names[::-1], scales[::-1]):  # a map has its longitude along the bottom

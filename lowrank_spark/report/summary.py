@@ -158,9 +158,9 @@ def _hidden_ridge(run: Run) -> list[str]:
     spec = Spec.from_json(run.options)
     x, y = shown(spec.x), shown(spec.y)
     return [
-        f"{y} follows {x} so closely{_in_groups(run, run.ridge_groups)} that the grid cannot follow "
-        f"the ridge, and its spread given {x} comes out too wide. Derive their difference or "
-        f"ratio, such as {y} - {x}, and estimate that against {x}."
+        f"{y} follows {x} so closely{_in_groups(run, run.ridge_groups)} that the grid cannot "
+        f"follow the ridge, and its spread given {x} comes out too wide. Derive their difference "
+        f"or ratio, such as {y} - {x}, and estimate that against {x}."
     ]
 
 

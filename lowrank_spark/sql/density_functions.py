@@ -48,7 +48,7 @@ def density_functions(model: ModelText) -> Iterator[SqlFunction]:
             f"given_x_from {x}", f"given_x_to {x}", f"given_y_from {y}", f"given_y_to {y}"
         ),
         "DOUBLE",
-        "The probability of a rectangle with its sides; a null side is open, and a reversed one wraps",
+        "The probability of a closed rectangle; a null side is open, and a reversed range wraps",
         f"""(SELECT sum(part) FROM (
             SELECT d.probability * {_share(model, "x")} * {_share(model, "y")} AS part
             FROM @density d JOIN @groups g ON g.group_id = d.group_id
@@ -104,13 +104,12 @@ def _share(model: ModelText, axis: str) -> str:
     start, stop = (model.in_units(axis, f"given_{axis}_{end}") for end in ("from", "to"))
     rounding, tie = model.rounding(axis), model.tie(axis)
 
-    def share_below(edge: str, comparison: str) -> str:
+    def share_below(end: str, if_open: int, edge: str, comparison: str) -> str:
         spread = f"({edge} - d.{axis}_low) / (d.{axis}_high - d.{axis}_low)"
-        return f"""WHEN {tie} IS NOT NULL AND {rounding} IS NULL THEN int({tie} {comparison})
+        return f"""CASE WHEN {end} IS NULL THEN {if_open}
+            WHEN {tie} IS NOT NULL AND {rounding} IS NULL THEN int({tie} {comparison} {end})
             ELSE least(greatest({spread}, 0), 1) END"""
 
-    up_to = (
-        f"CASE WHEN {stop} IS NULL THEN 1 {share_below(edge_after(stop, rounding), f'<= {stop}')}"
-    )
-    before = f"CASE WHEN {start} IS NULL THEN 0 {share_below(edge_before(start, rounding), f'< {start}')}"
+    up_to = share_below(stop, 1, edge_after(stop, rounding), "<=")
+    before = share_below(start, 0, edge_before(start, rounding), "<")
     return f"({up_to} - {before} + IF({start} > {stop}, 1, 0))"

@@ -34,7 +34,8 @@ def joint_functions(model: ModelText) -> Iterator[SqlFunction]:
         "The probability of a pair, observed or not; null for an unknown label",
         f"""coalesce(
             (SELECT max(j.probability) FROM @joint j
-             WHERE {model.is_label("j", "x")} AND {model.is_label("j", "y")} AND {model.in_group("j")}),
+             WHERE {model.is_label("j", "x")} AND {model.is_label("j", "y")}
+                AND {model.in_group("j")}),
             @lowrank_dot(
                 @lowrank_x_factors({model.arguments("given_x")}),
                 @lowrank_y_factors({model.arguments("given_y")})))""",

@@ -5,11 +5,14 @@ import random
 from collections import Counter
 from contextlib import ExitStack
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from deltalake import write_deltalake
+from pyspark.sql import functions as F
 
+from lowrank_spark import fit_density, fit_joint
 from lowrank_spark.counting.event_counter import IN_TASKS, EventCounter
 from lowrank_spark.counting.period_scan import PeriodColumns
 from lowrank_spark.spec import Spec
@@ -134,3 +137,51 @@ def test_the_scan_equals_a_group_by(spark, tmp_path, seed):
     # The comparison means something only if the tasks do count such tables.
     _, how = by_scan(frame, Spec(kind="joint", x="FLAG", y="n", where="plain > 0"))
     assert how == IN_TASKS or "eletion" in how or "plain scan" in how
+
+
+@pytest.mark.parametrize(("year", "is_quick"), [(9999, True), (56000, False), (200_000, False)])
+def test_the_parts_of_a_far_date_are_sparks(spark, tmp_path, year, is_quick):
+    day = f"make_date(IF(id = 0, {year}, 2020), 3, 1)"
+    rows = spark.range(4).selectExpr(
+        "id AS a", "1 AS b", f"{day} AS d", f"CAST({day} AS TIMESTAMP_NTZ) AS t"
+    )
+    rows.write.parquet(str(tmp_path / "rows"))
+    frame = spark.read.parquet(str(tmp_path / "rows"))
+    for where in ("year(d) < 2030", "year(t) < 2030", "dayofweek(d) = 1"):
+        spec = Spec(kind="joint", x="a", y="b", where=where)
+        counts, how = by_scan(frame, spec)
+        assert (counts, how == IN_TASKS) == (by_group_by(frame, spec), is_quick)
+
+
+def test_wall_clock_times_that_the_zone_skips_are_counted_as_they_stand(spark, setting, tmp_path):
+    setting("spark.sql.session.timeZone", "America/New_York")
+    times = pd.date_range("2026-03-08 01:00", periods=120, freq="min", unit="us")
+    pq.write_table(pa.table({"t": times, "v": range(120)}), tmp_path / "rows.parquet")
+    frame = spark.read.parquet(str(tmp_path))
+    quick, in_sql = (
+        fit_density(rows, "t", "v", x_bounds=(times[0], times[-1]))
+        for rows in (frame, frame.limit(999))
+    )
+    assert quick.run["counted_by"] == IN_TASKS != in_sql.run["counted_by"]
+    assert quick.run["events"] == in_sql.run["events"] == 120
+    assert quick.cells().drop("run_id").toArrow() == in_sql.cells().drop("run_id").toArrow()
+    quick.register(prefix="skipped_")
+    hour = "TIMESTAMP_NTZ '2026-03-08 02:00', TIMESTAMP_NTZ '2026-03-08 02:59', NULL, NULL"
+    share = spark.sql(f"SELECT skipped_rectangle_probability({hour})").first()[0]
+    assert share == pytest.approx(0.5, abs=0.02)
+
+
+@pytest.mark.parametrize("fit", [fit_density, pytest.param(fit_joint, marks=pytest.mark.slow)])
+def test_a_group_at_the_end_of_time_is_counted_and_shown(spark, setting, tmp_path, fit):
+    setting("spark.sql.session.timeZone", "America/New_York")
+    until = "IF(id % 3 > 0, TIMESTAMP '9999-12-31 23:59:59', TIMESTAMP '2026-01-01') AS until"
+    spark.range(90).selectExpr(until, "id % 7 AS a", "id % 5 AS b").write.parquet(
+        str(tmp_path / "t")
+    )
+    frame = spark.read.parquet(str(tmp_path / "t"))
+    for rows in (frame.limit(999), frame):
+        model = fit(rows, "a", "b", group_by="until")
+        counted = model.cells().groupBy(F.year("until")).sum("observed").collect()
+        assert dict(counted) == {9999: 60, 2026: 30}
+    assert model.run["counted_by"] == IN_TASKS
+    assert "until = 9999-12-31 23:59:59" in model.plot().axes[0].get_title()

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
+from maps import venues
 from nights import day, requests
 
 from lowrank_spark import InputError, fit_density, fit_joint, fit_mixed
@@ -76,3 +77,22 @@ def test_overlapping_windows_get_no_test_and_dropped_events_are_told(spark, comm
     assert (math.isnan(drift.p_value), 0 < drift.total_variation < 0.2) == (True, True)
     lost = table[table.day > day(0)].server.isna().mean()
     assert (drift.dropped_before, drift.dropped_after) == (0, pytest.approx(lost))
+
+
+def test_two_samples_of_a_map_differ_by_their_noise_and_a_new_hot_spot_comes_first(spark):
+    points = [venues(3000, seed, places=40, width=0.01) for seed in range(2)]
+    points.append(
+        np.vstack([points[1], np.random.default_rng(0).normal([-90, 30], 0.001, (300, 2))])
+    )
+    before, after, changed = (fit_density(pd.DataFrame(p, columns=[*"uv"]), *"uv") for p in points)
+    drift = before.drift(after)
+    cells = drift.cells.toPandas()
+    assert drift.total_variation == pytest.approx(drift.noise, rel=0.2)
+    assert cells.z.abs().max() < 4.5
+    assert 0.7 < cells.z[cells.after > 3 / 3000].std() < 1.3
+    top = before.drift(changed).top_cells.first()
+    assert (top.x_low, top.y_low, top.z > 3) == (
+        pytest.approx(-90, abs=1),
+        pytest.approx(30, abs=1),
+        True,
+    )

@@ -111,11 +111,11 @@ def test_sql_gives_ties_exactly_and_null_for_what_it_cannot_answer(spark, model)
     row = spark.sql(
         """SELECT m_conditional_quantile('p', '', 0.1), m_conditional_quantile(NULL, 'rare', 0.5),
             m_conditional_quantile('p', 'new', 0.5), m_conditional_quantile('q', '', 0.5),
-            m_conditional_quantile('p', '', 1.1), m_conditional_quantile('p', '', -0.1),
+            m_conditional_quantile('p', '', NULL),
             m_conditional_mean('p', NULL), m_probability_above('p', 'new', 1),
             m_probability_above('p', '', NULL)"""
     ).first()
-    assert tuple(row) == (0, 7, *[None] * 7)
+    assert tuple(row) == (0, 7, *[None] * 6)
 
 
 @pytest.mark.parametrize("given", ["x", None])

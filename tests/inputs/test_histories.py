@@ -159,3 +159,30 @@ def test_an_empty_partition_value_is_counted_as_spark_reads_it(spark, tmp_path):
         model = fit_joint(tmp_path / "in", "a", "b", output=tmp_path / "out", incremental=True)
     expected = rows_of([Table.at(spark, tmp_path / "in").read().where("a IS NOT NULL")])
     assert (observed(model), model.run["incremental"]) == (expected, True)
+
+
+def test_padded_labels_are_followed_scored_and_asked_for_as_spark_reads_them(spark, tmp_path):
+    table, output = f"delta.`{tmp_path}/t`", tmp_path / "model"
+    spark.sql(f"CREATE TABLE {table} (a CHAR(4), b INT, p CHAR(3)) USING delta PARTITIONED BY (p)")
+    for _ in range(2):
+        spark.sql(f"INSERT INTO {table} VALUES ('x', 1, 'us'), ('y', 1, 'us'), ('y', 1, 'usa')")
+        model = fit_joint(
+            tmp_path / "t",
+            "a",
+            "b",
+            where="p = 'us'",
+            group_by="p",
+            output=output,
+            incremental=True,
+        )
+    rows = spark.sql(f"SELECT * FROM {table} WHERE p = 'us'")
+    assert (model.run["incremental"], model.run["events"]) == (True, rows.count())
+    padded = rows.toPandas()
+    assert set(padded.a) == {"x   ", "y   "}
+    assert (
+        set(model.scorer().score(padded).status)
+        == set(model.score(padded).toPandas().status)
+        == {"ok"}
+    )
+    model.register(prefix="padded_")
+    assert rows.selectExpr("padded_pair_probability(p, a, b)").first()[0] == pytest.approx(0.5)

@@ -253,7 +253,9 @@ def test_merged_cells_tile_the_grid_and_keep_their_mass(seed, events, noise):
         columns = (edges[1][:-1] >= y_low) & (edges[1][:-1] < y_high)
         assert mass[cell] == pytest.approx(grid.mass[np.ix_(rows, columns)].sum())
     assert mass.sum() == pytest.approx(1)
-    np.testing.assert_allclose(cells.gathered(cells.spread(mass)), mass)
+    for side in (0, 1):
+        assert cells.marginal(mass, side).sum() == pytest.approx(1)
+    np.testing.assert_allclose(cells.overlaps(ends).mass_in_cells(mass, cells.size), mass)
 
 
 @given(seed=st.integers(0, 99), bandwidth=st.sampled_from([0.3, 1, 5, 100]))

@@ -179,7 +179,7 @@ class _JointLister:
         counts, twins = split.matrix(*EVERYTHING), same_labels(labels, self.column_labels)
         fit = with_self_pairs(self.fit_partition(split), counts, twins)
         matrix, (row_shares, column_shares) = fit.matrix, fit.matrix.marginals
-        rows, columns = listing.wide_cells(fit, counts, self.height)
+        rows, columns = listing.wide_cells(matrix, counts, self.height, fit.low_rank)
         cells = {
             "row": partition.rows[rows],
             "column": columns.astype(np.int32),

@@ -44,6 +44,6 @@ def possible_range(bounds: Bounds | None, least: float, greatest: float) -> Boun
     A side without a bound has no sign that the data lack, so that a latency cannot turn negative.
     """
     low, high = bounds or (-np.inf, np.inf)
-    if low == -np.inf and least >= 0:
+    if low == -np.inf and least >= 0 and high > 0:
         return 0.0, high
     return low, 0.0 if high == np.inf and least < 0 and greatest <= 0 else high

@@ -29,16 +29,19 @@ def conditional_means(
     (x_edges, y_edges), unit = grid.edges, np.abs(grid.edges[1]).max()
     bins = locate(x_edges, x_axis.edges[:-1])[counts.row]
     values = y_axis.values[counts.col] / unit  # so that no square overflows or underflows
-    windows = _Windows(bins, counts.data, len(x_edges) - 1)
+    windows = _NearestEvents(bins, counts.data, len(x_edges) - 1)
     nearest = min(2 * math.sqrt(counts.data.sum()), _MOST_NEAREST)
 
     ties = y_axis.ties_of(y_edges[:-1], y_edges[1:])
     centres = np.where(np.isnan(ties), (y_edges[:-1] + y_edges[1:]) / 2, ties) / unit
-    means = _winsorized_means(grid.mass, centres, *windows.usual_range(values, nearest))
+    low, high = _with_outer_fences(grid.mass, centres, *windows.usual_range(values, nearest))
+    drawn_in = centres.clip(low[:, None], high[:, None])
+    means = ratio(np.einsum("ij,ij->i", grid.mass, drawn_in), grid.mass.sum(1))
     widenings = math.floor(math.log(max(counts.data.sum() / nearest, 1), _WIDER))
     for size in nearest * _WIDER ** np.arange(widenings, -1, -1.0):
         residual, error = windows.average(values - means[bins], size)
         means += residual * np.maximum(1 - ratio(_BY_CHANCE * error, residual) ** 2, 0)
+        means = means.clip(low, high)  # a wide window must not carry an outlier to other bins
 
     residual, error = windows.average(values - means[bins], 0)
     is_plain = (windows.events >= _PLENTY) & ~np.isnan(x_axis.ties_of(x_edges[:-1], x_edges[1:]))
@@ -46,7 +49,7 @@ def conditional_means(
     return np.asarray(unit * means.clip(values.min(), values.max()))
 
 
-class _Windows:
+class _NearestEvents:
     """For each x-bin, the bins round it that hold some number of events."""
 
     def __init__(self, bins: Integers, weights: Floats, size: int) -> None:
@@ -100,11 +103,11 @@ def _over(combine: np.ufunc, values: Floats, first: Integers, last: Integers) ->
     return np.asarray(combine.reduceat(np.append(values, 0), ends)[::2])
 
 
-def _winsorized_means(mass: Floats, centres: Floats, low: Floats, high: Floats) -> Floats:
-    """Each row's mean, with what lies past `low`, `high` and its own outer fences drawn in."""
+def _with_outer_fences(
+    mass: Floats, centres: Floats, low: Floats, high: Floats
+) -> tuple[Floats, Floats]:
+    """Widen a range for each row to that row's own outer fences."""
     so_far = np.cumsum(mass, axis=1)
     lower, upper = (centres[(so_far < q * so_far[:, -1:]).sum(1)] for q in (0.25, 0.75))
-    low = np.minimum(low, lower - _FAR_OUT * (upper - lower))
-    high = np.maximum(high, upper + _FAR_OUT * (upper - lower))
-    drawn_in = centres.clip(low[:, None], high[:, None])
-    return ratio(np.einsum("ij,ij->i", mass, drawn_in), so_far[:, -1])
+    reach = _FAR_OUT * (upper - lower)
+    return np.minimum(low, lower - reach), np.maximum(high, upper + reach)

@@ -47,7 +47,7 @@ def stray_place(x: AxisCells, y: AxisCells, counts: sp.coo_array, total: int) ->
 
 
 def _far_cells(axis: AxisCells) -> Flags:
-    """The cells past a gap that takes up nearly all of a picture's axis, if they hold few events."""
+    """The cells past a gap that takes up nearly all of a picture's axis, if few events are."""
     seen, is_far = axis.seen, np.zeros(axis.size, dtype=bool)
     so_far = np.cumsum(seen.events) / seen.events.sum()
     first, last = np.searchsorted(so_far, [UNDRAWN, 1 - UNDRAWN])

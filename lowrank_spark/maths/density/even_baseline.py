@@ -24,7 +24,7 @@ _OF_OUTLIERS = 1e-3  # of the flat density, the share that lies past an axis's c
 
 @dataclass(frozen=True)
 class EvenBaseline:
-    """A `GROUP BY` on even buckets, whose edges are rounded to those of the cells that were counted.
+    """A `GROUP BY` on even buckets, whose edges are rounded to those of the counted cells.
 
     A tie keeps its share of its bucket. The width of its cell is arbitrary, and would otherwise
     decide the comparison.

@@ -17,6 +17,7 @@ from lowrank_spark.maths.options import Bounds, Options
 # The most cells of an axis with clusters. The non-zero cells of the grid are at most the events,
 # and past `_MANY_EVENTS` the second figure keeps them to a few million.
 _MOST_CELLS, _MOST_OF_MANY_EVENTS, _MANY_EVENTS = 8192, 2048, 4_000_000
+_SHARED_CELLS = 2_000_000  # among all groups, since every task that counts holds all their grids
 _FEW_EVENTS = 3  # in a cell; halving it would show nothing more
 _TAIL_STEP = 0.1  # the widest cell of a long tail, as a share of its distance from the median
 _NEIGHBOURS = 3  # on each side of a cell; their median density is what a smooth one would have
@@ -26,9 +27,12 @@ _HALVINGS = 40
 
 
 def lay_out(
-    sketches: Sequence[Sketch], options: Options, *, one_column: bool = False
+    sketches: Sequence[Sketch], options: Options, groups: int = 1, *, one_column: bool = False
 ) -> list[Axis]:
-    """Two axes fine enough for every candidate that the method will compare."""
+    """Two axes fine enough for every candidate that the method will compare.
+
+    They are those of one of so many `groups`.
+    """
     n = int(sketches[0].events.sum())
     bounds = options.x_bounds, options.y_bounds
     supports, cores, extents = zip(
@@ -37,7 +41,10 @@ def lay_out(
     )
     if options.method == "auto":
         sizes = [smoothing_cells(n) if extent else 1 for extent in extents]
-        edges = _following_events(sketches, supports, sizes)
+        most = min(
+            _MOST_CELLS if n <= _MANY_EVENTS else _MOST_OF_MANY_EVENTS, _SHARED_CELLS // groups
+        )
+        edges = _following_events(sketches, supports, sizes, most)
     else:
         candidates = resolutions.candidate_resolutions(options, n, extents, one_column=one_column)
         sizes = [math.lcm(*(plan.cells[axis] for plan in candidates)) for axis in (0, 1)]
@@ -66,15 +73,15 @@ def _ranges(sketch: Sketch, bounds: Bounds | None, method: str) -> tuple[Bounds,
 
 
 def _following_events(
-    sketches: Sequence[Sketch], supports: Sequence[Bounds], sizes: Sequence[int]
+    sketches: Sequence[Sketch], supports: Sequence[Bounds], sizes: Sequence[int], most: int
 ) -> list[Floats]:
     """The edges for `auto`: those of the cells that it smooths, with a cell for each common value.
 
-    If either axis shows clusters, both are cut far more finely. Smooth data do not pay for that.
+    If either axis shows clusters, both are cut into up to `most`. Smooth data do not pay for that.
     """
     axes = [_CountingEdges(*axis) for axis in zip(sketches, supports, sizes, strict=True)]
     has_clusters = any(axis.has_clusters() for axis in axes)
-    return [axis.halved() if has_clusters else axis.edges for axis in axes]
+    return [axis.halved(most) if has_clusters else axis.edges for axis in axes]
 
 
 class _CountingEdges:
@@ -96,9 +103,8 @@ class _CountingEdges:
         z = 2 * (np.sqrt(events + 1) - np.sqrt((1 + _LEAST_EXCESS) * expected + 1))
         return bool(z.max() > _SURE or np.count_nonzero(z > 2.5) > 3 + len(z) / 100)
 
-    def halved(self) -> Floats:
-        """Halve the fullest cells, until they are nearly empty or there are enough."""
-        most = _MOST_CELLS if self._events <= _MANY_EVENTS else _MOST_OF_MANY_EVENTS
+    def halved(self, most: int) -> Floats:
+        """Halve the fullest cells, until they are nearly empty or there are `most`."""
         edges, sketch, (low, high) = self.edges, self._sketch, self._support
         for _ in range(_HALVINGS):
             events = sketch.events_between(edges)

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import rel_entr
 
-from lowrank_spark.maths.arrays import Flags, Floats, Integers
+from lowrank_spark.maths.arrays import Flags, Floats, Integers, weighted_totals
 from lowrank_spark.maths.density.piecewise import Edges, Grid
 
 FEWEST_CELLS = 10_000
@@ -103,11 +103,14 @@ class MergedGrid:
         """Each cell's mass, from a grid that has all these edges."""
         return np.asarray(np.add.reduceat(grid.on(self.edges).mass.ravel(), self._firsts))
 
-    def spread(self, mass: Floats) -> Grid:
-        """The inverse of `gathered`: spread each cell's mass evenly over its bins."""
-        (_, starts, stops), y = self.cells, self.edges[1]
-        owners = self.holding(*np.indices(self.begins.shape))
-        return Grid(self.edges, mass[owners] * (np.diff(y) / (y[stops] - y[starts])[owners]))
+    def marginal(self, mass: Floats, side: int) -> Floats:
+        """From the `mass` of each cell, that between each two edges of an axis."""
+        (rows, starts, stops), y = self.cells, self.edges[1]
+        if side == 0:
+            return weighted_totals(rows, mass, len(self.begins))
+        density = mass / (y[stops] - y[starts])
+        steps = weighted_totals(starts, density, len(y)) - weighted_totals(stops, density, len(y))
+        return np.asarray(np.cumsum(steps[:-1]).clip(0) * np.diff(y))
 
 
 @dataclass(frozen=True)
@@ -119,6 +122,10 @@ class Overlaps:
     of_rectangle: Floats
     of_cell: Floats
     """Like `of_rectangle`, each piece's share of that area."""
+
+    def mass_in_cells(self, mass: Floats, cells: int) -> Floats:
+        """What so many cells get of the rectangles' `mass`, if that is spread evenly."""
+        return weighted_totals(self.cells, mass[self.rectangles] * self.of_rectangle, cells)
 
 
 def _ranges(starts: Integers, stops: Integers) -> tuple[Integers, Integers]:

@@ -1,10 +1,10 @@
 """Correct a smooth density wherever the counts contradict it, down to the narrowest cells.
 
-The correction is an optional Pólya tree (Wong and Ma, 2010) that is centred on the smooth density.
-The plane is halved again and again, by x and by y in turn. Each part either has the smooth density's
-shape throughout, or is open: it shares its mass between its halves under a weak beta prior. The
-evidence is summed from the leaves up, so a hot spot opens all the parts that hold it, and gets its
-own counts. A density that fits stays as it is.
+The correction is an optional Pólya tree that is centred on the smooth density. The plane is halved
+again and again, by x and by y in turn. Each part either has the smooth density's shape throughout,
+or is open: it shares its mass between its halves under a weak beta prior. The evidence is summed
+from the leaves up, so a hot spot opens all the parts that hold it, and gets its own counts. A
+density that fits stays as it is.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -248,4 +248,6 @@ def _product_in_cells(ends: Integers, factors: Floats, cuts: Sequence[Integers])
     steps = np.zeros((len(cuts[0]), len(cuts[1])))
     for x_end, y_end in np.ndindex(2, 2):
         np.add.at(steps, (x[x_end], y[y_end]), (-1) ** (x_end + y_end) * np.log(factors))
-    return np.asarray(np.exp(steps.cumsum(0).cumsum(1)[:-1, :-1]))
+    for side in (0, 1):
+        np.cumsum(steps, axis=side, out=steps)
+    return np.asarray(np.exp(steps, out=steps)[:-1, :-1])

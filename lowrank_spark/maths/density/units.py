@@ -66,18 +66,18 @@ def numbers(name: str, values: Any, seconds: int = 0, *, whole_days: bool = True
 
 
 def as_bounds(name: str, bounds: Any) -> Bounds | DatedBounds | None:
-    """A checked pair (low, high) of numbers, dates or times. None or infinity leaves a side open."""
+    """A checked pair (low, high) of numbers, dates or times. None or infinity is an open side."""
     if bounds is None:
         return None
     if np.shape(np.asarray(bounds, dtype=object)) == (2,):
         ends = tuple(bounds)
-        low, high = _opened([float(numbers(name, end, 1)) for end in ends])
-        is_dated = any(map(seconds_in_unit_of, ends))
+        units = [seconds_in_unit_of(end) for end in ends]
+        low, high = _opened([float(numbers(name, end, min(units))) for end in ends])
         is_stated = all(end is None or not pd.isna(end) for end in ends)
         is_in_range = all(abs(end) <= LARGEST_VALUE or math.isinf(end) for end in (low, high))
         if is_stated and is_in_range and low < high:
             closed = (low, high) if math.isfinite(low) or math.isfinite(high) else None
-            return DatedBounds(ends) if is_dated else closed
+            return DatedBounds(ends) if any(units) else closed
     raise InputError(
         f"{name} must be two values, the lower first, or None for an open side; not {bounds!r}"
     )

@@ -4,7 +4,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from lowrank_spark.maths.arrays import Floats, Integers, chunks, ratio, row_indices, values_at
-from lowrank_spark.maths.joint.blocks import JointFit
 from lowrank_spark.maths.joint.factored import Factored
 
 STEPS_IN_AN_OCTAVE = 8
@@ -39,17 +38,18 @@ def tails_within_rows(mass: Floats, widths: Floats) -> Floats:
     return tail_probabilities(shares / widths, shares)
 
 
-def wide_cells(fit: JointFit, counts: sp.csr_array, all_rows: int) -> tuple[Integers, Integers]:
+def wide_cells(
+    matrix: Factored, counts: sp.csr_array, all_rows: int, low_rank: Factored | None = None
+) -> tuple[Integers, Integers]:
     """The cells to list of a wide joint: the observed ones, those of dense blocks, each row's
-    likeliest others, and those whose absence is a surprise.
+    likeliest others, and those whose absence would surprise its `low_rank` part.
 
-    `all_rows` is the height of the table, of which the `fit` may be one partition.
+    `all_rows` is the height of the table, of which `matrix` may be one partition.
     """
-    matrix = fit.matrix
     in_a_row = int(np.clip(_MOST_UNOBSERVED // all_rows, 1, _UNOBSERVED_IN_A_ROW))
     searched = max(256, _SEARCHED_CELLS // all_rows)
     likeliest = _likeliest_unobserved(matrix, counts, in_a_row, searched)
-    missed = _much_expected(fit.low_rank, _SURPRISING / counts.sum(), searched)
+    missed = _much_expected(low_rank or matrix, _SURPRISING / counts.sum(), searched)
     wanted = counts + matrix.cells
     for cells in (likeliest, missed):
         wanted += sp.csr_array((np.ones(len(cells[0])), cells), shape=matrix.shape)

@@ -32,13 +32,15 @@ def self_pair_weight(counts: Floats, expected: Floats, independent: Floats) -> F
     """By what to multiply the unseen pairs of a label with itself; 1 if nothing sets them apart.
 
     The last axis runs over such pairs: their events, and those that the estimate and that
-    independence expect. Bursts leave no pair with one event, so the totals must point the same way.
+    independence expect. Bursts leave no pair with one event, so the totals must point the same
+    way, and a weight under 1 is no lower than theirs.
     """
     observed = np.array([np.sum(counts == 1, axis=-1), counts.sum(-1)])
     predicted = np.array([np.sum(expected * (counts == 0), axis=-1), independent.sum(-1)])
     weights = (observed + _PSEUDO_COUNT) / (predicted + _PSEUDO_COUNT)
     weights = np.where(2 * kl_div(observed, predicted) > _SIGNIFICANT, weights, 1)
-    return np.asarray(np.clip(1, weights.min(0), weights.max(0)))
+    unseen, in_all = weights
+    return np.where(in_all > 1, np.maximum(unseen, 1), np.clip(unseen, in_all, 1))
 
 
 def with_self_pairs(fit: JointFit, counts: sp.csr_array, twins: Integers) -> JointFit:

@@ -24,24 +24,11 @@ class StoredDensity:
     counted_cells: tuple[Integers, Integers]
     events: Floats
 
-    def marginal(self, side: int) -> Floats:
-        """The mass between each two edges of an axis."""
-        (rows, starts, stops), y = self.cells.cells, self.cells.edges[1]
-        if side == 0:
-            return weighted_totals(rows, self.mass, len(self.cells.begins))
-        density = self.mass / (y[stops] - y[starts])
-        steps = weighted_totals(starts, density, len(y)) - weighted_totals(stops, density, len(y))
-        return np.asarray(np.cumsum(steps[:-1]).clip(0) * np.diff(y))
-
     def reaching(self, other: "StoredDensity") -> "StoredDensity":
         """With empty cells where the other goes further."""
         cells = self.cells.reaching(other.cells.edges)
-        pieces = cells.overlaps(self.cells.ends)
-        return replace(
-            self,
-            cells=cells,
-            mass=weighted_totals(pieces.cells, self.mass[pieces.rectangles], cells.size),
-        )
+        mass = cells.overlaps(self.cells.ends).mass_in_cells(self.mass, cells.size)
+        return replace(self, cells=cells, mass=mass)
 
 
 def overlaid(before: StoredDensity, after: StoredDensity) -> tuple[float, Floats]:
@@ -50,7 +37,7 @@ def overlaid(before: StoredDensity, after: StoredDensity) -> tuple[float, Floats
     x, y = (
         shared_edges(
             [side.cells.edges[n] for side in sides],
-            [side.marginal(n) for side in sides],
+            [side.cells.marginal(side.mass, n) for side in sides],
             [side.axes[n] for side in sides],
         )
         for n in (0, 1)
@@ -59,7 +46,7 @@ def overlaid(before: StoredDensity, after: StoredDensity) -> tuple[float, Floats
     pieces = later.overlaps(earlier.ends)
     old = before.mass[pieces.rectangles] * pieces.of_rectangle
     common = np.minimum(old, after.mass[pieces.cells] * pieces.of_cell).sum()
-    return max(1 - float(common), 0.0), weighted_totals(pieces.cells, old, later.size)
+    return max(1 - float(common), 0.0), pieces.mass_in_cells(before.mass, later.size)
 
 
 def count_residuals(before: StoredDensity, after: StoredDensity) -> Floats:

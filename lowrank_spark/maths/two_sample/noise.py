@@ -10,7 +10,6 @@ from lowrank_spark.maths.arrays import Flags, Integers, chunks, row_indices, run
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.density_methods import GridCounts, fit_and_test
 from lowrank_spark.maths.density.merged_grid import merged
-from lowrank_spark.maths.joint.blocks import JointFit
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.joint_methods import fit_split
 from lowrank_spark.maths.joint.listing import wide_cells
@@ -116,7 +115,7 @@ def _of_pairs(tables: _Tables, refit: Refit) -> float:
     if refit.exact:
         gaps = (np.abs(first.dense(rows) - second.dense(rows)) for rows in chunks(height, width))
         return float(sum(gap.sum() for gap in gaps) / 2)
-    pairs = (wide_cells(JointFit(m, m), t, height) for m, t in zip(matrices, tables, strict=True))
+    pairs = (wide_cells(*side, height) for side in zip(matrices, tables, strict=True))
     listed = np.union1d(*(rows.astype(np.int64) * width + columns for rows, columns in pairs))
     changes = second.at(*np.divmod(listed, width)) - first.at(*np.divmod(listed, width))
     return float((np.abs(changes).sum() + abs(changes.sum())) / 2)
