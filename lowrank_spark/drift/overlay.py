@@ -19,7 +19,11 @@ from lowrank_spark.maths.density.merged_grid import MergedGrid
 from lowrank_spark.maths.density.piecewise import Edges
 from lowrank_spark.maths.importance import effective
 from lowrank_spark.maths.split import PARTS
-from lowrank_spark.maths.two_sample.density_changes import StoredDensity, count_residuals, overlaid
+from lowrank_spark.maths.two_sample.density_changes import (
+    DensityChanges,
+    StoredDensity,
+    density_changes,
+)
 from lowrank_spark.precomputed.cells_by_row import CELL_KEYS
 from lowrank_spark.scoring.score_columns import with_probability
 from lowrank_spark.storage.estimate import Estimate
@@ -168,17 +172,15 @@ def _of_grids(
             for side, rows in slices(of_pair, "side", "x_index", "y_index")
         }
         if len(sides) == len(SIDES):
-            # The overlay is full of slivers, so changes are reported on the later cells.
-            shown = sides["after"].reaching(sides["before"])
-            distance, earlier = overlaid(sides["before"], shown)
-            columns = {"before": earlier, "after": shown.mass}
-            columns["residual"] = count_residuals(sides["before"], shown)
+            changes = density_changes(sides["before"], sides["after"])
         else:
-            (only, shown), distance = sides.popitem(), 1.0
-            columns = {side: shown.mass * (side == only) for side in (*SIDES, "residual")}
-        gaps.append({"pair": pair, "signed": 0.0, "absolute": 2 * distance})
-        columns["pair"] = pa.repeat(pair, shown.cells.size)
-        cells.append(pa.table(shown.cells.ends | columns))
+            only, alone = sides.popitem()
+            masses = (alone.mass * (side == only) for side in (*SIDES, "residual"))
+            changes = DensityChanges(1.0, alone.cells, *masses)
+        gaps.append({"pair": pair, "signed": 0.0, "absolute": 2 * changes.distance})
+        columns = {"before": changes.before, "after": changes.after, "residual": changes.residual}
+        columns["pair"] = pa.repeat(pair, changes.cells.size)
+        cells.append(pa.table(changes.cells.ends | columns))
     return [("cells", pa.concat_tables(cells)), ("gaps", pa.Table.from_pylist(gaps))]
 
 

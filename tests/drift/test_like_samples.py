@@ -82,7 +82,7 @@ def test_overlapping_windows_get_no_test_and_dropped_events_are_told(spark, comm
 def test_two_samples_of_a_map_differ_by_their_noise_and_a_new_hot_spot_comes_first(spark):
     points = [venues(3000, seed, places=40, width=0.01) for seed in range(2)]
     points.append(
-        np.vstack([points[1], np.random.default_rng(0).normal([-90, 30], 0.001, (300, 2))])
+        np.vstack([points[1], np.random.default_rng(0).normal([-90, 30], 0.001, (60, 2))])
     )
     before, after, changed = (fit_density(pd.DataFrame(p, columns=[*"uv"]), *"uv") for p in points)
     drift = before.drift(after)

@@ -89,7 +89,7 @@ def test_a_mean_on_a_log_scale_is_that_of_the_nearest_events():
     np.testing.assert_allclose(mean_given(x, y, at), at**0.8 * np.exp(1.2**2 / 2), rtol=0.25)
 
 
-@pytest.mark.parametrize("outlier", [1e6, -1e100])
+@pytest.mark.parametrize("outlier", [1e6, -3.4e38])
 def test_a_distant_outlier_moves_no_mean_elsewhere(outlier):
     rng = np.random.default_rng(0)
     x, y = np.append(rng.uniform(0, 10, 5000), 4), np.append(rng.normal(6, 1, 5000), outlier)

@@ -25,6 +25,7 @@ _LEAST_LIMIT = 1e-16  # nats an event for one cell; a smaller loss is a rounding
 _GUESSES, _HALVINGS = 5, 10
 _NEAR_ENOUGH = 0.94  # the share of the allowed cells or loss at which that search stops
 _USUAL_SLOPE = 0.75  # on a smooth density, the excess falls as this power of the limit
+_TELLING = 1.0  # nats of likelihood, which is what Akaike's criterion asks of one more cell
 _TINY = np.finfo(float).tiny
 
 
@@ -178,6 +179,23 @@ def merged(grid: Grid, events: int, noise: float) -> MergedGrid:
     return best
 
 
+def coarsened(cells: MergedGrid, counts: Floats) -> MergedGrid:
+    """Merge cells further, until some sample can tell each from its neighbour.
+
+    `counts` has each sample's expected events in each cell.
+    """
+    (x, y), (_, starts, stops) = cells.edges, cells.cells
+    owners = np.cumsum(cells.begins).reshape(cells.begins.shape) - 1
+    grids = np.moveaxis((counts / (y[stops] - y[starts]))[:, owners] * np.diff(y), 0, 1)
+    rows = grids.reshape(len(grids), -1)
+    terms = log_density_term(rows, np.diff(x)[:, None]).sum(1)
+    of_an_x_bin = _TELLING * counts.sum() ** 0.25  # a good histogram has about so many bins of y
+    firsts, masses, _ = _merged_rows(rows, terms, np.diff(x), of_an_x_bin)
+    columns = np.reshape(masses, (len(firsts), *grids.shape[1:])).T.copy()
+    begins, _ = _merged_in_columns(columns, np.diff(y), _TELLING)
+    return MergedGrid((x[[*firsts, -1]], y), begins.T.copy())
+
+
 def _within(
     grid: Grid, terms: Floats, of_an_x_bin: float, of_a_cell: float
 ) -> tuple[MergedGrid, float]:
@@ -187,7 +205,9 @@ def _within(
     """
     x, y = grid.edges
     firsts, masses, x_loss = _merged_rows(grid.mass, terms, np.diff(x), of_an_x_bin)
-    begins, y_loss = _merged_in_columns(np.array(masses).T.copy(), np.diff(y), of_a_cell)
+    begins, y_loss = _merged_in_columns(
+        np.array([masses]).transpose(2, 0, 1).copy(), np.diff(y), of_a_cell
+    )
     return MergedGrid((x[[*firsts, -1]], y), begins.T.copy()), x_loss + y_loss
 
 
@@ -218,17 +238,20 @@ def _merged_rows(
 
 
 def _merged_in_columns(mass: Floats, widths: Floats, limit: float) -> tuple[Flags, float]:
-    """The same for each column by itself. The result says where a cell begins."""
-    begins, closed = np.zeros(mass.shape, dtype=bool), 0.0
-    held, width, term, loss = np.zeros((4, mass.shape[1]))
+    """The same for each column by itself. The result says where a cell begins.
+
+    `mass` has the shape (rows, samples, columns), and the samples' losses add up.
+    """
+    begins, closed = np.zeros(mass[:, 0].shape, dtype=bool), 0.0
+    held, (width, term, loss) = np.zeros(mass.shape[1:]), np.zeros((3, mass.shape[2]))
     begins[0] = True
     for added, step, new in zip(mass, widths, begins, strict=True):
-        added_term = log_density_term(added, step)
+        added_term = log_density_term(added, step).sum(0)
         held, width, term = held + added, width + step, term + added_term
-        grown = term - log_density_term(held, width)
+        grown = term - log_density_term(held, width).sum(0)
         new |= grown > limit
         ended = np.flatnonzero(new)
         closed += loss[ended].sum()
-        held[ended], width[ended], term[ended] = added[ended], step, added_term[ended]
+        held[:, ended], width[ended], term[ended] = added[:, ended], step, added_term[ended]
         grown[ended], loss = 0, grown
     return begins, float(closed + loss.sum())

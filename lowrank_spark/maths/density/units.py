@@ -84,9 +84,8 @@ def as_bounds(name: str, bounds: Any) -> Bounds | DatedBounds | None:
 
 
 def _opened(ends: Sequence[float]) -> Bounds:
-    return -math.inf if math.isnan(ends[0]) else ends[0], math.inf if math.isnan(ends[1]) else ends[
-        1
-    ]
+    low, high = ends
+    return -math.inf if math.isnan(low) else low, math.inf if math.isnan(high) else high
 
 
 def check_size(name: str, low: float, high: float) -> None:

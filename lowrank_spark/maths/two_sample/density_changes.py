@@ -1,4 +1,4 @@
-"""Compare two densities on different cells: their distance, and the change in each later cell."""
+"""Compare two densities on different cells: their distance, and where they differ."""
 
 from dataclasses import dataclass, replace
 
@@ -7,7 +7,7 @@ from scipy.special import rel_entr
 
 from lowrank_spark.maths.arrays import Floats, Integers, weighted_totals
 from lowrank_spark.maths.density.axis import Axis
-from lowrank_spark.maths.density.merged_grid import MergedGrid
+from lowrank_spark.maths.density.merged_grid import MergedGrid, coarsened
 from lowrank_spark.maths.two_sample.repeated_values import shared_edges, with_values_of
 
 _TINY = 1e-300
@@ -31,6 +31,33 @@ class StoredDensity:
         return replace(self, cells=cells, mass=mass)
 
 
+@dataclass(frozen=True)
+class DensityChanges:
+    distance: float
+    """The total variation distance."""
+    cells: MergedGrid
+    before: Floats
+    after: Floats
+    residual: Floats
+    """The deviance residual of the change in each cell's count.
+
+    It is in units of the standard error of a share of 1, so that the caller can allow for bursts
+    and for shared events.
+    """
+
+
+def density_changes(before: StoredDensity, after: StoredDensity) -> DensityChanges:
+    """The changes on the later cells, merged: one by one, most have too few events to show any."""
+    after = after.reaching(before)
+    distance, earlier = overlaid(before, after)
+    masses = np.array([earlier, after.mass])
+    cells = coarsened(after.cells, masses * [[before.events.sum()], [after.events.sum()]])
+    pieces = cells.overlaps(after.cells.ends)
+    counts = [_counts_in_cells(side, after) for side in (before, after)]
+    old, new, *counts = (pieces.mass_in_cells(each, cells.size) for each in (*masses, *counts))
+    return DensityChanges(distance, cells, old, new, _count_residuals(np.array(counts)))
+
+
 def overlaid(before: StoredDensity, after: StoredDensity) -> tuple[float, Floats]:
     """The total variation distance, and the earlier density's mass in each later cell."""
     sides = before, after
@@ -49,14 +76,8 @@ def overlaid(before: StoredDensity, after: StoredDensity) -> tuple[float, Floats
     return max(1 - float(common), 0.0), pieces.mass_in_cells(before.mass, later.size)
 
 
-def count_residuals(before: StoredDensity, after: StoredDensity) -> Floats:
-    """The deviance residual of the change in each later cell's count.
-
-    It is in units of the standard error of a share of 1, so that the caller can allow for bursts
-    and for shared events. The estimates will not do here. Their cells differ, and each spreads a
-    hot spot evenly over its own.
-    """
-    counts = np.array([_counts_in_cells(side, after) for side in (before, after)])
+def _count_residuals(counts: Floats) -> Floats:
+    """The estimates will not do here: each spreads a hot spot evenly over cells of its own."""
     sizes = counts.sum(1, keepdims=True)
     deviance = 2 * rel_entr(counts, counts.sum(0) * sizes / sizes.sum()).sum(0)
     signs = np.sign(np.diff(counts / sizes, axis=0)[0])
