@@ -36,10 +36,8 @@ def compared_columns(estimate: Estimate) -> list[ComparedColumn]:
 
 def label_table(labels: DataFrame, groups: int, columns: Sequence[ComparedColumn]) -> TextTable:
     """`labels` has so many group columns, then `axis`, and a column for each axis of labels."""
-    rows, headers = (
-        with_times_as_text(labels).head(_ROWS),
-        [*labels.columns[:groups], "column", "label"],
-    )
+    rows = with_times_as_text(labels).head(_ROWS)
+    headers = [*labels.columns[:groups], "column", "label"]
 
     def names(row: Row) -> list[str]:
         axis, *by_axis = row[groups:]

@@ -63,16 +63,8 @@ class Marginals:
                 effective = effective_counts(
                     split, cells["importance"], spec.label_axes, spec.options
                 )
-            groups.append(
-                GroupCounts(
-                    group,
-                    split,
-                    effective,
-                    grids,
-                    sums_of(cells),
-                    twins.get(group, np.zeros(0, int)),
-                )
-            )
+            own_twins = twins.get(group, np.zeros(0, int))
+            groups.append(GroupCounts(group, split, effective, grids, sums_of(cells), own_twins))
         return groups
 
     def _twins(self) -> dict[int, Integers]:

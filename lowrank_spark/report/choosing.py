@@ -55,10 +55,9 @@ def asked_labels(
     wanted = chosen_labels(SparkReader(estimate), labels)
     rows = with_keys(_labels(estimate, groups), pa.table({"x": wanted}))
     known = as_keys(rows.select("x").distinct().toArrow()["x"])
-    if absent := [
-        label for label, key in zip(wanted, as_keys(wanted), strict=True) if key not in known
-    ]:
-        raise InputError(f"the model has no label {absent[0].as_py()!r} of {estimate.spec.x!r}")
+    for label, key in zip(wanted, as_keys(wanted), strict=True):
+        if key not in known:
+            raise InputError(f"the model has no label {label.as_py()!r} of {estimate.spec.x!r}")
     ranked = rows.orderBy(F.desc("events"), "group_id", "index").limit(max(most, len(labels)))
     return _shown(estimate, ranked)
 

@@ -127,10 +127,8 @@ def _density_map(
     x, y = (histogram.shares(scale.edges) for histogram, scale in zip(seen, scales, strict=True))
     counted = y @ (x @ sp.csr_array((counts["events"], tuple(positions)))).T
     drawn = MergedGrid((scales[0].edges, scales[1].edges), np.ones(counted.T.shape, dtype=bool))
-    estimated = (
-        events
-        * drawn.overlaps(grid.ends).mass_in_cells(mass, drawn.size).reshape(counted.T.shape).T
-    )
+    drawn_mass = drawn.overlaps(grid.ends).mass_in_cells(mass, drawn.size)
+    estimated = events * drawn_mass.reshape(drawn.begins.shape).T
 
     names = [short_label(estimate.spec.x), short_label(estimate.spec.y)]
     if _aspect(names[::-1], scales[::-1]):  # a map has its longitude along the bottom

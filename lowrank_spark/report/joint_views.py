@@ -69,11 +69,8 @@ def likeliest_y(estimate: Estimate, labels: Sequence[ShownLabel]) -> list[Likeli
     cells = cells.withColumn("share", F.greatest("p", counted))
     place = F.row_number().over(of_label.orderBy(F.desc("share"), "y_index"))
     shown = cells.withColumn("place", place).where(F.col("place") <= _LIKELIEST)
-    by_label = defaultdict(list)
-    for cell in sorted(
-        with_times_as_text(shown).toArrow().to_pylist(),
-        key=lambda cell: (-cell["p"], cell["place"]),
-    ):
+    by_label, rows = defaultdict(list), with_times_as_text(shown).toArrow().to_pylist()
+    for cell in sorted(rows, key=lambda cell: (-cell["p"], cell["place"])):
         by_label[cell["group_id"], cell["x_index"]].append(cell)
 
     def of_cells(label: ShownLabel) -> LikeliestY:
@@ -120,9 +117,8 @@ def strongest_pairs(estimate: Estimate, group: int) -> TextTable:
     """They are ranked by their share of the mutual information, since lift alone favours flukes."""
     x, y = short_label(estimate.spec.x), short_label(estimate.spec.y)
     cells = estimate.of_group("joint", group).where(F.col("lift") >= _LEAST_LIFT)
-    rows = (
-        with_times_as_text(cells).orderBy(F.desc(F.col("probability") * F.log("lift"))).head(_ROWS)
-    )
+    information = F.col("probability") * F.log("lift")
+    rows = with_times_as_text(cells).orderBy(information.desc()).head(_ROWS)
     return TextTable(
         title_in_group("Pairs that go together", estimate, group),
         f"Lift is how many times as often a pair occurs as if {x} and {y} were unrelated.",

@@ -40,7 +40,7 @@ def self_pair_weight(counts: Floats, expected: Floats, independent: Floats) -> F
     weights = (observed + _PSEUDO_COUNT) / (predicted + _PSEUDO_COUNT)
     weights = np.where(2 * kl_div(observed, predicted) > _SIGNIFICANT, weights, 1)
     unseen, in_all = weights
-    return np.where(in_all > 1, np.maximum(unseen, 1), np.clip(unseen, in_all, 1))
+    return np.asarray(np.where(in_all > 1, np.maximum(unseen, 1), np.clip(unseen, in_all, 1)))
 
 
 def with_self_pairs(fit: JointFit, counts: sp.csr_array, twins: Integers) -> JointFit:
