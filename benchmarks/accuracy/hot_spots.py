@@ -8,7 +8,7 @@ from benchmarks.session import session
 from lowrank_spark import fit_density
 
 EVENTS, TILES, SIDES = 20_000, 200, (1.5, 0.2, 0.025)
-WIDTHS = {"tight": 1e-5, "narrow": 0.002, "as wide as the small tiles": 0.02}
+WIDTHS = 0.00001, 0.002, 0.02
 
 
 def visits(rng, width):
@@ -42,9 +42,16 @@ def ratios(samples):
 
 def run(seeds):
     def rows():
-        for name, width in WIDTHS.items():
+        for width in WIDTHS:
             found = [[*ratios(visits(np.random.default_rng(seed), width))] for seed in seeds]
-            yield name, *(f"{ratio:.2f}" for ratio in np.mean(found, axis=0))
+            yield (
+                f"{width:f}".rstrip("0") + "°",
+                *(f"{ratio:.2f}" for ratio in np.mean(found, axis=0)),
+            )
 
     session()
-    table("Hot spots", ["venues", *(f"tiles of {side}°" for side in SIDES)], rows())
+    table(
+        "Hot spots",
+        ["spread of a venue's visits", *(f"tiles of {side}°" for side in SIDES)],
+        rows(),
+    )

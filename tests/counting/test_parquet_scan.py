@@ -134,7 +134,9 @@ def assert_same_cells(spark, tmp_path, spec, seed, page):
         ours, theirs = (EventCounter(rows, spec, cached) for rows in (frame, by_spark(frame)))
         grids = None
         if spec.grid_axes:
-            sketched, expected = (lay_out_grids(own, dict) for own in (ours, theirs))
+            sketched, expected = (
+                lay_out_grids(own, lambda _, sketches: sketches) for own in (ours, theirs)
+            )
             np.testing.assert_equal(described(sketched.axes), described(expected.axes))
             axes = {g: on_grids(own) for g, own in sketched.axes.items() if g != 1}
             grids = CountingGrids(sketched.groups, axes)

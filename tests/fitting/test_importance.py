@@ -79,12 +79,14 @@ def test_a_pair_surprises_by_its_importance_and_not_by_its_rows(spark, sales):
 
 @pytest.mark.slow
 def test_a_lasting_function_follows_a_later_run_without_importance(spark, sales):
-    fit_joint(sales, "x", "y", importance="w").register(Catalog("weighted_sales"))
+    fit_joint(sales, "x", "y", importance="w").register(
+        Catalog("weighted_sales"), prefix="lasting_"
+    )
     fit_joint(sales, "x", "y", output=Catalog("weighted_sales")).register(prefix="plain_")
     plain = spark.sql("SELECT * FROM plain_surprising_pairs(5)").toPandas()
     spark.sql("USE weighted_sales")  # Spark 4.0 takes no schema in a table function's name
     try:
-        lasting = spark.sql("SELECT * FROM surprising_pairs(5)").toPandas()
+        lasting = spark.sql("SELECT * FROM lasting_surprising_pairs(5)").toPandas()
     finally:
         spark.sql("USE default")
     pd.testing.assert_frame_equal(lasting, plain)
