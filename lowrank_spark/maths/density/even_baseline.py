@@ -12,12 +12,8 @@ from lowrank_spark.maths.density.axis_cells import AxisCells
 from lowrank_spark.maths.held_out import best_share
 
 _MOST_DENSE = 2**20  # buckets that are counted in an array
-_MOVES = (
-    (1, 1),
-    (1, 0),
-    (0, 1),
-    (0.5, 0.5),
-)  # of the search, in doublings of the buckets on each axis
+# The steps of the search, in doublings of the buckets on each axis.
+_MOVES = (1, 1), (1, 0), (0, 1), (0.5, 0.5)
 _MOST_DOUBLINGS = 30
 _OF_OUTLIERS = 1e-3  # of the flat density, the share that lies past an axis's core
 
