@@ -96,10 +96,6 @@ def _bisected(matrix: sp.csr_array, rows: Integers, columns: Integers) -> Floats
     return np.where(is_stored, matrix.data.take(at, mode="clip"), 0.0)
 
 
-def dense_at(table: Floats) -> Callable[[Integers, Integers], Floats]:
-    return lambda rows, columns: table[rows, columns]
-
-
 def totals(labels: Integers, counts: Integers, size: int) -> Integers:
     """The sum of the counts of each label. `bincount` would add them up as floats."""
     sums = np.zeros(size, dtype=np.int64)

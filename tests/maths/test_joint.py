@@ -15,7 +15,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from scipy import stats
 
 from lowrank_spark import InputError, estimate_joint
-from lowrank_spark.maths.arrays import dense_at, values_at
+from lowrank_spark.maths.arrays import values_at
 from lowrank_spark.maths.held_out import compare
 from lowrank_spark.maths.joint import listing, small_tables
 from lowrank_spark.maths.joint.baselines import marginal
@@ -250,6 +250,10 @@ def test_a_tiny_table_is_estimated_as_well_as_by_all_steps(rank, monkeypatch):
     slow, baselines = errors()
     assert quick < 1.03 * slow
     np.testing.assert_allclose(its_baselines, baselines, rtol=1e-4)  # that of `brentq` there
+
+
+def dense_at(table):
+    return lambda rows, columns: table[rows, columns]
 
 
 @given(st.integers(1, 7), st.integers(1, 7), st.integers(0, 10**6))

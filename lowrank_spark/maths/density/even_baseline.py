@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from lowrank_spark.maths.arrays import Floats, Integers, row_indices
+from lowrank_spark.maths.arrays import Floats, Integers, row_indices, weighted_totals
 from lowrank_spark.maths.density.axis_cells import AxisCells
 from lowrank_spark.maths.held_out import best_share
 
@@ -75,7 +75,7 @@ class EvenBaseline:
         if size > _MOST_DENSE:
             keys, numbers = np.unique(np.append(counted, asked), return_inverse=True)
             counted, asked, size = numbers[: counts.nnz], numbers[counts.nnz :], len(keys)
-        in_buckets = np.bincount(counted, counts.data, size)[asked] / counts.data.sum()
+        in_buckets = weighted_totals(counted, counts.data, size)[asked] / counts.data.sum()
         return np.asarray(in_buckets * x_shares[rows] * y_shares[columns])
 
     def flat(self, rows: Integers, columns: Integers) -> Floats:

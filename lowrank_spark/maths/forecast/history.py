@@ -85,11 +85,8 @@ class History:
         newest = [periods >= self._start_of_newest(share) for share in WINDOWS]
         return [*newest, *(days > 0 for days in self.like_days)]
 
-    def newest(self, share: float) -> "History":
-        """The newest periods that together come closest to this share of the events."""
-        return self.during(self._start_of_newest(share))
-
     def _start_of_newest(self, share: float) -> int:
+        """The first of the newest periods that together come closest to this share of events."""
         shares = np.cumsum(self.sizes[::-1])[::-1] / self.sizes.sum()
         return int(np.abs(np.log(shares / share)).argmin())
 

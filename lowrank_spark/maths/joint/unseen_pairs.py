@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import kl_div
 
-from lowrank_spark.maths.arrays import Flags, Floats, Integers, ratio, values_at
+from lowrank_spark.maths.arrays import Flags, Floats, Integers, ratio, values_at, weighted_totals
 from lowrank_spark.maths.joint.blocks import JointFit
 from lowrank_spark.maths.joint.factored import Factored
 
@@ -59,7 +59,7 @@ def with_self_pairs(fit: JointFit, counts: sp.csr_array, twins: Integers) -> Joi
     is_twin = sp.csr_array((np.ones(len(rows)), pairs), shape=matrix.shape)
     others = matrix.cells - matrix.cells.multiply(is_twin)
     cells = others + sp.csr_array((wanted, pairs), shape=matrix.shape)
-    scales = ratio(totals, totals + np.bincount(rows, wanted - fitted, len(totals)))
+    scales = ratio(totals, totals + weighted_totals(rows, wanted - fitted, len(totals)))
     weighted = Factored(matrix.left, matrix.right, cells).scaled(scales, np.ones(1))
     return replace(fit, matrix=weighted)
 
