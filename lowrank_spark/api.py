@@ -12,21 +12,25 @@ from lowrank_spark.errors import InputError
 from lowrank_spark.fitting.incremental import update
 from lowrank_spark.fitting.pipeline import fit_anew
 from lowrank_spark.inputs.events import select_events
+from lowrank_spark.inputs.file_options import FileKeywords
 from lowrank_spark.inputs.preparing import prepared, with_date_format, with_dated_bounds
 from lowrank_spark.inputs.source import Events, Source, as_source
+from lowrank_spark.kinds import KINDS
 from lowrank_spark.lake.spark_errors import retrying_lost_executors, translating_errors
 from lowrank_spark.lake.table import Place
 from lowrank_spark.model import Model
 from lowrank_spark.monitoring.changed_types import with_text_as_before
 from lowrank_spark.monitoring.daily_check import check_monitor, monitor, with_models_derive
 from lowrank_spark.monitoring.holding import record_decision, with_days_left_out
-from lowrank_spark.option_help import documented
+from lowrank_spark.option import Option, declared, documented
 from lowrank_spark.request import (
     ALARM_LEVEL,
     FALSE_ALERT_RATE,
+    FIT_OPTIONS,
+    DayRequest,
     Request,
-    RunKeywords,
     day_range,
+    fit_options,
     make_day_request,
     make_request,
 )
@@ -37,8 +41,40 @@ from lowrank_spark.storage.output import Output
 
 log = logging.getLogger("lowrank_spark")
 
+_DAY_OPTIONS = {each.name: each for each in declared(DayRequest)}
+_EVENTS_HELP = (
+    "the events: a Spark, pandas, Polars or Arrow table, a path to a Delta table or to files, or "
+    "a `Catalog` table. Any but a Spark table needs an active session"
+)
 
-@documented("joint")
+
+class RunKeywords(FileKeywords, total=False):
+    """The part of the signature that every kind of fit shares."""
+
+    output: Place | None
+    incremental: bool
+    keep_runs: int | None
+    derive: Mapping[str, str] | None
+    parameters: Mapping[str, object] | None
+    time_column: str | None
+    forecast: bool
+    horizon_days: int | None
+    window_days: int | None
+    as_of: datetime.date | str | None
+
+
+def _arguments(kind: str | None = None) -> list[Option]:
+    """For the docstring of one kind of fit, or of a function that takes any."""
+    x, y = (
+        KINDS[kind].axis_help if kind else ("the column for the first axis", "that for the second")
+    )
+    first = (
+        Option(name, None, "", text) for name, text in (("df", _EVENTS_HELP), ("x", x), ("y", y))
+    )
+    return [*first, *(fit_options(kind) if kind else FIT_OPTIONS)]
+
+
+@documented(options=_arguments("joint"))
 def fit_joint(
     df: Events,
     x: str,
@@ -65,7 +101,6 @@ def fit_joint(
     name reach into structs, maps and arrays of structs.
 
     Args:
-        {events}
         {options}
 
     Returns:
@@ -81,29 +116,10 @@ def fit_joint(
     >>> round(model.cells().where("x = 'a' AND y = 'p'").first().probability, 1)
     0.3
     """
-    request = make_request(
-        "joint",
-        x,
-        y,
-        weight=weight,
-        importance=importance,
-        group_by=group_by,
-        method=method,
-        seed=seed,
-        where=where,
-        unit=unit,
-        keep_nulls=keep_nulls,
-        alpha=alpha,
-        N=N,
-        max_rank=max_rank,
-        denoise_on=denoise_on,
-        driver_cells=driver_cells,
-        **run,
-    )
-    return _fit(df, request)
+    return _fit_keywords("joint", **locals())
 
 
-@documented("density")
+@documented(options=_arguments("density"))
 def fit_density(
     df: Events,
     x: str,
@@ -130,7 +146,6 @@ def fit_density(
     timestamps and durations in seconds.
 
     Args:
-        {events}
         {options}
 
     Returns:
@@ -145,29 +160,10 @@ def fit_density(
     >>> round(model.cells().selectExpr("sum(probability)").first()[0], 6)
     1.0
     """
-    request = make_request(
-        "density",
-        x,
-        y,
-        weight=weight,
-        importance=importance,
-        group_by=group_by,
-        method=method,
-        seed=seed,
-        where=where,
-        unit=unit,
-        x_bounds=x_bounds,
-        y_bounds=y_bounds,
-        K=K,
-        beta=beta,
-        alpha=alpha,
-        denoise_on=denoise_on,
-        **run,
-    )
-    return _fit(df, request)
+    return _fit_keywords("density", **locals())
 
 
-@documented("mixed")
+@documented(options=_arguments("mixed"))
 def fit_mixed(
     df: Events,
     x: str,
@@ -194,7 +190,6 @@ def fit_mixed(
     values are dropped and counted.
 
     Args:
-        {events}
         {options}
 
     Returns:
@@ -208,26 +203,7 @@ def fit_mixed(
     >>> round(fit_mixed(calls, "page", "ms").percentiles().first().p90, -1)
     90.0
     """
-    request = make_request(
-        "mixed",
-        x,
-        y,
-        weight=weight,
-        importance=importance,
-        group_by=group_by,
-        method=method,
-        seed=seed,
-        where=where,
-        unit=unit,
-        keep_nulls=keep_nulls,
-        y_bounds=y_bounds,
-        alpha=alpha,
-        N=N,
-        denoise_on=denoise_on,
-        driver_cells=driver_cells,
-        **run,
-    )
-    return _fit(df, request)
+    return _fit_keywords("mixed", **locals())
 
 
 FITS: Mapping[str, Callable[..., Model]] = {
@@ -238,14 +214,13 @@ FITS: Mapping[str, Callable[..., Model]] = {
 """The public function for each kind of estimate."""
 
 
-@documented()
+@documented(options=_arguments())
 @translating_errors()
 def check_fit(kind: str, df: Events, x: str, y: str, **options: Any) -> Mapping[str, Any]:
     """Check the options, input, columns and output of a fit, without counting or writing.
 
     Args:
         kind: "joint", "density" or "mixed". Some of the options apply to one kind only.
-        {events}
         {options}
 
     Returns:
@@ -264,7 +239,7 @@ def check_fit(kind: str, df: Events, x: str, y: str, **options: Any) -> Mapping[
     return {"source": source.name, "source_version": source.version}
 
 
-@documented()
+@documented(options=_arguments(), day=_DAY_OPTIONS.values())
 @translating_errors()
 def monitor_day(
     kind: str,
@@ -294,20 +269,9 @@ def monitor_day(
 
     Args:
         kind: "joint", "density" or "mixed". Some of the options apply to one kind only.
-        {events}
-        day: the date to check. Its events are those that pass `where`.
-        day_column: each event's date or time, if that is not `time_column`.
-        scores: a Delta table for the day's rows with their scores given x. Only that day's
-            earlier rows are replaced.
-        explain: add to `scores` the events of each row's x and of its pair, and what was expected.
-        alarm_level: a tail probability under it counts as an alarm.
-        on_incident: with "hold", the day of an incident stays out of later limits, and of fits to
-            this output. "report" and "alert" differ only in a job file's exit status.
-        false_alert_rate: how often an ordinary day may be taken for an incident.
-        max_alarm_rate: a limit of your own for the share of events that raise an alarm.
-        max_drift: a limit of your own for the total variation beyond its noise.
-        dry_run: only check the arguments.
         {options}
+        {day}
+        dry_run: only check the arguments.
 
     Returns:
         The day's row of the output's `monitoring` table, with `incident` among its columns; the
@@ -327,20 +291,10 @@ def monitor_day(
     >>> first_night["events"], first_night["run_id"]
     (60, None)
     """
+    of_day = {name: value for name, value in locals().items() if name in _DAY_OPTIONS}
     request = make_request(kind, x, y, **options)
-    wanted = make_day_request(
-        request.spec,
-        day,
-        day_column,
-        scores,
-        alarm_level,
-        on_incident,
-        false_alert_rate,
-        explain,
-        max_alarm_rate,
-        max_drift,
-    )
-    source, output, spec = _open(df, request, wanted.column)
+    wanted = make_day_request(request.spec, **of_day)
+    source, output, spec = _open(df, request, wanted.day_column)
     if output is None:
         raise InputError("give the output whose model the day is to be compared with")
     check_monitor(source, spec, output, wanted)
@@ -452,8 +406,13 @@ def load_detached(spark: SparkSession, output: Place) -> Model:
     return Model(Output.at(spark, output).read().detached())
 
 
+def _fit_keywords(kind: str, df: Events, run: RunKeywords, **named: Any) -> Model:
+    """Fit with the arguments of a public function, as `locals()` has them at its start."""
+    return fit(df, make_request(kind, **named, **run))
+
+
 @translating_errors()
-def _fit(df: Events, request: Request) -> Model:
+def fit(df: Events, request: Request) -> Model:
     source, output, spec = _open(df, request)
     return Model(retrying_lost_executors(lambda: _run(source, output, replace(request, spec=spec))))
 

@@ -20,7 +20,7 @@ from pyspark.sql import DataFrame
 import lowrank_spark
 from lowrank_spark.api import FITS, load_detached
 from lowrank_spark.errors import InputError
-from lowrank_spark.option_help import AXIS_HELP
+from lowrank_spark.kinds import KINDS
 
 __all__ = ["DensityEstimator", "JointEstimator", "LowRankModel", "MixedEstimator"]
 
@@ -182,7 +182,7 @@ class _LowRankEstimator(
     _kind: ClassVar[str]
 
     def __init_subclass__(cls) -> None:
-        x, y = AXIS_HELP[cls._kind]
+        x, y = KINDS[cls._kind].axis_help
         details = _ESTIMATOR_HELP.format(x=x, y=y, stage=cls.__name__, kind=cls._kind)
         cls.__doc__ = f"{cls.__doc__}{details}"
 

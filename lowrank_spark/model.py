@@ -10,14 +10,15 @@ from pyspark.sql import DataFrame
 
 from lowrank_spark.drift.distance import Drift, drift
 from lowrank_spark.errors import InputError
+from lowrank_spark.inputs.file_options import FileKeywords, FileOptions
 from lowrank_spark.inputs.source import Events, as_source
 from lowrank_spark.lake.spark_errors import translating_errors
 from lowrank_spark.lake.table import Catalog, Place, Table
-from lowrank_spark.option_help import documented
+from lowrank_spark.option import declared, documented
 from lowrank_spark.precomputed.added_columns import mapped_columns
 from lowrank_spark.report import figures, page
 from lowrank_spark.report.summary import summary
-from lowrank_spark.request import FileKeywords, as_date, file_options
+from lowrank_spark.request import as_date, file_options
 from lowrank_spark.sampling.synthetic_events import sample
 from lowrank_spark.scoring.precomputed_frames import PrecomputedFrames
 from lowrank_spark.scoring.raw_input import raw_columns, scorable
@@ -130,7 +131,7 @@ class Model:
         """
         Output.at(self._estimate.spark, output).write(self._estimate)
 
-    @documented()
+    @documented(file_options=declared(FileOptions))
     @translating_errors()
     def score(
         self,

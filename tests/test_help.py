@@ -8,8 +8,9 @@ import pytest
 
 import lowrank_spark
 from lowrank_spark import ml, mlflow
+from lowrank_spark.api import RunKeywords
 from lowrank_spark.cli.arguments import parser
-from lowrank_spark.request import FileKeywords, RunKeywords
+from lowrank_spark.inputs.file_options import FileKeywords
 
 
 def public():

@@ -7,10 +7,10 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "lowrank_spark"
-BOTTOM = ["errors", "printable", "templating"]
+BOTTOM = ["errors", "printable", "templating", "option", "kinds"]
 LAYERS = ["maths", "spec", "distributed", "lake", "inputs", "counting", "storage", "fitting"]
 QUESTIONS = ["precomputed", "serving", "scoring", "sampling", "drift", "sql", "report"]
-LAYERS += [*QUESTIONS, "request", "option_help", "monitoring", "model", "api", "mlflow"]
+LAYERS += [*QUESTIONS, "request", "monitoring", "model", "api", "mlflow"]
 
 
 def files(layer):
@@ -71,7 +71,8 @@ def test_no_two_modules_or_classes_share_a_name_or_differ_by_a_plural():
 def test_the_fronts_reach_spark_through_the_public_names_only(front):
     # The others only check options, handle text and write a file.
     helpers = {
-        f"lowrank_spark.{name}" for name in (*BOTTOM, "api", "request", "spec", "option_help")
+        f"lowrank_spark.{name}"
+        for name in (*BOTTOM, "api", "request", "spec", "inputs.file_options")
     }
     helpers |= {
         f"lowrank_spark.lake.{name}" for name in ("sql_text", "spark_errors", "hadoop_files")

@@ -15,7 +15,7 @@ from benchmarks.accuracy.cases import DENSITIES, POINTS, TABLES
 from benchmarks.accuracy.smoothed_counts import kneser_ney
 from benchmarks.report import table
 from lowrank_spark import estimate_density, estimate_joint
-from lowrank_spark.maths.options import METHODS
+from lowrank_spark.maths.method_options import METHODS
 
 AUTHORS_ALPHAS = (0.01, 0.1, 1.0)
 

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from benchmarks.accuracy import cases
 from benchmarks.report import table
 from lowrank_spark import estimate_density, estimate_joint
-from lowrank_spark.maths.options import METHODS
+from lowrank_spark.maths.method_options import METHODS
 
 
 def joint_error(case, method):

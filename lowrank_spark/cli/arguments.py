@@ -5,9 +5,10 @@ from collections.abc import Iterable
 from typing import Any, NoReturn
 
 from lowrank_spark import __version__
-from lowrank_spark.cli.option_table import INPUT_OPTIONS, CliOption, options_of
+from lowrank_spark.cli.estimate_job import FILE_OPTIONS, INPUT_OPTIONS, options_of
 from lowrank_spark.errors import InputError
-from lowrank_spark.request import applies
+from lowrank_spark.kinds import KINDS
+from lowrank_spark.option import Option
 
 
 class _Parser(argparse.ArgumentParser):
@@ -70,18 +71,11 @@ def parser() -> argparse.ArgumentParser:
             )
         return sub
 
-    for kind, summary in (
-        ("joint", "Estimate the joint distribution of two categorical columns."),
-        ("density", "Estimate the density of two numeric, date or timestamp columns."),
-        ("mixed", "Estimate the distribution of a number, date or timestamp y for each label x."),
-    ):
-        _add(
-            command(kind, summary),
-            (option for option in options_of(kind) if applies(option.name, kind)),
-        )
+    for name, kind in KINDS.items():
+        _add(command(name, kind.purpose), (o for o in options_of(name) if o.applies_to(name)))
 
     score = command("score", "Add to each row of a table how likely it is.", model=True)
-    _add(score, INPUT_OPTIONS)
+    _add(score, [*INPUT_OPTIONS, *FILE_OPTIONS])
     score.add_argument("--output", metavar="PATH", help="the Delta table for the scored rows")
     score.add_argument(
         "--output-table", metavar="NAME", help="a catalog table, in place of --output"
@@ -165,9 +159,9 @@ def parser() -> argparse.ArgumentParser:
     return root
 
 
-def _add(sub: argparse.ArgumentParser, options: Iterable[CliOption]) -> None:
+def _add(sub: argparse.ArgumentParser, options: Iterable[Option]) -> None:
     for option in options:
-        forms: dict[type, dict[str, Any]] = {
+        forms: dict[type | None, dict[str, Any]] = {
             int: {"type": int},
             float: {"type": float},
             list: {"action": "append"},
@@ -177,7 +171,7 @@ def _add(sub: argparse.ArgumentParser, options: Iterable[CliOption]) -> None:
         form = (
             {"action": "store_true"}
             if option.type is bool
-            else {"metavar": option.value, **forms.get(option.type, {})}
+            else {"metavar": option.metavar, **forms.get(option.type, {})}
         )
         text = option.help.replace("%", "%%") + "; may be repeated" * (option.type in (list, dict))
         sub.add_argument("--" + option.name.replace("_", "-"), help=text, **form)

@@ -10,7 +10,7 @@ from pyspark.sql import SparkSession
 
 from lowrank_spark import Catalog, InputError, Model, accept_day, exclude_day
 from lowrank_spark.api import FITS
-from lowrank_spark.cli.option_table import EstimateJob, is_url, on_this_machine
+from lowrank_spark.cli.estimate_job import EstimateJob, is_url, on_this_machine
 from lowrank_spark.cli.printing import drift_text, print_rows
 from lowrank_spark.lake.hadoop_files import write_text
 from lowrank_spark.lake.spark_errors import as_input_error

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from lowrank_spark.cli.estimate_job import OPTIONS, EstimateJob, make_job, unknown
 from lowrank_spark.cli.nightly import MONITOR_OPTIONS, MonitorSection, make_monitor
-from lowrank_spark.cli.option_table import OPTIONS, CliOption, EstimateJob, make_job, unknown
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.sql_text import markers
+from lowrank_spark.option import Option
 
 _TEMPLATED = {
     "input",
@@ -136,7 +137,7 @@ def _jobs(
 
 def _options(
     table: Mapping[str, Any],
-    options: Sequence[CliOption],
+    options: Sequence[Option],
     parameters: Mapping[str, Any],
     *others: str,
 ) -> dict[str, Any]:
@@ -148,16 +149,21 @@ def _options(
     return given
 
 
-def _typed(option: CliOption, value: Any) -> Any:
+def _typed(option: Option, value: Any) -> Any:
     if option.type is list and isinstance(value, str):
         return [value]
-    accepted: dict[type, tuple[type, ...]] = {
+    accepted: dict[type | None, tuple[type, ...]] = {
         float: (int, float),
         tuple: (list,),
         datetime.date: (str, datetime.date),
     }
     if type(value) not in accepted.get(option.type, (option.type,)):
-        names = {str: "a string", int: "a whole number", float: "a number", bool: "true or false"}
+        names: dict[type | None, str] = {
+            str: "a string",
+            int: "a whole number",
+            float: "a number",
+            bool: "true or false",
+        }
         names |= {dict: "a table"}
         wanted = names.get(option.type, "a date" if option.type is datetime.date else "a list")
         raise InputError(f"{option.name} must be {wanted}, not {value!r}")

@@ -1,28 +1,19 @@
 """A job file's `[estimate.monitor]` table: its keys, its limits, and what it prints."""
 
-import datetime
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from lowrank_spark import InputError, monitor_day
-from lowrank_spark.cli.option_table import CliOption, EstimateJob, place
+from lowrank_spark.cli.estimate_job import EstimateJob, place
 from lowrank_spark.cli.printing import drift_text
-from lowrank_spark.request import make_day_request
+from lowrank_spark.option import Option, declared
+from lowrank_spark.request import DayRequest, make_day_request
 
 MONITOR_OPTIONS = (
-    CliOption("day", datetime.date, "DATE", "the day to score and compare"),
-    CliOption("day_column", str, "COL", "its date or timestamp, if not the estimate's time_column"),
-    CliOption("on_incident", str, "WHAT", "report, alert or hold"),
-    CliOption("false_alert_rate", float, "P", "how often an ordinary day may be an incident"),
-    CliOption("scores", str, "PATH", "a Delta table for the scores, by day"),
-    CliOption("scores_table", str, "NAME", "a catalog table, in place of scores"),
-    CliOption("explain", bool, "", "add to the scores what was seen and expected of each x"),
-    CliOption("alarm_level", float, "P", "a tail probability under it is an alarm"),
-    CliOption("max_alarm_rate", float, "SHARE", "the most alarms for each scored event"),
-    CliOption("max_drift", float, "DISTANCE", "the most total variation beyond the noise"),
+    *declared(DayRequest),
+    Option("scores_table", str, "", "a catalog table, in place of scores"),
 )
-_PASSED_ON = [option.name for option in MONITOR_OPTIONS if not option.name.startswith("scores")]
 _MOST_ALERTS = 5  # findings on standard error, which is what a pager shows
 
 
@@ -48,7 +39,7 @@ def make_monitor(job: EstimateJob, given: Mapping[str, Any]) -> MonitorSection:
     """Check the keys in `given`, which has no entry for those left out."""
     if "day" not in given:
         raise InputError('monitor needs its day, such as day = "{run_date}"')
-    arguments = {key: given[key] for key in _PASSED_ON if key in given}
+    arguments = {key: value for key, value in given.items() if key != "scores_table"}
     if given.keys() & {"scores", "scores_table"}:
         arguments["scores"] = place(given, "scores", "scores_table")
     make_day_request(job.spec, **arguments)

@@ -26,7 +26,7 @@ from lowrank_spark.maths.density.merged_grid import MergedGrid, merged
 from lowrank_spark.maths.density.sketch import Sketch
 from lowrank_spark.maths.forecast.density_forecast import forecast_or_fit
 from lowrank_spark.maths.joint.listing import tail_probabilities
-from lowrank_spark.maths.options import Options
+from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.split import EVERYTHING
 from lowrank_spark.storage import format
 

@@ -21,7 +21,7 @@ from lowrank_spark.maths.design_effect import design_effect, unit_folds
 from lowrank_spark.maths.forecast.joint_forecast import forecast_or_fit
 from lowrank_spark.maths.joint import listing, small_tables
 from lowrank_spark.maths.joint.unseen_pairs import stacks_with_self_pairs, with_self_pairs
-from lowrank_spark.maths.options import Options
+from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.split import EVERYTHING, PARTS, SplitCounts
 from lowrank_spark.storage import format
 from lowrank_spark.storage.group_row import GroupRow

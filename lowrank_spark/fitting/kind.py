@@ -14,8 +14,8 @@ from lowrank_spark.maths.forecast.backtest import BacktestResult, Evaluation
 from lowrank_spark.maths.importance import EffectiveCounts
 from lowrank_spark.maths.joint.blocks import BlockRecord, JointFit, PaperConstants, Spectrum
 from lowrank_spark.maths.joint.small_tables import SmallFit
+from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.mixed.means import CellSums
-from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import SplitCounts
 from lowrank_spark.storage.group_row import BacktestRow, BlockRow, GroupRow
 

@@ -23,13 +23,13 @@ from lowrank_spark.maths.density.sketch import Sketch
 from lowrank_spark.maths.forecast.backtest import BacktestResult
 from lowrank_spark.maths.forecast.mixed_forecast import forecast_or_fit
 from lowrank_spark.maths.joint.listing import tail_probabilities
+from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.mixed.error_bars import quantile_interval
 from lowrank_spark.maths.mixed.interval_merging import CELLS, list_cells
 from lowrank_spark.maths.mixed.intervals import Intervals, counting_grid, is_outgrown
 from lowrank_spark.maths.mixed.label_cells import LabelCells
 from lowrank_spark.maths.mixed.means import LabelMeans, balanced, means_of, within_share
 from lowrank_spark.maths.mixed.mixed_methods import on_axis, on_intervals
-from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import EVERYTHING
 from lowrank_spark.storage import format
 from lowrank_spark.storage.group_row import GroupRow

@@ -13,7 +13,7 @@ from lowrank_spark.inputs.columns.input_column import TIMES, InputColumn, find
 from lowrank_spark.inputs.columns.text_dates import packed_day
 from lowrank_spark.inputs.user_sql import filtered
 from lowrank_spark.lake.spark_errors import as_input_error
-from lowrank_spark.maths.options import Bounds, finite_range
+from lowrank_spark.maths.method_options import Bounds, finite_range
 from lowrank_spark.maths.split import MOST_EVENTS
 from lowrank_spark.spec import DaySet, Spec, Window
 

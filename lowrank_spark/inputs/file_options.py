@@ -3,8 +3,10 @@
 import codecs
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import TypedDict
 
 from lowrank_spark.errors import InputError
+from lowrank_spark.option import check_options, must_be, one_of, option
 
 FORMATS = ("delta", "parquet", "orc", "csv", "tsv", "json")
 NO_QUOTE = "none"
@@ -19,33 +21,93 @@ _APPLIES_TO = {
 }
 
 
+class FileKeywords(TypedDict, total=False):
+    """The `FileOptions`, as a public signature has them."""
+
+    format: str | None
+    encoding: str | None
+    delimiter: str | None
+    quote: str | None
+    header: str | Sequence[str] | None
+    decimal: str | None
+    date_format: str | None
+
+
+def _is_text(value: object) -> bool:
+    return isinstance(value, str) and bool(value)
+
+
+_TEXT = must_be("text that is not empty", _is_text)
+
+
+def _is_header(value: object) -> bool:
+    return _is_text(value) or (
+        isinstance(value, list | tuple) and all(map(_is_text, value or [""]))
+    )
+
+
+def _is_delimiter(value: object) -> bool:
+    return isinstance(value, str) and len(value) == 1 and value not in '"\r\n'
+
+
+def _encoding(name: str, value: str) -> str:
+    try:
+        b"".decode(codecs.lookup(_TEXT(name, value)).name)
+    except LookupError:
+        raise InputError(f"unknown encoding {value!r}; try one like cp1252") from None
+    return value
+
+
 @dataclass(frozen=True, kw_only=True)
 class FileOptions:
-    format: str | None = None
-    encoding: str | None = None
-    delimiter: str | None = None
-    quote: str | None = None
-    header: str | Sequence[str] | None = None
-    decimal: str | None = None
-    date_format: str | None = None
+    format: str | None = option(
+        None,
+        str,
+        "FORMAT",
+        "of files: delta, parquet, orc, csv, tsv or json; detected by default",
+        check=one_of(*FORMATS, separator=" "),
+    )
+    encoding: str | None = option(
+        None, str, "NAME", "of text files, such as cp1250; detected by default", check=_encoding
+    )
+    delimiter: str | None = option(
+        None,
+        str,
+        "CHAR",
+        "of CSV files, if it is not a comma, semicolon, tab or bar",
+        check=must_be("one character", _is_delimiter),
+    )
+    quote: str | None = option(
+        None,
+        str,
+        "CHAR",
+        "of CSV files: a double or single quote, or none if quotes are plain text",
+        check=one_of('"', "'", NO_QUOTE, separator=" "),
+    )
+    header: str | Sequence[str] | None = option(
+        None,
+        list,
+        "NAMES",
+        "the column names of CSV files that have no header, between commas",
+        check=must_be("text that is not empty", _is_header),
+    )
+    decimal: str | None = option(
+        None,
+        str,
+        "CHAR",
+        "the decimal mark in text files, a point or a comma; detected by default",
+        check=one_of(".", ",", separator=" "),
+    )
+    date_format: str | None = option(
+        None,
+        str,
+        "PATTERN",
+        "the pattern of dates held as text or digits, such as d/M/yyyy or %d/%m/%Y",
+        check=_TEXT,
+    )
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            texts = value if name == "header" and isinstance(value, list | tuple) else [value]
-            if value is not None and not (texts and all(isinstance(t, str) and t for t in texts)):
-                raise InputError(f"{name} must be text that is not empty, not {value!r}")
-        choices = {"format": FORMATS, "decimal": (".", ","), "quote": ('"', "'", NO_QUOTE)}
-        for name, allowed in choices.items():
-            if getattr(self, name) not in (None, *allowed):
-                raise InputError(
-                    f"{name} must be one of {' '.join(allowed)}, not {getattr(self, name)!r}"
-                )
-        if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
-            raise InputError(f"delimiter must be one character, not {self.delimiter!r}")
-        try:
-            b"".decode(codecs.lookup(self.encoding or "utf-8").name)
-        except LookupError:
-            raise InputError(f"unknown encoding {self.encoding!r}; try one like cp1252") from None
+        check_options(self)
 
     def refuse_all_but(self, effective: Collection[str], what: str) -> None:
         """An option that has no effect on the input, which is `what`, is a mistake."""

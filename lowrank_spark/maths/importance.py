@@ -12,7 +12,7 @@ import numpy as np
 
 from lowrank_spark.maths.arrays import Floats, Integers, totals
 from lowrank_spark.maths.joint.factored import Factored
-from lowrank_spark.maths.options import Options
+from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.split import SplitCounts
 
 _ENOUGH_CELLS = 50  # fewer say too little about whether weights are counts

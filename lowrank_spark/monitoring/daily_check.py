@@ -135,7 +135,7 @@ def _rows_of_day(
     """Read the day once for all steps. Only a table of scores needs every column."""
     rows = rows_in_window(frame, spec, wanted.window)
     if wanted.scores is None:
-        names = [*spec.columns, wanted.column, *(model.spec.columns if model else ())]
+        names = [*spec.columns, wanted.day_column, *(model.spec.columns if model else ())]
         used = {path[0].field.name for name in names if (path := resolve(rows.schema, name))}
         rows = rows.select(*(quoted(name) for name in rows.columns if name in used))
     try:
@@ -154,7 +154,7 @@ def _first_row(night: Night) -> MonitoringRow:
         events=night.events,
         alarm_level=wanted.alarm_level,
         history_days=len(night.history),
-        day_column=wanted.column,
+        day_column=wanted.day_column,
         max_alarm_rate=wanted.max_alarm_rate,
         max_drift=wanted.max_drift,
     )

@@ -20,9 +20,9 @@ def decide_night(decisions: Decisions, wanted: DayRequest, is_incident: bool) ->
     """Hold the day, or release it if a rerun finds it mended. Gives the decision that stands."""
     standing = decisions.standing.get(wanted.day)
     if standing in (None, RELEASED) and is_incident and wanted.on_incident == "hold":
-        decisions.add(standing := HELD, [wanted.day], wanted.column)
+        decisions.add(standing := HELD, [wanted.day], wanted.day_column)
     elif standing == HELD and not is_incident:
-        decisions.add(standing := RELEASED, [wanted.day], wanted.column)
+        decisions.add(standing := RELEASED, [wanted.day], wanted.day_column)
     return standing
 
 

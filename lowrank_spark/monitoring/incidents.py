@@ -52,8 +52,8 @@ class Night:
         """Count the day's `rows`, and any reference days of the whole `frame` not yet stored."""
         reference = reference_days(wanted.day, set(decisions.left_out))
         stored = DatedTable(decisions.output, "daily_counts").read(reference)
-        basis = basis_of(frame, spec, wanted.column)
-        counts = DailyCounts.among(stored, spec, wanted.column, basis)
+        basis = basis_of(frame, spec, wanted.day_column)
+        counts = DailyCounts.among(stored, spec, wanted.day_column, basis)
         counted = sorted({*reference} - counts.events.keys() | {wanted.day})
         try:
             needed = filtered(frame, spec.where, spec.parameters) if len(counted) > 1 else rows
@@ -63,7 +63,9 @@ class Night:
             counts = counts.with_input(rows, counted := [wanted.day])
             log.warning("Warning: the earlier days could not be counted: %s", first_line(error))
 
-        outcomes = DailyCounts.among(stored, spec, wanted.column, f"{basis} {wanted.alarm_level}")
+        outcomes = DailyCounts.among(
+            stored, spec, wanted.day_column, f"{basis} {wanted.alarm_level}"
+        )
         outcomes = replace(outcomes, edges={a: e for a, e in counts.edges.items() if a == "x"})
         return cls(rows, wanted, decisions, reference, counts, outcomes, counted)
 

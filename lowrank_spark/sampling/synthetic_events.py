@@ -4,7 +4,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.inputs.columns.axis_values import as_input
-from lowrank_spark.maths.options import whole
+from lowrank_spark.option import whole
 from lowrank_spark.precomputed.added_columns import free_name
 from lowrank_spark.precomputed.cells_by_row import CELL_KEYS
 from lowrank_spark.sampling import by_label, by_partition

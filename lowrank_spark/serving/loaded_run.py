@@ -10,8 +10,8 @@ import pyarrow.compute as pc
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.plain_arrow import in_one_piece
-from lowrank_spark.maths.options import whole
 from lowrank_spark.maths.ragged import ABSENT
+from lowrank_spark.option import whole
 from lowrank_spark.precomputed.cells_by_row import CELL_KEYS
 from lowrank_spark.precomputed.explanations import needed_for_explanations
 from lowrank_spark.serving.conversions import as_fitted, can_match

@@ -13,8 +13,8 @@ import pyarrow as pa
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.columns.names import no_such_column, normalized
-from lowrank_spark.maths.options import whole
 from lowrank_spark.maths.ragged import ABSENT
+from lowrank_spark.option import whole
 from lowrank_spark.precomputed.added_columns import (
     explanation_names,
     free_name,

@@ -12,7 +12,7 @@ from lowrank_spark import InputError, estimate_density, fit_density
 from lowrank_spark.counting.spark_sql import bin_expressions
 from lowrank_spark.maths.density.bin_lookup import locate
 from lowrank_spark.maths.density.edges import even_edges
-from lowrank_spark.maths.options import METHODS
+from lowrank_spark.maths.method_options import METHODS
 from lowrank_spark.storage import estimate
 
 

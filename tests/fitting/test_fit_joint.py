@@ -13,7 +13,7 @@ from lowrank_spark.counting.spark_sql import aggregation
 from lowrank_spark.fitting import joint_kind, pipeline
 from lowrank_spark.fitting.partitioned import cutting
 from lowrank_spark.inputs.events import select_events
-from lowrank_spark.maths.options import METHODS
+from lowrank_spark.maths.method_options import METHODS
 from lowrank_spark.maths.split import PARTS, split_counts
 from lowrank_spark.spec import Spec
 

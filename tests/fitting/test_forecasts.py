@@ -14,7 +14,7 @@ from tables import matrix, without_spark
 from lowrank_spark import InputError, fit_density, fit_joint, fit_mixed
 from lowrank_spark.maths.arrays import run_here
 from lowrank_spark.maths.forecast.joint_forecast import forecast_or_fit
-from lowrank_spark.maths.options import Options
+from lowrank_spark.maths.method_options import Options
 
 DAYS, CHANGE = 60, 0.1
 PAST = stream(range(DAYS), 1000, CHANGE)

@@ -11,11 +11,11 @@ from lowrank_spark.maths.density.bin_lookup import locate
 from lowrank_spark.maths.density.sketch import Sketch
 from lowrank_spark.maths.held_out import HeldOut
 from lowrank_spark.maths.joint.listing import tail_probabilities
+from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.mixed.interval_merging import CELLS, list_cells
 from lowrank_spark.maths.mixed.intervals import counting_grid
 from lowrank_spark.maths.mixed.means import CellSums, means_of, within_share
 from lowrank_spark.maths.mixed.mixed_methods import fit_and_test, on_intervals
-from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import EVERYTHING, split_counts
 
 

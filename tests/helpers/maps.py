@@ -5,7 +5,7 @@ import numpy as np
 from lowrank_spark.maths.density.density_estimate import count_on_grid
 from lowrank_spark.maths.density.density_methods import fit_and_test
 from lowrank_spark.maths.density.merged_grid import merged
-from lowrank_spark.maths.options import Options
+from lowrank_spark.maths.method_options import Options
 
 
 def venues(events, seed=0, places=150, width=0.002):

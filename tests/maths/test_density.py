@@ -22,7 +22,7 @@ from lowrank_spark.maths.density.kernels import AxisFilter
 from lowrank_spark.maths.density.layout import lay_out
 from lowrank_spark.maths.density.piecewise import Grid
 from lowrank_spark.maths.density.sketch import Sketch
-from lowrank_spark.maths.options import METHODS, Options
+from lowrank_spark.maths.method_options import METHODS, Options
 from lowrank_spark.maths.split import split_counts
 
 UNIT = {"x_bounds": (0, 1), "y_bounds": (0, 1)}

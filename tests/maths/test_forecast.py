@@ -22,8 +22,8 @@ from lowrank_spark.maths.forecast.calibration import LEVELS, calibrate
 from lowrank_spark.maths.forecast.periods import FINEST, period_starts
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.row_tails import tails_given_row
+from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.mixed.mixed_methods import on_intervals
-from lowrank_spark.maths.options import Options
 from lowrank_spark.spec import DaySet, Spec
 
 DAYS = 60

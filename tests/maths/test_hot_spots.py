@@ -15,7 +15,7 @@ from lowrank_spark.maths.density.density_estimate import count_on_grid
 from lowrank_spark.maths.density.diagnostics import has_hidden_ridge, stray_place
 from lowrank_spark.maths.density.merged_grid import MergedGrid
 from lowrank_spark.maths.density.piecewise import Grid
-from lowrank_spark.maths.options import Options
+from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.split import EVERYTHING
 
 

@@ -20,7 +20,7 @@ from lowrank_spark.maths.held_out import compare
 from lowrank_spark.maths.joint import listing, small_tables
 from lowrank_spark.maths.joint.baselines import marginal
 from lowrank_spark.maths.joint.joint_methods import fit_and_test
-from lowrank_spark.maths.options import METHODS, Options
+from lowrank_spark.maths.method_options import METHODS, Options
 from lowrank_spark.maths.split import split_counts
 
 

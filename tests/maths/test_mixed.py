@@ -13,11 +13,11 @@ from lowrank_spark.maths.arrays import run_here
 from lowrank_spark.maths.density.bin_lookup import locate
 from lowrank_spark.maths.density.sketch import Sketch
 from lowrank_spark.maths.joint.joint_methods import fit_parts
+from lowrank_spark.maths.method_options import METHODS, Options
 from lowrank_spark.maths.mixed import auto_mixed
 from lowrank_spark.maths.mixed.interval_merging import list_cells
 from lowrank_spark.maths.mixed.intervals import counting_grid, is_outgrown
 from lowrank_spark.maths.mixed.mixed_methods import fit_and_test
-from lowrank_spark.maths.options import METHODS, Options
 from lowrank_spark.maths.split import EVERYTHING
 
 LEVELS = [0.01, 0.1, 0.5, 0.9, 0.95, 0.99]

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from lowrank_spark import InputError, estimate_density, estimate_density_1d
 from lowrank_spark.maths.density.rounding import Rounding
-from lowrank_spark.maths.options import METHODS
+from lowrank_spark.maths.method_options import METHODS
 
 RNG = np.random.default_rng(0)
 NOISE = RNG.normal(size=3000)

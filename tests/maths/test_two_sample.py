@@ -7,7 +7,7 @@ from lowrank_spark import estimate_density, estimate_joint
 from lowrank_spark.maths.density.bin_lookup import locate
 from lowrank_spark.maths.density.layout import lay_out
 from lowrank_spark.maths.density.sketch import Sketch
-from lowrank_spark.maths.options import Options
+from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.two_sample.alignment import SplitSample, align
 from lowrank_spark.maths.two_sample.comparison import TwoSampleDesign, compare
 from lowrank_spark.maths.two_sample.homogeneity import homogeneity_test

@@ -38,7 +38,7 @@ from lowrank_spark.maths.joint.blocks import BlockRecord, JointFit
 from lowrank_spark.maths.joint.mixture import Mixture, fold_in
 from lowrank_spark.maths.joint.rank_search import Ensemble, affordable_rank
 from lowrank_spark.maths.joint.unseen_pairs import with_self_pairs
-from lowrank_spark.maths.options import Options
+from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.split import EVERYTHING, TRAINING, SplitCounts
 from lowrank_spark.spec import other_axis
 from lowrank_spark.storage import format

@@ -27,6 +27,7 @@ from lowrank_spark.maths.arrays import Floats, Integers
 from lowrank_spark.maths.forecast.backtest import Evaluation
 from lowrank_spark.maths.forecast.mixed_forecast import MixedForecaster
 from lowrank_spark.maths.held_out import HeldOut
+from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.mixed.auto_mixed import MixedHyperparameters
 from lowrank_spark.maths.mixed.interval_merging import list_cells
 from lowrank_spark.maths.mixed.intervals import Intervals, intervals
@@ -38,7 +39,6 @@ from lowrank_spark.maths.mixed.mixed_methods import (
     learn_hyperparameters,
     on_axis,
 )
-from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import EVERYTHING, PARTS, TRAINING, SplitCounts
 from lowrank_spark.storage.counts_table import sums_of
 

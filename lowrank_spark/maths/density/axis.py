@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lowrank_spark.maths.arrays import Floats, Integers
-from lowrank_spark.maths.options import Bounds
+from lowrank_spark.maths.method_options import Bounds
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from lowrank_spark.maths.density.edges import (
 )
 from lowrank_spark.maths.density.rounding import Rounding
 from lowrank_spark.maths.density.sketch import Sketch
-from lowrank_spark.maths.options import Bounds
+from lowrank_spark.maths.method_options import Bounds
 
 TIED_EVENTS = 8
 """A value that so many independent events have is a tie: it gets a cell of its own."""

@@ -23,8 +23,9 @@ from lowrank_spark.maths.density.units import (
     numbers,
     seconds_in_unit_of,
 )
-from lowrank_spark.maths.options import Bounds, Options, whole
+from lowrank_spark.maths.method_options import Bounds, Options
 from lowrank_spark.maths.split import split_counts
+from lowrank_spark.option import whole
 
 
 @dataclass(frozen=True, eq=False)

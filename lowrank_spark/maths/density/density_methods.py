@@ -22,7 +22,7 @@ from lowrank_spark.maths.density.polya_tree import sharpened
 from lowrank_spark.maths.density.smoothing import PLAIN_COUNTS
 from lowrank_spark.maths.design_effect import design_effect, unit_folds
 from lowrank_spark.maths.held_out import HeldOut, Probability, compare
-from lowrank_spark.maths.options import Options
+from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.split import (
     EVERYTHING,
     FIRST,

@@ -15,7 +15,7 @@ from lowrank_spark.maths.density.resolutions import Resolution, minimum_distance
 from lowrank_spark.maths.joint.blocks import PaperConstants
 from lowrank_spark.maths.joint.localized import localized
 from lowrank_spark.maths.joint.paper import algorithm_1
-from lowrank_spark.maths.options import DEFAULT_ALPHA, Options
+from lowrank_spark.maths.method_options import DEFAULT_ALPHA, Options
 from lowrank_spark.maths.split import dyadic_bins
 
 

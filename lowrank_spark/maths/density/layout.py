@@ -12,7 +12,7 @@ from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.edges import NARROWEST, adaptive_edges, even_edges, smoothing_cells
 from lowrank_spark.maths.density.rounding import Rounding
 from lowrank_spark.maths.density.sketch import Sketch
-from lowrank_spark.maths.options import Bounds, Options
+from lowrank_spark.maths.method_options import Bounds, Options
 
 # The most cells of an axis with clusters. The non-zero cells of the grid are at most the events,
 # and past `_MANY_EVENTS` the second figure keeps them to a few million.

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from lowrank_spark.maths.arrays import Floats
-from lowrank_spark.maths.options import Options
+from lowrank_spark.maths.method_options import Options
 
 FINEST = 720
 """Most cells on an axis. Its divisors are the sizes among which K and beta are chosen."""

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from lowrank_spark.maths.arrays import Floats
-from lowrank_spark.maths.options import Bounds
+from lowrank_spark.maths.method_options import Bounds
 
 ON_THE_EDGE = 1e-6
 """In steps. A quantile that lies this near to the edge between two values is taken to be on it."""

@@ -11,7 +11,7 @@ import pandas as pd
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.maths.arrays import Floats
-from lowrank_spark.maths.options import Bounds
+from lowrank_spark.maths.method_options import Bounds
 
 SECONDS_IN_A_DAY = 86_400
 

@@ -16,7 +16,7 @@ from lowrank_spark.maths.forecast.folds import BacktestFold, make_folds
 from lowrank_spark.maths.forecast.gating import GatingInputs
 from lowrank_spark.maths.forecast.history import History
 from lowrank_spark.maths.joint.listing import tails_within_rows
-from lowrank_spark.maths.options import Options
+from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.split import TRAINING
 
 

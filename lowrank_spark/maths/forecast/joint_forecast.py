@@ -37,7 +37,7 @@ from lowrank_spark.maths.joint.joint_methods import fit_and_test
 from lowrank_spark.maths.joint.mixture import ROUNDS, Mixture, enlarge, refine, train
 from lowrank_spark.maths.joint.rank_search import Ensemble, affordable_rank, choose_ensemble
 from lowrank_spark.maths.joint.row_tails import tails_given_row
-from lowrank_spark.maths.options import Options
+from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.split import FIRST, SECOND, TEST, VALIDATION, SplitCounts
 
 AXES = AxisRoles("xy")

@@ -19,6 +19,7 @@ from lowrank_spark.maths.forecast.folds import BacktestFold, make_folds
 from lowrank_spark.maths.forecast.gating import GatingInputs
 from lowrank_spark.maths.forecast.history import History
 from lowrank_spark.maths.joint.listing import tails_within_rows
+from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.mixed.auto_mixed import LabelEstimates, MixedHyperparameters, row_chunks
 from lowrank_spark.maths.mixed.intervals import Intervals
 from lowrank_spark.maths.mixed.mixed_methods import (
@@ -28,7 +29,6 @@ from lowrank_spark.maths.mixed.mixed_methods import (
     fit_with,
 )
 from lowrank_spark.maths.mixed.overall_shape import OverallShape, SplineKernel
-from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import EVERYTHING, SplitCounts
 
 _RECENT_WINDOW = 2  # the window that the trend and a label's change are read from

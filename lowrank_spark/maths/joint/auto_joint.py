@@ -11,7 +11,7 @@ from lowrank_spark.maths.joint.blocks import Block, Denoised, JointFit, cut, rec
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.localized import MOST_RANK, denoise
 from lowrank_spark.maths.joint.rank_search import Ensemble, affordable_rank, choose_ensemble
-from lowrank_spark.maths.options import Options
+from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.split import SplitCounts
 
 _FULL_BLOCK = 0.25  # a block with this share of its cells observed is cheap to list whole

@@ -15,8 +15,9 @@ from lowrank_spark.maths.density.units import numbers
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.joint_methods import fit_split
 from lowrank_spark.maths.joint.unseen_pairs import with_self_pairs
-from lowrank_spark.maths.options import Options, whole
+from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.split import MOST_EVENTS, split_counts
+from lowrank_spark.option import whole
 
 log = logging.getLogger("lowrank_spark")
 

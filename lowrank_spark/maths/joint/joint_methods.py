@@ -11,7 +11,7 @@ from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.kneser_ney import learn_discounts
 from lowrank_spark.maths.joint.localized import localized
 from lowrank_spark.maths.joint.paper import algorithm_1
-from lowrank_spark.maths.options import Options
+from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.split import EVERYTHING, FIRST, TEST, TRAINING, VALIDATION, SplitCounts
 
 

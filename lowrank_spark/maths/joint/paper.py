@@ -18,7 +18,7 @@ from lowrank_spark.maths.joint.blocks import (
     records,
 )
 from lowrank_spark.maths.joint.factored import Factored
-from lowrank_spark.maths.options import DEFAULT_ALPHA
+from lowrank_spark.maths.method_options import DEFAULT_ALPHA
 from lowrank_spark.maths.svd import Residual, leading_triplets
 
 

@@ -18,7 +18,7 @@ from lowrank_spark.maths.joint.baselines import histogram, marginal
 from lowrank_spark.maths.joint.blocks import BlockRecord, JointFit, records
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.rank_search import Ensemble, choose_ensemble
-from lowrank_spark.maths.options import Options
+from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.split import EVERYTHING, TEST, TRAINING, VALIDATION, SplitCounts
 
 

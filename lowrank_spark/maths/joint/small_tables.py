@@ -20,7 +20,7 @@ from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.kneser_ney import USUAL
 from lowrank_spark.maths.joint.mixture import Mixture, first_shares, noise_margin, pooling_scales
 from lowrank_spark.maths.joint.unseen_pairs import most_share
-from lowrank_spark.maths.options import Options
+from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.split import FIRST, SECOND, TEST, VALIDATION, SplitCounts
 
 _MOST_EVENTS = 8 * FEWEST_HELD_OUT  # an eighth of them is for validation

@@ -14,7 +14,7 @@ from lowrank_spark.maths.density.bin_lookup import locate
 from lowrank_spark.maths.density.edges import adaptive_edges
 from lowrank_spark.maths.density.rounding import Rounding
 from lowrank_spark.maths.density.sketch import Sketch
-from lowrank_spark.maths.options import Bounds
+from lowrank_spark.maths.method_options import Bounds
 
 STEP = 0.015
 """The values in a cell differ by at most this share of their size, which bounds the error of a

@@ -22,12 +22,12 @@ from lowrank_spark.maths.joint.baselines import histogram
 from lowrank_spark.maths.joint.blocks import BlockRecord, PaperConstants, Spectrum
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.joint_methods import fit_parts
+from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.mixed import auto_mixed
 from lowrank_spark.maths.mixed.auto_mixed import LabelEstimates
 from lowrank_spark.maths.mixed.intervals import Intervals, intervals
 from lowrank_spark.maths.mixed.overall_shape import OverallShape
 from lowrank_spark.maths.mixed.percentiles import pinned
-from lowrank_spark.maths.options import Options
 from lowrank_spark.maths.split import EVERYTHING, TEST, TRAINING, VALIDATION, SplitCounts
 
 _TESTED_LABELS = 20_000  # of more, an evenly spaced sample gives the held-out loss

@@ -13,9 +13,9 @@ from lowrank_spark.maths.density.merged_grid import merged
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.joint_methods import fit_split
 from lowrank_spark.maths.joint.listing import wide_cells
+from lowrank_spark.maths.method_options import Bounds, Options
 from lowrank_spark.maths.mixed.auto_mixed import row_chunks
 from lowrank_spark.maths.mixed.mixed_methods import fit_conditionals, on_axis, on_intervals
-from lowrank_spark.maths.options import Bounds, Options
 from lowrank_spark.maths.split import EVERYTHING, split_counts
 from lowrank_spark.maths.two_sample.alignment import AlignedCounts
 from lowrank_spark.maths.two_sample.density_changes import StoredDensity, overlaid

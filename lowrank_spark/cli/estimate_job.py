@@ -1,4 +1,4 @@
-"""The options of an estimate, declared once for flags and for job files."""
+"""Turn flags, or the keys of a job file, into the checked arguments of one estimate."""
 
 import datetime
 import re
@@ -9,83 +9,34 @@ from typing import Any, cast
 
 from lowrank_spark import Catalog, InputError
 from lowrank_spark.errors import nearest
-from lowrank_spark.option_help import AXIS_HELP, OPTION_HELP
-from lowrank_spark.request import FileKeywords, file_options, make_request
+from lowrank_spark.inputs.file_options import FileKeywords, FileOptions
+from lowrank_spark.kinds import KINDS
+from lowrank_spark.option import Option, declared
+from lowrank_spark.request import FIT_OPTIONS, file_options, make_request
 from lowrank_spark.spec import Spec
 
-
-@dataclass(frozen=True)
-class CliOption:
-    """`--some-name` as a flag, `some_name` in a job file.
-
-    A `list` repeats, a `tuple` is a pair, and a `dict` repeats as NAME=VALUE.
-    """
-
-    name: str
-    type: type
-    value: str
-    help: str
-
-
-def _shared(name: str, type: type, value: str = "") -> CliOption:
-    """An option that Python has under the same name."""
-    return CliOption(name, type, value, OPTION_HELP[name])
-
-
+# Python takes a path or a `Catalog` in one argument, where text needs two.
 INPUT_OPTIONS = (
-    CliOption("input", str, "PATH", "a Delta table, or a file, folder or glob of events"),
-    CliOption("input_table", str, "NAME", "a catalog table, in place of --input"),
-    _shared("format", str, "FORMAT"),
-    _shared("encoding", str, "NAME"),
-    _shared("delimiter", str, "CHAR"),
-    _shared("quote", str, "CHAR"),
-    _shared("header", list, "NAMES"),
-    _shared("decimal", str, "CHAR"),
-    _shared("date_format", str, "PATTERN"),
+    Option("input", str, "PATH", "a Delta table, or a file, folder or glob of events"),
+    Option("input_table", str, "NAME", "a catalog table, in place of --input"),
 )
-_OTHER_OPTIONS = (
-    CliOption("output", str, "PATH", "a folder for the model's Delta tables"),
-    CliOption("output_schema", str, "NAME", "a catalog schema, in place of --output"),
-    _shared("weight", str, "COL"),
-    _shared("importance", str, "COL"),
-    _shared("group_by", list, "COL"),
-    _shared("unit", str, "COL"),
-    _shared("derive", dict, "NAME=SQL"),
-    _shared("where", str, "SQL"),
-    _shared("keep_nulls", bool),
-    _shared("x_bounds", tuple, "X"),
-    _shared("y_bounds", tuple, "Y"),
-    _shared("incremental", bool),
-    _shared("keep_runs", int, "N"),
-    _shared("forecast", bool),
-    _shared("horizon_days", int, "N"),
-    _shared("window_days", int, "N"),
-    _shared("time_column", str, "COL"),
-    _shared("as_of", datetime.date, "DATE"),
-    _shared("method", str, "METHOD"),
-    _shared("seed", int, "N"),
-    _shared("alpha", float, "A"),
-    _shared("N", float, "N"),
-    _shared("K", int, "K"),
-    _shared("beta", float, "B"),
-    _shared("max_rank", int, "N"),
-    _shared("denoise_on", str, "PLACE"),
-    _shared("driver_cells", int, "N"),
+_OUTPUT_OPTIONS = (
+    Option("output", str, "PATH", "a folder for the model's Delta tables"),
+    Option("output_schema", str, "NAME", "a catalog schema, in place of --output"),
 )
+FILE_OPTIONS = declared(FileOptions)
+_SHARED = [each for each in FIT_OPTIONS if each.type]
 
 
-def options_of(kind: str) -> list[CliOption]:
-    """All options of an estimate, with x and y described for this kind."""
-    axes = zip("xy", AXIS_HELP[kind], strict=True)
-    return [
-        *(CliOption(axis, str, "COL", text) for axis, text in axes),
-        *INPUT_OPTIONS,
-        *_OTHER_OPTIONS,
-    ]
+def options_of(kind: str) -> list[Option]:
+    """The options of any estimate, with x and y described for this kind."""
+    x, y = KINDS[kind].axis_help
+    axes = Option("x", str, "COL", x), Option("y", str, "COL", y)
+    return [*axes, *INPUT_OPTIONS, *_OUTPUT_OPTIONS, *_SHARED]
 
 
 OPTIONS = options_of("joint")
-_BOUNDS = {"x_bounds", "y_bounds"}
+_BOUNDS = {each.name for each in _SHARED if each.type is tuple}
 
 
 @dataclass(frozen=True)
@@ -109,7 +60,7 @@ def make_job(
         if name not in given:
             raise InputError(f"give the column {name}")
     source, output = place(given, "input", "input_table"), place(given, "output", "output_schema")
-    names = {option.name for option in OPTIONS} - {"input", "input_table", "output_schema"}
+    names = {"x", "y", *(each.name for each in _SHARED)}
     arguments = {name: given[name] for name in names & given.keys()}
     arguments |= {name: _bounds(name, given[name]) for name in _BOUNDS & given.keys()}
     arguments |= {"output": output, "parameters": parameters, **file_keywords(given)}
@@ -140,7 +91,7 @@ def on_this_machine(what: str, path: str) -> Path:
 
 def file_keywords(given: Mapping[str, Any]) -> FileKeywords:
     """The options for reading files, checked."""
-    keywords = cast(FileKeywords, {n: given[n] for n in FileKeywords.__annotations__ if n in given})
+    keywords = cast(FileKeywords, {o.name: given[o.name] for o in FILE_OPTIONS if o.name in given})
     if keywords.get("delimiter") in ("\\t", "tab"):
         keywords["delimiter"] = "\t"
     if (header := keywords.get("header")) and len(header) == 1:
