@@ -22,7 +22,7 @@ from lowrank_spark.model import Model
 from lowrank_spark.monitoring.changed_types import with_text_as_before
 from lowrank_spark.monitoring.daily_check import check_monitor, monitor, with_models_derive
 from lowrank_spark.monitoring.holding import record_decision, with_days_left_out
-from lowrank_spark.option import Option, declared, documented
+from lowrank_spark.option import OptionSpec, declared, documented
 from lowrank_spark.request import (
     ALARM_LEVEL,
     FALSE_ALERT_RATE,
@@ -63,13 +63,14 @@ class RunKeywords(FileKeywords, total=False):
     as_of: datetime.date | str | None
 
 
-def _arguments(kind: str | None = None) -> list[Option]:
+def _arguments(kind: str | None = None) -> list[OptionSpec]:
     """For the docstring of one kind of fit, or of a function that takes any."""
     x, y = (
         KINDS[kind].axis_help if kind else ("the column for the first axis", "that for the second")
     )
     first = (
-        Option(name, None, "", text) for name, text in (("df", _EVENTS_HELP), ("x", x), ("y", y))
+        OptionSpec(name, None, "", text)
+        for name, text in (("df", _EVENTS_HELP), ("x", x), ("y", y))
     )
     return [*first, *(fit_options(kind) if kind else FIT_OPTIONS)]
 

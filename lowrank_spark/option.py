@@ -20,7 +20,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 @dataclass(frozen=True)
-class Option:
+class OptionSpec:
     """`some_name` in Python and in a job file, and `--some-name` as a flag."""
 
     name: str
@@ -41,14 +41,14 @@ class Option:
 
 
 def option(default: Any, type: type | None, metavar: str, help: str, **more: Any) -> Any:
-    """A dataclass's field that is an option. `more` are the other fields of `Option`."""
-    metadata = {"option": Option("", type, metavar, help, **more)}
+    """A dataclass's field that is an option. `more` are the other fields of `OptionSpec`."""
+    metadata = {"option": OptionSpec("", type, metavar, help, **more)}
     if isinstance(default, dict):
         return field(default_factory=default.copy, metadata=metadata)
     return field(default=default, metadata=metadata)
 
 
-def declared(*owners: Any) -> list[Option]:
+def declared(*owners: Any) -> list[OptionSpec]:
     """The options among the fields of these dataclasses."""
     every = (each for owner in owners for each in fields(owner))
     return [replace(each.metadata["option"], name=each.name) for each in every if each.metadata]
@@ -90,7 +90,7 @@ def number_in(wanted: str, is_inside: Callable[[float], bool]) -> Check:
     return must_be(wanted, lambda value: isinstance(value, Real) and is_inside(float(value)))
 
 
-def documented(**sections: Iterable[Option]) -> Callable[[_Function], _Function]:
+def documented(**sections: Iterable[OptionSpec]) -> Callable[[_Function], _Function]:
     """Put the help of some options in place of each `{section}` in a docstring's `Args`."""
     wrapper = textwrap.TextWrapper(88, initial_indent=" " * 4, subsequent_indent=" " * 8)
 

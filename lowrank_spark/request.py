@@ -7,12 +7,13 @@ from typing import Any
 
 from lowrank_spark.errors import InputError, nearest
 from lowrank_spark.inputs.file_options import FileKeywords, FileOptions
+from lowrank_spark.kinds import KINDS
 from lowrank_spark.lake.sql_text import bindable, markers
 from lowrank_spark.lake.table import Place
 from lowrank_spark.maths.density.units import DatedBounds, as_bounds
 from lowrank_spark.maths.method_options import Options
 from lowrank_spark.option import (
-    Option,
+    OptionSpec,
     check_options,
     declared,
     must_be,
@@ -21,7 +22,7 @@ from lowrank_spark.option import (
     option,
     whole_from,
 )
-from lowrank_spark.spec import GRID_AXES, Spec, Window
+from lowrank_spark.spec import Spec, Window
 
 ALARM_LEVEL = 0.01  # the default: about one ordinary event in a hundred raises an alarm
 FALSE_ALERT_RATE = 0.01  # the default: three or four ordinary nights a year may be incidents
@@ -191,13 +192,13 @@ _OWNERS = Spec, TimeOptions, Request, Options, FileOptions
 FIT_OPTIONS = declared(*_OWNERS)
 
 
-def fit_options(kind: str) -> list[Option]:
+def fit_options(kind: str) -> list[OptionSpec]:
     return [each for each in FIT_OPTIONS if each.applies_to(kind)]
 
 
 def make_request(kind: str, x: str, y: str, **keywords: Any) -> Request:
     """Check a fit's keywords, and hand each to the dataclass that declares it."""
-    one_of(*GRID_AXES)("kind", kind)
+    one_of(*KINDS)("kind", kind)
     known = [each.name for each in fit_options(kind)]
     for name in (name for name in keywords if name not in known):
         if any(each.name == name for each in FIT_OPTIONS):

@@ -8,12 +8,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from lowrank_spark.errors import InputError
+from lowrank_spark.kinds import KINDS
 from lowrank_spark.maths.density.units import as_bounds
 from lowrank_spark.maths.method_options import Options
 from lowrank_spark.option import check_options, declared, must_be, one_of, option, whole_from
-
-GRID_AXES = {"joint": "", "density": "xy", "mixed": "y"}
-"""For each kind of estimate, the axes that hold numbers. The others hold labels."""
 
 DRIVER_CELLS = 10_000_000  # at about 400 bytes a cell, a fit then takes 4 GB
 MANY_GROUPS = 16  # from here the executors are quicker, although Python must start there
@@ -82,7 +80,7 @@ def _derived_columns(name: str, value: Mapping[str, str] | None) -> dict[str, st
 @dataclass(frozen=True, kw_only=True)
 class Spec:
     kind: str
-    """A key of `GRID_AXES`."""
+    """A key of `KINDS`."""
     x: str
     y: str
     weight: str | None = option(
@@ -179,11 +177,11 @@ class Spec:
 
     @property
     def label_axes(self) -> list[str]:
-        return [axis for axis in "xy" if axis not in GRID_AXES[self.kind]]
+        return [axis for axis in "xy" if axis not in KINDS[self.kind].grid_axes]
 
     @property
     def grid_axes(self) -> list[str]:
-        return list(GRID_AXES[self.kind])
+        return list(KINDS[self.kind].grid_axes)
 
     def column(self, axis: str) -> str:
         """The source's column for axis "x" or "y"."""

@@ -3,8 +3,11 @@ import subprocess
 import sys
 from collections import Counter
 from pathlib import Path
+from typing import get_args
 
 import pytest
+
+from lowrank_spark.kinds import KINDS, Part
 
 PACKAGE = Path(__file__).parents[1] / "lowrank_spark"
 BOTTOM = ["errors", "printable", "templating", "option", "kinds"]
@@ -56,6 +59,14 @@ print(sorted({name.partition(".")[0] for name in sys.modules} & {"pyspark", "py4
 @pytest.mark.parametrize("layer", QUESTIONS)
 def test_a_question_to_a_model_needs_no_fitting(layer):
     assert "fitting" not in layers_used(layer)
+
+
+@pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
+def test_each_part_of_a_kind_exists_in_the_layer_that_loads_it(kind):
+    layers = {"partitioned": "fitting", "figure": "report"}
+    for part, name in kind.parts.items():
+        assert (name.split(".")[0], bool(kind.load(part))) == (layers.get(part, part), True)
+    assert {*get_args(Part)} - {*kind.parts} <= {"partitioned"}
 
 
 def test_no_two_modules_or_classes_share_a_name_or_differ_by_a_plural():

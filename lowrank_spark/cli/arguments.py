@@ -8,7 +8,7 @@ from lowrank_spark import __version__
 from lowrank_spark.cli.estimate_job import FILE_OPTIONS, INPUT_OPTIONS, options_of
 from lowrank_spark.errors import InputError
 from lowrank_spark.kinds import KINDS
-from lowrank_spark.option import Option
+from lowrank_spark.option import OptionSpec
 
 
 class _Parser(argparse.ArgumentParser):
@@ -159,7 +159,7 @@ def parser() -> argparse.ArgumentParser:
     return root
 
 
-def _add(sub: argparse.ArgumentParser, options: Iterable[Option]) -> None:
+def _add(sub: argparse.ArgumentParser, options: Iterable[OptionSpec]) -> None:
     for option in options:
         forms: dict[type | None, dict[str, Any]] = {
             int: {"type": int},

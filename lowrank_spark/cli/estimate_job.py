@@ -11,27 +11,27 @@ from lowrank_spark import Catalog, InputError
 from lowrank_spark.errors import nearest
 from lowrank_spark.inputs.file_options import FileKeywords, FileOptions
 from lowrank_spark.kinds import KINDS
-from lowrank_spark.option import Option, declared
+from lowrank_spark.option import OptionSpec, declared
 from lowrank_spark.request import FIT_OPTIONS, file_options, make_request
 from lowrank_spark.spec import Spec
 
 # Python takes a path or a `Catalog` in one argument, where text needs two.
 INPUT_OPTIONS = (
-    Option("input", str, "PATH", "a Delta table, or a file, folder or glob of events"),
-    Option("input_table", str, "NAME", "a catalog table, in place of --input"),
+    OptionSpec("input", str, "PATH", "a Delta table, or a file, folder or glob of events"),
+    OptionSpec("input_table", str, "NAME", "a catalog table, in place of --input"),
 )
 _OUTPUT_OPTIONS = (
-    Option("output", str, "PATH", "a folder for the model's Delta tables"),
-    Option("output_schema", str, "NAME", "a catalog schema, in place of --output"),
+    OptionSpec("output", str, "PATH", "a folder for the model's Delta tables"),
+    OptionSpec("output_schema", str, "NAME", "a catalog schema, in place of --output"),
 )
 FILE_OPTIONS = declared(FileOptions)
 _SHARED = [each for each in FIT_OPTIONS if each.type]
 
 
-def options_of(kind: str) -> list[Option]:
+def options_of(kind: str) -> list[OptionSpec]:
     """The options of any estimate, with x and y described for this kind."""
     x, y = KINDS[kind].axis_help
-    axes = Option("x", str, "COL", x), Option("y", str, "COL", y)
+    axes = OptionSpec("x", str, "COL", x), OptionSpec("y", str, "COL", y)
     return [*axes, *INPUT_OPTIONS, *_OUTPUT_OPTIONS, *_SHARED]
 
 

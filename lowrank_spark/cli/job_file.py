@@ -13,7 +13,7 @@ from lowrank_spark.cli.estimate_job import OPTIONS, EstimateJob, make_job, unkno
 from lowrank_spark.cli.nightly import MONITOR_OPTIONS, MonitorSection, make_monitor
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.sql_text import markers
-from lowrank_spark.option import Option
+from lowrank_spark.option import OptionSpec
 
 _TEMPLATED = {
     "input",
@@ -137,7 +137,7 @@ def _jobs(
 
 def _options(
     table: Mapping[str, Any],
-    options: Sequence[Option],
+    options: Sequence[OptionSpec],
     parameters: Mapping[str, Any],
     *others: str,
 ) -> dict[str, Any]:
@@ -149,7 +149,7 @@ def _options(
     return given
 
 
-def _typed(option: Option, value: Any) -> Any:
+def _typed(option: OptionSpec, value: Any) -> Any:
     if option.type is list and isinstance(value, str):
         return [value]
     accepted: dict[type | None, tuple[type, ...]] = {

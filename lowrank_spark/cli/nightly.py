@@ -7,12 +7,12 @@ from typing import Any
 from lowrank_spark import InputError, monitor_day
 from lowrank_spark.cli.estimate_job import EstimateJob, place
 from lowrank_spark.cli.printing import drift_text
-from lowrank_spark.option import Option, declared
+from lowrank_spark.option import OptionSpec, declared
 from lowrank_spark.request import DayRequest, make_day_request
 
 MONITOR_OPTIONS = (
     *declared(DayRequest),
-    Option("scores_table", str, "", "a catalog table, in place of scores"),
+    OptionSpec("scores_table", str, "", "a catalog table, in place of scores"),
 )
 _MOST_ALERTS = 5  # findings on standard error, which is what a pager shows
 

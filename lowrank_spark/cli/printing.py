@@ -9,6 +9,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from lowrank_spark import Model
+from lowrank_spark.kinds import KINDS
 from lowrank_spark.printable import CONTROL_CHARACTER, shown
 
 _MOST_ROWS = 1000  # more would scroll out of a terminal
@@ -27,7 +28,7 @@ def run_text(model: Model, output: object) -> str:
         lines.append(f"Updated from {run['rows_read']:,} changed rows.")
     elif run["recount_reason"]:
         lines.append(f"Counted everything, since {run['recount_reason']}.")
-    main_tables = "percentiles, mixed" if run["kind"] == "mixed" else run["kind"]
+    main_tables = ", ".join([*KINDS[run["kind"]].more_tables, run["kind"]])
     return "\n".join([*lines, f"Tables: {output} ({main_tables}, runs, groups, counts, marginals)"])
 
 

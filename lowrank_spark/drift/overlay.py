@@ -1,6 +1,6 @@
 """Put two estimates on the same cells, by matching labels and by cutting grids at all edges."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,6 +15,7 @@ from lowrank_spark.distributed.tasks import NamedOutputs, TaskOutputs, tasks_for
 from lowrank_spark.distributed.transfer import checkpointed, to_frame
 from lowrank_spark.drift.label_sample import LabelSample, weighted
 from lowrank_spark.drift.paired_counts import SIDES
+from lowrank_spark.kinds import KINDS
 from lowrank_spark.maths.density.merged_grid import MergedGrid
 from lowrank_spark.maths.density.piecewise import Edges
 from lowrank_spark.maths.importance import effective
@@ -45,9 +46,23 @@ class Overlay:
 
 def overlay(before: Estimate, after: Estimate, groups: DataFrame) -> Overlay:
     """`groups` has the group keys, `before_id`, `after_id`, and a `pair` that names each row."""
-    if after.spec.kind == "density":
-        return _of_densities(before, after, groups)
-    cells_of = _of_pairs if after.spec.kind == "joint" else _of_labels
+    of_kind: Callable[[Estimate, Estimate, DataFrame], Overlay] = KINDS[after.spec.kind].load(
+        "drift"
+    )
+    return of_kind(before, after, groups)
+
+
+def of_joints(before: Estimate, after: Estimate, _: DataFrame) -> Overlay:
+    return _by_label(before, after, _of_pairs)
+
+
+def of_mixed(before: Estimate, after: Estimate, _: DataFrame) -> Overlay:
+    return _by_label(before, after, _of_labels)
+
+
+def _by_label(
+    before: Estimate, after: Estimate, cells_of: Callable[[Estimate, Estimate], DataFrame]
+) -> Overlay:
     cells, change = cells_of(before, after), F.col("after") - F.col("before")
 
     def gaps(rows: DataFrame, change: Column) -> DataFrame:
@@ -135,7 +150,7 @@ def _mass_in_piece(cell: Column) -> Column:
     return F.coalesce(cell["probability"] * share, F.lit(0.0))
 
 
-def _of_densities(before: Estimate, after: Estimate, groups: DataFrame) -> Overlay:
+def of_densities(before: Estimate, after: Estimate, groups: DataFrame) -> Overlay:
     def cells_and_counts(side: str, estimate: Estimate) -> DataFrame:
         importance = [] if estimate.spec.importance is None else ["importance"]
         events = F.expr(" + ".join(PARTS)).alias("events")

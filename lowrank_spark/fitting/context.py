@@ -9,7 +9,7 @@ import pyarrow as pa
 from lowrank_spark.counting.counting_grids import GroupAxes
 from lowrank_spark.counting.period_scan import Periods
 from lowrank_spark.errors import LowRankError
-from lowrank_spark.fitting.kind import FitGroup, Kind, LabelCounts
+from lowrank_spark.fitting.kind import FitGroup, FitSteps, LabelCounts
 from lowrank_spark.inputs.delta.source_log import RecountNeeded
 from lowrank_spark.maths.arrays import Integers
 from lowrank_spark.maths.density.axis import Axis
@@ -26,7 +26,7 @@ INPUT_CHANGED = "the input changed {}; use a Delta table, or run again"
 @dataclass(frozen=True, kw_only=True)
 class FitContext:
     spec: Spec
-    kind: Kind
+    steps: FitSteps
     grids: GroupAxes
     """The counting grids, by this run's group ids."""
     inherited: bool
@@ -38,7 +38,7 @@ class FitContext:
 
     @property
     def fit_group(self) -> FitGroup:
-        return self.kind.fitter(self.labels, self.spec.options)
+        return self.steps.fitter(self.labels, self.spec.options)
 
     @property
     def weeks_back(self) -> tuple[int, ...]:
@@ -51,7 +51,7 @@ class FitContext:
             raise LowRankError(INPUT_CHANGED.format("between two scans"))
 
     def check_fine_enough(self, grids: Mapping[str, Axis], events_by_y: Integers) -> None:
-        is_outgrown = self.kind.is_outgrown
+        is_outgrown = self.steps.is_outgrown
         if self.inherited and is_outgrown and is_outgrown(grids["y"], events_by_y):
             raise RecountNeeded("new events crowd a wide cell of the stored grid")
 

@@ -8,9 +8,9 @@ import pyarrow as pa
 
 from lowrank_spark.fitting.kind import (
     FitGroup,
+    FitSteps,
     GroupCounts,
     GroupResult,
-    Kind,
     LabelCounts,
     group_row_for,
 )
@@ -92,4 +92,4 @@ def _observed(merged_grid: MergedGrid, counts: GroupCounts) -> Integers:
     return totals(merged_grid.holding(rows, columns), split.parts.sum(0), merged_grid.size)
 
 
-KIND = Kind(fitter=_fitter, lay_out=_lay_out)
+STEPS = FitSteps(fitter=_fitter, lay_out=_lay_out)

@@ -26,6 +26,7 @@ from lowrank_spark.inputs.determinism import filter_settings, unstable_part
 from lowrank_spark.inputs.events import input_types, is_covered, rows_since, time_zone
 from lowrank_spark.inputs.preparing import prepared
 from lowrank_spark.inputs.source import Source
+from lowrank_spark.kinds import KINDS
 from lowrank_spark.lake.spark_errors import SPARK_ERRORS, first_line
 from lowrank_spark.lake.table import Detail
 from lowrank_spark.spec import DRIVER_CELLS, DaySet, Spec, Window
@@ -89,7 +90,7 @@ def _check_alike(last: Estimate, source: Source, spec: Spec) -> None:
         raise RecountNeeded("the session's time zone has changed")
     if last.run.format_version == 1 and _labels_were_other(source, spec):
         raise RecountNeeded("an earlier release took NaN and the padding of CHAR for labels")
-    if spec.kind == "density" and not last.run.keeps_values:
+    if KINDS[spec.kind].has_ties and not last.run.keeps_values:
         raise RecountNeeded("an earlier release laid out a grid that misses ties and hot spots")
     if not spec.expressions:
         return

@@ -10,9 +10,9 @@ import pyarrow as pa
 
 from lowrank_spark.fitting.kind import (
     FitGroup,
+    FitSteps,
     GroupCounts,
     GroupResult,
-    Kind,
     LabelCounts,
     group_row_for,
 )
@@ -186,4 +186,4 @@ def _fit_stack(options: Options, groups: Sequence[GroupCounts]) -> Iterator[Grou
 
 
 # The factors of five million labels take a few GB.
-KIND = Kind(fitter=_fitter, fit_together=_fit_together, most_labels=5_000_000)
+STEPS = FitSteps(fitter=_fitter, fit_together=_fit_together, most_labels=5_000_000)

@@ -63,7 +63,7 @@ Tables = Mapping[str, pa.Table | DistributedTable]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Kind:
+class FitSteps:
     """The steps of the pipeline that are a kind's own."""
 
     fitter: Callable[[LabelCounts, Options], FitGroup]

@@ -47,7 +47,7 @@ def _long_axis(group: int, context: FitContext) -> str:
 
 
 def _check_fits_whole(group: int, cells: int, context: FitContext) -> None:
-    spec, most = context.spec, context.kind.most_labels
+    spec, most = context.spec, context.steps.most_labels
     works = "past which only method auto without importance works; use that,"
     if sum(labels[group] for labels in context.labels.values()) > most:
         raise InputError(

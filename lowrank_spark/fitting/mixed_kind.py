@@ -10,9 +10,9 @@ import pyarrow as pa
 from lowrank_spark.distributed.arrow_arrays import with_column
 from lowrank_spark.fitting.kind import (
     FitGroup,
+    FitSteps,
     GroupCounts,
     GroupResult,
-    Kind,
     LabelCounts,
     group_row_for,
 )
@@ -157,4 +157,4 @@ def _edge_table(chunk: LabelCells, shares: Floats) -> pa.Table:
 
 
 # Each label has up to `CELLS` rows, so 300,000 labels make 30 million.
-KIND = Kind(fitter=_fitter, lay_out=_lay_out, is_outgrown=is_outgrown, most_labels=300_000)
+STEPS = FitSteps(fitter=_fitter, lay_out=_lay_out, is_outgrown=is_outgrown, most_labels=300_000)

@@ -4,7 +4,7 @@ They are: select, lay out each grid, count, split and bin, denoise, list, and st
 """
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -23,23 +23,19 @@ from lowrank_spark.distributed.batches import as_frame
 from lowrank_spark.distributed.relational import Rows
 from lowrank_spark.distributed.tasks import tasks_for_groups
 from lowrank_spark.errors import InputError
-from lowrank_spark.fitting import density_kind, joint_kind, mixed_kind
 from lowrank_spark.fitting.assemble import assemble
 from lowrank_spark.fitting.context import FitContext
 from lowrank_spark.fitting.in_process import fit_on_driver, fit_on_executors
-from lowrank_spark.fitting.kind import LabelCounts, Tables
+from lowrank_spark.fitting.kind import FitSteps, LabelCounts, Tables
 from lowrank_spark.fitting.limits import large_groups
-from lowrank_spark.fitting.partitioned import large_joint, large_mixed
 from lowrank_spark.fitting.partitioned.large_group import LargeGroup
 from lowrank_spark.inputs.source import Source
 from lowrank_spark.inputs.unusable import NoUsableRows, why_unusable
+from lowrank_spark.kinds import KINDS
 from lowrank_spark.spec import Spec
 from lowrank_spark.storage.estimate import Estimate
 
 log = logging.getLogger("lowrank_spark")
-
-_KINDS = {"joint": joint_kind.KIND, "density": density_kind.KIND, "mixed": mixed_kind.KIND}
-_LARGE = {"joint": large_joint.fit, "mixed": large_mixed.fit}
 
 
 def fit_anew(source: Source, spec: Spec) -> Estimate:
@@ -81,7 +77,7 @@ def fit_counts(
     totals, cells, labels = _totalled(counts, spec)
     context = FitContext(
         spec=spec,
-        kind=_KINDS[spec.kind],
+        steps=_steps(spec),
         grids=grids.renumbered(totals.groups) if grids else {},
         inherited=bool(grids and grids.inherited),
         periods=periods,
@@ -115,7 +111,7 @@ def _fit_groups(
     spec, large = context.spec, large_groups(totals.cells, context)
     if isinstance(cells, SortedRanges):
         if large == {0: cells.long}:
-            yield _LARGE[spec.kind](LargeGroup.of(cells, 0, context), context)
+            yield _fit_large(cells, 0, context)
             return
         cells = cells.frame
 
@@ -134,17 +130,27 @@ def _fit_groups(
         ranges = SortedRanges.of_cells(
             frame.where(group_id == group), long, int(totals.cells[group])
         )
-        yield _LARGE[spec.kind](LargeGroup.of(ranges, group, context), context)
+        yield _fit_large(ranges, group, context)
     if groups > len(large):
         log.info("Fitting %s groups on the executors", f"{groups - len(large):,}")
         rest = frame.where(~group_id.isin(*large)) if large else frame
-        is_batched = context.kind.fit_together and not (spec.forecast or spec.unit)
+        is_batched = context.steps.fit_together and not (spec.forecast or spec.unit)
         tasks = tasks_for_groups(groups, int(totals.cells.sum()), is_batched=bool(is_batched))
         yield fit_on_executors(rest.repartition(tasks, "group_id"), context)
 
 
+def _fit_large(ranges: SortedRanges, group: int, context: FitContext) -> Tables:
+    fit: Callable[[LargeGroup, FitContext], Tables] = KINDS[context.spec.kind].load("partitioned")
+    return fit(LargeGroup.of(ranges, group, context), context)
+
+
+def _steps(spec: Spec) -> FitSteps:
+    steps: FitSteps = KINDS[spec.kind].load("fitting")
+    return steps
+
+
 def _lay_out(counting: EventCounter) -> CountingGrids | None:
-    lay_out = _KINDS[counting.spec.kind].lay_out
+    lay_out = _steps(counting.spec).lay_out
     if lay_out is None:
         return None
     log.info("Finding the support")

@@ -8,6 +8,7 @@ import pyarrow as pa
 from lowrank_spark.counting.count_columns import IMPORTANCE, UNIT_PARTS, Y_SUM
 from lowrank_spark.counting.period_scan import Periods
 from lowrank_spark.distributed.arrow_arrays import as_lists, dense_ranks
+from lowrank_spark.kinds import KINDS
 from lowrank_spark.maths.arrays import Integers
 from lowrank_spark.maths.split import PARTS, split_parts
 from lowrank_spark.spec import Spec
@@ -49,7 +50,7 @@ def stored_counts(cells: pa.Table, spec: Spec, periods: Periods | None) -> pa.Ta
         lists["since"] = as_lists(_columns(cells, periods.columns.starts).T)
     if spec.importance is not None:
         lists["importance"] = as_lists(_columns(cells, IMPORTANCE).T)
-    sums = [Y_SUM] if spec.kind == "mixed" else []
+    sums = [Y_SUM] if KINDS[spec.kind].counts_y_sums else []
     return pa.table({name: cells[name] for name in (*COUNT_COLUMNS, *sums)} | lists)
 
 

@@ -14,6 +14,7 @@ from lowrank_spark.counting.sums import materialize
 from lowrank_spark.distributed.batches import as_frame, union_by_name
 from lowrank_spark.distributed.relational import Rows, column, element, look_up, project, to_arrow
 from lowrank_spark.inputs.delta.source_log import RecountNeeded
+from lowrank_spark.kinds import KINDS
 from lowrank_spark.maths.split import PARTS
 from lowrank_spark.storage.counts_table import with_labels
 from lowrank_spark.storage.estimate import Estimate
@@ -55,7 +56,7 @@ def _as_counted(counts: Rows, last: Estimate, starts: Mapping[str, float]) -> Ro
     columns = {name: column(counts, name) for name in (*spec.group_keys, *spec.label_axes)}
     columns |= {axis: column(counts, f"{axis}_index") for axis in spec.grid_axes}
     columns |= {"events": events} | dict.fromkeys(["rows_read", *starts], events * 0)
-    if spec.kind == "mixed":
+    if KINDS[spec.kind].counts_y_sums:
         if Y_SUM not in counts.schema.names:
             raise RecountNeeded("an earlier release did not count the sums of y")
         columns[Y_SUM] = column(counts, Y_SUM)

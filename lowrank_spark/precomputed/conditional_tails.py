@@ -16,9 +16,6 @@ from lowrank_spark.maths.ragged import along_rows, run_starts
 from lowrank_spark.maths.row_selection import GOLDEN
 from lowrank_spark.precomputed.cells_by_row import CELL_KEYS, CellsByRow, packed_keys
 
-NEEDED_FOR_TAILS = {"joint": ["p_y_given_x"], "density": ["probability", "y_low", "y_high"]}
-"""The columns that `cells_given_x` reads, besides the keys and `observed`."""
-
 _TIE = 1e-10  # a width is a difference of edges, so equal densities differ by more than usual
 _CANDIDATE_COLUMNS = 50_000  # of a group's labels of y; of more, about twice as many are sampled
 
@@ -26,7 +23,7 @@ _CANDIDATE_COLUMNS = 50_000  # of a group's labels of y; of more, about twice as
 def cells_given_x(cells: CellsByRow) -> pa.Table:
     """The cells' keys, `observed`, `given_x` and `tail_given_x`, for a density or a complete joint.
 
-    A mixed estimate has these stored.
+    It reads the kind's `row_columns`. A mixed estimate has these stored.
     """
     given_x = mass = cells.p_y_given_x
     if "y_low" in cells.table.column_names:

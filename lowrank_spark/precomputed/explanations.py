@@ -3,21 +3,17 @@
 import numpy as np
 import pyarrow as pa
 
+from lowrank_spark.kinds import KINDS
 from lowrank_spark.precomputed.cells_by_row import CellsByRow
 from lowrank_spark.storage.run_row import Run
 
 USUAL_LEVELS = {"usual_low": 0.05, "usual_high": 0.95}
 
-_NEEDED = {
-    "joint": ["p_y_given_x"],
-    "density": ["probability", "y_low", "y_high"],
-    "mixed": ["p_y_given_x", "y_low", "y_high", "tied"],
-}
-
 
 def needed_for_explanations(run: Run) -> list[str]:
     """The columns that `expectations` reads, besides the keys and `observed`."""
-    return _NEEDED[run.kind] + (["y_tie"] if run.kind == "density" and run.keeps_values else [])
+    kind = KINDS[run.kind]
+    return [*kind.row_columns, *(["y_tie"] if kind.has_ties and run.keeps_values else [])]
 
 
 def expectations(cells: CellsByRow) -> pa.Table:

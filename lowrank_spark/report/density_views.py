@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,14 @@ from lowrank_spark.maths.density.merged_grid import MergedGrid
 from lowrank_spark.printable import number, range_texts, short_label
 from lowrank_spark.report.choosing import group_names
 from lowrank_spark.report.counted import counted_events
+from lowrank_spark.report.data_section import DataSection, Views, within_size
 from lowrank_spark.report.scales import Histogram, Scale, rounded
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.templating import TextTable
 
 _FEWEST_BARS, _MOST_BARS = 30, 140  # on each axis; between these, the root of the events
 _ROWS = 10
+_MOST_DENSITIES, _MOST_CELLS = 100, 2_000_000  # that a page collects, and offers in its search
 _LONGITUDE, _LATITUDE = {"lon", "lng", "long", "longitude"}, {"lat", "latitude"}
 
 
@@ -145,3 +148,24 @@ def _aspect(names: Sequence[str], scales: Sequence[Scale]) -> float | None:
     is_linear = not any(scale.linear_width or scale.seconds for scale in scales)
     is_map = across & _LONGITUDE and up & _LATITUDE and is_linear and abs(latitude) < 85
     return 1 / math.cos(math.radians(latitude)) if is_map else None
+
+
+def _section(estimate: Estimate, most_bytes: int) -> DataSection:
+    groups = estimate.tables["groups"].where("events > 0").orderBy(F.desc("events"), "group_id")
+    largest = groups.select("group_id", "listed_cells").head(_MOST_DENSITIES)
+    cells = accumulate(row.listed_cells for row in largest)
+    affordable = max(sum(so_far <= _MOST_CELLS for so_far in cells), 1)
+    densities = density_maps(estimate, [row.group_id for row in largest[:affordable]])
+    entries = (
+        {"name": each.group, "group": "", "events": each.events, **each.as_json()}
+        for each in densities
+    )
+    tables = [densities[0].fullest_cells()]
+    return DataSection(within_size(entries, most_bytes), estimate.run.groups, tables)
+
+
+def _main_table(estimate: Estimate) -> TextTable:
+    return density_maps(estimate, [estimate.largest_group.group_id])[0].fullest_cells()
+
+
+VIEWS = Views(_section, _main_table)

@@ -1,14 +1,17 @@
 """The Matplotlib figures of `Model.plot`."""
 
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from lowrank_spark.errors import InputError
+from lowrank_spark.kinds import KINDS
 from lowrank_spark.printable import labels_apart, number, short_label
 from lowrank_spark.report import choosing
+from lowrank_spark.report.choosing import ShownLabel
+from lowrank_spark.report.data_section import LabelView
 from lowrank_spark.report.density_views import DensityMap, density_maps
 from lowrank_spark.report.joint_views import LikeliestY, PairMap, likeliest_y, tick_texts
 from lowrank_spark.report.mixed_views import LabelHistogram, label_histograms
@@ -26,37 +29,55 @@ _TITLE_LETTERS, _GROUP_LETTERS = 28, 44  # that fit above a panel
 _DECADES = 4  # that a colour scale spans below its peak
 _COUNTED, _ESTIMATED, _MARK = "#b4c4d6", "#17497a", "#b3261e"
 
+_View = TypeVar("_View", bound=LabelView)
+_Plot = Callable[[Estimate, Sequence[ShownLabel], Sequence[int]], "Figure"]
+"""A kind's figure, of either some labels or some whole groups."""
+
 
 def plot(estimate: Estimate, labels: object, groups: object) -> "Figure":
     """The implementation of `Model.plot`."""
-    kind = estimate.spec.kind
-    if kind == "density" and groups is None and estimate.spec.group_by:
+    if groups is None and estimate.spec.group_by and not estimate.spec.label_axes:
         labels, groups = None, labels
     asked = Selection.of(groups, labels, None)
     for name, chosen in (("labels", asked.labels), ("groups", asked.groups)):
         if chosen is not None and not 0 < len(chosen) <= _MOST_PANELS:
             raise InputError(f"choose from 1 to {_MOST_PANELS} {name} to draw, not {len(chosen)}")
     ids = choosing.asked_groups(estimate, asked.groups) if asked.groups else []
-    if asked.labels:
-        shown = choosing.asked_labels(estimate, asked.labels, ids, _MOST_PANELS)
-        return _of_labels(estimate, shown)
-    ids = ids or [estimate.largest_group.group_id]
-    if kind == "mixed":
-        each = max(_LABELS // len(ids), 1)
-        largest = (choosing.largest_labels(estimate, each, [group]) for group in ids)
-        return _of_labels(estimate, [label for some in largest for label in some])
+    shown = choosing.asked_labels(estimate, asked.labels, ids, _MOST_PANELS) if asked.labels else []
+    draw: _Plot = KINDS[estimate.spec.kind].load("figure")
+    return draw(estimate, shown, [] if shown else ids or [estimate.largest_group.group_id])
 
-    figure, panels = _canvas(len(ids), 2, row_height=5.2)
-    pairs = [panels[2 * row : 2 * row + 2] for row in range(len(ids))]
-    if kind == "density":
-        for pair, density in zip(pairs, density_maps(estimate, ids), strict=True):
-            _draw_density(figure, pair, density)
-    else:
-        names = choosing.group_names(estimate, ids)
-        for pair, group in zip(pairs, ids, strict=True):
-            _draw_pairs(figure, pair, PairMap.of(estimate, group))
-            _name(pair, short_label(estimate.spec.y), short_label(estimate.spec.x), names[group])
+
+def plot_joint(estimate: Estimate, labels: Sequence[ShownLabel], groups: Sequence[int]) -> "Figure":
+    x, y = short_label(estimate.spec.x), short_label(estimate.spec.y)
+    if labels:
+        return _of_labels(likeliest_y(estimate, labels), _draw_shares, "% of the label's events", y)
+    (figure, pairs), names = _side_by_side(len(groups)), choosing.group_names(estimate, groups)
+    for pair, group in zip(pairs, groups, strict=True):
+        _draw_pairs(figure, pair, PairMap.of(estimate, group))
+        _name(pair, y, x, names[group])
     return figure
+
+
+def plot_density(estimate: Estimate, _: Sequence[ShownLabel], groups: Sequence[int]) -> "Figure":
+    figure, pairs = _side_by_side(len(groups))
+    for pair, density in zip(pairs, density_maps(estimate, groups), strict=True):
+        _draw_density(figure, pair, density)
+    return figure
+
+
+def plot_mixed(estimate: Estimate, labels: Sequence[ShownLabel], groups: Sequence[int]) -> "Figure":
+    for group in groups:
+        largest = choosing.largest_labels(estimate, max(_LABELS // len(groups), 1), [group])
+        labels = [*labels, *largest]
+    histograms = label_histograms(estimate, labels)
+    return _of_labels(histograms, _draw_histogram, short_label(estimate.spec.y), "events")
+
+
+def _side_by_side(groups: int) -> tuple["Figure", list[list["Axes"]]]:
+    """For each group, a panel of its counts and one of its estimate."""
+    figure, panels = _canvas(groups, 2, row_height=5.2)
+    return figure, [panels[2 * row : 2 * row + 2] for row in range(groups)]
 
 
 def _canvas(rows: int, columns: int, row_height: float) -> tuple["Figure", list["Axes"]]:
@@ -68,18 +89,13 @@ def _canvas(rows: int, columns: int, row_height: float) -> tuple["Figure", list[
     return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
 
 
-def _of_labels(estimate: Estimate, labels: Sequence[choosing.ShownLabel]) -> "Figure":
-    across = min(len(labels), _ACROSS)
+def _of_labels(
+    views: Sequence[_View], draw: Callable[["Axes", _View], None], across_name: str, up_name: str
+) -> "Figure":
+    labels, across = [view.label for view in views], min(len(views), _ACROSS)
     figure, panels = _canvas(math.ceil(len(labels) / across), across, row_height=2.8)
-    y = short_label(estimate.spec.y)
-    if estimate.spec.kind == "mixed":
-        for panel, histogram in zip(panels, label_histograms(estimate, labels), strict=False):
-            _draw_histogram(panel, histogram)
-        across_name, up_name = y, "events"
-    else:
-        for panel, shares in zip(panels, likeliest_y(estimate, labels), strict=False):
-            _draw_shares(panel, shares)
-        across_name, up_name = "% of the label's events", y
+    for panel, view in zip(panels, views, strict=False):
+        draw(panel, view)
     names = labels_apart([label.name for label in labels], _TITLE_LETTERS)
     groups = labels_apart([label.group for label in labels], _GROUP_LETTERS)
     for panel, label, name, group in zip(panels, labels, names, groups, strict=False):

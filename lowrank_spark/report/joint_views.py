@@ -16,12 +16,12 @@ from scipy.spatial.distance import pdist
 from lowrank_spark.inputs.columns.label_text import with_times_as_text
 from lowrank_spark.maths.arrays import Floats, Integers, ratio
 from lowrank_spark.printable import labels_apart, number, percent, short_label
-from lowrank_spark.report.choosing import ShownLabel, rows_of, title_in_group
+from lowrank_spark.report.choosing import ShownLabel, rows_of, sampled_labels, title_in_group
 from lowrank_spark.report.counted import joint_cells
+from lowrank_spark.report.data_section import MOST_LABELS, DataSection, Views, label_entries
 from lowrank_spark.report.scales import rounded
 from lowrank_spark.sql.residuals import residuals_query
 from lowrank_spark.storage.estimate import Estimate
-from lowrank_spark.storage.group_row import GroupRow
 from lowrank_spark.templating import TextTable
 
 _LIKELIEST = 12  # labels y that are shown for one x
@@ -113,9 +113,10 @@ def tick_texts(names: Sequence[str]) -> list[str]:
     return labels_apart(names, _TICK_LETTERS)
 
 
-def strongest_pairs(estimate: Estimate, group: int) -> TextTable:
+def _strongest_pairs(estimate: Estimate) -> TextTable:
     """They are ranked by their share of the mutual information, since lift alone favours flukes."""
     x, y = short_label(estimate.spec.x), short_label(estimate.spec.y)
+    group = estimate.largest_group.group_id
     cells = estimate.of_group("joint", group).where(F.col("lift") >= _LEAST_LIFT)
     information = F.col("probability") * F.log("lift")
     rows = with_times_as_text(cells).orderBy(information.desc()).head(_ROWS)
@@ -128,9 +129,9 @@ def strongest_pairs(estimate: Estimate, group: int) -> TextTable:
     )
 
 
-def surprising_pairs(estimate: Estimate, group: GroupRow) -> TextTable:
+def _surprising_pairs(estimate: Estimate) -> TextTable:
     """Only pairs beyond Bonferroni's limit are listed: a large table has odd ones by chance."""
-    has_importance = estimate.spec.importance is not None
+    group, has_importance = estimate.largest_group, estimate.spec.importance is not None
     # Spark uncaches a DataFrame that is passed to `sql`, so it is not given the model's own.
     names = ("joint", "counts") if has_importance else ("joint",)
     tables: dict[str, Any] = {name: estimate.of_group(name, group.group_id) for name in names}
@@ -189,3 +190,17 @@ def _similar_together(matrix: Floats) -> Integers:
     profiles = np.sqrt(ratio(matrix, matrix.sum(1, keepdims=True)))
     tree = hierarchy.linkage(pdist(profiles), "average", optimal_ordering=True)
     return np.asarray(hierarchy.leaves_list(tree))
+
+
+def _section(estimate: Estimate, most_bytes: int) -> DataSection:
+    labels, group = sampled_labels(estimate, MOST_LABELS), estimate.largest_group
+    return DataSection(
+        label_entries(likeliest_y(estimate, labels), most_bytes),
+        estimate.marginal("x").count(),
+        [_strongest_pairs(estimate), _surprising_pairs(estimate)],
+        PairMap.of(estimate, group.group_id).as_json(),
+        title_in_group("The largest labels", estimate, group.group_id),
+    )
+
+
+VIEWS = Views(_section, _strongest_pairs)

@@ -12,8 +12,9 @@ from lowrank_spark.distributed.arrow_arrays import by_group
 from lowrank_spark.inputs.columns.axis_values import seconds_in_unit
 from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.printable import number, short_label, value_texts
-from lowrank_spark.report.choosing import ShownLabel, largest_labels, rows_of
+from lowrank_spark.report.choosing import ShownLabel, largest_labels, rows_of, sampled_labels
 from lowrank_spark.report.counted import counted_events
+from lowrank_spark.report.data_section import MOST_LABELS, DataSection, Views, label_entries
 from lowrank_spark.report.scales import Histogram, Scale, rounded
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.templating import TextTable
@@ -77,7 +78,7 @@ def label_histograms(estimate: Estimate, labels: Sequence[ShownLabel]) -> list[L
     return [*map(histogram, labels, _figures(estimate, labels))]
 
 
-def percentile_table(estimate: Estimate) -> TextTable:
+def _percentile_table(estimate: Estimate) -> TextTable:
     """Of the largest labels."""
     labels = largest_labels(estimate, _ROWS)
     figures = _figures(estimate, labels)
@@ -130,3 +131,12 @@ def _by_label(cells: DataFrame) -> dict[tuple[int, int], Histogram]:
         divmod(key, 2**32): Histogram(rows["low"], rows["high"], rows["mass"])
         for key, rows in by_group(numbered, "low", "high").items()
     }
+
+
+def _section(estimate: Estimate, most_bytes: int) -> DataSection:
+    histograms = label_histograms(estimate, sampled_labels(estimate, MOST_LABELS))
+    entries, labels = label_entries(histograms, most_bytes), estimate.marginal("x").count()
+    return DataSection(entries, labels, [_percentile_table(estimate)])
+
+
+VIEWS = Views(_section, _percentile_table)

@@ -3,9 +3,10 @@
 from importlib.resources import files
 from typing import Any
 
+from lowrank_spark.kinds import KINDS
 from lowrank_spark.printable import short_label
 from lowrank_spark.report import quality_section, summary
-from lowrank_spark.report.data_section import DataSection, main_table
+from lowrank_spark.report.data_section import Views
 from lowrank_spark.report.monitor_section import STATES, MonitoredNights
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.templating import render
@@ -43,7 +44,7 @@ def report(estimate: Estimate) -> ReportText:
         states=STATES,
         monitor=MonitoredNights.of(estimate.home) if estimate.home else None,
         runs=quality_section.run_table(estimate),
-        data=DataSection.of(estimate, _MOST_BYTES - len(chart_library.encode())),
+        data=_views(estimate).section(estimate, _MOST_BYTES - len(chart_library.encode())),
         losses=quality_section.loss_table(run),
         groups=quality_section.group_table(estimate),
         spectrum=quality_section.spectrum_chart(estimate.largest_group),
@@ -55,4 +56,11 @@ def report(estimate: Estimate) -> ReportText:
 
 def notebook_html(estimate: Estimate) -> str:
     first, *others = summary.summary(estimate.run).splitlines()
-    return render("notebook.html", title=first, lines=others, tables=[main_table(estimate)])
+    return render(
+        "notebook.html", title=first, lines=others, tables=[_views(estimate).main_table(estimate)]
+    )
+
+
+def _views(estimate: Estimate) -> Views:
+    views: Views = KINDS[estimate.spec.kind].load("report")
+    return views

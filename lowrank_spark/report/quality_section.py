@@ -6,6 +6,7 @@ from typing import Any
 from pyspark.sql import functions as F
 
 from lowrank_spark.inputs.columns.label_text import with_times_as_text
+from lowrank_spark.kinds import KINDS
 from lowrank_spark.printable import number, short_label
 from lowrank_spark.report.summary import baselines
 from lowrank_spark.storage.estimate import Estimate
@@ -26,7 +27,7 @@ def loss_table(run: Run) -> TextTable:
         f"Each method was fitted without {number(run.held_out_events)} of the events, and then "
         "judged on those. A lower log loss is better."
     )
-    if run.kind == "density":
+    if KINDS[run.kind].grid_axes == "xy":
         note += " The plain counts are a histogram whose cells are all of one size."
     return TextTable(
         "Predicting events that were held out",

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from lowrank_spark.kinds import KINDS
 from lowrank_spark.maths.joint.joint_estimate import RANK_NOTICE
 from lowrank_spark.printable import shown
 from lowrank_spark.spec import Spec
@@ -12,16 +13,6 @@ from lowrank_spark.storage.run_row import Run
 _DAYS = 5  # that are named; so many fit on a line
 # A smaller gain is no reason to prefer either side: in nats an event, and on all held-out events.
 _LEAST_GAIN, _LEAST_TOTAL_GAIN = 0.005, 2.0
-_SUBJECTS = {
-    "joint": "how often each {x} goes with each {y}",
-    "density": "how {x} and {y} are distributed together",
-    "mixed": "the distribution of {y} for each {x}",
-}
-_SHAPES = {
-    "joint": "{:,} x {:,} labels",
-    "density": "{:,} x {:,} cells",
-    "mixed": "{:,} labels x {:,} intervals",
-}
 
 
 def summary(run: Run) -> str:
@@ -34,7 +25,7 @@ def summary(run: Run) -> str:
 def subject(run: Run) -> str:
     """What was estimated."""
     spec = Spec.from_json(run.options)
-    text = _SUBJECTS[run.kind].format(x=shown(spec.x), y=shown(spec.y))
+    text = KINDS[run.kind].subject.format(x=shown(spec.x), y=shown(spec.y))
     if spec.importance is not None:
         text += f", weighted by {shown(spec.importance)}"
     if spec.group_by:
@@ -58,7 +49,7 @@ def verdict(run: Run) -> str:
 
 def baselines(run: Run) -> dict[str, float]:
     """The held-out log loss of each simpler estimate that the run was compared with."""
-    is_best_grid = run.kind == "density" and run.keeps_values
+    is_best_grid = KINDS[run.kind].grid_axes == "xy" and run.keeps_values
     losses = {
         "plain counts" + " on the best even grid" * is_best_grid: run.histogram_error,
         "smoothed counts": run.smoothed_error,
@@ -88,7 +79,7 @@ def notices(run: Run) -> list[str]:
 
 
 def shape_text(run: Run) -> str:
-    text = _SHAPES[run.kind].format(run.rows, run.columns)
+    text = KINDS[run.kind].shape.format(run.rows, run.columns)
     text += f", rank {run.rank}" if run.rank else ""
     return f"{run.groups:,} groups of up to {text}" if run.group_columns else text
 

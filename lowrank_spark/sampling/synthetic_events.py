@@ -4,6 +4,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.inputs.columns.axis_values import as_input
+from lowrank_spark.kinds import KINDS
 from lowrank_spark.option import whole
 from lowrank_spark.precomputed.added_columns import free_name
 from lowrank_spark.precomputed.cells_by_row import CELL_KEYS
@@ -35,7 +36,7 @@ def sample(estimate: Estimate, size: int, seed: int) -> DataFrame:
 def _with_numbers(events: DataFrame, estimate: Estimate) -> DataFrame:
     """Turn each event's cell, and its position within that, into a value of the input's type."""
     axes, keeps_values = estimate.spec.grid_axes, estimate.run.keeps_values
-    has_ties = keeps_values and estimate.spec.kind == "density"
+    has_ties = keeps_values and KINDS[estimate.spec.kind].has_ties
     parts = "low", "high", *(["tie"] if has_ties else [])
     cells = estimate.cells.select(*CELL_KEYS, *(f"{a}_{part}" for a in axes for part in parts))
     events = events.join(estimate.for_joining(cells), CELL_KEYS, "inner")

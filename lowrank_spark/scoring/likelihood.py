@@ -1,5 +1,6 @@
 """Look up each row's cell, by its label on a label axis and by its bin on a grid."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from pyspark.sql import Column, DataFrame
@@ -8,6 +9,9 @@ from pyspark.sql import functions as F
 from lowrank_spark.counting.spark_sql.bin_expressions import locate, search
 from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.maths.joint.listing import CURVE_LENGTH, STEPS_IN_AN_OCTAVE
+from lowrank_spark.maths.joint.row_tails import KNOTS
+from lowrank_spark.precomputed.cells_by_row import CELL_KEYS
+from lowrank_spark.scoring.precomputed_frames import PrecomputedFrames
 from lowrank_spark.scoring.working_rows import WorkingRows
 from lowrank_spark.storage.estimate import Estimate
 
@@ -21,18 +25,39 @@ class Likelihood:
     """Whether the model has the row's labels."""
 
 
-def likelihood_of(estimate: Estimate, rows: WorkingRows) -> Likelihood:
-    """Look up rows that have `group_id`, `x` and `y`. They gain an index for each grid axis."""
-    kind = estimate.spec.kind
-    if kind == "mixed":
-        known = locate_value(estimate, rows)
-        density, tail = listed(estimate, rows, "density_given_x", "tail_probability")
-        return Likelihood(density * rows["p_x"], tail, known)
-    if kind == "density":
-        locate_point(estimate, rows)
-        density, tail = listed(estimate, rows, "density", "tail_probability")
-        return Likelihood(density, tail, F.lit(True))
-    return _pair(estimate, rows)
+LookUp = Callable[[PrecomputedFrames, WorkingRows, bool], Likelihood]
+"""A kind's part of a score, for rows that have `group_id`, `x` and `y`. They gain an index for each
+grid axis. The flag asks for the likelihood of y given x.
+"""
+
+
+def of_joint(frames: PrecomputedFrames, rows: WorkingRows, given_x: bool) -> Likelihood:
+    """Given x, the rows also gain their y's `marginal_tail`."""
+    estimate = frames.estimate
+    if not given_x:
+        return _pair(estimate, rows)
+    add_x_label(estimate, rows)
+    rows.join(frames.label_tails, ["group_id", "y"], nullable(estimate))
+    if not estimate.run.complete:
+        return _pair_of_wide_joint(frames, rows)
+    rows.join(frames.cells_given_x, CELL_KEYS)
+    return Likelihood(rows["given_x"], rows["tail_given_x"], rows["given_x"].isNotNull())
+
+
+def of_density(frames: PrecomputedFrames, rows: WorkingRows, given_x: bool) -> Likelihood:
+    _locate_point(frames.estimate, rows)
+    if given_x:
+        rows.join(frames.cells_given_x, CELL_KEYS)
+        return Likelihood(rows["given_x"], rows["tail_given_x"], F.lit(True))
+    density, tail = listed(frames.estimate, rows, "density", "tail_probability")
+    return Likelihood(density, tail, F.lit(True))
+
+
+def of_mixed(frames: PrecomputedFrames, rows: WorkingRows, given_x: bool) -> Likelihood:
+    known = _locate_value(frames.estimate, rows)
+    tails = "tail_given_x" if given_x else "tail_probability"
+    density, tail = listed(frames.estimate, rows, "density_given_x", tails)
+    return Likelihood(density if given_x else density * rows["p_x"], tail, known)
 
 
 def dot_product(left: str, right: str) -> str:
@@ -57,7 +82,25 @@ def _pair(estimate: Estimate, rows: WorkingRows) -> Likelihood:
     return Likelihood(value, tail, value.isNotNull())
 
 
-def locate_point(estimate: Estimate, rows: WorkingRows) -> None:
+def _pair_of_wide_joint(frames: PrecomputedFrames, rows: WorkingRows) -> Likelihood:
+    """Interpolate the tail between the knots of the row's x."""
+    estimate = frames.estimate
+    of_pair = pair_probability(estimate, rows, *listed(estimate, rows, "probability"))
+    rows.join(frames.knots, ["group_id", "x_index"])
+    rows.add("given_x", F.coalesce(F.try_divide(of_pair, rows["p_x"]), of_pair))
+    value, knot = rows["given_x"], rows.name("knot")
+
+    rows.add("knot", F.lit(0))
+    rows.frame = search(rows.frame, value * (1 + 1e-9), knot, rows["knots"], F.lit(True), KNOTS)
+    low, high, below, above = (
+        F.get(rows[name], F.col(knot) + step) for name in ("knots", "tails") for step in (0, 1)
+    )
+    way = F.greatest(F.try_divide(value - low, high - low), F.lit(0.0))
+    rows.add("tail_given_x", F.coalesce(below + way * (above - below), below))
+    return Likelihood(value, rows["tail_given_x"], value.isNotNull())
+
+
+def _locate_point(estimate: Estimate, rows: WorkingRows) -> None:
     keys = [rows[key] for key in estimate.spec.group_keys]
     values, cells = ([rows.name(axis + suffix) for axis in "xy"] for suffix in ("", "_index"))
     rows.frame = locate(rows.frame, estimate.groups, estimate.edges, keys, values, cells)
@@ -88,7 +131,7 @@ def _labels_for_joining(estimate: Estimate, labels: DataFrame) -> DataFrame:
     return F.broadcast(labels) if estimate.is_small else labels
 
 
-def locate_value(estimate: Estimate, rows: WorkingRows) -> Column:
+def _locate_value(estimate: Estimate, rows: WorkingRows) -> Column:
     """Search each label's own edges. The result says whether the label is known."""
     add_x_label(estimate, rows)
     edges, cell = rows["edges"], rows.name("y_index")

@@ -12,6 +12,7 @@ from pyspark.sql import functions as F
 from lowrank_spark.distributed.batches import as_frame
 from lowrank_spark.distributed.relational import Rows, aggregate, column, to_arrow
 from lowrank_spark.distributed.transfer import spark_schema, to_frame
+from lowrank_spark.kinds import KINDS
 from lowrank_spark.maths.joint.row_tails import ColumnSample
 from lowrank_spark.precomputed import conditional_tails, explanations, marginal_tails
 from lowrank_spark.precomputed.cells_by_row import CELL_KEYS, CellsByRow
@@ -42,7 +43,7 @@ class PrecomputedFrames:
 
     @cached_property
     def cells_given_x(self) -> DataFrame:
-        names = conditional_tails.NEEDED_FOR_TAILS[self.estimate.run.kind]
+        names = KINDS[self.estimate.run.kind].row_columns
         return self.estimate.for_joining(self._of_rows(conditional_tails.cells_given_x, names))
 
     @cached_property

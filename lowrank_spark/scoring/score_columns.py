@@ -15,6 +15,7 @@ from pyspark.sql.types import StringType
 
 from lowrank_spark.inputs.columns.axis_values import as_input, in_fitted_units
 from lowrank_spark.inputs.columns.input_column import InputColumn, find
+from lowrank_spark.kinds import KINDS
 from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.maths.density.bin_lookup import OFF_GRID
 from lowrank_spark.precomputed.added_columns import explanation_names, is_given_x, score_names
@@ -22,9 +23,8 @@ from lowrank_spark.precomputed.explanations import USUAL_LEVELS
 from lowrank_spark.precomputed.off_grid import PAST_THE_END, distance, off_grid_tail
 from lowrank_spark.scoring.alarms import alarm_tail
 from lowrank_spark.scoring.few_rows import part_asked_about
-from lowrank_spark.scoring.given_x import likelihood_given_x
 from lowrank_spark.scoring.label_matching import add_label
-from lowrank_spark.scoring.likelihood import add_x_label, likelihood_of, listed, pair_probability
+from lowrank_spark.scoring.likelihood import LookUp, add_x_label, listed, pair_probability
 from lowrank_spark.scoring.precomputed_frames import PrecomputedFrames
 from lowrank_spark.scoring.working_rows import WorkingRows
 from lowrank_spark.spec import Spec
@@ -87,7 +87,8 @@ def _scores(
     frames: PrecomputedFrames, rows: WorkingRows, inputs: Sequence[InputColumn], given_x: bool
 ) -> dict[str, Column]:
     estimate, spec = frames.estimate, frames.estimate.spec
-    likelihood = likelihood_given_x(frames, rows) if given_x else likelihood_of(estimate, rows)
+    look_up: LookUp = KINDS[spec.kind].load("scoring")
+    likelihood = look_up(frames, rows, given_x)
     missing = _any(rows[axis].isNull() | F.isnan(rows[axis]) for axis in spec.grid_axes)
     if not spec.keep_nulls:
         missing |= _any(raw.as_label().isNull() for raw in inputs[: len(spec.label_axes)])

@@ -15,6 +15,7 @@ from lowrank_spark.serving.run_index import Located, RunIndex, sorted_lists
 class AlarmTails:
     def __init__(self, index: RunIndex) -> None:
         self._run, self._tables = index.run, index.tables
+        self._label_axes = index.spec.label_axes
 
     def of(self, at: Located, own_tails: Floats) -> Floats:
         """`own_tails` are the model's own, and NaN where it has none."""
@@ -22,7 +23,7 @@ class AlarmTails:
         is_unanswered = np.isnan(tails)
         if not is_unanswered.any():
             return tails
-        if self._run.kind != "density":
+        if "x" in self._label_axes:
             tails = np.where(is_unanswered, self._of_new_labels(at), tails)
         return np.where(at.group == ABSENT, marginal_tails.new_group_tail(self._run), tails)
 
@@ -41,7 +42,7 @@ class AlarmTails:
 
     def _of_new_labels(self, at: Located) -> Floats:
         new_x, new_y = (take_or(tails, at.group, np.nan) for tails in self._new_label_tails)
-        if self._run.kind == "joint":
+        if "y" in self._label_axes:
             for_y = np.where(at.y == ABSENT, new_y, take_or(self._label_tails, at.y, np.nan))
         else:
             edges, tails, beyond = self._value_tails

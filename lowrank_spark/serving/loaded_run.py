@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.plain_arrow import in_one_piece
+from lowrank_spark.kinds import KINDS
 from lowrank_spark.maths.ragged import ABSENT
 from lowrank_spark.option import whole
 from lowrank_spark.precomputed.cells_by_row import CELL_KEYS
@@ -20,14 +21,8 @@ from lowrank_spark.serving.event_tables import array_of
 from lowrank_spark.serving.group_index import GroupIndex, group_columns
 from lowrank_spark.serving.memory import check_size
 from lowrank_spark.serving.run_reader import Among, RunReader
-from lowrank_spark.spec import GRID_AXES, Spec
+from lowrank_spark.spec import Spec
 from lowrank_spark.storage.run_row import Run
-
-_SCORED_COLUMNS = {
-    "joint": ["probability"],
-    "density": ["density"],
-    "mixed": ["density_given_x", "tail_given_x"],
-}
 
 
 @dataclass(frozen=True)
@@ -65,7 +60,8 @@ def load_run(reader: RunReader, selection: Selection) -> LoadedRun:
     _check_memory(reader, of_groups, of_labels, selection)
 
     tables["groups"] = reader.read("groups", _group_columns(run), of_groups).sort_by("group_id")
-    cell_columns = [*CELL_KEYS, "observed", "tail_probability", *_SCORED_COLUMNS[run.kind]]
+    scored = KINDS[run.kind].stored_given_x or [KINDS[run.kind].likelihood]
+    cell_columns = [*CELL_KEYS, "observed", "tail_probability", *scored]
     cell_columns += needed_for_explanations(run)
     tables["cells"] = reader.read(run.kind, cell_columns, of_groups | of_labels)
     if spec.label_axes:
@@ -105,7 +101,7 @@ def chosen_groups(run: Run, keys: pa.Table, groups: Sequence[Any] | None) -> pa.
 
 def chosen_labels(reader: RunReader, labels: Sequence[Any]) -> pa.Array:
     """Those that the model lacks may be chosen too. They are then scored as new."""
-    if reader.run.kind == "density":
+    if "x" in KINDS[reader.run.kind].grid_axes:
         raise InputError("a density has no labels; choose groups instead")
     column, fitted = EventColumn.of("labels", array_of(labels)), _read_any(reader, "x").type
     if not can_match(column.labels().type, fitted):
@@ -136,7 +132,7 @@ def _check_memory(reader: RunReader, groups: Among, labels: Among, selection: Se
 
 def _group_columns(run: Run) -> list[str]:
     columns = ["group_id", "events", "columns"]
-    columns += [f"{axis}_edges" for axis in GRID_AXES[run.kind]]
+    columns += [f"{axis}_edges" for axis in KINDS[run.kind].grid_axes]
     columns += ["y_rounding"] if run.keeps_values else []
     columns += [] if run.complete else ["tail_curve"]
     return columns + (["forecast_trials"] if run.forecast_groups else [])
@@ -144,7 +140,7 @@ def _group_columns(run: Run) -> list[str]:
 
 def _marginal_columns(run: Run, axis: str) -> list[str]:
     columns = ["group_id", "index", "events"]
-    if run.kind == "mixed":
+    if KINDS[run.kind].grid_axes:
         return columns + (["x", "probability", "edges"] if axis == "x" else ["least", "greatest"])
     return [*columns, axis, "probability", *([] if run.complete else ["factors"])]
 

@@ -5,11 +5,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from lowrank_spark.errors import InputError
+from lowrank_spark.kinds import KINDS
 from lowrank_spark.maths.joint.row_tails import KNOTS
 from lowrank_spark.storage.run_row import Run
 
-# With what is worked out from them, and the copies that loading makes.
-_BYTES_OF_A_CELL = {"joint": 120, "density": 160, "mixed": 200}
 _BYTES_OF_A_LABEL = 300
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
@@ -17,7 +16,7 @@ _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.l
 def check_size(run: Run, cells: int, labels: int, factors: int, max_memory: int | None) -> None:
     """`factors` is their number for each label, in a joint that does not list every pair."""
     of_a_label = _BYTES_OF_A_LABEL + (0 if run.complete else 16 * (factors + KNOTS))
-    size = cells * _BYTES_OF_A_CELL[run.kind] + labels * of_a_label
+    size = cells * KINDS[run.kind].scorer_bytes + labels * of_a_label
     # Half, since a refresh holds two runs for a moment.
     limit = _machine_memory() / 2 if max_memory is None else max_memory
     if size > limit:

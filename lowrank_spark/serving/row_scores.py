@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pyarrow as pa
 
+from lowrank_spark.kinds import KINDS
 from lowrank_spark.maths.arrays import Flags, Floats, Integers
 from lowrank_spark.maths.density.rounding import Rounding, rounded
 from lowrank_spark.maths.ragged import ABSENT, run_starts, take_or
@@ -25,7 +26,7 @@ class RowScores:
     """What a question needs is worked out when it is first asked. Threads may share it."""
 
     def __init__(self, index: RunIndex) -> None:
-        self.index, self._kind = index, index.run.kind
+        self.index, self._kind = index, KINDS[index.run.kind]
         self._wide = None if index.run.complete else WideJoint(index)
         self._alarms = AlarmTails(index)
 
@@ -100,7 +101,7 @@ class RowScores:
             return self._of_wide_joint(self._wide, at, np.flatnonzero(is_answered), given_x)
         values, tails = self._given_x if given_x else self._unconditional
         value, tail = take_or(values, at.cell, 0.0), take_or(tails, at.cell, 0.0)
-        if self._kind == "mixed" and not given_x:
+        if self._kind.likelihood in self._kind.stored_given_x and not given_x:
             value *= take_or(self._p_x, at.x, 0.0)
         return value, tail
 
@@ -136,13 +137,13 @@ class RowScores:
 
     @cached_property
     def _unconditional(self) -> tuple[Floats, Floats]:
-        name = {"joint": "probability", "density": "density", "mixed": "density_given_x"}
-        return self.index.cells[name[self._kind]], self.index.cells["tail_probability"]
+        return self.index.cells[self._kind.likelihood], self.index.cells["tail_probability"]
 
     @cached_property
     def _given_x(self) -> tuple[Floats, Floats]:
-        if self._kind == "mixed":
-            return self.index.cells["density_given_x"], self.index.cells["tail_given_x"]
+        if self._kind.stored_given_x:
+            values, tails = (self.index.cells[name] for name in self._kind.stored_given_x)
+            return values, tails
         cells = cells_given_x(self.index.cells)
         return cells["given_x"].to_numpy(), cells["tail_given_x"].to_numpy()
 
@@ -166,7 +167,7 @@ class RowScores:
         """For each row: its events, and the two columns that say what was expected."""
         table = expectations(self.index.cells)
         events = table["x_events"].to_numpy()
-        if self._kind != "joint":
+        if self._kind.grid_axes:
             groups = self.index.group_positions(table["group_id"].to_numpy())
             low, high = (self._as_y(table[name].to_numpy(), groups) for name in USUAL_LEVELS)
             return events, low, high

@@ -154,7 +154,7 @@ class Scorer:
         [('tea', 0.75), ('jam', 0.25)]
         """
         scores, k = self._scores, whole("k", k)
-        if scores.index.run.kind != "joint":
+        if scores.index.spec.grid_axes:
             raise InputError("only a joint has a likeliest y; ask for a quantile")
         if (at := _locate_x(scores.index, x, group)).row[0] == ABSENT:
             return []
@@ -184,7 +184,7 @@ class Scorer:
         10.0
         """
         index = (scores := self._scores).index
-        if index.run.kind == "joint":
+        if not index.spec.grid_axes:
             raise InputError(
                 "a joint's y is a label, which has no quantiles; ask for top_y_given_x"
             )

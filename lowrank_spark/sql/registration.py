@@ -1,17 +1,14 @@
 """Make a model's tables and functions available to SQL."""
 
 import re
+from collections.abc import Callable, Iterable
 
 from lowrank_spark.errors import InputError
+from lowrank_spark.kinds import KINDS
 from lowrank_spark.lake.sql_text import literal
 from lowrank_spark.lake.table import Catalog, sql_name
-from lowrank_spark.sql.density_functions import density_functions
-from lowrank_spark.sql.function_text import ModelText
-from lowrank_spark.sql.joint_functions import joint_functions
-from lowrank_spark.sql.mixed_functions import mixed_functions
+from lowrank_spark.sql.function_text import ModelText, SqlFunction
 from lowrank_spark.storage.estimate import Estimate
-
-_FUNCTIONS = {"joint": joint_functions, "density": density_functions, "mixed": mixed_functions}
 
 
 def register(estimate: Estimate, prefix: str, schema: Catalog | None, functions: bool) -> None:
@@ -33,7 +30,7 @@ def _create_functions(estimate: Estimate, prefix: str, schema: Catalog | None) -
             return prefix + match[1]
         return f"{sql_name(schema)}.{'' if match[1] in estimate.tables else prefix}{match[1]}"
 
-    define = _FUNCTIONS[estimate.spec.kind]
+    define: Callable[[ModelText], Iterable[SqlFunction]] = KINDS[estimate.spec.kind].load("sql")
     for name, parameters, result, comment, body in define(ModelText(estimate)):
         statement = (
             f"CREATE OR REPLACE {'' if schema else 'TEMPORARY'} FUNCTION @{name}({parameters}) "

@@ -11,16 +11,11 @@ from pyspark.sql import DataFrame
 from lowrank_spark.counting.count_columns import Y_SUM
 from lowrank_spark.distributed.relational import with_keys
 from lowrank_spark.distributed.transfer import checkpointed
+from lowrank_spark.kinds import KINDS
 from lowrank_spark.storage.estimate import MOST_BROADCAST, Estimate
 
 # By table, since a group column may have the name that another table has for one of its own.
-_NEVER_READ = {
-    "joint": ("run_id", "lift", "expected", "p_x_given_y"),
-    "density": ("run_id",),
-    "mixed": ("run_id", "cumulative_given_x"),
-    "counts": ("run_id", "since", Y_SUM),
-    "marginals": ("run_id", "bin"),
-}
+_NEVER_READ = {"counts": ("run_id", "since", Y_SUM), "marginals": ("run_id", "bin")}
 
 
 def excerpt(
@@ -53,8 +48,9 @@ def excerpt(
         keys = labels[first].rename_columns({"index": f"{first}_index"})
         cells = with_keys(estimate.tables[table], keys)
     lists = ("factors", "edges") if table == "counts" else ()
+    never_read = _NEVER_READ.get(table, ("run_id", *KINDS[estimate.run.kind].unscored_columns))
     tables = {
-        table: checkpointed(cells.drop(*_NEVER_READ[table], *unread)),
+        table: checkpointed(cells.drop(*never_read, *unread)),
         "marginals": checkpointed(
             marginal("x").unionByName(marginal("y")).drop(*_NEVER_READ["marginals"], *lists)
         ),

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from lowrank_spark.distributed.arrow_arrays import as_lists
+from lowrank_spark.kinds import KINDS
 
 FORMAT_VERSION = 4
 """The newest. A joint needs nothing of it, and is written in the oldest that suits it."""
@@ -300,13 +301,13 @@ FORBIDDEN_IN_NAMES = set(" ,;{}()=\t\n\r")
 
 def data_tables(kind: str) -> list[str]:
     """The tables that each run overwrites. None is ever empty: Delta would skip its commit."""
-    return [kind, *(["percentiles"] if kind == "mixed" else []), "groups", "counts", "marginals"]
+    return [kind, *KINDS[kind].more_tables, "groups", "counts", "marginals"]
 
 
 def group_columns(kind: str, names: Sequence[str]) -> list[str]:
     """Stored names for group columns: their own, unless Delta forbids one or it is taken."""
-    # Were a mixed estimate's names taken for every kind, stored columns would change their names.
-    tables = ["joint", "density", "groups", *(["mixed", "percentiles"] if kind == "mixed" else [])]
+    # Format 1 reserved the names of both its kinds. Reserving more would rename stored columns.
+    tables = ["joint", "density", "groups", kind, *KINDS[kind].more_tables]
     taken = {name for table in tables for name in COLUMNS[table]}
     stored = []
     for position, name in enumerate(names, 1):

@@ -15,6 +15,7 @@ from lowrank_spark.counting.parquet.grid_coder import GridCoder
 from lowrank_spark.counting.parquet.group_by import Codes, GroupBy
 from lowrank_spark.counting.parquet.unit_parts import unit_parts
 from lowrank_spark.counting.period_scan import PeriodColumns
+from lowrank_spark.kinds import KINDS
 from lowrank_spark.maths.arrays import Flags, Floats, Integers
 from lowrank_spark.maths.density.sketch import bucket
 from lowrank_spark.maths.split import spark_hash
@@ -47,7 +48,7 @@ class CellCounter:
         if coder:
             numbers, usable = _numbers(batch, spec)
             keys |= coder.cells(batch, numbers, usable)
-            values = {Y_SUM: numbers["y"]} if spec.kind == "mixed" else {}
+            values = {Y_SUM: numbers["y"]} if KINDS[spec.kind].counts_y_sums else {}
         if spec.unit is not None:
             keys["part"] = unit_parts(batch["unit"], spec.options.seed)
         if "time" in batch:
@@ -90,7 +91,7 @@ class CellCounter:
                 for name, rows_since in zip(names, later, strict=True)
             }
         extremes = coder.extremes(counted) if coder else {}
-        if spec.kind == "mixed":
+        if KINDS[spec.kind].counts_y_sums:
             cells[Y_SUM] = counted[Y_SUM].to_numpy() * _weights(counted)
         sums = _sums(counted, rows * usable)
         for part, name in enumerate(UNIT_PARTS if spec.unit is not None else ()):

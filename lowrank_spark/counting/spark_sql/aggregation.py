@@ -11,6 +11,7 @@ from lowrank_spark.counting.counting_grids import UNUSABLE, CountingGrids
 from lowrank_spark.counting.period_scan import PeriodColumns
 from lowrank_spark.counting.spark_sql.hash_keys import combined_indices, scrambled_labels
 from lowrank_spark.distributed.transfer import to_frame
+from lowrank_spark.kinds import KINDS
 from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.maths.density.sketch import bucket
 from lowrank_spark.spec import Spec
@@ -43,7 +44,7 @@ def count_cells(
     for axis in () if spec.keep_nulls else spec.label_axes:
         usable &= F.col(axis).isNotNull()
     ranges = [f"{axis}_value" for axis in spec.grid_axes]
-    summed = {Y_SUM: F.col("y_value")} if spec.kind == "mixed" else {}
+    summed = {Y_SUM: F.col("y_value")} if KINDS[spec.kind].counts_y_sums else {}
     coded = events.withColumns(dict(keys.coded))
     counts = count_by(coded, spec, names, usable, ranges, subsets, summed)
     return counts.withColumns(dict(keys.decoded)).drop("usable", "cell")
