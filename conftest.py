@@ -122,11 +122,11 @@ def setting(spark):
 
     def change(key, value):
         before.setdefault(key, spark.conf.get(key, None))
-        spark.conf.set(key, value)
+        spark.conf.unset(key) if value is None else spark.conf.set(key, value)
 
     yield change
     for key, value in before.items():
-        spark.conf.unset(key) if value is None else spark.conf.set(key, value)
+        change(key, value)
 
 
 @pytest.fixture

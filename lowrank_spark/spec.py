@@ -9,6 +9,7 @@ from typing import Any
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.kinds import KINDS
+from lowrank_spark.limits import Limits
 from lowrank_spark.maths.density.units import as_bounds
 from lowrank_spark.maths.method_options import Options
 from lowrank_spark.option import check_options, declared, must_be, one_of, option, whole_from
@@ -174,6 +175,10 @@ class Spec:
         for name in self.columns:
             if not isinstance(name, str):
                 raise InputError(f"a column must be given by its name, not as {name!r}")
+
+    @property
+    def limits(self) -> Limits:
+        return self.options.limits
 
     @property
     def label_axes(self) -> list[str]:

@@ -10,7 +10,7 @@ import pytest
 from lowrank_spark.kinds import KINDS, Part
 
 PACKAGE = Path(__file__).parents[1] / "lowrank_spark"
-BOTTOM = ["errors", "printable", "templating", "option", "kinds"]
+BOTTOM = ["errors", "printable", "templating", "option", "kinds", "limits"]
 LAYERS = ["maths", "spec", "distributed", "lake", "inputs", "counting", "storage", "fitting"]
 QUESTIONS = ["precomputed", "serving", "scoring", "sampling", "drift", "sql", "report"]
 LAYERS += [*QUESTIONS, "request", "monitoring", "model", "api", "mlflow"]

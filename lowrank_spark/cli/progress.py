@@ -17,11 +17,11 @@ _BAR = 24  # characters
 class Progress(logging.Handler):
     """Each line starts with the seconds since the start."""
 
-    def __init__(self, stream: TextIO | None = None) -> None:
+    def __init__(self, stream: TextIO | None = None, between_lines: float = _BETWEEN_LINES) -> None:
         super().__init__()
         self._stream, self._started = stream or sys.stderr, time.monotonic()
         self._has_bar, self._last_line = False, self._started
-        self._stopped = threading.Event()
+        self._stopped, self._between_lines = threading.Event(), between_lines
 
     def emit(self, record: logging.LogRecord) -> None:
         self._line(record.getMessage())
@@ -50,7 +50,7 @@ class Progress(logging.Handler):
                 flush=True,
             )
             self._has_bar = True
-        elif time.monotonic() - self._last_line >= _BETWEEN_LINES:
+        elif time.monotonic() - self._last_line >= self._between_lines:
             self._line(text)
 
     def _follow(self) -> None:

@@ -107,13 +107,13 @@ class EventCounter:
 
     @cached_property
     def _plan(self) -> ScanPlan:
-        return plan_scan(stored_columns(self._frame, self.spec))
+        return plan_scan(stored_columns(self._frame, self.spec), self.spec.limits)
 
     def _gathered(self, counts: DataFrame) -> Rows:
         return materialize(counts, self.spec, self._cached)
 
     def _summed(self, pieces: PartialCounts, keys: Sequence[str]) -> Rows:
-        return self._gathered(summed_in_tasks(pieces, keys))
+        return self._gathered(summed_in_tasks(pieces, keys, self.spec.limits))
 
     def _cells(
         self, grids: CountingGrids | None, periods: PeriodColumns, add_up: _AddUp[_Many]

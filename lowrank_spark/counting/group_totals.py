@@ -32,9 +32,7 @@ MOST_GROUPS, MOST_GRIDS = 1_000_000, 100_000
 
 The driver holds each group's totals and the edges of its grid.
 """
-# 200 MB of doubles; a group has about as many edges as events, up to the second figure.
-_MOST_EDGES, _EDGES_OF_A_GRID = 25_000_000, 1000
-
+_EDGES_OF_A_GRID = 1000  # a group has about as many edges as events, up to these
 _SUMS = "events", "dropped", "rows_read", "cells"
 
 
@@ -117,7 +115,10 @@ def _check_groups(events: Sequence[int], spec: Spec) -> None:
     way_out = "group by a coarser column, or split the job with a filter"
     if len(events) > (most := MOST_GRIDS if spec.grid_axes else MOST_GROUPS):
         raise InputError(f"group_by gives more than {most:,} groups; {way_out}")
-    if spec.grid_axes and sum(min(count, _EDGES_OF_A_GRID) for count in events) > _MOST_EDGES:
+    if (
+        spec.grid_axes
+        and sum(min(count, _EDGES_OF_A_GRID) for count in events) > spec.limits.grid_edges
+    ):
         raise InputError(
             f"group_by gives {len(events):,} groups, which is too many for such large ones: "
             f"the driver holds each one's grid; {way_out}"

@@ -59,7 +59,11 @@ class SortedRanges:
 
         No single cell becomes a row in the JVM, which would take several times as long.
         """
-        if spec.group_by or not spec.label_axes or not (count := shuffle_partitions(counted)):
+        if (
+            spec.group_by
+            or not spec.label_axes
+            or not (count := shuffle_partitions(counted, spec.limits))
+        ):
             return None
         sample = _sample(counted, spec, count * _SAMPLED_IN_A_RANGE)
         positions = dense_ranks(sample, [long := _likely_long(sample, spec)])

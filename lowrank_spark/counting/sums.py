@@ -32,12 +32,13 @@ from lowrank_spark.distributed.relational import (
 )
 from lowrank_spark.distributed.tasks import named_tables, repartition_by_name
 from lowrank_spark.distributed.transfer import MOST_COLLECTED_BYTES, spark_schema
+from lowrank_spark.limits import Limits
 from lowrank_spark.maths.arrays import Integers
 from lowrank_spark.spec import Spec
 
 _SIGNED = "events", "dropped", SINCE, Y_SUM, *UNIT_PARTS, *IMPORTANCE
 # With more partitions, each batch of the shuffle would hold too few rows to be quick.
-_ROWS_IN_A_PARTITION, _MOST_PARTITIONS = 1_000_000, 1000
+_MOST_PARTITIONS = 1000
 
 
 @dataclass(frozen=True)
@@ -101,10 +102,10 @@ def summed(added: Sequence[Rows], keys: Sequence[str], removed: Sequence[Rows] =
     return aggregate(counts, keys, functions)
 
 
-def summed_in_tasks(counted: PartialCounts, keys: Sequence[str]) -> Rows:
+def summed_in_tasks(counted: PartialCounts, keys: Sequence[str], limits: Limits) -> Rows:
     """As `summed`. Shuffling Arrow batches takes a fraction of the time that single rows do."""
     empty, (batches,) = counted.table.on_driver, counted.table.on_executors
-    if not (partitions := shuffle_partitions(counted)):
+    if not (partitions := shuffle_partitions(counted, limits)):
         return summed([batches.to_rows(empty)], keys)
 
     def add_up(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -116,11 +117,11 @@ def summed_in_tasks(counted: PartialCounts, keys: Sequence[str]) -> Rows:
     return shuffled.mapInArrow(add_up, spark_schema(summed([empty], keys)))
 
 
-def shuffle_partitions(counted: PartialCounts) -> int | None:
+def shuffle_partitions(counted: PartialCounts, limits: Limits) -> int | None:
     """The number of shuffle partitions; None if it would be too high for a shuffle of Arrow
     batches.
     """
-    partitions = math.ceil(counted.rows / _ROWS_IN_A_PARTITION)
+    partitions = math.ceil(counted.rows / limits.shuffled_rows)
     return partitions if partitions <= _MOST_PARTITIONS else None
 
 

@@ -17,9 +17,6 @@ from lowrank_spark.spec import Spec
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.excerpt import excerpt
 
-SAMPLED_LABELS = 50_000
-"""Of one group, or up to four times as many. The distance's standard error is under 0.005."""
-
 _UNREAD = "p_y_given_x", "tail_probability", "tail_given_x", "density_given_x"
 
 
@@ -36,10 +33,10 @@ class LabelSample:
     def of(cls, before: Estimate, after: Estimate) -> "LabelSample | None":
         """None unless the axis is long. The chance of a label grows with its share, on either side.
 
-        So one with a share of 1 / `SAMPLED_LABELS` is certain to be kept.
+        So one with a share of 1 / `Limits.sampled_labels` is certain to be kept.
         """
         longer = max(before, after, key=lambda estimate: estimate.long_size)
-        if not after.spec.label_axes or longer.long_size <= 4 * SAMPLED_LABELS:
+        if not after.spec.label_axes or longer.long_size <= 4 * after.limits.sampled_labels:
             return None
         axis, sides = longer.long_axis, (before, after)
         keys = [*after.spec.group_keys, axis]
@@ -85,7 +82,7 @@ def _labels(estimate: Estimate, axis: str) -> DataFrame:
 
 def _picked(estimate: Estimate, axis: str) -> DataFrame:
     share = F.greatest("probability", 1 / F.col("_labels"))
-    chance = F.least(SAMPLED_LABELS * share, F.lit(1.0))
+    chance = F.least(estimate.limits.sampled_labels * share, F.lit(1.0))
     labels = _labels(estimate, axis).withColumn("_chance", chance)
     return labels.where(_uniform(estimate, axis) < F.col("_chance"))
 

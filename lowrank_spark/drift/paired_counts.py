@@ -21,8 +21,6 @@ from lowrank_spark.storage.counts_table import parts_of
 from lowrank_spark.storage.estimate import Estimate
 
 SIDES = ("before", "after")
-MOST_CELLS = 2_000_000
-"""The most cells of one side of a group that are compared. Past it, labels are sampled."""
 _MOST_LABELS = 100_000  # of a long axis; the noise is simulated by fitting them twice
 
 _NEW, _FOLDED = 2**31, 2**32  # numbers past any index: of the later side's labels, and one more
@@ -66,7 +64,7 @@ def sampled_pairs(
 ) -> list[GroupPair]:
     """Decide for each group how much of it one process can compare."""
     spec, runs = after.spec, (before.run, after.run)
-    if not spec.label_axes or max(run.events for run in runs) <= MOST_CELLS:
+    if not spec.label_axes or max(run.events for run in runs) <= after.limits.compared_cells:
         return [GroupPair(pair) for pair in ids]
     can_fold = not spec.grid_axes and all(e.spec.importance is None for e in (before, after))
     sizes = _sizes(before), _sizes(after)
@@ -74,7 +72,7 @@ def sampled_pairs(
     def with_sampling(pair: tuple[int, int]) -> GroupPair:
         cells, rows, columns = np.maximum(sizes[0][pair[0]], sizes[1][pair[1]])
         long, labels = ("y", columns) if columns > rows and not spec.grid_axes else ("x", rows)
-        stride = int(-(-cells // MOST_CELLS))
+        stride = int(-(-cells // after.limits.compared_cells))
         if labels > spec.driver_labels:
             sampled = min(spec.driver_labels, _MOST_LABELS)
             return GroupPair(pair, max(stride, int(-(-labels // sampled))), long)

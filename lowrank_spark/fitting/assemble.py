@@ -56,9 +56,8 @@ def assemble(
         name: tables[name].then(partial(_as_stored, name, run.run_id, totals.groups, columns))
         for name in format.data_tables(spec.kind)
     }
-    return Estimate(
-        spark, run, {n: part if part.on_executors else part.on_driver for n, part in stored.items()}
-    )
+    rows = {name: part if part.on_executors else part.on_driver for name, part in stored.items()}
+    return Estimate(spark, run, rows, limits=spec.limits)
 
 
 def _as_stored(

@@ -26,9 +26,6 @@ from lowrank_spark.maths.split import EVERYTHING, PARTS, SplitCounts
 from lowrank_spark.storage import format
 from lowrank_spark.storage.group_row import GroupRow
 
-MOST_LISTED = 5_000_000
-"""Cells, over all groups, up to which `joint` lists every pair."""
-
 
 def joint_rows(
     group: int | Integers,
@@ -70,19 +67,19 @@ def with_design_effect(row: GroupRow, fitted: SplitCounts, events: int) -> Group
     return replace(row, design_effect=max(effect, 1.0))
 
 
-def _is_whole(labels: LabelCounts) -> Flags:
-    """Which groups list every pair: the smallest ones, up to `MOST_LISTED` cells in all.
+def _is_whole(labels: LabelCounts, options: Options) -> Flags:
+    """Which groups list every pair: the smallest ones, up to a limit on all their cells.
 
     So does any group that has fewer cells than its tail curve would have items.
     """
     sizes = labels["x"] * labels["y"]
     order, is_whole = np.argsort(sizes, kind="stable"), np.empty(len(sizes), dtype=bool)
-    is_whole[order] = np.cumsum(sizes[order]) <= MOST_LISTED
+    is_whole[order] = np.cumsum(sizes[order]) <= options.limits.listed_cells
     return is_whole | (sizes <= listing.CURVE_LENGTH)
 
 
 def _fitter(labels: LabelCounts, options: Options) -> FitGroup:
-    return partial(_fit, options, _is_whole(labels))
+    return partial(_fit, options, _is_whole(labels, options))
 
 
 def _fit(options: Options, is_whole: Flags, run: Runner, counts: GroupCounts) -> GroupResult:
@@ -133,7 +130,7 @@ def _fit_together(
     labels: LabelCounts, options: Options, groups: Sequence[GroupCounts]
 ) -> dict[int, GroupResult]:
     """Fit the small groups of plain events in stacks, each of which has one shape."""
-    is_whole, by_shape = _is_whole(labels), defaultdict(list)
+    is_whole, by_shape = _is_whole(labels, options), defaultdict(list)
     for counts in groups:
         split = counts.split
         is_plain = split is counts.observed and not split.by_unit and len(split.periods) == 0

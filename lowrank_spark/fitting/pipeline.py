@@ -27,7 +27,7 @@ from lowrank_spark.fitting.assemble import assemble
 from lowrank_spark.fitting.context import FitContext
 from lowrank_spark.fitting.in_process import fit_on_driver, fit_on_executors
 from lowrank_spark.fitting.kind import FitSteps, LabelCounts, Tables
-from lowrank_spark.fitting.limits import large_groups
+from lowrank_spark.fitting.large_groups_check import large_groups
 from lowrank_spark.fitting.partitioned.large_group import LargeGroup
 from lowrank_spark.inputs.source import Source
 from lowrank_spark.inputs.unusable import NoUsableRows, why_unusable

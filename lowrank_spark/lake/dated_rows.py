@@ -41,12 +41,14 @@ def rows_of_days(snapshot: Snapshot, known: pa.Schema, days: Dates | None = None
     return pa.table(columns, schema=known)
 
 
-def replace_days(table: Table, rows: pa.Table, days: Dates, mark: str) -> None:
+def replace_days(
+    table: Table, rows: pa.Table, days: Dates, mark: str, small_file: int = _SMALL_FILE
+) -> None:
     """Delete the rows of these days and add `rows`, in one commit. Without days, only add them."""
 
     def commit(snapshot: Snapshot) -> None:
         if log := snapshot.log_for([rows]):
-            _replace_in_log(log, rows, days, mark)
+            _replace_in_log(log, rows, days, mark, small_file)
         elif days:
             where = f"day IN ({', '.join(f'DATE {day.isoformat()!r}' for day in days)})"
             table.replace_where(to_frame(table.spark, rows), where, userMetadata=mark)
@@ -56,8 +58,10 @@ def replace_days(table: Table, rows: pa.Table, days: Dates, mark: str) -> None:
     committing(Snapshot.of(table), commit)
 
 
-def _replace_in_log(log: OutputLog, rows: pa.Table, days: Dates, mark: str) -> None:
-    touched = [f for f in log.files if f["size"] < _SMALL_FILE or _may_hold(f, days)]
+def _replace_in_log(
+    log: OutputLog, rows: pa.Table, days: Dates, mark: str, small_file: int
+) -> None:
+    touched = [f for f in log.files if f["size"] < small_file or _may_hold(f, days)]
     old = log.rows(rows.schema, touched)
     kept = to_arrow(union_by_name([old.filter(pc.invert(_is_among(old, days))), rows]))
     files = log.upload([DistributedTable.of(kept)], mark.replace(" ", "-"))

@@ -5,6 +5,7 @@ import sys
 from dataclasses import dataclass
 
 from lowrank_spark.errors import InputError
+from lowrank_spark.limits import LIMITS, Limits
 from lowrank_spark.option import check_options, number_in, one_of, option, whole, whole_from
 
 Bounds = tuple[float, float]
@@ -83,6 +84,7 @@ class Options:
     y_bounds: Bounds | None = option(
         None, tuple, "Y", _BOUNDS_HELP.format("y"), kinds=("density", "mixed")
     )
+    limits: Limits = LIMITS
 
     def __post_init__(self) -> None:
         check_options(self)

@@ -17,7 +17,6 @@ from lowrank_spark.maths.row_selection import GOLDEN
 from lowrank_spark.precomputed.cells_by_row import CELL_KEYS, CellsByRow, packed_keys
 
 _TIE = 1e-10  # a width is a difference of edges, so equal densities differ by more than usual
-_CANDIDATE_COLUMNS = 50_000  # of a group's labels of y; of more, about twice as many are sampled
 
 
 def cells_given_x(cells: CellsByRow) -> pa.Table:
@@ -33,27 +32,29 @@ def cells_given_x(cells: CellsByRow) -> pa.Table:
     return pa.table(kept | {"given_x": given_x, "tail_given_x": tails})
 
 
-def is_candidate(index: Any, probability: Any, width: Any) -> Any:
+def is_candidate(index: Any, probability: Any, width: Any, most: int) -> Any:
     """Whether a label of y may enter `column_samples`, for NumPy arrays and Spark columns alike."""
-    return index * GOLDEN % 1 < _chance(probability, width)
+    return index * GOLDEN % 1 < _chance(probability, width, most)
 
 
-def column_samples(labels: pa.Table, widths: Mapping[int, int]) -> dict[int, ColumnSample]:
+def column_samples(
+    labels: pa.Table, widths: Mapping[int, int], most: int
+) -> dict[int, ColumnSample]:
     """Sample each group's rows of `marginals` for y. Only the candidates need be given."""
     samples = {}
     for group, rows in slices(labels, "group_id", "index"):
         of_group = as_arrays(rows)
-        is_kept = is_candidate(of_group["index"], of_group["probability"], widths[group])
+        is_kept = is_candidate(of_group["index"], of_group["probability"], widths[group], most)
         index, probability, factors = (
             of_group[name][is_kept] for name in ("index", "probability", "factors")
         )
-        weights = 1 / np.minimum(_chance(probability, widths[group]), 1)
+        weights = 1 / np.minimum(_chance(probability, widths[group], most), 1)
         samples[group] = ColumnSample(index, weights, factors, widths[group]).thinned(probability)
     return samples
 
 
-def _chance(probability: Any, width: Any) -> Any:
-    return _CANDIDATE_COLUMNS * (probability + 1 / width)
+def _chance(probability: Any, width: Any, most: int) -> Any:
+    return most * (probability + 1 / width)
 
 
 def knots_table(samples: Mapping[int, ColumnSample], cells: pa.Table, labels: pa.Table) -> pa.Table:

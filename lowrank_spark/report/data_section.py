@@ -8,9 +8,6 @@ from lowrank_spark.report.choosing import ShownLabel
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.templating import TextTable, json_size
 
-MOST_LABELS = 5000
-"""How many labels can be searched at most."""
-
 
 @dataclass(frozen=True)
 class DataSection:

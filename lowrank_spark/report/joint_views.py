@@ -18,7 +18,7 @@ from lowrank_spark.maths.arrays import Floats, Integers, ratio
 from lowrank_spark.printable import labels_apart, number, percent, short_label
 from lowrank_spark.report.choosing import ShownLabel, rows_of, sampled_labels, title_in_group
 from lowrank_spark.report.counted import joint_cells
-from lowrank_spark.report.data_section import MOST_LABELS, DataSection, Views, label_entries
+from lowrank_spark.report.data_section import DataSection, Views, label_entries
 from lowrank_spark.report.scales import rounded
 from lowrank_spark.sql.residuals import residuals_query
 from lowrank_spark.storage.estimate import Estimate
@@ -193,7 +193,10 @@ def _similar_together(matrix: Floats) -> Integers:
 
 
 def _section(estimate: Estimate, most_bytes: int) -> DataSection:
-    labels, group = sampled_labels(estimate, MOST_LABELS), estimate.largest_group
+    labels, group = (
+        sampled_labels(estimate, estimate.limits.searched_labels),
+        estimate.largest_group,
+    )
     return DataSection(
         label_entries(likeliest_y(estimate, labels), most_bytes),
         estimate.marginal("x").count(),

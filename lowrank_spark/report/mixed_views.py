@@ -14,7 +14,7 @@ from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.printable import number, short_label, value_texts
 from lowrank_spark.report.choosing import ShownLabel, largest_labels, rows_of, sampled_labels
 from lowrank_spark.report.counted import counted_events
-from lowrank_spark.report.data_section import MOST_LABELS, DataSection, Views, label_entries
+from lowrank_spark.report.data_section import DataSection, Views, label_entries
 from lowrank_spark.report.scales import Histogram, Scale, rounded
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.templating import TextTable
@@ -134,7 +134,9 @@ def _by_label(cells: DataFrame) -> dict[tuple[int, int], Histogram]:
 
 
 def _section(estimate: Estimate, most_bytes: int) -> DataSection:
-    histograms = label_histograms(estimate, sampled_labels(estimate, MOST_LABELS))
+    histograms = label_histograms(
+        estimate, sampled_labels(estimate, estimate.limits.searched_labels)
+    )
     entries, labels = label_entries(histograms, most_bytes), estimate.marginal("x").count()
     return DataSection(entries, labels, [_percentile_table(estimate)])
 

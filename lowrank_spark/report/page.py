@@ -11,9 +11,6 @@ from lowrank_spark.report.monitor_section import STATES, MonitoredNights
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.templating import render
 
-_MOST_BYTES = 8_800_000
-"""For the chart library and the search. Findings and tables then fit in the rest of 10 MB."""
-
 
 class ReportText(str):
     """The text of a page. A notebook shows the page itself."""
@@ -44,7 +41,9 @@ def report(estimate: Estimate) -> ReportText:
         states=STATES,
         monitor=MonitoredNights.of(estimate.home) if estimate.home else None,
         runs=quality_section.run_table(estimate),
-        data=_views(estimate).section(estimate, _MOST_BYTES - len(chart_library.encode())),
+        data=_views(estimate).section(
+            estimate, estimate.limits.page_bytes - len(chart_library.encode())
+        ),
         losses=quality_section.loss_table(run),
         groups=quality_section.group_table(estimate),
         spectrum=quality_section.spectrum_chart(estimate.largest_group),

@@ -20,7 +20,6 @@ from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.spec import other_axis
 from lowrank_spark.storage.estimate import Estimate
 
-_PARTITION_CELLS = 2**20  # a task holds them in about 100 MB
 _BATCH = 2**22  # events; a partition that gets more is drawn from in several batches
 
 
@@ -29,7 +28,9 @@ def draw_cells(estimate: Estimate, size: int, seed: int) -> DataFrame:
     `order`.
     """
     run, grid_axes, long = estimate.run, estimate.spec.grid_axes, estimate.long_axis
-    labels = max(1, _PARTITION_CELLS * max(run.rows, run.columns) // run.listed_cells * run.groups)
+    labels = max(
+        1, estimate.limits.drawn_cells * max(run.rows, run.columns) // run.listed_cells * run.groups
+    )
 
     def partitioned(rows: DataFrame, index: str) -> DataFrame:
         return rows.withColumn("partition", F.floor(F.col(index) / labels))

@@ -16,12 +16,14 @@ from lowrank_spark.storage.estimate import Estimate
 
 def sample(estimate: Estimate, size: int, seed: int) -> DataFrame:
     """`size` events in random order, with the group columns, x and y under the input's names."""
-    spec = estimate.spec
     size, seed = whole("size", size), whole("seed", seed)
     if by_label.is_quicker(estimate, size):
-        events, estimate = by_label.draw_cells(estimate, size, seed)
-    else:
-        events = by_partition.draw_cells(estimate, size, seed)
+        return events_in(*by_label.draw_cells(estimate, size, seed))
+    return events_in(by_partition.draw_cells(estimate, size, seed), estimate)
+
+
+def events_in(cells: DataFrame, estimate: Estimate) -> DataFrame:
+    spec, events = estimate.spec, cells
     if spec.grid_axes:
         events = _with_numbers(events, estimate)
     events = with_labels(events, estimate.tables["marginals"], spec.label_axes, estimate.is_small)

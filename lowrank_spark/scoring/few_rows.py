@@ -8,8 +8,6 @@ from lowrank_spark.scoring.working_rows import WorkingRows
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.excerpt import excerpt
 
-FEW_ROWS = 100_000  # their labels are collected and broadcast
-
 
 def part_asked_about(estimate: Estimate, rows: WorkingRows) -> Estimate | None:
     """The estimate with the rows' own groups and labels only; None unless the rows are few.
@@ -18,8 +16,8 @@ def part_asked_about(estimate: Estimate, rows: WorkingRows) -> Estimate | None:
     """
     if rows.frame.isStreaming:
         return None
-    head = checkpointed(rows.frame.limit(FEW_ROWS + 1))
-    if head.count() > FEW_ROWS:
+    head = checkpointed(rows.frame.limit(estimate.limits.few_rows + 1))
+    if head.count() > estimate.limits.few_rows:
         return None
     rows.frame = head
 

@@ -17,9 +17,8 @@ from lowrank_spark.maths.joint.row_tails import ColumnSample
 from lowrank_spark.precomputed import conditional_tails, explanations, marginal_tails
 from lowrank_spark.precomputed.cells_by_row import CELL_KEYS, CellsByRow
 from lowrank_spark.scoring.rounded_values import nearest_value
-from lowrank_spark.storage.estimate import MOST_BROADCAST, Estimate
+from lowrank_spark.storage.estimate import Estimate
 
-_CELLS_IN_A_CALL = 1_000_000  # of a task's function; they take about 100 MB
 _CELLS_FOR_KNOTS = 150  # a row's knots take the time and the memory of about so many cells
 
 
@@ -63,10 +62,10 @@ class PrecomputedFrames:
         work = partial(conditional_tails.knots_table, self._column_samples())
         cells = self.estimate.held("joint").select([*CELL_KEYS, "probability"])
         labels = _marginal(self.estimate, "x", "probability", "factors")
-        if self.cost_given_x <= MOST_BROADCAST:
+        if self.cost_given_x <= self.whole.limits.broadcast_cells:
             return F.broadcast(to_frame(self.whole.spark, work(to_arrow(cells), to_arrow(labels))))
         cells, labels = (as_frame(self.whole.spark, rows) for rows in (cells, labels))
-        calls = math.ceil(self.cost_given_x / _CELLS_IN_A_CALL)
+        calls = math.ceil(self.cost_given_x / self.whole.limits.cells_in_a_call)
         both = _in_calls(cells, ["group_id", "x_index"], calls).groupBy("call")
         both_sides = both.cogroup(_in_calls(labels, ["group_id", "index"], calls).groupBy("call"))
         schema = spark_schema(work(to_arrow(cells, 0), to_arrow(labels, 0)))
@@ -123,21 +122,23 @@ class PrecomputedFrames:
         self, work: Callable[[pa.Table], pa.Table], rows: Rows, keys: Sequence[str], size: int
     ) -> DataFrame:
         """The result of `work`, which needs all rows of the same `keys` together."""
-        if size <= MOST_BROADCAST:
+        if size <= self.whole.limits.broadcast_cells:
             return to_frame(self.whole.spark, work(to_arrow(rows)))
         schema, frame = spark_schema(work(to_arrow(rows, 0))), as_frame(self.whole.spark, rows)
-        calls = _in_calls(frame, keys, math.ceil(size / _CELLS_IN_A_CALL)).groupBy("call")
+        calls = _in_calls(frame, keys, math.ceil(size / self.whole.limits.cells_in_a_call)).groupBy(
+            "call"
+        )
         return calls.applyInArrow(lambda table: work(table.drop_columns("call")), schema)
 
     def _column_samples(self) -> dict[int, ColumnSample]:
         widths = to_arrow(self.estimate.held("groups").select(["group_id", "columns"]))
-        labels = self._all_y("probability", "factors")
+        labels, most = self._all_y("probability", "factors"), self.whole.limits.candidate_columns
         if isinstance(labels, DataFrame):
             index, probability, width = map(F.col, ("index", "probability", "columns"))
             labels = labels.join(F.broadcast(to_frame(self.whole.spark, widths)), "group_id")
-            labels = labels.where(conditional_tails.is_candidate(index, probability, width))
+            labels = labels.where(conditional_tails.is_candidate(index, probability, width, most))
         of_groups = dict(zip(*widths.to_pydict().values(), strict=True))
-        return conditional_tails.column_samples(to_arrow(labels), of_groups)
+        return conditional_tails.column_samples(to_arrow(labels), of_groups, most)
 
 
 def _marginal(estimate: Estimate, axis: str, *names: str) -> Rows:

@@ -28,7 +28,7 @@ from lowrank_spark.scoring.likelihood import LookUp, add_x_label, listed, pair_p
 from lowrank_spark.scoring.precomputed_frames import PrecomputedFrames
 from lowrank_spark.scoring.working_rows import WorkingRows
 from lowrank_spark.spec import Spec
-from lowrank_spark.storage.estimate import MOST_BROADCAST, Estimate
+from lowrank_spark.storage.estimate import Estimate
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def score(
     estimate, spec = frames.estimate, frames.estimate.spec
     inputs = [find(frame, name) for name in columns or (spec.x, spec.y, *spec.group_by)]
     rows = _with_values(estimate, frame, inputs)
-    is_costly = is_given_x(given) and frames.cost_given_x > MOST_BROADCAST
+    is_costly = is_given_x(given) and frames.cost_given_x > estimate.limits.broadcast_cells
     if (is_costly or not estimate.is_small) and (part := part_asked_about(estimate, rows)):
         frames = PrecomputedFrames(part, estimate)
     added = _scores(frames, rows, inputs, is_given_x(given))

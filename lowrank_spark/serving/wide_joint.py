@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.lib.stride_tricks import sliding_window_view
 
+from lowrank_spark.limits import LIMITS
 from lowrank_spark.maths.arrays import Floats, Integers, chunks, ratio
 from lowrank_spark.maths.joint.listing import curve_steps
 from lowrank_spark.maths.joint.row_tails import KNOTS, ColumnSample
@@ -70,7 +71,9 @@ class WideJoint:
     def _samples(self) -> dict[int, ColumnSample]:
         groups = self._index.tables["groups"].select(["group_id", "columns"]).to_pydict()
         labels = self._index.tables["y"].select(["group_id", "index", "probability", "factors"])
-        return column_samples(labels, dict(zip(*groups.values(), strict=True)))
+        return column_samples(
+            labels, dict(zip(*groups.values(), strict=True)), LIMITS.candidate_columns
+        )
 
 
 def _dot_products(left: Floats, right: Floats, rows: Integers, columns: Integers) -> Floats:

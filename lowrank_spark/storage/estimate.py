@@ -17,14 +17,12 @@ from lowrank_spark.distributed.relational import Rows
 from lowrank_spark.distributed.transfer import checkpointed, collect_with_comments
 from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.lake.table import Table
+from lowrank_spark.limits import LIMITS, Limits
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.piecewise import Edges
 from lowrank_spark.spec import Spec
 from lowrank_spark.storage.group_row import GroupRow
 from lowrank_spark.storage.run_row import Run, runs_table
-
-# Listed cells; their hash table takes a few hundred MB on each executor.
-MOST_BROADCAST = 3_000_000
 
 
 class _Frames(Mapping[str, DataFrame]):
@@ -62,6 +60,7 @@ class Estimate:
     """Whether a plain read of every table of its output gives this run."""
     home: Table | None = None
     """The output that it was read from or fitted for."""
+    limits: Limits = LIMITS
 
     def with_run(self, run: Run) -> "Estimate":
         return replace(self, run=run)
@@ -74,9 +73,9 @@ class Estimate:
     @property
     def is_small(self) -> bool:
         """Whether the driver can hold its cells and factors."""
-        run = self.run
+        run, most = self.run, self.limits.broadcast_cells
         factors = run.groups * (run.rows + run.columns) * (run.rank or 1)
-        return run.listed_cells <= MOST_BROADCAST and factors <= 10 * MOST_BROADCAST
+        return run.listed_cells <= most and factors <= 10 * most
 
     @property
     def long_axis(self) -> str:
@@ -110,7 +109,9 @@ class Estimate:
 
     def for_joining(self, listed: DataFrame) -> DataFrame:
         """Broadcast a frame that is about as large as the listed cells, if those are few enough."""
-        return F.broadcast(listed) if self.run.listed_cells <= MOST_BROADCAST else listed
+        return (
+            F.broadcast(listed) if self.run.listed_cells <= self.limits.broadcast_cells else listed
+        )
 
     @cached_property
     def input_types(self) -> list[DataType]:

@@ -12,7 +12,7 @@ from lowrank_spark.counting.count_columns import Y_SUM
 from lowrank_spark.distributed.relational import with_keys
 from lowrank_spark.distributed.transfer import checkpointed
 from lowrank_spark.kinds import KINDS
-from lowrank_spark.storage.estimate import MOST_BROADCAST, Estimate
+from lowrank_spark.storage.estimate import Estimate
 
 # By table, since a group column may have the name that another table has for one of its own.
 _NEVER_READ = {"counts": ("run_id", "since", Y_SUM), "marginals": ("run_id", "bin")}
@@ -58,7 +58,7 @@ def excerpt(
     }
     sizes: dict[str, Any] = {"listed_cells": tables[table].count()}
     sizes["groups"] = estimate.run.groups if groups is None else len(groups)
-    if sizes["listed_cells"] <= MOST_BROADCAST:
+    if sizes["listed_cells"] <= estimate.limits.broadcast_cells:
         for axis, kept in labels.items():
             sizes["rows" if axis == "x" else "columns"] = math.ceil(len(kept) / sizes["groups"])
     return replace(estimate, run=replace(estimate.run, **sizes), rows=tables)

@@ -32,10 +32,9 @@ def test_the_jars_of_the_last_start_are_used_while_they_are_whole(tmp_path, monk
 
 
 @pytest.mark.parametrize("is_terminal", [True, False])
-def test_a_long_scan_shows_a_bar_on_a_terminal_and_lines_in_a_log(monkeypatch, is_terminal):
-    monkeypatch.setattr(progress, "_BETWEEN_LINES", 0)
+def test_a_long_scan_shows_a_bar_on_a_terminal_and_lines_in_a_log(is_terminal):
     stream = type("Stream", (io.StringIO,), {"isatty": lambda _: is_terminal})()
-    progress.Progress(stream).show(10, 40, 60.0)
+    progress.Progress(stream, between_lines=0).show(10, 40, 60.0)
     text = stream.getvalue()
     assert "10 of 40 tasks, about 3 min left" in text
     assert ("[######  " in text, text.endswith("\n")) == (is_terminal, not is_terminal)

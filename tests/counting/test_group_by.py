@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lowrank_spark.counting.parquet import group_by
+from lowrank_spark.limits import Limits
 from lowrank_spark.maths.density.bin_lookup import BinLookup, locate
 
 LABELS = st.none() | st.integers(-3, 40) | st.sampled_from([-(2**63), 2**63 - 1])
@@ -16,14 +17,12 @@ ROWS = st.lists(st.tuples(LABELS, st.none() | st.text(max_size=1), st.floats(-9,
 @settings(derandomize=True, deadline=None)
 @given(st.lists(ROWS, min_size=1, max_size=6), st.sampled_from([4, 2**20]))
 def test_counts_and_extremes_are_right_however_little_room_there_is(batches, room):
-    with pytest.MonkeyPatch.context() as patch:
-        for limit in ("_MOST_DENSE", "_MOST_WAITING", "_MOST_LABELS"):
-            patch.setattr(group_by, limit, room)
-        counting, tables = group_by.GroupBy(), []
-        for a, b, values in (zip(*rows, strict=True) for rows in batches):
-            keys = {"a": pa.array(a, pa.int64()), "b": pa.array(b, pa.string())}
-            tables += counting.add(keys, dict.fromkeys(("v_least", "v_sum"), np.array(values)))
-        tables += counting.flush()
+    limits = Limits(dense_counts=room, buffered_rows=room, dictionary_labels=room)
+    counting, tables = group_by.GroupBy(limits), []
+    for a, b, values in (zip(*rows, strict=True) for rows in batches):
+        keys = {"a": pa.array(a, pa.int64()), "b": pa.array(b, pa.string())}
+        tables += counting.add(keys, dict.fromkeys(("v_least", "v_sum"), np.array(values)))
+    tables += counting.flush()
     assert max(map(len, tables)) <= room
     rows, found = [row for own in batches for row in own], pa.concat_tables(tables)
     found = (

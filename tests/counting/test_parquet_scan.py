@@ -4,6 +4,7 @@ import datetime
 import tempfile
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,21 +15,23 @@ import pytest
 from deltalake import write_deltalake
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
+from limited import fit_within
 from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 from tables import observed
 
-from lowrank_spark import InputError, fit_joint, fit_mixed
-from lowrank_spark.counting import sums
+from lowrank_spark import InputError, fit_joint
 from lowrank_spark.counting.counting_grids import CountingGrids
 from lowrank_spark.counting.event_counter import IN_TASKS, EventCounter
-from lowrank_spark.counting.parquet import physical_plan, reader
+from lowrank_spark.counting.parquet import physical_plan
 from lowrank_spark.counting.period_scan import PeriodColumns
 from lowrank_spark.counting.sketch_scan import lay_out_grids
 from lowrank_spark.counting.sorted_ranges import SortedRanges
 from lowrank_spark.counting.sums import summed
+from lowrank_spark.limits import Limits
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.bin_lookup import OFF_GRID
+from lowrank_spark.maths.method_options import Options
 from lowrank_spark.spec import Spec, Window
 
 DAY = datetime.date(2026, 1, 1)
@@ -99,6 +102,7 @@ def specs(draw):
         unit=draw(st.sampled_from([None, None, "small", "wide", "text"])),
         where=draw(st.sampled_from(FILTERS)),
         denoise_on="driver",
+        options=Options(limits=Limits(batch_rows=37)),
         keep_nulls=kind != "density" and draw(st.booleans()),
         forecast=timed,
         window=Window(timed, 4, "2026-01-04") if timed and draw(st.booleans()) else None,
@@ -106,9 +110,7 @@ def specs(draw):
 
 
 @pytest.mark.parametrize("examples", [6, pytest.param(30, marks=pytest.mark.slow)])
-def test_both_ways_give_the_same_cells(spark, tmp_path, monkeypatch, examples):
-    monkeypatch.setattr(reader, "_BATCH_ROWS", 37)
-
+def test_both_ways_give_the_same_cells(spark, tmp_path, examples):
     @settings(max_examples=examples, phases=[Phase.generate], suppress_health_check=[*HealthCheck])
     @given(spec=specs(), seed=st.integers(0, 99), page=st.sampled_from([20, 10**6]))
     def check(spec, seed, page):
@@ -162,30 +164,26 @@ def on_grids(sketches):
     return {name: Axis.empty(own, (own[0], own[-1]), 1.0) for name, own in edges.items()}
 
 
-@pytest.fixture
-def many_tasks(monkeypatch):
-    monkeypatch.setattr(physical_plan, "_LEAST_TASK_BYTES", 100)
-    monkeypatch.setattr(physical_plan, "_MOST_TASK_BYTES", 2000)
+MANY_TASKS = Limits(least_task_bytes=100, most_task_bytes=2000)
 
 
 @pytest.mark.parametrize("driver_cells", [10**6, 150])
-def test_many_tasks_share_the_row_groups(spark, tmp_path, many_tasks, driver_cells):
+def test_many_tasks_share_the_row_groups(spark, tmp_path, driver_cells):
     pairs = pd.DataFrame(np.random.default_rng(0).integers(12, size=(3000, 2)), columns=["a", "b"])
     pairs.to_parquet(tmp_path / "0.parquet", row_group_size=100)
-    model = fit_joint(tmp_path, "a", "b", method="histogram", driver_cells=driver_cells)
+    model = fit_within(
+        MANY_TASKS, "joint", tmp_path, "a", "b", method="histogram", driver_cells=driver_cells
+    )
     assert observed(model) == pairs.value_counts().to_dict()
     assert f"Counted by {IN_TASKS}." in model.summary()
 
 
-def test_counts_of_every_type_of_label_are_added_up_across_tasks(
-    spark, tmp_path, many_tasks, monkeypatch
-):
-    monkeypatch.setattr(sums, "_ROWS_IN_A_PARTITION", 100)
-    monkeypatch.setattr(physical_plan, "_MOST_TASK_BYTES", 8000)
+def test_counts_of_every_type_of_label_are_added_up_across_tasks(spark, tmp_path):
+    options = Options(limits=replace(MANY_TASKS, shuffled_rows=100, most_task_bytes=8000))
     table = events(0, 60).select([*LABELS[:-1]])
     pq.write_table(pa.concat_tables([table] * 8), tmp_path / "0.parquet", row_group_size=60)
     *groups, x, y = table.column_names
-    spec = Spec(kind="joint", x=x, y=y, group_by=tuple(groups), keep_nulls=True)
+    spec = Spec(kind="joint", x=x, y=y, group_by=tuple(groups), keep_nulls=True, options=options)
     with ExitStack() as cached:
         counting = EventCounter(spark.read.parquet(str(tmp_path)), spec, cached)
         found = counting.cells(None, PeriodColumns()).toArrow()["events"].to_pylist()
@@ -195,20 +193,19 @@ def test_counts_of_every_type_of_label_are_added_up_across_tasks(
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("fit", "x", "y", "driver_cells", "sorted_again"),
+    ("kind", "x", "y", "driver_cells", "sorted_again"),
     [
-        (fit_joint, "user", "item", 1000, False),
-        (fit_joint, "item", "user", 1000, False),
-        (fit_mixed, "user", "ms", 1000, False),
-        (fit_joint, "item", "kind", 250, False),  # few cells, once they are summed
-        (fit_joint, "shop", "user", 1000, True),  # y is long, but a sample does not show it
+        ("joint", "user", "item", 1000, False),
+        ("joint", "item", "user", 1000, False),
+        ("mixed", "user", "ms", 1000, False),
+        ("joint", "item", "kind", 250, False),  # few cells, once they are summed
+        ("joint", "shop", "user", 1000, True),  # y is long, but a sample does not show it
     ],
 )
 def test_cells_that_tasks_sort_give_the_same_estimate(
-    spark, tmp_path, many_tasks, monkeypatch, fit, x, y, driver_cells, sorted_again
+    spark, tmp_path, monkeypatch, kind, x, y, driver_cells, sorted_again
 ):
-    monkeypatch.setattr(sums, "_ROWS_IN_A_PARTITION", 700)
-    monkeypatch.setattr(physical_plan, "_MOST_TASK_BYTES", 6000)
+    fit = partial(fit_within, replace(MANY_TASKS, shuffled_rows=700, most_task_bytes=6000), kind)
     rng, size = np.random.default_rng(0), 3000
     users = rng.choice([None, "", *(f"é{n}" for n in range(150))], size)
     columns = {"user": users, "item": rng.integers(14, size=size) ** 2, "ms": rng.random(size)}
@@ -216,7 +213,7 @@ def test_cells_that_tasks_sort_give_the_same_estimate(
     columns["kind"] = rng.integers(17, size=size)
     pq.write_table(pa.table(columns), tmp_path / "0.parquet", row_group_size=300)
     frame, options = spark.read.parquet(str(tmp_path)), {"driver_cells": driver_cells}
-    options |= {"max_rank": 1} if fit is fit_joint else {}
+    options |= {"max_rank": 1} if kind == "joint" else {}
     theirs = fit(by_spark(frame), x, y, weight="n", **options)
 
     made, of_cells, of_partial_counts = [], SortedRanges.of_cells, SortedRanges.of_partial_counts
@@ -246,7 +243,7 @@ def test_a_delta_table_is_read_at_its_version_with_its_newer_columns(spark, tmp_
     assert (observed(model), model.run["counted_by"]) == ({(1, None): 1, (3, "new"): 1}, IN_TASKS)
 
 
-def test_what_is_not_certain_is_left_to_spark(spark, setting, tmp_path, many_tasks):
+def test_what_is_not_certain_is_left_to_spark(spark, setting, tmp_path):
     setting("spark.sql.parquet.datetimeRebaseModeInWrite", "LEGACY")
     rows = spark.sql("SELECT DATE '1000-01-01' AS old, 1 AS a").repartition(1)
     rows.write.parquet(str(tmp_path / "t"))
@@ -255,19 +252,19 @@ def test_what_is_not_certain_is_left_to_spark(spark, setting, tmp_path, many_tas
         (tmp_path / "t", "a", "a % 2 = 1", "the filter", 1),
     ]
     for source, x, where, reason, label in cases:
-        model = fit_joint(source, x, "a", where=where)
+        model = fit_within(MANY_TASKS, "joint", source, x, "a", where=where)
         assert observed(model) == {(label, 1): 1}
         assert reason in model.run["counted_by"]
 
 
-def test_tasks_that_cannot_open_the_files_give_way(spark, tmp_path, many_tasks, monkeypatch):
+def test_tasks_that_cannot_open_the_files_give_way(spark, tmp_path, monkeypatch):
     """As on a cluster whose executors have the lake mounted elsewhere."""
     pd.DataFrame({"a": [1, 1, 2]}).to_parquet(tmp_path / "0.parquet")
     files = physical_plan._files
     monkeypatch.setattr(
         physical_plan, "_files", lambda *a: [replace(f, path="/absent") for f in files(*a)]
     )
-    model = fit_joint(tmp_path, "a", "a")
+    model = fit_within(MANY_TASKS, "joint", tmp_path, "a", "a")
     assert observed(model) == {(1, 1): 2, (2, 2): 1}
     assert "could not read the files (FileNotFoundError" in model.summary()
 
@@ -295,7 +292,7 @@ def test_older_files_have_the_default_of_a_new_column(spark, tmp_path):
 
 @pytest.mark.parametrize("format", ["parquet", pytest.param("delta", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("damage", ["page", "page without Hadoop's checksums", "footer"])
-def test_a_damaged_file_is_refused_by_name(spark, tmp_path, monkeypatch, format, damage):
+def test_a_damaged_file_is_refused_by_name(spark, tmp_path, format, damage):
     rows = spark.range(0, 3000, 1, 1).selectExpr("pmod(hash(id), 4) a", "pmod(hash(id, 1), 4) b")
     rows.write.save(str(tmp_path), format, "append", compression="none")
     (file,) = tmp_path.glob("*.parquet")
@@ -308,9 +305,9 @@ def test_a_damaged_file_is_refused_by_name(spark, tmp_path, monkeypatch, format,
     if format == "parquet" or "without" not in damage:  # Delta's reader ignores the pages' own sums
         ways.append(("a % 9 >= 0", 2**24))  # by Spark
     for where, least_task_bytes in ways:
-        monkeypatch.setattr(physical_plan, "_LEAST_TASK_BYTES", least_task_bytes)
+        limits = Limits(least_task_bytes=least_task_bytes)
         with pytest.raises(InputError, match=file.name):
-            fit_joint(tmp_path, "a", "b", where=where)
+            fit_within(limits, "joint", tmp_path, "a", "b", where=where)
 
 
 def test_the_drivers_limits_hold_for_a_single_task(spark, tmp_path):

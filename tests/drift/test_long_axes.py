@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from limited import within
 
 from lowrank_spark import fit_joint, fit_mixed
-from lowrank_spark.drift import label_sample
 
 pytestmark = [pytest.mark.interpreted, pytest.mark.slow]
 
@@ -27,12 +27,11 @@ def purchases(seed, id_type, has_surge):
         (fit_mixed, "user", "item"),
     ],
 )
-def test_the_sample_gives_the_distance_and_the_label_that_moved_most(spark, monkeypatch, fit, x, y):
+def test_the_sample_gives_the_distance_and_the_label_that_moved_most(spark, fit, x, y):
     before = fit(purchases(0, "int32", False), x, y, group_by=["bin", "since"])
     after = fit(purchases(1, "int64", True), x, y, group_by=["bin", "since"])
     whole = before.drift(after)
-    monkeypatch.setattr(label_sample, "SAMPLED_LABELS", 600)
-    sampled = before.drift(after)
+    sampled = within(before, sampled_labels=600).drift(within(after, sampled_labels=600))
 
     assert not sampled.exact
     # Each term is at most the label's share, so the standard error is under 1 / sqrt(600).

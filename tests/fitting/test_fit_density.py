@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+from limited import within
 from pyspark.sql import functions as F
 from scipy import stats
 from tables import matrix
@@ -13,7 +14,6 @@ from lowrank_spark.counting.spark_sql import bin_expressions
 from lowrank_spark.maths.density.bin_lookup import locate
 from lowrank_spark.maths.density.edges import even_edges
 from lowrank_spark.maths.method_options import METHODS
-from lowrank_spark.storage import estimate
 
 
 def awkward(size=1200):
@@ -182,7 +182,7 @@ def test_many_groups_are_fitted_and_compared_where_their_counts_are(spark, tmp_p
     own = table[table.g == 7]
     assert_same(model.cells().where("g = 7").toPandas(), estimate_density(own.u, own.v))
 
-    monkeypatch.setattr(estimate, "MOST_BROADCAST", 10)
+    model = within(model, broadcast_cells=10)
     assert model.drift(model).total_variation == pytest.approx(0)
     events = model.sample(2000).toPandas()
     assert sorted(set(events.g)) == [g for g in range(20) if g != 3]

@@ -5,14 +5,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+from limited import fit_within
 from pyspark.sql import functions as F
 from tables import low_rank_counts, matrix, observed, weighted
 
 from lowrank_spark import InputError, estimate_joint, fit_joint
 from lowrank_spark.counting.spark_sql import aggregation
-from lowrank_spark.fitting import joint_kind, pipeline
-from lowrank_spark.fitting.partitioned import cutting
+from lowrank_spark.fitting import joint_kind
 from lowrank_spark.inputs.events import select_events
+from lowrank_spark.limits import Limits
 from lowrank_spark.maths.method_options import METHODS
 from lowrank_spark.maths.split import PARTS, split_counts
 from lowrank_spark.spec import Spec
@@ -45,11 +46,19 @@ def test_spark_gives_the_array_estimate(spark, method):
         pytest.param({"driver_cells": 100, "max_rank": 1}, marks=pytest.mark.slow),
     ],
 )
-def test_spark_splits_and_bins_as_numpy_does(spark, monkeypatch, options):
-    monkeypatch.setattr(cutting, "_PARTITION_COST", 150)
+def test_spark_splits_and_bins_as_numpy_does(spark, options):
     counts = low_rank_counts()
     counts[1, :6] = 63, 64, 65, 2**31 + 1, 2**53 + 1, 1
-    model = fit_joint(weighted(spark, counts), "a", "b", weight="n", seed=2**40, **options)
+    model = fit_within(
+        Limits(partition_cells=150),
+        "joint",
+        weighted(spark, counts),
+        "a",
+        "b",
+        weight="n",
+        seed=2**40,
+        **options,
+    )
     expected = split_counts(sp.csr_array(counts), 2**40)
     parts = stored(model, "counts").sort_values(["x_index", "y_index"])[list(PARTS)]
     np.testing.assert_array_equal(parts.T, expected.parts)
@@ -213,7 +222,7 @@ def test_small_groups_get_the_same_tables_in_batches_as_one_by_one(spark, monkey
         ]
 
     batched = tables()
-    monkeypatch.setitem(pipeline._KINDS, "joint", replace(joint_kind.KIND, fit_together=None))
+    monkeypatch.setattr(joint_kind, "STEPS", replace(joint_kind.STEPS, fit_together=None))
     for ours, theirs in zip(batched, tables(), strict=True):
         assert ours.schema == theirs.schema
         pd.testing.assert_frame_equal(ours.to_pandas(), theirs.to_pandas(), rtol=1e-9)

@@ -1,5 +1,6 @@
 """Groups that outgrow one process, held against the same fits in memory."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -7,20 +8,16 @@ import pandas as pd
 import pytest
 from by_label import by_label
 from deltalake import DeltaTable
+from limited import fit_within, within
 from pyspark.sql import functions as F
 from scipy import stats
 from tables import low_rank_counts, matrix, weighted, without_spark
 
-from lowrank_spark import InputError, estimate_joint, fit_joint, fit_mixed, load
-from lowrank_spark.counting import group_totals
-from lowrank_spark.drift import paired_counts, significance
-from lowrank_spark.fitting import limits
-from lowrank_spark.fitting.partitioned import cutting
+from lowrank_spark import InputError, estimate_joint, load
+from lowrank_spark.drift import significance
 from lowrank_spark.fitting.partitioned.large_group import LargeGroup
 from lowrank_spark.lake.log import OutputLog
-from lowrank_spark.precomputed import conditional_tails
-from lowrank_spark.sampling import by_partition
-from lowrank_spark.storage import estimate
+from lowrank_spark.limits import Limits
 
 
 def tastes():
@@ -37,22 +34,21 @@ def tastes():
 COUNTS, TRUTH = tastes()
 
 
-@pytest.fixture(scope="module", autouse=True)
-def small_limits():
-    """Several row partitions, and the queries that large estimates get."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(cutting, "_PARTITION_COST", 20_000)
-        patch.setattr(by_partition, "_PARTITION_CELLS", 20_000)
-        patch.setattr(paired_counts, "MOST_CELLS", 5000)
-        patch.setattr(estimate, "MOST_BROADCAST", 1000)
-        yield
+# Several row partitions, and the queries that large estimates get.
+SMALL = {
+    "partition_cells": 20_000,
+    "drawn_cells": 20_000,
+    "compared_cells": 5000,
+    "broadcast_cells": 1000,
+}
+fit_joint, fit_mixed = (partial(fit_within, Limits(**SMALL), kind) for kind in ("joint", "mixed"))
 
 
 @pytest.fixture(scope="module")
 def pairs(spark, tmp_path_factory):
     folder, events = tmp_path_factory.mktemp("large") / "model", weighted(spark, COUNTS)
     fit_joint(events, "a", "b", weight="n", driver_cells=12_000, output=folder)
-    return load(spark, folder)
+    return within(load(spark, folder), **SMALL)
 
 
 def every_pair(spark, model):
@@ -136,9 +132,9 @@ def test_a_long_y_is_fitted_as_well_and_its_drift_is_found(spark, monkeypatch):
     )
     assert (before.run["columns"], before.run["rows"]) == COUNTS.shape
     assert_nearly_as_in_memory(estimate := every_pair(spark, before).probability.to_numpy())
-    monkeypatch.setattr(conditional_tails, "_CANDIDATE_COLUMNS", 300)
+    sampling = within(before, candidate_columns=300, **SMALL)
     asked = spark.range(len(COUNTS)).selectExpr("id AS a", "50L AS b")
-    tails = before.score(asked, given="x").toPandas().sort_values("a").tail_probability
+    tails = sampling.score(asked, given="x").toPandas().sort_values("a").tail_probability
     chances = estimate[:, 50] / estimate[:, 50].sum()
     np.testing.assert_allclose(tails, (chances <= chances[:, None]) @ chances, atol=0.03)
     monkeypatch.delattr(significance, "compare")  # on the driver only: a task has to do it
@@ -197,15 +193,21 @@ def test_a_forecast_is_not_cut_for_its_long_y_alone(spark):
     assert model.run["complete"]
 
 
-def test_what_is_too_large_is_refused_with_the_way_out(spark, monkeypatch):
+def test_what_is_too_large_is_refused_with_the_way_out(spark):
     with pytest.raises(InputError, match="raise driver_cells"):
         fit_joint(spark.range(200), "id", "id", method="paper", driver_cells=100)
-    monkeypatch.setattr(limits, "MOST_SHORT_LABELS", 150)
+    limits = Limits(short_axis_labels=150, grid_edges=150)
     with pytest.raises(InputError, match=r"both columns have more than 150; use coarser labels"):
-        fit_joint(spark.range(200), "id", "id", driver_cells=100)
-    monkeypatch.setattr(group_totals, "_MOST_EDGES", 150)
+        fit_within(limits, "joint", spark.range(200), "id", "id", driver_cells=100)
     with pytest.raises(InputError, match=r"2 groups, which is too many.*coarser column"):
-        fit_mixed(spark.range(200).selectExpr("id", "id % 2 AS g"), "id", "id", group_by="g")
+        fit_within(
+            limits,
+            "mixed",
+            spark.range(200).selectExpr("id", "id % 2 AS g"),
+            "id",
+            "id",
+            group_by="g",
+        )
 
 
 @pytest.mark.slow

@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from limited import fit_within
 from pyspark.sql import functions as F
 from tables import low_rank_counts, weighted
 
-from lowrank_spark import estimate_density, estimate_joint, fit_density, fit_joint
-from lowrank_spark.fitting import joint_kind
+from lowrank_spark import estimate_density, estimate_joint, fit_density
+from lowrank_spark.limits import Limits
 
 COUNTS = {"p": low_rank_counts((48, 40), 400), None: low_rank_counts((48, 40), 500, seed=1)}
 
@@ -29,10 +30,8 @@ def pairs(spark, request):
     p, null = (
         weighted(spark, c).withColumn("g", F.lit(g).cast("string")) for g, c in COUNTS.items()
     )
-    with pytest.MonkeyPatch.context() as patch:
-        if request.param == "wide":
-            patch.setattr(joint_kind, "MOST_LISTED", 10)
-        model = fit_joint(p.union(null), "a", "b", weight="n", group_by="g")
+    limits = Limits(listed_cells=10) if request.param == "wide" else Limits()
+    model = fit_within(limits, "joint", p.union(null), "a", "b", weight="n", group_by="g")
     assert model.run["complete"] == (request.param == "listed")
     model.register(prefix="j_")
     return model

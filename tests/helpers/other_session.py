@@ -25,3 +25,6 @@ OTHER = {
     f"{DEFAULTS}appendOnly": "true",
     f"{DEFAULTS}feature.typeWidening": "supported",
 }
+
+THROUGH_SPARK = "spark.databricks.delta.stalenessLimit"
+"""While this is set, commits are left to Spark's writer, as they are through Connect."""

@@ -4,9 +4,9 @@ import datetime
 
 import pyarrow as pa
 import pytest
+from other_session import THROUGH_SPARK
 from tables import without_spark
 
-from lowrank_spark.lake import dated_rows
 from lowrank_spark.lake.dated_rows import replace_days, rows_of_days
 from lowrank_spark.lake.snapshot import Snapshot
 from lowrank_spark.lake.table import Table
@@ -19,15 +19,12 @@ STEPS = [([], [0, 1, 1]), ([2], [2]), ([1], [1]), ([], [0]), ([2, 3], [])]
 
 
 @pytest.mark.parametrize("by_spark", [(), pytest.param((1, 2), marks=pytest.mark.slow)])
-def test_days_are_replaced_whoever_wrote_them(spark, tmp_path, monkeypatch, by_spark):
-    monkeypatch.setattr(dated_rows, "_SMALL_FILE", 0)
+def test_days_are_replaced_whoever_wrote_them(spark, tmp_path, setting, by_spark):
     table, expected = Table.at(spark, tmp_path), []
     for step, (replaced, added) in enumerate(STEPS):
         rows, days = [{"day": DAYS[n], "n": step} for n in added], [DAYS[n] for n in replaced]
-        with monkeypatch.context() as patch:
-            if step in by_spark:
-                patch.setattr(Snapshot, "log_for", lambda *_: None)
-            replace_days(table, pa.Table.from_pylist(rows, SCHEMA), days, "test")
+        setting(THROUGH_SPARK, "0ms" if step in by_spark else None)
+        replace_days(table, pa.Table.from_pylist(rows, SCHEMA), days, "test", small_file=0)
         expected = [row for row in expected if row["day"] not in days] + rows
 
     for day in DAYS[:3]:

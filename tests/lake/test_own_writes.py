@@ -8,7 +8,7 @@ from deltalake import DeltaTable
 from tables import observed
 
 from lowrank_spark import Catalog, fit_joint, load
-from lowrank_spark.lake import delta_classes, log
+from lowrank_spark.lake import delta_classes
 
 pytestmark = pytest.mark.interpreted
 
@@ -104,11 +104,10 @@ def test_spark_writes_where_deltas_classes_differ(spark, models, tmp_path, monke
 
 
 def test_a_checkpoint_that_fails_loses_no_commit(spark, models, tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(log, "_CHECKPOINT_INTERVAL", 1)
     monkeypatch.setattr(
         delta_classes.DeltaClasses, "_opened", lambda self, _: self.store.java("no.Such")()
     )
-    for model in models:
+    for model in models * 3:  # which takes `runs` to its tenth version
         model.save(tmp_path)
     assert "got no checkpoint" in caplog.text
     assert observed(load(spark, tmp_path)) == observed(models[1])

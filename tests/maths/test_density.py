@@ -243,9 +243,7 @@ def test_merged_cells_tile_the_grid_and_keep_their_mass(seed, events, noise):
     rng = np.random.default_rng(seed)
     edges = np.cumsum(rng.uniform(1, 2, 21)), np.cumsum(rng.uniform(1, 2, 13))
     grid = Grid(edges, rng.dirichlet([5] * 240).reshape(20, 12))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(merged_grid, "FEWEST_CELLS", 30)
-        cells = merged_grid.merged(grid, events, noise)
+    cells = merged_grid.merged(grid, events, noise, fewest=30)
     mass, ends = cells.gathered(grid), cells.ends
     assert cells.size <= max(events, 30)
     for cell, (x_low, x_high, y_low, y_high) in enumerate(zip(*ends.values(), strict=True)):

@@ -12,11 +12,12 @@ from streams import PLACES, USERS, by_period, habits, stream, with_weekends
 
 from lowrank_spark import estimate_joint
 from lowrank_spark.counting.period_scan import Periods
+from lowrank_spark.limits import Limits
 from lowrank_spark.maths.arrays import run_here
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.bin_lookup import locate
 from lowrank_spark.maths.density.density_methods import GridCounts
-from lowrank_spark.maths.forecast import density_forecast, folds, joint_forecast, mixed_forecast
+from lowrank_spark.maths.forecast import density_forecast, joint_forecast, mixed_forecast
 from lowrank_spark.maths.forecast.backtest import BacktestResult
 from lowrank_spark.maths.forecast.calibration import LEVELS, calibrate
 from lowrank_spark.maths.forecast.periods import FINEST, period_starts
@@ -30,9 +31,9 @@ DAYS = 60
 EDGES = np.linspace(-8, 14, 67)
 
 
-def pairs(events, horizon_days=None):
+def pairs(events, horizon_days=None, **limits):
     split = by_period(events.a, events.b, events.t, (USERS, PLACES), horizon_days)
-    fit, tested = joint_forecast.forecast_or_fit(split, Options(), run_here)
+    fit, tested = joint_forecast.forecast_or_fit(split, Options(limits=Limits(**limits)), run_here)
     return fit.matrix.dense(), estimate_joint(split.exact()).to_dense(), tested
 
 
@@ -55,11 +56,11 @@ def test_a_forecast_follows_habits_that_move():
     assert errors.error < errors.decayed_error < errors.histogram_error
 
 
-def test_backtests_on_a_sample_of_the_cells_teach_nearly_as_much(monkeypatch):
+def test_backtests_on_a_sample_of_the_cells_teach_nearly_as_much():
     events, truth = stream(range(DAYS), change=0.1), habits(DAYS, 0.1)
     whole = divergence(truth, pairs(events)[0])
-    monkeypatch.setattr(folds, "_MOST_CELLS", 100)  # which leaves some rows without any
-    assert divergence(truth, pairs(events)[0]) < 1.3 * whole
+    sampled = pairs(events, backtest_cells=100)[0]  # which leaves some rows without any
+    assert whole != divergence(truth, sampled) < 1.3 * whole
 
 
 def test_a_forecast_of_steady_habits_loses_little_to_the_ordinary_estimate():

@@ -15,6 +15,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from scipy import stats
 
 from lowrank_spark import InputError, estimate_joint
+from lowrank_spark.limits import Limits
 from lowrank_spark.maths.arrays import values_at
 from lowrank_spark.maths.held_out import compare
 from lowrank_spark.maths.joint import listing, small_tables
@@ -236,18 +237,18 @@ def test_arrays_need_no_java():
 
 
 @pytest.mark.parametrize("rank", [1, 2, 4])
-def test_a_tiny_table_is_estimated_as_well_as_by_all_steps(rank, monkeypatch):
+def test_a_tiny_table_is_estimated_as_well_as_by_all_steps(rank):
     cases = [draw((15, 12), rank, 300, seed) for seed in range(10)]
     splits = [split_counts(sp.csr_array(counts), 0) for _, counts in cases]
 
-    def errors():
-        tested = [fit_and_test(split, Options())[1] for split in splits]
+    def errors(limits):
+        fits, tested = zip(*(fit_and_test(s, Options(limits=limits)) for s in splits), strict=True)
+        l1 = [np.abs(f.matrix.dense() - t).sum() for f, (t, _) in zip(fits, cases, strict=True)]
         baselines = [(own.events, own.histogram_error, own.smoothed_error) for own in tested]
-        return np.mean([l1(*case) for case in cases]), baselines
+        return np.mean(l1), baselines
 
-    quick, its_baselines = errors()
-    monkeypatch.setattr(small_tables, "_MOST_EVENTS", 0)
-    slow, baselines = errors()
+    quick, its_baselines = errors(Limits())
+    slow, baselines = errors(Limits(small_table_events=0))
     assert quick < 1.03 * slow
     np.testing.assert_allclose(its_baselines, baselines, rtol=1e-4)  # that of `brentq` there
 

@@ -188,11 +188,11 @@ def test_rounded_values_do_not_multiply_the_cells():
     assert (np.bincount(cells.owners) <= 24 + 2 * common + 2).all()
 
 
-def test_chunks_do_not_change_the_estimate(monkeypatch):
+def test_chunks_do_not_change_the_estimate():
     _, x, y = log_normals(40, 10, 1, np.random.default_rng(0))
-    whole = by_label(x, y).cells
-    monkeypatch.setattr(auto_mixed, "_CHUNK_CELLS", 2000)
-    np.testing.assert_allclose(by_label(x, y).cells, whole)
+    fit, _ = fit_and_test(*counted(x, y, Options()), Options())
+    chunks = [fit.estimates(rows).distributions for rows in np.array_split(np.arange(40), 7)]
+    np.testing.assert_allclose(np.vstack(chunks), fit.estimates(np.arange(40)).distributions)
 
 
 def test_a_grid_is_outgrown_when_events_crowd_a_gap():

@@ -8,10 +8,13 @@ from scipy.optimize import minimize
 from scipy.special import xlogy
 
 from lowrank_spark import estimate_joint
-from lowrank_spark.maths.joint import rank_search
+from lowrank_spark.limits import Limits
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.joint_estimate import RANK_NOTICE
+from lowrank_spark.maths.joint.joint_methods import fit_split
 from lowrank_spark.maths.joint.kneser_ney import learn_discounts
+from lowrank_spark.maths.method_options import Options
+from lowrank_spark.maths.split import split_counts
 
 
 def with_habits(tastes, shape=(300, 400), events=30):
@@ -63,12 +66,11 @@ def test_the_rank_follows_the_data_past_a_hundred(caplog):
     assert RANK_NOTICE not in caplog.text
 
 
-def test_a_budget_that_binds_says_so_and_one_option_raises_it(monkeypatch, caplog):
-    monkeypatch.setattr(rank_search, "_BUDGET", 0)
-    assert estimate_joint(communities(70), max_rank=100).rank in (70, 71)
-    assert RANK_NOTICE not in caplog.text
-    assert estimate_joint(communities(70)).rank == 64
-    assert RANK_NOTICE in caplog.text
+def test_a_budget_that_binds_says_so_and_one_option_raises_it():
+    split, limits = split_counts(sp.csr_array(communities(70)), 0), Limits(rank_budget=0)
+    raised, bound = (fit_split(split, Options(max_rank=n, limits=limits)) for n in (100, None))
+    assert (raised.rank in (70, 71), raised.limited) == (True, False)
+    assert (bound.rank, bound.limited) == (64, True)
 
 
 def test_the_limit_on_a_blocks_rank_is_not_silent(caplog):

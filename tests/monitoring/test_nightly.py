@@ -5,12 +5,12 @@ import re
 
 import numpy as np
 import pytest
+from limited import within
 from pages import Page
 from streams import stream
 from tables import without_spark
 
 from lowrank_spark import fit_joint, load, monitor_day
-from lowrank_spark.drift import paired_counts
 
 pytestmark = pytest.mark.interpreted
 
@@ -77,12 +77,11 @@ def test_a_night_scores_and_compares_its_day_and_then_learns_it(spark, command, 
 
 
 @pytest.mark.parametrize("most_cells", [10**6, 300])
-def test_drift_knows_its_noise_and_what_moved(spark, monkeypatch, most_cells):
-    monkeypatch.setattr(paired_counts, "MOST_CELLS", most_cells)
+def test_drift_knows_its_noise_and_what_moved(spark, most_cells):
     old, new = (stream([0], 15_000, seed=seed) for seed in (1, 2))
     new.loc[new.a == 30, "a"] = 77
     before, after = (fit_joint(spark.createDataFrame(t[["a", "b"]]), "a", "b") for t in (old, new))
-    drift, share = before.drift(after), np.mean(new.a == 77)
+    drift, share = before.drift(within(after, compared_cells=most_cells)), np.mean(new.a == 77)
     assert drift.p_value < 1e-9
     assert drift.noise == pytest.approx(drift.total_variation - share, rel=0.4)
     moved = {row.x: row for row in drift.labels.head(2)}

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from limited import within
 from nights import day, on
 from pages import Page
 from plotly.offline import get_plotlyjs
@@ -53,12 +54,12 @@ def test_every_label_can_be_looked_up_with_its_own_counts(latencies):
 
 
 @pytest.mark.parametrize(
-    ("limit", "value"),
-    [("data_section.MOST_LABELS", 40), ("page._MOST_BYTES", len(get_plotlyjs().encode()) + 8_000)],
+    "limit", [{"searched_labels": 40}, {"page_bytes": len(get_plotlyjs().encode()) + 8_000}]
 )
-def test_a_large_model_offers_its_largest_labels_and_rare_ones(spark, monkeypatch, limit, value):
-    monkeypatch.setattr(f"lowrank_spark.report.{limit}", value)
-    page = Page(fit_joint(LATENCIES, "endpoint", "region", method="histogram").report())
+def test_a_large_model_offers_its_largest_labels_and_rare_ones(spark, limit):
+    page = Page(
+        within(fit_joint(LATENCIES, "endpoint", "region", method="histogram"), **limit).report()
+    )
     sizes = LATENCIES.dropna().endpoint.value_counts()
     events = [entry["events"] for entry in page.entries]
     assert 30 < len(events) < 100

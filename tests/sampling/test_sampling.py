@@ -3,14 +3,15 @@
 import numpy as np
 import pytest
 from example_models import COUNTS, DENSITY, TRUTH
+from limited import fit_within, within
 from pyspark.sql import functions as F
 from scipy import stats
 from tables import low_rank_counts, weighted
 
-from lowrank_spark import fit_joint, fit_mixed
-from lowrank_spark.fitting import joint_kind
+from lowrank_spark import fit_mixed
+from lowrank_spark.limits import Limits
 from lowrank_spark.sampling import by_label
-from lowrank_spark.storage import estimate
+from lowrank_spark.sampling.synthetic_events import events_in
 
 
 def test_pair_samples_fit_the_model(pairs):
@@ -39,17 +40,15 @@ def test_point_samples_fit_the_model_and_repeat(points):
 
 
 @pytest.mark.parametrize("long", "xy")
-def test_a_few_events_drawn_label_by_label_fit_the_model(spark, monkeypatch, long):
+def test_a_few_events_drawn_label_by_label_fit_the_model(spark, long):
     counts = {"p": low_rank_counts((60, 20), 900), "q": low_rank_counts((50, 25), 500, seed=1)}
     first, second = (weighted(spark, c).withColumn("g", F.lit(g)) for g, c in counts.items())
-    monkeypatch.setattr(joint_kind, "MOST_LISTED", 10)
-    model = fit_joint(
-        first.union(second), *("ab" if long == "x" else "ba"), weight="n", group_by="g"
+    events, axes = first.union(second), "ab" if long == "x" else "ba"
+    model = fit_within(Limits(listed_cells=10), "joint", events, *axes, weight="n", group_by="g")
+    drawn, again = (
+        events_in(*by_label.draw_cells(model._estimate, 100_000, 2)).toPandas() for _ in range(2)
     )
-    monkeypatch.setattr(by_label, "is_quicker", lambda *_: True)
-
-    drawn = model.sample(100_000, seed=2).toPandas()
-    assert drawn.equals(model.sample(100_000, seed=2).toPandas())
+    assert drawn.equals(again)
     seen = model.scorer().score(drawn.value_counts().reset_index())
     shares = seen.g.map({g: c.sum() / sum(map(np.sum, counts.values())) for g, c in counts.items()})
     expected = 100_000 * shares * seen.probability
@@ -58,10 +57,9 @@ def test_a_few_events_drawn_label_by_label_fit_the_model(spark, monkeypatch, lon
     assert stats.chisquare(seen["count"][large], expected[large], sum_check=False).pvalue > 1e-3
 
 
-def test_a_few_values_of_a_large_mixed_estimate_lie_in_their_labels_cells(spark, monkeypatch):
+def test_a_few_values_of_a_large_mixed_estimate_lie_in_their_labels_cells(spark):
     events = spark.range(6000).selectExpr("id % 600 AS label", "id % 600 + id % 7 * 10 AS value")
-    model = fit_mixed(events, "label", "value")
-    monkeypatch.setattr(estimate, "MOST_BROADCAST", 10)
+    model = within(fit_mixed(events, "label", "value"), broadcast_cells=10)
     assert by_label.is_quicker(model._estimate, 60)
     drawn, scorer = model.sample(60, seed=1).toPandas(), model.scorer()
     assert stats.kstest(drawn.label / 600, "uniform").pvalue > 1e-3

@@ -11,17 +11,16 @@ import pyarrow as pa
 import pytest
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
+from limited import fit_within, within
 from scored import assert_same_scores
 
 from lowrank_spark import InputError, fit_density, fit_joint, fit_mixed, load, load_scorer
-from lowrank_spark.fitting import joint_kind
-from lowrank_spark.scoring import few_rows, precomputed_frames, score_columns
-from lowrank_spark.storage import estimate, excerpt
+from lowrank_spark.limits import Limits
 
 pytestmark = pytest.mark.interpreted
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-FITS = {"joint": fit_joint, "wide": fit_joint, "mixed": fit_mixed, "density": fit_density}
+KINDS = {"joint": "joint", "wide": "joint", "mixed": "mixed", "density": "density"}
 DAY = datetime.date(2026, 3, 1)
 
 
@@ -51,10 +50,8 @@ def events(kind, seed, size, spread=1):
 
 
 def fitted(kind, seed, size, **options):
-    with pytest.MonkeyPatch.context() as patch:
-        if kind == "wide":
-            patch.setattr(joint_kind, "MOST_LISTED", 10)
-        return FITS[kind](events(kind, seed, size), "x", "y", **options)
+    limits = Limits(listed_cells=10) if kind == "wide" else Limits()
+    return fit_within(limits, KINDS[kind], events(kind, seed, size), "x", "y", **options)
 
 
 @pytest.mark.parametrize("kind", ["joint", "mixed", *slow("wide", "density")])
@@ -71,7 +68,7 @@ def test_a_grouped_forecast_gives_the_same_scores(spark, kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", FITS)
+@pytest.mark.parametrize("kind", KINDS)
 @settings(max_examples=4, phases=[Phase.generate], suppress_health_check=list(HealthCheck))
 @given(
     seed=st.integers(0, 1000),
@@ -91,24 +88,20 @@ def test_any_model_gives_the_same_scores(spark, kind, seed, size, method, is_gro
 
 @pytest.mark.parametrize("most_rows", [*slow(10), 1000])
 @pytest.mark.parametrize("kind", ["wide", *slow("joint", "mixed", "density")])
-def test_a_model_too_large_for_the_driver_gives_the_same_scores(
-    spark, monkeypatch, kind, most_rows
-):
+def test_a_model_too_large_for_the_driver_gives_the_same_scores(spark, kind, most_rows):
     """Up to `most_rows` are scored against their part of it, and more against all, in tasks."""
     model = fitted(kind, 2, 3000, group_by="shop")
-    scorer = model.scorer()
-    for module in (estimate, excerpt, precomputed_frames, score_columns):
-        monkeypatch.setattr(module, "MOST_BROADCAST", 300)
-    monkeypatch.setattr(precomputed_frames, "_CELLS_IN_A_CALL", 500)
-    monkeypatch.setattr(few_rows, "FEW_ROWS", most_rows)
+    scorer, model = (
+        model.scorer(),
+        within(model, broadcast_cells=300, cells_in_a_call=500, few_rows=most_rows),
+    )
     assert_same_scores(model, scorer, events(kind, 3, 40, spread=2), given="x", explain=True)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", FITS)
-def test_rows_that_ask_about_nothing_in_a_large_model_are_scored(spark, monkeypatch, kind):
-    model = fitted(kind, 2, 3000, group_by="shop")
-    monkeypatch.setattr(estimate, "MOST_BROADCAST", 10)
+@pytest.mark.parametrize("kind", KINDS)
+def test_rows_that_ask_about_nothing_in_a_large_model_are_scored(spark, kind):
+    model = within(fitted(kind, 2, 3000, group_by="shop"), broadcast_cells=10)
     asked = events(kind, 3, 5).drop_columns("shop").append_column("shop", pa.repeat(77, 5))
     for rows in (asked, asked[:0]):
         assert_same_scores(model, model.scorer(), rows, given="x", explain=True)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from deltalake import DeltaTable, write_deltalake
+from other_session import THROUGH_SPARK
 from pages import Page
 from pyspark.ml import PipelineModel
 from tables import low_rank_counts, matrix, weighted, without_spark
@@ -24,7 +25,6 @@ from lowrank_spark import (
     load,
     monitor_day,
 )
-from lowrank_spark.lake.delta_classes import DeltaClasses
 from lowrank_spark.lake.snapshot import Snapshot
 from lowrank_spark.storage import published_tables
 from lowrank_spark.storage.output import Output
@@ -59,10 +59,10 @@ def output(saved_once, tmp_path):
 
 
 @pytest.fixture(params=["log", pytest.param("spark", marks=pytest.mark.slow)])
-def either_route(request, monkeypatch):
+def either_route(request, setting):
     """Commits by the log, and through Spark as under Connect or a catalog."""
     if request.param == "spark":
-        monkeypatch.setattr(DeltaClasses, "of", lambda store: None)
+        setting(THROUGH_SPARK, "0ms")
 
 
 @contextmanager

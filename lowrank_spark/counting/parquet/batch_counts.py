@@ -16,6 +16,7 @@ from lowrank_spark.counting.parquet.group_by import Codes, GroupBy
 from lowrank_spark.counting.parquet.unit_parts import unit_parts
 from lowrank_spark.counting.period_scan import PeriodColumns
 from lowrank_spark.kinds import KINDS
+from lowrank_spark.limits import LIMITS
 from lowrank_spark.maths.arrays import Flags, Floats, Integers
 from lowrank_spark.maths.density.sketch import bucket
 from lowrank_spark.maths.split import spark_hash
@@ -33,7 +34,9 @@ class CellCounter:
     periods: PeriodColumns
 
     def __call__(self, batches: Iterable[Batch]) -> Iterator[pa.Table]:
-        counter = GroupBy(across="period" if self.spec.time_column is not None else None)
+        counter = GroupBy(
+            self.spec.limits, across="period" if self.spec.time_column is not None else None
+        )
         coder = GridCoder(self.grids, self.spec) if self.grids else None
         for batch in batches:
             for counted in counter.add(*self._keys_and_values(batch, coder)):
@@ -109,7 +112,7 @@ class BucketCounter:
     """If given, only usable values in these buckets of the last precision but one are counted."""
 
     def __call__(self, batches: Iterable[Batch]) -> Iterator[pa.Table]:
-        counters = [GroupBy() for _ in self.spec.grid_axes]
+        counters = [GroupBy(self.spec.limits) for _ in self.spec.grid_axes]
         for batch in batches:
             numbers, usable = _numbers(batch, self.spec)
             for position, values in enumerate(numbers.values()):
@@ -150,7 +153,7 @@ class BucketCounter:
 
 def count_days(batches: Iterable[Batch]) -> Iterator[pa.Table]:
     """The events of each `time`, for a time column of dates."""
-    counter = GroupBy()
+    counter = GroupBy(LIMITS)
     parts = [
         counted
         for batch in batches

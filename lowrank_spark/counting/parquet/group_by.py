@@ -11,12 +11,9 @@ import pyarrow.compute as pc
 
 from lowrank_spark.counting.count_columns import aggregate_function
 from lowrank_spark.counting.parquet.arrow_calls import UnsupportedScan
+from lowrank_spark.limits import Limits
 from lowrank_spark.maths.arrays import Floats, Integers
 
-_MOST_DENSE = 2**25  # cells of a dense array of counts, which then takes 256 MB
-# Rows that are buffered for sorting where the keys are too many for a dense array.
-_MOST_WAITING = 2**23
-_MOST_LABELS = 2**20  # in a dictionary; past that it starts afresh, which bounds its memory
 _MOST_SPAN = 2**22  # of integers that are encoded through an array, which then takes up to 64 MB
 _HEADROOM = 1.125  # in the dense array, for labels that later batches bring
 
@@ -89,8 +86,8 @@ class GroupBy:
     all its codes, and that column lists how many rows had each.
     """
 
-    def __init__(self, across: str | None = None) -> None:
-        self._across = across
+    def __init__(self, limits: Limits, across: str | None = None) -> None:
+        self._limits, self._across = limits, across
         self._coders: dict[str, DictionaryEncoder] = {}
         self._shape: dict[str, int] = {}
         self._totals: _DenseTotals | _SparseTotals | None = None
@@ -99,7 +96,9 @@ class GroupBy:
         self, keys: Mapping[str, pa.Array | Codes], values: Mapping[str, Floats]
     ) -> Iterator[pa.Table]:
         """Add a batch. If the totals so far have no room for it, they are yielded first."""
-        if any(len(coder.labels) > _MOST_LABELS for coder in self._coders.values()):
+        if any(
+            len(coder.labels) > self._limits.dictionary_labels for coder in self._coders.values()
+        ):
             yield from self.flush()
             self._coders = {}
         coded = {name: self._coded(name, key) for name, key in keys.items()}
@@ -120,8 +119,8 @@ class GroupBy:
         if self._totals is None:
             return
         (cells, totals), self._totals = self._totals.result(), None
-        for start in range(0, len(cells), _MOST_LABELS):
-            part = slice(start, start + _MOST_LABELS)
+        for start in range(0, len(cells), self._limits.dictionary_labels):
+            part = slice(start, start + self._limits.dictionary_labels)
             yield self._table(cells[part], {name: values[part] for name, values in totals.items()})
 
     def _table(self, cells: Integers, totals: Mapping[str, Integers | Floats]) -> pa.Table:
@@ -155,12 +154,12 @@ class GroupBy:
             name: int(key.size * _HEADROOM) if name in self._coders else key.size
             for name, key in coded.items()
         }
-        if (size := math.prod(self._shape.values())) <= _MOST_DENSE:
+        if (size := math.prod(self._shape.values())) <= self._limits.dense_counts:
             return _DenseTotals(size)
         self._shape |= {name: 16 * coded[name].size for name in self._coders}
         if math.prod(self._shape.values()) >= 2**63:
             raise UnsupportedScan("the keys have too many values together")
-        return _SparseTotals()
+        return _SparseTotals(self._limits.buffered_rows)
 
 
 def _aggregation(name: str) -> tuple[np.ufunc, float]:
@@ -192,13 +191,14 @@ class _DenseTotals:
 
 
 class _SparseTotals:
-    def __init__(self) -> None:
+    def __init__(self, most_rows: int) -> None:
+        self._most_rows = most_rows
         self._cells: list[Integers] = []
         self._values: list[Mapping[str, Floats]] = []
 
     @property
     def is_full(self) -> bool:
-        return sum(map(len, self._cells)) >= _MOST_WAITING
+        return sum(map(len, self._cells)) >= self._most_rows
 
     def add(self, cells: Integers, values: Mapping[str, Floats]) -> None:
         self._cells.append(cells)

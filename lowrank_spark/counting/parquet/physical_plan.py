@@ -20,12 +20,10 @@ from lowrank_spark.counting.parquet.filter_translation import Translator, arrow_
 from lowrank_spark.counting.parquet.jvm import as_list, class_name
 from lowrank_spark.counting.parquet.reader import ParquetReader
 from lowrank_spark.lake.hadoop_files import HadoopFiles
+from lowrank_spark.limits import Limits
 
 _PROJECT = "org.apache.spark.sql.execution.ProjectExec"
 _FILTER = "org.apache.spark.sql.execution.FilterExec"
-
-# A smaller task would take less time than its Python worker takes to start.
-_MOST_TASK_BYTES, _LEAST_TASK_BYTES = 2**30, 2**24
 
 
 @dataclass(frozen=True)
@@ -39,7 +37,7 @@ class ScanPlan:
         return replace(self, reader=replace(self.reader, outputs=outputs))
 
 
-def plan_scan(frame: DataFrame) -> ScanPlan:
+def plan_scan(frame: DataFrame, limits: Limits) -> ScanPlan:
     """The files and the reader that give this frame's rows. Raises `UnsupportedScan` otherwise."""
     if (store := HadoopFiles.of(frame.sparkSession)) is None:
         raise UnsupportedScan("Spark Connect does not show its files")
@@ -56,9 +54,9 @@ def plan_scan(frame: DataFrame) -> ScanPlan:
     translator = Translator(node, store)
     outputs = dict(zip(frame.columns, map(translator.column, as_list(projected)), strict=True))
     condition = condition and translator.condition(condition)
-    reader = ParquetReader(translator.types, outputs, condition)
+    reader = ParquetReader(translator.types, outputs, condition, limits.batch_rows)
     cores = frame.sparkSession.sparkContext.defaultParallelism
-    return ScanPlan(reader, _into_tasks(list(_files(node, translator, store)), cores))
+    return ScanPlan(reader, _into_tasks(list(_files(node, translator, store)), cores, limits))
 
 
 def _files(scan: Any, translator: Translator, store: HadoopFiles) -> Iterator[FileSplit]:
@@ -83,14 +81,14 @@ def _files(scan: Any, translator: Translator, store: HadoopFiles) -> Iterator[Fi
             yield FileSplit(f"{bucket if s3 else ''}{uri.getPath()}", size, 0, size, constants, s3)
 
 
-def _into_tasks(files: Sequence[FileSplit], cores: int) -> list[list[FileSplit]]:
+def _into_tasks(files: Sequence[FileSplit], cores: int, limits: Limits) -> list[list[FileSplit]]:
     """Divide the files evenly by bytes.
 
     Tasks are few, since each returns every cell that it has seen.
     """
     total = sum(file.size for file in files)
-    waves = math.ceil(total / (cores * _MOST_TASK_BYTES))
-    count = max(min(cores * waves, total // _LEAST_TASK_BYTES), 1)
+    waves = math.ceil(total / (cores * limits.most_task_bytes))
+    count = max(min(cores * waves, total // limits.least_task_bytes), 1)
     share, offset = max(math.ceil(total / count), 1), 0
     tasks: list[list[FileSplit]] = [[] for _ in range(count)]
     for file in files:

@@ -19,7 +19,6 @@ from lowrank_spark.counting.parquet.arrow_calls import (
 from lowrank_spark.counting.parquet.file_splits import FileSplit
 from lowrank_spark.errors import InputError
 
-_BATCH_ROWS = 2**19  # enough to hide Python's overhead for each batch, in a few MB for each column
 _TRAILER_BYTES = 8  # after the footer: its length, and PAR1
 _OLDEST = datetime.date(1900, 1, 2)  # before it, writers differ in their calendars and zones
 
@@ -35,6 +34,7 @@ class ParquetReader:
     outputs: Mapping[str, BatchValue]
     """The columns of a batch."""
     condition: ArrowCall | None
+    batch_rows: int
 
     def one_null_row(self) -> Batch:
         nulls = {name: pa.nulls(1, data_type) for name, data_type in self.types.items()}
@@ -106,7 +106,7 @@ class ParquetReader:
         # Arrow cannot join the dictionaries of several row groups within a struct.
         has_fields = any("." in name for name in stored)
         for together in [[group] for group in groups] if has_fields else [groups]:
-            for rows in file.iter_batches(_BATCH_ROWS, together, [*stored], use_threads=False):
+            for rows in file.iter_batches(self.batch_rows, together, [*stored], use_threads=False):
                 batch = {
                     n: _as_type(n, _field(rows, n), self.types[n], n in legacy) for n in stored
                 }

@@ -26,8 +26,6 @@ from lowrank_spark.spec import Spec, other_axis
 _ROW_COST = 4
 """What a row costs in memory and time, counted in cells."""
 
-_PARTITION_COST = 1_250_000  # in cells; a task fits that many in about 500 MB
-
 
 def row_major(rows: Integers, columns: Integers) -> Integers:
     """The order that sorts cells by row and column.
@@ -59,7 +57,7 @@ def cut_into_partitions(
     """
     sizes = [(rows, cells + _ROW_COST * rows) for rows, cells in ranges.sizes.values()]
     *before, (_, cost) = np.cumsum([(0, 0), *sizes], axis=0)
-    partitions = math.ceil(cost / _PARTITION_COST)
+    partitions = math.ceil(cost / spec.limits.partition_cells)
 
     short = other_axis(ranges.long)
     labels = columns[short] if short in spec.label_axes else None

@@ -36,7 +36,7 @@ from lowrank_spark.maths.forecast.joint_forecast import (
 from lowrank_spark.maths.joint import listing, projection
 from lowrank_spark.maths.joint.blocks import BlockRecord, JointFit
 from lowrank_spark.maths.joint.mixture import Mixture, fold_in
-from lowrank_spark.maths.joint.rank_search import Ensemble, affordable_rank
+from lowrank_spark.maths.joint.rank_search import Ensemble, highest_rank
 from lowrank_spark.maths.joint.unseen_pairs import with_self_pairs
 from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.split import EVERYTHING, TRAINING, SplitCounts
@@ -55,7 +55,7 @@ _Trained = tuple[_FitPartition, Ensemble, Evaluation]
 def fit(large: LargeGroup, context: FitContext) -> Tables:
     options, layout = context.spec.options, large.partitions.layout
     selected, sample, positions = large.selected(context, heavy=0.5)
-    most_rank = options.max_rank or affordable_rank(layout.shape, int(large.costs.sum()))
+    most_rank = highest_rank(layout.shape, int(large.costs.sum()), options)
     forecast = (
         _forecast(large, selected, positions, most_rank, options) if context.periods else None
     )
@@ -125,7 +125,7 @@ def _forecast(
 ) -> _Trained | None:
     """Backtest on the driver's rows, with the trend of y taken from all rows."""
     by_period = large.column_counts
-    if not (folds := make_folds(History.of(selected, by_period), "xy", sampled)):
+    if not (folds := make_folds(History.of(selected, by_period), "xy", options.limits, sampled)):
         return None
     backtest, ensemble, of_selected = learn_joint(folds, most_rank, options.seed)
     mixtures, count = [mixture.without_rows() for mixture in of_selected], len(of_selected)

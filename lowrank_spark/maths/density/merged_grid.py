@@ -145,15 +145,15 @@ def sampling_loss(mass: Floats, of_three_quarters: Floats) -> float:
     return float(12 * rel_entr(mass, (mass + of_three_quarters) / 2).sum())
 
 
-def merged(grid: Grid, events: int, noise: float) -> MergedGrid:
+def merged(grid: Grid, events: int, noise: float, fewest: int = FEWEST_CELLS) -> MergedGrid:
     """Merge cells until a small share of the `sampling_loss` is lost, and until they are no more
-    than the events.
+    than the events. They are not merged into under `fewest`.
     """
     best, most = (
         MergedGrid(grid.edges, np.ones(grid.mass.shape, dtype=bool)),
-        max(events, FEWEST_CELLS),
+        max(events, fewest),
     )
-    if best.size <= FEWEST_CELLS or (best.size <= most and noise == 0):
+    if best.size <= fewest or (best.size <= most and noise == 0):
         return best
     allowed, cells_per_x_bin = _SHARE_OF_NOISE * noise, math.sqrt(min(best.size, most))
     low, limit, high = _LEAST_LIMIT, max(2 * allowed, 1e-4) / most, 1.0
@@ -164,7 +164,7 @@ def merged(grid: Grid, events: int, noise: float) -> MergedGrid:
         if step < 2:  # after that, the limit alone must decide the result
             cells_per_x_bin = merged_grid.size / len(merged_grid.begins)
         unused = allowed / max(loss, _LEAST_LIMIT)
-        excess = max(merged_grid.size / most, min(merged_grid.size / FEWEST_CELLS, unused))
+        excess = max(merged_grid.size / most, min(merged_grid.size / fewest, unused))
         if excess > 1:
             low = limit
         else:

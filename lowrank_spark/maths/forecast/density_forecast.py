@@ -25,7 +25,7 @@ def forecast_or_fit(
 ) -> tuple[GridFit, Evaluation]:
     """The forecast; or the ordinary estimate, if the counts have too few periods to backtest."""
     history = History.of(counted.split)
-    if not (folds := make_folds(history, labelled="")):
+    if not (folds := make_folds(history, "", options.limits)):
         return fit_and_test(counted, options, run)
     edges, seed = counted.edges, options.seed
     history = replace(history, is_weekly=folds[0].past.is_weekly)

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from lowrank_spark.limits import Limits
 from lowrank_spark.maths.arrays import (
     Floats,
     Integers,
@@ -27,7 +28,7 @@ _FOLDS = 3  # two to learn weights from, and one to test on; each costs a fit
 # A small joint affords more, and so does not take one odd week for the rule.
 _CHEAP_FOLDS, _CHEAP_CELLS = 6, 50_000
 _LEAST_PAST = 0.25  # the least share of the events that come before the first fold
-_MOST_LABELS, _MOST_CELLS = 8000, 50_000  # that a fold evaluates; more would only cost time
+_MOST_LABELS = 8000  # that a fold evaluates; more would only cost time
 # Nats that the like days must gain: in all, which chance seldom does, and enough to matter.
 _LEAST_GAIN, _LEAST_GAIN_AN_EVENT = 10.0, 0.002
 
@@ -39,12 +40,13 @@ class BacktestFold:
     """All events that were held out."""
     evaluated: sp.csr_array
     """The held-out events whose labels occur in the past."""
+    most_cells: int
 
     @cached_property
     def _sample(self) -> tuple[Integers, sp.csr_array]:
         rows, factors = systematic_sample(self.evaluated.sum(1), _MOST_LABELS)
         of_rows = sp.csr_array(self.evaluated[rows] * factors[:, None])
-        cells, factors = systematic_sample(of_rows.data, _MOST_CELLS)
+        cells, factors = systematic_sample(of_rows.data, self.most_cells)
         events = np.zeros(of_rows.nnz)
         events[cells] = factors * of_rows.data[cells]
         sampled_events = with_values(of_rows, events)
@@ -75,7 +77,9 @@ _FoldOf = Callable[[int, int], BacktestFold]
 """Makes the fold that holds out a range of periods."""
 
 
-def make_folds(history: History, labelled: str, rows: Integers | None = None) -> list[BacktestFold]:
+def make_folds(
+    history: History, labelled: str, limits: Limits, rows: Integers | None = None
+) -> list[BacktestFold]:
     """The folds, oldest first. There are none unless there are two: one to learn from, and one to
     test on.
 
@@ -90,7 +94,10 @@ def make_folds(history: History, labelled: str, rows: Integers | None = None) ->
 
     def fold_of(start: int, stop: int) -> BacktestFold:
         later = (is_held_out @ history.during(start, stop).total).sorted_indices()
-        return _fold(history.during(0, start), later, labelled)
+        past, evaluated = history.during(0, start), later
+        if labelled:
+            evaluated = known(later, past.total, past.column_counts.sum(0) + ("y" not in labelled))
+        return BacktestFold(past, later, evaluated, limits.backtest_cells)
 
     weekly = _like_day_folds(history, fold_of)
     if len(weekly) > 1 and _shows_rhythm(weekly):
@@ -149,10 +156,3 @@ def _plain_forecasts(fold: BacktestFold) -> Floats:
         of_x = (counts.sum(1) + 1 / past.split.shape[0]) / (total + 1)
         forecasts += [values_at(counts, rows, columns) / total, of_x[rows] * of_y[columns]]
     return np.column_stack(forecasts)
-
-
-def _fold(past: History, later: sp.csr_array, labelled: str) -> BacktestFold:
-    if not labelled:
-        return BacktestFold(past, later, later)
-    columns = past.column_counts.sum(0) + ("y" not in labelled)
-    return BacktestFold(past, later, known(later, past.total, columns))

@@ -35,7 +35,7 @@ from lowrank_spark.maths.joint.blocks import JointFit
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.joint_methods import fit_and_test
 from lowrank_spark.maths.joint.mixture import ROUNDS, Mixture, enlarge, refine, train
-from lowrank_spark.maths.joint.rank_search import Ensemble, affordable_rank, choose_ensemble
+from lowrank_spark.maths.joint.rank_search import Ensemble, choose_ensemble, highest_rank
 from lowrank_spark.maths.joint.row_tails import tails_given_row
 from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.split import FIRST, SECOND, TEST, VALIDATION, SplitCounts
@@ -80,9 +80,9 @@ def forecast_or_fit(
 ) -> tuple[JointFit, Evaluation]:
     """The forecast; or the ordinary estimate, if the counts have too few periods to backtest."""
     history = History.of(split)
-    if not (folds := make_folds(history, AXES.labelled)):
+    if not (folds := make_folds(history, AXES.labelled, options.limits)):
         return fit_and_test(split, options, run)
-    most_rank = options.max_rank or affordable_rank(split.shape, split.size)
+    most_rank = highest_rank(split.shape, split.size, options)
     backtest, ensemble, mixtures = learn_joint(folds, most_rank, options.seed)
     history = replace(history, is_weekly=backtest.is_weekly)
     mixtures = updated(mixtures, history)

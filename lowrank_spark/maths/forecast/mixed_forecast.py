@@ -42,7 +42,7 @@ def forecast_or_fit(
 ) -> tuple[MixedFit, Evaluation]:
     """The forecast; or the ordinary estimate, if the counts have too few periods to backtest."""
     history = History.of(split)
-    if not (folds := make_folds(history, labelled="x")):
+    if not (folds := make_folds(history, "x", options.limits)):
         return fit_and_test(split, axis, options, run)
     backtest = _learn(folds, axis, options)
     history = replace(history, is_weekly=backtest.is_weekly)
@@ -82,7 +82,7 @@ class MixedForecaster:
         None if there is no backtest.
         """
         history = History.of(sample)
-        if not (folds := make_folds(history, labelled="x")):
+        if not (folds := make_folds(history, "x", options.limits)):
             return None
         backtest = _learn(folds, axis, options)
         estimates = WindowEstimates.of(

@@ -10,7 +10,7 @@ from lowrank_spark.maths.joint.baselines import independence
 from lowrank_spark.maths.joint.blocks import Block, Denoised, JointFit, cut, records
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.localized import MOST_RANK, denoise
-from lowrank_spark.maths.joint.rank_search import Ensemble, affordable_rank, choose_ensemble
+from lowrank_spark.maths.joint.rank_search import Ensemble, choose_ensemble, highest_rank
 from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.split import SplitCounts
 
@@ -39,7 +39,7 @@ def choose(
     run: Runner,
 ) -> JointHyperparameters:
     """Fit the candidates to the training counts and weigh them on the validation counts."""
-    most_rank = options.max_rank or affordable_rank(split.shape, split.size)
+    most_rank = highest_rank(split.shape, split.size, options)
     ensemble = choose_ensemble(training, validation, most_rank, options.seed)
     local = localize(split, training, independence(training), options, run)
     candidates = blend.make_candidates(training, ensemble.bases(), *local)

@@ -22,10 +22,11 @@ from lowrank_spark.maths.joint.mixture import (
     refine,
     train,
 )
+from lowrank_spark.maths.method_options import Options
 
-# The most rank times `_cost`, for about 20 s of one core; and a rank that any table may have.
-_BUDGET, _ALWAYS_ALLOWED = 4e7, 64
-# The same for the first fit, which stays low since repeated pairs inflate singular values.
+_ALWAYS_ALLOWED = 64  # a rank that any table may have, whatever `Limits.rank_budget` says
+# That budget and that rank for the first fit,
+# which stays low since repeated pairs inflate singular values.
 _FIRST_BUDGET, _FIRST_RANK = 2e6, 32
 _LABEL_COST, _DENSE_CELL_COST = 4, 0.1  # relative to a non-zero cell of a sparse table
 _LEAST_GAIN = 10.0  # nats on all validation events that one more mixture must gain
@@ -89,9 +90,10 @@ class Ensemble:
         return replace(self, members=[*self.members, member])
 
 
-def affordable_rank(shape: tuple[int, int], cells: int) -> int:
-    """The highest rank that the budget allows a table with so many non-zero `cells`."""
-    return int(np.clip(_BUDGET / _cost(shape, cells), _ALWAYS_ALLOWED, MOST_RANK))
+def highest_rank(shape: tuple[int, int], cells: int, options: Options) -> int:
+    """`max_rank`, or what the budget allows a table with so many non-zero `cells`."""
+    affordable = options.limits.rank_budget / _cost(shape, cells)
+    return options.max_rank or int(np.clip(affordable, _ALWAYS_ALLOWED, MOST_RANK))
 
 
 def choose_ensemble(

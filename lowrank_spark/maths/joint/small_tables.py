@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from lowrank_spark.maths.arrays import Floats, Integers
 from lowrank_spark.maths.held_out import HeldOut, compare_stacks
 from lowrank_spark.maths.joint.baselines import marginal
-from lowrank_spark.maths.joint.blend import FEWEST_HELD_OUT, stein_share
+from lowrank_spark.maths.joint.blend import stein_share
 from lowrank_spark.maths.joint.blocks import BlockRecord, JointFit, Spectrum
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.kneser_ney import USUAL
@@ -23,7 +23,6 @@ from lowrank_spark.maths.joint.unseen_pairs import most_share
 from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.split import FIRST, SECOND, TEST, VALIDATION, SplitCounts
 
-_MOST_EVENTS = 8 * FEWEST_HELD_OUT  # an eighth of them is for validation
 _MOST_CELLS = 40_000  # up to here dense arrays are quicker than sparse ones
 _STEPS = 15  # of EM; so few events do not repay more
 _PRIOR_EVENTS = 1.0  # the pseudo-counts that tuning starts from in a larger table
@@ -32,7 +31,9 @@ _ROUNDING = 1e-9  # the noise of a few events can be exactly 0
 
 def suits(split: SplitCounts, options: Options) -> bool:
     is_small = split.shape[0] * split.shape[1] <= _MOST_CELLS
-    return options.method == "auto" and is_small and split.events < _MOST_EVENTS
+    return (
+        options.method == "auto" and is_small and split.events < options.limits.small_table_events
+    )
 
 
 @dataclass(frozen=True)

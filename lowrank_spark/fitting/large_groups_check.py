@@ -6,9 +6,6 @@ from lowrank_spark.errors import InputError
 from lowrank_spark.fitting.context import FitContext
 from lowrank_spark.maths.arrays import Integers
 
-MOST_SHORT_LABELS = 5_000_000
-"""The most labels on a large joint's shorter axis, whose factors every task must hold."""
-
 
 def large_groups(cells: Integers, context: FitContext) -> dict[int, str]:
     """The groups that must be partitioned, each with the axis to cut.
@@ -19,7 +16,7 @@ def large_groups(cells: Integers, context: FitContext) -> dict[int, str]:
     is_large = cells > spec.driver_cells
     for axis, labels in context.labels.items():
         can_be_cut = axis == "x" or spec.forecast is None
-        is_large |= labels > (spec.driver_labels if can_be_cut else MOST_SHORT_LABELS)
+        is_large |= labels > (spec.driver_labels if can_be_cut else spec.limits.short_axis_labels)
     groups = map(int, np.flatnonzero(is_large))
     if spec.options.method == "auto" and spec.importance is None:
         return {group: _long_axis(group, context) for group in groups}
@@ -37,10 +34,10 @@ def _long_axis(group: int, context: FitContext) -> str:
     is_transposed = spec.forecast is None and labels.get("y", 0) > max(
         labels["x"], spec.driver_labels
     )
-    if labels.get("x" if is_transposed else "y", 0) > MOST_SHORT_LABELS:
+    if labels.get("x" if is_transposed else "y", 0) > (most := spec.limits.short_axis_labels):
         which = "both columns have" if spec.forecast is None else "the y of a forecast has"
         raise InputError(
-            f"{_sizes(group, context)}, so {which} more than {MOST_SHORT_LABELS:,}; use coarser "
+            f"{_sizes(group, context)}, so {which} more than {most:,}; use coarser "
             "labels, or filter out the rare ones"
         )
     return "y" if is_transposed else "x"
