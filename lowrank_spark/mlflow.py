@@ -12,12 +12,20 @@ import pandas as pd
 import pyarrow.parquet as pq
 
 from lowrank_spark.errors import InputError
-from lowrank_spark.precomputed.added_columns import explanation_names, is_given_x, score_names
+from lowrank_spark.precomputed.added_columns import (
+    added_names,
+    explanation_names,
+    is_given_x,
+    score_names,
+)
 from lowrank_spark.serving.conversions import DATED_TYPES
 from lowrank_spark.serving.loaded_run import LoadedRun, Selection
 from lowrank_spark.serving.scorer import Scorer
 from lowrank_spark.spec import Spec
-from lowrank_spark.storage.run_row import Run, runs_of, runs_table
+from lowrank_spark.storage.run_row import Run, runs_table
+from lowrank_spark.storage.whole_run import (
+    runs_of,
+)
 
 if TYPE_CHECKING:
     from mlflow.models import ModelSignature
@@ -131,15 +139,15 @@ class _Pyfunc:
         (run,) = runs_of(tables.pop("runs"), folder)
         self._scorer = Scorer(LoadedRun(run, tables), Selection(), None)
         self._question = json.loads((folder / "question.json").read_text())
-        spec, explain = Spec.from_json(run.options), self._question["explain"]
-        self._names = score_names(spec) + (explanation_names(spec) if explain else [])
+        self._spec = Spec.from_json(run.options)
 
     def get_raw_model(self) -> Scorer:
         return self._scorer
 
     def predict(self, model_input: pd.DataFrame, params: object = None) -> pd.DataFrame:
         scored = self._scorer.score(model_input, **self._question)
-        return scored.iloc[:, -len(self._names) :].set_axis(self._names, axis=1)
+        added = added_names(self._spec, self._question["explain"], [*scored.columns])
+        return scored[[*added.values()]].set_axis([*added], axis=1)
 
 
 def _load_pyfunc(data_path: str) -> _Pyfunc:

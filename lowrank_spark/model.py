@@ -23,10 +23,10 @@ from lowrank_spark.sampling.synthetic_events import sample
 from lowrank_spark.scoring.precomputed_frames import PrecomputedFrames
 from lowrank_spark.scoring.raw_input import raw_columns, scorable
 from lowrank_spark.scoring.score_columns import score
+from lowrank_spark.scoring.spark_reader import SparkReader
 from lowrank_spark.scoring.unknown_labels import warn_if_unknown
 from lowrank_spark.serving.loaded_run import Selection, load_run
 from lowrank_spark.serving.scorer import Scorer
-from lowrank_spark.serving.spark_reader import SparkReader
 from lowrank_spark.sql import registration
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.output import Output

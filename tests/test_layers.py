@@ -39,8 +39,8 @@ def test_imports_run_one_way(layer):
     assert layers_used(layer) <= {*BOTTOM, *LAYERS[: LAYERS.index(layer) + 1]}
 
 
-@pytest.mark.parametrize("layer", ["maths", "precomputed"])
-def test_the_mathematics_needs_no_spark(layer):
+@pytest.mark.parametrize("layer", ["maths", "precomputed", "serving"])
+def test_the_mathematics_and_the_scorer_need_no_spark(layer):
     assert [name for name in imports(layer) if name.startswith("pyspark")] == []
 
 
@@ -83,7 +83,14 @@ def test_the_fronts_reach_spark_through_the_public_names_only(front):
     # The others only check options, handle text and write a file.
     helpers = {
         f"lowrank_spark.{name}"
-        for name in (*BOTTOM, "api", "request", "spec", "inputs.file_options")
+        for name in (
+            *BOTTOM,
+            "api",
+            "request",
+            "spec",
+            "inputs.file_options",
+            "precomputed.added_columns",
+        )
     }
     helpers |= {
         f"lowrank_spark.lake.{name}" for name in ("sql_text", "spark_errors", "hadoop_files")

@@ -15,6 +15,7 @@ from lowrank_spark.cli.printing import drift_text, print_rows
 from lowrank_spark.lake.hadoop_files import write_text
 from lowrank_spark.lake.spark_errors import as_input_error
 from lowrank_spark.lake.sql_text import quoted
+from lowrank_spark.precomputed.added_columns import added_names
 from lowrank_spark.spec import Spec, why_windows_overlap
 
 log = logging.getLogger("lowrank_spark")
@@ -30,12 +31,12 @@ def score_table(model: Model, events: str | Catalog, output: str | Catalog, **op
     """`options` are the other keywords of `Model.score`."""
     log.info("Scoring")
     scored = model.score(events, output=output, **options)
-    added = scored.columns[-8:] if options["explain"] else scored.columns[-4:]
-    status = quoted(added[3])
+    added = added_names(Spec.from_json(model.run["options"]), options["explain"], scored.columns)
+    status = quoted(added["status"])
     counts = scored.groupBy(status).count().orderBy(status).collect()
     shares = ", ".join(f"{rows:,} {name}" for name, rows in counts)
     print(f"Rows: {sum(rows for _, rows in counts):,} ({shares})")
-    print(f"Added: {', '.join(added)}")
+    print(f"Added: {', '.join(added.values())}")
     print(f"Table: {output}")
 
 

@@ -18,8 +18,17 @@ Y_SUM = "y_sum"
 """For a mixed estimate, a cell's sum of y. Each value counts by its row's weight and importance."""
 
 
+ROWS_READ = "rows_read"
+"""The input's rows that went into a cell. Rows whose events are subtracted were read too."""
+
+_RANGES = "value", "x_value", "y_value", "time"
+_EXTREMES = {"bad": "min"} | {
+    f"{name}_{end}": function
+    for name in _RANGES
+    for end, function in (("least", "min"), ("greatest", "max"))
+}
+
+
 def aggregate_function(name: str) -> str:
-    """How the rows of one cell are combined in a column of this name: "min", "max" or "sum"."""
-    if name.endswith(("bad", "_least")):
-        return "min"
-    return "max" if name.endswith("_greatest") else "sum"
+    """How the rows of one cell are combined in this column: "min", "max" or "sum"."""
+    return _EXTREMES.get(name, "sum")

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import DataFrame
 
-from lowrank_spark.counting.sums import approx_distinct, summed
+from lowrank_spark.counting.sums import summed
 from lowrank_spark.distributed.arrow_arrays import dense_ranks
 from lowrank_spark.distributed.relational import (
     Rows,
     aggregate,
     cast,
     column,
+    count_distinct,
     distinct,
     look_up,
     project,
@@ -75,8 +75,8 @@ def label_counts(cells: Rows, totals: GroupTotals, spec: Spec) -> dict[str, Inte
         axis: np.zeros(len(totals.groups), dtype=np.int64) for axis in axes
     }
     for axis in axes:
-        if isinstance(cells, DataFrame) and not spec.group_by:
-            counts[axis][0] = cells.select(approx_distinct([axis])).collect()[0][0]
+        if not spec.group_by:
+            counts[axis][0] = count_distinct(cells, [axis])
             continue
         labels = with_constant(distinct(cells, ["group_id", axis]), "labels", 1)
         sizes = to_arrow(aggregate(labels, ["group_id"], {"labels": "sum"}))

@@ -4,20 +4,17 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from lowrank_spark.counting.count_columns import (
-    IMPORTANCE,
-    SINCE,
-    UNIT_PARTS,
-    Y_SUM,
+    ROWS_READ,
     aggregate_function,
 )
 from lowrank_spark.distributed.arrow_arrays import slices
@@ -25,8 +22,10 @@ from lowrank_spark.distributed.batches import DistributedTable, serialize, union
 from lowrank_spark.distributed.relational import (
     Rows,
     aggregate,
+    approx_distinct,
     column,
-    distinct,
+    count_distinct,
+    only_in_spark,
     project,
     to_arrow,
 )
@@ -36,7 +35,6 @@ from lowrank_spark.limits import Limits
 from lowrank_spark.maths.arrays import Integers
 from lowrank_spark.spec import Spec
 
-_SIGNED = "events", "dropped", SINCE, Y_SUM, *UNIT_PARTS, *IMPORTANCE
 # With more partitions, each batch of the shuffle would hold too few rows to be quick.
 _MOST_PARTITIONS = 1000
 
@@ -49,11 +47,15 @@ class PartialCounts:
     rows: int
 
 
-def materialize(counts: DataFrame, spec: Spec, cached: ExitStack) -> Rows:
+def materialize(counts: Rows, spec: Spec, cached: ExitStack) -> Rows:
     """Compute the counts once.
 
     They are collected if they fit the driver's limits, and cached otherwise.
     """
+    return only_in_spark(counts, partial(_collected_if_few, spec, cached))
+
+
+def _collected_if_few(spec: Spec, cached: ExitStack, counts: DataFrame) -> Rows:
     cached.callback(counts.persist().unpersist)
     texts = [f.name for f in counts.schema if isinstance(f.dataType, T.StringType | T.BinaryType)]
     lengths = (F.coalesce(F.octet_length(name), F.lit(0)) for name in texts)
@@ -67,26 +69,12 @@ def materialize(counts: DataFrame, spec: Spec, cached: ExitStack) -> Rows:
     return counts
 
 
-def approx_distinct(names: Sequence[str]) -> Column:
-    """Count distinct rows to within about 2%.
-
-    Compiling `approx_count_distinct` for that accuracy would take seconds.
-    """
-    if not names:
-        return F.lit(1)
-    return F.hll_sketch_estimate(F.hll_sketch_agg(F.xxhash64(*names)))
-
-
 def may_fit_driver(spec: Spec, counts: pa.Table) -> bool:
     """False if one task's counts already show that the whole is too large for the driver."""
     of_groups, *of_labels = _keys(counts.column_names, spec)
-
-    def count_distinct(names: Sequence[str]) -> int:
-        return len(to_arrow(distinct(counts, names))) if names else 1
-
     may_be_long = 2 * len(counts) > spec.driver_labels
-    labels = max(map(count_distinct, of_labels), default=0) if may_be_long else 0
-    return spec.is_for_driver(0, count_distinct(of_groups), 2 * labels)
+    labels = max((count_distinct(counts, names) for names in of_labels if may_be_long), default=0)
+    return spec.is_for_driver(0, count_distinct(counts, of_groups), 2 * labels)
 
 
 def _keys(columns: Sequence[str], spec: Spec) -> list[list[str]]:
@@ -97,7 +85,7 @@ def _keys(columns: Sequence[str], spec: Spec) -> list[list[str]]:
 
 def summed(added: Sequence[Rows], keys: Sequence[str], removed: Sequence[Rows] = ()) -> Rows:
     """One row for each `keys`. The `removed` counts are subtracted, but not their `rows_read`."""
-    counts = union_by_name([*added, *map(_negated, removed)])
+    counts = union_by_name([*added, *(_negated(rows, keys) for rows in removed)])
     functions = {name: aggregate_function(name) for name in counts.schema.names if name not in keys}
     return aggregate(counts, keys, functions)
 
@@ -157,7 +145,9 @@ def _hashes(table: pa.Table, keys: Sequence[str]) -> Integers:
     return np.asarray(mixed >> np.uint64(33), dtype=np.int32)
 
 
-def _negated(counts: Rows) -> Rows:
+def _negated(counts: Rows, keys: Sequence[str]) -> Rows:
     columns = {name: column(counts, name) for name in counts.schema.names}
-    negated = {name: value * -1 for name, value in columns.items() if name.startswith(_SIGNED)}
-    return project(counts, columns | negated)
+    sums = (name for name in columns if name not in keys and aggregate_function(name) == "sum")
+    return project(
+        counts, columns | {name: columns[name] * -1 for name in sums if name != ROWS_READ}
+    )

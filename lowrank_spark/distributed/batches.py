@@ -1,6 +1,6 @@
 """A table whose Arrow batches may lie on the driver, on the executors, or on both."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import chain
@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
 from lowrank_spark.distributed.relational import Rows
@@ -91,6 +92,50 @@ class DistributedTable:
 
 
 Storable: TypeAlias = Rows | DistributedTable
+
+
+class Frames(Mapping[str, DataFrame]):
+    """Some tables as DataFrames.
+
+    Rows on the driver are sent to Spark only when a query needs them.
+    """
+
+    def __init__(self, spark: SparkSession, rows: Mapping[str, Storable]) -> None:
+        self._spark, self._rows = spark, dict(rows)
+
+    def __getitem__(self, name: str) -> DataFrame:
+        self._rows[name] = frame = as_frame(self._spark, self._rows[name])
+        return frame
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._rows
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._rows)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+
+def is_on_driver(rows: Storable) -> bool:
+    return isinstance(rows, pa.Table)
+
+
+def is_in_arrow(rows: Storable) -> bool:
+    """On the driver or on the executors. Such rows can be written without Spark's writer."""
+    return not isinstance(rows, DataFrame)
+
+
+def nested(rows: Storable, name: str, constants: Mapping[str, str]) -> Storable:
+    """Some constant columns, and then all the table's own in one struct."""
+    if isinstance(rows, DataFrame):
+        first = (F.lit(value).alias(key) for key, value in constants.items())
+        return rows.select(*first, F.struct("*").alias(name))
+    if isinstance(rows, DistributedTable):
+        return rows.then(partial(nested, name=name, constants=constants))
+    structs = [batch.to_struct_array() for batch in rows.to_batches()]
+    columns = {key: pa.repeat(value, len(rows)) for key, value in constants.items()}
+    return pa.table(columns | {name: pa.chunked_array(structs, pa.struct(rows.schema))})
 
 
 def as_frame(spark: SparkSession, rows: Storable) -> DataFrame:

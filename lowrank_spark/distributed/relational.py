@@ -4,7 +4,7 @@ A Spark job costs about a second however few its rows, so small tables stay in A
 operators, a step that may get either kind is written once.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -24,6 +24,9 @@ Expression: TypeAlias = Any
 """Spark's `Column` or Arrow's `Expression`. Both have the same arithmetic and comparisons."""
 
 _MOST_PUSHED_DOWN = 32  # values; comparing each row with more takes longer than a whole scan
+
+# A session may be set to hand over these larger types, in which no label would be found.
+_USUAL_TYPES = {pa.large_string(): pa.string(), pa.large_binary(): pa.binary()}
 
 
 def column(rows: Rows, name: str) -> Expression:
@@ -98,11 +101,59 @@ def look_up(rows: Rows, other: Rows, keys: Sequence[str], *, broadcast: bool = T
     return rows
 
 
+def select(rows: Rows, names: Iterable[str]) -> Rows:
+    """These columns, whatever their names contain."""
+    if isinstance(rows, DataFrame):
+        return rows.select([f"`{name.replace('`', '``')}`" for name in names])
+    return rows.select([*names])
+
+
+def count_rows(rows: Rows) -> int:
+    return rows.count() if isinstance(rows, DataFrame) else len(rows)
+
+
+def count_distinct(rows: Rows, names: Sequence[str]) -> int:
+    """Exact in Arrow. In Spark it is `approx_distinct`, which spares a shuffle."""
+    if isinstance(rows, DataFrame):
+        return int(rows.select(approx_distinct(names)).collect()[0][0])
+    return len(to_arrow(distinct(rows, names))) if names else 1
+
+
+def approx_distinct(names: Sequence[str]) -> Column:
+    """Count distinct rows to within about 2%.
+
+    Compiling `approx_count_distinct` for that accuracy would take seconds.
+    """
+    if not names:
+        return F.lit(1)
+    return F.hll_sketch_estimate(F.hll_sketch_agg(F.xxhash64(*names)))
+
+
+def only_in_spark(rows: Rows, step: Callable[[DataFrame], Rows]) -> Rows:
+    """Apply a step that only saves Spark work, such as caching, or filtering before a collect."""
+    return step(rows) if isinstance(rows, DataFrame) else rows
+
+
+def beside(rows: Rows, other: Rows) -> Rows:
+    """Send the rows to Spark if `other` is there, so that a join need not collect that."""
+    is_apart = isinstance(other, DataFrame) and not isinstance(rows, DataFrame)
+    return to_frame(other.sparkSession, rows) if is_apart else rows
+
+
 def to_arrow(rows: Rows, most: int | None = None) -> pa.Table:
     """All rows on the driver, or any `most` of them."""
+    if not isinstance(rows, DataFrame):
+        return rows if most is None else rows[:most]
+    table = (rows if most is None else rows.limit(most)).toArrow()
+    usual = (field.with_type(_USUAL_TYPES.get(field.type, field.type)) for field in table.schema)
+    return table.cast(pa.schema(usual))
+
+
+def with_values(rows: Rows, name: str, values: pa.Array) -> Rows:
+    """The rows that have one of these values in a column. Null matches null."""
     if isinstance(rows, DataFrame):
-        return (rows if most is None else rows.limit(most)).toArrow()
-    return rows[:most]
+        return with_keys(rows, pa.table({name: values}))
+    return rows.filter(pc.field(name).isin(values))
 
 
 def with_keys(frame: DataFrame, keys: pa.Table) -> DataFrame:

@@ -157,9 +157,7 @@ def _refit(
             start = min(stop for stop in (carried.stop, uncounted.stop) if stop is not None)
             plus.append(periods_since(start, replace(carried, stop=uncounted.stop)))
             minus.append(periods_since(start, carried))
-        counts = summed(plus, keys, minus)
-        if isinstance(counts, DataFrame):
-            counts = materialize(counts, spec, cached)
+        counts = materialize(summed(plus, keys, minus), spec, cached)
         _check_not_negative(counts)
         estimate = fit_counts(source, spec, counts, grids, periods)
     counted_by = min((counter.how for counter in counters), default=None)

@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 from lowrank_spark.counting.counting_grids import CountingGrids
@@ -20,7 +20,7 @@ from lowrank_spark.counting.period_scan import PeriodColumns, Periods
 from lowrank_spark.counting.sketch_scan import lay_out_grids
 from lowrank_spark.counting.sorted_ranges import SortedRanges
 from lowrank_spark.distributed.batches import as_frame
-from lowrank_spark.distributed.relational import Rows
+from lowrank_spark.distributed.relational import Rows, to_arrow
 from lowrank_spark.distributed.tasks import tasks_for_groups
 from lowrank_spark.errors import InputError
 from lowrank_spark.fitting.assemble import assemble
@@ -118,11 +118,10 @@ def _fit_groups(
     groups = int(np.count_nonzero(totals.events))
     labels = max((int(by_group.sum()) for by_group in context.labels.values()), default=0)
     if not large and (groups == 1 or spec.is_for_driver(int(totals.cells.sum()), groups, labels)):
-        if isinstance(cells, DataFrame):
-            cells = cells.toArrow()
-            context = replace(context, labels=label_counts(cells, totals, spec))
+        if (collected := to_arrow(cells)) is not cells:  # Spark's figures were approximate
+            context = replace(context, labels=label_counts(collected, totals, spec))
         log.info("Splitting the counts and binning the labels")
-        yield fit_on_driver(spark, cells, context)
+        yield fit_on_driver(spark, collected, context)
         return
 
     frame, group_id = as_frame(spark, cells), F.col("group_id")

@@ -6,13 +6,21 @@ from contextlib import ExitStack
 from functools import reduce
 
 import pyarrow as pa
-from pyspark.sql import DataFrame
 
 from lowrank_spark.counting import time_buckets
 from lowrank_spark.counting.count_columns import IMPORTANCE, UNIT_PARTS, Y_SUM
 from lowrank_spark.counting.sums import materialize
-from lowrank_spark.distributed.batches import as_frame, union_by_name
-from lowrank_spark.distributed.relational import Rows, column, element, look_up, project, to_arrow
+from lowrank_spark.distributed.batches import union_by_name
+from lowrank_spark.distributed.relational import (
+    Rows,
+    beside,
+    column,
+    element,
+    look_up,
+    project,
+    select,
+    to_arrow,
+)
 from lowrank_spark.inputs.delta.source_log import RecountNeeded
 from lowrank_spark.kinds import KINDS
 from lowrank_spark.maths.split import PARTS
@@ -35,17 +43,11 @@ def stored_cells(last: Estimate, starts: Mapping[str, float], cached: ExitStack)
     spec, axes = last.spec, last.spec.label_axes
     counts, marginals, groups = (last.held(name) for name in ("counts", "marginals", "groups"))
     labels = marginals.select(["group_id", "axis", "index", *axes])
-    names = ["group_id", *spec.group_keys, "dropped"]
-    if isinstance(groups, pa.Table):
-        groups = groups.select(["group_id", *last.run.group_columns, "dropped"])
-        groups = groups.rename_columns(names)
-    else:
-        if spec.is_for_driver(0, last.run.groups, max(last.run.rows, last.run.columns)):
-            counts, labels = (materialize(rows, spec, cached) for rows in (counts, labels))
-        groups = last.keyed("groups").select(names).toArrow()
-    if isinstance(labels, DataFrame):
-        counts = as_frame(last.spark, counts)
-    counts = with_labels(counts, labels, axes)
+    groups = to_arrow(select(groups, ["group_id", *last.run.group_columns, "dropped"]))
+    groups = groups.rename_columns(["group_id", *spec.group_keys, "dropped"])
+    if spec.is_for_driver(0, last.run.groups, max(last.run.rows, last.run.columns)):
+        counts, labels = (materialize(rows, spec, cached) for rows in (counts, labels))
+    counts = with_labels(beside(counts, labels), labels, axes)
     if spec.group_keys:
         counts = look_up(counts, groups.drop_columns("dropped"), ["group_id"])
     return union_by_name([_as_counted(counts, last, starts), groups.drop_columns("group_id")])

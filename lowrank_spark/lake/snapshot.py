@@ -22,6 +22,7 @@ from lowrank_spark.distributed.batches import (
     DistributedTable,
     Storable,
     as_frame,
+    is_in_arrow,
     schema_of,
     union_by_name,
 )
@@ -185,7 +186,7 @@ class Snapshot:
         self, pieces: Sequence[Storable], partition_by: Iterable[str] = ()
     ) -> OutputLog | None:
         """None if Spark must write these rows. A catalog's new table is created first, empty."""
-        if any(isinstance(rows, DataFrame) for rows in pieces):
+        if not all(map(is_in_arrow, pieces)):
             return None
         snapshot, table = self, self.table
         if self.version is None and isinstance(table.place, Catalog) and table.delta_classes:

@@ -18,6 +18,15 @@ def explanation_names(spec: Spec) -> list[str]:
     return ["x_events", "pair_events", "likeliest_y", "likeliest_probability"]
 
 
+def added_names(spec: Spec, explain: bool, columns: Sequence[str]) -> dict[str, str]:
+    """What a scored table with these `columns` calls each one that the score has added.
+
+    They come last, but may have a prefix, or `lowrank_` in front.
+    """
+    names = score_names(spec) + (explanation_names(spec) if explain else [])
+    return dict(zip(names, columns[-len(names) :], strict=True))
+
+
 def is_given_x(given: object) -> bool:
     if given not in (None, "x"):
         raise InputError(f'given must be "x", for the first column of the fit, not {given!r}')

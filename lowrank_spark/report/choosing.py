@@ -14,8 +14,8 @@ from lowrank_spark.distributed.relational import with_keys
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.columns.label_text import with_times_as_text
 from lowrank_spark.printable import short_label
+from lowrank_spark.scoring.spark_reader import SparkReader
 from lowrank_spark.serving.loaded_run import chosen_groups, chosen_labels, group_keys
-from lowrank_spark.serving.spark_reader import SparkReader
 from lowrank_spark.storage.estimate import Estimate
 
 _LABEL = ["group_id", "index", "x", "events"]

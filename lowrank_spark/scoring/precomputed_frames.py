@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.distributed.batches import as_frame
-from lowrank_spark.distributed.relational import Rows, aggregate, column, to_arrow
+from lowrank_spark.distributed.relational import Rows, aggregate, column, only_in_spark, to_arrow
 from lowrank_spark.distributed.transfer import spark_schema, to_frame
 from lowrank_spark.kinds import KINDS
 from lowrank_spark.maths.joint.row_tails import ColumnSample
@@ -133,10 +133,13 @@ class PrecomputedFrames:
     def _column_samples(self) -> dict[int, ColumnSample]:
         widths = to_arrow(self.estimate.held("groups").select(["group_id", "columns"]))
         labels, most = self._all_y("probability", "factors"), self.whole.limits.candidate_columns
-        if isinstance(labels, DataFrame):
+
+        def candidates(labels: DataFrame) -> DataFrame:
             index, probability, width = map(F.col, ("index", "probability", "columns"))
             labels = labels.join(F.broadcast(to_frame(self.whole.spark, widths)), "group_id")
-            labels = labels.where(conditional_tails.is_candidate(index, probability, width, most))
+            return labels.where(conditional_tails.is_candidate(index, probability, width, most))
+
+        labels = only_in_spark(labels, candidates)
         of_groups = dict(zip(*widths.to_pydict().values(), strict=True))
         return conditional_tails.column_samples(to_arrow(labels), of_groups, most)
 

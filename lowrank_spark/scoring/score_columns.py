@@ -5,7 +5,7 @@ and works on streams.
 """
 
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -18,7 +18,12 @@ from lowrank_spark.inputs.columns.input_column import InputColumn, find
 from lowrank_spark.kinds import KINDS
 from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.maths.density.bin_lookup import OFF_GRID
-from lowrank_spark.precomputed.added_columns import explanation_names, is_given_x, score_names
+from lowrank_spark.precomputed.added_columns import (
+    added_names,
+    explanation_names,
+    is_given_x,
+    score_names,
+)
 from lowrank_spark.precomputed.explanations import USUAL_LEVELS
 from lowrank_spark.precomputed.off_grid import PAST_THE_END, distance, off_grid_tail
 from lowrank_spark.scoring.alarms import alarm_tail
@@ -34,16 +39,16 @@ from lowrank_spark.storage.estimate import Estimate
 @dataclass(frozen=True)
 class ScoredRows:
     frame: DataFrame
-    added: Sequence[str]
-    """The names of its last columns: the scores, and then any explanations."""
+    added: Mapping[str, str]
+    """The result of `added_names`."""
 
     @property
     def tail(self) -> Column:
-        return F.col(quoted(self.added[2]))
+        return F.col(quoted(self.added["tail_probability"]))
 
     @property
     def status(self) -> Column:
-        return F.col(quoted(self.added[3]))
+        return F.col(quoted(self.added["status"]))
 
     def with_frame(self, frame: DataFrame) -> "ScoredRows":
         return replace(self, frame=frame)
@@ -71,7 +76,7 @@ def score(
     added = _scores(frames, rows, inputs, is_given_x(given))
     added |= _explanations(frames, rows, inputs) if explain else {}
     scored = rows.finish({prefix + name: column for name, column in added.items()})
-    return ScoredRows(scored, scored.columns[-len(added) :])
+    return ScoredRows(scored, added_names(spec, explain, scored.columns))
 
 
 def with_probability(

@@ -1,1 +1,1 @@
-"""Score events without Spark. Only `spark_reader` imports it, for `Model.scorer`."""
+"""Score events without Spark. Nothing here imports it."""

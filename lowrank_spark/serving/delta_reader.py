@@ -1,12 +1,9 @@
-"""Read one whole run of an output with the `deltalake` package, as `storage.output` does in Spark.
-
-The run's row in `runs` is read first, and then its copy in `kept_runs`, which never changes.
-"""
+"""Read a run of an output with the `deltalake` package, which `storage.whole_run` guides."""
 
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -18,8 +15,18 @@ import pyarrow.dataset as ds
 import pyarrow.fs
 
 from lowrank_spark.errors import InputError, LowRankError
-from lowrank_spark.serving.run_reader import Among, OutputAddress, arrow_filter
-from lowrank_spark.storage.run_row import Run, find_run, is_runs_table, lost_run, runs_of
+from lowrank_spark.serving.run_reader import Among, OutputAddress
+from lowrank_spark.storage.run_row import Run
+from lowrank_spark.storage.whole_run import (
+    KEPT_RUNS,
+    RunTotals,
+    copy_of,
+    find_run,
+    is_runs_table,
+    recover,
+    runs_of,
+    struct_column,
+)
 
 if TYPE_CHECKING:
     from deltalake import DeltaTable
@@ -42,7 +49,9 @@ class StoredTable:
     """In `kept_runs`, the column that has its rows."""
 
     def scanner(self, columns: Sequence[str], among: Among) -> ds.Scanner:
-        wanted = arrow_filter(among, *self.struct)
+        wanted = pc.scalar(True)
+        for name, values in among.items():
+            wanted &= pc.field(*self.struct, name).isin(values)
         for name, value in self.part.items():
             wanted &= pc.field(name) == value
         fields = {name: pc.field(*self.struct, name) for name in columns}
@@ -57,12 +66,18 @@ class DeltaReader:
     @classmethod
     def of(cls, address: OutputAddress, run: Run) -> "DeltaReader":
         names = run.kind, "groups", "marginals"
-        if copy := _kept_copy(address, run, names):
-            return cls(run, copy)
-        found = {name: _in_history(address, run, name) for name in names}
-        if lost := [name for name, table in found.items() if table is None]:
-            raise lost_run(run, address, lost)
-        return cls(run, {name: table for name, table in found.items() if table})
+        kept = _open(address, KEPT_RUNS)
+        if kept and (copy := copy_of(run, kept.partitions())):
+            rows = _dataset(address, kept)
+            return cls(
+                run,
+                {
+                    n: StoredTable(rows, {**copy, "part": n}, (struct_column(n, copy),))
+                    for n in names
+                },
+            )
+        histories = {name: _DeltaHistory(address, _open(address, name)) for name in names}
+        return cls(run, recover(run, histories, address))
 
     def read(
         self, table: str, columns: Sequence[str], among: Among, most: int | None = None
@@ -139,36 +154,32 @@ def _dataset(address: OutputAddress, table: "DeltaTable") -> ds.Dataset:
     return table.to_pyarrow_dataset(filesystem=files, parquet_read_options=_READ_OPTIONS)
 
 
-def _kept_copy(
-    address: OutputAddress, run: Run, names: Sequence[str]
-) -> dict[str, StoredTable] | None:
-    kept = _open(address, "kept_runs")
-    copies = [copy for copy in kept.partitions() if copy["run_id"] == run.run_id] if kept else []
-    if not kept or not copies:
-        return None
-    # A run that was restored has a copy for each of its numbers.
-    copy = max(copies, key=lambda copy: int(copy["sequence"]))
-    rows, layout = _dataset(address, kept), copy["layout"]
-    return {name: StoredTable(rows, copy | {"part": name}, (f"{name}_{layout}",)) for name in names}
+@dataclass(frozen=True)
+class _DeltaHistory:
+    address: OutputAddress
+    table: "DeltaTable | None"
 
+    def last_version(self) -> int | None:
+        return self.table.version() if self.table else None
 
-def _in_history(address: OutputAddress, run: Run, name: str) -> StoredTable | None:
-    """The newest version of a published table that holds this run alone, and adds up to it."""
-    from deltalake.exceptions import DeltaError
+    def commits(self) -> list[tuple[int, str | None]]:
+        commits = self.table.history() if self.table else []
+        return [(commit["version"], commit.get("userMetadata")) for commit in commits]
 
-    if (table := _open(address, name)) is None:
-        return None
-    summed = "observed" if name == run.kind else "events"
-    of_run = run.run_id, run.events * (2 if name == "marginals" else 1)
-    for version in range(table.version(), -1, -1):
-        with suppress(DeltaError, FileNotFoundError):  # too old for time travel, or vacuumed
-            table.load_as_version(version)
-            stored = StoredTable(_dataset(address, table))
-            if stored.scanner(["run_id"], {}).head(1).to_pylist() != [{"run_id": run.run_id}]:
-                continue
-            rows = stored.scanner(["run_id", summed], {}).to_table()
-            sums = rows.group_by("run_id").aggregate([(summed, "sum")]).to_pylist()
-            is_listed = name != run.kind or len(rows) == run.listed_cells
-            if is_listed and [tuple(row.values()) for row in sums] == [of_run]:
-                return stored
-    return None
+    def read(self, version: int, summed: Sequence[str]) -> tuple[StoredTable, RunTotals] | None:
+        from deltalake.exceptions import DeltaError
+
+        assert self.table
+        try:
+            self.table.load_as_version(version)
+            stored = StoredTable(_dataset(self.address, self.table))
+            rows = stored.scanner(["run_id", *summed], {}).to_table()
+        except (DeltaError, FileNotFoundError):
+            return None
+        totals = rows.group_by("run_id").aggregate(
+            [([], "count_all"), *((n, "sum") for n in summed)]
+        )
+        return stored, [
+            (row["run_id"], row["count_all"], sum(row[f"{name}_sum"] for name in summed))
+            for row in totals.to_pylist()
+        ]

@@ -1,13 +1,10 @@
 """What loading a scorer needs of a stored run, wherever that lies."""
 
-import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import Protocol
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from lowrank_spark.storage.run_row import Run
 
@@ -37,9 +34,3 @@ class OutputAddress:
     def __repr__(self) -> str:
         """The options may hold secrets, and so may the URL's query."""
         return self.url.partition("?")[0] if "://" in self.url else self.url
-
-
-def arrow_filter(among: Among, *struct: str) -> pc.Expression:
-    """The columns may be the fields of a `struct`."""
-    conditions = (pc.field(*struct, name).isin(values) for name, values in among.items())
-    return reduce(operator.and_, conditions, pc.scalar(True))

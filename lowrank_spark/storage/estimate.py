@@ -1,18 +1,17 @@
 """A run with its tables, whether it was just fitted or read from an output."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import pyarrow as pa
 from pyspark.sql import DataFrame, Row, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import DataType, TimestampType
 
 from lowrank_spark.counting.counting_grids import GroupAxes
 from lowrank_spark.distributed.arrow_arrays import by_group
-from lowrank_spark.distributed.batches import Storable, as_frame
+from lowrank_spark.distributed.batches import Frames, Storable, is_on_driver
 from lowrank_spark.distributed.relational import Rows
 from lowrank_spark.distributed.transfer import checkpointed, collect_with_comments
 from lowrank_spark.lake.sql_text import quoted
@@ -23,29 +22,6 @@ from lowrank_spark.maths.density.piecewise import Edges
 from lowrank_spark.spec import Spec
 from lowrank_spark.storage.group_row import GroupRow
 from lowrank_spark.storage.run_row import Run, runs_table
-
-
-class _Frames(Mapping[str, DataFrame]):
-    """The tables as DataFrames.
-
-    Rows on the driver are sent to Spark only when a query needs them.
-    """
-
-    def __init__(self, spark: SparkSession, rows: Mapping[str, Storable]) -> None:
-        self._spark, self._rows = spark, dict(rows)
-
-    def __getitem__(self, name: str) -> DataFrame:
-        self._rows[name] = frame = as_frame(self._spark, self._rows[name])
-        return frame
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._rows
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._rows)
-
-    def __len__(self) -> int:
-        return len(self._rows)
 
 
 @dataclass(frozen=True)
@@ -68,7 +44,7 @@ class Estimate:
     @cached_property
     def tables(self) -> Mapping[str, DataFrame]:
         """The data tables and `runs`."""
-        return _Frames(self.spark, {**self.rows, "runs": runs_table([*self.earlier, self.run])})
+        return Frames(self.spark, {**self.rows, "runs": runs_table([*self.earlier, self.run])})
 
     @property
     def is_small(self) -> bool:
@@ -89,7 +65,7 @@ class Estimate:
 
     def held(self, table: str) -> Rows:
         """A table in Arrow if it is on the driver, and otherwise as a DataFrame."""
-        return rows if isinstance(rows := self.rows[table], pa.Table) else self.tables[table]
+        return self.rows[table] if is_on_driver(self.rows[table]) else self.tables[table]
 
     def detached(self) -> "Estimate":
         """The same, but independent of the files that it was read from."""

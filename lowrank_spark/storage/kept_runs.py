@@ -7,23 +7,22 @@ columns and types, so each lies in a struct column whose name has a digest of th
 import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from lowrank_spark.distributed.batches import DistributedTable, Storable, schema_of
+from lowrank_spark.distributed.batches import Storable, nested, schema_of
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.data_files import read_file
 from lowrank_spark.lake.snapshot import Partition, Snapshot, committing
-from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.lake.table import Table
 from lowrank_spark.storage import format
 from lowrank_spark.storage.run_row import Run
+from lowrank_spark.storage.whole_run import KEPT_RUNS, copy_of, struct_column
 
-NAME = "kept_runs"
 _KEYS = "sequence", "run_id", "layout"
 
 
@@ -33,7 +32,7 @@ class KeptRuns:
 
     @classmethod
     def of(cls, output: Table) -> "KeptRuns":
-        return cls(Snapshot.of(output.child(NAME)))
+        return cls(Snapshot.of(output.child(KEPT_RUNS)))
 
     @cached_property
     def _copies(self) -> list[Partition]:
@@ -42,13 +41,13 @@ class KeptRuns:
         return self.snapshot.partitions(_KEYS)
 
     def has(self, run: Run) -> bool:
-        return any(copy["run_id"] == run.run_id for copy in self._copies)
+        return copy_of(run, self._copies) is not None
 
     def read(self, run: Run) -> dict[str, DataFrame]:
         copy = self._copy_of(run)
         rows = self.snapshot.partition(copy)
         return {
-            name: rows.where(F.col("part") == name).select(f"{name}_{copy['layout']}.*")
+            name: rows.where(F.col("part") == name).select(f"{struct_column(name, copy)}.*")
             for name in format.data_tables(run.kind)
         }
 
@@ -63,14 +62,14 @@ class KeptRuns:
             return None
 
         def read(name: str) -> pa.Table:
-            column, is_part = f"{name}_{copy['layout']}", pc.field("part") == name
+            column, is_part = struct_column(name, copy), pc.field("part") == name
             rows = read_file(file, columns=[column], filters=is_part)
             return pa.Table.from_struct_array(rows[column])
 
         return {name: read(name) for name in names}
 
     def _copy_of(self, run: Run) -> Partition:
-        return next(copy for copy in self._copies if copy["run_id"] == run.run_id)
+        return copy_of(run, self._copies) or {}
 
     def add(self, run: Run, tables: Mapping[str, Storable], others: Sequence[Run] | None) -> None:
         """Copy a numbered run, and drop the finished runs but `others`.
@@ -80,7 +79,9 @@ class KeptRuns:
         schemas = "".join(schema_of(tables[name]).json() for name in sorted(tables))
         layout = hashlib.sha256(schemas.encode()).hexdigest()[:8]
         copy = dict(zip(_KEYS, (str(run.sequence), run.run_id, layout), strict=True))
-        pieces = [_nested(name, f"{name}_{layout}", rows) for name, rows in tables.items()]
+        pieces = [
+            nested(rows, struct_column(name, copy), {"part": name}) for name, rows in tables.items()
+        ]
         dropped = [] if others is None else self._expired(run, others)
         committing(
             self.snapshot, lambda last: last.replace_partitions(pieces, copy, dropped, run.mark)
@@ -94,14 +95,3 @@ class KeptRuns:
         wanted = {other.run_id for other in others}
         earlier = (copy for copy in self._copies if int(copy["sequence"]) < (run.sequence or 0))
         return [copy for copy in earlier if copy["run_id"] not in wanted]
-
-
-def _nested(name: str, column: str, rows: Storable) -> Storable:
-    if isinstance(rows, DataFrame):
-        fields = F.struct(*map(quoted, rows.columns))
-        return rows.select(F.lit(name).alias("part"), fields.alias(column))
-    if isinstance(rows, DistributedTable):
-        return rows.then(partial(_nested, name, column))
-    structs = [batch.to_struct_array() for batch in rows.to_batches()]
-    nested = pa.chunked_array(structs, pa.struct(rows.schema))
-    return pa.table({"part": pa.repeat(name, len(rows)), column: nested})

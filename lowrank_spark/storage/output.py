@@ -11,20 +11,20 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from urllib.parse import unquote
 
-import pyarrow as pa
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import SparkSession
 
-from lowrank_spark.distributed.batches import Storable
+from lowrank_spark.distributed.batches import Storable, is_in_arrow, is_on_driver
 from lowrank_spark.errors import InputError, LowRankError
 from lowrank_spark.lake.snapshot import ATTEMPTS
 from lowrank_spark.lake.spark_errors import as_input_error
 from lowrank_spark.lake.table import Catalog, Place, Table, require_delta, sql_name
-from lowrank_spark.storage import format, kept_runs
+from lowrank_spark.storage import format
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.kept_runs import KeptRuns
-from lowrank_spark.storage.published_tables import disagreeing, publish, recover
+from lowrank_spark.storage.published_tables import disagreeing, from_history, publish
 from lowrank_spark.storage.run_history import RunHistory
-from lowrank_spark.storage.run_row import Run, find_run
+from lowrank_spark.storage.run_row import Run
+from lowrank_spark.storage.whole_run import KEPT_RUNS, find_run
 
 log = logging.getLogger("lowrank_spark")
 
@@ -87,7 +87,7 @@ class Output:
         """The current run, or an earlier one."""
         runs, copies = self.runs(), KeptRuns.of(self.root)
         run = find_run(runs, run_id, self.root.place)
-        tables = copies.read(run) if copies.has(run) else recover(self.root, run)
+        tables = copies.read(run) if copies.has(run) else from_history(self.root, run)
         stale = disagreeing(self.root, run, tables) if run is runs[-1] else list(tables)
         if stale and run is runs[-1]:
             log.warning(
@@ -115,7 +115,7 @@ class Output:
             if not copies.has(run):
                 copies.add(run, rows, runs[1 - (run.keep_runs or KEEP_RUNS) :])
 
-        if any(isinstance(table, DataFrame) for table in rows.values()):
+        if not all(map(is_in_arrow, rows.values())):
             copy()  # first, since they may be read from the tables that are now overwritten
             rows = KeptRuns.of(self.root).read(run)
             publish(self.root, run, rows)
@@ -124,8 +124,7 @@ class Output:
             copying = pool.submit(copy)
             publish(self.root, run, rows)
             copying.result()
-        is_here = all(isinstance(table, pa.Table) for table in rows.values())
-        return rows if is_here else KeptRuns.of(self.root).read(run)
+        return rows if all(map(is_on_driver, rows.values())) else KeptRuns.of(self.root).read(run)
 
     def _with_current_run(self, runs: Sequence[Run]) -> KeptRuns:
         """Copy the current run if it has no copy, as in format 1 or in a clone."""
@@ -133,13 +132,13 @@ class Output:
         if not runs or copies.has(runs[-1]):
             return copies
         with suppress(InputError):  # if it is lost already, there is nothing to protect
-            copies.add(runs[-1], recover(self.root, runs[-1]), None)
+            copies.add(runs[-1], from_history(self.root, runs[-1]), None)
         return KeptRuns.of(self.root)
 
     def _stranger(self, kind: str) -> str | None:
         """The name of anything in an unclaimed place that is not ours."""
         if isinstance(self.root.place, Catalog):
-            tables = map(self.root.child, ("runs", kept_runs.NAME, *format.data_tables(kind)))
+            tables = map(self.root.child, ("runs", KEPT_RUNS, *format.data_tables(kind)))
             return next((f"table {table.place}" for table in tables if table.is_taken()), None)
         files = set(self.root.files())
         runs = self.root.child("runs")

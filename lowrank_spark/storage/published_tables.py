@@ -1,10 +1,11 @@
 """The tables that people query. Each holds one run, and anyone may have changed it since."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import TypeVar
 
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.distributed.batches import Storable
@@ -12,9 +13,12 @@ from lowrank_spark.lake.snapshot import Snapshot, committing
 from lowrank_spark.lake.spark_errors import SPARK_ERRORS
 from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.lake.table import Table
-from lowrank_spark.maths.split import PARTS
 from lowrank_spark.storage import format
-from lowrank_spark.storage.run_row import MARK, Run, lost_run
+from lowrank_spark.storage.run_row import Run
+from lowrank_spark.storage.whole_run import (
+    RunTotals,
+    recover,
+)
 
 _Result = TypeVar("_Result")
 
@@ -48,52 +52,29 @@ def disagreeing(output: Table, run: Run, tables: Mapping[str, DataFrame]) -> lis
     return [name for name, same in _in_threads(agrees, tables).items() if not same]
 
 
-def recover(output: Table, run: Run) -> dict[str, DataFrame]:
-    """Find a run that has no copy in `kept_runs`, in the published tables or in their history."""
-
-    def find(name: str) -> DataFrame | None:
-        table = output.child(name)
-        frames = (_if_whole(table, version, name, run) for version in _likely_versions(table, run))
-        return next((frame for frame in frames if frame is not None), None)
-
-    recovered = _in_threads(find, format.data_tables(run.kind))
-    if lost := [name for name, frame in recovered.items() if frame is None]:
-        raise lost_run(run, output.place, lost)
-    return {name: frame for name, frame in recovered.items() if frame is not None}
+def from_history(output: Table, run: Run) -> dict[str, DataFrame]:
+    """A run that has no copy in `kept_runs`."""
+    tables = {name: _SparkHistory(output.child(name)) for name in format.data_tables(run.kind)}
+    return recover(run, tables, output.place)
 
 
-def _likely_versions(table: Table, run: Run) -> Iterator[int]:
-    """The versions that may hold a run: the newest, the last before the next run, and the run's
-    own.
-    """
-    if (last := table.version()) is None:
-        return
-    yield last
-    following = None
-    for commit in table.history():
-        if commit.userMetadata == run.mark:
-            yield from sorted({(following or last + 1) - 1, commit.version} - {last}, reverse=True)
-            return
-        if (commit.userMetadata or "").startswith(MARK):
-            following = commit.version
-    if following:  # as in a clone, whose history starts with the run in place
-        yield following - 1
+@dataclass(frozen=True)
+class _SparkHistory:
+    table: Table
 
+    def last_version(self) -> int | None:
+        return self.table.version()
 
-def _if_whole(table: Table, version: int, name: str, run: Run) -> DataFrame | None:
-    """The version, if it can be read, holds this run alone, and adds up to what the run says."""
-    totals: dict[str, tuple[Column, int]] = {
-        run.kind: (F.lit(1), run.listed_cells),
-        "counts": (sum(map(F.col, PARTS), F.lit(0)), run.events),
-        "marginals": (F.col("events"), 2 * run.events),
-    }
-    column, total = totals.get(name, (F.col("events"), run.events))
-    try:
-        frame = table.read(versionAsOf=version)
-        sums = frame.groupBy("run_id").agg(F.sum(column)).collect()
-    except SPARK_ERRORS:  # too old for time travel, or vacuumed
-        return None
-    return frame if list(map(tuple, sums)) == [(run.run_id, total)] else None
+    def commits(self) -> list[tuple[int, str | None]]:
+        return [(commit.version, commit.userMetadata) for commit in self.table.history()]
+
+    def read(self, version: int, summed: Sequence[str]) -> tuple[DataFrame, RunTotals] | None:
+        try:
+            frame = self.table.read(versionAsOf=version)
+            totals = frame.groupBy("run_id").agg(F.count("*"), F.sum(F.expr(" + ".join(summed))))
+            return frame, [(run_id, size, total) for run_id, size, total in totals.collect()]
+        except SPARK_ERRORS:
+            return None
 
 
 def _digest(frame: DataFrame, columns: Iterable[str]) -> object:

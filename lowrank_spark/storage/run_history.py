@@ -5,7 +5,8 @@ from functools import cached_property
 
 from lowrank_spark.lake.snapshot import Snapshot, committing
 from lowrank_spark.lake.table import Table
-from lowrank_spark.storage.run_row import Run, is_runs_table, runs_of, runs_table
+from lowrank_spark.storage.run_row import Run, runs_table
+from lowrank_spark.storage.whole_run import is_runs_table, runs_of
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ from typing import Any, Self
 
 import pyarrow as pa
 
-from lowrank_spark.errors import InputError
 from lowrank_spark.storage import format
 
 MARK = "lowrank_spark run "
@@ -88,41 +87,3 @@ class Run:
 
 def runs_table(runs: Sequence[Run]) -> pa.Table:
     return format.conform("runs", format.records("runs", [vars(run) for run in runs]))
-
-
-def is_runs_table(columns: Sequence[str]) -> bool:
-    """Whether a table called `runs` is ours, and not another program's."""
-    return {"run_id", "sequence", "format_version"} <= {*columns}
-
-
-def runs_of(rows: pa.Table, output: object) -> list[Run]:
-    """The rows of an output's `runs` table, oldest first."""
-    records = rows.sort_by("sequence").to_pylist()
-    newest = max((record["format_version"] for record in records), default=0)
-    if newest > format.FORMAT_VERSION:
-        raise InputError(
-            f"{output} is in format {newest}, but this release reads up to "
-            f"format {format.FORMAT_VERSION}; upgrade lowrank-spark"
-        )
-    return [Run.from_row(record) for record in records]
-
-
-def find_run(runs: Sequence[Run], run_id: str | None, output: object) -> Run:
-    """The current run, the "previous" one, or the one with this id."""
-    if not runs:
-        raise InputError(f"{output} holds no finished estimate")
-    if run_id == "previous":
-        if len(runs) < 2:
-            raise InputError(f"{output} has had one run only")
-        return runs[-2]
-    for run in reversed(runs):
-        if run_id in (None, run.run_id):
-            return run
-    raise InputError(f"{output} has no run {run_id!r}; its runs table lists them")
-
-
-def lost_run(run: Run, output: object, tables: Sequence[str]) -> InputError:
-    return InputError(
-        f"run {run.run_id} of {output} is not among the kept runs (see keep_runs), and "
-        f"is no longer in the tables {', '.join(tables)} or in their history"
-    )

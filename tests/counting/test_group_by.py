@@ -21,19 +21,19 @@ def test_counts_and_extremes_are_right_however_little_room_there_is(batches, roo
     counting, tables = group_by.GroupBy(limits), []
     for a, b, values in (zip(*rows, strict=True) for rows in batches):
         keys = {"a": pa.array(a, pa.int64()), "b": pa.array(b, pa.string())}
-        tables += counting.add(keys, dict.fromkeys(("v_least", "v_sum"), np.array(values)))
+        tables += counting.add(keys, dict.fromkeys(("value_least", "v_sum"), np.array(values)))
     tables += counting.flush()
     assert max(map(len, tables)) <= room
     rows, found = [row for own in batches for row in own], pa.concat_tables(tables)
     found = (
         found.group_by(["a", "b"])
-        .aggregate([("rows", "sum"), ("v_least", "min"), ("v_sum", "sum")])
+        .aggregate([("rows", "sum"), ("value_least", "min"), ("v_sum", "sum")])
         .to_pylist()
     )
     assert {(r["a"], r["b"]): r["rows_sum"] for r in found} == Reference(row[:2] for row in rows)
     for cell in found:
         values = [v for *key, v in rows if key == [cell["a"], cell["b"]]]
-        assert cell["v_least_min"] == min(values)
+        assert cell["value_least_min"] == min(values)
         assert cell["v_sum_sum"] == pytest.approx(sum(values))
 
 

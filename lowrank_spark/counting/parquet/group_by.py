@@ -81,8 +81,8 @@ def _as_numbers(values: pa.Array) -> Integers:
 class GroupBy:
     """Counts rows by some keys, and aggregates some values.
 
-    Its tables have the keys, `rows`, and each value. The end of a value's name says how it is
-    aggregated: `_least`, `_greatest` or `_sum`. If the last key is `across`, a cell has one row for
+    Its tables have the keys, `rows`, and each value. A value is aggregated by the
+    `aggregate_function` of its name. If the last key is `across`, a cell has one row for
     all its codes, and that column lists how many rows had each.
     """
 

@@ -5,16 +5,18 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from lowrank_spark.distributed.relational import Rows, to_arrow, with_keys
-from lowrank_spark.lake.sql_text import quoted
+from lowrank_spark.distributed.relational import (
+    Rows,
+    count_rows,
+    select,
+    to_arrow,
+    with_values,
+)
 from lowrank_spark.lake.table import Catalog
 from lowrank_spark.serving.delta_reader import address_of
-from lowrank_spark.serving.run_reader import Among, OutputAddress, arrow_filter
+from lowrank_spark.serving.run_reader import Among, OutputAddress
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.run_row import Run
-
-# A session may be set to hand over these larger types, in which no event's label would be found.
-_USUAL = {pa.large_string(): pa.string(), pa.large_binary(): pa.binary()}
 
 
 @dataclass(frozen=True)
@@ -36,18 +38,13 @@ class SparkReader:
     def read(
         self, table: str, columns: Sequence[str], among: Among, most: int | None = None
     ) -> pa.Table:
-        rows = self._rows(table, among)
-        names = columns if isinstance(rows, pa.Table) else map(quoted, columns)
-        found = to_arrow(rows.select(list(names)), most)
-        return found.cast(pa.schema(f.with_type(_USUAL.get(f.type, f.type)) for f in found.schema))
+        return to_arrow(select(self._rows(table, among), columns), most)
 
     def count(self, table: str, among: Among) -> int:
-        rows = self._rows(table, among)
-        return len(rows) if isinstance(rows, pa.Table) else rows.count()
+        return count_rows(self._rows(table, among))
 
     def _rows(self, table: str, among: Among) -> Rows:
-        if isinstance(rows := self.estimate.held(table), pa.Table):
-            return rows.filter(arrow_filter(among)) if among else rows
+        rows = self.estimate.held(table)
         for name, values in among.items():
-            rows = with_keys(rows, pa.table({name: values}))
+            rows = with_values(rows, name, values)
         return rows
