@@ -1,5 +1,7 @@
 """The names of the further sums that a table of counts may have beside `events`."""
 
+import pyarrow as pa
+
 from lowrank_spark.maths.split import PARTS
 
 UNIT_PARTS = tuple(f"unit_{part}" for part in PARTS)
@@ -17,6 +19,16 @@ SINCE = "since_"
 Y_SUM = "y_sum"
 """For a mixed estimate, a cell's sum of y. Each value counts by its row's weight and importance."""
 
+
+TIME_BUCKETS = pa.schema(
+    {
+        "bucket": pa.int64(),
+        "time_least": pa.float64(),
+        "time_greatest": pa.float64(),
+        "events": pa.int64(),
+    }
+)
+"""A forecast's events by time, in a grid's units. A run stores them, so an update needs no scan."""
 
 ROWS_READ = "rows_read"
 """The input's rows that went into a cell. Rows whose events are subtracted were read too."""

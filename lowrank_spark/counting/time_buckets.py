@@ -14,19 +14,11 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from lowrank_spark.counting.count_columns import TIME_BUCKETS
 from lowrank_spark.counting.sums import summed
 from lowrank_spark.distributed.relational import to_arrow
 from lowrank_spark.inputs.columns.axis_values import as_input, in_grid_units
 from lowrank_spark.inputs.columns.input_column import TIMES, InputColumn
-
-SCHEMA = pa.schema(
-    {
-        "bucket": pa.int64(),
-        "time_least": pa.float64(),
-        "time_greatest": pa.float64(),
-        "events": pa.int64(),
-    }
-)
 
 _MOST_RANGES = 20  # in a filter by which files are skipped
 
@@ -46,16 +38,16 @@ def count_times(events: DataFrame, width: float) -> pa.Table:
         events.where(F.col("time").isNotNull())
         .groupBy(F.floor(time / width).alias("bucket"))
         .agg(F.min(time), F.max(time), F.try_sum(weight))  # the count refuses an overflow
-        .toDF(*SCHEMA.names)
+        .toDF(*TIME_BUCKETS.names)
     )
-    return counted.where("events > 0").toArrow().cast(SCHEMA)
+    return counted.where("events > 0").toArrow().cast(TIME_BUCKETS)
 
 
 def of_days(days: pa.Table) -> pa.Table:
     """As `count_times`, from a table with the `events` of each date `time`."""
     days = days.filter(pc.field("time").is_valid() & (pc.field("events") > 0))
     number = days["time"].cast(pa.int32())
-    return pa.table([number, number, number, days["events"]], SCHEMA.names).cast(SCHEMA)
+    return pa.table([number, number, number, days["events"]], TIME_BUCKETS.names).cast(TIME_BUCKETS)
 
 
 def within(events: DataFrame, buckets: pa.Table, width: float) -> DataFrame:
@@ -79,9 +71,9 @@ def with_changes(
 
     A bucket that has lost only some of its times is counted again, since its ends may have moved.
     """
-    buckets = to_arrow(summed(added, ["bucket"], removed)).select(SCHEMA.names)
+    buckets = to_arrow(summed(added, ["bucket"], removed)).select(TIME_BUCKETS.names)
     buckets = buckets.filter(pc.field("events") > 0)
-    shrunk = pa.concat_tables([SCHEMA.empty_table(), *removed])["bucket"]
+    shrunk = pa.concat_tables([TIME_BUCKETS.empty_table(), *removed])["bucket"]
     is_stale = pc.field("bucket").isin(shrunk) & (
         pc.field("time_least") < pc.field("time_greatest")
     )

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from lowrank_spark.maths.arrays import Integers
+from lowrank_spark.maths.arrays import Flags, Integers
 
 Columns = dict[str, NDArray[Any]]
 
@@ -51,6 +51,17 @@ def as_lists(values: NDArray[Any]) -> pa.Array:
     """A list for each row of a 2-D array."""
     offsets = np.arange(len(values) + 1) * values.shape[1]
     return pa.ListArray.from_arrays(offsets, values.ravel())
+
+
+def as_flags(values: pa.Array | pa.ChunkedArray) -> Flags:
+    return np.asarray(values.to_numpy(zero_copy_only=False))
+
+
+def as_ticks(values: pa.Array) -> Integers:
+    """The whole numbers that integers, dates or times are stored as, with 0 for null."""
+    if pa.types.is_temporal(values.type):
+        values = values.view(pa.int32() if values.type.bit_width == 32 else pa.int64())
+    return np.asarray(values.fill_null(0) if values.null_count else values)
 
 
 def as_keys(values: pa.Array | pa.ChunkedArray) -> list[Any]:

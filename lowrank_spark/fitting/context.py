@@ -9,7 +9,7 @@ import pyarrow as pa
 from lowrank_spark.counting.counting_grids import GroupAxes
 from lowrank_spark.counting.period_scan import Periods
 from lowrank_spark.errors import LowRankError
-from lowrank_spark.fitting.kind import FitGroup, FitSteps, LabelCounts
+from lowrank_spark.fitting.kind import FitGroup, FitSteps, FitTogether, LabelCounts
 from lowrank_spark.inputs.delta.source_log import RecountNeeded
 from lowrank_spark.maths.arrays import Integers
 from lowrank_spark.maths.density.axis import Axis
@@ -39,6 +39,12 @@ class FitContext:
     @property
     def fit_group(self) -> FitGroup:
         return self.steps.fitter(self.labels, self.spec.options)
+
+    @property
+    def fit_together(self) -> FitTogether | None:
+        """Only plain events are fitted in batches."""
+        is_plain = (self.spec.forecast, self.spec.unit, self.spec.importance) == (None,) * 3
+        return self.steps.fit_together if is_plain else None
 
     @property
     def weeks_back(self) -> tuple[int, ...]:

@@ -27,7 +27,6 @@ from lowrank_spark.maths.density.sketch import Sketch
 from lowrank_spark.maths.forecast.density_forecast import forecast_or_fit
 from lowrank_spark.maths.joint.listing import tail_probabilities
 from lowrank_spark.maths.method_options import Options
-from lowrank_spark.maths.split import EVERYTHING
 from lowrank_spark.storage import format
 
 
@@ -44,7 +43,7 @@ def _fit(options: Options, run: Runner, counts: GroupCounts) -> GroupResult:
     fit, tested = forecast_or_fit(counted, options, run)
     (x, y), events = counted.axes, counts.observed.events
     merged_grid = merged(fit.grid, events, fit.noise)
-    independent = counted.independent(*EVERYTHING)
+    independent = counted.all_independent
     means = conditional_means(fit.grid, x, y, independent if fit.counts is None else fit.counts)
     row = replace(
         group_row_for(counts.group, events, merged_grid.begins.shape, fit, tested),

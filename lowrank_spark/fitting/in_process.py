@@ -85,7 +85,7 @@ def _results(
 ) -> list[GroupResult]:
     """In the order of the groups. `fit_all` gets those that the kind does not fit in batches."""
     results: dict[int, GroupResult] = {}
-    if together := context.steps.fit_together:
+    if together := context.fit_together:
         results |= together(context.labels, context.spec.options, groups)
     others = fit_all([counts for counts in groups if counts.group not in results])
     results |= {result.row.group_id: result for result in others}

@@ -132,10 +132,8 @@ def _fit_together(
     """Fit the small groups of plain events in stacks, each of which has one shape."""
     is_whole, by_shape = _is_whole(labels, options), defaultdict(list)
     for counts in groups:
-        split = counts.split
-        is_plain = split is counts.observed and not split.by_unit and len(split.periods) == 0
-        if is_plain and is_whole[counts.group] and small_tables.suits(split, options):
-            by_shape[split.shape].append(counts)
+        if is_whole[counts.group] and small_tables.suits(counts.split, options):
+            by_shape[counts.split.shape].append(counts)
     return {
         result.row.group_id: result
         for (height, width), alike in by_shape.items()

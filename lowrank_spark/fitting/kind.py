@@ -12,8 +12,7 @@ from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.sketch import Sketch
 from lowrank_spark.maths.forecast.backtest import BacktestResult, Evaluation
 from lowrank_spark.maths.importance import EffectiveCounts
-from lowrank_spark.maths.joint.blocks import BlockRecord, JointFit, PaperConstants, Spectrum
-from lowrank_spark.maths.joint.small_tables import SmallFit
+from lowrank_spark.maths.joint.blocks import BlockRecord, PaperConstants, Spectrum
 from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.mixed.means import CellSums
 from lowrank_spark.maths.split import SplitCounts
@@ -87,6 +86,8 @@ class LowRankSummary(Protocol):
     @property
     def blocks(self) -> Sequence[BlockRecord]: ...
     @property
+    def limited(self) -> bool: ...
+    @property
     def pooled(self) -> Spectrum | None: ...
     @property
     def constants(self) -> PaperConstants | None: ...
@@ -110,7 +111,7 @@ def group_row_for(
         held_out_error=held_out.error if held_out else None,
         histogram_error=held_out.histogram_error if held_out else None,
         smoothed_error=held_out.smoothed_error if held_out else None,
-        rank_limited=isinstance(fit, JointFit | SmallFit) and fit.limited,
+        rank_limited=fit.limited,
         singular_values=fit.pooled.values.tolist() if fit.pooled else None,
         threshold=fit.pooled.threshold if fit.pooled else None,
         blocks=[_block_row(block) for block in fit.blocks],

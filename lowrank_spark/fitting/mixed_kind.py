@@ -24,7 +24,7 @@ from lowrank_spark.maths.forecast.backtest import BacktestResult
 from lowrank_spark.maths.forecast.mixed_forecast import forecast_or_fit
 from lowrank_spark.maths.joint.listing import tail_probabilities
 from lowrank_spark.maths.method_options import Options
-from lowrank_spark.maths.mixed.error_bars import quantile_interval
+from lowrank_spark.maths.mixed.error_bars import quantile_with_interval
 from lowrank_spark.maths.mixed.interval_merging import CELLS, list_cells
 from lowrank_spark.maths.mixed.intervals import Intervals, counting_grid, is_outgrown
 from lowrank_spark.maths.mixed.label_cells import LabelCells
@@ -128,7 +128,7 @@ def _percentile_table(group: int, chunks: Sequence[LabelCells], means: LabelMean
         }
         for percent in format.PERCENTS:
             name, level = f"p{percent}", percent / 100
-            found = chunk.quantiles(level), *quantile_interval(chunk, level)
+            found = quantile_with_interval(chunk, level)
             for suffix, values in zip(("", "_low", "_high"), found, strict=True):
                 columns[name + suffix] = rounded(values, chunk.axis.rounding)
         return columns

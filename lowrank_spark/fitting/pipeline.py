@@ -133,8 +133,8 @@ def _fit_groups(
     if groups > len(large):
         log.info("Fitting %s groups on the executors", f"{groups - len(large):,}")
         rest = frame.where(~group_id.isin(*large)) if large else frame
-        is_batched = context.steps.fit_together and not (spec.forecast or spec.unit)
-        tasks = tasks_for_groups(groups, int(totals.cells.sum()), is_batched=bool(is_batched))
+        is_batched = context.fit_together is not None
+        tasks = tasks_for_groups(groups, int(totals.cells.sum()), is_batched=is_batched)
         yield fit_on_executors(rest.repartition(tasks, "group_id"), context)
 
 

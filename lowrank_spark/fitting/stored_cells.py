@@ -7,8 +7,7 @@ from functools import reduce
 
 import pyarrow as pa
 
-from lowrank_spark.counting import time_buckets
-from lowrank_spark.counting.count_columns import IMPORTANCE, UNIT_PARTS, Y_SUM
+from lowrank_spark.counting.count_columns import IMPORTANCE, TIME_BUCKETS, UNIT_PARTS, Y_SUM
 from lowrank_spark.counting.sums import materialize
 from lowrank_spark.distributed.batches import union_by_name
 from lowrank_spark.distributed.relational import (
@@ -35,7 +34,7 @@ def stored_times(last: Estimate) -> pa.Table | None:
         return None
     first = groups.filter(column(groups, "group_id") == 0).select(["time_buckets"])
     buckets = to_arrow(first)["time_buckets"][0].as_py()
-    return None if buckets is None else pa.Table.from_pylist(buckets, time_buckets.SCHEMA)
+    return None if buckets is None else pa.Table.from_pylist(buckets, TIME_BUCKETS)
 
 
 def stored_cells(last: Estimate, starts: Mapping[str, float], cached: ExitStack) -> Rows:

@@ -47,7 +47,7 @@ def replace_days(
     """Delete the rows of these days and add `rows`, in one commit. Without days, only add them."""
 
     def commit(snapshot: Snapshot) -> None:
-        if log := snapshot.log_for([rows]):
+        if log := snapshot.prepare_commit([rows]):
             _replace_in_log(log, rows, days, mark, small_file)
         elif days:
             where = f"day IN ({', '.join(f'DATE {day.isoformat()!r}' for day in days)})"

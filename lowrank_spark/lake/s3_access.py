@@ -10,12 +10,18 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
+from urllib.parse import urlsplit
 
 import pyarrow.fs
 
 from lowrank_spark.lake.hadoop_files import HadoopFiles
 
-FILE_SYSTEM = "org.apache.hadoop.fs.s3a.S3AFileSystem"
+_FILE_SYSTEM = "org.apache.hadoop.fs.s3a.S3AFileSystem"
+_LOCAL_FILE_SYSTEMS = (
+    "org.apache.hadoop.fs.LocalFileSystem",
+    "org.apache.hadoop.fs.RawLocalFileSystem",
+    "org.apache.hadoop.hive.ql.io.ProxyLocalFileSystem",
+)
 
 _PREFIX = "fs.s3a."
 _PROVIDERS = "org.apache.hadoop.fs.s3a."
@@ -78,6 +84,16 @@ class S3Access:
             for secret in self.credentials:
                 message = message.replace(secret, "***")
             raise NoAccess(message) from None
+
+
+def task_access(store: HadoopFiles, url: str) -> S3Access | None:
+    """How tasks reach this place. None stands for the local file system; any other is `NoAccess`."""
+    system, address = store.system_class(url), urlsplit(store.absolute(url))
+    if address.scheme == "file" and system in _LOCAL_FILE_SYSTEMS:
+        return None
+    if system != _FILE_SYSTEM:
+        raise NoAccess("the files are in a store that only Spark is set up to reach")
+    return S3Access.of(store, address.netloc)
 
 
 @cache

@@ -123,7 +123,7 @@ class Snapshot:
         return [commit.userMetadata for commit in self.table.history(1)] == [mark]
 
     def overwrite(self, rows: Storable, mark: str, **properties: object) -> None:
-        if log := self.log_for([rows]):
+        if log := self.prepare_commit([rows]):
             log.commit(schema_of(rows), _uploaded(log, [rows], mark), log.files, mark)
         else:
             self.table.overwrite(as_frame(self.table.spark, rows), userMetadata=mark, **properties)
@@ -136,7 +136,7 @@ class Snapshot:
         mark: str,
     ) -> None:
         """Make one partition of `pieces`, whose columns may differ, and drop some others."""
-        if log := self.log_for(pieces, partition):
+        if log := self.prepare_commit(pieces, partition):
             schema = merged_schema(log.schema, _text_columns(partition), *map(schema_of, pieces))
             added = _uploaded(log, pieces, mark, partition)
             removed = _files_in(log, [partition, *dropped])
@@ -154,7 +154,7 @@ class Snapshot:
 
         The table is kept in few files, so that reading it costs no more as it grows.
         """
-        if (log := self.log_for([row])) is None:
+        if (log := self.prepare_commit([row])) is None:
             return self._append_through_spark(row, counter, mark)
         earlier, schema = log.rows(row.schema), merged_schema(log.schema, schema_of(row))
         if any(value >= row[counter][0].as_py() for value in earlier[counter].to_pylist()):
@@ -168,7 +168,7 @@ class Snapshot:
     def create(self, empty: pa.Table, mark: str) -> None:
         if self.version is not None:
             return
-        if log := self.log_for([empty]):
+        if log := self.prepare_commit([empty]):
             log.commit(schema_of(empty), [], [], mark)
         else:
             self.table.write(to_frame(self.table.spark, empty), "append", userMetadata=mark)
@@ -182,7 +182,7 @@ class Snapshot:
         if len(reached.inputFiles()) >= _MOST_SMALL_FILES:
             self.table.compact()
 
-    def log_for(
+    def prepare_commit(
         self, pieces: Sequence[Storable], partition_by: Iterable[str] = ()
     ) -> OutputLog | None:
         """None if Spark must write these rows. A catalog's new table is created first, empty."""

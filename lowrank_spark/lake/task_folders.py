@@ -7,9 +7,8 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from lowrank_spark.lake import s3_access
 from lowrank_spark.lake.hadoop_files import HadoopFiles
-from lowrank_spark.lake.s3_access import NoAccess, S3Access
+from lowrank_spark.lake.s3_access import NoAccess, S3Access, task_access
 
 
 @dataclass(frozen=True)
@@ -24,14 +23,11 @@ class TaskFolder:
 
         S3 is tried first, since Java may trust a certificate or know a route that Arrow does not.
         """
-        if local := store.local(url):
-            return cls(str(local))
-        if store.system_class(url) != s3_access.FILE_SYSTEM:
-            return None
-        path = store.absolute(url).partition("://")[2]
         try:
-            with (access := S3Access.of(store, path.partition("/")[0])).opened() as files:
-                files.get_file_info(path)
+            if (access := task_access(store, url)) is None:
+                return cls(str(store.local(url)))
+            with access.opened() as files:
+                files.get_file_info(path := store.absolute(url).partition("://")[2])
         except (NoAccess, pa.ArrowException):
             return None
         return cls(path, access)

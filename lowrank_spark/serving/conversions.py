@@ -85,7 +85,7 @@ def as_dated(values: pa.Array, fitted: pa.DataType, zone: str) -> pa.Array:
     return pc.add(instants, pc.subtract(clock, pc.local_timestamp(instants))).cast(fitted)
 
 
-def as_ticks(dated: pa.Array) -> pa.Array:
+def _since_1970(dated: pa.Array) -> pa.Array:
     """Dates as days, and times as microseconds, since 1970."""
     return dated.cast(pa.int32() if pa.types.is_date(dated.type) else pa.int64())
 
@@ -95,7 +95,7 @@ def in_units(values: pa.Array) -> Floats:
     if pa.types.is_decimal(values.type):  # Arrow's own cast may be off in the last digit
         values = values.cast(pa.string())
     elif is_dated(values.type):
-        return in_units(as_ticks(values)) / (1 if pa.types.is_date(values.type) else 1e6)
+        return in_units(_since_1970(values)) / (1 if pa.types.is_date(values.type) else 1e6)
     return np.asarray(values.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from lowrank_spark.counting.count_columns import TIME_BUCKETS
 from lowrank_spark.distributed.arrow_arrays import as_lists
 from lowrank_spark.kinds import KINDS
 
@@ -45,9 +46,7 @@ _TRIALS = pa.struct(
     dict.fromkeys(("decayed_error", "new_x", "new_y"), _DOUBLE)
     | {"sizes": _DOUBLES, "ranks": pa.list_(_DOUBLES)}
 )
-_TIME_BUCKETS = pa.list_(
-    pa.struct({"bucket": _LONG, "time_least": _DOUBLE, "time_greatest": _DOUBLE, "events": _LONG})
-)
+_TIME_BUCKETS = pa.list_(pa.struct(TIME_BUCKETS))
 _RECENT_DAYS = pa.list_(
     pa.struct({"day": pa.date32()} | dict.fromkeys(("events", "low", "high"), _DOUBLE))
 )

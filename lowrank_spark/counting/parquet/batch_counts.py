@@ -15,10 +15,12 @@ from lowrank_spark.counting.parquet.grid_coder import GridCoder
 from lowrank_spark.counting.parquet.group_by import Codes, GroupBy
 from lowrank_spark.counting.parquet.unit_parts import unit_parts
 from lowrank_spark.counting.period_scan import PeriodColumns
+from lowrank_spark.distributed.arrow_arrays import as_flags, as_ticks
 from lowrank_spark.kinds import KINDS
 from lowrank_spark.limits import LIMITS
 from lowrank_spark.maths.arrays import Flags, Floats, Integers
 from lowrank_spark.maths.density.sketch import bucket
+from lowrank_spark.maths.method_options import finite_range
 from lowrank_spark.maths.split import spark_hash
 from lowrank_spark.spec import Spec
 
@@ -62,10 +64,10 @@ class CellCounter:
         """Each event's period: 0 without a time, and otherwise 1 plus the number of starts up to
         it. An event from the future is in the first.
         """
-        valid = _flags(time.is_valid())
+        valid = as_flags(time.is_valid())
         periods = valid.astype(np.int8)
         if self.periods.starts:
-            ticks, scale = _ticks(time), 1e6 if pa.types.is_timestamp(time.type) else 1
+            ticks, scale = as_ticks(time), 1e6 if pa.types.is_timestamp(time.type) else 1
             for start in self.periods.starts.values():
                 periods += ticks >= _rounded(start * scale)
             if self.periods.stop is not None:
@@ -80,7 +82,7 @@ class CellCounter:
             cells[axis] = (counted[axis].to_numpy() + UNUSABLE).astype(np.int32)
             usable &= cells[axis] != UNUSABLE
         for axis in () if spec.keep_nulls else spec.label_axes:
-            usable &= _flags(counted[axis].is_valid())
+            usable &= as_flags(counted[axis].is_valid())
         rows, since = counted["rows"].to_numpy(), {}
         if "period" in counted.column_names:
             by_period = pc.list_flatten(counted["period"]).to_numpy().reshape(len(counted), -1)
@@ -143,7 +145,7 @@ class BucketCounter:
     def _finish(self, counted: pa.Table, position: int) -> pa.Table:
         keys = {name: counted[name] for name in (*self.spec.group_keys, "key")}
         keys["axis"] = np.full(len(counted), position, dtype=np.int64)
-        sums = _sums(counted, counted["rows"].to_numpy() * _flags(counted["key"].is_valid()))
+        sums = _sums(counted, counted["rows"].to_numpy() * as_flags(counted["key"].is_valid()))
         extremes = {
             name: pa.array(counted[name].to_numpy(), mask=sums["events"] == 0)
             for name in ("value_least", "value_greatest")
@@ -173,13 +175,12 @@ def _numbers(batch: Batch, spec: Spec) -> tuple[dict[str, Floats], Flags]:
     usable = np.ones(len(batch["x"]), dtype=bool)
     numbers = {axis: _in_units(batch[axis]) for axis in spec.grid_axes}
     for axis, values in numbers.items():
-        usable &= np.isfinite(values)
-        if bounds := spec.options.bounds(axis):
-            usable &= (values >= bounds[0]) & (values <= bounds[1])
+        low, high = finite_range(spec.options.bounds(axis))
+        usable &= (values >= low) & (values <= high)
     needed = [*(() if spec.keep_nulls else spec.label_axes), *({"time"} & {*batch})]
     for name in needed if numbers else ():
         if batch[name].null_count:
-            usable &= _flags(batch[name].is_valid())
+            usable &= as_flags(batch[name].is_valid())
     if not usable.all():
         numbers = {axis: np.where(usable, values, 0.0) for axis, values in numbers.items()}
     return numbers, usable
@@ -189,13 +190,8 @@ def _in_units(values: pa.Array) -> Floats:
     """As `in_grid_units`, with NaN for null. Adding 0.0 turns -0.0 into 0.0."""
     if not pa.types.is_temporal(values.type):
         return np.asarray(np.add(values.to_numpy(zero_copy_only=False), 0.0, dtype=np.float64))
-    numbers = _ticks(values) / (1e6 if pa.types.is_timestamp(values.type) else 1)
-    return np.where(_flags(values.is_valid()), numbers, np.nan)
-
-
-def _ticks(times: pa.Array) -> Integers:
-    whole = times.view(pa.int32() if times.type.bit_width == 32 else pa.int64())
-    return np.asarray(whole.fill_null(0) if whole.null_count else whole)
+    numbers = as_ticks(values) / (1e6 if pa.types.is_timestamp(values.type) else 1)
+    return np.where(as_flags(values.is_valid()), numbers, np.nan)
 
 
 def _rounded(value: float) -> int:
@@ -211,7 +207,7 @@ def _sums(counted: pa.Table, usable_rows: Integers) -> dict[str, Integers]:
     rows, weights = counted["rows"].to_numpy(), _weights(counted)
     dropped = (rows - usable_rows) * weights
     if "weight" in counted.column_names:
-        dropped += rows * _flags(counted["weight"].is_null())
+        dropped += rows * as_flags(counted["weight"].is_null())
     return {"events": usable_rows * weights, "dropped": dropped, "rows_read": rows}
 
 
@@ -222,7 +218,3 @@ def _weights(counted: pa.Table) -> Integers | int:
     if not 0 <= weights.min() <= weights.max() <= _MOST_WEIGHT:
         raise UnsupportedScan("some counts are negative or huge")
     return weights
-
-
-def _flags(values: pa.Array | pa.ChunkedArray) -> Flags:
-    return np.asarray(values.to_numpy(zero_copy_only=False))

@@ -9,11 +9,9 @@ from pyspark.sql import DataFrame
 from lowrank_spark.counting.parquet.arrow_calls import UnsupportedScan
 from lowrank_spark.counting.parquet.jvm import as_list, class_name, expression_name
 from lowrank_spark.inputs.columns.input_column import DECLARED_TYPE
-from lowrank_spark.lake import s3_access
 from lowrank_spark.lake.catalogs import SESSION_CATALOG, why_guarded
 from lowrank_spark.lake.features import PLAIN_READER_FEATURES, unknown_to_readers
 from lowrank_spark.lake.hadoop_files import HadoopFiles
-from lowrank_spark.lake.s3_access import NoAccess, S3Access
 from lowrank_spark.lake.settings import PROLEPTIC_READS, STRICT_READS
 
 _SQL = "org.apache.spark.sql"
@@ -29,12 +27,6 @@ _FILE_INDEXES = (
     f"{_SQL}.execution.streaming.runtime.MetadataLogFileIndex",  # since Spark 4.1
     f"{_SQL}.delta.stats.PreparedDeltaFileIndex",
 )
-_LOCAL_FILE_SYSTEMS = (
-    "org.apache.hadoop.fs.LocalFileSystem",
-    "org.apache.hadoop.fs.RawLocalFileSystem",
-    "org.apache.hadoop.hive.ql.io.ProxyLocalFileSystem",
-)
-
 # These choose the files or the schema, and Spark has done both by now. The reader refuses damaged
 # files, and leaves to Spark any date on which the calendars differ.
 _OPTIONS = (
@@ -96,19 +88,6 @@ def check_catalog(table: Any, frame: DataFrame) -> None:
         raise UnsupportedScan(reason)
     if _reads_view(frame._jdf.queryExecution().analyzed()):
         raise UnsupportedScan("the input is a view")
-
-
-def task_access(store: HadoopFiles, scheme: str, authority: str) -> S3Access | None:
-    """How tasks reach the files whose URIs begin so. None stands for the local file system."""
-    system = store.system_class(f"{scheme}://{authority}/")
-    if scheme == "file" and system in _LOCAL_FILE_SYSTEMS:
-        return None
-    if system != s3_access.FILE_SYSTEM:
-        raise UnsupportedScan("the files are in a store that only Spark is set up to reach")
-    try:
-        return S3Access.of(store, authority)
-    except NoAccess as reason:
-        raise UnsupportedScan(str(reason)) from None
 
 
 def is_delta(format: Any) -> bool:

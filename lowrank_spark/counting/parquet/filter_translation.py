@@ -56,6 +56,7 @@ class Translator:
         # An attribute's own name is spelt as the user typed it, so its `exprId` identifies it.
         self._columns = {column.exprId().id(): column for column in as_list(scan.output())}
         self._store, self._mapping = store, _column_mapping(scan.relation().fileFormat())
+        self._clocks: dict[str, WallClock] = {}
         self.types: dict[str, pa.DataType] = {}
         """The stored columns that have been asked for so far, by their dotted paths."""
 
@@ -98,7 +99,9 @@ class Translator:
         times = self.column(expression.child())
         if data_type.tz is None:
             return times
-        return ArrowCall(WallClock.of(self._store, expression.zoneId()), [times])
+        if (name := (zone := expression.zoneId()).getId()) not in self._clocks:
+            self._clocks[name] = WallClock.of(self._store, zone)
+        return ArrowCall(self._clocks[name], [times])
 
     def condition(self, test: Any) -> ArrowCall:
         """With SQL's three truth values."""

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from lowrank_spark.counting.count_columns import aggregate_function
 from lowrank_spark.counting.parquet.arrow_calls import UnsupportedScan
+from lowrank_spark.distributed.arrow_arrays import as_ticks
 from lowrank_spark.limits import Limits
 from lowrank_spark.maths.arrays import Floats, Integers
 
@@ -74,8 +75,7 @@ class DictionaryEncoder:
 
 
 def _as_numbers(values: pa.Array) -> Integers:
-    whole = values.view(pa.int32()) if pa.types.is_date32(values.type) else values
-    return np.asarray(whole.to_numpy(), dtype=np.int64)
+    return np.asarray(as_ticks(values), dtype=np.int64)
 
 
 class GroupBy:

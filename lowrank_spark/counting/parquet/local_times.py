@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from lowrank_spark.counting.parquet.arrow_calls import UnsupportedScan
+from lowrank_spark.distributed.arrow_arrays import as_flags, as_ticks
 from lowrank_spark.lake.hadoop_files import HadoopFiles
 from lowrank_spark.maths.arrays import Integers
 
@@ -36,9 +37,8 @@ class WallClock:
         return cls(*(_MICROSECONDS * np.array(each, np.int64) for each in (changes, offsets)))
 
     def __call__(self, instants: pa.Array) -> pa.Array:
-        ticks = instants.view(pa.int64()).fill_null(0).to_numpy()
+        ticks = as_ticks(instants)
         if ticks.max(initial=0) >= _LAST * _MICROSECONDS:
             raise UnsupportedScan("a derived column needs the time zone after 2099")
         local = ticks + self.offsets.take(np.searchsorted(self.changes, ticks, "right"))
-        is_null = instants.is_null().to_numpy(zero_copy_only=False)
-        return pa.array(local, pa.timestamp("us"), mask=is_null)
+        return pa.array(local, pa.timestamp("us"), mask=as_flags(instants.is_null()))

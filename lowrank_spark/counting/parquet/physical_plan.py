@@ -8,18 +8,19 @@ files. The only plan that is accepted is a scan, under at most one filter and on
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 from pyspark.sql import DataFrame
 
 from lowrank_spark.counting.parquet.arrow_calls import UnsupportedScan
-from lowrank_spark.counting.parquet.eligibility import check_catalog, check_scan, task_access
+from lowrank_spark.counting.parquet.eligibility import check_catalog, check_scan
 from lowrank_spark.counting.parquet.file_splits import FileSplit
 from lowrank_spark.counting.parquet.filter_translation import Translator, arrow_scalar
 from lowrank_spark.counting.parquet.jvm import as_list, class_name
 from lowrank_spark.counting.parquet.reader import ParquetReader
 from lowrank_spark.lake.hadoop_files import HadoopFiles
+from lowrank_spark.lake.s3_access import NoAccess, S3Access, task_access
 from lowrank_spark.limits import Limits
 
 _PROJECT = "org.apache.spark.sql.execution.ProjectExec"
@@ -61,7 +62,14 @@ def plan_scan(frame: DataFrame, limits: Limits) -> ScanPlan:
 
 def _files(scan: Any, translator: Translator, store: HadoopFiles) -> Iterator[FileSplit]:
     relation, types = scan.relation(), translator.types
-    access_to = cache(partial(task_access, store))
+
+    @cache
+    def access_to(scheme: str, authority: str) -> S3Access | None:
+        try:
+            return task_access(store, f"{scheme}://{authority}/")
+        except NoAccess as reason:
+            raise UnsupportedScan(str(reason)) from None
+
     if (root := relation.location().rootPaths().headOption()).isDefined():  # before any listing
         access_to((uri := root.get().toUri()).getScheme(), uri.getAuthority() or "")
     partitioning = list(relation.partitionSchema().fields())

@@ -125,7 +125,8 @@ def _forecast(
 ) -> _Trained | None:
     """Backtest on the driver's rows, with the trend of y taken from all rows."""
     by_period = large.column_counts
-    if not (folds := make_folds(History.of(selected, by_period), "xy", options.limits, sampled)):
+    _, folds = make_folds(History.of(selected, by_period), "xy", options.limits, sampled)
+    if not folds:
         return None
     backtest, ensemble, of_selected = learn_joint(folds, most_rank, options.seed)
     mixtures, count = [mixture.without_rows() for mixture in of_selected], len(of_selected)

@@ -84,6 +84,10 @@ class GridCounts:
         x, y = (np.append(cuts[:-1:2], cuts[-1]) for cuts in self.cuts)
         return replace(self, cuts=(x, y))
 
+    @cached_property
+    def all_independent(self) -> sp.coo_array:
+        return self.independent(*EVERYTHING)
+
     def independent(self, *parts: int) -> sp.coo_array:
         """Some parts in the narrowest cells, as the independent events that they are worth."""
         return sp.coo_array(self.fine.matrix(*parts) / self.design_effect)
@@ -107,9 +111,7 @@ def fit_grid(
     if options.method == "auto":
         weights = auto_density.choose(list(parts), edges, counted.split.by_unit, options.seed)
         fit = auto_density.fit(parts.sum(0), edges, weights, options.seed)
-        return counted.with_tails(
-            fit, counted.sharpened(fit.grid, counted.independent(*EVERYTHING))
-        )
+        return counted.with_tails(fit, counted.sharpened(fit.grid, counted.all_independent))
     grids, plan = _even_grids(counted, options, run, one_column)
     return grids.fit(plan, parts[FIRST], parts[SECOND:].sum(0))
 
@@ -135,7 +137,7 @@ def fit_and_test(
         return fit_grid(counted, options, run), None
     if options.method == "auto":
         auto = _fit_for_merging(counted, options)
-        grid = auto.counted.sharpened(auto.fit.grid, counted.independent(*EVERYTHING))
+        grid = auto.counted.sharpened(auto.fit.grid, counted.all_independent)
         fit, of_training = counted.with_tails(auto.fit, grid), auto.of_training
         if grid is not auto.fit.grid:  # fewer events would show no fault either
             of_training = auto.counted.sharpened(of_training, counted.independent(*TRAINING))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -68,5 +69,6 @@ class GridFit:
     noise: float = 0.0
     """The `sampling_loss`, where it was measured."""
     constants: PaperConstants | None = None
+    limited: ClassVar[bool] = False
     counts: sp.coo_array | None = None
     """For a forecast: the events in the narrowest cells, each weighted by its age."""

@@ -24,22 +24,21 @@ def forecast_or_fit(
     counted: GridCounts, options: Options, run: Runner
 ) -> tuple[GridFit, Evaluation]:
     """The forecast; or the ordinary estimate, if the counts have too few periods to backtest."""
-    history = History.of(counted.split)
-    if not (folds := make_folds(history, "", options.limits)):
+    history, folds = make_folds(History.of(counted.split), "", options.limits)
+    if not folds:
         return fit_and_test(counted, options, run)
     edges, seed = counted.edges, options.seed
-    history = replace(history, is_weekly=folds[0].past.is_weekly)
     windows = [window.resplit(seed) for window in folds[0].past.windows()]
     smoothings = [
         auto_density.choose(list(s.dense_parts()), edges, s.by_unit, seed) for s in windows
     ]
 
     def fit(past: History, window: int) -> GridFit:
-        counts = past.windows()[window].total.toarray()
+        counts = past.window(window).total.toarray()
         return auto_density.fit(counts, edges, smoothings[window], seed)
 
     def of_training(window: int) -> Floats:
-        counts = history.windows()[window].resplit(seed).matrix(*TRAINING).toarray()
+        counts = history.window(window).resplit(seed).matrix(*TRAINING).toarray()
         return auto_density.fit(counts, edges, smoothings[window], seed).grid.mass
 
     def candidates(fold: BacktestFold) -> DensityCandidates:

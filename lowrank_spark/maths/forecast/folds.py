@@ -73,37 +73,37 @@ class BacktestFold:
         return self.past.of_rows(self.rows)
 
 
-_FoldOf = Callable[[int, int], BacktestFold]
+_FoldOf = Callable[[History, int, int], BacktestFold]
 """Makes the fold that holds out a range of periods."""
 
 
 def make_folds(
     history: History, labelled: str, limits: Limits, rows: Integers | None = None
-) -> list[BacktestFold]:
-    """The folds, oldest first. There are none unless there are two: one to learn from, and one to
+) -> tuple[History, list[BacktestFold]]:
+    """The history and its folds, oldest first. There are none unless there are two: one to learn from, and one to
     test on.
 
     `labelled` names the axes that hold labels, since a bin of a grid is never new. If `rows` are
     given, only their events are held out. Where there is a weekly rhythm, the folds hold out like
-    days, and their past `is_weekly`.
+    days, and the history `is_weekly`.
     """
     if len(history.sizes) < 3:
-        return []
+        return history, []
     all_rows = np.arange(history.split.shape[0])
     is_held_out = sp.diags_array(1.0 * np.isin(all_rows, all_rows if rows is None else rows))
 
-    def fold_of(start: int, stop: int) -> BacktestFold:
+    def fold_of(history: History, start: int, stop: int) -> BacktestFold:
         later = (is_held_out @ history.during(start, stop).total).sorted_indices()
         past, evaluated = history.during(0, start), later
         if labelled:
             evaluated = known(later, past.total, past.column_counts.sum(0) + ("y" not in labelled))
         return BacktestFold(past, later, evaluated, limits.backtest_cells)
 
-    weekly = _like_day_folds(history, fold_of)
-    if len(weekly) > 1 and _shows_rhythm(weekly):
-        return [replace(fold, past=replace(fold.past, is_weekly=True)) for fold in weekly]
+    weekly = replace(history, is_weekly=True)
+    if len(folds := _like_day_folds(weekly, fold_of)) > 1 and _shows_rhythm(folds):
+        return weekly, folds
     most = _CHEAP_FOLDS if labelled == "xy" and history.split.size <= _CHEAP_CELLS else _FOLDS
-    return folds if len(folds := _newest_folds(history, fold_of, most)) > 1 else []
+    return history, folds if len(folds := _newest_folds(history, fold_of, most)) > 1 else []
 
 
 def _newest_folds(history: History, fold_of: _FoldOf, most: int) -> list[BacktestFold]:
@@ -114,7 +114,7 @@ def _newest_folds(history: History, fold_of: _FoldOf, most: int) -> list[Backtes
         start = int(np.searchsorted(so_far, so_far[stop] - wanted, "right")) - 1
         if start < 1 or so_far[start] < _LEAST_PAST * so_far[-1]:
             break
-        if (fold := fold_of(start, stop)).evaluated.sum() >= FEWEST_EVENTS:
+        if (fold := fold_of(history, start, stop)).evaluated.sum() >= FEWEST_EVENTS:
             folds, stop = [fold, *folds], start
         else:
             wanted *= 2
@@ -125,7 +125,7 @@ def _like_day_folds(history: History, fold_of: _FoldOf) -> list[BacktestFold]:
     """A fold for the like days of each week that has an earlier one."""
     weeks = np.unique(history.weeks_back[history.weeks_back > 0])[::-1][1:]
     periods = (np.flatnonzero(history.weeks_back == week) for week in weeks)
-    folds = (fold_of(int(days[0]), int(days[-1]) + 1) for days in periods)
+    folds = (fold_of(history, int(days[0]), int(days[-1]) + 1) for days in periods)
     return [fold for fold in folds if fold.evaluated.sum() >= FEWEST_EVENTS]
 
 
@@ -150,7 +150,7 @@ def _plain_forecasts(fold: BacktestFold) -> Floats:
     the periods. The last two columns are those of the like days.
     """
     past, (rows, columns), forecasts = fold.past_rows, fold.cells, []
-    for weights in (*map(past.decay, (np.inf, *HALF_LIVES)), (past.weeks_back > 0).astype(float)):
+    for weights in (*map(past.decay, (np.inf, *HALF_LIVES)), *past.like_days):
         counts, total = past.weighted(weights), weights @ past.sizes
         of_y = (weights @ past.column_counts + 1 / counts.shape[1]) / (total + 1)
         of_x = (counts.sum(1) + 1 / past.split.shape[0]) / (total + 1)

@@ -79,6 +79,9 @@ class History:
         """The parts that each get their own estimate: the `WINDOWS`, and then any like days."""
         return [*map(self.only, self.window_periods())]
 
+    def window(self, number: int) -> "History":
+        return self.only(self.window_periods()[number])
+
     def window_periods(self) -> list[Flags]:
         """For each of the `windows`, which periods it has."""
         periods = np.arange(len(self.sizes))

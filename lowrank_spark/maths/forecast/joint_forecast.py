@@ -79,12 +79,11 @@ def forecast_or_fit(
     split: SplitCounts, options: Options, run: Runner
 ) -> tuple[JointFit, Evaluation]:
     """The forecast; or the ordinary estimate, if the counts have too few periods to backtest."""
-    history = History.of(split)
-    if not (folds := make_folds(history, AXES.labelled, options.limits)):
+    history, folds = make_folds(History.of(split), AXES.labelled, options.limits)
+    if not folds:
         return fit_and_test(split, options, run)
     most_rank = highest_rank(split.shape, split.size, options)
     backtest, ensemble, mixtures = learn_joint(folds, most_rank, options.seed)
-    history = replace(history, is_weekly=backtest.is_weekly)
     mixtures = updated(mixtures, history)
     return ensemble.as_fit(_predict(history, mixtures, backtest), mixtures[0].factors()), backtest
 
@@ -135,14 +134,15 @@ class JointFactors:
             for left, right in self.products
         ]
         total, periods_seen = history.total, np.count_nonzero(history.counts, axis=0)
+        decayed = [*map(history.decayed, HALF_LIVES)]
         counts = [
             total,
             total.sign(),
             total - total.sign(),
             history.split.with_values(periods_seen),  # a burst counts once
             sp.csr_array(total * self.trend),
-            *(history.decayed(half_life) for half_life in HALF_LIVES),
-            history.decayed(HALF_LIVES[1]).power(2),  # a habit is stronger than its count says
+            *decayed,
+            decayed[1].power(2),  # a habit is stronger than its count says
             *map(history.weighted, history.like_days),
             *(sp.csr_array(total * _trend(history, days).ravel()) for days in history.like_days),
         ]

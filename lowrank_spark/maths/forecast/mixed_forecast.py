@@ -41,11 +41,10 @@ def forecast_or_fit(
     split: SplitCounts, axis: Intervals, options: Options, run: Runner
 ) -> tuple[MixedFit, Evaluation]:
     """The forecast; or the ordinary estimate, if the counts have too few periods to backtest."""
-    history = History.of(split)
-    if not (folds := make_folds(history, "x", options.limits)):
+    history, folds = make_folds(History.of(split), "x", options.limits)
+    if not folds:
         return fit_and_test(split, axis, options, run)
     backtest = _learn(folds, axis, options)
-    history = replace(history, is_weekly=backtest.is_weekly)
     return _predict(WindowEstimates.of(history, axis, options), history, backtest), backtest
 
 
@@ -81,13 +80,11 @@ class MixedForecaster:
 
         None if there is no backtest.
         """
-        history = History.of(sample)
-        if not (folds := make_folds(history, "x", options.limits)):
+        history, folds = make_folds(History.of(sample), "x", options.limits)
+        if not folds:
             return None
         backtest = _learn(folds, axis, options)
-        estimates = WindowEstimates.of(
-            replace(history, is_weekly=backtest.is_weekly), axis, options
-        )
+        estimates = WindowEstimates.of(history, axis, options)
         held_out = backtest.held_out.of_a_partition(sample.events / column_counts.sum())
         hyperparameters_by_window = [
             fit.hyperparameters for fit in estimates.fits if fit.hyperparameters

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from lowrank_spark.maths.arrays import Runner, run_here
+from lowrank_spark.maths.arrays import Floats, Runner, run_here
 from lowrank_spark.maths.held_out import HeldOut, compare, known
 from lowrank_spark.maths.joint import auto_joint, small_tables
 from lowrank_spark.maths.joint.baselines import histogram, independence
@@ -20,8 +20,8 @@ def fit_and_test(
 ) -> tuple[JointFit, HeldOut | None]:
     """The estimate from all counts, and the test loss of the same method on the training counts."""
     if small_tables.suits(split, options):
-        (tested,) = small_tables.test(split.dense_parts()[:, None], options)
-        return fit_split(split, options), tested
+        (tested,) = small_tables.test((parts := split.dense_parts())[:, None], options)
+        return _fit_small(parts.sum(0), options), tested
     fit, trained = _fit_in_steps(split, options, run)
     training = split.matrix(*TRAINING)
     if training.nnz == 0:
@@ -54,9 +54,12 @@ def fit_parts(
 
 def fit_split(split: SplitCounts, options: Options) -> JointFit:
     if small_tables.suits(split, options):
-        counts = split.dense_parts().sum(0)
-        return small_tables.fit(counts[None], options)[0].factored(counts)
+        return _fit_small(split.dense_parts().sum(0), options)
     return _fit_in_steps(split, options, run_here)[0]
+
+
+def _fit_small(counts: Floats, options: Options) -> JointFit:
+    return small_tables.fit(counts[None], options)[0].factored(counts)
 
 
 def _fit_in_steps(

@@ -6,7 +6,6 @@ the interval's ends are two other quantiles of the estimate. Where the label has
 beyond the quantile, they are two of its own order statistics, which no smoothing has biased.
 """
 
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -24,22 +23,16 @@ _SIZES = np.geomspace(1, 1e9, 181)  # the levels are interpolated between these 
 _BISECTIONS = 50
 
 
-def quantile_interval(cells: LabelCells, level: float) -> tuple[Floats, Floats]:
-    """The ends for each label. They hold the estimate's own quantile between them."""
+def quantile_with_interval(cells: LabelCells, level: float) -> tuple[Floats, Floats, Floats]:
+    """Each label's quantile, and the two ends that hold it between them."""
     events, estimate = cells.effective_events, cells.quantiles(level)
     ends = [cells.quantiles(end) for end in _levels(level, events + _PRIOR_EVENTS)]
     is_measured = events * min(level, 1 - level) >= _ENOUGH_BEYOND
     if cells.shows_its_events and is_measured.any():
-        counted = _as_counted(cells)
-        of_events = (counted.quantiles(end) for end in _levels(level, events))
+        of_events = (cells.as_counted.quantiles(end) for end in _levels(level, events))
         ends = [np.where(is_measured, *pair) for pair in zip(of_events, ends, strict=True)]
     low, high = np.minimum(ends[0], estimate), np.maximum(ends[1], estimate)
-    return _rounded_outwards(cells, low, high)
-
-
-def _as_counted(cells: LabelCells) -> LabelCells:
-    events = np.add.reduceat(cells.observed, cells.firsts)
-    return replace(cells, given_label=cells.observed / events[cells.owners])
+    return estimate, *_rounded_outwards(cells, low, high)
 
 
 def _rounded_outwards(cells: LabelCells, low: Floats, high: Floats) -> tuple[Floats, Floats]:

@@ -1,6 +1,6 @@
 """Each label's distribution as its own few cells, and the figures that are read off them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -43,6 +43,12 @@ class LabelCells:
     def positions(self) -> Integers:
         """Each cell's number within its label."""
         return np.asarray(np.arange(len(self.starts)) - self.firsts[self.owners])
+
+    @cached_property
+    def as_counted(self) -> "LabelCells":
+        """With each label's own events in place of its estimate."""
+        events = np.add.reduceat(self.observed, self.firsts)
+        return replace(self, given_label=self.observed / events[self.owners])
 
     @cached_property
     def stops(self) -> Integers:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -47,6 +48,7 @@ class MixedFit:
     hyperparameters: auto_mixed.MixedHyperparameters | None = None
     """For the method `auto`, what it takes to estimate other labels in the same way."""
     constants: PaperConstants | None = None
+    limited: ClassVar[bool] = False
 
     def distributions(self, rows: Integers) -> Floats:
         return self.estimates(rows).distributions
