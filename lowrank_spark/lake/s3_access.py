@@ -87,7 +87,7 @@ class S3Access:
 
 
 def task_access(store: HadoopFiles, url: str) -> S3Access | None:
-    """How tasks reach this place. None stands for the local file system; any other is `NoAccess`."""
+    """How tasks reach this place, or None if it is local. Raises `NoAccess` if they cannot."""
     system, address = store.system_class(url), urlsplit(store.absolute(url))
     if address.scheme == "file" and system in _LOCAL_FILE_SYSTEMS:
         return None

@@ -33,12 +33,13 @@ class SqlFunction(NamedTuple):
 class ModelText:
     """Every function takes the values of a model's group columns first."""
 
-    def __init__(self, estimate: Estimate) -> None:
+    def __init__(self, estimate: Estimate, is_lasting: bool) -> None:
         x, y, *groups = estimate.input_types
         self._axes, self._grid_axes = {"x": x, "y": y}, estimate.spec.grid_axes
         self._groups = {f"given_group_{n}": data_type for n, data_type in enumerate(groups, 1)}
         self._columns, self._estimate = estimate.group_columns, estimate
-        self.has_importance = estimate.spec.importance is not None
+        self.may_have_importance = is_lasting or estimate.spec.importance is not None
+        """A lasting function cannot know the options of the runs after its own."""
         self.keeps_values = estimate.run.keeps_values
 
     def type_of(self, axis: str) -> str:

@@ -55,7 +55,7 @@ def joint_functions(model: ModelText) -> Iterator[SqlFunction]:
         _top_y(model, f"y, p, observed, {_wilson('-')}, {_wilson('+')}", model.design_effect("g")),
     )
     residuals = residuals_query(
-        "@joint", "@counts", model.in_group("j"), has_importance=model.has_importance
+        "@joint", "@counts", model.in_group("j"), has_importance=model.may_have_importance
     )
     yield SqlFunction(
         "surprising_pairs",

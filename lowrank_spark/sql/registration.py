@@ -31,7 +31,9 @@ def _create_functions(estimate: Estimate, prefix: str, schema: Catalog | None) -
         return f"{sql_name(schema)}.{'' if match[1] in estimate.tables else prefix}{match[1]}"
 
     define: Callable[[ModelText], Iterable[SqlFunction]] = KINDS[estimate.spec.kind].load("sql")
-    for name, parameters, result, comment, body in define(ModelText(estimate)):
+    for name, parameters, result, comment, body in define(
+        ModelText(estimate, is_lasting=schema is not None)
+    ):
         statement = (
             f"CREATE OR REPLACE {'' if schema else 'TEMPORARY'} FUNCTION @{name}({parameters}) "
             f"RETURNS {result} COMMENT {literal(comment)} RETURN {body}"

@@ -13,7 +13,7 @@ def residuals_query(joint: str, counts: str, condition: str, *, has_importance: 
             {_deviance("observed")} AS z
         FROM {joint} j WHERE {condition}"""
 
-    # A lasting function may meet a later run without importance, whose `counts` lack that column.
+    # A lasting function may meet a run without importance, whose `counts` lack that column.
     # Read through JSON, the column is then null instead of an error, and each event weighs 1.
     importances = f"""SELECT group_id, x_index, y_index,
             from_json(to_json(struct(*)), 'importance ARRAY<DOUBLE>').importance AS importance

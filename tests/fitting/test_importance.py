@@ -78,18 +78,20 @@ def test_a_pair_surprises_by_its_importance_and_not_by_its_rows(spark, sales):
 
 
 @pytest.mark.slow
-def test_a_lasting_function_follows_a_later_run_without_importance(spark, sales):
-    fit_joint(sales, "x", "y", importance="w").register(
-        Catalog("weighted_sales"), prefix="lasting_"
-    )
-    fit_joint(sales, "x", "y", output=Catalog("weighted_sales")).register(prefix="plain_")
-    plain = spark.sql("SELECT * FROM plain_surprising_pairs(5)").toPandas()
-    spark.sql("USE weighted_sales")  # Spark 4.0 takes no schema in a table function's name
-    try:
-        lasting = spark.sql("SELECT * FROM lasting_surprising_pairs(5)").toPandas()
-    finally:
-        spark.sql("USE default")
-    pd.testing.assert_frame_equal(lasting, plain)
+def test_a_lasting_function_follows_later_runs_that_add_and_drop_importance(spark, sales):
+    schema = Catalog("weighted_sales")
+    plain, weighted = (fit_joint(sales, "x", "y", importance=name) for name in (None, "w"))
+    plain.register(schema, prefix="lasting_")
+    for model in (weighted, plain):
+        model.save(schema)
+        model.register(prefix="own_")
+        own = spark.sql("SELECT * FROM own_surprising_pairs(5)").toPandas()
+        spark.sql("USE weighted_sales")  # Spark 4.0 takes no schema in a table function's name
+        try:
+            lasting = spark.sql("SELECT * FROM lasting_surprising_pairs(5)").toPandas()
+        finally:
+            spark.sql("USE default")
+        pd.testing.assert_frame_equal(lasting, own)
 
 
 @pytest.mark.parametrize("fit", [fit_joint, fit_mixed, fit_density])

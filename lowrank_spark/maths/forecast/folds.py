@@ -80,8 +80,7 @@ _FoldOf = Callable[[History, int, int], BacktestFold]
 def make_folds(
     history: History, labelled: str, limits: Limits, rows: Integers | None = None
 ) -> tuple[History, list[BacktestFold]]:
-    """The history and its folds, oldest first. There are none unless there are two: one to learn from, and one to
-    test on.
+    """The history and its folds, oldest first. There are two or more, to learn and test, or none.
 
     `labelled` names the axes that hold labels, since a bin of a grid is never new. If `rows` are
     given, only their events are held out. Where there is a weekly rhythm, the folds hold out like
