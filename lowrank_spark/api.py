@@ -35,7 +35,7 @@ from lowrank_spark.request import (
     make_request,
 )
 from lowrank_spark.spec import DRIVER_CELLS, Spec
-from lowrank_spark.storage.decisions_table import ACCEPTED, EXCLUDED
+from lowrank_spark.storage.dated_tables import ACCEPTED, EXCLUDED
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.output import Output
 

@@ -22,7 +22,7 @@ from lowrank_spark.serving.conversions import DATED_TYPES
 from lowrank_spark.serving.loaded_run import LoadedRun, Selection
 from lowrank_spark.serving.scorer import Scorer
 from lowrank_spark.spec import Spec
-from lowrank_spark.storage.run_row import Run, runs_table
+from lowrank_spark.storage.records import Run, runs_table
 from lowrank_spark.storage.whole_run import (
     runs_of,
 )

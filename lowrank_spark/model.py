@@ -19,7 +19,7 @@ from lowrank_spark.precomputed.added_columns import mapped_columns
 from lowrank_spark.report import figures, page
 from lowrank_spark.report.summary import summary
 from lowrank_spark.request import as_date, file_options
-from lowrank_spark.sampling.synthetic_events import sample
+from lowrank_spark.sampling import sample
 from lowrank_spark.scoring.precomputed_frames import PrecomputedFrames
 from lowrank_spark.scoring.raw_input import raw_columns, scorable
 from lowrank_spark.scoring.score_columns import score

@@ -9,7 +9,7 @@ from benchmarks.accuracy.cases import DENSITIES, TABLES, skewed, towns
 from benchmarks.report import table
 from lowrank_spark import estimate_density, estimate_joint
 from lowrank_spark.maths.density import density_methods, smoothing
-from lowrank_spark.maths.joint import auto_joint, blend, kneser_ney, mixture, rank_search
+from lowrank_spark.maths.joint import auto_joint, baselines, blend, mixture, rank_search
 
 
 def random_start(counts, rank):
@@ -51,7 +51,7 @@ JOINT_PARTS = {
     "the mixture of distinct pairs": patch.object(
         rank_search.Ensemble, "with_member", without_pairs
     ),
-    "tuned discounts": patch.object(kneser_ney, "_FEWEST_HELD_OUT", np.inf),
+    "tuned discounts": patch.object(baselines, "_FEWEST_HELD_OUT", np.inf),
     "the rank search": patch.object(
         rank_search, "_search_rank", lambda best, *_: (best.ensemble, False)
     ),

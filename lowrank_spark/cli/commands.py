@@ -1,26 +1,34 @@
-"""What each command does, once its options are checked and Spark is up."""
+"""What each command does once its options are checked and Spark is up, and what it prints."""
 
 import datetime
 import logging
+import math
 import re
+import sys
 from collections.abc import Sequence
 from typing import Any
 
-from pyspark.sql import SparkSession
+import pyarrow.csv
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
 
 from lowrank_spark import Catalog, InputError, Model, accept_day, exclude_day
 from lowrank_spark.api import FITS
 from lowrank_spark.cli.estimate_job import EstimateJob, is_url, on_this_machine
-from lowrank_spark.cli.printing import drift_text, print_rows
+from lowrank_spark.kinds import KINDS
 from lowrank_spark.lake.hadoop_files import write_text
 from lowrank_spark.lake.spark_errors import as_input_error
 from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.precomputed.added_columns import added_names
+from lowrank_spark.printable import CONTROL_CHARACTER, shown
 from lowrank_spark.spec import Spec, why_windows_overlap
 
 log = logging.getLogger("lowrank_spark")
 
 _LISTED = 10  # rows of each list that `drift` prints
+
+_MOST_ROWS = 1000  # more would scroll out of a terminal
 
 
 def estimate(job: EstimateJob) -> Model:
@@ -63,7 +71,7 @@ def compare(before: Model, after: Model, *, must_test: bool) -> None:
     for title, rows in lists.items():
         if rows is not None:
             print(f"\n{title}:")
-            print_rows(rows.limit(_LISTED))
+            _print_rows(rows.limit(_LISTED))
 
 
 def query(model: Model, text: str, as_csv: bool) -> None:
@@ -71,7 +79,7 @@ def query(model: Model, text: str, as_csv: bool) -> None:
     # underscore.
     model.register(functions=bool(re.search(r"_\w+\W*\(", text)))
     with as_input_error("the query is wrong"):
-        print_rows(model.cells().sparkSession.sql(text), as_csv)
+        _print_rows(model.cells().sparkSession.sql(text), as_csv)
 
 
 def restore(model: Model, output: str | Catalog) -> None:
@@ -108,3 +116,76 @@ def write_report(model: Model, path: str) -> None:
         except OSError as error:
             raise InputError(f"cannot write {path}: {error.strerror}") from None
     print(f"Report: {path}")
+
+
+def outcome(model: Model) -> str:
+    """ "done" or "unchanged". Only an unchanged run was read back, and so has a `sequence`."""
+    return "done" if model.run["sequence"] is None else "unchanged"
+
+
+def run_text(model: Model, output: object) -> str:
+    run, lines = model.run, [model.summary()]
+    if outcome(model) == "unchanged":
+        lines.insert(0, "Nothing is new; the estimate stands.")
+    elif run["incremental"]:
+        lines.append(f"Updated from {run['rows_read']:,} changed rows.")
+    elif run["recount_reason"]:
+        lines.append(f"Counted everything, since {run['recount_reason']}.")
+    main_tables = ", ".join([*KINDS[run["kind"]].more_tables, run["kind"]])
+    return "\n".join([*lines, f"Tables: {output} ({main_tables}, runs, groups, counts, marginals)"])
+
+
+def drift_text(total_variation: float, noise: float, p_value: float) -> str:
+    if math.isnan(p_value):
+        return (
+            f"Drift: total variation {total_variation:.3f}; the runs overlap, so there is no test"
+        )
+    return (
+        f"Drift: total variation {total_variation:.3f}, where sampling alone gives {noise:.3f}; "
+        f"p = {p_value:.2g}"
+    )
+
+
+def _print_rows(frame: DataFrame, as_csv: bool = False) -> None:
+    names, types = frame.columns, [field.dataType for field in frame.schema]
+    plain = frame.toDF(*(f"c{position}" for position in range(len(names))))  # names may repeat
+    plain = plain.select(
+        [
+            F.col(name)
+            if isinstance(kind, T.NumericType)
+            else _bytes_as_text(F.col(name))
+            if isinstance(kind, T.BinaryType)
+            else F.col(name).cast("string")
+            for name, kind in zip(plain.columns, types, strict=True)
+        ]
+    )
+    if as_csv:
+        # Every string is quoted and null is not, so null, "" and "null" stay apart.
+        sys.stdout.flush()
+        pyarrow.csv.write_csv(plain.toArrow().rename_columns(names), sys.stdout.buffer)
+        return
+    first_rows = plain.head(_MOST_ROWS + 1)
+    rows = [[_cell(value) for value in row] for row in (names, *first_rows[:_MOST_ROWS])]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    rows.insert(1, ["-" * width for width in widths])
+    align = [str.rjust if isinstance(kind, T.NumericType) else str.ljust for kind in types]
+    for row in rows:
+        print(
+            "  ".join(
+                pad(cell, width) for pad, cell, width in zip(align, row, widths, strict=True)
+            ).rstrip()
+        )
+    if len(first_rows) > _MOST_ROWS:
+        print(f"These are the first {_MOST_ROWS:,} rows; --csv prints them all.")
+
+
+def _bytes_as_text(value: Column) -> Column:
+    text = value.cast("string")
+    is_text = F.is_valid_utf8(text) & ~text.rlike(CONTROL_CHARACTER)
+    return F.when(is_text, text).otherwise(F.hex(value))
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.6g}" if abs(value) < 1e6 else repr(value)
+    return "NULL" if value is None else shown(value)

@@ -19,6 +19,7 @@ from lowrank_spark import Catalog, Model, check_fit, load
 from lowrank_spark.api import FITS
 from lowrank_spark.cli import commands
 from lowrank_spark.cli.arguments import parser
+from lowrank_spark.cli.commands import outcome, run_text
 from lowrank_spark.cli.demo import demo, flights
 from lowrank_spark.cli.estimate_job import (
     EstimateJob,
@@ -29,7 +30,6 @@ from lowrank_spark.cli.estimate_job import (
 )
 from lowrank_spark.cli.job_file import read_job_file
 from lowrank_spark.cli.nightly import MonitorSection, day_lines
-from lowrank_spark.cli.printing import outcome, run_text
 from lowrank_spark.cli.progress import Progress
 from lowrank_spark.cli.session import start_session
 from lowrank_spark.errors import InputError

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from lowrank_spark import InputError, monitor_day
+from lowrank_spark.cli.commands import drift_text
 from lowrank_spark.cli.estimate_job import EstimateJob, place
-from lowrank_spark.cli.printing import drift_text
 from lowrank_spark.option import OptionSpec, declared
 from lowrank_spark.request import DayRequest, make_day_request
 

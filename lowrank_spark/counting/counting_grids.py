@@ -8,11 +8,10 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from lowrank_spark.counting.spark_sql.bin_expressions import locate
+from lowrank_spark.counting.bin_expressions import locate
 from lowrank_spark.distributed.arrow_arrays import as_keys
 from lowrank_spark.distributed.transfer import to_frame
-from lowrank_spark.maths.density.axis import Axis
-from lowrank_spark.maths.density.bin_lookup import OFF_GRID
+from lowrank_spark.maths.density.axis import OFF_GRID, Axis
 from lowrank_spark.spec import Spec
 
 UNUSABLE = OFF_GRID - 1

@@ -14,11 +14,10 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from lowrank_spark.counting.spark_sql.bin_expressions import locate
+from lowrank_spark.counting.bin_expressions import locate
 from lowrank_spark.distributed.transfer import to_frame
-from lowrank_spark.inputs.columns.axis_values import axis_values
+from lowrank_spark.inputs.columns.axis_values import axis_values, label_text
 from lowrank_spark.inputs.columns.input_column import find
-from lowrank_spark.inputs.columns.label_text import label_text
 from lowrank_spark.inputs.events import event_count, requirements, window_time
 from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.maths.incidents.bins import edge_probabilities, lasting_edges

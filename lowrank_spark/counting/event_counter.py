@@ -10,17 +10,16 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import types as T
 
-from lowrank_spark.counting import time_buckets
+from lowrank_spark.counting import period_scan
 from lowrank_spark.counting.counting_grids import CountingGrids
 from lowrank_spark.counting.parquet.arrow_calls import UnsupportedScan
 from lowrank_spark.counting.parquet.batch_counts import BucketCounter, CellCounter, count_days
-from lowrank_spark.counting.parquet.physical_plan import ScanPlan, plan_scan
-from lowrank_spark.counting.parquet.raw_columns import stored_columns
+from lowrank_spark.counting.parquet.eligibility import stored_columns
 from lowrank_spark.counting.parquet.reader import DamagedFile
-from lowrank_spark.counting.parquet.scan import Work, run_tasks
+from lowrank_spark.counting.parquet.scan import ScanPlan, Work, plan_scan, run_tasks
 from lowrank_spark.counting.period_scan import PeriodColumns, Periods, find_periods
 from lowrank_spark.counting.sorted_ranges import SortedRanges
-from lowrank_spark.counting.spark_sql.aggregation import count_buckets, count_cells
+from lowrank_spark.counting.spark_sql import count_buckets, count_cells
 from lowrank_spark.counting.sums import (
     PartialCounts,
     materialize,
@@ -94,8 +93,8 @@ class EventCounter:
         if isinstance(data_type, T.DateType):
             days = self._in_tasks(count_days, ["time"], self._summed, only={"time", "weight"})
             if days is not None:
-                return time_buckets.of_days(to_arrow(days))
-        return time_buckets.count_times(self.events, time_buckets.first_width(data_type))
+                return period_scan.buckets_of_days(to_arrow(days))
+        return period_scan.count_times(self.events, period_scan.first_width(data_type))
 
     def periods(self) -> Periods:
         return find_periods(self.events, self.times(), self.spec)

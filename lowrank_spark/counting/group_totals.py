@@ -22,7 +22,7 @@ from lowrank_spark.distributed.relational import (
 )
 from lowrank_spark.distributed.tasks import tasks_for_groups
 from lowrank_spark.errors import InputError
-from lowrank_spark.inputs.unusable import NoUsableRows
+from lowrank_spark.inputs.events import NoUsableRows
 from lowrank_spark.maths.arrays import Integers
 from lowrank_spark.maths.split import MOST_EVENTS
 from lowrank_spark.spec import Spec

@@ -6,29 +6,35 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, Row
 from pyspark.sql import functions as F
 
 from lowrank_spark.distributed.transfer import to_frame
-from lowrank_spark.drift.common_types import with_common_types
-from lowrank_spark.drift.notebook_tables import (
-    ComparedColumn,
-    cell_table,
-    compared_columns,
-    label_table,
-)
-from lowrank_spark.drift.overlay import overlay, share_residual
-from lowrank_spark.drift.paired_counts import SIDES, matched_labels
-from lowrank_spark.drift.significance import compare_groups
-from lowrank_spark.maths.two_sample.comparison import Comparison
-from lowrank_spark.maths.two_sample.homogeneity import sidak
-from lowrank_spark.printable import number
+from lowrank_spark.drift.overlay import overlay, share_residual, with_common_types
+from lowrank_spark.drift.significance import SIDES, compare_groups, matched_labels
+from lowrank_spark.inputs.columns.axis_values import seconds_in_unit, with_times_as_text
+from lowrank_spark.maths.two_sample.comparison import Comparison, sidak
+from lowrank_spark.printable import number, percent, range_texts, short_label
 from lowrank_spark.storage.estimate import Estimate
-from lowrank_spark.templating import render
+from lowrank_spark.templating import TextTable, render
 
 _TOP = 100
 _SIGNIFICANT = 0.01
 _SURE = 3  # standard errors; a smaller change is ranked as noise
+
+_ROWS = 10
+_FIGURES = "before", "after", "change", "z"  # the last columns of `labels` and of `cells`
+_NOTE = "Shares of the events. z is the change in standard errors; under 3 it may be chance."
+
+
+@dataclass(frozen=True)
+class ComparedColumn:
+    """The input's column on one axis."""
+
+    name: str
+    is_grid: bool
+    seconds: int
+    """In one unit of a grid of dates or times; otherwise 0."""
 
 
 @dataclass(frozen=True)
@@ -91,7 +97,7 @@ class Drift:
         groups = len(self.by_group.columns) - len(("total_variation", "noise", "p_value"))
         tables = [
             table(rows, groups, self._columns)
-            for table, rows in ((label_table, self.top_labels), (cell_table, self.top_cells))
+            for table, rows in ((_label_table, self.top_labels), (_cell_table, self.top_cells))
             if rows is not None
         ]
         return render("notebook.html", title=title, lines=lines, tables=tables)
@@ -134,7 +140,7 @@ def drift(before: Estimate, after: Estimate) -> Drift:
         dropped_after=_dropped_share(after),
         top_cells=top_cells.limit(_TOP),
         top_labels=None if top_labels is None else top_labels.limit(_TOP),
-        _columns=compared_columns(after),
+        _columns=_compared_columns(after),
     )
 
 
@@ -220,3 +226,50 @@ def _named(frame: DataFrame, after: Estimate) -> DataFrame:
     names = dict(zip(after.spec.group_keys, after.run.group_columns, strict=True))
     taken = {name.lower() for name in names.values()}
     return frame.toDF(*(names.get(n, f"lowrank_{n}" if n in taken else n) for n in frame.columns))
+
+
+def _compared_columns(estimate: Estimate) -> list[ComparedColumn]:
+    spec = estimate.spec
+    return [
+        ComparedColumn(short_label(name), axis in spec.grid_axes, seconds_in_unit(fitted))
+        for axis, name, fitted in zip("xy", (spec.x, spec.y), estimate.input_types, strict=False)
+    ]
+
+
+def _label_table(labels: DataFrame, groups: int, columns: Sequence[ComparedColumn]) -> TextTable:
+    """`labels` has so many group columns, then `axis`, and a column for each axis of labels."""
+    rows = with_times_as_text(labels).head(_ROWS)
+    headers = [*labels.columns[:groups], "column", "label"]
+
+    def names(row: Row) -> list[str]:
+        axis, *by_axis = row[groups:]
+        side = "xy".index(axis)
+        return [*map(short_label, row[:groups]), columns[side].name, short_label(by_axis[side])]
+
+    return _table("The labels that moved most", headers, [*map(names, rows)], rows)
+
+
+def _cell_table(cells: DataFrame, groups: int, columns: Sequence[ComparedColumn]) -> TextTable:
+    """`cells` has so many group columns, and for each axis a label or two ends."""
+    rows, position = with_times_as_text(cells).head(_ROWS), groups
+    texts = [[short_label(row[n]) for row in rows] for n in range(groups)]
+    for column in columns:
+        if column.is_grid:
+            ends = [(row[position], row[position + 1]) for row in rows]
+            texts.append(range_texts(ends, column.seconds))
+        else:
+            texts.append([short_label(row[position]) for row in rows])
+        position += 2 if column.is_grid else 1
+    headers = [*cells.columns[:groups], *(column.name for column in columns)]
+    return _table("The cells that moved most", headers, [*zip(*texts, strict=True)], rows)
+
+
+def _table(
+    title: str, headers: Sequence[str], names: Sequence[Sequence[str]], rows: Sequence[Row]
+) -> TextTable:
+    def figures(row: Row) -> list[str]:
+        *shares, z = row[-len(_FIGURES) :]
+        return [*map(percent, shares), "" if z is None else number(z)]
+
+    texts = [[*name, *figures(row)] for name, row in zip(names, rows, strict=True)]
+    return TextTable(title, _NOTE, [*headers, *_FIGURES], texts, range(len(headers)))

@@ -12,10 +12,9 @@ from pyspark.sql import functions as F
 
 from lowrank_spark.distributed.relational import same_key
 from lowrank_spark.distributed.transfer import checkpointed, to_frame
-from lowrank_spark.inputs.columns.label_text import label_text
+from lowrank_spark.inputs.columns.axis_values import label_text
 from lowrank_spark.spec import Spec
-from lowrank_spark.storage.estimate import Estimate
-from lowrank_spark.storage.excerpt import excerpt
+from lowrank_spark.storage.estimate import Estimate, excerpt
 
 _UNREAD = "p_y_given_x", "tail_probability", "tail_given_x", "density_given_x"
 

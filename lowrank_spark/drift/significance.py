@@ -2,26 +2,40 @@
 
 import logging
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import Row
+import pyarrow.compute as pc
+from pyspark.sql import DataFrame, Row
+from pyspark.sql import functions as F
 
 from lowrank_spark.counting.counting_grids import GroupAxes
-from lowrank_spark.distributed.arrow_arrays import slices
+from lowrank_spark.distributed.arrow_arrays import as_arrays, dense_ranks, slices
 from lowrank_spark.distributed.tasks import MANY_TASKS, map_groups, tasks_for_groups
-from lowrank_spark.drift.paired_counts import GroupPair, paired_counts, sampled_pairs, samples_of
+from lowrank_spark.distributed.transfer import to_frame
+from lowrank_spark.drift.label_sample import thinned_counts
+from lowrank_spark.maths.density.axis import Axis
+from lowrank_spark.maths.effective_events import effective_parts
+from lowrank_spark.maths.row_selection import GOLDEN
+from lowrank_spark.maths.split import PARTS
+from lowrank_spark.maths.two_sample.alignment import SplitSample
 from lowrank_spark.maths.two_sample.comparison import Comparison, TwoSampleDesign, compare
 from lowrank_spark.maths.two_sample.noise import Refit
 from lowrank_spark.spec import why_windows_overlap
+from lowrank_spark.storage.counts_table import parts_of
 from lowrank_spark.storage.estimate import Estimate
 
 log = logging.getLogger("lowrank_spark")
 
 _MOST_REFITS = 8  # pairs of refits, divided among the groups; each group gets at least one
+
+SIDES = ("before", "after")
+_MOST_LABELS = 100_000  # of a long axis; the noise is simulated by fitting them twice
+
+_NEW, _FOLDED = 2**31, 2**32  # numbers past any index: of the later side's labels, and one more
 
 
 def compare_groups(before: Estimate, after: Estimate, groups: Sequence[Row]) -> list[Comparison]:
@@ -60,8 +74,8 @@ def _of_shared(
         by_unit=any(e.spec.unit or e.spec.importance for e in (before, after)),
         continued=after.run.incremental and after.spec.window is None and _same_rows(before, after),
     )
-    pairs = sampled_pairs(before, after, ids)
-    counts = paired_counts(before, after, pairs)
+    pairs = _sampled_pairs(before, after, ids)
+    counts = _paired_counts(before, after, pairs)
     work = partial(_of_pairs, setting, pairs, (before.counting_grids(), after.counting_grids()))
     is_few = len(ids) < MANY_TASKS or after.spec.denoise_on == "driver"
     is_alone = len(pairs) == 1 and not pairs[0].is_sampled
@@ -69,6 +83,25 @@ def _of_shared(
     tasks = tasks_for_groups(len(ids), smaller.run.listed_cells)
     results = dict(map_groups(counts.toArrow() if is_here else counts, "pair", tasks, work))
     return [results[position] for position in range(len(pairs))]
+
+
+@dataclass(frozen=True)
+class GroupPair:
+    """A group that both sides have."""
+
+    ids: tuple[int, int]
+    stride: int = 1
+    """One in so many labels of the `long` axis is sampled."""
+    long: str = "x"
+    is_folded: bool = False
+    """Whether the labels outside the sample keep their totals, in one more column.
+
+    Otherwise they are left out.
+    """
+
+    @property
+    def is_sampled(self) -> bool:
+        return self.stride > 1 and not self.is_folded
 
 
 def _of_pairs(
@@ -79,7 +112,7 @@ def _of_pairs(
 ) -> list[tuple[int, Comparison]]:
     def of_pair(pair: GroupPair, rows: pa.Table) -> Comparison:
         axes = [side.get(group, {}) for side, group in zip(grids, pair.ids, strict=True)]
-        if (samples := samples_of(rows, axes)) is None:
+        if (samples := _samples_of(rows, axes)) is None:
             return Comparison(1.0, None, 1.0, None, nested=False)
         result = compare(replace(setting, folded=pair.is_folded), samples)
         if pair.is_folded or result.variance is None:
@@ -107,3 +140,139 @@ def _share_events(before: Estimate, after: Estimate) -> bool:
     old, new = before.spec.window, after.spec.window
     apart = old and new and (old.stop <= new.start or new.stop <= old.start)
     return _same_rows(before, after) and not apart
+
+
+def matched_labels(before: Estimate, after: Estimate) -> DataFrame:
+    """Match the labels of both sides. Their rows of `marginals` are in `before` and `after`."""
+    keys = [*after.spec.group_keys, "axis", *after.spec.label_axes]
+    old, new = (
+        estimate.tables["marginals"]
+        .where(F.col("axis").isin(after.spec.label_axes))
+        .join(F.broadcast(estimate.groups), "group_id", "inner")
+        .select(*keys, F.struct("group_id", "index", "probability").alias(side))
+        for side, estimate in zip(SIDES, (before, after), strict=True)
+    )
+    both = old.unionByName(new, allowMissingColumns=True)
+    return both.groupBy(*keys).agg(*(F.max(side).alias(side) for side in SIDES))
+
+
+def _sampled_pairs(
+    before: Estimate, after: Estimate, ids: Sequence[tuple[int, int]]
+) -> list[GroupPair]:
+    """Decide for each group how much of it one process can compare."""
+    spec, runs = after.spec, (before.run, after.run)
+    if not spec.label_axes or max(run.events for run in runs) <= after.limits.compared_cells:
+        return [GroupPair(pair) for pair in ids]
+    can_fold = not spec.grid_axes and all(e.spec.importance is None for e in (before, after))
+    sizes = _sizes(before), _sizes(after)
+
+    def with_sampling(pair: tuple[int, int]) -> GroupPair:
+        cells, rows, columns = np.maximum(sizes[0][pair[0]], sizes[1][pair[1]])
+        long, labels = ("y", columns) if columns > rows and not spec.grid_axes else ("x", rows)
+        stride = int(-(-cells // after.limits.compared_cells))
+        if labels > spec.driver_labels:
+            sampled = min(spec.driver_labels, _MOST_LABELS)
+            return GroupPair(pair, max(stride, int(-(-labels // sampled))), long)
+        if can_fold:
+            return GroupPair(pair, stride, is_folded=stride > 1)
+        return GroupPair(pair, stride if cells > spec.driver_cells else 1)
+
+    return [*map(with_sampling, ids)]
+
+
+def _paired_counts(before: Estimate, after: Estimate, pairs: Sequence[GroupPair]) -> DataFrame:
+    """The counts of both sides: `pair` (a position in `pairs`), `side`, the numbered `x` and `y`,
+    and the parts.
+    """
+    for axis in after.spec.label_axes:
+        before, after = _thinned(before, after, pairs, axis)
+    sides = [_numbered(before), _renumbered(_numbered(after), before, after)]
+    for side, counts in enumerate(sides):
+        rows = [
+            {"pair": n, "group_id": pair.ids[side], "stride": pair.stride if pair.is_folded else 1}
+            for n, pair in enumerate(pairs)
+        ]
+        known = F.broadcast(to_frame(after.spark, pa.Table.from_pylist(rows)))
+        sides[side] = counts.join(known, "group_id", "inner").withColumn("side", F.lit(side))
+    both = sides[0].unionByName(sides[1], allowMissingColumns=True)
+
+    # Every n-th label would be a poor sample of ids whose last digit has a meaning.
+    is_kept = F.col("x") * GOLDEN % 1 * F.col("stride") < 1
+    importance = [name for name in both.columns if name == "importance"]
+    kept = both.where(is_kept).select("pair", "side", "x", "y", *PARTS, *importance)
+    if not any(pair.is_folded for pair in pairs):
+        return kept
+    others = both.where(~is_kept).withColumn("y", F.lit(_FOLDED))
+    folded = others.groupBy("pair", "side", "x", "y").agg(*(F.sum(p).alias(p) for p in PARTS))
+    return kept.unionByName(folded)
+
+
+def _thinned(
+    before: Estimate, after: Estimate, pairs: Sequence[GroupPair], axis: str
+) -> tuple[Estimate, Estimate]:
+    """Leave out the labels of an axis that are not sampled, before the two sides are matched."""
+    strides = [pair.stride if pair.is_sampled and pair.long == axis else 1 for pair in pairs]
+    if max(strides) == 1:
+        return before, after
+    before, after = (
+        thinned_counts(
+            estimate, axis, {pair.ids[side]: n for pair, n in zip(pairs, strides, strict=True)}
+        )
+        for side, estimate in enumerate((before, after))
+    )
+    return before, after
+
+
+def _samples_of(
+    counts: pa.Table, grids: Sequence[Mapping[str, Axis]]
+) -> tuple[SplitSample, SplitSample] | None:
+    """One pair's rows of `_paired_counts` as two samples. None if a side is empty."""
+    counts = counts.sort_by([(name, "ascending") for name in ("side", "x", "y")])
+    for axis in {"x", "y"} - {*grids[0]}:
+        counts = counts.drop_columns(axis).append_column(
+            axis, pa.array(dense_ranks(counts, [axis]))
+        )
+    samples = []
+    for side, axes in enumerate(grids):
+        if len(rows := counts.filter(pc.field("side") == side)) == 0:
+            return None
+        parts = parts_of(cells := as_arrays(rows.select(["x", "y", *PARTS])))
+        if "importance" in rows.column_names and rows["importance"].null_count == 0:
+            parts = effective_parts(
+                parts, as_arrays(rows.select(["importance"]))["importance"], side
+            )
+        has_events = parts.any(0)
+        samples.append(
+            SplitSample({a: cells[a][has_events] for a in "xy"}, parts[:, has_events], axes)
+        )
+    return samples[0], samples[1]
+
+
+def _sizes(estimate: Estimate) -> dict[int, list[int]]:
+    """Each group's non-zero cells, rows and columns.
+
+    On a long axis of a joint, the listed cells stand in for those, which saves a scan.
+    """
+    if not estimate.spec.grid_axes and estimate.long_size > estimate.spec.driver_labels:
+        sizes = estimate.tables["groups"].select("group_id", "listed_cells", "rows", "columns")
+        return {group: size for group, *size in sizes.collect()}
+    cells = estimate.tables["counts"].groupBy("group_id").count()
+    sizes = cells.join(estimate.tables["groups"].select("group_id", "rows", "columns"), "group_id")
+    return {group: size for group, *size in sizes.collect()}
+
+
+def _numbered(estimate: Estimate) -> DataFrame:
+    importance = ["importance"] if estimate.spec.importance is not None else []
+    numbers = (F.col(f"{axis}_index").cast("long").alias(axis) for axis in "xy")
+    return estimate.tables["counts"].select("group_id", *numbers, *PARTS, *importance)
+
+
+def _renumbered(counts: DataFrame, before: Estimate, after: Estimate) -> DataFrame:
+    """The earlier labels keep their numbers, and the new ones follow."""
+    number = F.coalesce("before.index", F.col("after.index").cast("long") + _NEW).alias("number")
+    for axis in after.spec.label_axes:
+        labels = matched_labels(before, after).where(F.col("axis") == axis)
+        numbers = labels.select("after.group_id", F.col("after.index").alias(axis), number)
+        counts = counts.join(after.for_joining(numbers), ["group_id", axis], "inner")
+        counts = counts.drop(axis).withColumnRenamed("number", axis)
+    return counts

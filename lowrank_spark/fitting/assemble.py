@@ -16,16 +16,15 @@ from lowrank_spark.counting.period_scan import Periods
 from lowrank_spark.distributed.batches import DistributedTable
 from lowrank_spark.distributed.relational import with_constant
 from lowrank_spark.errors import LowRankError
-from lowrank_spark.fitting.context import INPUT_CHANGED, FitContext
-from lowrank_spark.fitting.kind import Tables
+from lowrank_spark.fitting.context import INPUT_CHANGED, FitContext, Tables
 from lowrank_spark.inputs.columns.input_column import find
-from lowrank_spark.inputs.determinism import filter_settings
 from lowrank_spark.inputs.events import input_types, time_zone
 from lowrank_spark.inputs.source import Source
+from lowrank_spark.inputs.user_sql import filter_settings
 from lowrank_spark.spec import Spec
 from lowrank_spark.storage import format
 from lowrank_spark.storage.estimate import Estimate
-from lowrank_spark.storage.run_row import Run
+from lowrank_spark.storage.records import Run
 
 _FIGURES = (
     *("events", "rows", "columns", "rank", "rank_limited", "complete", "listed_cells"),

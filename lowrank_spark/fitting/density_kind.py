@@ -6,7 +6,7 @@ from functools import partial
 
 import pyarrow as pa
 
-from lowrank_spark.fitting.kind import (
+from lowrank_spark.fitting.context import (
     FitGroup,
     FitSteps,
     GroupCounts,
@@ -15,9 +15,8 @@ from lowrank_spark.fitting.kind import (
     group_row_for,
 )
 from lowrank_spark.maths.arrays import Floats, Integers, Runner, totals
-from lowrank_spark.maths.density.axis import Axis
+from lowrank_spark.maths.density.axis import Axis, locate
 from lowrank_spark.maths.density.axis_cells import AxisCells
-from lowrank_spark.maths.density.bin_lookup import locate
 from lowrank_spark.maths.density.conditional_means import conditional_means
 from lowrank_spark.maths.density.density_methods import GridCounts
 from lowrank_spark.maths.density.diagnostics import has_hidden_ridge, stray_place

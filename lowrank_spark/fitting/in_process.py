@@ -11,12 +11,11 @@ from pyspark.sql import DataFrame, SparkSession
 from threadpoolctl import threadpool_limits
 
 from lowrank_spark.distributed.tasks import MANY_TASKS, NamedOutputs, TaskOutputs, run_on_executors
-from lowrank_spark.fitting.context import FitContext
-from lowrank_spark.fitting.kind import GroupCounts, GroupResult, Tables
+from lowrank_spark.fitting.context import FitContext, GroupCounts, GroupResult, Tables
 from lowrank_spark.fitting.marginals import Marginals, marginals_of
 from lowrank_spark.fitting.splitting import indices_of, split_cells, stored_counts
 from lowrank_spark.maths.arrays import run_here
-from lowrank_spark.maths.importance import looks_counted
+from lowrank_spark.maths.effective_events import looks_counted
 from lowrank_spark.storage.counts_table import with_labels
 
 log = logging.getLogger("lowrank_spark")

@@ -2,34 +2,48 @@
 
 import logging
 import math
-from collections.abc import Sequence
+import operator
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import reduce
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql.types import DoubleType, FloatType
 
-from lowrank_spark.counting import time_buckets
+from lowrank_spark.counting import period_scan
+from lowrank_spark.counting.count_columns import IMPORTANCE, TIME_BUCKETS, UNIT_PARTS, Y_SUM
 from lowrank_spark.counting.counting_grids import CountingGrids
 from lowrank_spark.counting.event_counter import EventCounter
 from lowrank_spark.counting.period_scan import PeriodColumns, Periods, find_periods
 from lowrank_spark.counting.sums import materialize, summed
-from lowrank_spark.distributed.relational import Rows, column, to_arrow
+from lowrank_spark.distributed.batches import union_by_name
+from lowrank_spark.distributed.relational import (
+    Rows,
+    beside,
+    column,
+    element,
+    look_up,
+    project,
+    select,
+    to_arrow,
+)
 from lowrank_spark.errors import InputError
 from lowrank_spark.fitting.pipeline import cut_periods, fit_anew, fit_counts
-from lowrank_spark.fitting.stored_cells import stored_cells, stored_times
 from lowrank_spark.inputs.columns.input_column import find
 from lowrank_spark.inputs.delta.changes import changes
 from lowrank_spark.inputs.delta.source_log import RecountNeeded
-from lowrank_spark.inputs.determinism import filter_settings, unstable_part
 from lowrank_spark.inputs.events import input_types, is_covered, rows_since, time_zone
 from lowrank_spark.inputs.preparing import prepared
 from lowrank_spark.inputs.source import Source
+from lowrank_spark.inputs.user_sql import filter_settings, unstable_part
 from lowrank_spark.kinds import KINDS
 from lowrank_spark.lake.spark_errors import SPARK_ERRORS, first_line
 from lowrank_spark.lake.table import Detail
+from lowrank_spark.maths.split import PARTS
 from lowrank_spark.spec import DRIVER_CELLS, DaySet, Spec, Window
+from lowrank_spark.storage.counts_table import with_labels
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.output import Output
 
@@ -142,7 +156,7 @@ def _refit(
 
         periods = _periods(last, EventCounter(frame, spec, cached), gained, lost)
         carried, uncounted = _carried_starts(last, periods)
-        plus = [stored_cells(last, carried.starts, cached)]
+        plus = [_stored_cells(last, carried.starts, cached)]
         plus += [counter.cells(grids, carried) for counter in gained]
         minus = [counter.cells(grids, carried) for counter in lost]
         counters = [*gained, *lost]
@@ -171,10 +185,10 @@ def _periods(
     lost: Sequence[EventCounter],
 ) -> Periods | None:
     """A forecast's periods. The `whole` input is scanned only if no buckets of time are stored."""
-    if whole.spec.forecast is None or (stored := stored_times(last)) is None:
+    if whole.spec.forecast is None or (stored := _stored_times(last)) is None:
         return cut_periods(whole)
     added, removed = ([counter.times() for counter in side] for side in (gained, lost))
-    buckets = time_buckets.with_changes(whole.events, [stored, *added], removed)
+    buckets = period_scan.changed_buckets(whole.events, [stored, *added], removed)
     return find_periods(whole.events, buckets, whole.spec)
 
 
@@ -200,3 +214,52 @@ def _stored_grids(last: Estimate) -> CountingGrids:
         raise RecountNeeded("the events have doubled since the grid was laid out")
 
     return CountingGrids(last.groups.toArrow(), last.counting_grids(), inherited=True)
+
+
+def _stored_times(last: Estimate) -> pa.Table | None:
+    """A forecast's `time_buckets`, unless the run stored none."""
+    groups = last.held("groups")
+    if "time_buckets" not in groups.schema.names[len(last.run.group_columns) :]:
+        return None
+    first = groups.filter(column(groups, "group_id") == 0).select(["time_buckets"])
+    buckets = to_arrow(first)["time_buckets"][0].as_py()
+    return None if buckets is None else pa.Table.from_pylist(buckets, TIME_BUCKETS)
+
+
+def _stored_cells(last: Estimate, starts: Mapping[str, float], cached: ExitStack) -> Rows:
+    """Each of `starts` must be a period start of the stored run, or later than all its events."""
+    spec, axes = last.spec, last.spec.label_axes
+    counts, marginals, groups = (last.held(name) for name in ("counts", "marginals", "groups"))
+    labels = marginals.select(["group_id", "axis", "index", *axes])
+    groups = to_arrow(select(groups, ["group_id", *last.run.group_columns, "dropped"]))
+    groups = groups.rename_columns(["group_id", *spec.group_keys, "dropped"])
+    if spec.is_for_driver(0, last.run.groups, max(last.run.rows, last.run.columns)):
+        counts, labels = (materialize(rows, spec, cached) for rows in (counts, labels))
+    counts = with_labels(beside(counts, labels), labels, axes)
+    if spec.group_keys:
+        counts = look_up(counts, groups.drop_columns("dropped"), ["group_id"])
+    return union_by_name([_as_counted(counts, last, starts), groups.drop_columns("group_id")])
+
+
+def _as_counted(counts: Rows, last: Estimate, starts: Mapping[str, float]) -> Rows:
+    spec, events = last.spec, reduce(operator.add, (column(counts, part) for part in PARTS))
+    columns = {name: column(counts, name) for name in (*spec.group_keys, *spec.label_axes)}
+    columns |= {axis: column(counts, f"{axis}_index") for axis in spec.grid_axes}
+    columns |= {"events": events} | dict.fromkeys(["rows_read", *starts], events * 0)
+    if KINDS[spec.kind].counts_y_sums:
+        if Y_SUM not in counts.schema.names:
+            raise RecountNeeded("an earlier release did not count the sums of y")
+        columns[Y_SUM] = column(counts, Y_SUM)
+    columns |= {name: element(counts, *item) for name, item in _items(last, starts).items()}
+    return project(counts, columns)
+
+
+def _items(last: Estimate, starts: Mapping[str, float]) -> dict[str, tuple[str, int]]:
+    """For each further sum, the stored column of lists that holds it, and its position there."""
+    stored = last.run.period_starts or []
+    items = {name: ("since", stored.index(at)) for name, at in starts.items() if at in stored}
+    if last.spec.unit is not None:
+        items |= {name: ("by_unit", position) for position, name in enumerate(UNIT_PARTS)}
+    if last.spec.importance is not None:
+        items |= {name: ("importance", position) for position, name in enumerate(IMPORTANCE)}
+    return items

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from lowrank_spark.fitting.kind import (
+from lowrank_spark.fitting.context import (
     FitGroup,
     FitSteps,
     GroupCounts,
@@ -17,14 +17,14 @@ from lowrank_spark.fitting.kind import (
     group_row_for,
 )
 from lowrank_spark.maths.arrays import Flags, Floats, Integers, Runner, chunks
-from lowrank_spark.maths.design_effect import design_effect, unit_folds
+from lowrank_spark.maths.effective_events import design_effect, unit_folds
 from lowrank_spark.maths.forecast.joint_forecast import forecast_or_fit
 from lowrank_spark.maths.joint import listing, small_tables
 from lowrank_spark.maths.joint.unseen_pairs import stacks_with_self_pairs, with_self_pairs
 from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.split import EVERYTHING, PARTS, SplitCounts
 from lowrank_spark.storage import format
-from lowrank_spark.storage.group_row import GroupRow
+from lowrank_spark.storage.records import GroupRow
 
 
 def joint_rows(

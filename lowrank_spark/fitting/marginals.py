@@ -8,11 +8,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lowrank_spark.distributed.arrow_arrays import Columns, by_group, dense_ranks
-from lowrank_spark.fitting.context import FitContext
-from lowrank_spark.fitting.kind import GroupCounts, GroupResult
+from lowrank_spark.fitting.context import FitContext, GroupCounts, GroupResult
 from lowrank_spark.maths.arrays import Integers, totals
 from lowrank_spark.maths.density.axis import Axis
-from lowrank_spark.maths.importance import EffectiveCounts, effective_counts
+from lowrank_spark.maths.effective_events import EffectiveCounts, effective_counts
 from lowrank_spark.maths.split import SplitCounts, dyadic_bins
 from lowrank_spark.spec import Spec
 from lowrank_spark.storage import format

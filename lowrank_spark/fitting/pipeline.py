@@ -24,14 +24,13 @@ from lowrank_spark.distributed.relational import Rows, to_arrow
 from lowrank_spark.distributed.tasks import tasks_for_groups
 from lowrank_spark.errors import InputError
 from lowrank_spark.fitting.assemble import assemble
-from lowrank_spark.fitting.context import FitContext
+from lowrank_spark.fitting.context import FitContext, FitSteps, LabelCounts, Tables
 from lowrank_spark.fitting.in_process import fit_on_driver, fit_on_executors
-from lowrank_spark.fitting.kind import FitSteps, LabelCounts, Tables
-from lowrank_spark.fitting.large_groups_check import large_groups
 from lowrank_spark.fitting.partitioned.large_group import LargeGroup
+from lowrank_spark.inputs.events import NoUsableRows, why_unusable
 from lowrank_spark.inputs.source import Source
-from lowrank_spark.inputs.unusable import NoUsableRows, why_unusable
 from lowrank_spark.kinds import KINDS
+from lowrank_spark.maths.arrays import Integers
 from lowrank_spark.spec import Spec
 from lowrank_spark.storage.estimate import Estimate
 
@@ -108,7 +107,7 @@ def _fit_groups(
 
     Otherwise, partition each large one and fit the rest in tasks.
     """
-    spec, large = context.spec, large_groups(totals.cells, context)
+    spec, large = context.spec, _large_groups(totals.cells, context)
     if isinstance(cells, SortedRanges):
         if large == {0: cells.long}:
             yield _fit_large(cells, 0, context)
@@ -154,3 +153,61 @@ def _lay_out(counting: EventCounter) -> CountingGrids | None:
         return None
     log.info("Finding the support")
     return lay_out_grids(counting, partial(lay_out, counting.spec.options))
+
+
+def _large_groups(cells: Integers, context: FitContext) -> dict[int, str]:
+    """The groups that must be partitioned, each with the axis to cut.
+
+    `cells` has each group's count.
+    """
+    spec = context.spec
+    is_large = cells > spec.driver_cells
+    for axis, labels in context.labels.items():
+        can_be_cut = axis == "x" or spec.forecast is None
+        is_large |= labels > (spec.driver_labels if can_be_cut else spec.limits.short_axis_labels)
+    groups = map(int, np.flatnonzero(is_large))
+    if spec.options.method == "auto" and spec.importance is None:
+        return {group: _long_axis(group, context) for group in groups}
+    for group in groups:
+        _check_fits_whole(group, int(cells[group]), context)
+    return {}
+
+
+def _long_axis(group: int, context: FitContext) -> str:
+    """The axis to partition. A forecast is of y given x, so it cannot be transposed."""
+    spec, labels = (
+        context.spec,
+        {axis: int(by_group[group]) for axis, by_group in context.labels.items()},
+    )
+    is_transposed = spec.forecast is None and labels.get("y", 0) > max(
+        labels["x"], spec.driver_labels
+    )
+    if labels.get("x" if is_transposed else "y", 0) > (most := spec.limits.short_axis_labels):
+        which = "both columns have" if spec.forecast is None else "the y of a forecast has"
+        raise InputError(
+            f"{_sizes(group, context)}, so {which} more than {most:,}; use coarser "
+            "labels, or filter out the rare ones"
+        )
+    return "y" if is_transposed else "x"
+
+
+def _check_fits_whole(group: int, cells: int, context: FitContext) -> None:
+    spec, most = context.spec, context.steps.most_labels
+    works = "past which only method auto without importance works; use that,"
+    if sum(labels[group] for labels in context.labels.values()) > most:
+        raise InputError(
+            f"{_sizes(group, context)}, more than {most:,} in all, {works} or use coarser labels"
+        )
+    if cells > spec.driver_cells:
+        raise InputError(
+            f"{cells:,} non-zero cells are more than driver_cells ({spec.driver_cells:,}), {works} "
+            "raise driver_cells, or split the job with a filter"
+        )
+
+
+def _sizes(group: int, context: FitContext) -> str:
+    each = (
+        f"{context.spec.column(a)!r} has about {by_group[group]:,}"
+        for a, by_group in context.labels.items()
+    )
+    return f"{' and '.join(each)} labels{' in one group' if context.spec.group_by else ''}"

@@ -1,13 +1,14 @@
 """Select the rows and columns that a run counts, under the package's own names."""
 
 import operator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.columns.axis_values import as_input, axis_values
 from lowrank_spark.inputs.columns.input_column import TIMES, InputColumn, find
 from lowrank_spark.inputs.columns.text_dates import packed_day
@@ -15,6 +16,7 @@ from lowrank_spark.inputs.user_sql import filtered
 from lowrank_spark.lake.spark_errors import as_input_error
 from lowrank_spark.maths.method_options import Bounds, finite_range
 from lowrank_spark.maths.split import MOST_EVENTS
+from lowrank_spark.printable import shown
 from lowrank_spark.spec import DaySet, Spec, Window
 
 _INSTANT = T.TimestampType()  # the name "timestamp" may stand for either kind
@@ -48,7 +50,7 @@ def select_events(frame: DataFrame, spec: Spec) -> DataFrame:
     if spec.weight is not None:
         columns["weight"], columns["bad"] = _weight(find(frame, spec.weight).as_quantity())
     if spec.unit is not None:
-        columns["part"] = unit_part(find(frame, spec.unit).as_label(), spec.options.seed)
+        columns["part"] = _unit_part(find(frame, spec.unit).as_label(), spec.options.seed)
     with as_input_error("cannot read the columns"):
         return frame.select([column.alias(name, metadata={}) for name, column in columns.items()])
 
@@ -89,7 +91,7 @@ def is_covered(frame: DataFrame, spec: Spec) -> Column:
     """
     conditions = []
     if spec.window:
-        conditions.append(in_window(frame, spec.window) | window_time(frame, spec.window).isNull())
+        conditions.append(_in_window(frame, spec.window) | window_time(frame, spec.window).isNull())
     if spec.left_out:
         has_no_day = window_time(frame, spec.left_out.windows[0]).isNull()
         conditions.append(~on_days(frame, spec.left_out) | has_no_day)
@@ -97,7 +99,7 @@ def is_covered(frame: DataFrame, spec: Spec) -> Column:
 
 
 def on_days(frame: DataFrame, days: DaySet) -> Column:
-    conditions = [in_window(frame, window) for window in days.windows]
+    conditions = [_in_window(frame, window) for window in days.windows]
     while len(conditions) > 1:  # a balanced tree, since Spark walks it by recursion
         conditions = [*conditions[2:], conditions[0] | conditions[1]]
     return conditions[0]
@@ -105,7 +107,7 @@ def on_days(frame: DataFrame, days: DaySet) -> Column:
 
 def rows_in_window(frame: DataFrame, spec: Spec, window: Window) -> DataFrame:
     """The source's own rows that pass the filter and lie in a window."""
-    return filtered(frame, spec.where, spec.parameters).where(in_window(frame, window))
+    return filtered(frame, spec.where, spec.parameters).where(_in_window(frame, window))
 
 
 def rows_since(frame: DataFrame, spec: Spec, start: float) -> DataFrame:
@@ -142,7 +144,7 @@ def time_zone(frame: DataFrame) -> str | None:
     return frame.sparkSession.conf.get("spark.sql.session.timeZone")
 
 
-def in_window(frame: DataFrame, window: Window) -> Column:
+def _in_window(frame: DataFrame, window: Window) -> Column:
     """Whether a row lies in the window. Plain comparisons let Delta and Parquet skip files."""
     time = window_time(frame, window)
     return (time >= F.lit(window.start)) & (time < F.lit(window.stop))
@@ -204,7 +206,48 @@ def _importance(input_column: InputColumn) -> Column:
     return F.when(~F.isnan(value) & value.isNotNull(), F.when(checked > 1e-100, value))
 
 
-def unit_part(unit: Column, seed: int) -> Column:
+def _unit_part(unit: Column, seed: int) -> Column:
     """The part, 0 to 3, that all events of a unit go to; null for an event without a unit."""
     eighth = F.pmod(F.xxhash64(F.lit(int(seed)).cast("long"), unit), F.lit(8))
     return F.when(unit.isNotNull(), F.when(eighth < 4, 0).when(eighth < 6, 1).otherwise(eighth - 4))
+
+
+class NoUsableRows(InputError):
+    """Counting found no event."""
+
+
+def why_unusable(frame: DataFrame, spec: Spec) -> str:
+    """A clause that names the column most at fault and shows one of its values."""
+    rows, needed = selected_rows(frame, spec), requirements(frame, spec, with_labels=True)
+    if spec.weight is not None:
+        has_events = find(frame, spec.weight).as_quantity().column > 0
+        needed.append(
+            Requirement(spec.weight, F.coalesce(has_events, F.lit(False)), "a count above 0")
+        )
+    failures = [F.count_if(~need.is_met) for need in needed]
+    total, *failing = rows.select(F.count("*"), *failures).collect()[0]
+    if not total or not needed:
+        return _why_empty(frame, spec)
+    worst = needed[failing.index(max(failing))]
+    value = find(frame, worst.column).column.cast("string")
+    example = rows.where(~worst.is_met).select(F.max(value)).collect()[0][0]
+    held = "null" if example is None else f"values such as '{shown(example[:80])}'"
+    return (
+        f"column {worst.column!r} needs {worst.what}, but holds {held} in {max(failing):,} of "
+        f"{total:,} rows"
+    )
+
+
+def _why_empty(frame: DataFrame, spec: Spec) -> str:
+    passing = filtered(frame, spec.where, spec.parameters)
+    if spec.left_out and not selected_rows(frame, replace(spec, left_out=None)).isEmpty():
+        return "all its rows are on days that are held or excluded; accept one of them"
+    if spec.window is None or passing.isEmpty():
+        return "it has no rows at all" if frame.isEmpty() else f"no row passes {spec.where!r}"
+    time, window = window_time(frame, spec.window), spec.window
+    ends = F.min(time).cast("string"), F.max(time).cast("string")
+    first, last = passing.select(*ends).collect()[0]
+    return (
+        f"column {window.column!r} runs from {first} to {last}, but has no value in the window "
+        f"from {window.start} to {window.as_of}"
+    )

@@ -26,6 +26,9 @@ _WIDER = {
 _NOT_CONVERTED = (pa.ArrowException, OverflowError, TypeError)
 _UNREADABLE = ("[ns", "time32", "time64", "halffloat", "decimal256")
 
+MISSING: tuple[str, ...] = ("", "-", "na", "n/a", "nan", "nat", "<na>", "null", "none", "\\n")
+MISSING += ("#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#error!")
+
 
 def ordinary(data_type: pa.DataType) -> pa.DataType:
     """An Arrow type that holds the same values, and that Spark has an

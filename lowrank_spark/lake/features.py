@@ -1,11 +1,13 @@
-"""What a Delta table may declare for its Parquet files to be read or written without Delta.
+"""Which features of a Delta table and settings of a session our reads and writes can live with.
 
 Each list names what is known to be safe. Anything else, such as a feature of a later release or of
 a vendor, is left to Delta.
 """
 
+import uuid
 from collections.abc import Iterable, Mapping
 
+from pyspark.sql import SparkSession
 from pyspark.sql.types import StructType
 
 PLAIN_READER_FEATURES = frozenset(
@@ -22,7 +24,7 @@ PLAIN_READER_FEATURES = frozenset(
 )
 """Under these, a version's rows are all the rows of its live files."""
 
-PLAIN_PROPERTIES = {
+_PLAIN_PROPERTIES = {
     "appendOnly": "false",
     "checkpointPolicy": "classic",
     "columnMapping.mode": "none",
@@ -51,6 +53,19 @@ _BINDING_WRITERS_ONLY = """
     parquet.compression.codec randomizeFilePrefixes randomPrefixLength rowTracking
 """
 
+_SKIPPING = "ignoreCorruptFiles", "ignoreMissingFiles"
+STRICT_READS = dict.fromkeys(_SKIPPING, "false") | {"parquet.page.verify-checksum.enabled": "true"}
+
+PROLEPTIC_READS = {"datetimeRebaseMode": "CORRECTED", "int96RebaseMode": "CORRECTED"}
+"""For our own files, of which those of earlier releases do not name their calendar."""
+
+_DEFAULT = "spark.databricks.delta.properties.defaults."
+_PLAIN_PROTOCOL = {
+    "ignoreProtocolDefaults": "true",
+    "minReaderVersion": "1",
+    "minWriterVersion": "2",
+}
+
 
 def unknown_to_writers(properties: Mapping[str, str]) -> str | None:
     """The first property that might oblige a writer to do more than add and remove files."""
@@ -75,10 +90,38 @@ def has_constraints(schema: StructType) -> bool:
 def _first_unknown(properties: Mapping[str, str], known: Iterable[str]) -> str | None:
     """A known name covers the names below it too. Names outside `delta.` are the user's own."""
     families = tuple(f"delta.{name.lower()}." for name in known)
-    turned_off = {f"delta.{name.lower()}": value for name, value in PLAIN_PROPERTIES.items()}
+    turned_off = {f"delta.{name.lower()}": value for name, value in _PLAIN_PROPERTIES.items()}
     for key, value in properties.items():
         name = key.lower()
         is_known = f"{name}.".startswith(families) or turned_off.get(name) == str(value).lower()
         if name.startswith("delta.") and not is_known:
             return key
     return None
+
+
+def write_options(spark: SparkSession) -> dict[str, str]:
+    """The writer's options for one commit."""
+    options = {"partitionOverwriteMode": "static"}
+    if any(key.startswith("spark.databricks.delta.write.txn") for key in spark.conf.getAll):
+        # Delta would skip all but one of our commits as repeats. A writer's options come first.
+        options |= {"txnAppId": f"lowrank_spark {uuid.uuid4()}", "txnVersion": "0"}
+    return options
+
+
+def plain_properties(spark: SparkSession) -> dict[str, str]:
+    """Properties for a new table that undo any session defaults which would
+    shut out other readers.
+    """
+    defaults = {k.removeprefix(_DEFAULT).lower() for k in spark.conf.getAll if _DEFAULT in k}
+    if not defaults:
+        return {}
+    undone = {name: value for name, value in _PLAIN_PROPERTIES.items() if name.lower() in defaults}
+    return {f"delta.{name}": value for name, value in (_PLAIN_PROTOCOL | undone).items()}
+
+
+def skips_bad_files(spark: SparkSession) -> bool:
+    """Whether the session ignores corrupt or missing files.
+
+    Delta does so whatever a reader's options say.
+    """
+    return any(spark.conf.get(f"spark.sql.files.{name}") != "false" for name in _SKIPPING)

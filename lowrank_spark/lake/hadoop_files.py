@@ -3,17 +3,21 @@
 import os
 import re
 import tempfile
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from py4j.protocol import Py4JJavaError
 from pyspark.sql import SparkSession
 
 from lowrank_spark.errors import InputError
-from lowrank_spark.lake.checksums import matches_checksums
+
+_MAGIC, _HEADER_BYTES = b"crc\0", 8
+_CHUNKS_AT_ONCE = 2**13  # 4 MB, at Hadoop's usual chunk of 512 bytes
 
 
 @dataclass(frozen=True)
@@ -121,3 +125,30 @@ def write_text(spark: SparkSession, url: str, text: str) -> None:
     if (store := HadoopFiles.of(spark)) is None:
         raise InputError(f"Spark Connect cannot write the single file {url}; give a local path")
     store.write(url, lambda file: file.write_text(text, encoding="utf-8"))
+
+
+def matches_checksums(path: Path, start: int, stop: int) -> bool:
+    """Whether the bytes from `start` to `stop` are as they were written. True without a record.
+
+    The record is the hidden `.NAME.crc` file that Hadoop wrote. Spark makes this check on every
+    local read. Unlike the checksums of Parquet's pages, it covers the pages' headers and the footer
+    too. The hidden file holds a mark, the size of a chunk, and the CRC-32 of each chunk, all as
+    big-endian 32-bit words.
+    """
+    record = path.with_name(f".{path.name}.crc")
+    if not record.is_file():
+        return True
+    with record.open("rb") as sums, path.open("rb") as file:
+        header = sums.read(_HEADER_BYTES)
+        size = int.from_bytes(header[len(_MAGIC) :], "big")
+        if not header.startswith(_MAGIC) or size == 0:
+            return False
+        first, last = start // size, -(-stop // size)
+        sums.seek(_HEADER_BYTES + 4 * first)
+        file.seek(first * size)
+        for chunk in range(first, last, _CHUNKS_AT_ONCE):
+            data = memoryview(file.read(min(last - chunk, _CHUNKS_AT_ONCE) * size))
+            actual = [zlib.crc32(data[at : at + size]) for at in range(0, len(data), size)]
+            if np.array(actual, ">u4").tobytes() != sums.read(4 * len(actual)):
+                return False
+    return True

@@ -21,6 +21,7 @@ from pyspark.sql.types import StructType
 
 from lowrank_spark.distributed.batches import DistributedTable, schema_of, with_common_columns
 from lowrank_spark.lake.data_files import (
+    TaskFolder,
     WrittenFile,
     new_name,
     read_file,
@@ -30,7 +31,6 @@ from lowrank_spark.lake.data_files import (
 from lowrank_spark.lake.delta_classes import DeltaClasses
 from lowrank_spark.lake.features import has_constraints, unknown_to_writers
 from lowrank_spark.lake.hadoop_files import HadoopFiles
-from lowrank_spark.lake.task_folders import TaskFolder
 
 File = Mapping[str, Any]
 """An `add` action of the protocol."""

@@ -28,8 +28,8 @@ from lowrank_spark.distributed.batches import (
 )
 from lowrank_spark.distributed.transfer import to_frame
 from lowrank_spark.errors import LowRankError
+from lowrank_spark.lake.features import PROLEPTIC_READS
 from lowrank_spark.lake.log import Conflict, File, OutputLog
-from lowrank_spark.lake.settings import PROLEPTIC_READS
 from lowrank_spark.lake.spark_errors import SPARK_ERRORS, first_line
 from lowrank_spark.lake.sql_text import literal
 from lowrank_spark.lake.table import Catalog, Table, local_path, read_parquet, sql_name

@@ -19,14 +19,14 @@ from pyspark.sql.types import StructType
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.catalogs import delta_folder, plain_identifier
 from lowrank_spark.lake.delta_classes import DeltaClasses
-from lowrank_spark.lake.hadoop_files import HadoopFiles
-from lowrank_spark.lake.log import last_version
-from lowrank_spark.lake.settings import (
+from lowrank_spark.lake.features import (
     STRICT_READS,
     plain_properties,
     skips_bad_files,
     write_options,
 )
+from lowrank_spark.lake.hadoop_files import HadoopFiles
+from lowrank_spark.lake.log import last_version
 from lowrank_spark.lake.spark_errors import as_input_error, condition, first_line
 from lowrank_spark.lake.sql_text import literal, quoted
 

@@ -12,7 +12,7 @@ from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.monitoring.findings import Finding
 from lowrank_spark.printable import shown
 from lowrank_spark.spec import Spec
-from lowrank_spark.storage.run_row import Run
+from lowrank_spark.storage.records import Run
 
 log = logging.getLogger("lowrank_spark")
 

@@ -14,8 +14,7 @@ from lowrank_spark.counting.period_scan import until
 from lowrank_spark.drift.distance import Drift, drift
 from lowrank_spark.errors import InputError
 from lowrank_spark.fitting.pipeline import fit_anew
-from lowrank_spark.inputs.columns.dotted_paths import resolve
-from lowrank_spark.inputs.columns.input_column import find_if_any
+from lowrank_spark.inputs.columns.input_column import find_if_any, resolve
 from lowrank_spark.inputs.events import event_count, input_types, rows_in_window, select_events
 from lowrank_spark.inputs.source import Source
 from lowrank_spark.inputs.user_sql import columns_in
@@ -35,15 +34,16 @@ from lowrank_spark.scoring.score_columns import ScoredRows, score
 from lowrank_spark.scoring.unknown_labels import UNKNOWN, warn_if_unknown
 from lowrank_spark.spec import Spec
 from lowrank_spark.storage import dated_tables
-from lowrank_spark.storage.decisions_table import ACCEPTED, Decisions
-from lowrank_spark.storage.estimate import Estimate
-from lowrank_spark.storage.monitoring_table import (
+from lowrank_spark.storage.dated_tables import (
+    ACCEPTED,
+    Decisions,
     MonitoringRow,
     read_days,
     write_day,
 )
+from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.output import Output
-from lowrank_spark.storage.run_row import Run
+from lowrank_spark.storage.records import Run
 from lowrank_spark.storage.scores_table import check_scores, write_scores
 
 log = logging.getLogger("lowrank_spark")

@@ -9,8 +9,7 @@ from typing import Any
 from lowrank_spark.lake.table import Table
 from lowrank_spark.maths.incidents.anomalies import DayInRange
 from lowrank_spark.printable import as_text
-from lowrank_spark.storage.dated_tables import DatedTable
-from lowrank_spark.storage.monitoring_table import MonitoringRow
+from lowrank_spark.storage.dated_tables import DatedTable, MonitoringRow
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,9 +10,14 @@ from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.columns.input_column import find_if_any
 from lowrank_spark.request import DayRequest
 from lowrank_spark.spec import DaySet, Spec
-from lowrank_spark.storage.dated_tables import DatedTable
-from lowrank_spark.storage.decisions_table import EXCLUDED, HELD, RELEASED, Decisions
-from lowrank_spark.storage.monitoring_table import read_days
+from lowrank_spark.storage.dated_tables import (
+    EXCLUDED,
+    HELD,
+    RELEASED,
+    DatedTable,
+    Decisions,
+    read_days,
+)
 from lowrank_spark.storage.output import Output
 
 

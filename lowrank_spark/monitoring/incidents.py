@@ -22,8 +22,7 @@ from lowrank_spark.request import DayRequest
 from lowrank_spark.scoring.score_columns import ScoredRows
 from lowrank_spark.scoring.unknown_labels import UNKNOWN
 from lowrank_spark.spec import Spec
-from lowrank_spark.storage.dated_tables import DatedTable
-from lowrank_spark.storage.decisions_table import ACCEPTED, Decisions
+from lowrank_spark.storage.dated_tables import ACCEPTED, DatedTable, Decisions
 
 log = logging.getLogger("lowrank_spark")
 

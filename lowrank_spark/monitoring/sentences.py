@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 from pyspark.sql import types as T
 
 from lowrank_spark.counting.daily_scan import BinEdges
-from lowrank_spark.inputs.columns.axis_values import seconds_in_unit
-from lowrank_spark.inputs.columns.label_text import label_of
+from lowrank_spark.inputs.columns.axis_values import label_of, seconds_in_unit
 from lowrank_spark.maths.incidents.anomalies import Anomaly, QuantileShift
 from lowrank_spark.monitoring.findings import Finding
 from lowrank_spark.monitoring.judging import LabelledAnomaly, Labels

@@ -1,7 +1,10 @@
-"""The tail probabilities of events with a new label or group, which have no row to be judged by.
+"""The tail probabilities of events that have no cell: with a new label or group, or past the grid.
 
 `maths.forecast.calibration` explains the method.
 """
+
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +14,13 @@ from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.maths.forecast.calibration import NEW_LABELS_PART, new_share
 from lowrank_spark.maths.joint.listing import tail_probabilities
 from lowrank_spark.maths.ragged import along_rows, run_starts
-from lowrank_spark.storage.run_row import Run
+from lowrank_spark.storage.records import Run
+
+_MOST_OFF_GRID = 1e-30
+"""Far below the tail probability of any cell that has some probability."""
+
+PAST_THE_END = 1 + 1e-9
+"""A `distance` above this is past the grid, whatever the rounding."""
 
 
 def new_group_tail(run: Run) -> float:
@@ -77,3 +86,13 @@ def value_tails(bins: pa.Table) -> pa.Table:
 
 def _in_order(marginals: pa.Table) -> pa.Table:
     return marginals.sort_by([("group_id", "ascending"), ("index", "ascending")])
+
+
+def distance(value: Any, low: Any, high: Any, absolute: Callable[[Any], Any]) -> Any:
+    """1 anywhere on the grid, and more past its ends, for NumPy arrays and Spark columns alike."""
+    return (absolute(value - low) + absolute(value - high)) / (high - low)
+
+
+def off_grid_tail(distances: Sequence[Any]) -> Any:
+    """From the `distance` on each grid axis."""
+    return _MOST_OFF_GRID / sum(distances, 1)

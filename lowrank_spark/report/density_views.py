@@ -16,8 +16,7 @@ from lowrank_spark.distributed.arrow_arrays import Columns, by_group
 from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.maths.density.merged_grid import MergedGrid
 from lowrank_spark.printable import number, range_texts, short_label
-from lowrank_spark.report.choosing import group_names
-from lowrank_spark.report.counted import counted_events
+from lowrank_spark.report.choosing import counted_events, group_names
 from lowrank_spark.report.data_section import DataSection, Views, within_size
 from lowrank_spark.report.scales import Histogram, Scale, rounded
 from lowrank_spark.storage.estimate import Estimate

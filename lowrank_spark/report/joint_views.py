@@ -13,14 +13,19 @@ from pyspark.sql import functions as F
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import pdist
 
-from lowrank_spark.inputs.columns.label_text import with_times_as_text
+from lowrank_spark.inputs.columns.axis_values import with_times_as_text
 from lowrank_spark.maths.arrays import Floats, Integers, ratio
 from lowrank_spark.printable import labels_apart, number, percent, short_label
-from lowrank_spark.report.choosing import ShownLabel, rows_of, sampled_labels, title_in_group
-from lowrank_spark.report.counted import joint_cells
+from lowrank_spark.report.choosing import (
+    ShownLabel,
+    joint_cells,
+    rows_of,
+    sampled_labels,
+    title_in_group,
+)
 from lowrank_spark.report.data_section import DataSection, Views, label_entries
 from lowrank_spark.report.scales import rounded
-from lowrank_spark.sql.residuals import residuals_query
+from lowrank_spark.sql.joint_functions import residuals_query
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.templating import TextTable
 

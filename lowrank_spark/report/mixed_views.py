@@ -12,8 +12,13 @@ from lowrank_spark.distributed.arrow_arrays import by_group
 from lowrank_spark.inputs.columns.axis_values import seconds_in_unit
 from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.printable import number, short_label, value_texts
-from lowrank_spark.report.choosing import ShownLabel, largest_labels, rows_of, sampled_labels
-from lowrank_spark.report.counted import counted_events
+from lowrank_spark.report.choosing import (
+    ShownLabel,
+    counted_events,
+    largest_labels,
+    rows_of,
+    sampled_labels,
+)
 from lowrank_spark.report.data_section import DataSection, Views, label_entries
 from lowrank_spark.report.scales import Histogram, Scale, rounded
 from lowrank_spark.storage.estimate import Estimate

@@ -10,9 +10,15 @@ from typing import Any
 from lowrank_spark.lake.table import Table
 from lowrank_spark.maths.incidents.expectations import LEAST_DAYS
 from lowrank_spark.printable import short_label
-from lowrank_spark.storage.dated_tables import DatedTable
-from lowrank_spark.storage.decisions_table import ACCEPTED, EXCLUDED, HELD, Decisions
-from lowrank_spark.storage.monitoring_table import MonitoringRow, read_days
+from lowrank_spark.storage.dated_tables import (
+    ACCEPTED,
+    EXCLUDED,
+    HELD,
+    DatedTable,
+    Decisions,
+    MonitoringRow,
+    read_days,
+)
 from lowrank_spark.templating import TextTable
 
 _WEEKS = 53  # of the calendar and the charts

@@ -8,7 +8,7 @@ from lowrank_spark.kinds import KINDS
 from lowrank_spark.maths.joint.joint_estimate import RANK_NOTICE
 from lowrank_spark.printable import shown
 from lowrank_spark.spec import Spec
-from lowrank_spark.storage.run_row import Run
+from lowrank_spark.storage.records import Run
 
 _DAYS = 5  # that are named; so many fit on a line
 # A smaller gain is no reason to prefer either side: in nats an event, and on all held-out events.

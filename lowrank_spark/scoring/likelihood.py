@@ -1,19 +1,22 @@
-"""Look up each row's cell, by its label on a label axis and by its bin on a grid."""
+"""Look up each row's cell and its tail probability, by its labels and by its bins on a grid."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from lowrank_spark.counting.spark_sql.bin_expressions import locate, search
+from lowrank_spark.counting.bin_expressions import locate, search
 from lowrank_spark.lake.sql_text import quoted
-from lowrank_spark.maths.joint.listing import CURVE_LENGTH, STEPS_IN_AN_OCTAVE
-from lowrank_spark.maths.joint.row_tails import KNOTS
+from lowrank_spark.maths.forecast.calibration import LEVELS, MOST_CLASSES, STEPS_IN_A_DECADE
+from lowrank_spark.maths.joint.listing import CURVE_LENGTH, KNOTS, STEPS_IN_AN_OCTAVE
 from lowrank_spark.precomputed.cells_by_row import CELL_KEYS
+from lowrank_spark.precomputed.marginal_tails import new_group_tail
 from lowrank_spark.scoring.precomputed_frames import PrecomputedFrames
 from lowrank_spark.scoring.working_rows import WorkingRows
 from lowrank_spark.storage.estimate import Estimate
+
+_HIGHEST_POWER = 14  # of two, in a binary search; no counting grid has so many bins
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,7 @@ def of_joint(frames: PrecomputedFrames, rows: WorkingRows, given_x: bool) -> Lik
     if not given_x:
         return _pair(estimate, rows)
     add_x_label(estimate, rows)
-    rows.join(frames.label_tails, ["group_id", "y"], nullable(estimate))
+    rows.join(frames.label_tails, ["group_id", "y"], _nullable(estimate))
     if not estimate.run.complete:
         return _pair_of_wide_joint(frames, rows)
     rows.join(frames.cells_given_x, CELL_KEYS)
@@ -124,7 +127,7 @@ def add_x_label(estimate: Estimate, rows: WorkingRows) -> None:
     names = {"index": "x_index", "events": "label_events", "probability": "p_x"}
     names |= {"edges": "edges"} if estimate.spec.grid_axes else {"factors": "x_factors"}
     labels = estimate.marginal("x").select("group_id", "x", *names).withColumnsRenamed(names)
-    rows.join(_labels_for_joining(estimate, labels), ["group_id", "x"], nullable(estimate))
+    rows.join(_labels_for_joining(estimate, labels), ["group_id", "x"], _nullable(estimate))
 
 
 def _labels_for_joining(estimate: Estimate, labels: DataFrame) -> DataFrame:
@@ -148,14 +151,14 @@ def listed(estimate: Estimate, rows: WorkingRows, *names: str) -> list[Column]:
     spec = estimate.spec
     keys = ["group_id", *spec.label_axes, *(f"{axis}_index" for axis in spec.grid_axes)]
     cells = estimate.cells.select(*keys, *names, "observed")
-    rows.join(estimate.for_joining(cells), keys, nullable(estimate))
+    rows.join(estimate.for_joining(cells), keys, _nullable(estimate))
     return [rows[name] for name in names]
 
 
 def _from_factors(estimate: Estimate, rows: WorkingRows) -> Column:
     add_x_label(estimate, rows)
     labels = estimate.marginal("y").select("group_id", "y", F.col("factors").alias("y_factors"))
-    rows.join(_labels_for_joining(estimate, labels), ["group_id", "y"], nullable(estimate))
+    rows.join(_labels_for_joining(estimate, labels), ["group_id", "y"], _nullable(estimate))
     return F.expr(dot_product(quoted(rows.name("x_factors")), quoted(rows.name("y_factors"))))
 
 
@@ -164,15 +167,72 @@ def _on_tail_curve(estimate: Estimate, rows: WorkingRows, probability: Column) -
     curves = estimate.tables["groups"].select("group_id", "tail_curve")
     rows.join(F.broadcast(curves), ["group_id"])
     steps = -STEPS_IN_AN_OCTAVE * F.log2(F.greatest(probability, F.lit(1e-300)))
-    return on_curve(rows["tail_curve"], steps, CURVE_LENGTH)
+    return _on_curve(rows["tail_curve"], steps, CURVE_LENGTH)
 
 
-def on_curve(curve: Column, steps: Column, length: int) -> Column:
+def _on_curve(curve: Column, steps: Column, length: int) -> Column:
     """An array's value at a fractional index."""
     steps = F.least(F.greatest(steps, F.lit(0.0)), F.lit(length - 1.0))
     below, above = (F.get(curve, end(steps).cast("int")) for end in (F.floor, F.ceil))
     return below + (steps % 1) * (above - below)
 
 
-def nullable(estimate: Estimate) -> list[str]:
+def _nullable(estimate: Estimate) -> list[str]:
     return estimate.spec.label_axes if estimate.spec.keep_nulls else []
+
+
+def alarm_tail(
+    frames: PrecomputedFrames, rows: WorkingRows, tail: Column, foreign: Mapping[str, Column]
+) -> Column:
+    """The calibrated tail probability of every row with usable values, from the model's own `tail`.
+
+    `foreign` says for each label axis whether the row's label cannot even take the model's type.
+    """
+    rows.add("own_tail", tail)
+    tail = _ranked(frames.estimate, rows) if frames.whole.run.forecast_groups else rows["own_tail"]
+    if foreign:
+        tail = F.coalesce(tail, _of_new_labels(frames, rows, foreign))
+    return F.when(rows["group_id"].isNull(), new_group_tail(frames.whole.run)).otherwise(tail)
+
+
+def _of_new_labels(
+    frames: PrecomputedFrames, rows: WorkingRows, foreign: Mapping[str, Column]
+) -> Column:
+    rows.join(frames.new_label_tails, ["group_id"])
+    is_new_x = rows["x_index"].isNull() | foreign["x"]
+    for_x = F.when(is_new_x, rows["new_x_tail"]).otherwise(1.0)
+    if "y" in foreign:
+        for_y = F.coalesce(F.when(~foreign["y"], rows["marginal_tail"]), rows["new_y_tail"])
+    else:
+        for_y = _of_value(frames, rows, is_new_x)
+    return F.least(for_x, for_y)
+
+
+def _of_value(frames: PrecomputedFrames, rows: WorkingRows, is_new_x: Column) -> Column:
+    """The marginal tail of a number y. Only rows with a new x are given the long arrays."""
+    rows.add("new_in_group", F.when(is_new_x, rows["group_id"]))
+    rows.join(frames.value_tails.withColumnRenamed("group_id", "new_in_group"), ["new_in_group"])
+    value, edges = rows["y"], rows["value_edges"]
+
+    def advanced(found: Column, power: Column) -> Column:
+        further = found + F.call_function("shiftleft", F.lit(1), power)
+        return F.when(F.get(edges, further) <= value, further).otherwise(found)
+
+    # A second unrolled search would make the generated method too long for the JVM to compile, and
+    # the whole score ten times as slow.
+    last_reached = F.aggregate(F.sequence(F.lit(_HIGHEST_POWER), F.lit(0)), F.lit(0), advanced)
+    tail = F.get(rows["value_tails"], F.least(last_reached, F.size(edges) - 2))
+    is_inside = value.between(F.get(edges, 0), F.get(edges, F.size(edges) - 1))
+    return F.when(is_inside, tail).otherwise(rows["tail_beyond"])
+
+
+def _ranked(estimate: Estimate, rows: WorkingRows) -> Column:
+    """The rank of `own_tail` among the held-out events of labels of about this size."""
+    backtests = "group_id", "forecast_trials.sizes", "forecast_trials.ranks"
+    rows.join(F.broadcast(estimate.tables["groups"].select(*backtests)), ["group_id"])
+    tail, events = rows["own_tail"], rows["label_events"] if estimate.spec.label_axes else F.lit(0)
+    reached = (F.get(rows["sizes"], n) <= events for n in range(MOST_CLASSES - 1))
+    size = sum((F.when(is_reached, 1).otherwise(0) for is_reached in reached), F.lit(0))
+    steps = -STEPS_IN_A_DECADE * F.log10(F.greatest(tail, F.lit(1e-300)))
+    rank = _on_curve(F.get(rows["ranks"], size), steps, len(LEVELS))
+    return F.coalesce(F.when(tail > 0, rank), tail)

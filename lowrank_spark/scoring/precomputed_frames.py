@@ -13,8 +13,8 @@ from lowrank_spark.distributed.batches import as_frame
 from lowrank_spark.distributed.relational import Rows, aggregate, column, only_in_spark, to_arrow
 from lowrank_spark.distributed.transfer import spark_schema, to_frame
 from lowrank_spark.kinds import KINDS
-from lowrank_spark.maths.joint.row_tails import ColumnSample
-from lowrank_spark.precomputed import conditional_tails, explanations, marginal_tails
+from lowrank_spark.maths.joint.listing import ColumnSample
+from lowrank_spark.precomputed import given_x, marginal_tails
 from lowrank_spark.precomputed.cells_by_row import CELL_KEYS, CellsByRow
 from lowrank_spark.scoring.rounded_values import nearest_value
 from lowrank_spark.storage.estimate import Estimate
@@ -43,13 +43,13 @@ class PrecomputedFrames:
     @cached_property
     def cells_given_x(self) -> DataFrame:
         names = KINDS[self.estimate.run.kind].row_columns
-        return self.estimate.for_joining(self._of_rows(conditional_tails.cells_given_x, names))
+        return self.estimate.for_joining(self._of_rows(given_x.cells_given_x, names))
 
     @cached_property
     def expectations(self) -> DataFrame:
         """With `likeliest_y` in place of its index."""
-        names = explanations.needed_for_explanations(self.estimate.run)
-        expected = self._of_rows(explanations.expectations, names)
+        names = given_x.needed_for_explanations(self.estimate.run)
+        expected = self._of_rows(given_x.expectations, names)
         if "likeliest_index" not in expected.columns:
             return self.estimate.for_joining(self._rounded(expected))
         labels = as_frame(self.whole.spark, self._all_y("y"))
@@ -59,7 +59,7 @@ class PrecomputedFrames:
 
     @cached_property
     def knots(self) -> DataFrame:
-        work = partial(conditional_tails.knots_table, self._column_samples())
+        work = partial(given_x.knots_table, self._column_samples())
         cells = self.estimate.held("joint").select([*CELL_KEYS, "probability"])
         labels = _marginal(self.estimate, "x", "probability", "factors")
         if self.cost_given_x <= self.whole.limits.broadcast_cells:
@@ -98,7 +98,7 @@ class PrecomputedFrames:
         if not self.estimate.run.keeps_values:
             return usual
         roundings = F.broadcast(self.estimate.tables["groups"].select("group_id", "y_rounding"))
-        values = {n: F.expr(nearest_value(n, "y_rounding")) for n in explanations.USUAL_LEVELS}
+        values = {n: F.expr(nearest_value(n, "y_rounding")) for n in given_x.USUAL_LEVELS}
         return usual.join(roundings, "group_id", "inner").withColumns(values).drop("y_rounding")
 
     def _of_rows(self, work: Callable[[CellsByRow], pa.Table], names: Sequence[str]) -> DataFrame:
@@ -137,11 +137,11 @@ class PrecomputedFrames:
         def candidates(labels: DataFrame) -> DataFrame:
             index, probability, width = map(F.col, ("index", "probability", "columns"))
             labels = labels.join(F.broadcast(to_frame(self.whole.spark, widths)), "group_id")
-            return labels.where(conditional_tails.is_candidate(index, probability, width, most))
+            return labels.where(given_x.is_candidate(index, probability, width, most))
 
         labels = only_in_spark(labels, candidates)
         of_groups = dict(zip(*widths.to_pydict().values(), strict=True))
-        return conditional_tails.column_samples(to_arrow(labels), of_groups, most)
+        return given_x.column_samples(to_arrow(labels), of_groups, most)
 
 
 def _marginal(estimate: Estimate, axis: str, *names: str) -> Rows:

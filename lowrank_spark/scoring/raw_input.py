@@ -7,12 +7,10 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from lowrank_spark.errors import InputError
-from lowrank_spark.inputs.columns.date_format import date_columns
 from lowrank_spark.inputs.columns.input_column import find, find_if_any
 from lowrank_spark.inputs.columns.names import normalized
-from lowrank_spark.inputs.columns.unnesting import unnested
 from lowrank_spark.inputs.events import time_zone
-from lowrank_spark.inputs.preparing import reading_dates
+from lowrank_spark.inputs.preparing import date_columns, reading_dates, unnested
 from lowrank_spark.inputs.user_sql import columns_in, with_derived
 from lowrank_spark.lake.sql_text import dotted_tokens, name_in, quoted
 from lowrank_spark.precomputed.added_columns import free_name

@@ -9,31 +9,37 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
+import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import StringType
 
+from lowrank_spark.distributed.relational import with_keys
+from lowrank_spark.distributed.transfer import checkpointed
 from lowrank_spark.inputs.columns.axis_values import as_input, in_fitted_units
 from lowrank_spark.inputs.columns.input_column import InputColumn, find
 from lowrank_spark.kinds import KINDS
 from lowrank_spark.lake.sql_text import quoted
-from lowrank_spark.maths.density.bin_lookup import OFF_GRID
+from lowrank_spark.maths.density.axis import OFF_GRID
 from lowrank_spark.precomputed.added_columns import (
     added_names,
     explanation_names,
     is_given_x,
     score_names,
 )
-from lowrank_spark.precomputed.explanations import USUAL_LEVELS
-from lowrank_spark.precomputed.off_grid import PAST_THE_END, distance, off_grid_tail
-from lowrank_spark.scoring.alarms import alarm_tail
-from lowrank_spark.scoring.few_rows import part_asked_about
-from lowrank_spark.scoring.label_matching import add_label
-from lowrank_spark.scoring.likelihood import LookUp, add_x_label, listed, pair_probability
+from lowrank_spark.precomputed.given_x import USUAL_LEVELS
+from lowrank_spark.precomputed.marginal_tails import PAST_THE_END, distance, off_grid_tail
+from lowrank_spark.scoring.likelihood import (
+    LookUp,
+    add_x_label,
+    alarm_tail,
+    listed,
+    pair_probability,
+)
 from lowrank_spark.scoring.precomputed_frames import PrecomputedFrames
-from lowrank_spark.scoring.working_rows import WorkingRows
+from lowrank_spark.scoring.working_rows import WorkingRows, add_label
 from lowrank_spark.spec import Spec
-from lowrank_spark.storage.estimate import Estimate
+from lowrank_spark.storage.estimate import Estimate, excerpt
 
 
 @dataclass(frozen=True)
@@ -71,7 +77,7 @@ def score(
     inputs = [find(frame, name) for name in columns or (spec.x, spec.y, *spec.group_by)]
     rows = _with_values(estimate, frame, inputs)
     is_costly = is_given_x(given) and frames.cost_given_x > estimate.limits.broadcast_cells
-    if (is_costly or not estimate.is_small) and (part := part_asked_about(estimate, rows)):
+    if (is_costly or not estimate.is_small) and (part := _part_asked_about(estimate, rows)):
         frames = PrecomputedFrames(part, estimate)
     added = _scores(frames, rows, inputs, is_given_x(given))
     added |= _explanations(frames, rows, inputs) if explain else {}
@@ -200,3 +206,30 @@ def _with_values(
 
 def _any(conditions: Iterable[Column]) -> Column:
     return reduce(operator.or_, conditions, F.lit(False))
+
+
+def _part_asked_about(estimate: Estimate, rows: WorkingRows) -> Estimate | None:
+    """The estimate with the rows' own groups and labels only; None unless the rows are few.
+
+    The rows are then read at once and kept, since a second reading might give others.
+    """
+    if rows.frame.isStreaming:
+        return None
+    head = checkpointed(rows.frame.limit(estimate.limits.few_rows + 1))
+    if head.count() > estimate.limits.few_rows:
+        return None
+    rows.frame = head
+
+    def asked(*names: str) -> pa.Table:
+        return head.select([rows[name].alias(name) for name in names]).distinct().toArrow()
+
+    groups = asked("group_id").drop_null()
+    if len(groups) == 0:  # an estimate must have a group
+        groups = estimate.groups.select("group_id").limit(1).toArrow()
+    labels = {
+        axis: with_keys(estimate.marginal(axis), asked("group_id", axis))
+        .select("group_id", "index")
+        .toArrow()
+        for axis in estimate.spec.label_axes
+    }
+    return excerpt(estimate, estimate.run.kind, labels, groups)

@@ -14,9 +14,9 @@ from lowrank_spark.distributed.relational import (
 )
 from lowrank_spark.lake.table import Catalog
 from lowrank_spark.serving.delta_reader import address_of
-from lowrank_spark.serving.run_reader import Among, OutputAddress
+from lowrank_spark.serving.loaded_run import Among, OutputAddress
 from lowrank_spark.storage.estimate import Estimate
-from lowrank_spark.storage.run_row import Run
+from lowrank_spark.storage.records import Run
 
 
 @dataclass(frozen=True)

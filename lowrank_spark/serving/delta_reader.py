@@ -15,8 +15,8 @@ import pyarrow.dataset as ds
 import pyarrow.fs
 
 from lowrank_spark.errors import InputError, LowRankError
-from lowrank_spark.serving.run_reader import Among, OutputAddress
-from lowrank_spark.storage.run_row import Run
+from lowrank_spark.serving.loaded_run import Among, OutputAddress
+from lowrank_spark.storage.records import Run
 from lowrank_spark.storage.whole_run import (
     KEPT_RUNS,
     RunTotals,

@@ -1,8 +1,11 @@
 """The columns of a run's tables that a scorer needs, for all its groups and labels or for some."""
 
+import os
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -11,18 +14,22 @@ import pyarrow.compute as pc
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.plain_arrow import in_one_piece
 from lowrank_spark.kinds import KINDS
+from lowrank_spark.maths.joint.listing import KNOTS
 from lowrank_spark.maths.ragged import ABSENT
 from lowrank_spark.option import whole
 from lowrank_spark.precomputed.cells_by_row import CELL_KEYS
-from lowrank_spark.precomputed.explanations import needed_for_explanations
+from lowrank_spark.precomputed.given_x import needed_for_explanations
 from lowrank_spark.serving.conversions import as_fitted, can_match
-from lowrank_spark.serving.event_columns import EventColumn
-from lowrank_spark.serving.event_tables import array_of
-from lowrank_spark.serving.group_index import GroupIndex, group_columns
-from lowrank_spark.serving.memory import check_size
-from lowrank_spark.serving.run_reader import Among, RunReader
+from lowrank_spark.serving.event_tables import EventColumn, array_of
+from lowrank_spark.serving.label_codes import GroupIndex, group_columns
 from lowrank_spark.spec import Spec
-from lowrank_spark.storage.run_row import Run
+from lowrank_spark.storage.records import Run
+
+_BYTES_OF_A_LABEL = 300
+_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+
+Among = Mapping[str, pa.Array]
+"""A filter: for some columns, the values that are wanted. Null may be one of them."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +53,18 @@ class LoadedRun:
     """`cells`, `groups` and `singletons`; `x` and `y` from `marginals`, except for a density; the
     `group_keys` of all groups, loaded or not; and any `chosen_labels`.
     """
+
+
+class RunReader(Protocol):
+    @property
+    def run(self) -> Run: ...
+
+    def read(
+        self, table: str, columns: Sequence[str], among: Among, most: int | None = None
+    ) -> pa.Table:
+        """Some columns of the rows that pass a filter, or of any `most` of them."""
+
+    def count(self, table: str, among: Among) -> int: ...
 
 
 def load_run(reader: RunReader, selection: Selection) -> LoadedRun:
@@ -127,7 +146,7 @@ def _check_memory(reader: RunReader, groups: Among, labels: Among, selection: Se
             min(rows, len(labels["x"]) * len(sizes)),
         )
     factors = 0 if run.complete else len(_read_any(reader, "factors")[0])
-    check_size(run, cells, rows + columns, factors, selection.max_memory)
+    _check_size(run, cells, rows + columns, factors, selection.max_memory)
 
 
 def _group_columns(run: Run) -> list[str]:
@@ -151,3 +170,45 @@ def _singletons(reader: RunReader, of_axis: Among) -> pa.Table:
     counts = seen_once.group_by("group_id").aggregate([([], "count_all")])
     axis = pa.repeat(of_axis["axis"][0], len(counts))
     return pa.table({"group_id": counts["group_id"], "axis": axis, "events": counts["count_all"]})
+
+
+def _check_size(run: Run, cells: int, labels: int, factors: int, max_memory: int | None) -> None:
+    """`factors` is their number for each label, in a joint that does not list every pair."""
+    of_a_label = _BYTES_OF_A_LABEL + (0 if run.complete else 16 * (factors + KNOTS))
+    size = cells * KINDS[run.kind].scorer_bytes + labels * of_a_label
+    # Half, since a refresh holds two runs for a moment.
+    limit = _machine_memory() / 2 if max_memory is None else max_memory
+    if size > limit:
+        raise InputError(
+            f"the model needs about {_readable(size)} for {cells:,} cells and {labels:,} labels or "
+            f"bins, and the limit is {_readable(limit)}; load some groups or labels, or raise "
+            "max_memory"
+        )
+
+
+def _machine_memory() -> float:
+    """That of the machine or of this container, whichever is less; infinite if neither is known."""
+    limits = [float("inf")]
+    with suppress(AttributeError, ValueError):  # Windows has no sysconf
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for file in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):  # "max" is no limit
+            limits.append(int(Path(file).read_text()))
+    return min(limits)
+
+
+def _readable(size: float) -> str:
+    unit, name = next(((u, n) for u, n in ((1e9, "GB"), (1e6, "MB")) if size >= u), (1e3, "kB"))
+    return f"{size / unit:,.1f} {name}"
+
+
+@dataclass(frozen=True)
+class OutputAddress:
+    """Where `deltalake` finds an output."""
+
+    url: str
+    storage_options: Mapping[str, str] | None = None
+
+    def __repr__(self) -> str:
+        """The options may hold secrets, and so may the URL's query."""
+        return self.url.partition("?")[0] if "://" in self.url else self.url

@@ -5,21 +5,91 @@ from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.lib.stride_tricks import sliding_window_view
 
 from lowrank_spark.kinds import KINDS
-from lowrank_spark.maths.arrays import Flags, Floats, Integers
+from lowrank_spark.limits import LIMITS
+from lowrank_spark.maths.arrays import Flags, Floats, Integers, chunks, ratio
 from lowrank_spark.maths.density.rounding import Rounding, rounded
-from lowrank_spark.maths.ragged import ABSENT, run_starts, take_or
+from lowrank_spark.maths.forecast.calibration import LEVELS, STEPS_IN_A_DECADE
+from lowrank_spark.maths.joint.listing import KNOTS, ColumnSample, curve_steps
+from lowrank_spark.maths.ragged import ABSENT, SortedRows, interpolated, run_starts, take_or
+from lowrank_spark.precomputed import marginal_tails
 from lowrank_spark.precomputed.cells_by_row import packed_keys
-from lowrank_spark.precomputed.conditional_tails import cells_given_x
-from lowrank_spark.precomputed.explanations import USUAL_LEVELS, expectations
-from lowrank_spark.precomputed.off_grid import PAST_THE_END, distance, off_grid_tail
-from lowrank_spark.serving.alarm_tails import AlarmTails
+from lowrank_spark.precomputed.given_x import (
+    USUAL_LEVELS,
+    cells_given_x,
+    column_samples,
+    expectations,
+    row_knots,
+)
+from lowrank_spark.precomputed.marginal_tails import PAST_THE_END, distance, off_grid_tail
 from lowrank_spark.serving.conversions import from_units
 from lowrank_spark.serving.run_index import Located, RunIndex, sorted_lists
-from lowrank_spark.serving.wide_joint import WideJoint
 
 _STATUSES = pa.array(["not_loaded", "unknown_group", "null", "unknown_label", "off_grid", "ok"])
+
+
+class WideJoint:
+    """A row's knots are worked out when it is first asked about, and kept.
+
+    Two threads may both do that. They write the same values, and only then mark the row as done.
+    """
+
+    def __init__(self, index: RunIndex) -> None:
+        self._index = index
+        self._factors = [sorted_lists(index.tables[axis]["factors"]) for axis in "xy"]
+        rows = len(index.cells.keys)
+        self._knots, self._tails = np.zeros((2, rows, KNOTS))
+        self._by_row = SortedRows.of(self._knots.ravel(), KNOTS * np.arange(rows + 1))
+        self._has_knots = np.zeros(rows, dtype=bool)
+
+    def products(self, x: Integers, y: Integers) -> Floats:
+        """For positions in the tables `x` and `y`. The number of factors differs between groups."""
+        left, right = self._factors
+        values, ranks = np.zeros(len(x)), left.stops.take(x) - left.starts.take(x)
+        for rank in np.unique(ranks[ranks > 0]):
+            pairs = np.flatnonzero(ranks == rank)
+            of_x, of_y = (sliding_window_view(side.items, rank) for side in self._factors)
+            starts = left.starts.take(x[pairs]), right.starts.take(y[pairs])
+            values[pairs] = _dot_products(of_x, of_y, *starts)
+        return np.maximum(values, 0)
+
+    def tails(self, groups: Integers, probability: Floats) -> Floats:
+        return interpolated(
+            self._curves.items, self._curves.starts.take(groups), curve_steps(probability)
+        )
+
+    def tails_given_x(self, x: Integers, rows: Integers, given_x: Floats) -> Floats:
+        """Interpolate between the knots of each row, which is that of the label at `x`."""
+        if len(new := np.flatnonzero(~self._has_knots.take(rows))):
+            new_rows, firsts = np.unique(rows[new], return_index=True)
+            labels = self._labels.take(x[new][firsts])
+            made = row_knots(self._samples, self._index.cells, new_rows, labels)
+            self._knots[new_rows], self._tails[new_rows] = made
+            self._has_knots[new_rows] = True
+        below = self._by_row.last_up_to(rows, given_x * (1 + 1e-9))
+        above = np.minimum(below + 1, KNOTS * rows + KNOTS - 1)
+        knots, tails = self._knots.ravel(), self._tails.ravel()
+        way = np.maximum(ratio(given_x - knots[below], knots[above] - knots[below]), 0)
+        return np.asarray(tails[below] + way * (tails[above] - tails[below]))
+
+    @cached_property
+    def _labels(self) -> pa.Table:
+        return self._index.tables["x"].select(["probability", "factors"]).combine_chunks()
+
+    @cached_property
+    def _curves(self) -> SortedRows:
+        return sorted_lists(self._index.tables["groups"]["tail_curve"])
+
+    @cached_property
+    def _samples(self) -> dict[int, ColumnSample]:
+        groups = self._index.tables["groups"].select(["group_id", "columns"]).to_pydict()
+        labels = self._index.tables["y"].select(["group_id", "index", "probability", "factors"])
+        return column_samples(
+            labels, dict(zip(*groups.values(), strict=True)), LIMITS.candidate_columns
+        )
 
 
 class RowScores:
@@ -177,3 +247,82 @@ class RowScores:
             pa.array(found, mask=indices.is_null().to_numpy())
         )
         return events, labels.combine_chunks(), table["likeliest_probability"].combine_chunks()
+
+
+class AlarmTails:
+    def __init__(self, index: RunIndex) -> None:
+        self._run, self._tables = index.run, index.tables
+        self._label_axes = index.spec.label_axes
+
+    def of(self, at: Located, own_tails: Floats) -> Floats:
+        """`own_tails` are the model's own, and NaN where it has none."""
+        tails = self._ranked(at, own_tails) if self._run.forecast_groups else own_tails
+        is_unanswered = np.isnan(tails)
+        if not is_unanswered.any():
+            return tails
+        if "x" in self._label_axes:
+            tails = np.where(is_unanswered, self._of_new_labels(at), tails)
+        return np.where(at.group == ABSENT, marginal_tails.new_group_tail(self._run), tails)
+
+    def _ranked(self, at: Located, tails: Floats) -> Floats:
+        """The rank of each tail among the held-out events of labels of about this size."""
+        sizes, first_classes, ranks = self._backtests
+        rows = np.flatnonzero((tails > 0) & (take_or(first_classes, at.group, ABSENT) != ABSENT))
+        groups = at.group[rows]
+        events = self._label_events[at.x[rows]] if "x" in self._tables else np.zeros(len(rows))
+        reached = sizes.last_up_to(groups, events)
+        classes = np.where(reached == ABSENT, 0, reached - sizes.starts[groups] + 1)
+        steps = np.clip(-STEPS_IN_A_DECADE * np.log10(tails[rows]), 0, len(LEVELS) - 1)
+        ranked = tails.copy()
+        ranked[rows] = interpolated(ranks, (first_classes[groups] + classes) * len(LEVELS), steps)
+        return ranked
+
+    def _of_new_labels(self, at: Located) -> Floats:
+        new_x, new_y = (take_or(tails, at.group, np.nan) for tails in self._new_label_tails)
+        if "y" in self._label_axes:
+            for_y = np.where(at.y == ABSENT, new_y, take_or(self._label_tails, at.y, np.nan))
+        else:
+            edges, tails, beyond = self._value_tails
+            bins = edges.locate(at.group, at.values["y"])
+            inside = take_or(
+                tails.items, np.where(bins == ABSENT, bins, tails.starts[at.group] + bins), 0
+            )
+            for_y = np.where(bins == ABSENT, take_or(beyond, at.group, np.nan), inside)
+        return np.asarray(np.minimum(np.where(at.x == ABSENT, new_x, 1), for_y))
+
+    @cached_property
+    def _backtests(self) -> tuple[SortedRows, Integers, Floats]:
+        """Each group's class sizes, the number of its first class among all, and all ranks."""
+        backtests = self._tables["groups"]["forecast_trials"]
+        sizes, ranks = (pc.struct_field(backtests, name) for name in ("sizes", "ranks"))
+        classes = pc.list_value_length(ranks).fill_null(0).to_numpy()
+        firsts = np.where(classes > 0, np.cumsum(classes) - classes, ABSENT)
+        return sorted_lists(sizes), firsts, pc.list_flatten(ranks, recursive=True).to_numpy()
+
+    @cached_property
+    def _label_events(self) -> Integers:
+        return np.asarray(self._tables["x"]["events"].to_numpy())
+
+    @cached_property
+    def _new_label_tails(self) -> list[Floats]:
+        tails = marginal_tails.new_label_tails(self._tables["groups"], self._tables["singletons"])
+        return [tails[f"new_{axis}_tail"].to_numpy() for axis in "xy"]
+
+    @cached_property
+    def _label_tails(self) -> Floats:
+        labels = self._tables["y"].select(["group_id", "index", "probability"])
+        return np.asarray(marginal_tails.label_tails(labels)["marginal_tail"].to_numpy())
+
+    @cached_property
+    def _value_tails(self) -> tuple[SortedRows, SortedRows, Floats]:
+        table = marginal_tails.value_tails(self._tables["y"])
+        edges, tails = (sorted_lists(table[name]) for name in ("value_edges", "value_tails"))
+        return edges, tails, table["tail_beyond"].to_numpy()
+
+
+def _dot_products(left: Floats, right: Floats, rows: Integers, columns: Integers) -> Floats:
+    """As `products_at`, whose `take` would copy these overlapping windows whole."""
+    values = np.empty(len(rows))
+    for part in chunks(len(rows), 4 * left.shape[1]):
+        values[part] = np.einsum("ek,ek->e", left[rows[part]], right[columns[part]])
+    return values

@@ -10,9 +10,8 @@ from lowrank_spark.inputs.plain_arrow import in_one_piece
 from lowrank_spark.maths.arrays import Flags, Floats, Integers
 from lowrank_spark.maths.ragged import ABSENT, PairIndex, SortedRows, take_or
 from lowrank_spark.precomputed.cells_by_row import CellsByRow, packed_keys
-from lowrank_spark.serving.event_columns import EventColumn
-from lowrank_spark.serving.group_index import GroupIndex
-from lowrank_spark.serving.label_codes import LabelCodes
+from lowrank_spark.serving.event_tables import EventColumn
+from lowrank_spark.serving.label_codes import GroupIndex, LabelCodes
 from lowrank_spark.serving.loaded_run import LoadedRun
 from lowrank_spark.spec import Spec
 

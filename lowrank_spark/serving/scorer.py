@@ -24,12 +24,11 @@ from lowrank_spark.precomputed.added_columns import (
 )
 from lowrank_spark.serving import event_tables
 from lowrank_spark.serving.delta_reader import DeltaReader, address_of, read_run, reading
-from lowrank_spark.serving.event_columns import EventColumn
-from lowrank_spark.serving.group_index import group_columns
-from lowrank_spark.serving.loaded_run import LoadedRun, Selection, load_run
+from lowrank_spark.serving.event_tables import EventColumn
+from lowrank_spark.serving.label_codes import group_columns
+from lowrank_spark.serving.loaded_run import LoadedRun, OutputAddress, Selection, load_run
 from lowrank_spark.serving.row_scores import RowScores
 from lowrank_spark.serving.run_index import Located, RunIndex
-from lowrank_spark.serving.run_reader import OutputAddress
 from lowrank_spark.spec import Spec
 
 

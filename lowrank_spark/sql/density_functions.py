@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from lowrank_spark.scoring.rounded_values import edge_after, edge_before
-from lowrank_spark.sql.function_text import (
+from lowrank_spark.sql.registration import (
     ModelText,
     SqlFunction,
     conditional_quantile,

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from lowrank_spark.scoring.rounded_values import edge_after
-from lowrank_spark.sql.function_text import ModelText, SqlFunction, conditional_quantile
+from lowrank_spark.sql.registration import ModelText, SqlFunction, conditional_quantile
 
 
 def mixed_functions(model: ModelText) -> Iterator[SqlFunction]:

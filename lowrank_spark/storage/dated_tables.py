@@ -1,6 +1,7 @@
 """The tables of an output that the monitor keeps by day."""
 
-from collections.abc import Sequence
+import datetime
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +19,11 @@ _SINCE_FORMAT_3 = {
     "monitoring": {"incident", "history_days", "day_column", "max_alarm_rate", "max_drift"},
     "findings": {"recent_days"},
 }
+
+HELD, RELEASED = "held", "released"
+"""By the monitor: an incident under `hold`, and a held day that a rerun found to be ordinary."""
+ACCEPTED, EXCLUDED = "accepted", "excluded"
+"""By a person."""
 
 
 @dataclass(frozen=True)
@@ -54,3 +60,99 @@ class DatedTable:
             return False
         names = (file.rpartition("/")[2] for file in table.files())
         return all(name.startswith(f"lowrank_spark-{self.name}.") for name in names)
+
+
+@dataclass(frozen=True)
+class Decisions:
+    """The days that are left out of the fits, or declared normal. Rows are only ever added. A
+    person's last decision on a day stands, whatever the monitor decides before or after it.
+    """
+
+    output: Table
+    standing: dict[datetime.date, str]
+    day_column: str | None
+    """That of the newest decision which names one."""
+    last_sequence: int
+
+    @classmethod
+    def of(cls, output: Table) -> "Decisions":
+        order = [("sequence", "ascending"), ("time", "ascending")]
+        rows = DatedTable(output, "decisions").read().sort_by(order).to_pylist()
+        persons_last = sorted(rows, key=lambda row: row["decision"] in (ACCEPTED, EXCLUDED))
+        return cls(
+            output,
+            {row["day"]: row["decision"] for row in persons_last},
+            next((row["day_column"] for row in reversed(rows) if row["day_column"]), None),
+            rows[-1]["sequence"] if rows else 0,
+        )
+
+    @property
+    def left_out(self) -> list[datetime.date]:
+        """The days that stay out of fits and limits, in order."""
+        return sorted(day for day, word in self.standing.items() if word in (HELD, EXCLUDED))
+
+    def add(self, decision: str, days: Iterable[datetime.date], day_column: str | None) -> None:
+        shared = {
+            "sequence": self.last_sequence + 1,
+            "time": datetime.datetime.now(datetime.UTC),
+            "decision": decision,
+            "day_column": day_column,
+        }
+        DatedTable(self.output, "decisions").replace((), [{"day": day, **shared} for day in days])
+
+
+@dataclass(frozen=True, kw_only=True)
+class MonitoringRow:
+    """A row of the table. `format.COLUMNS` says what each field means."""
+
+    day: datetime.date
+    events: int
+    run_id: str | None = None
+    in_sample: bool | None = None
+    unscored: int | None = None
+    unknown: int | None = None
+    alarm_level: float
+    alarms: int | None = None
+    alarm_rate: float | None = None
+    total_variation: float | None = None
+    noise: float | None = None
+    p_value: float | None = None
+    incident: bool | None = None
+    history_days: int | None = None
+    day_column: str | None = None
+    max_alarm_rate: float | None = None
+    max_drift: float | None = None
+
+    @property
+    def past_limits(self) -> list[str]:
+        """A sentence for each of the user's own limits that the day is past.
+
+        A figure that cannot be measured is past its limit, unless there is no model as yet.
+        """
+        distance, noise = self.total_variation, self.noise
+        drift = None if distance is None or noise is None else distance - noise
+        figures = (
+            ("the alarm rate", self.alarm_rate, "max_alarm_rate", self.max_alarm_rate),
+            ("the drift", drift, "max_drift", self.max_drift),
+        )
+        sentences = []
+        for what, value, key, limit in figures:
+            if limit is None or (self.run_id is None and self.events):
+                continue
+            if value is None:
+                cause = "no usable events" if self.events else "no events"
+                sentences.append(f"{self.day} has {cause}, which is past {key} ({limit:g})")
+            elif value > limit:
+                sentences.append(f"{what} of {self.day} is {value:.3g}, above {key} ({limit:g})")
+        return sentences
+
+
+def read_days(output: Table) -> list[MonitoringRow]:
+    """Oldest first."""
+    rows = DatedTable(output, "monitoring").read().sort_by("day")
+    return [MonitoringRow(**row) for row in rows.to_pylist()]
+
+
+def write_day(output: Table, row: MonitoringRow) -> None:
+    """Add the day's row, or replace it."""
+    DatedTable(output, "monitoring").replace([row.day], [vars(row)])

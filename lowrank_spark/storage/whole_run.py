@@ -12,7 +12,7 @@ import pyarrow as pa
 from lowrank_spark.errors import InputError
 from lowrank_spark.maths.split import PARTS
 from lowrank_spark.storage import format
-from lowrank_spark.storage.run_row import MARK, Run
+from lowrank_spark.storage.records import MARK, Run
 
 KEPT_RUNS = "kept_runs"
 

@@ -4,8 +4,8 @@ import zipfile
 import pytest
 
 from lowrank_spark import InputError
-from lowrank_spark.cli import jars, progress
-from lowrank_spark.cli.jars import SPARK_RELEASE, supplied_jars
+from lowrank_spark.cli import progress, session
+from lowrank_spark.cli.session import SPARK_RELEASE, supplied_jars
 
 
 def test_delta_for_another_release_of_spark_is_left_out(tmp_path):
@@ -23,12 +23,12 @@ def test_delta_for_another_release_of_spark_is_left_out(tmp_path):
 
 def test_the_jars_of_the_last_start_are_used_while_they_are_whole(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    assert jars._remembered([]) == []
+    assert session._remembered([]) == []
     zipfile.ZipFile(jar := tmp_path / "delta.jar", "w").close()
-    jars._cache_file([]).parent.mkdir()
+    session._cache_file([]).parent.mkdir()
     for text, expected in ((f"{jar}\nend", [str(jar)]), (f"{jar}\n", []), (f"{jar}x\nend", [])):
-        jars._cache_file([]).write_text(text)
-        assert jars._remembered([]) == expected
+        session._cache_file([]).write_text(text)
+        assert session._remembered([]) == expected
 
 
 @pytest.mark.parametrize("is_terminal", [True, False])

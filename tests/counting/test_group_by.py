@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from lowrank_spark.counting.parquet import group_by
 from lowrank_spark.limits import Limits
-from lowrank_spark.maths.density.bin_lookup import BinLookup, locate
+from lowrank_spark.maths.density.axis import BinLookup, locate
 
 LABELS = st.none() | st.integers(-3, 40) | st.sampled_from([-(2**63), 2**63 - 1])
 ROWS = st.lists(st.tuples(LABELS, st.none() | st.text(max_size=1), st.floats(-9, 9)), min_size=1)

@@ -23,14 +23,13 @@ from tables import observed
 from lowrank_spark import InputError, fit_joint
 from lowrank_spark.counting.counting_grids import CountingGrids
 from lowrank_spark.counting.event_counter import IN_TASKS, EventCounter
-from lowrank_spark.counting.parquet import physical_plan
+from lowrank_spark.counting.parquet import scan
 from lowrank_spark.counting.period_scan import PeriodColumns
 from lowrank_spark.counting.sketch_scan import lay_out_grids
 from lowrank_spark.counting.sorted_ranges import SortedRanges
 from lowrank_spark.counting.sums import summed
 from lowrank_spark.limits import Limits
-from lowrank_spark.maths.density.axis import Axis
-from lowrank_spark.maths.density.bin_lookup import OFF_GRID
+from lowrank_spark.maths.density.axis import OFF_GRID, Axis
 from lowrank_spark.maths.method_options import Options
 from lowrank_spark.spec import Spec, Window
 
@@ -260,10 +259,8 @@ def test_what_is_not_certain_is_left_to_spark(spark, setting, tmp_path):
 def test_tasks_that_cannot_open_the_files_give_way(spark, tmp_path, monkeypatch):
     """As on a cluster whose executors have the lake mounted elsewhere."""
     pd.DataFrame({"a": [1, 1, 2]}).to_parquet(tmp_path / "0.parquet")
-    files = physical_plan._files
-    monkeypatch.setattr(
-        physical_plan, "_files", lambda *a: [replace(f, path="/absent") for f in files(*a)]
-    )
+    files = scan._files
+    monkeypatch.setattr(scan, "_files", lambda *a: [replace(f, path="/absent") for f in files(*a)])
     model = fit_within(MANY_TASKS, "joint", tmp_path, "a", "a")
     assert observed(model) == {(1, 1): 2, (2, 2): 1}
     assert "could not read the files (FileNotFoundError" in model.summary()

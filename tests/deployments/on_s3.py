@@ -11,14 +11,15 @@ from pathlib import Path
 from unittest import mock
 
 import boto3
+from limited import fit_within
 from many_batches import FITS, round_trip
 from servers import free_port
 
 from lowrank_spark import Model, fit_joint, load
 from lowrank_spark.cli.main import main
 from lowrank_spark.cli.session import start_session
-from lowrank_spark.counting.parquet import physical_plan
 from lowrank_spark.lake import log
+from lowrank_spark.limits import LIMITS, Limits
 
 EVENTS, OUTPUT = "s3a://lake/events", "s3a://lake/out"
 
@@ -105,22 +106,24 @@ def counting(spark):
     for format in ("parquet", "delta"):
         rows.write.options(**small_groups).partitionBy("p").save(f"{EVENTS}_{format}", format)
 
-    def fit(format, y, where):
-        model = fit_joint(f"{EVENTS}_{format}", "a", y, where=where, method="histogram")
+    def fit(format, y, where, limits=LIMITS):
+        model = fit_within(
+            limits, "joint", f"{EVENTS}_{format}", "a", y, where=where, method="histogram"
+        )
         counts = rows.where(where).groupBy("a", y).count().collect()
         cells = model.cells().where("observed > 0").select("x", "y", "observed").collect()
         return model.run["counted_by"], sorted(cells) == sorted(counts)
 
     found = {"requests": requests(spark, partial(fit, "parquet", "b", "true"))}
-    with mock.patch.object(physical_plan, "_LEAST_TASK_BYTES", 100):
-        cases = ("parquet", "b", "id > 77"), ("delta", "p", "true"), ("parquet", "s.b", "p = 'r'")
-        found["in tasks"] = [fit(*case) for case in cases]
-        # Spark keeps the connection that it has, so only the tasks meet these settings.
-        spark.conf.set("fs.s3a.proxy.port", "9")
-        found["unknown setting"] = fit(*cases[0])
-        spark.conf.unset("fs.s3a.proxy.port")
-        spark.conf.set("fs.s3a.endpoint", f"http://127.0.0.1:{free_port()}")
-        found["out of reach"] = fit(*cases[0])
+    fit = partial(fit, limits=Limits(least_task_bytes=100))
+    cases = ("parquet", "b", "id > 77"), ("delta", "p", "true"), ("parquet", "s.b", "p = 'r'")
+    found["in tasks"] = [fit(*case) for case in cases]
+    # Spark keeps the connection that it has, so only the tasks meet these settings.
+    spark.conf.set("fs.s3a.proxy.port", "9")
+    found["unknown setting"] = fit(*cases[0])
+    spark.conf.unset("fs.s3a.proxy.port")
+    spark.conf.set("fs.s3a.endpoint", f"http://127.0.0.1:{free_port()}")
+    found["out of reach"] = fit(*cases[0])
     return found
 
 

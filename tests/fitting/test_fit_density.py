@@ -10,9 +10,8 @@ from scipy import stats
 from tables import matrix
 
 from lowrank_spark import InputError, estimate_density, fit_density
-from lowrank_spark.counting.spark_sql import bin_expressions
-from lowrank_spark.maths.density.bin_lookup import locate
-from lowrank_spark.maths.density.edges import even_edges
+from lowrank_spark.counting import bin_expressions
+from lowrank_spark.maths.density.axis import even_edges, locate
 from lowrank_spark.maths.method_options import METHODS
 
 

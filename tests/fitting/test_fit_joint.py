@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 from tables import low_rank_counts, matrix, observed, weighted
 
 from lowrank_spark import InputError, estimate_joint, fit_joint
-from lowrank_spark.counting.spark_sql import aggregation
+from lowrank_spark.counting import spark_sql
 from lowrank_spark.fitting import joint_kind
 from lowrank_spark.inputs.events import select_events
 from lowrank_spark.limits import Limits
@@ -202,7 +202,7 @@ def test_bad_input_is_named(spark, select, options, message):
 def test_numbers_are_counted_as_by_a_plain_group_by(spark, x, y):
     events = spark.range(2).selectExpr(f"explode({x}) a").selectExpr("a", f"explode({y}) b")
     spec = Spec(kind="joint", x="a", y="b", keep_nulls=True)
-    found = aggregation.count_cells(select_events(events, spec), spec).select("x", "y", "events")
+    found = spark_sql.count_cells(select_events(events, spec), spec).select("x", "y", "events")
     expected = events.groupBy("a", "b").count()
     assert [kind for _, kind in found.dtypes] == [kind for _, kind in expected.dtypes]
     assert sorted(repr(tuple(row)) for row in found.collect()) == sorted(

@@ -7,7 +7,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from lowrank_spark.fitting.mixed_kind import list_labels, with_balanced_means
-from lowrank_spark.maths.density.bin_lookup import locate
+from lowrank_spark.maths.density.axis import locate
 from lowrank_spark.maths.density.sketch import Sketch
 from lowrank_spark.maths.held_out import HeldOut
 from lowrank_spark.maths.joint.listing import tail_probabilities

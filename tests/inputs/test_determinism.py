@@ -2,7 +2,7 @@ import datetime
 
 import pytest
 
-from lowrank_spark.inputs.determinism import unstable_part
+from lowrank_spark.inputs.user_sql import unstable_part
 
 COLUMNS = "day", "now playing", "t", "shop"
 PARAMETERS = {"first": datetime.date(2026, 1, 1), "when": "yesterday"}

@@ -11,7 +11,7 @@ from reading import pairs, saved
 from tables import observed
 
 from lowrank_spark import InputError, fit_joint
-from lowrank_spark.inputs.files import json_text
+from lowrank_spark.inputs.files import json_files
 
 pytestmark = pytest.mark.interpreted
 
@@ -57,7 +57,7 @@ OBJECTS = st.lists(st.dictionaries(st.text('k{"\\', max_size=2), VALUES, max_siz
 @given(st.lists(st.tuples(OBJECTS, st.sampled_from(["", " ", ",", "\r\n"])), min_size=20))
 def test_text_is_cut_into_the_values_that_were_written(spark, cases):
     texts = [(gap.join(map(json.dumps, objects)),) for objects, gap in cases]
-    values = json_text.top_level_values(F.col("text"))
+    values = json_files.top_level_values(F.col("text"))
     found = spark.createDataFrame(texts, "text string").select(values).collect()
     assert [[*map(json.loads, row[0])] for row in found] == [objects for objects, _ in cases]
 

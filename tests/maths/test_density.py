@@ -11,17 +11,15 @@ from scipy import stats
 from scipy.ndimage import gaussian_filter1d
 
 from lowrank_spark import InputError, estimate_density, estimate_density_1d
-from lowrank_spark.maths.density import merged_grid, resolutions
-from lowrank_spark.maths.density.axis import Axis
-from lowrank_spark.maths.density.bin_lookup import locate
+from lowrank_spark.maths.density import even_grids, merged_grid
+from lowrank_spark.maths.density.axis import Axis, even_edges, locate
 from lowrank_spark.maths.density.density_estimate import DensityEstimate
 from lowrank_spark.maths.density.density_methods import GridCounts, fit_and_test, fit_grid
-from lowrank_spark.maths.density.edges import even_edges
 from lowrank_spark.maths.density.even_grids import EvenGrids
-from lowrank_spark.maths.density.kernels import AxisFilter
 from lowrank_spark.maths.density.layout import lay_out
 from lowrank_spark.maths.density.piecewise import Grid
 from lowrank_spark.maths.density.sketch import Sketch
+from lowrank_spark.maths.density.smoothing import AxisFilter
 from lowrank_spark.maths.method_options import METHODS, Options
 from lowrank_spark.maths.split import split_counts
 
@@ -64,8 +62,8 @@ def test_paper_is_algorithm_2(x_scale, y_scale, K, beta):
 
 
 def test_the_low_rank_branch_of_algorithm_2_needs_astronomical_samples():
-    assert not resolutions.algorithm_2(1e33, 1, 1, (1, 1)).low_rank
-    assert resolutions.algorithm_2(1e35, 1, 1, (1, 1)).low_rank
+    assert not even_grids.algorithm_2(1e33, 1, 1, (1, 1)).low_rank
+    assert even_grids.algorithm_2(1e35, 1, 1, (1, 1)).low_rank
 
 
 def test_the_low_rank_branch_is_algorithm_1_on_the_grid():
@@ -74,7 +72,7 @@ def test_the_low_rank_branch_is_algorithm_1_on_the_grid():
     grids = EvenGrids([Axis.empty(edges, (0, 1), 1)] * 2, (edges, edges), Options(method="paper"))
     expected = references.algorithm_1(1.6, 8, 2e6, 1e6, first / 1e6, second / 1e6)
     np.testing.assert_allclose(
-        grids.fit(resolutions.Resolution((8, 8), True), first, second).grid.mass,
+        grids.fit(even_grids.Resolution((8, 8), True), first, second).grid.mass,
         expected,
         atol=1e-12,
     )
@@ -91,15 +89,15 @@ def test_one_column_is_algorithm_3(scale):
 @given(st.integers(0, 1000))
 def test_the_minimum_distance_choice_is_that_of_brute_force(seed):
     *masses, empirical = np.random.default_rng(seed).dirichlet([1] * 12, 6)
-    assert resolutions.minimum_distance(np.array(masses), empirical) == references.minimum_distance(
+    assert even_grids.minimum_distance(np.array(masses), empirical) == references.minimum_distance(
         masses, empirical
     )
 
 
 def test_open_parameters_give_few_distinct_and_bounded_grids():
-    candidates = resolutions.candidate_resolutions(Options(method="localized"), 10**12, (1, 1))
+    candidates = even_grids.candidate_resolutions(Options(method="localized"), 10**12, (1, 1))
     assert len(set(candidates)) == len(candidates) <= 30
-    assert all(resolutions.FINEST % size == 0 for plan in candidates for size in plan.cells)
+    assert all(even_grids.FINEST % size == 0 for plan in candidates for size in plan.cells)
 
 
 @pytest.mark.parametrize("options", [{"K": 1, "beta": 1}, {}])

@@ -4,7 +4,7 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lowrank_spark.maths.joint.e_step import EStep
+from lowrank_spark.maths.joint.mixture import EStep
 
 
 @given(

@@ -14,15 +14,14 @@ from lowrank_spark import estimate_joint
 from lowrank_spark.counting.period_scan import Periods
 from lowrank_spark.limits import Limits
 from lowrank_spark.maths.arrays import run_here
-from lowrank_spark.maths.density.axis import Axis
-from lowrank_spark.maths.density.bin_lookup import locate
+from lowrank_spark.maths.density.axis import Axis, locate
 from lowrank_spark.maths.density.density_methods import GridCounts
 from lowrank_spark.maths.forecast import density_forecast, joint_forecast, mixed_forecast
 from lowrank_spark.maths.forecast.backtest import BacktestResult
 from lowrank_spark.maths.forecast.calibration import LEVELS, calibrate
 from lowrank_spark.maths.forecast.periods import FINEST, period_starts
 from lowrank_spark.maths.joint.factored import Factored
-from lowrank_spark.maths.joint.row_tails import tails_given_row
+from lowrank_spark.maths.joint.listing import tails_given_row
 from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.mixed.mixed_methods import on_intervals
 from lowrank_spark.spec import DaySet, Spec

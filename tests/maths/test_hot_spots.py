@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from maps import mass_in_box, stored, venues
 
-from lowrank_spark.maths.density.bin_lookup import locate
+from lowrank_spark.maths.density.axis import locate
 from lowrank_spark.maths.density.conditional_means import conditional_means
 from lowrank_spark.maths.density.density_estimate import count_on_grid
 from lowrank_spark.maths.density.diagnostics import has_hidden_ridge, stray_place

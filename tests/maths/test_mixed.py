@@ -10,7 +10,7 @@ from scipy import stats
 
 from lowrank_spark import estimate_joint
 from lowrank_spark.maths.arrays import run_here
-from lowrank_spark.maths.density.bin_lookup import locate
+from lowrank_spark.maths.density.axis import locate
 from lowrank_spark.maths.density.sketch import Sketch
 from lowrank_spark.maths.joint.joint_methods import fit_parts
 from lowrank_spark.maths.method_options import METHODS, Options

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from lowrank_spark import estimate_density
-from lowrank_spark.maths.design_effect import design_effect
+from lowrank_spark.maths.effective_events import design_effect
 
 SIZES = [2, 5, 15, 45, 400]
 

@@ -9,10 +9,10 @@ from scipy.special import xlogy
 
 from lowrank_spark import estimate_joint
 from lowrank_spark.limits import Limits
+from lowrank_spark.maths.joint.baselines import learn_discounts
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.joint_estimate import RANK_NOTICE
 from lowrank_spark.maths.joint.joint_methods import fit_split
-from lowrank_spark.maths.joint.kneser_ney import learn_discounts
 from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.split import split_counts
 

@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 from scipy.sparse.linalg import ArpackNoConvergence
 
 from lowrank_spark.maths import svd
-from lowrank_spark.maths.weights import best_weights
+from lowrank_spark.maths.held_out import best_weights
 
 
 def planted(shape):

@@ -4,13 +4,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lowrank_spark import estimate_density, estimate_joint
-from lowrank_spark.maths.density.bin_lookup import locate
+from lowrank_spark.maths.density.axis import locate
 from lowrank_spark.maths.density.layout import lay_out
 from lowrank_spark.maths.density.sketch import Sketch
 from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.two_sample.alignment import SplitSample, align
-from lowrank_spark.maths.two_sample.comparison import TwoSampleDesign, compare
-from lowrank_spark.maths.two_sample.homogeneity import homogeneity_test
+from lowrank_spark.maths.two_sample.comparison import TwoSampleDesign, compare, homogeneity_test
 from lowrank_spark.maths.two_sample.noise import Refit
 
 SHAPE = 120, 40

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from lowrank_spark import estimate_density
-from lowrank_spark.maths.density.bin_lookup import locate
+from lowrank_spark.maths.density.axis import locate
 from lowrank_spark.maths.density.sketch import Sketch
 
 FITTED = 1000

@@ -10,7 +10,7 @@ from tables import without_spark
 
 from lowrank_spark import Catalog, InputError, accept_day, exclude_day, fit_joint, monitor_day
 from lowrank_spark.monitoring import daily_check
-from lowrank_spark.storage.decisions_table import Decisions
+from lowrank_spark.storage.dated_tables import Decisions
 from lowrank_spark.storage.output import Output
 
 pytestmark = pytest.mark.interpreted

@@ -8,10 +8,9 @@ from pyspark.sql import functions as F
 from scipy import stats
 from tables import low_rank_counts, weighted
 
-from lowrank_spark import fit_mixed
+from lowrank_spark import fit_mixed, sampling
 from lowrank_spark.limits import Limits
-from lowrank_spark.sampling import by_label
-from lowrank_spark.sampling.synthetic_events import events_in
+from lowrank_spark.sampling import events_in
 
 
 def test_pair_samples_fit_the_model(pairs):
@@ -46,7 +45,7 @@ def test_a_few_events_drawn_label_by_label_fit_the_model(spark, long):
     events, axes = first.union(second), "ab" if long == "x" else "ba"
     model = fit_within(Limits(listed_cells=10), "joint", events, *axes, weight="n", group_by="g")
     drawn, again = (
-        events_in(*by_label.draw_cells(model._estimate, 100_000, 2)).toPandas() for _ in range(2)
+        events_in(*sampling.draw_by_label(model._estimate, 100_000, 2)).toPandas() for _ in range(2)
     )
     assert drawn.equals(again)
     seen = model.scorer().score(drawn.value_counts().reset_index())
@@ -60,7 +59,7 @@ def test_a_few_events_drawn_label_by_label_fit_the_model(spark, long):
 def test_a_few_values_of_a_large_mixed_estimate_lie_in_their_labels_cells(spark):
     events = spark.range(6000).selectExpr("id % 600 AS label", "id % 600 + id % 7 * 10 AS value")
     model = within(fit_mixed(events, "label", "value"), broadcast_cells=10)
-    assert by_label.is_quicker(model._estimate, 60)
+    assert sampling.is_quicker_by_label(model._estimate, 60)
     drawn, scorer = model.sample(60, seed=1).toPandas(), model.scorer()
     assert stats.kstest(drawn.label / 600, "uniform").pvalue > 1e-3
     medians = [scorer.conditional_quantile(label, 0.5) for label in drawn.label]

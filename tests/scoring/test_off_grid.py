@@ -1,6 +1,6 @@
 import numpy as np
 
-from lowrank_spark.precomputed.off_grid import distance, off_grid_tail
+from lowrank_spark.precomputed.marginal_tails import distance, off_grid_tail
 
 
 def test_only_the_distance_past_an_end_ranks_a_point():

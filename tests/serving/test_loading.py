@@ -14,7 +14,7 @@ from deltalake import DeltaTable, write_deltalake
 from example_models import COUNTS
 
 from lowrank_spark import Catalog, InputError, fit_joint, load, load_scorer
-from lowrank_spark.storage.run_history import RunHistory
+from lowrank_spark.storage.output import RunHistory
 
 pytestmark = pytest.mark.interpreted
 

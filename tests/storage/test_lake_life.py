@@ -15,7 +15,7 @@ from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_a
 from tables import without_spark
 
 from lowrank_spark import fit_joint
-from lowrank_spark.storage.run_history import RunHistory
+from lowrank_spark.storage.output import RunHistory
 
 pytestmark = pytest.mark.interpreted
 

@@ -26,9 +26,7 @@ from lowrank_spark import (
     monitor_day,
 )
 from lowrank_spark.lake.snapshot import Snapshot
-from lowrank_spark.storage import published_tables
-from lowrank_spark.storage.output import Output
-from lowrank_spark.storage.run_history import RunHistory
+from lowrank_spark.storage.output import Output, RunHistory, _publish
 
 pytestmark = pytest.mark.interpreted
 
@@ -223,14 +221,14 @@ def test_a_first_run_that_was_killed_is_taken_over(spark, models, tmp_path, left
 
 def test_a_run_that_is_overtaken_writes_again(spark, models, output, monkeypatch, either_route):
     rival = fit_joint(spark.range(3), "id", "id")
-    publish, waiting = published_tables.publish, [rival]
+    publish, waiting = _publish, [rival]
 
     def overtaken(*arguments):
         publish(*arguments)
         if waiting:
             waiting.pop().save(output)
 
-    monkeypatch.setattr("lowrank_spark.storage.output.publish", overtaken)
+    monkeypatch.setattr("lowrank_spark.storage.output._publish", overtaken)
     models[1].save(output)
     runs = without_spark(output / "runs").sort_values("sequence")
     assert runs.run_id.tolist() == [m.run["run_id"] for m in (models[0], rival, models[1])]

@@ -5,14 +5,20 @@ from collections.abc import Iterable
 from typing import Any
 
 from pyspark.sql import DataFrame
+from pyspark.sql import types as T
 
 from lowrank_spark.counting.parquet.arrow_calls import UnsupportedScan
-from lowrank_spark.counting.parquet.jvm import as_list, class_name, expression_name
-from lowrank_spark.inputs.columns.input_column import DECLARED_TYPE
+from lowrank_spark.inputs.columns.input_column import DATED, DECLARED_TYPE, InputColumn, find
+from lowrank_spark.inputs.events import selected_rows
 from lowrank_spark.lake.catalogs import SESSION_CATALOG, why_guarded
-from lowrank_spark.lake.features import PLAIN_READER_FEATURES, unknown_to_readers
+from lowrank_spark.lake.features import (
+    PLAIN_READER_FEATURES,
+    PROLEPTIC_READS,
+    STRICT_READS,
+    unknown_to_readers,
+)
 from lowrank_spark.lake.hadoop_files import HadoopFiles
-from lowrank_spark.lake.settings import PROLEPTIC_READS, STRICT_READS
+from lowrank_spark.spec import Spec
 
 _SQL = "org.apache.spark.sql"
 _SCAN = f"{_SQL}.execution.FileSourceScanExec"
@@ -57,6 +63,8 @@ _IN_PARTITION_FILTERS = """
     DayOfWeek WeekDay WeekOfYear DayOfYear Hour DateAdd DateSub DateDiff MakeDate TruncDate
     DateFormatClass GetTimestamp
 """
+
+_PLAIN_LABELS = (T.StringType, T.IntegralType, T.BooleanType, *DATED)
 
 
 def check_scan(scan: Any, store: HadoopFiles) -> None:
@@ -134,3 +142,47 @@ def _check_known(what: str, names: Iterable[str], known: Iterable[str]) -> None:
     for name in names:
         if name.lower() not in allowed:
             raise UnsupportedScan(f"{what} {name}")
+
+
+def class_name(node: Any) -> str:
+    """With its package, since a vendor's class may have the same short name as Spark's."""
+    return str(node.getClass().getName())
+
+
+def as_list(items: Any) -> list[Any]:
+    indexed = items.toIndexedSeq()
+    return [indexed.apply(position) for position in range(indexed.size())]
+
+
+def expression_name(expression: Any) -> str:
+    """The short name of one of Spark's own expressions, and the full name of any other."""
+    return class_name(expression).removeprefix("org.apache.spark.sql.catalyst.expressions.")
+
+
+def stored_columns(frame: DataFrame, spec: Spec) -> DataFrame:
+    """The rows and names of `select_events`, with the values as they are stored."""
+    if spec.importance is not None:
+        raise UnsupportedScan("an importance is given")
+    frame = selected_rows(frame, spec)
+    labels = {axis: spec.column(axis) for axis in spec.label_axes}
+    labels |= dict(zip(spec.group_keys, spec.group_by, strict=True))
+    roles: list[tuple[str, InputColumn, tuple[type, ...]]] = [
+        (key, find(frame, name), _PLAIN_LABELS) for key, name in labels.items()
+    ]
+    roles += [
+        (axis, find(frame, spec.column(axis)), (T.NumericType, *DATED)) for axis in spec.grid_axes
+    ]
+    for key, name, types in (
+        ("weight", spec.weight, (T.IntegralType,)),
+        ("unit", spec.unit, (T.StringType, T.IntegralType)),
+        ("time", spec.time_column, DATED),
+    ):
+        roles += [(key, find(frame, name), types)] if name is not None else []
+    for key, input_column, allowed in roles:
+        if input_column.text_format and key not in (*labels, "unit"):
+            raise UnsupportedScan(f"column {input_column.name!r} has to be parsed")
+        if not isinstance(input_column.type, allowed) or input_column.is_padded:
+            raise UnsupportedScan(
+                f"column {input_column.name!r} has type {input_column.type.simpleString()}"
+            )
+    return frame.select([input_column.column.alias(key) for key, input_column, _ in roles])

@@ -2,18 +2,25 @@
 
 import json
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql.types import StructType
 
 from lowrank_spark.counting.parquet.arrow_calls import ArrowCall, BatchValue, UnsupportedScan
-from lowrank_spark.counting.parquet.eligibility import check_column, is_delta
-from lowrank_spark.counting.parquet.jvm import as_list, expression_name
-from lowrank_spark.counting.parquet.local_times import WallClock
+from lowrank_spark.counting.parquet.eligibility import (
+    as_list,
+    check_column,
+    expression_name,
+    is_delta,
+)
+from lowrank_spark.distributed.arrow_arrays import as_flags, as_ticks
 from lowrank_spark.lake.hadoop_files import HadoopFiles
+from lowrank_spark.maths.arrays import Integers
 
 _TYPES = {
     "BooleanType": pa.bool_(),
@@ -48,6 +55,9 @@ _COMPARISONS = {  # with the column on the left, and on the right
     "GreaterThanOrEqual": ("greater_equal", "less_equal"),
 }
 
+_FIRST, _LAST = -2_208_988_800, 4_102_444_800  # 1900 and 2100, in seconds since 1970
+_MICROSECONDS = 10**6
+
 
 class Translator:
     """Each method raises `UnsupportedScan` for an expression that it does not know."""
@@ -75,11 +85,11 @@ class Translator:
             return _part(_PARTS_OF_DATES[name], self.column(expression.child()))
         if name in _PARTS_OF_TIMES:
             return _part(_PARTS_OF_TIMES[name], self._wall_clock(expression))
-        if name == "Cast" and arrow_type(expression) == pa.date32():
+        if name == "Cast" and _arrow_type(expression) == pa.date32():
             return ArrowCall(
                 partial(pc.cast, target_type=pa.date32()), [self._wall_clock(expression)]
             )
-        self.types[path := self.stored_path(self._names(expression))] = arrow_type(expression)
+        self.types[path := self.stored_path(self._names(expression))] = _arrow_type(expression)
         return path
 
     def _names(self, expression: Any) -> list[str]:
@@ -94,7 +104,7 @@ class Translator:
 
     def _wall_clock(self, expression: Any) -> BatchValue:
         """The operand of a function of timestamps, in the time zone that the function uses."""
-        if not pa.types.is_timestamp(data_type := arrow_type(expression.child())):
+        if not pa.types.is_timestamp(data_type := _arrow_type(expression.child())):
             raise UnsupportedScan(f"a column or the filter needs {expression.prettyName()}")
         times = self.column(expression.child())
         if data_type.tz is None:
@@ -120,11 +130,11 @@ class Translator:
             each = (_compared("equal", self.column(operands[0]), item) for item in operands[1:])
             return reduce(lambda a, b: ArrowCall("or_kleene", [a, b]), each)
         if data_type == "InSet":
-            return _within(self.column(operands[0]), arrow_type(operands[0]), as_list(test.hset()))
+            return _within(self.column(operands[0]), _arrow_type(operands[0]), as_list(test.hset()))
         raise UnsupportedScan(f"the filter uses {test.prettyName()}")
 
 
-def arrow_type(expression: Any) -> pa.DataType:
+def _arrow_type(expression: Any) -> pa.DataType:
     if (name := str(expression.dataType().toString())) not in _TYPES:
         raise UnsupportedScan(f"a column has type {expression.dataType().simpleString()}")
     return _TYPES[name]
@@ -166,7 +176,7 @@ def _within_calendar(function: Callable[..., pa.Array], dated: pa.Array) -> pa.A
 def _compared(function: str, column: BatchValue, literal: Any) -> ArrowCall:
     if expression_name(literal) != "Literal":
         raise UnsupportedScan("the filter compares a column with more than a constant")
-    constant = arrow_scalar(literal.value(), arrow_type(literal))
+    constant = arrow_scalar(literal.value(), _arrow_type(literal))
     if not constant.is_valid:
         raise UnsupportedScan("the filter compares with null")
     return ArrowCall(function, [column, constant])
@@ -180,3 +190,33 @@ def _within(column: BatchValue, data_type: pa.DataType, items: Sequence[Any]) ->
     )
     is_listed, unknown = ArrowCall("is_in", [column], values), pa.scalar(None, pa.bool_())
     return ArrowCall("if_else", [ArrowCall("is_valid", [column]), is_listed, unknown])
+
+
+@dataclass(frozen=True)
+class WallClock:
+    """Converts instants by the rules of Spark's own JVM. Arrow's database of time zones may be of
+    another year, or missing.
+    """
+
+    changes: Integers
+    """The instants at which the zone's offset changes, in microseconds."""
+    offsets: Integers
+    """That before the first change, and that after each."""
+
+    @classmethod
+    def of(cls, store: HadoopFiles, zone: Any) -> "WallClock":
+        """`zone` is Java's `ZoneId`."""
+        rules, instant = zone.getRules(), store.java("java.time.Instant").ofEpochSecond(_FIRST)
+        changes, offsets = [], [rules.getOffset(instant).getTotalSeconds()]
+        while (change := rules.nextTransition(instant)) and change.toEpochSecond() < _LAST:
+            instant = change.getInstant()
+            changes.append(instant.getEpochSecond())
+            offsets.append(change.getOffsetAfter().getTotalSeconds())
+        return cls(*(_MICROSECONDS * np.array(each, np.int64) for each in (changes, offsets)))
+
+    def __call__(self, instants: pa.Array) -> pa.Array:
+        ticks = as_ticks(instants)
+        if ticks.max(initial=0) >= _LAST * _MICROSECONDS:
+            raise UnsupportedScan("a derived column needs the time zone after 2099")
+        local = ticks + self.offsets.take(np.searchsorted(self.changes, ticks, "right"))
+        return pa.array(local, pa.timestamp("us"), mask=as_flags(instants.is_null()))

@@ -14,17 +14,18 @@ import pyarrow as pa
 
 from lowrank_spark.counting.sorted_ranges import SortedRanges
 from lowrank_spark.fitting.context import FitContext
-from lowrank_spark.fitting.partitioned.cutting import columns_of, cut_into_partitions
 from lowrank_spark.fitting.partitioned.row_partitions import (
     GroupLayout,
     PartitionedCounts,
     RowPartition,
     Sums,
+    columns_of,
+    cut_into_partitions,
 )
 from lowrank_spark.maths import held_out
 from lowrank_spark.maths.arrays import Floats, Integers
+from lowrank_spark.maths.effective_events import looks_counted
 from lowrank_spark.maths.forecast.history import column_counts
-from lowrank_spark.maths.importance import looks_counted
 from lowrank_spark.maths.row_selection import SIZES, RowSelector, size_classes
 from lowrank_spark.maths.split import FIRST, SplitCounts
 from lowrank_spark.spec import other_axis

@@ -12,9 +12,8 @@ import scipy.sparse as sp
 from lowrank_spark.distributed.arrow_arrays import as_arrays
 from lowrank_spark.distributed.batches import DistributedTable
 from lowrank_spark.distributed.tasks import NamedOutputs
-from lowrank_spark.fitting.context import FitContext
+from lowrank_spark.fitting.context import FitContext, Tables, group_row_for
 from lowrank_spark.fitting.joint_kind import joint_rows, with_design_effect
-from lowrank_spark.fitting.kind import Tables, group_row_for
 from lowrank_spark.fitting.marginals import same_labels
 from lowrank_spark.fitting.partitioned.large_group import LargeGroup, row_labels, row_marginals
 from lowrank_spark.fitting.partitioned.row_partitions import (
@@ -33,7 +32,7 @@ from lowrank_spark.maths.forecast.joint_forecast import (
     learn_joint,
     training_tables,
 )
-from lowrank_spark.maths.joint import listing, projection
+from lowrank_spark.maths.joint import auto_joint, listing
 from lowrank_spark.maths.joint.blocks import BlockRecord, JointFit
 from lowrank_spark.maths.joint.mixture import Mixture, fold_in
 from lowrank_spark.maths.joint.rank_search import Ensemble, highest_rank
@@ -99,10 +98,10 @@ def _ordinary(
 ) -> _Trained:
     # With a handful of units, none may have gone to training. Nothing is then held out.
     parts = TRAINING if sample.matrix(*TRAINING).nnz else EVERYTHING
-    ensemble = projection.fit_selected_rows(selected, parts, most_rank, options.seed)
+    ensemble = auto_joint.fit_selected_rows(selected, parts, most_rank, options.seed)
     for _ in range(_TRAINING_PASSES):
         ensemble = _project_ensemble(large.partitions, ensemble, parts)
-    blend = projection.learn_blend(ensemble, sample, parts, options)
+    blend = auto_joint.learn_blend(ensemble, sample, parts, options)
     held_out = large.test(blend.test) if parts == TRAINING else None
     ensemble = _project_ensemble(large.partitions, ensemble, EVERYTHING)
     return replace(blend, ensemble=ensemble).fit_partition, ensemble, held_out

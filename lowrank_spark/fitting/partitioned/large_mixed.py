@@ -12,8 +12,7 @@ from lowrank_spark.counting.count_columns import Y_SUM
 from lowrank_spark.distributed.arrow_arrays import as_arrays, with_column
 from lowrank_spark.distributed.batches import DistributedTable
 from lowrank_spark.distributed.tasks import NamedOutputs
-from lowrank_spark.fitting.context import FitContext
-from lowrank_spark.fitting.kind import Tables, group_row_for
+from lowrank_spark.fitting.context import FitContext, Tables, group_row_for
 from lowrank_spark.fitting.marginals import interval_rows, on_grid
 from lowrank_spark.fitting.mixed_kind import (
     cells_of_a_label,

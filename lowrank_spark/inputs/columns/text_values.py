@@ -14,10 +14,10 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from lowrank_spark.inputs.columns.missing_words import MISSING
 from lowrank_spark.inputs.columns.names import normalized
 from lowrank_spark.inputs.columns.text_dates import DateFormat, find_dates
 from lowrank_spark.inputs.file_options import FileOptions
+from lowrank_spark.inputs.plain_arrow import MISSING
 from lowrank_spark.lake.sql_text import quoted
 
 FORMAT_KEY = "lowrank_text"

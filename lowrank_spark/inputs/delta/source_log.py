@@ -15,8 +15,8 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 from lowrank_spark.errors import LowRankError
+from lowrank_spark.lake.features import STRICT_READS
 from lowrank_spark.lake.log import File, file_location
-from lowrank_spark.lake.settings import STRICT_READS
 from lowrank_spark.lake.table import local_path, names_in, read_parquet, reader
 
 Actions = Mapping[str, Sequence[Any]]

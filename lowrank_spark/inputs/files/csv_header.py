@@ -1,15 +1,17 @@
-"""Find a CSV file's delimiter, header and title rows from its first lines, without Spark."""
+"""Find a CSV file's delimiter, header and title rows from its first lines, without Spark.
+
+A quote counts only round a whole field. Anywhere else it is text, as inch marks are.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from lowrank_spark.errors import InputError
-from lowrank_spark.inputs.columns.missing_words import MISSING
 from lowrank_spark.inputs.columns.names import normalized
-from lowrank_spark.inputs.file_options import FileOptions
-from lowrank_spark.inputs.files.csv_syntax import Syntax
+from lowrank_spark.inputs.file_options import NO_QUOTE, FileOptions
 from lowrank_spark.inputs.files.text_files import Head
+from lowrank_spark.inputs.plain_arrow import MISSING
 
 FILLER = r"""[\s"'\\\ufeff\x1a]"""
 """The characters in which two copies of the same line may differ."""
@@ -25,11 +27,87 @@ _Rows = Sequence[Sequence[str]]
 
 
 @dataclass(frozen=True)
+class Syntax:
+    delimiter: str
+    quote: str = '"'
+    backslash: bool = False
+    """Whether a quote inside quotes follows a backslash, as Spark writes it, or is doubled."""
+
+    @property
+    def gap(self) -> str:
+        """The delimiter as an escape sequence, which is valid inside a character class too."""
+        return f"\\u{ord(self.delimiter):04x}"
+
+    @property
+    def quoted(self) -> str:
+        """A whole field in quotes."""
+        return f"{self._spaces}{self._mark}{self._inside}{self._closing}"
+
+    @property
+    def field(self) -> str:
+        return f"(?:{self.quoted}|[^{self.gap}]*+)"
+
+    @property
+    def clean_line(self) -> str:
+        """A line in which every field that starts with a quote also ends with one."""
+        return rf"^(?:{self._clean}{self.gap})*+{self._clean}\Z"
+
+    @property
+    def opening_line(self) -> str:
+        """A line that ends inside quotes."""
+        return rf"^(?:{self._clean}{self.gap})*+{self._spaces}{self._mark}{self._inside}\Z"
+
+    @property
+    def closing_line(self) -> str:
+        """A line that would close a field that an earlier line left open."""
+        return f"^{self._inside}{self._closing}"
+
+    def rows(self, text: str) -> list[list[str]]:
+        """Split the head of a file into rows. Lines end in LF, and quotes may span them."""
+        pattern = re.compile(rf"(?:({self.quoted})|([^{self.gap}\n]*+))({self.gap}|\n|\Z)", re.S)
+        rows: list[list[str]] = [[]]
+        for inside, bare, end in pattern.findall(text.removesuffix("\n") + "\n")[:-1]:
+            rows[-1].append(self._unquoted(inside) if inside else bare)
+            if end != self.delimiter:
+                rows.append([])
+        return rows[:-1]
+
+    def _unquoted(self, field: str) -> str:
+        inside, mark = field.strip(" ")[1:-1], self.quote
+        if self.backslash:
+            return re.sub(rf"\\([\\{mark}])", r"\1", inside)
+        return inside.replace(2 * mark, mark)
+
+    @property
+    def _mark(self) -> str:
+        return "(?!)" if self.quote == NO_QUOTE else self.quote
+
+    @property
+    def _spaces(self) -> str:
+        return "" if self.delimiter == " " else " *+"
+
+    @property
+    def _inside(self) -> str:
+        mark = self.quote[0]
+        return (
+            rf"(?:[^{mark}\\]++|\\[\s\S]?)*+" if self.backslash else f"(?:[^{mark}]++|{2 * mark})*+"
+        )
+
+    @property
+    def _closing(self) -> str:
+        return rf"{self._mark}{self._spaces}(?![^{self.gap}\n])"
+
+    @property
+    def _clean(self) -> str:
+        return f"(?:{self.quoted}|(?!{self._spaces}{self._mark})[^{self.gap}]*+)"
+
+
+@dataclass(frozen=True)
 class Header:
     delimiter: str
     names: tuple[str, ...]
     line: str | None
-    """The header's `signature`; None for a file without a header."""
+    """The header's `_signature`; None for a file without a header."""
     others: tuple[str, ...] = ()
     """The signatures of the titles above it, and of a row of units below it."""
     padded: bool = False
@@ -43,7 +121,7 @@ class Header:
         return {n: [row[i] for row in self.body if i < len(row)] for i, n in enumerate(self.names)}
 
 
-def signature(row: Sequence[str], delimiter: str) -> str:
+def _signature(row: Sequence[str], delimiter: str) -> str:
     """A row's text without quotes, padding or case, by which it is recognised again."""
     return re.sub(FILLER, "", delimiter.join(row)).rstrip(delimiter).lower()
 
@@ -82,19 +160,19 @@ def _header(name: str, head: Head, sought: set[str], options: FileOptions) -> He
     given = options.names
     if given and list(map(normalized, rows[position])) != list(map(normalized, given)):
         delimiter = max(tables, key=lambda d: sum(len(row) == len(given) for row in tables[d]))
-        line, rows = signature(given, delimiter), tables[delimiter]
+        line, rows = _signature(given, delimiter), tables[delimiter]
         return Header(delimiter, _distinct(name, given, sought), line, body=rows)
 
     heading, others, body = rows[position], list(rows[:position]), rows[position + 1 :]
-    line = signature(heading, delimiter)
-    body = [row for row in body if signature(row, delimiter) != line]
+    line = _signature(heading, delimiter)
+    body = [row for row in body if _signature(row, delimiter) != line]
     if _starts_with_units(body):
         others, body = [*others, body[0]], body[1:]
     return Header(
         delimiter,
         _distinct(name, ["", *heading] if _has_row_names(heading, body) else heading, sought),
         line,
-        tuple(signature(row, delimiter) for row in others),
+        tuple(_signature(row, delimiter) for row in others),
         padded=_is_padded(heading, body),
         is_also_data=_are_values(heading, body),
         body=body,
@@ -106,7 +184,7 @@ def _rows(head: Head, delimiter: str, options: FileOptions) -> _Rows:
     text = head.text.replace(head.line_end, "\n").replace("\r", "")
     rows = Syntax(delimiter, options.quote or '"').rows(text)
     rows = rows[:-1] if head.is_cut and len(rows) > 1 else rows
-    outlines = (signature(row, delimiter) for row in rows)
+    outlines = (_signature(row, delimiter) for row in rows)
     return [r for r, o in zip(rows, outlines, strict=True) if o and not re.match(RULE_OR_FENCE, o)]
 
 

@@ -9,8 +9,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from lowrank_spark.inputs.file_options import NO_QUOTE
-from lowrank_spark.inputs.files.csv_header import FILLER, RULE_OR_FENCE, Header
-from lowrank_spark.inputs.files.csv_syntax import Syntax
+from lowrank_spark.inputs.files.csv_header import FILLER, RULE_OR_FENCE, Header, Syntax
 from lowrank_spark.inputs.files.folders import FileListing
 from lowrank_spark.inputs.files.text_files import LINE, java_name, read_lines
 

@@ -15,7 +15,7 @@ from pyspark.sql import DataFrame, DataFrameReader, SparkSession
 from pyspark.sql import types as T
 
 from lowrank_spark.errors import InputError
-from lowrank_spark.lake.settings import STRICT_READS
+from lowrank_spark.lake.features import STRICT_READS
 from lowrank_spark.lake.table import list_files, reader
 
 PARTITIONS = r"(/[^/]*=[^/]*)+$"

@@ -7,14 +7,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from lowrank_spark.maths.arrays import Floats
+from lowrank_spark.maths.density.axis import NARROWEST, locate
 from lowrank_spark.maths.density.axis_cells import AxisCells
-from lowrank_spark.maths.density.bin_lookup import locate
-from lowrank_spark.maths.density.edges import NARROWEST
 from lowrank_spark.maths.density.piecewise import Edges, Grid, GridFit
 from lowrank_spark.maths.density.rounding import Rounding
 from lowrank_spark.maths.density.smoothing import PLAIN_COUNTS, smoothed_candidates
+from lowrank_spark.maths.held_out import best_weights
 from lowrank_spark.maths.split import FIRST, SECOND, VALIDATION
-from lowrank_spark.maths.weights import best_weights
 
 _FOLDS = 5  # the usual number; each fit then sees 80% of the events
 _ENOUGH_HELD_OUT = 20_000  # events; more folds than it takes to reach these only cost time

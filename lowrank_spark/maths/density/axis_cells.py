@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from lowrank_spark.maths.arrays import Flags, Floats, Integers, ratio, totals
-from lowrank_spark.maths.density.axis import Axis, possible_range
-from lowrank_spark.maths.density.bin_lookup import locate
-from lowrank_spark.maths.density.edges import (
+from lowrank_spark.maths.density.axis import (
     NARROWEST,
+    Axis,
     adaptive_edges,
+    locate,
     nearest_edges,
+    possible_range,
     smoothing_cells,
 )
 from lowrank_spark.maths.density.rounding import Rounding

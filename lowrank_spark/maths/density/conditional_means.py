@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from lowrank_spark.maths.arrays import Floats, Integers, ratio, weighted_totals
+from lowrank_spark.maths.density.axis import locate
 from lowrank_spark.maths.density.axis_cells import AxisCells
-from lowrank_spark.maths.density.bin_lookup import locate
 from lowrank_spark.maths.density.piecewise import Grid
 
 _MOST_NEAREST = 300  # events in the narrowest window of x; a small sample has fewer

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.maths.arrays import Floats, Integers, broadcast
+from lowrank_spark.maths.density.axis import locate
 from lowrank_spark.maths.density.axis_cells import AxisCells
-from lowrank_spark.maths.density.bin_lookup import locate
 from lowrank_spark.maths.density.density_methods import GridCounts, fit_grid
 from lowrank_spark.maths.density.layout import lay_out
 from lowrank_spark.maths.density.rounding import rounded

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from lowrank_spark.maths.arrays import Flags, Floats, ratio, weighted_totals
+from lowrank_spark.maths.density.axis import locate
 from lowrank_spark.maths.density.axis_cells import AxisCells
-from lowrank_spark.maths.density.bin_lookup import locate
 
 UNDRAWN = 0.002
 """The share of the events at each end of an axis that a picture leaves out."""

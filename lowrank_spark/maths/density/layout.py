@@ -7,9 +7,14 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from lowrank_spark.maths.arrays import Floats
-from lowrank_spark.maths.density import resolutions
-from lowrank_spark.maths.density.axis import Axis
-from lowrank_spark.maths.density.edges import NARROWEST, adaptive_edges, even_edges, smoothing_cells
+from lowrank_spark.maths.density import even_grids
+from lowrank_spark.maths.density.axis import (
+    NARROWEST,
+    Axis,
+    adaptive_edges,
+    even_edges,
+    smoothing_cells,
+)
 from lowrank_spark.maths.density.rounding import Rounding
 from lowrank_spark.maths.density.sketch import Sketch
 from lowrank_spark.maths.method_options import Bounds, Options
@@ -46,7 +51,7 @@ def lay_out(
         )
         edges = _following_events(sketches, supports, sizes, most)
     else:
-        candidates = resolutions.candidate_resolutions(options, n, extents, one_column=one_column)
+        candidates = even_grids.candidate_resolutions(options, n, extents, one_column=one_column)
         sizes = [math.lcm(*(plan.cells[axis] for plan in candidates)) for axis in (0, 1)]
         edges = [
             np.union1d(even_edges(core[0], core[1], size), support)

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from lowrank_spark.maths.arrays import Floats
-from lowrank_spark.maths.density.bin_lookup import locate
+from lowrank_spark.maths.density.axis import locate
 from lowrank_spark.maths.joint.blocks import BlockRecord, PaperConstants, Spectrum
 
 Edges = tuple[Floats, Floats]

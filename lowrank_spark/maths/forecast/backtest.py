@@ -18,8 +18,7 @@ from lowrank_spark.maths.forecast.gating import (
     with_fallback,
 )
 from lowrank_spark.maths.forecast.history import HALF_LIVES, History
-from lowrank_spark.maths.held_out import HeldOut, Probability
-from lowrank_spark.maths.weights import best_weights
+from lowrank_spark.maths.held_out import HeldOut, Probability, best_weights
 
 _BASELINE_HALF_LIVES = 0.5 ** np.arange(9)  # from the whole history down to under one period
 

@@ -7,8 +7,7 @@ import scipy.sparse as sp
 
 from lowrank_spark.maths.arrays import Floats, Integers, Runner
 from lowrank_spark.maths.density import auto_density
-from lowrank_spark.maths.density.density_methods import GridCounts, fit_and_test
-from lowrank_spark.maths.density.even_baseline import EvenBaseline
+from lowrank_spark.maths.density.density_methods import EvenBaseline, GridCounts, fit_and_test
 from lowrank_spark.maths.density.merged_grid import sampling_loss
 from lowrank_spark.maths.density.piecewise import Grid, GridFit
 from lowrank_spark.maths.forecast.backtest import AxisRoles, Evaluation, run_backtest

@@ -18,8 +18,7 @@ from lowrank_spark.maths.arrays import (
 )
 from lowrank_spark.maths.forecast.history import HALF_LIVES, History
 from lowrank_spark.maths.forecast.periods import HELD_OUT
-from lowrank_spark.maths.held_out import known
-from lowrank_spark.maths.weights import best_weights
+from lowrank_spark.maths.held_out import best_weights, known
 
 FEWEST_EVENTS = 100
 """The fewest events that a fold must hold out. With fewer, its loss would be mostly noise."""

@@ -34,9 +34,9 @@ from lowrank_spark.maths.joint.baselines import marginal
 from lowrank_spark.maths.joint.blocks import JointFit
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.joint.joint_methods import fit_and_test
+from lowrank_spark.maths.joint.listing import tails_given_row
 from lowrank_spark.maths.joint.mixture import ROUNDS, Mixture, enlarge, refine, train
 from lowrank_spark.maths.joint.rank_search import Ensemble, choose_ensemble, highest_rank
-from lowrank_spark.maths.joint.row_tails import tails_given_row
 from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.split import FIRST, SECOND, TEST, VALIDATION, SplitCounts
 

@@ -15,11 +15,11 @@ from lowrank_spark.maths.arrays import (
     values_at,
     with_values,
 )
+from lowrank_spark.maths.held_out import best_weights
+from lowrank_spark.maths.joint.baselines import Discounts
 from lowrank_spark.maths.joint.blocks import Block, Denoised
 from lowrank_spark.maths.joint.factored import Factored
-from lowrank_spark.maths.joint.kneser_ney import Discounts
 from lowrank_spark.maths.joint.unseen_pairs import most_share
-from lowrank_spark.maths.weights import best_weights
 
 # Of cells, each with its own weights: 0 has the unlisted cells, and the others go by factors of 4
 # in the expected count.

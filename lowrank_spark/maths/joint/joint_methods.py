@@ -5,10 +5,9 @@ from collections.abc import Callable
 from lowrank_spark.maths.arrays import Floats, Runner, run_here
 from lowrank_spark.maths.held_out import HeldOut, compare, known
 from lowrank_spark.maths.joint import auto_joint, small_tables
-from lowrank_spark.maths.joint.baselines import histogram, independence
+from lowrank_spark.maths.joint.baselines import histogram, independence, learn_discounts
 from lowrank_spark.maths.joint.blocks import JointFit
 from lowrank_spark.maths.joint.factored import Factored
-from lowrank_spark.maths.joint.kneser_ney import learn_discounts
 from lowrank_spark.maths.joint.localized import localized
 from lowrank_spark.maths.joint.paper import algorithm_1
 from lowrank_spark.maths.method_options import Options

@@ -3,18 +3,19 @@
 One SVD of the whole table gives its rank and start, and EM refines it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.lapack import dgeqp3
 from scipy.optimize import minimize_scalar
 
-from lowrank_spark.maths.arrays import Floats, ratio
+from lowrank_spark.maths.arrays import Floats, SparseProduct, chunks, ratio, with_values
 from lowrank_spark.maths.joint.baselines import marginal
 from lowrank_spark.maths.joint.blocks import Spectrum
-from lowrank_spark.maths.joint.e_step import EStep, Sides
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.svd import ROUGH, Residual, leading_triplets, noise_level
 
@@ -24,6 +25,12 @@ _MOMENTUM = 0.85  # extrapolates each EM step, since plain EM converges slowly
 # Nats gained in a round for each parameter; far below the 1/2 that estimating one costs.
 _SETTLED = 1e-3
 _LOG_PRIOR_RANGE = (-3.0, 7.0)  # from 0.05 to about 1,000 pseudo-counts
+
+_DENSE = 0.2  # from this share of non-zero cells, BLAS on all cells beats sparse products
+_LEAST_FIT = 1e-150  # only the cells of a label without events get here
+
+Sides = tuple[Floats, Floats]
+"""An array with a row for each row label, and one with a row for each column label."""
 
 
 @dataclass(frozen=True)
@@ -203,6 +210,55 @@ def _smooth(events: Floats, prior: float) -> Floats:
     return np.asarray((events + prior_events) * (marginal(totals) / (totals + prior))[..., None])
 
 
+class EStep:
+    """A table of counts, for repeated E-steps under changing non-negative factors."""
+
+    def __init__(self, counts: sp.csr_array) -> None:
+        self._counts, self._sample = counts, SparseProduct(counts)
+
+    @cached_property
+    def _dense(self) -> Floats | None:
+        return self._counts.toarray() if is_dense(self._counts.shape, self._counts.nnz) else None
+
+    def log_likelihood(self, left: Floats, right: Floats) -> float:
+        return float(self._counts.data @ np.log(self._sample(left, right)))
+
+    def responsibilities(self, left: Floats, right: Floats, powers: int = 1) -> list[Sides]:
+        """Each component's responsibility for an event, summed over the events of each row and
+        column.
+
+        Item p of the result sums the responsibilities to the power p + 1.
+        """
+        factors = [(left**p, right**p) for p in range(1, powers + 1)]
+        sums = [(np.empty_like(left), np.zeros_like(right)) for _ in factors]
+        for chunk, ratios in self._ratios(left, right, powers):
+            for quotient, (a, b), (rows, columns) in zip(ratios, factors, sums, strict=True):
+                rows[chunk] = quotient @ b
+                columns += quotient.T @ a[chunk]
+        return [
+            (a * rows, b * columns) for (a, b), (rows, columns) in zip(factors, sums, strict=True)
+        ]
+
+    def row_responsibilities(self, left: Floats, right: Floats) -> Floats:
+        """The sums of `responsibilities` for the rows alone."""
+        pulled: Floats = np.vstack(
+            [quotient @ right for _, [quotient] in self._ratios(left, right, 1)]
+        )
+        return left * pulled
+
+    def _ratios(
+        self, left: Floats, right: Floats, powers: int
+    ) -> Iterator[tuple[slice, list[Any]]]:
+        """The counts divided by each power of the fit, in chunks of rows that stay in the cache."""
+        if self._dense is None:
+            ratios = _over_powers(self._counts.data, self._sample(left, right), powers)
+            yield slice(None), [with_values(self._counts, quotient) for quotient in ratios]
+            return
+        for chunk in chunks(len(left), 8 * len(right)):
+            fitted = np.maximum(left[chunk] @ right.T, _LEAST_FIT)
+            yield chunk, _over_powers(self._dense[chunk], fitted, powers)
+
+
 def _log_likelihood(mixture: Mixture, cells: EStep) -> float:
     matrix = mixture.factors()
     return cells.log_likelihood(matrix.left, matrix.right)
@@ -222,3 +278,14 @@ def _tune(mixture: Mixture, validation: sp.csr_array) -> Mixture:
         best = minimize_scalar(loss, bounds=_LOG_PRIOR_RANGE, args=(side,), options={"xatol": 0.5})
         mixture = with_prior(best.x, side)
     return mixture
+
+
+def is_dense(shape: tuple[int, int], cells: int) -> bool:
+    return cells >= _DENSE * shape[0] * shape[1]
+
+
+def _over_powers(counts: Floats, fitted: Floats, powers: int) -> list[Floats]:
+    ratios = [counts / fitted]
+    while len(ratios) < powers:
+        ratios.append(ratios[-1] / fitted)
+    return ratios

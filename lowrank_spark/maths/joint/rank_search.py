@@ -8,16 +8,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from lowrank_spark.maths.joint import blend
-from lowrank_spark.maths.joint.baselines import marginal
+from lowrank_spark.maths.joint.baselines import Discounts, learn_discounts, marginal
 from lowrank_spark.maths.joint.blocks import BlockRecord, JointFit, Spectrum
-from lowrank_spark.maths.joint.e_step import is_dense
 from lowrank_spark.maths.joint.factored import Factored
-from lowrank_spark.maths.joint.kneser_ney import Discounts, learn_discounts
 from lowrank_spark.maths.joint.localized import MOST_RANK
 from lowrank_spark.maths.joint.mixture import (
     ROUNDS,
     Mixture,
     enlarge,
+    is_dense,
     pooled_spectrum,
     refine,
     train,

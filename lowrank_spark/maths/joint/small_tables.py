@@ -13,11 +13,10 @@ import scipy.sparse as sp
 
 from lowrank_spark.maths.arrays import Floats, Integers
 from lowrank_spark.maths.held_out import HeldOut, compare_stacks
-from lowrank_spark.maths.joint.baselines import marginal
+from lowrank_spark.maths.joint.baselines import USUAL, marginal
 from lowrank_spark.maths.joint.blend import stein_share
 from lowrank_spark.maths.joint.blocks import BlockRecord, JointFit, Spectrum
 from lowrank_spark.maths.joint.factored import Factored
-from lowrank_spark.maths.joint.kneser_ney import USUAL
 from lowrank_spark.maths.joint.mixture import Mixture, first_shares, noise_margin, pooling_scales
 from lowrank_spark.maths.joint.unseen_pairs import most_share
 from lowrank_spark.maths.method_options import Options

@@ -9,9 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lowrank_spark.maths.arrays import Flags, Floats, Integers
-from lowrank_spark.maths.density.axis import Axis, possible_range
-from lowrank_spark.maths.density.bin_lookup import locate
-from lowrank_spark.maths.density.edges import adaptive_edges
+from lowrank_spark.maths.density.axis import Axis, adaptive_edges, locate, possible_range
 from lowrank_spark.maths.density.rounding import Rounding
 from lowrank_spark.maths.density.sketch import Sketch
 from lowrank_spark.maths.method_options import Bounds

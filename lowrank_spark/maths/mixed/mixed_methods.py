@@ -17,7 +17,7 @@ from lowrank_spark.maths.arrays import (
     with_values,
 )
 from lowrank_spark.maths.density.axis import Axis
-from lowrank_spark.maths.design_effect import unit_folds
+from lowrank_spark.maths.effective_events import unit_folds
 from lowrank_spark.maths.held_out import HeldOut, compare, known
 from lowrank_spark.maths.joint.baselines import histogram
 from lowrank_spark.maths.joint.blocks import BlockRecord, PaperConstants, Spectrum

@@ -8,7 +8,7 @@ from scipy.special import rel_entr
 from lowrank_spark.maths.arrays import Floats, Integers, weighted_totals
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.merged_grid import MergedGrid, coarsened
-from lowrank_spark.maths.two_sample.repeated_values import shared_edges, with_values_of
+from lowrank_spark.maths.two_sample.alignment import shared_edges, with_values_of
 
 _TINY = 1e-300
 

@@ -1,15 +1,16 @@
 """Count events by cell, or by bucket of a sketch, in Spark's own aggregation."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql import types as T
 
 from lowrank_spark.counting.count_columns import IMPORTANCE, UNIT_PARTS, Y_SUM
 from lowrank_spark.counting.counting_grids import UNUSABLE, CountingGrids
 from lowrank_spark.counting.period_scan import PeriodColumns
-from lowrank_spark.counting.spark_sql.hash_keys import combined_indices, scrambled_labels
 from lowrank_spark.distributed.transfer import to_frame
 from lowrank_spark.kinds import KINDS
 from lowrank_spark.maths.arrays import Floats
@@ -23,7 +24,7 @@ def count_cells(
     grids: CountingGrids | None = None,
     periods: PeriodColumns | None = None,
 ) -> DataFrame:
-    """Count the events of each group, `x` and `y`; `count_by` describes the columns.
+    """Count the events of each group, `x` and `y`; `_count_by` describes the columns.
 
     On a grid axis, the value is the index of a bin of `grids`. `periods` adds its columns.
     """
@@ -31,9 +32,9 @@ def count_cells(
     if grids:
         events = grids.locate(events, spec)
     keys = (
-        combined_indices(grids)
+        _combined_indices(grids)
         if grids and not spec.label_axes
-        else scrambled_labels(events.schema)
+        else _scrambled_labels(events.schema)
     )
     names, usable = list(keys.coded), F.lit(True)
     if grids:
@@ -46,11 +47,11 @@ def count_cells(
     ranges = [f"{axis}_value" for axis in spec.grid_axes]
     summed = {Y_SUM: F.col("y_value")} if KINDS[spec.kind].counts_y_sums else {}
     coded = events.withColumns(dict(keys.coded))
-    counts = count_by(coded, spec, names, usable, ranges, subsets, summed)
+    counts = _count_by(coded, spec, names, usable, ranges, subsets, summed)
     return counts.withColumns(dict(keys.decoded)).drop("usable", "cell")
 
 
-def count_by(
+def _count_by(
     events: DataFrame,
     spec: Spec,
     keys: Sequence[str],
@@ -108,7 +109,7 @@ def _events_where(condition: Column, weight: Column | None) -> Column:
 def count_buckets(
     events: DataFrame, spec: Spec, precisions: Sequence[int], heavy: Floats | None
 ) -> DataFrame:
-    """`count_by` for each bucket of a sketch. `axis` is a place in `spec.grid_axes`.
+    """`_count_by` for each bucket of a sketch. `axis` is a place in `spec.grid_axes`.
 
     With `heavy`, only usable values in those buckets of the last precision but one are counted.
     """
@@ -125,9 +126,48 @@ def count_buckets(
     second = (F.col("axis") != spec.grid_axes[0]).cast("int")
     key = F.when(F.col("usable"), hashed).otherwise(0).bitwiseOR(second)
     usable, axis = F.col("key").bitwiseAND(2) > 0, F.col("key").bitwiseAND(1)
-    counts = count_by(values.withColumn("key", key), spec, ["key"], usable, ["value"])
+    counts = _count_by(values.withColumn("key", key), spec, ["key"], usable, ["value"])
     return counts.withColumn("axis", axis)
 
 
 def _named(columns: dict[str, Column]) -> list[Column]:
     return [column.alias(name) for name, column in columns.items()]
+
+
+@dataclass(frozen=True)
+class HashKeys:
+    """The columns that replace `x` and `y` during the aggregation, and those that restore them.
+
+    Most of a row's cost is its look-up in Spark's hash map.
+    """
+
+    coded: Mapping[str, Column]
+    decoded: Mapping[str, Column]
+
+
+def _combined_indices(grids: CountingGrids) -> HashKeys:
+    """Both indices in one small integer.
+
+    Such keys never collide, which halves the cost of a row.
+    """
+    bits, cell = (grids.longest("y") - UNUSABLE).bit_length(), F.col("cell")
+    x, y = F.col("x") - UNUSABLE, F.col("y") - UNUSABLE
+    return HashKeys(
+        {"cell": F.shiftleft(x, bits).bitwiseOR(y)},
+        {"x": F.shiftright(cell, bits) + UNUSABLE, "y": cell.bitwiseAND(2**bits - 1) + UNUSABLE},
+    )
+
+
+def _scrambled_labels(schema: T.StructType) -> HashKeys:
+    """`x` and `y`, with one of them scrambled where that saves a third of the time.
+
+    Spark's fast hash map mixes numbers so poorly that most pairs collide. Flipping the bits of a
+    whole number by the other key's hash spreads them, and undoes itself.
+    """
+    plain = {axis: F.col(axis) for axis in "xy"}
+    types = {axis: schema[axis].dataType for axis in "xy"}
+    whole = next((axis for axis in "yx" if isinstance(types[axis], T.IntegralType)), None)
+    if whole is None or any(isinstance(data_type, T.StringType) for data_type in types.values()):
+        return HashKeys(plain, plain)
+    flipped = F.col(whole).cast("long").bitwiseXOR(F.xxhash64("x" if whole == "y" else "y"))
+    return HashKeys(plain | {whole: flipped}, plain | {whole: flipped.cast(types[whole])})

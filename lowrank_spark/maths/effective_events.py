@@ -1,4 +1,4 @@
-"""Convert rows of unequal importance to whole counts that carry the same information.
+"""How many independent events some rows are worth, given their importance or their bursts.
 
 With importances w, their sum has the noise of a count in units of sum(w^2) / sum(w) (Kish, "Survey
 Sampling", 1965). So each cell's importance is expressed in that unit, and divided among the parts
@@ -9,11 +9,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from lowrank_spark.maths.arrays import Floats, Integers, totals
 from lowrank_spark.maths.joint.factored import Factored
 from lowrank_spark.maths.method_options import Options
-from lowrank_spark.maths.split import SplitCounts
+from lowrank_spark.maths.split import EVERYTHING, SplitCounts
 
 _ENOUGH_CELLS = 50  # fewer say too little about whether weights are counts
 _FINE = 2**20  # a histogram removes no noise, and so should gain none from rounding
@@ -112,3 +113,25 @@ def _apportioned(counts: Integers, like: Integers, offsets: Floats) -> Integers:
     """Divide each cell's count in the proportions of its column of `like`."""
     reached = np.floor(counts * (np.cumsum(like, axis=0) / like.sum(0)) + offsets)
     return np.asarray(np.diff(np.minimum(reached, counts), axis=0, prepend=0), dtype=np.int64)
+
+
+def design_effect(folds: Sequence[sp.csr_array]) -> float:
+    """How much more the cells of some folds vary than if each event were placed on its own.
+
+    The folds hold whole units. The result is at least 1.
+    """
+    folds = [fold for fold in folds if fold.nnz]
+    if len(folds) < 2:
+        return 1.0
+    counts = sum(folds[1:], folds[0])
+    shares = [fold.sum() / counts.sum() for fold in folds]
+    squares = sum(
+        (fold - share * counts).power(2).sum() / share
+        for fold, share in zip(folds, shares, strict=True)
+    )
+    return float(max(squares / (len(folds) - 1) / counts.sum(), 1))
+
+
+def unit_folds(split: SplitCounts, parts: tuple[int, ...] = EVERYTHING) -> list[sp.csr_array]:
+    """The parts of a split by unit; none if its events were placed one by one."""
+    return [split.matrix(part) for part in parts] if split.by_unit else []

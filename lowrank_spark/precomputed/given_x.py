@@ -1,4 +1,4 @@
-"""How likely each cell is given its x, and its tail probability within its row."""
+"""What follows from each row of x: its cells' likelihoods and tails, and what was expected."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -9,14 +9,17 @@ import pyarrow as pa
 import scipy.sparse as sp
 
 from lowrank_spark.distributed.arrow_arrays import as_arrays, as_lists, slices
+from lowrank_spark.kinds import KINDS
 from lowrank_spark.maths.arrays import Floats, Integers, ratio
-from lowrank_spark.maths.joint.listing import tail_probabilities
-from lowrank_spark.maths.joint.row_tails import KNOTS, ColumnSample, tail_knots
+from lowrank_spark.maths.joint.listing import KNOTS, ColumnSample, tail_knots, tail_probabilities
 from lowrank_spark.maths.ragged import along_rows, run_starts
 from lowrank_spark.maths.row_selection import GOLDEN
 from lowrank_spark.precomputed.cells_by_row import CELL_KEYS, CellsByRow, packed_keys
+from lowrank_spark.storage.records import Run
 
 _TIE = 1e-10  # a width is a difference of edges, so equal densities differ by more than usual
+
+USUAL_LEVELS = {"usual_low": 0.05, "usual_high": 0.95}
 
 
 def cells_given_x(cells: CellsByRow) -> pa.Table:
@@ -69,7 +72,7 @@ def knots_table(samples: Mapping[int, ColumnSample], cells: pa.Table, labels: pa
 def row_knots(
     samples: Mapping[int, ColumnSample], cells: CellsByRow, rows: Integers, labels: pa.Table
 ) -> tuple[Floats, Floats]:
-    """`maths.joint.row_tails.tail_knots` for some rows of a wide joint, which are in rising order.
+    """`maths.joint.listing.tail_knots` for some rows of a wide joint, which are in rising order.
 
     `labels` has the same rows of `marginals`.
     """
@@ -91,3 +94,31 @@ def _scaled_rows(cells: CellsByRow, rows: Integers, scale: Floats, width: int) -
     items = np.arange(offsets[-1]) + np.repeat(cells.starts[rows] - offsets[:-1], lengths)
     values = cells["probability"][items] * np.repeat(scale, lengths)
     return sp.csr_array((values, cells["y_index"][items], offsets), shape=(len(rows), width))
+
+
+def needed_for_explanations(run: Run) -> list[str]:
+    """The columns that `expectations` reads, besides the keys and `observed`."""
+    kind = KINDS[run.kind]
+    return [*kind.row_columns, *(["y_tie"] if kind.has_ties and run.keeps_values else [])]
+
+
+def expectations(cells: CellsByRow) -> pa.Table:
+    """For each row: `group_id`, `x_index`, `x_events`, and what was expected.
+
+    For a number y that is `usual_low` and `usual_high`, in the grid's units and unrounded. For a
+    label it is `likeliest_index` and `likeliest_probability`, among the listed cells. A row without
+    any probability has nulls.
+    """
+    events = cells.sums("observed")
+    if "y_low" in cells.table.column_names:
+        rows = np.arange(len(events))
+        usual = {name: cells.quantiles(rows, level) for name, level in USUAL_LEVELS.items()}
+        return cells.with_row_keys(x_events=events, **usual)
+    highest = np.maximum.reduceat(cells.p_y_given_x, cells.starts[:-1])
+    likeliest = np.flatnonzero(cells.p_y_given_x == np.repeat(highest, np.diff(cells.starts)))
+    first = likeliest[np.searchsorted(likeliest, cells.starts[:-1])]
+    return cells.with_row_keys(
+        x_events=events,
+        likeliest_index=pa.array(cells["y_index"][first], mask=highest == 0),
+        likeliest_probability=np.where(highest > 0, highest, np.nan),
+    )

@@ -1,4 +1,4 @@
-"""Find a value's bin in Spark SQL, exactly as `maths.density.bin_lookup` does in NumPy."""
+"""Find a value's bin in Spark SQL, exactly as `maths.density.axis` does in NumPy."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 
 from lowrank_spark.distributed.transfer import to_frame
 from lowrank_spark.maths.arrays import Floats
-from lowrank_spark.maths.density.bin_lookup import OFF_GRID, BinLookup, slot
+from lowrank_spark.maths.density.axis import OFF_GRID, BinLookup, slot
 
 GroupEdges = Mapping[int, Sequence[Floats]]
 """For each group that has a grid, the edges of each axis that is located."""

@@ -1,1 +1,0 @@
-"""Count with Spark's own aggregation, which works on every input."""

@@ -1,1 +1,0 @@
-"""Draw synthetic events from an estimate."""
