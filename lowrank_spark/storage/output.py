@@ -4,7 +4,7 @@ Delta has no commit across tables. So a run is copied whole into `kept_runs` and
 table, and exists only once its row is in `runs`. Readers take the row and the copy.
 
 A copy is one partition of that table, written in one commit and never changed. The runs' tables
-differ in their columns and types, so each lies in a struct column with a digest of them in its name.
+differ in their columns and types, so each lies in a struct whose name has a digest of them.
 """
 
 import hashlib
