@@ -17,6 +17,7 @@ from urllib.parse import unquote, urlparse
 
 import pyspark
 from delta import configure_spark_with_delta_pip
+from py4j.java_gateway import JavaClass, JavaMember, JVMView
 from pyspark.errors import PySparkRuntimeError
 from pyspark.find_spark_home import _find_spark_home
 from pyspark.sql import SparkSession
@@ -107,7 +108,26 @@ def start_session(
         said = next((line for line in text.splitlines() if re.search("Error|Exception", line)), "")
         raise InputError(f"Spark did not start: {said or text.strip()[-200:]}") from error
     _remember_jars(spark)
+    spark._jvm.__class__ = _RememberingView
     return spark
+
+
+class _RememberingView(JVMView):  # type: ignore[misc]
+    """PySpark asks the JVM for a class and its method anew in every expression, and the JVM
+    searches its JARs for them. Remembering the answers saves a tenth of a small query's time.
+    """
+
+    def __getattr__(self, name: str) -> object:
+        if isinstance(found := super().__getattr__(name), JavaClass):
+            found.__class__, self.__dict__[name] = _RememberingClass, found
+        return found
+
+
+class _RememberingClass(JavaClass):  # type: ignore[misc]
+    def __getattr__(self, name: str) -> object:
+        if isinstance(found := super().__getattr__(name), JavaMember):
+            self.__dict__[name] = found
+        return found
 
 
 def _local_settings() -> dict[str, str]:

@@ -37,6 +37,7 @@ from lowrank_spark.spec import Spec
 
 # With more partitions, each batch of the shuffle would hold too few rows to be quick.
 _MOST_PARTITIONS = 1000
+_FEW_ROWS = 5000  # of counts; collecting these takes less time than asking how many there are
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,9 @@ def materialize(counts: Rows, spec: Spec, cached: ExitStack) -> Rows:
 
 def _collected_if_few(spec: Spec, cached: ExitStack, counts: DataFrame) -> Rows:
     cached.callback(counts.persist().unpersist)
+    if len(first := to_arrow(counts, _FEW_ROWS + 1)) <= _FEW_ROWS:
+        groups, *labels = (count_distinct(first, names) for names in _keys(counts.columns, spec))
+        return first if spec.is_for_driver(len(first), groups, max(labels, default=0)) else counts
     texts = [f.name for f in counts.schema if isinstance(f.dataType, T.StringType | T.BinaryType)]
     lengths = (F.coalesce(F.octet_length(name), F.lit(0)) for name in texts)
     row_bytes = sum(lengths, F.lit(8 * len(counts.columns)))
@@ -65,7 +69,7 @@ def _collected_if_few(spec: Spec, cached: ExitStack, counts: DataFrame) -> Rows:
     rows, size, groups, *labels = sizes.collect()[0]
     is_small = (size or 0) <= MOST_COLLECTED_BYTES
     if is_small and spec.is_for_driver(rows, groups, max(labels, default=0)):
-        return counts.toArrow()
+        return to_arrow(counts)
     return counts
 
 

@@ -4,6 +4,7 @@ import json
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 from py4j.protocol import Py4JError, Py4JJavaError
@@ -43,7 +44,7 @@ class DeltaClasses:
             return None
         try:
             for owner, method, parameters in _METHODS:
-                _look_up(store, owner, method, parameters)
+                _look_up(store.spark.sparkContext._gateway, owner, method, parameters)
             return cls(store, store.java(_LOG_STORE).apply(store.spark._jsparkSession))
         except (*SPARK_ERRORS, TypeError):  # Py4J takes a missing class for a package
             return None
@@ -62,10 +63,13 @@ class DeltaClasses:
 
     def write_whole(self, path: str, line: str) -> None:
         """For a new file that no other writer can want."""
-        if self._log_store.isPartialWriteVisible(self.store.java(_PATH)(path), self.store.hadoop):
+        store = self.store
+        if not store.local(path) and self._log_store.isPartialWriteVisible(
+            store.java(_PATH)(path), store.hadoop
+        ):
             self.write_once(path, [line])
         else:
-            self.store.write(path, lambda file: file.write_text(line, encoding="utf-8"))
+            store.write(path, lambda file: file.write_text(line, encoding="utf-8"))
 
     def metadata(self, table: str) -> dict[str, Any] | None:
         """The `metaData` action in force. None if it must be asked for in SQL."""
@@ -103,12 +107,11 @@ class DeltaClasses:
         return self.store.java(_LOG).forTableWithSnapshot(self.store.spark._jsparkSession, table)
 
 
-def _look_up(store: HadoopFiles, owner: str, method: str, parameters: Sequence[str]) -> None:
+@cache
+def _look_up(gateway: Any, owner: str, method: str, parameters: tuple[str, ...]) -> None:
     """Raise Java's error if there is no such method. No class is initialised."""
-    classes = store.java("org.apache.commons.lang3.ClassUtils")
-    types = store.spark.sparkContext._gateway.new_array(
-        store.java("java.lang.Class"), len(parameters)
-    )
+    classes = gateway.jvm.org.apache.commons.lang3.ClassUtils
+    types = gateway.new_array(gateway.jvm.java.lang.Class, len(parameters))
     for position, name in enumerate(parameters):
         types[position] = classes.getClass(name, False)
     classes.getClass(owner, False).getMethod(method, types)

@@ -3,10 +3,11 @@
 import os
 import re
 import tempfile
+import uuid
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from pyspark.sql import SparkSession
 from lowrank_spark.errors import InputError
 
 _MAGIC, _HEADER_BYTES = b"crc\0", 8
-_CHUNKS_AT_ONCE = 2**13  # 4 MB, at Hadoop's usual chunk of 512 bytes
+_CHUNK_BYTES, _CHUNKS_AT_ONCE = 512, 2**13  # Hadoop's usual chunk, and 4 MB of those
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class HadoopFiles:
         return None if ".connect." in type(spark).__module__ else cls(spark)
 
     def java(self, name: str) -> Any:
-        return getattr(self.spark._jvm, name)
+        return _java_class(self.spark._jvm, name)
 
     @cached_property
     def hadoop(self) -> Any:
@@ -57,8 +58,11 @@ class HadoopFiles:
         return bool(system.exists(file))
 
     def make_folder(self, path: str) -> None:
+        if local := self.local(path):  # Hadoop would run `chmod` for each folder
+            return local.mkdir(parents=True, exist_ok=True)
         system, file = self._open(path)
         system.mkdirs(file)
+        return None
 
     def names(self, folder: str) -> list[str]:
         """What lies directly in a folder, unless its name has a semicolon."""
@@ -78,9 +82,10 @@ class HadoopFiles:
     def read(self, path: str, size: int | None = None) -> bytes:
         """A whole file. Giving its `size` spares an object store one request."""
         # Py4J carries only a few MB a second. A fault is left to Hadoop, for its message.
-        local = self.local(path) if size else None
-        if size and local and os.access(local, os.R_OK) and matches_checksums(local, 0, size):
-            return local.read_bytes()
+        if (local := self.local(path)) and os.access(local, os.R_OK):
+            data = local.read_bytes()
+            if matches_checksums(local, 0, len(data)):
+                return data
         system, file = self._open(path)
         opening = system.openFile(file)
         if size is not None:
@@ -103,6 +108,8 @@ class HadoopFiles:
 
     def write(self, path: str, fill: Callable[[Path], object]) -> int:
         """Store what `fill` puts into a local file, and give its size."""
+        if local := self.local(path):
+            return _write_with_checksums(local, fill)
         system, file = self._open(path)
         with tempfile.TemporaryDirectory() as folder:
             fill(local := Path(folder, "file"))
@@ -115,6 +122,11 @@ class HadoopFiles:
     def _open(self, path: str) -> tuple[Any, Any]:
         file = self.java("org.apache.hadoop.fs.Path")(path)
         return file.getFileSystem(self.hadoop), file
+
+
+@cache
+def _java_class(jvm: Any, name: str) -> Any:
+    return getattr(jvm, name)
 
 
 def is_java(error: Py4JJavaError, name: str) -> bool:
@@ -147,8 +159,26 @@ def matches_checksums(path: Path, start: int, stop: int) -> bool:
         sums.seek(_HEADER_BYTES + 4 * first)
         file.seek(first * size)
         for chunk in range(first, last, _CHUNKS_AT_ONCE):
-            data = memoryview(file.read(min(last - chunk, _CHUNKS_AT_ONCE) * size))
-            actual = [zlib.crc32(data[at : at + size]) for at in range(0, len(data), size)]
-            if np.array(actual, ">u4").tobytes() != sums.read(4 * len(actual)):
+            actual = _checksums(file.read(min(last - chunk, _CHUNKS_AT_ONCE) * size), size)
+            if actual != sums.read(len(actual)):
                 return False
     return True
+
+
+def _checksums(data: bytes, size: int) -> bytes:
+    view = memoryview(data)
+    each = [zlib.crc32(view[at : at + size]) for at in range(0, len(view), size)]
+    return np.array(each, ">u4").tobytes()
+
+
+def _write_with_checksums(path: Path, fill: Callable[[Path], object]) -> int:
+    """As Hadoop writes a local file, which takes it two processes. The file appears whole."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    fill(hidden := path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}.tmp"))
+    with hidden.open("rb") as file, path.with_name(f".{path.name}.crc").open("wb") as sums:
+        sums.write(_MAGIC + _CHUNK_BYTES.to_bytes(4, "big"))
+        while data := file.read(_CHUNKS_AT_ONCE * _CHUNK_BYTES):
+            sums.write(_checksums(data, _CHUNK_BYTES))
+    size = hidden.stat().st_size
+    hidden.replace(path)
+    return size
