@@ -3,7 +3,6 @@
 import doctest
 import os
 import tempfile
-from pathlib import Path
 
 import pytest
 from filelock import FileLock
@@ -14,12 +13,37 @@ from servers import JAVA_OPTIONS
 from lowrank_spark import Model, Scorer
 from lowrank_spark.cli.main import main
 from lowrank_spark.cli.session import start_session
+from lowrank_spark.maths.arrays import reuse_pages
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"  # tests talk to no other host
 
 pytest_plugins = ["example_models", "reported"]
 
-PACKAGE = Path(__file__).with_name("lowrank_spark")
+FOR_SMALL_DATA = {
+    "spark.driver.memory": "3g",
+    "spark.driver.defaultJavaOptions": "-XX:+UseSerialGC -Xms3g -XX:+UseTransparentHugePages",
+    "spark.sql.session.timeZone": "UTC",
+    "spark.sql.shuffle.partitions": "2",
+    "spark.sql.maxPlanStringLength": "0",
+    "spark.sql.codegen.aggregate.fastHashMap.capacityBit": "16",  # as in a user's own session
+    "spark.sql.dataFrameQueryContext.enabled": "false",
+    "spark.buffer.pageSize": "256k",
+    "spark.broadcast.compress": "false",
+    "spark.shuffle.compress": "false",
+    "spark.sql.ui.retainedExecutions": "10",
+    "spark.ui.retainedJobs": "10",
+    "spark.ui.retainedStages": "10",
+}
+# On a few rows, generating code and optimising plans cost more than they save. Tests that are
+# marked `compiled` run without these, and so does every test under `--other-settings`.
+INTERPRETED = {
+    "spark.sql.codegen.factoryMode": "NO_CODEGEN",
+    "spark.sql.adaptive.enabled": "false",
+    "spark.sql.constraintPropagation.enabled": "false",
+    "spark.sql.subexpressionElimination.enabled": "false",
+}
+
+reuse_pages()
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
@@ -38,19 +62,10 @@ def quick_java():
 
 
 @pytest.fixture(scope="session")
-def session(tmp_path_factory, quick_java, pytestconfig):
+def spark(tmp_path_factory, quick_java, pytestconfig):
     folder = tmp_path_factory.mktemp("spark")
-    chosen = {
-        "spark.driver.memory": "3g",
-        "spark.driver.defaultJavaOptions": "-XX:+UseSerialGC -Xms2g",
-        "spark.sql.warehouse.dir": str(folder / "warehouse"),
-        "spark.sql.session.timeZone": "UTC",
-        "spark.sql.shuffle.partitions": "2",
-        "spark.sql.maxPlanStringLength": "1000",
-        "spark.sql.codegen.aggregate.fastHashMap.capacityBit": "16",  # as in a user's own session
-    }
-    if pytestconfig.getoption("other_settings"):
-        chosen |= OTHER
+    chosen = FOR_SMALL_DATA | {"spark.sql.warehouse.dir": str(folder / "warehouse")}
+    chosen |= OTHER if pytestconfig.getoption("other_settings") else INTERPRETED
     # Each test process has a session. The first to start may have to fetch Delta's JARs.
     with FileLock(tmp_path_factory.getbasetemp().parent / "lowrank-spark-start.lock"):
         started = start_session("local[2]", chosen, folder / "spark.log")
@@ -58,18 +73,13 @@ def session(tmp_path_factory, quick_java, pytestconfig):
     started.stop()
 
 
-@pytest.fixture(scope="module")
-def spark(session, request):
-    """A module marked `interpreted` spends its time in queries on a few rows, where generating code
-    and adapting plans cost more than they save. The others run our expressions as users do.
-    """
-    is_plain = request.path.is_relative_to(PACKAGE) or request.node.get_closest_marker(
-        "interpreted"
-    )
-    session.conf.set("spark.sql.codegen.factoryMode", "NO_CODEGEN" if is_plain else "FALLBACK")
-    if not request.config.getoption("other_settings"):
-        session.conf.set("spark.sql.adaptive.enabled", not is_plain)
-    return session
+@pytest.fixture(autouse=True)
+def compiled_if_marked(request):
+    if request.node.get_closest_marker("compiled") and not request.config.getoption(
+        "other_settings"
+    ):
+        for key in INTERPRETED:
+            request.getfixturevalue("setting")(key, None)
 
 
 @pytest.fixture(scope="module")

@@ -10,8 +10,6 @@ from tables import observed, without_spark
 
 from lowrank_spark import InputError, check_fit, fit_joint, fit_mixed
 
-pytestmark = pytest.mark.interpreted
-
 
 def test_file_options_a_window_and_parameters(spark, tmp_path):
     lines = ["a~b~day", "Łódź~1~01/02/2026", "Łódź~2~01/03/2026", "Łódź~3~01/09/2026"]

@@ -1,11 +1,8 @@
 import numpy as np
-import pytest
 from pyspark.ml import Pipeline, PipelineModel
 
 from lowrank_spark import estimate_density
 from lowrank_spark.ml import DensityEstimator, JointEstimator
-
-pytestmark = pytest.mark.interpreted
 
 
 def test_an_unfitted_pipeline_keeps_its_params_and_fits_as_the_arrays_do(spark, tmp_path):

@@ -6,12 +6,9 @@ import sys
 
 import mlflow
 import pandas as pd
-import pytest
 
 from lowrank_spark import fit_joint, fit_mixed
 from lowrank_spark.mlflow import log_model
-
-pytestmark = pytest.mark.interpreted
 
 LOAD_AND_PREDICT = """
 import sys

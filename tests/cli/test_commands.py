@@ -13,8 +13,6 @@ from tables import without_spark
 from lowrank_spark import fit_density, load
 from lowrank_spark.cli.main import main
 
-pytestmark = pytest.mark.interpreted
-
 LABELS = ["<script>alert(1)</script>", "$x_1$ $\\bad{$", 'O\'Hare, "ORD"', "", "=1+1"]
 
 

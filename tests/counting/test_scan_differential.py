@@ -17,8 +17,6 @@ from lowrank_spark.counting.event_counter import IN_TASKS, EventCounter
 from lowrank_spark.counting.period_scan import PeriodColumns
 from lowrank_spark.spec import Spec
 
-pytestmark = pytest.mark.interpreted
-
 DAYS = [datetime.date(2026, 1, day) for day in (1, 2, 3)]
 VALUES = {
     "n": [-1, 0, 2, 2**40],

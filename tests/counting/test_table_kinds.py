@@ -13,8 +13,6 @@ from lowrank_spark.counting.event_counter import IN_TASKS, EventCounter
 from lowrank_spark.counting.period_scan import PeriodColumns
 from lowrank_spark.spec import Spec
 
-pytestmark = pytest.mark.interpreted
-
 ROWS = """SELECT /*+ COALESCE(1) */ id % 4 AS a, id % 3 AS p,
     if(id % 5 = 0, NULL, named_struct('u', nullif(string(id % 7), '0'), 'v', id)) AS s
     FROM range(60)"""

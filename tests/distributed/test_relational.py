@@ -17,8 +17,6 @@ from lowrank_spark.distributed.relational import (
 )
 from lowrank_spark.distributed.transfer import to_frame
 
-pytestmark = pytest.mark.interpreted
-
 
 def test_nested_columns_with_nulls_reach_spark_in_several_batches(spark, setting):
     setting("spark.sql.execution.arrow.maxRecordsPerBatch", "7")

@@ -8,8 +8,6 @@ from tables import low_rank_counts, weighted
 
 from lowrank_spark import InputError, estimate_density, estimate_joint, fit_density, fit_joint
 
-pytestmark = pytest.mark.interpreted
-
 
 def test_joint_drift_is_the_total_variation(spark, pairs):
     counts = low_rank_counts((50, 40), 700, seed=2)

@@ -10,8 +10,6 @@ from nights import day, requests
 
 from lowrank_spark import InputError, fit_density, fit_joint, fit_mixed
 
-pytestmark = pytest.mark.interpreted
-
 PRICES = [0.99, 4.99, 9.99, 19.99, 49.99]
 
 

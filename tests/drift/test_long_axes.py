@@ -7,7 +7,7 @@ from limited import within
 
 from lowrank_spark import fit_joint, fit_mixed
 
-pytestmark = [pytest.mark.interpreted, pytest.mark.slow]
+pytestmark = pytest.mark.slow
 
 
 def purchases(seed, id_type, has_surge):

@@ -32,7 +32,6 @@ def test_which_times_are_doubted(later, now, doubted):
     assert times_before_future(times, events, now) == len(times) - doubted
 
 
-@pytest.mark.interpreted
 def test_they_are_reported_and_an_incremental_run_equals_a_full_one(spark, tmp_path):
     table = requests(22, events=100)[["day", "page", "server"]]
     stray = [table[:9].assign(day=day(number)) for number in (9000, 4000)]

@@ -9,8 +9,6 @@ from scipy import stats
 
 from lowrank_spark import Catalog, InputError, fit_density, fit_joint, fit_mixed
 
-pytestmark = pytest.mark.interpreted
-
 SIDE, ROWS = 60, 8000
 
 

@@ -9,8 +9,6 @@ from tables import without_spark
 
 from lowrank_spark import fit_joint
 
-pytestmark = pytest.mark.interpreted
-
 
 def batch(seed, size=200, **columns):
     rng = np.random.default_rng(seed)

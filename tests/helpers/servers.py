@@ -5,7 +5,10 @@ import time
 
 # Tiny data: compiling for peak speed would only take a core away from the tests. Without
 # that compiler the code cache shrinks to 48 MB, and a JVM that fills it dies.
-JAVA_OPTIONS = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m"
+JAVA_OPTIONS = (
+    "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m -XX:-UsePerfData "
+    "-XX:+UnlockDiagnosticVMOptions -XX:-BytecodeVerificationRemote"
+)
 
 
 def free_port():

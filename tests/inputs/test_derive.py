@@ -12,8 +12,6 @@ from tables import observed, without_spark
 
 from lowrank_spark import InputError, fit_joint, load, monitor_day
 
-pytestmark = pytest.mark.interpreted
-
 DERIVE = {"hour": "hour(ts)", "place": "concat_ws('/', region, page)"}
 
 

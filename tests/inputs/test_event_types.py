@@ -16,8 +16,6 @@ from tables import observed, without_spark
 from lowrank_spark import InputError, fit_joint, fit_mixed, load, monitor_day
 from lowrank_spark.inputs.files import columnar
 
-pytestmark = pytest.mark.interpreted
-
 
 def test_keys_of_maps_and_variants(spark):
     events = spark.sql("""

@@ -14,8 +14,6 @@ from lowrank_spark.inputs.file_options import FileOptions
 from lowrank_spark.inputs.source import open_source
 from lowrank_spark.spec import Spec
 
-pytestmark = pytest.mark.interpreted
-
 ROWS = [
     ("01067", "Köln", 1200),
     ("NA", 'say "hi", twice', 2),

@@ -14,8 +14,6 @@ from lowrank_spark.inputs.delta.changes import changes
 from lowrank_spark.inputs.delta.source_log import RecountNeeded
 from lowrank_spark.lake.table import Table
 
-pytestmark = pytest.mark.interpreted
-
 LABELS = ["", "p", "q r/%+", "null", None]
 SPARK_ONLY = (
     "delta.enableDeletionVectors = true",

@@ -13,8 +13,6 @@ from tables import observed
 from lowrank_spark import InputError, fit_joint
 from lowrank_spark.inputs.files import json_files
 
-pytestmark = pytest.mark.interpreted
-
 RECORDS = [{"u": f'u}}{{"{n % 4}][', "v": n % 3, "more": [{}, {"a": []}]} for n in range(12)]
 EXPECTED = Counter((record["u"], record["v"]) for record in RECORDS)
 COMPACT = [json.dumps(record) for record in RECORDS]

@@ -6,8 +6,6 @@ from tables import without_spark
 
 from lowrank_spark import fit_joint, load
 
-pytestmark = pytest.mark.interpreted
-
 LABELS = {
     "long": ("9223372036854775707", "9223372036854775706"),
     "decimal": ("CAST(1.10 AS DECIMAL(10, 2))", "CAST(1.11 AS DECIMAL(10, 2))"),

@@ -22,8 +22,6 @@ from lowrank_spark.inputs.files import columnar, text_files
 from lowrank_spark.inputs.source import as_source
 from lowrank_spark.inputs.user_sql import filtered
 
-pytestmark = pytest.mark.interpreted
-
 
 def frame(spark, source, columns="uv", **options):
     return as_source(source, list(columns), FileOptions(**options), spark).frame

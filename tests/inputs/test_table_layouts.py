@@ -9,8 +9,6 @@ from reading import pairs, saved
 
 from lowrank_spark import InputError
 
-pytestmark = pytest.mark.interpreted
-
 ROWS = pd.DataFrame({"u": [1, 2], "v": [3, 4]})
 ID = uuid.UUID(int=1)
 HUDI, ICEBERG = "p=1/f-0_0-1-1_20240301100000000.parquet", f"data/p=1/00000-0-{ID}-00001.parquet"

@@ -11,8 +11,6 @@ from lowrank_spark.lake.dated_rows import replace_days, rows_of_days
 from lowrank_spark.lake.snapshot import Snapshot
 from lowrank_spark.lake.table import Table
 
-pytestmark = pytest.mark.interpreted
-
 DAYS = [datetime.date(2026, 1, number) for number in range(1, 5)]
 SCHEMA = pa.schema({"day": pa.date32(), "n": pa.int64()})
 STEPS = [([], [0, 1, 1]), ([2], [2]), ([1], [1]), ([], [0]), ([2, 3], [])]

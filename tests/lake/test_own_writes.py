@@ -10,8 +10,6 @@ from tables import observed
 from lowrank_spark import Catalog, fit_joint, load
 from lowrank_spark.lake import delta_classes
 
-pytestmark = pytest.mark.interpreted
-
 
 @pytest.fixture(scope="module")
 def models(spark):

@@ -12,8 +12,6 @@ from tables import observed, without_spark
 
 from lowrank_spark import Catalog, LowRankError, fit_density, fit_joint, fit_mixed, load
 
-pytestmark = pytest.mark.interpreted
-
 
 @pytest.fixture
 def other_settings(setting):

@@ -12,8 +12,6 @@ from lowrank_spark import fit_joint, fit_mixed, monitor_day
 from lowrank_spark.counting import daily_scan
 from lowrank_spark.monitoring import daily_check
 
-pytestmark = pytest.mark.interpreted
-
 
 def night(table, output, kind="joint", x="page", y="server", number=30, **options):
     return monitor_day(

@@ -13,8 +13,6 @@ from lowrank_spark.monitoring import daily_check
 from lowrank_spark.storage.dated_tables import Decisions
 from lowrank_spark.storage.output import Output
 
-pytestmark = pytest.mark.interpreted
-
 JOB = """
 [[estimate]]
 name = "pages"

@@ -12,8 +12,6 @@ from tables import without_spark
 
 from lowrank_spark import fit_joint, load, monitor_day
 
-pytestmark = pytest.mark.interpreted
-
 JOB = """
 [[estimate]]
 name = "places"

@@ -10,8 +10,6 @@ from nights import day, requests
 
 from lowrank_spark import fit_joint, monitor_day
 
-pytestmark = pytest.mark.interpreted
-
 EVENTS = requests(41, 300)
 SECONDS = pd.to_timedelta(np.random.default_rng(0).integers(86_400, size=len(EVENTS)), "s")
 EVENTS["at"] = (pd.to_datetime(EVENTS.day, utc=True) + SECONDS).dt.as_unit("us")

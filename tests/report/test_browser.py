@@ -12,7 +12,7 @@ from selenium.webdriver import ActionChains
 from selenium.webdriver.common.by import By
 from selenium.webdriver.support.wait import WebDriverWait
 
-pytestmark = [pytest.mark.slow, pytest.mark.interpreted]
+pytestmark = pytest.mark.slow
 
 QUIET = "background-networking", "component-update", "sync", "quic", "gpu", "dev-shm-usage"
 TICK_BOXES = """return [...document.querySelectorAll('.xaxislayer-above')].map(axis =>

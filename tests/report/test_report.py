@@ -20,8 +20,6 @@ from lowrank_spark.maths.incidents.deviance import count_at, residuals
 from lowrank_spark.printable import labels_apart, numbers_apart
 from lowrank_spark.report.scales import Histogram, Scale
 
-pytestmark = pytest.mark.interpreted
-
 
 def test_a_monitored_model_leads_with_its_last_night(monitored):
     text = monitored.report()

@@ -16,8 +16,6 @@ from example_models import COUNTS
 from lowrank_spark import Catalog, InputError, fit_joint, load, load_scorer
 from lowrank_spark.storage.output import RunHistory
 
-pytestmark = pytest.mark.interpreted
-
 EVENTS = pd.DataFrame(
     [(g, a, b) for g in [*COUNTS, "q"] for a in (3, 4, 99, None) for b in (0, 7, 99)],
     columns=["g", "a", "b"],

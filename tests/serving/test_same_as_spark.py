@@ -17,8 +17,6 @@ from scored import assert_same_scores
 from lowrank_spark import InputError, fit_density, fit_joint, fit_mixed, load, load_scorer
 from lowrank_spark.limits import Limits
 
-pytestmark = pytest.mark.interpreted
-
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 KINDS = {"joint": "joint", "wide": "joint", "mixed": "mixed", "density": "density"}
 DAY = datetime.date(2026, 3, 1)

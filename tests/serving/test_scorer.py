@@ -15,8 +15,6 @@ from scored import assert_same_columns
 
 from lowrank_spark import InputError, fit_joint, fit_mixed
 
-pytestmark = pytest.mark.interpreted
-
 EVERY_PAIR = pd.DataFrame(
     [(g, a, b) for g in COUNTS for a in range(48) for b in range(40)], columns=["g", "a", "b"]
 )

@@ -10,8 +10,6 @@ from pyspark.errors import PySparkException
 
 from lowrank_spark import fit_density, fit_joint, fit_mixed, load
 
-pytestmark = pytest.mark.interpreted
-
 EVENTS = 3000
 
 

@@ -17,8 +17,6 @@ from tables import without_spark
 from lowrank_spark import fit_joint
 from lowrank_spark.storage.output import RunHistory
 
-pytestmark = pytest.mark.interpreted
-
 FIRST, DAYS, WINDOW = datetime.date(2026, 1, 1), 8, 5
 LABELS = st.integers(0, 3)
 

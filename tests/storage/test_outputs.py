@@ -28,8 +28,6 @@ from lowrank_spark import (
 from lowrank_spark.lake.snapshot import Snapshot
 from lowrank_spark.storage.output import Output, RunHistory, _publish
 
-pytestmark = pytest.mark.interpreted
-
 COUNTS = [low_rank_counts(seed=seed) for seed in (0, 1)]
 TABLES = ["joint", "groups", "counts", "marginals", "runs"]
 FIXTURES = Path(__file__).parents[1] / "fixtures"
