@@ -143,13 +143,13 @@ def _options(
 ) -> dict[str, Any]:
     """Check and convert a table's values for these options. The keys `others` are allowed too."""
     _only(table, "key", (*others, *(option.name for option in options)))
-    given = {o.name: _typed(o, table[o.name]) for o in options if o.name in table}
+    given = {o.name: _check_type(o, table[o.name]) for o in options if o.name in table}
     for key in given.keys() & _TEMPLATED:
-        given[key] = _filled(key, str(given[key]), parameters)
+        given[key] = _fill_in_parameters(key, str(given[key]), parameters)
     return given
 
 
-def _typed(option: OptionSpec, value: Any) -> Any:
+def _check_type(option: OptionSpec, value: Any) -> Any:
     if option.type is list and isinstance(value, str):
         return [value]
     accepted: dict[type | None, tuple[type, ...]] = {
@@ -170,7 +170,7 @@ def _typed(option: OptionSpec, value: Any) -> Any:
     return value
 
 
-def _filled(key: str, text: str, parameters: Mapping[str, Any]) -> str:
+def _fill_in_parameters(key: str, text: str, parameters: Mapping[str, Any]) -> str:
     def fill(match: re.Match[str]) -> str:
         if match[1] not in parameters:
             raise InputError(f"{key} needs the parameter {match[1]}; give --param {match[1]}=VALUE")

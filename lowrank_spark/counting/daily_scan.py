@@ -116,9 +116,11 @@ def _cells(events: DataFrame, spec: Spec, edges: BinEdges) -> DataFrame:
 def _cube(cells: DataFrame, spec: Spec) -> DataFrame:
     """Sum the cells to each level."""
     cells = cells.withColumn("level", F.explode(F.lit([*levels_of(bool(spec.group_by))])))
-    keys = [F.when(_has(bit), F.col(name)).alias(name) for name, bit in AXIS_BITS.items()]
+    keys = [
+        F.when(_level_has_axis(bit), F.col(name)).alias(name) for name, bit in AXIS_BITS.items()
+    ]
     least, greatest = (
-        F.when(_has(Y), F.col(f"y_{name}")).when(_has(X), F.col(f"x_{name}"))
+        F.when(_level_has_axis(Y), F.col(f"y_{name}")).when(_level_has_axis(X), F.col(f"x_{name}"))
         for name in ("least", "greatest")
     )
     sums = F.sum("events").alias("events"), F.min(least).alias("least")
@@ -131,12 +133,12 @@ def _with_size(cube: DataFrame, numeric: int) -> DataFrame:
         return cube.withColumn("size", F.col("events"))
     binned = [level for level in levels_of(True) if last_axis(level) & numeric]
     is_bin = F.col("level").isin(binned)
-    x, y = F.when(_has(Y) | ~is_bin, F.col("x")), F.when(~is_bin, F.col("y"))
+    x, y = F.when(_level_has_axis(Y) | ~is_bin, F.col("x")), F.when(~is_bin, F.col("y"))
     histogram = Window.partitionBy("day", "level", "group", x, y)
     return cube.withColumn("size", F.sum("events").over(histogram))
 
 
-def _has(axis: int) -> Column:
+def _level_has_axis(axis: int) -> Column:
     return F.col("level").bitwiseAND(axis) > 0
 
 

@@ -121,17 +121,19 @@ def drift(before: Estimate, after: Estimate) -> Drift:
     p_values = [comparison.p_value for comparison in comparisons if comparison.p_value is not None]
 
     def labels(old: Estimate, new: Estimate) -> DataFrame | None:
-        return _ranked(_label_shares(old, new), groups, after) if after.spec.label_axes else None
+        return (
+            _rank_changes(_label_shares(old, new), groups, after) if after.spec.label_axes else None
+        )
 
-    every_label, cells = labels(before, after), _ranked(common.cells, groups, after)
+    every_label, cells = labels(before, after), _rank_changes(common.cells, groups, after)
     top_labels, top_cells = every_label, cells
     if common.sample and common.sampled_cells is not None:
         top_labels = labels(common.sample.before, common.sample.after)
-        top_cells = _ranked(common.sampled_cells, groups, after)
+        top_cells = _rank_changes(common.sampled_cells, groups, after)
     return Drift(
         total_variation=float(mean.collect()[0][0]),
         exact=before.run.complete and after.run.complete and common.sample is None,
-        by_group=_named(distances.drop("events"), after),
+        by_group=_name_group_columns(distances.drop("events"), after),
         cells=cells,
         noise=float(noise),
         p_value=math.nan if np.isnan(p_values).any() else sidak(p_values or [1.0]),
@@ -202,7 +204,7 @@ def _label_shares(before: Estimate, after: Estimate) -> DataFrame:
     return matched_labels(before, after).withColumns(shares)
 
 
-def _ranked(shares: DataFrame, groups: DataFrame, after: Estimate) -> DataFrame:
+def _rank_changes(shares: DataFrame, groups: DataFrame, after: Estimate) -> DataFrame:
     """Add `change` and `z` to rows with `before`, `after` and any `residual`, and sort them."""
     keys = after.spec.group_keys
     known = groups.select(*(F.col(key).alias(f"{key}_known") for key in keys), "variance")
@@ -218,10 +220,10 @@ def _ranked(shares: DataFrame, groups: DataFrame, after: Estimate) -> DataFrame:
         .withColumns({"change": change, "z": F.try_divide(residual, F.sqrt("variance"))})
         .orderBy(beyond_noise.desc(), F.abs(change).desc())
     )
-    return _named(ranked.drop("residual", *known.columns), after)
+    return _name_group_columns(ranked.drop("residual", *known.columns), after)
 
 
-def _named(frame: DataFrame, after: Estimate) -> DataFrame:
+def _name_group_columns(frame: DataFrame, after: Estimate) -> DataFrame:
     """Give the group columns their names. One of ours that would clash gets `lowrank_` in front."""
     names = dict(zip(after.spec.group_keys, after.run.group_columns, strict=True))
     taken = {name.lower() for name in names.values()}

@@ -39,7 +39,7 @@ class LabelSample:
             return None
         axis, sides = longer.long_axis, (before, after)
         keys = [*after.spec.group_keys, axis]
-        old, new = (_picked(side, axis).select(*keys, "_chance") for side in sides)
+        old, new = (_pick_labels(side, axis).select(*keys, "_chance") for side in sides)
         weight = (1 / F.max("_chance")).alias("_weight")
         weights = checkpointed(old.union(new).groupBy(*keys).agg(weight))
 
@@ -79,7 +79,7 @@ def _labels(estimate: Estimate, axis: str) -> DataFrame:
     return estimate.marginal(axis).join(F.broadcast(groups), "group_id", "inner")
 
 
-def _picked(estimate: Estimate, axis: str) -> DataFrame:
+def _pick_labels(estimate: Estimate, axis: str) -> DataFrame:
     share = F.greatest("probability", 1 / F.col("_labels"))
     chance = F.least(estimate.limits.sampled_labels * share, F.lit(1.0))
     labels = _labels(estimate, axis).withColumn("_chance", chance)

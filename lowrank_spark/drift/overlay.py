@@ -66,11 +66,11 @@ def overlay(before: Estimate, after: Estimate, groups: DataFrame) -> Overlay:
 
 
 def of_joints(before: Estimate, after: Estimate, _: DataFrame) -> Overlay:
-    return _by_label(before, after, _of_pairs)
+    return _by_label(before, after, _overlay_pairs)
 
 
 def of_mixed(before: Estimate, after: Estimate, _: DataFrame) -> Overlay:
-    return _by_label(before, after, _of_labels)
+    return _by_label(before, after, _overlay_intervals)
 
 
 def _by_label(
@@ -89,7 +89,7 @@ def _by_label(
     return Overlay(cells, estimated, sample, sampled)
 
 
-def _of_pairs(before: Estimate, after: Estimate) -> DataFrame:
+def _overlay_pairs(before: Estimate, after: Estimate) -> DataFrame:
     keys = after.spec.group_keys
     pair = [*keys, "x", "y"]
     cells = before.keyed("joint").select(pair).union(after.keyed("joint").select(pair)).distinct()
@@ -98,7 +98,7 @@ def _of_pairs(before: Estimate, after: Estimate) -> DataFrame:
     return cells
 
 
-def _of_labels(before: Estimate, after: Estimate) -> DataFrame:
+def _overlay_intervals(before: Estimate, after: Estimate) -> DataFrame:
     """Cut each label's axis wherever a cell of either side starts or stops."""
     label, sides = [*after.spec.group_keys, "x"], ("before", "after")
     cuts = _cuts(before, "before").unionByName(_cuts(after, "after"), allowMissingColumns=True)
@@ -177,7 +177,7 @@ def of_densities(before: Estimate, after: Estimate, groups: DataFrame) -> Overla
     both = old.unionByName(new, allowMissingColumns=True)
     edges = {"before": before.edges, "after": after.edges}
     counted = {"before": before.counting_grids(), "after": after.counting_grids()}
-    work = partial(_of_grids, edges, counted)
+    work = partial(_overlay_grids, edges, counted)
     if before.is_small and after.is_small:
         tables = {name: to_frame(after.spark, table) for name, table in work(both.toArrow())}
     else:
@@ -189,7 +189,7 @@ def of_densities(before: Estimate, after: Estimate, groups: DataFrame) -> Overla
     return Overlay(cells, gaps)
 
 
-def _of_grids(
+def _overlay_grids(
     edges: Mapping[str, Mapping[int, Edges]], counted: Mapping[str, GroupAxes], both: pa.Table
 ) -> NamedOutputs:
     """The `cells` and `gaps` of whole pairs of groups."""
@@ -236,7 +236,7 @@ def with_common_types(before: Estimate, after: Estimate) -> tuple[Estimate, Esti
     pairs = list(zip(before.input_types, after.input_types, strict=False))
     on_grid = [position for position, axis in enumerate("xy") if axis in after.spec.grid_axes]
     if not is_alike or not all(_match(*pair, n in on_grid) for n, pair in enumerate(pairs)):
-        raise InputError(f"cannot compare {_described(before)} with {_described(after)}")
+        raise InputError(f"cannot compare {_describe_types(before)} with {_describe_types(after)}")
     for position, (old, new) in enumerate(pairs):
         if position not in on_grid and _width(old) < _width(new):
             before = _retyped(before, after, position)
@@ -258,7 +258,7 @@ def _width(data_type: T.DataType) -> int:
     return -next(n for n, kind in enumerate(_WIDEST_FIRST) if isinstance(data_type, kind))
 
 
-def _described(estimate: Estimate) -> str:
+def _describe_types(estimate: Estimate) -> str:
     return f"a {estimate.spec.kind} of {', '.join(estimate.run.input_types)}"
 
 

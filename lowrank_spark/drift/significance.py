@@ -47,7 +47,7 @@ def compare_groups(before: Estimate, after: Estimate, groups: Sequence[Row]) -> 
     log.info("Measuring what sampling alone would change")
     ids = [(group.before_id, group.after_id) for group in groups]
     shared = [pair for pair in ids if None not in pair]
-    results = dict(zip(shared, _of_shared(before, after, shared), strict=True))
+    results = dict(zip(shared, _compare_shared_groups(before, after, shared), strict=True))
     if _share_events(before, after) and not all(result.nested for result in results.values()):
         log.warning("Warning: the runs may share events, which makes noise and p too high")
 
@@ -55,14 +55,14 @@ def compare_groups(before: Estimate, after: Estimate, groups: Sequence[Row]) -> 
     earlier = before.run.events / (before.run.events + after.run.events)
     return [
         results.get(pair)
-        or _of_one_sided(
+        or _compare_one_sided_group(
             earlier if group.after_id is None else 1 - earlier, group.events, dispersion
         )
         for pair, group in zip(ids, groups, strict=True)
     ]
 
 
-def _of_shared(
+def _compare_shared_groups(
     before: Estimate, after: Estimate, ids: Sequence[tuple[int, int]]
 ) -> list[Comparison]:
     if not ids:
@@ -76,7 +76,9 @@ def _of_shared(
     )
     pairs = _sampled_pairs(before, after, ids)
     counts = _paired_counts(before, after, pairs)
-    work = partial(_of_pairs, setting, pairs, (before.counting_grids(), after.counting_grids()))
+    work = partial(
+        _compare_pairs, setting, pairs, (before.counting_grids(), after.counting_grids())
+    )
     is_few = len(ids) < MANY_TASKS or after.spec.denoise_on == "driver"
     is_alone = len(pairs) == 1 and not pairs[0].is_sampled
     is_here = is_alone or (is_few and before.is_small and after.is_small)
@@ -104,7 +106,7 @@ class GroupPair:
         return self.stride > 1 and not self.is_folded
 
 
-def _of_pairs(
+def _compare_pairs(
     setting: TwoSampleDesign,
     pairs: Sequence[GroupPair],
     grids: Sequence[GroupAxes],
@@ -122,7 +124,7 @@ def _of_pairs(
     return [(position, of_pair(pairs[position], rows)) for position, rows in slices(counts, "pair")]
 
 
-def _of_one_sided(share: float, events: int, dispersion: float) -> Comparison:
+def _compare_one_sided_group(share: float, events: int, dispersion: float) -> Comparison:
     """For a group on one side only: the chance that all its events fall on a
     side with this share.
     """
@@ -185,8 +187,8 @@ def _paired_counts(before: Estimate, after: Estimate, pairs: Sequence[GroupPair]
     and the parts.
     """
     for axis in after.spec.label_axes:
-        before, after = _thinned(before, after, pairs, axis)
-    sides = [_numbered(before), _renumbered(_numbered(after), before, after)]
+        before, after = _drop_unsampled_labels(before, after, pairs, axis)
+    sides = [_counts_by_index(before), _renumbered(_counts_by_index(after), before, after)]
     for side, counts in enumerate(sides):
         rows = [
             {"pair": n, "group_id": pair.ids[side], "stride": pair.stride if pair.is_folded else 1}
@@ -207,7 +209,7 @@ def _paired_counts(before: Estimate, after: Estimate, pairs: Sequence[GroupPair]
     return kept.unionByName(folded)
 
 
-def _thinned(
+def _drop_unsampled_labels(
     before: Estimate, after: Estimate, pairs: Sequence[GroupPair], axis: str
 ) -> tuple[Estimate, Estimate]:
     """Leave out the labels of an axis that are not sampled, before the two sides are matched."""
@@ -261,7 +263,7 @@ def _sizes(estimate: Estimate) -> dict[int, list[int]]:
     return {group: size for group, *size in sizes.collect()}
 
 
-def _numbered(estimate: Estimate) -> DataFrame:
+def _counts_by_index(estimate: Estimate) -> DataFrame:
     importance = ["importance"] if estimate.spec.importance is not None else []
     numbers = (F.col(f"{axis}_index").cast("long").alias(axis) for axis in "xy")
     return estimate.tables["counts"].select("group_id", *numbers, *PARTS, *importance)

@@ -62,7 +62,7 @@ def update(source: Source, spec: Spec, output: Output) -> Estimate:
         reason = f"the changes could not be counted ({first_line(error)})"
     log.info("Counting everything, since %s", reason)
     estimate, source_id = fit_anew(source, spec), detail.id if detail else None
-    return estimate.with_run(replace(estimate.run, recount_reason=reason, source_id=source_id))
+    return estimate.update_run(recount_reason=reason, source_id=source_id)
 
 
 def _follow(source: Source, spec: Spec, output: Output, detail: Detail | None) -> Estimate:
@@ -91,7 +91,7 @@ def _follow(source: Source, spec: Spec, output: Output, detail: Detail | None) -
     added, removed = ([prepared(rows, spec) for rows in frames] for frames in (added, removed))
     last = output.on_driver(last, ("counts", "marginals", "groups"))
     estimate = _refit(last, source, spec, added, removed)
-    return estimate.with_run(replace(estimate.run, incremental=True, source_id=detail.id))
+    return estimate.update_run(incremental=True, source_id=detail.id)
 
 
 def _check_alike(last: Estimate, source: Source, spec: Spec) -> None:
@@ -167,7 +167,8 @@ def _refit(
 
         if uncounted.starts:
             plus.append(periods_since(min(uncounted.starts.values()), uncounted))
-        if carried.starts and carried.stop != uncounted.stop:  # the future begins elsewhere now
+        if carried.starts and carried.stop != uncounted.stop:
+            # The cut-off for future-dated events has moved.
             start = min(stop for stop in (carried.stop, uncounted.stop) if stop is not None)
             plus.append(periods_since(start, replace(carried, stop=uncounted.stop)))
             minus.append(periods_since(start, carried))
@@ -175,7 +176,7 @@ def _refit(
         _check_not_negative(counts)
         estimate = fit_counts(source, spec, counts, grids, periods)
     counted_by = min((counter.how for counter in counters), default=None)
-    return estimate.with_run(replace(estimate.run, counted_by=counted_by))
+    return estimate.update_run(counted_by=counted_by)
 
 
 def _periods(

@@ -55,7 +55,7 @@ def _fit_anew(source: Source, spec: Spec) -> Estimate:
         log.info("Counting the events")
         counts = counting.cells_or_ranges(grids, periods.columns if periods else PeriodColumns())
         estimate = fit_counts(source, spec, counts, grids, periods)
-    return estimate.with_run(replace(estimate.run, counted_by=counting.how))
+    return estimate.update_run(counted_by=counting.how)
 
 
 def cut_periods(counting: EventCounter) -> Periods | None:
@@ -73,7 +73,7 @@ def fit_counts(
     periods: Periods | None,
 ) -> Estimate:
     """Estimate from the result of `count_cells` on these grids and periods."""
-    totals, cells, labels = _totalled(counts, spec)
+    totals, cells, labels = _total_counts(counts, spec)
     context = FitContext(
         spec=spec,
         steps=_steps(spec),
@@ -87,12 +87,12 @@ def fit_counts(
     return assemble(source, context, totals, pieces)
 
 
-def _totalled(
+def _total_counts(
     counts: Rows | SortedRanges, spec: Spec
 ) -> tuple[GroupTotals, Rows | SortedRanges, LabelCounts]:
     """Each group's totals, the cells that have events, and each group's labels."""
     if isinstance(counts, SortedRanges):
-        (rows, size), (totals, _, labels) = counts.size, _totalled(counts.margin, spec)
+        (rows, size), (totals, _, labels) = counts.size, _total_counts(counts.margin, spec)
         labels = {**labels, counts.long: np.array([rows])}
         return replace(totals, cells=np.array([size])), counts, labels
     totals = total_by_group(counts, spec)

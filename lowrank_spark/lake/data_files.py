@@ -109,7 +109,7 @@ def write_in_tasks(rows: ArrowBatches, table: TaskFolder, stem: str) -> list[Wri
 
     That of a failed attempt enters no commit, and VACUUM removes it.
     """
-    files = rows.map_tables(partial(_of_partition, table, stem), _WRITTEN.empty_table())
+    files = rows.map_tables(partial(_write_partition, table, stem), _WRITTEN.empty_table())
     written = [WrittenFile(**file) for file in files.toArrow().to_pylist()]
     if not all(table.is_seen_here(file.name) for file in written):
         raise InputError(
@@ -118,7 +118,9 @@ def write_in_tasks(rows: ArrowBatches, table: TaskFolder, stem: str) -> list[Wri
     return written
 
 
-def _of_partition(table: TaskFolder, stem: str, pieces: Iterator[pa.Table]) -> Iterator[pa.Table]:
+def _write_partition(
+    table: TaskFolder, stem: str, pieces: Iterator[pa.Table]
+) -> Iterator[pa.Table]:
     if (first := next(pieces, None)) is None:
         return
     with table.created(name := new_name(stem)) as file:

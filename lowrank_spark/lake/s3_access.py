@@ -59,7 +59,7 @@ class S3Access:
             raise NoAccess("this build of PyArrow lacks S3")
         if store.hadoop.get("hadoop.security.credential.provider.path"):
             raise NoAccess("the session keeps credentials in a Hadoop credential provider")
-        settings = _of_bucket(dict(store.hadoop.getPropsWithPrefix(_PREFIX)), bucket)
+        settings = _bucket_settings(dict(store.hadoop.getPropsWithPrefix(_PREFIX)), bucket)
         _check_known(settings, _defaults(store))
         endpoint, region = (settings.get(name, "") for name in ("endpoint", "endpoint.region"))
         if not region and (not endpoint or "amazonaws.com" in endpoint):
@@ -111,7 +111,7 @@ def _file_system(access: S3Access) -> pyarrow.fs.FileSystem:
     )
 
 
-def _of_bucket(settings: Mapping[str, str], bucket: str) -> dict[str, str]:
+def _bucket_settings(settings: Mapping[str, str], bucket: str) -> dict[str, str]:
     """The general settings, overridden by the bucket's own."""
     prefix = f"bucket.{bucket}."
     general = {n: v for n, v in settings.items() if not n.startswith("bucket.")}

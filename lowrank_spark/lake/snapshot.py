@@ -115,7 +115,7 @@ class Snapshot:
         path = local_path(self.table.spark, log.store.absolute(log.location(files[0])))
         return path if path and path.name.startswith(_stem(mark)) else None
 
-    def is_as_left_by(self, mark: str) -> bool:
+    def is_unchanged_since(self, mark: str) -> bool:
         """Whether nothing has touched the rows since `overwrite` was given this mark."""
         names = [file["path"] for file in self._log.files] if self._log else []
         if len(names) == 1 and names[0].startswith(_stem(mark)):
@@ -124,7 +124,7 @@ class Snapshot:
 
     def overwrite(self, rows: Storable, mark: str, **properties: object) -> None:
         if log := self.prepare_commit([rows]):
-            log.commit(schema_of(rows), _uploaded(log, [rows], mark), log.files, mark)
+            log.commit(schema_of(rows), _upload_files(log, [rows], mark), log.files, mark)
         else:
             self.table.overwrite(as_frame(self.table.spark, rows), userMetadata=mark, **properties)
 
@@ -138,7 +138,7 @@ class Snapshot:
         """Make one partition of `pieces`, whose columns may differ, and drop some others."""
         if log := self.prepare_commit(pieces, partition):
             schema = merged_schema(log.schema, _text_columns(partition), *map(schema_of, pieces))
-            added = _uploaded(log, pieces, mark, partition)
+            added = _upload_files(log, pieces, mark, partition)
             removed = _files_in(log, [partition, *dropped])
             log.commit(schema, added, removed, mark, partition_columns=list(partition))
             return
@@ -159,9 +159,9 @@ class Snapshot:
         earlier, schema = log.rows(row.schema), merged_schema(log.schema, schema_of(row))
         if any(value >= row[counter][0].as_py() for value in earlier[counter].to_pylist()):
             return None
-        log = log.commit(schema, _uploaded(log, [row], mark), [], mark)
+        log = log.commit(schema, _upload_files(log, [row], mark), [], mark)
         if len(log.files) > 1:
-            joined = _uploaded(log, [union_by_name([earlier, row])], mark)
+            joined = _upload_files(log, [union_by_name([earlier, row])], mark)
             log.commit(schema, joined, log.files, mark, changes_data=False)
         return None
 
@@ -219,7 +219,7 @@ def _text_columns(names: Iterable[str]) -> StructType:
     return StructType([StructField(name, StringType()) for name in names])
 
 
-def _uploaded(
+def _upload_files(
     log: OutputLog, pieces: Sequence[Storable], mark: str, partition: Mapping[str, str] = {}
 ) -> list[File]:
     return log.upload([*map(DistributedTable.of, pieces)], _stem(mark), partition)

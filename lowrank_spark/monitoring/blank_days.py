@@ -1,4 +1,4 @@
-"""Find a day without events, or without a usable x or y. That takes no limit."""
+"""Find a day without events, or without a usable x or y. This check needs no threshold."""
 
 import datetime
 from collections.abc import Mapping, Sequence

@@ -112,7 +112,7 @@ def monitor(source: Source, spec: Spec, output: Output, wanted: DayRequest) -> D
         night = Night.count(source.frame, rows, spec, wanted, Decisions.of(output.root))
         row, findings, scored, drifting = _first_row(night), [], None, None
         if model:
-            row, scored = _with_run(row, model, since, rows), _scored(model, rows, wanted)
+            row, scored = _name_compared_run(row, model, since, rows), _scored(model, rows, wanted)
             findings = type_findings(source.frame, spec, model.run, scored is not None, row.events)
         if model and scored:
             drifting = pool.submit(_drift, model, night) if row.events else None
@@ -125,7 +125,7 @@ def monitor(source: Source, spec: Spec, output: Output, wanted: DayRequest) -> D
 
     findings.sort(key=lambda finding: -finding.severity)
     findings = with_beginnings(findings, row, days, output.root)
-    return _stored(night, row, findings, any(day.day > wanted.day for day in since))
+    return _store_outcome(night, row, findings, any(day.day > wanted.day for day in since))
 
 
 @contextmanager
@@ -160,7 +160,7 @@ def _first_row(night: Night) -> MonitoringRow:
     )
 
 
-def _stored(
+def _store_outcome(
     night: Night, row: MonitoringRow, findings: Sequence[Finding], is_backfill: bool
 ) -> DayOutcome:
     """The decision is written first, so that no kill lets a fit learn a day that was to be held."""
@@ -193,7 +193,7 @@ def _model_before(since: Sequence[MonitoringRow], output: Output) -> Estimate:
     return output.read()
 
 
-def _with_run(
+def _name_compared_run(
     row: MonitoringRow, model: Estimate, since: Sequence[MonitoringRow], rows: DataFrame
 ) -> MonitoringRow:
     """Name the run that the day is compared with. None of its events has been scored yet."""

@@ -71,7 +71,7 @@ class DailyCounts:
             if all(row[f"{axis}_edges"] in (None, ends) for axis, ends in edges.items())
         ]
         as_arrays = {axis: np.array(ends) for axis, ends in edges.items()}
-        return cls(spec, day_column, basis, _of_days(rows, alike), as_arrays)
+        return cls(spec, day_column, basis, _rows_on_days(rows, alike), as_arrays)
 
     @property
     def events(self) -> dict[datetime.date, int]:
@@ -80,7 +80,7 @@ class DailyCounts:
         return dict(zip(totals["day"].to_pylist(), totals["events"].to_pylist(), strict=True))
 
     def of_days(self, days: Collection[datetime.date]) -> pa.Table:
-        return _of_days(self.rows, days)
+        return _rows_on_days(self.rows, days)
 
     def with_input(
         self, rows: DataFrame, days: Sequence[datetime.date], wanted: Collection[str] = ()
@@ -123,5 +123,5 @@ class DailyCounts:
         return replace(self, rows=pa.concat_tables([others, new]))
 
 
-def _of_days(rows: pa.Table, days: Collection[datetime.date]) -> pa.Table:
+def _rows_on_days(rows: pa.Table, days: Collection[datetime.date]) -> pa.Table:
     return rows.filter(pc.is_in(rows["day"], pa.array(list(days), pa.date32())))

@@ -51,7 +51,9 @@ def plot(estimate: Estimate, labels: object, groups: object) -> "Figure":
 def plot_joint(estimate: Estimate, labels: Sequence[ShownLabel], groups: Sequence[int]) -> "Figure":
     x, y = short_label(estimate.spec.x), short_label(estimate.spec.y)
     if labels:
-        return _of_labels(likeliest_y(estimate, labels), _draw_shares, "% of the label's events", y)
+        return _draw_label_panels(
+            likeliest_y(estimate, labels), _draw_shares, "% of the label's events", y
+        )
     (figure, pairs), names = _side_by_side(len(groups)), choosing.group_names(estimate, groups)
     for pair, group in zip(pairs, groups, strict=True):
         _draw_pairs(figure, pair, PairMap.of(estimate, group))
@@ -71,7 +73,7 @@ def plot_mixed(estimate: Estimate, labels: Sequence[ShownLabel], groups: Sequenc
         largest = choosing.largest_labels(estimate, max(_LABELS // len(groups), 1), [group])
         labels = [*labels, *largest]
     histograms = label_histograms(estimate, labels)
-    return _of_labels(histograms, _draw_histogram, short_label(estimate.spec.y), "events")
+    return _draw_label_panels(histograms, _draw_histogram, short_label(estimate.spec.y), "events")
 
 
 def _side_by_side(groups: int) -> tuple["Figure", list[list["Axes"]]]:
@@ -89,7 +91,7 @@ def _canvas(rows: int, columns: int, row_height: float) -> tuple["Figure", list[
     return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
 
 
-def _of_labels(
+def _draw_label_panels(
     views: Sequence[_View], draw: Callable[["Axes", _View], None], across_name: str, up_name: str
 ) -> "Figure":
     labels, across = [view.label for view in views], min(len(views), _ACROSS)

@@ -189,13 +189,17 @@ def alarm_tail(
     `foreign` says for each label axis whether the row's label cannot even take the model's type.
     """
     rows.add("own_tail", tail)
-    tail = _ranked(frames.estimate, rows) if frames.whole.run.forecast_groups else rows["own_tail"]
+    tail = (
+        _calibrate_tail(frames.estimate, rows)
+        if frames.whole.run.forecast_groups
+        else rows["own_tail"]
+    )
     if foreign:
-        tail = F.coalesce(tail, _of_new_labels(frames, rows, foreign))
+        tail = F.coalesce(tail, _tail_of_new_labels(frames, rows, foreign))
     return F.when(rows["group_id"].isNull(), new_group_tail(frames.whole.run)).otherwise(tail)
 
 
-def _of_new_labels(
+def _tail_of_new_labels(
     frames: PrecomputedFrames, rows: WorkingRows, foreign: Mapping[str, Column]
 ) -> Column:
     rows.join(frames.new_label_tails, ["group_id"])
@@ -204,11 +208,13 @@ def _of_new_labels(
     if "y" in foreign:
         for_y = F.coalesce(F.when(~foreign["y"], rows["marginal_tail"]), rows["new_y_tail"])
     else:
-        for_y = _of_value(frames, rows, is_new_x)
+        for_y = _marginal_tail_of_value(frames, rows, is_new_x)
     return F.least(for_x, for_y)
 
 
-def _of_value(frames: PrecomputedFrames, rows: WorkingRows, is_new_x: Column) -> Column:
+def _marginal_tail_of_value(
+    frames: PrecomputedFrames, rows: WorkingRows, is_new_x: Column
+) -> Column:
     """The marginal tail of a number y. Only rows with a new x are given the long arrays."""
     rows.add("new_in_group", F.when(is_new_x, rows["group_id"]))
     rows.join(frames.value_tails.withColumnRenamed("group_id", "new_in_group"), ["new_in_group"])
@@ -226,7 +232,7 @@ def _of_value(frames: PrecomputedFrames, rows: WorkingRows, is_new_x: Column) ->
     return F.when(is_inside, tail).otherwise(rows["tail_beyond"])
 
 
-def _ranked(estimate: Estimate, rows: WorkingRows) -> Column:
+def _calibrate_tail(estimate: Estimate, rows: WorkingRows) -> Column:
     """The rank of `own_tail` among the held-out events of labels of about this size."""
     backtests = "group_id", "forecast_trials.sizes", "forecast_trials.ranks"
     rows.join(F.broadcast(estimate.tables["groups"].select(*backtests)), ["group_id"])

@@ -16,13 +16,13 @@ def nearest_value(value: str, rounding: str, upwards: str = "false") -> str:
 
 def edge_before(value: str, rounding: str) -> str:
     """The lower edge of the least possible value that is at least this one."""
-    position = f"ceil({_position(_moved(value, rounding, '-'), rounding)})"
+    position = f"ceil({_position(_move_by_float_error(value, rounding, '-'), rounding)})"
     return f"coalesce({_value_at(f'({position} - 0.5D)', rounding)}, {value})"
 
 
 def edge_after(value: str, rounding: str) -> str:
     """The upper edge of the greatest possible value that is at most this one."""
-    position = f"floor({_position(_moved(value, rounding, '+'), rounding)})"
+    position = f"floor({_position(_move_by_float_error(value, rounding, '+'), rounding)})"
     return f"coalesce({_value_at(f'({position} + 0.5D)', rounding)}, {value})"
 
 
@@ -34,6 +34,6 @@ def _value_at(position: str, rounding: str) -> str:
     return f"(({rounding}.`offset` + {position} * {rounding}.step) / {rounding}.scale)"
 
 
-def _moved(value: str, rounding: str, sign: str) -> str:
+def _move_by_float_error(value: str, rounding: str, sign: str) -> str:
     error = f"IF({rounding}.is_float, {relative_error(True)}D, {relative_error(False)}D)"
     return f"({value} * (1 {sign} signum({value}) * {error}))"

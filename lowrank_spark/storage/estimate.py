@@ -45,8 +45,9 @@ class Estimate:
     """The output that it was read from or fitted for."""
     limits: Limits = LIMITS
 
-    def with_run(self, run: Run) -> "Estimate":
-        return replace(self, run=run)
+    def update_run(self, **columns: Any) -> "Estimate":
+        """The same estimate, with other values in some columns of its row of `runs`."""
+        return replace(self, run=replace(self.run, **columns))
 
     @cached_property
     def tables(self) -> Mapping[str, DataFrame]:

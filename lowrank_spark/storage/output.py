@@ -169,13 +169,13 @@ class Output:
     def check(self, kind: str) -> RunHistory:
         """The output's runs, if an estimate of this kind may be written here."""
         history = RunHistory.of(self.root)
-        if not history.is_claimed and (stranger := self._stranger(kind)):
+        if not history.is_claimed and (foreign := self._find_foreign_content(kind)):
             history = RunHistory.of(
                 self.root
             )  # another run may have claimed it between the two looks
             if not history.is_claimed:
                 raise InputError(
-                    f"{self.root.place} holds something else ({stranger}); "
+                    f"{self.root.place} holds something else ({foreign}); "
                     "choose a new or empty output"
                 )
         if history.runs and (held := history.runs[-1].kind) != kind:
@@ -197,7 +197,7 @@ class Output:
         for _ in range(ATTEMPTS):
             history = self.claim(estimate.run.kind)
             is_new = not history.runs or history.runs[-1].run_id != estimate.run.run_id
-            run = _numbered(estimate.run, history.runs, keep_runs) if is_new else history.runs[-1]
+            run = _number_run(estimate.run, history.runs, keep_runs) if is_new else history.runs[-1]
             rows = self._store(run, estimate.rows, history.runs)
             if not is_new or history.add(run):
                 return replace(estimate, rows=rows, current=True, home=self.root)
@@ -257,7 +257,7 @@ class Output:
             copies.add(runs[-1], _from_history(self.root, runs[-1]), None)
         return KeptRuns.of(self.root)
 
-    def _stranger(self, kind: str) -> str | None:
+    def _find_foreign_content(self, kind: str) -> str | None:
         """The name of anything in an unclaimed place that is not ours."""
         if isinstance(self.root.place, Catalog):
             tables = map(self.root.child, ("runs", KEPT_RUNS, *format.data_tables(kind)))
@@ -271,7 +271,7 @@ class Output:
         return None if self.root.version() is None else "a Delta table"
 
 
-def _numbered(run: Run, runs: Sequence[Run], keep_runs: int | None) -> Run:
+def _number_run(run: Run, runs: Sequence[Run], keep_runs: int | None) -> Run:
     """Give a run the next number. `keep_runs` is inherited unless it is given."""
     last, inherited = (runs[-1].sequence, runs[-1].keep_runs) if runs else (None, None)
     return replace(run, sequence=(last or 0) + 1, keep_runs=keep_runs or inherited or _KEEP_RUNS)
@@ -295,7 +295,7 @@ def _disagreeing(output: Table, run: Run, tables: Mapping[str, DataFrame]) -> li
         last = Snapshot.of(output.child(name))
         if last.version is None:
             return False
-        if last.is_as_left_by(run.mark):
+        if last.is_unchanged_since(run.mark):
             return True
         columns = tables[name].columns
         try:

@@ -39,12 +39,12 @@ def write_scores(scored: DataFrame, table: Table, day: datetime.date | None = No
         options["delta.columnMapping.mode"] = "name"
     if day is None:
         table.overwrite(scored, **options)
-        return _marked(table, mark).read()
+        return _mark_as_scores(table, mark).read()
     if DAY in map(str.lower, scored.columns):
         raise InputError(f"the data has a column {DAY}, which scores by day need; rename it")
     with as_input_error(f"cannot add these scores to {table.place}"):
         names = _write_day(scored, table, day, options)
-    of_day = _marked(table, mark).read().where(F.col(DAY) == day)
+    of_day = _mark_as_scores(table, mark).read().where(F.col(DAY) == day)
     return of_day.select(*map(quoted, names)).toDF(*scored.columns)
 
 
@@ -93,7 +93,7 @@ def check_scores(table: Table, by_day: bool) -> None:
         raise InputError(f"{table.place} holds scores without days; choose another output")
 
 
-def _marked(table: Table, mark: str) -> Table:
+def _mark_as_scores(table: Table, mark: str) -> Table:
     """Record in a table property that it holds scores.
 
     Unlike the history, that survives clean-up and cloning.

@@ -5,7 +5,6 @@ import io
 import json
 import sys
 import uuid
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from unittest import mock
@@ -45,7 +44,7 @@ def requests(spark, work):
 def save_again(model, output, times):
     estimate = model._estimate
     for _ in range(times):
-        Model(estimate.with_run(replace(estimate.run, run_id=str(uuid.uuid4())))).save(output)
+        Model(estimate.update_run(run_id=str(uuid.uuid4()))).save(output)
 
 
 def long_lived(spark, model, runs):

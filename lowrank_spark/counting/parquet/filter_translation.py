@@ -125,9 +125,14 @@ class Translator:
         if data_type in _COMPARISONS:
             is_flipped = expression_name(operands[0]) == "Literal"
             column, constant = operands[::-1] if is_flipped else operands
-            return _compared(_COMPARISONS[data_type][is_flipped], self.column(column), constant)
+            return _compare_with_constant(
+                _COMPARISONS[data_type][is_flipped], self.column(column), constant
+            )
         if data_type == "In":
-            each = (_compared("equal", self.column(operands[0]), item) for item in operands[1:])
+            each = (
+                _compare_with_constant("equal", self.column(operands[0]), item)
+                for item in operands[1:]
+            )
             return reduce(lambda a, b: ArrowCall("or_kleene", [a, b]), each)
         if data_type == "InSet":
             return _within(self.column(operands[0]), _arrow_type(operands[0]), as_list(test.hset()))
@@ -173,7 +178,7 @@ def _within_calendar(function: Callable[..., pa.Array], dated: pa.Array) -> pa.A
     return function(dated).cast(pa.int32())
 
 
-def _compared(function: str, column: BatchValue, literal: Any) -> ArrowCall:
+def _compare_with_constant(function: str, column: BatchValue, literal: Any) -> ArrowCall:
     if expression_name(literal) != "Literal":
         raise UnsupportedScan("the filter compares a column with more than a constant")
     constant = arrow_scalar(literal.value(), _arrow_type(literal))

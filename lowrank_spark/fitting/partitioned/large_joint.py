@@ -84,7 +84,7 @@ def fit(large: LargeGroup, context: FitContext) -> Tables:
         tail_curve=curve.tolist(),
     )
     columns = _column_marginals(large, shares, of_sample.matrix.right)
-    finish = partial(_finished, large.group, layout.long, labels, shares, curve)
+    finish = partial(_finish_cells, large.group, layout.long, labels, shares, curve)
     return {
         "joint": outputs.table("joint").then(finish),
         "groups": context.groups_table([with_design_effect(row, sample, sample.events)]),
@@ -164,7 +164,7 @@ def _project_all_rows(
 class _JointLister:
     """Makes one partition's tables.
 
-    `_finished` adds the columns that need totals over all partitions.
+    `_finish_cells` adds the columns that need totals over all partitions.
     """
 
     fit_partition: _FitPartition
@@ -199,7 +199,7 @@ class _JointLister:
         yield "blocks", fit.blocks
 
 
-def _finished(
+def _finish_cells(
     group: int, long: str, labels: pa.ChunkedArray, shares: Floats, curve: Floats, piece: pa.Table
 ) -> pa.Table:
     cells, short = as_arrays(piece.drop_columns("label")), other_axis(long)

@@ -179,7 +179,7 @@ class PartitionedCounts:
 
     def collect(self, work: Callable[[RowPartition], _Value]) -> list[_Value]:
         """The result of `work` on each partition, in no particular order."""
-        return collect_results(self.frame, partial(_of_each, self.layout, work))
+        return collect_results(self.frame, partial(_map_row_partitions, self.layout, work))
 
     def make(self, work: Callable[[RowPartition], NamedOutputs]) -> TaskOutputs:
         return TaskOutputs.made(self.frame, self._on_each(work))
@@ -198,7 +198,7 @@ class PartitionedCounts:
         self, work: Callable[[RowPartition], NamedOutputs]
     ) -> Callable[[pa.Table], NamedOutputs]:
         layout = self.layout
-        return lambda outputs: chain.from_iterable(_of_each(layout, work, outputs))
+        return lambda outputs: chain.from_iterable(_map_row_partitions(layout, work, outputs))
 
 
 def as_terms(sums: Sums) -> pa.Table:
@@ -223,7 +223,7 @@ def added_up(terms: DistributedTable, shapes: ArrayShapes) -> list[Floats]:
     return arrays
 
 
-def _of_each(
+def _map_row_partitions(
     layout: GroupLayout, work: Callable[[RowPartition], _Value], outputs: pa.Table
 ) -> Iterator[_Value]:
     return (work(layout.partition(counts)) for _, counts in named_tables(outputs))

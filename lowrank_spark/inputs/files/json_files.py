@@ -210,7 +210,9 @@ def _as_map(record: Column) -> Column:
 def _fields(by_key: Column, data_type: T.StructType, spellings: Spellings) -> list[Column]:
     """A column for each field, from the result of `_as_map`."""
     return [
-        _typed(_text_of(by_key, field.name, spellings), field.dataType, spellings).alias(field.name)
+        _parse_as_type(_text_of(by_key, field.name, spellings), field.dataType, spellings).alias(
+            field.name
+        )
         for field in data_type
     ]
 
@@ -226,7 +228,7 @@ def _text_of(by_key: Column, key: str, spellings: Spellings) -> Column:
     return F.when(F.least(*texts) != F.greatest(*texts), complaint).otherwise(F.coalesce(*texts))
 
 
-def _typed(text: Column, data_type: T.DataType, spellings: Spellings) -> Column:
+def _parse_as_type(text: Column, data_type: T.DataType, spellings: Spellings) -> Column:
     if isinstance(data_type, T.StructType):
         struct = data_type
 
@@ -237,7 +239,7 @@ def _typed(text: Column, data_type: T.DataType, spellings: Spellings) -> Column:
     if isinstance(data_type, T.ArrayType):
         element = data_type.elementType
         items = F.from_json(text, "array<string>")
-        return F.transform(items, lambda item: _typed(item, element, spellings))
+        return F.transform(items, lambda item: _parse_as_type(item, element, spellings))
     return text.cast(data_type)
 
 
@@ -249,7 +251,7 @@ def _common_type(types: Iterable[T.DataType]) -> T.DataType:
     if not known:
         return T.StringType()
     if len(structs) == len(known):
-        return _united([field for struct in structs for field in struct])
+        return _unite_types([field for struct in structs for field in struct])
     if len(arrays) == len(known):
         return T.ArrayType(_common_type(array.elementType for array in arrays))
     if all(isinstance(data_type, T.IntegralType) for data_type in known):
@@ -260,7 +262,7 @@ def _common_type(types: Iterable[T.DataType]) -> T.DataType:
     return T.BooleanType() if is_boolean else T.StringType()
 
 
-def _united(all_fields: Sequence[T.StructField]) -> T.DataType:
+def _unite_types(all_fields: Sequence[T.StructField]) -> T.DataType:
     alike = defaultdict(list)
     for field in all_fields:
         alike[normalized(field.name)].append(field)

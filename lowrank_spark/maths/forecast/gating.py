@@ -118,7 +118,7 @@ def learn_gating(outcomes: Outcomes) -> GatingModel:
 def with_fallback(gating: GatingModel, folds: Sequence[Outcomes]) -> GatingModel:
     """Give the first candidate, the ordinary estimate, all weight that the others have not earned.
 
-    The events of a fold share its weather, so a few folds are only a few observations. Each is
+    Events within a fold are correlated, so a few folds are only a few observations. Each is
     predicted with the weights of the others, and the gain must outweigh a ridge penalty.
     """
     trusts = np.linspace(0, 1 - _FLOOR, 21)

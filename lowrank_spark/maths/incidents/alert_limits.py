@@ -53,7 +53,7 @@ def with_limits(cube: Cube, family: Family, false_alert_rate: float) -> LimitedF
             )
             for kind in (True, False)
         )
-        # Nor is anything new that a series has itself shown twice.
+        # The limit is at least the series' second-largest past residual.
         own = np.sort(residuals, 0)[-2] if len(residuals) > 1 else 0
         return np.asarray(np.maximum(np.where(is_rare, rare, established), own))
 

@@ -53,7 +53,8 @@ class CauseSearch:
     def causes(self) -> list[Cause]:
         """Repair `day`.
 
-        If later repairs show that a cause was only their echo, the search starts again without it.
+        If a finding disappears once the later ones are corrected for, the search starts again
+        without it.
         """
         observed = self.day
         while True:

@@ -151,7 +151,7 @@ def estimate_joint(
     [[0.3, 0.1], [0.45, 0.15]]
     """
     options = Options(method=method, seed=seed, alpha=alpha, N=N, max_rank=max_rank)
-    table = _checked(counts)
+    table = _check_counts(counts)
     fit = fit_split(split_counts(table, seed), options)
     if method == "auto":
         fit = with_self_pairs(fit, table.astype(float), _twins(counts, table.shape))
@@ -181,7 +181,7 @@ def _as_array(counts: Any) -> NDArray[Any]:
     return array.astype(array.dtype.newbyteorder("="), copy=False)
 
 
-def _checked(counts: Any) -> sp.csr_array:
+def _check_counts(counts: Any) -> sp.csr_array:
     array = counts if sp.issparse(counts) else _as_array(counts)
     if array.ndim != 2 or array.dtype.kind not in "biuf":
         raise InputError(f"counts must be a 2-D array of numbers, not {array.ndim}-D {array.dtype}")

@@ -70,7 +70,7 @@ def fit(counts: Floats, options: Options) -> list[SmallFit]:
     spectra, fits = _Spectra.of(counts, options.seed), {}
     for tables, mixture in _mixtures(counts, spectra, options):
         left, right = mixture.sides()
-        shares, masses = _blended(counts[tables], left, right)
+        shares, masses = _blend_with_counts(counts[tables], left, right)
         for n, table in enumerate(tables.tolist()):
             fits[table] = SmallFit(left[n], right[n], shares[n], masses[n], spectra.of_table(table))
     return [fits[table] for table in range(len(counts))]
@@ -88,7 +88,7 @@ def test(parts: Floats, options: Options) -> list[HeldOut | None]:
     training = parts[FIRST] + parts[SECOND]
     estimates = np.empty_like(training)
     for tables, mixture in _mixtures(training, _Spectra.of(training, options.seed), options):
-        estimates[tables] = _blended(training[tables], *mixture.sides())[1]
+        estimates[tables] = _blend_with_counts(training[tables], *mixture.sides())[1]
     rows, columns = training.sum(2), training.sum(1)
     is_known = _outer(rows, columns) > 0
     tested = compare_stacks(
@@ -169,7 +169,7 @@ def _refined(mixture: Mixture, counts: Floats) -> Mixture:
     return Mixture(rows, columns, mixture.priors)
 
 
-def _blended(counts: Floats, left: Floats, right: Floats) -> tuple[Floats, Floats]:
+def _blend_with_counts(counts: Floats, left: Floats, right: Floats) -> tuple[Floats, Floats]:
     """Each mixture's share, and the probability matrices."""
     fitted, flat = (left @ right.mT).reshape(len(counts), -1), counts.reshape(len(counts), -1)
     observed = flat / (events := flat.sum(1))[:, None]

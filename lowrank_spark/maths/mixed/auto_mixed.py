@@ -144,7 +144,7 @@ class MixedHyperparameters:
         counts, folds = counts / self.dispersion, [fold / self.dispersion for fold in folds]
         events = counts.sum(1)
         prior = self.class_weights[_size_class(events)]
-        weights = _adapted(prior, self.candidates.held_out(counts, folds))
+        weights = _adapt_weights(prior, self.candidates.held_out(counts, folds))
         distributions = self.tails.applied(self.candidates.blended(counts, weights), counts)
         return LabelEstimates(distributions, events)
 
@@ -213,7 +213,7 @@ def _class_weights(held_out: HeldOutPredictions) -> Floats:
     return np.array(weights[1:])
 
 
-def _adapted(prior: Floats, held_out: HeldOutPredictions) -> Floats:
+def _adapt_weights(prior: Floats, held_out: HeldOutPredictions) -> Floats:
     """Fit each label's weights by EM. They start at its row of `prior`, and are
     shrunk towards it.
     """

@@ -69,11 +69,11 @@ def means_of(
     chunks: Sequence[LabelCells], observed: SplitCounts, sums: CellSums, alike: float
 ) -> LabelMeans:
     """`sums` belong to the cells of `observed`, and `alike` is the `within_share`."""
-    pieces = (_of_chunk(chunk, observed, sums, alike) for chunk in chunks)
+    pieces = (_means_of_chunk(chunk, observed, sums, alike) for chunk in chunks)
     return LabelMeans(*map(np.concatenate, zip(*pieces, strict=True)))
 
 
-def _of_chunk(
+def _means_of_chunk(
     cells: LabelCells, observed: SplitCounts, sums: CellSums, alike: float
 ) -> tuple[Floats, Floats, Floats]:
     first = cells.labels[0]

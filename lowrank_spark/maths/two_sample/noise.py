@@ -64,8 +64,8 @@ def _distance(tables: _Tables, grids: Mapping[str, Axis], refit: Refit) -> float
     if "x" in grids:
         return _of_densities(tables, (grids["x"], grids["y"]), refit.options)
     if "y" in grids:
-        return _of_labels(tables, grids["y"], refit.options)
-    return _of_pairs(tables, refit)
+        return _distance_of_mixed(tables, grids["y"], refit.options)
+    return _distance_of_joints(tables, refit)
 
 
 def _of_densities(tables: _Tables, axes: tuple[Axis, Axis], options: Options) -> float:
@@ -94,7 +94,7 @@ def _own_range(axis: Axis, is_occupied: Flags, bounds: Bounds | None) -> tuple[A
     return replace(axis, edges=axis.edges[first : last + 2], least=least, greatest=greatest), kept
 
 
-def _of_labels(tables: _Tables, grid: Axis, options: Options) -> float:
+def _distance_of_mixed(tables: _Tables, grid: Axis, options: Options) -> float:
     """One minus the mass that the two have in common. Only labels of both samples can hold any."""
     _, axis = on_intervals(split_counts(tables[0] + tables[1], options.seed), grid, options)
     fits = []
@@ -109,7 +109,7 @@ def _of_labels(tables: _Tables, grid: Axis, options: Options) -> float:
     return float(max(1 - common, 0))
 
 
-def _of_pairs(tables: _Tables, refit: Refit) -> float:
+def _distance_of_joints(tables: _Tables, refit: Refit) -> float:
     first, second = matrices = [_joint(table, refit.options) for table in tables]
     height, width = first.shape
     if refit.exact:
