@@ -15,7 +15,7 @@ test: .venv/installed
 # The slow tests that start no servers. Those of storage and of the short cuts are among them,
 # and those of the report, which need Chromium and its driver on the PATH.
 test-guards: .venv/installed
-	$(PYTEST) -m slow --ignore tests/deployments
+	$(PYTEST) -m "slow and not exhaustive" --ignore tests/deployments
 
 test-slow: .venv/installed
 	$(BIN)/python -m pip install --quiet --editable '.[connect]' 'moto[server]==5.2.7'

@@ -3,12 +3,13 @@
 import doctest
 import os
 import tempfile
+from contextlib import nullcontext
 
 import pytest
 from filelock import FileLock
 from hypothesis import settings
-from other_session import OTHER
 from servers import JAVA_OPTIONS
+from sessions import FOR_SMALL_DATA, INTERPRETED, OTHER, compiled
 
 from lowrank_spark import Model, Scorer
 from lowrank_spark.cli.main import main
@@ -18,30 +19,6 @@ from lowrank_spark.maths.arrays import reuse_pages
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"  # tests talk to no other host
 
 pytest_plugins = ["example_models", "reported"]
-
-FOR_SMALL_DATA = {
-    "spark.driver.memory": "3g",
-    "spark.driver.defaultJavaOptions": "-XX:+UseSerialGC -Xms3g -XX:+UseTransparentHugePages",
-    "spark.sql.session.timeZone": "UTC",
-    "spark.sql.shuffle.partitions": "2",
-    "spark.sql.maxPlanStringLength": "0",
-    "spark.sql.codegen.aggregate.fastHashMap.capacityBit": "16",  # as in a user's own session
-    "spark.sql.dataFrameQueryContext.enabled": "false",
-    "spark.buffer.pageSize": "256k",
-    "spark.broadcast.compress": "false",
-    "spark.shuffle.compress": "false",
-    "spark.sql.ui.retainedExecutions": "10",
-    "spark.ui.retainedJobs": "10",
-    "spark.ui.retainedStages": "10",
-}
-# On a few rows, generating code and optimising plans cost more than they save. Tests that are
-# marked `compiled` run without these, and so does every test under `--other-settings`.
-INTERPRETED = {
-    "spark.sql.codegen.factoryMode": "NO_CODEGEN",
-    "spark.sql.adaptive.enabled": "false",
-    "spark.sql.constraintPropagation.enabled": "false",
-    "spark.sql.subexpressionElimination.enabled": "false",
-}
 
 reuse_pages()
 
@@ -75,11 +52,10 @@ def spark(tmp_path_factory, quick_java, pytestconfig):
 
 @pytest.fixture(autouse=True)
 def compiled_if_marked(request):
-    if request.node.get_closest_marker("compiled") and not request.config.getoption(
-        "other_settings"
-    ):
-        for key in INTERPRETED:
-            request.getfixturevalue("setting")(key, None)
+    is_marked = request.node.get_closest_marker("compiled")
+    is_needed = is_marked and not request.config.getoption("other_settings")
+    with compiled(request.getfixturevalue("spark")) if is_needed else nullcontext():
+        yield
 
 
 @pytest.fixture(scope="module")

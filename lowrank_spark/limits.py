@@ -21,6 +21,8 @@ class Limits:
     """Those that wait to be sorted, where the keys are too many for a dense array."""
     dictionary_labels: int = 2**20
     """Past these a task's dictionary starts afresh, which bounds its memory."""
+    few_counts: int = 5000
+    """Collecting so many takes less time than asking Spark how many there are."""
     shuffled_rows: int = 1_000_000
     """The counts in one partition of a shuffle."""
     grid_edges: int = 25_000_000

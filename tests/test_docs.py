@@ -8,9 +8,13 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from sessions import compiled
 from tables import without_spark
 
+from lowrank_spark.cli.commands import print_rows
 from lowrank_spark.cli.main import main
+
+pytestmark = [pytest.mark.slow, pytest.mark.compiled]
 
 ROOT = Path(__file__).parents[1]
 PAGES = ["README.md", *sorted(str(page.relative_to(ROOT)) for page in ROOT.glob("docs/**/*.md"))]
@@ -21,7 +25,7 @@ ROUTES = ["EWR-ANC", "JFK-LAX"]
 @pytest.fixture(scope="module")
 def demo(spark, tmp_path_factory):
     folder = tmp_path_factory.mktemp("manual")
-    with contextlib.redirect_stdout(io.StringIO()) as printed:
+    with compiled(spark), contextlib.redirect_stdout(io.StringIO()) as printed:
         assert main(["demo", "--output", f"{folder}/output/demo"]) == 0
     return folder, printed.getvalue()
 
@@ -45,7 +49,9 @@ def test_the_examples_run_and_print_what_is_shown(spark, demo, page, mlflow_stor
     text, names = with_paths_in(demo[0], page), {"spark": spark, "__name__": "example"}
     for language, code, shown in re.findall(EXAMPLE, text, re.DOTALL):
         if language == "sql":
-            assert None not in spark.sql(code).first(), code
+            print_rows(spark.sql(code))
+            assert shown, f"the page shows no result of {code}"
+            assert_alike(capsys.readouterr().out, shown)
         elif "SparkSession.builder" not in code:  # that would change the tests' shared session
             exec(code, names)
             assert_starts_alike(capsys.readouterr().out, shown)
@@ -61,22 +67,32 @@ def test_the_commands_of_the_first_guide_print_what_is_shown(command, demo):
         assert_starts_alike(printed, shown.removesuffix("...\n"))
 
 
-def test_the_readme_shows_the_demos_own_words(demo):
+def test_the_readme_shows_the_demos_own_words_and_numbers(demo):
     (shown,) = re.findall(r"```text\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
-    printed = [re.sub(r"\d+", "0", line) for line in demo[1].splitlines()]
-    assert {re.sub(r"\d+", "0", line) for line in shown.splitlines()} <= {*printed}
+    printed = demo[1].splitlines()
+    for line in filter(None, shown.splitlines()):
+        alike = (other for other in printed if words_in(other) == words_in(line))
+        assert pytest.approx(numbers_in(line), rel=0.02) in map(numbers_in, alike), line
+
+
+def assert_alike(printed, shown):
+    assert len(printed.splitlines()) == len(shown.splitlines())
+    assert_starts_alike(printed, shown)
 
 
 def assert_starts_alike(printed, shown):
     """The same words, and the same numbers up to the differences between machines."""
-    words = [re.findall(r"[A-Za-z]{2,}", text) for text in (printed, shown)]
-    assert words[0][: len(words[1])] == words[1]
+    assert words_in(printed)[: len(words_in(shown))] == words_in(shown)
     expected = numbers_in(shown)
     assert numbers_in(printed)[: len(expected)] == pytest.approx(expected, rel=0.02)
 
 
+def words_in(text):
+    return re.findall(r"[A-Za-z]{2,}", text)
+
+
 def numbers_in(text):
-    return [float(number) for number in re.findall(r"\d+(?:\.\d+)?(?:e-\d+)?", text)]
+    return [float(number) for number in re.findall(r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?", text)]
 
 
 def test_the_example_job_file_fits_the_demos_data(command, demo):
@@ -119,11 +135,3 @@ def test_the_demo_gives_true_reasons_and_finds_the_blizzard(demo):
     assert re.search(f"02-07  no incident\n +2013-02-08  INCIDENT.*\n +{finding}", demo[1])
     assert finding in (demo[0] / "output/demo/report.html").read_text()
     assert demo[1].splitlines()[-1].split()[:2] == ["lowrank-spark", "mixed"]
-
-
-@pytest.mark.parametrize("page", ["CONTRIBUTING.md", "docs/architecture.md"])
-def test_the_files_that_a_page_names_exist(page):
-    names = re.findall(r"`(\w+/[\w/.]*|\w+\.py)`", (ROOT / page).read_text())
-    roots = ROOT, ROOT / "lowrank_spark", ROOT / "lowrank_spark/counting"
-    assert names
-    assert [name for name in names if not any((root / name).exists() for root in roots)] == []

@@ -1,4 +1,5 @@
 import ast
+import re
 import subprocess
 import sys
 from collections import Counter
@@ -98,3 +99,11 @@ def test_the_fronts_reach_spark_through_the_public_names_only(front):
     inner = {name for name in imports(front) if name.startswith("lowrank_spark.")}
     assert {name for name in inner if not name.startswith("lowrank_spark.cli")} <= helpers
     assert [file.name for file in files(front) if "._estimate" in file.read_text()] == []
+
+
+@pytest.mark.parametrize("page", ["CONTRIBUTING.md", "docs/architecture.md"])
+def test_the_files_that_a_page_names_exist(page):
+    names = re.findall(r"`(\w+/[\w/.]*|\w+\.py)`", (PACKAGE.parent / page).read_text())
+    roots = PACKAGE.parent, PACKAGE, PACKAGE / "counting"
+    assert names
+    assert [name for name in names if not any((root / name).exists() for root in roots)] == []

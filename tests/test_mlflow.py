@@ -6,6 +6,7 @@ import sys
 
 import mlflow
 import pandas as pd
+import pytest
 
 from lowrank_spark import fit_joint, fit_mixed
 from lowrank_spark.mlflow import log_model
@@ -21,6 +22,7 @@ scores.to_pickle(f"{folder}/scores")
 """
 
 
+@pytest.mark.slow
 def test_a_logged_model_gives_sparks_scores_in_a_new_process(spark, mlflow_store, tmp_path):
     events = pd.DataFrame({"user": [*"aaabbc"] * 9, "item": [1, 1, 2, 3, 3, 1] * 9, "shop": True})
     model = fit_joint(events, "user", "item", group_by="shop")

@@ -71,7 +71,7 @@ def compare(before: Model, after: Model, *, must_test: bool) -> None:
     for title, rows in lists.items():
         if rows is not None:
             print(f"\n{title}:")
-            _print_rows(rows.limit(_LISTED))
+            print_rows(rows.limit(_LISTED))
 
 
 def query(model: Model, text: str, as_csv: bool) -> None:
@@ -79,7 +79,7 @@ def query(model: Model, text: str, as_csv: bool) -> None:
     # underscore.
     model.register(functions=bool(re.search(r"_\w+\W*\(", text)))
     with as_input_error("the query is wrong"):
-        _print_rows(model.cells().sparkSession.sql(text), as_csv)
+        print_rows(model.cells().sparkSession.sql(text), as_csv)
 
 
 def restore(model: Model, output: str | Catalog) -> None:
@@ -146,7 +146,7 @@ def drift_text(total_variation: float, noise: float, p_value: float) -> str:
     )
 
 
-def _print_rows(frame: DataFrame, as_csv: bool = False) -> None:
+def print_rows(frame: DataFrame, as_csv: bool = False) -> None:
     names, types = frame.columns, [field.dataType for field in frame.schema]
     plain = frame.toDF(*(f"c{position}" for position in range(len(names))))  # names may repeat
     plain = plain.select(

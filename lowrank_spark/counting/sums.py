@@ -37,7 +37,6 @@ from lowrank_spark.spec import Spec
 
 # With more partitions, each batch of the shuffle would hold too few rows to be quick.
 _MOST_PARTITIONS = 1000
-_FEW_ROWS = 5000  # of counts; collecting these takes less time than asking how many there are
 
 
 @dataclass(frozen=True)
@@ -58,7 +57,7 @@ def materialize(counts: Rows, spec: Spec, cached: ExitStack) -> Rows:
 
 def _collected_if_few(spec: Spec, cached: ExitStack, counts: DataFrame) -> Rows:
     cached.callback(counts.persist().unpersist)
-    if len(first := to_arrow(counts, _FEW_ROWS + 1)) <= _FEW_ROWS:
+    if len(first := to_arrow(counts, spec.limits.few_counts + 1)) <= spec.limits.few_counts:
         groups, *labels = (count_distinct(first, names) for names in _keys(counts.columns, spec))
         return first if spec.is_for_driver(len(first), groups, max(labels, default=0)) else counts
     texts = [f.name for f in counts.schema if isinstance(f.dataType, T.StringType | T.BinaryType)]

@@ -16,6 +16,7 @@ from deltalake import write_deltalake
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from limited import fit_within
+from marks import slow
 from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 from tables import observed
@@ -288,7 +289,7 @@ def test_older_files_have_the_default_of_a_new_column(spark, tmp_path):
 
 
 @pytest.mark.parametrize("format", ["parquet", pytest.param("delta", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("damage", ["page", "page without Hadoop's checksums", "footer"])
+@pytest.mark.parametrize("damage", ["page", *slow("page without Hadoop's checksums", "footer")])
 def test_a_damaged_file_is_refused_by_name(spark, tmp_path, format, damage):
     rows = spark.range(0, 3000, 1, 1).selectExpr("pmod(hash(id), 4) a", "pmod(hash(id, 1), 4) b")
     rows.write.save(str(tmp_path), format, "append", compression="none")

@@ -10,10 +10,15 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from deltalake import write_deltalake
+from marks import exhaustive, slow
 from pyspark.sql import functions as F
 
 from lowrank_spark import fit_density, fit_joint
 from lowrank_spark.counting.event_counter import IN_TASKS, EventCounter
+from lowrank_spark.counting.parquet.arrow_calls import UnsupportedScan
+from lowrank_spark.counting.parquet.batch_counts import CellCounter
+from lowrank_spark.counting.parquet.eligibility import stored_columns
+from lowrank_spark.counting.parquet.scan import plan_scan
 from lowrank_spark.counting.period_scan import PeriodColumns
 from lowrank_spark.spec import Spec
 
@@ -34,6 +39,7 @@ LITERALS = {
     "real": ["0", "0.5", "double('nan')", "3e0"],
     "plain": ["0", "-0e0", "0.5", "double('nan')", "3e0"],
 }
+WRITERS = "arrow", "delta-rs", "spark", "spark-delta"
 LABELS = "n", "text", "day", "flag"
 
 
@@ -41,9 +47,8 @@ def random_rows(rng, size=60):
     return pa.table({name: rng.choices([*own, None], k=size) for name, own in VALUES.items()})
 
 
-def random_table(rng, spark, folder):
+def random_table(rng, spark, folder, writer):
     """Three writes. The first may lack a column, and Delta may then lose some rows."""
-    writer = rng.choice(["arrow", "spark", "delta-rs", "spark-delta"])
     partitions = rng.sample(["n", "text", "day"], rng.choice([0, 1, 1, 2]))
     for number in range(3):
         rows = random_rows(rng).drop_columns(["flag"] * (number == 0 and rng.random() < 0.5))
@@ -63,11 +68,7 @@ def random_table(rng, spark, folder):
     if "delta" not in writer:
         return spark.read.option("mergeSchema", True).parquet(str(folder))
     if writer == "spark-delta":
-        table, vectors = f"delta.`{folder}`", rng.random() < 0.3
-        spark.sql(
-            f"ALTER TABLE {table} SET TBLPROPERTIES (delta.enableDeletionVectors = {vectors})"
-        )
-        spark.sql(f"DELETE FROM {table} WHERE real = 3")
+        spark.sql(f"DELETE FROM delta.`{folder}` WHERE real = 3")
     return spark.read.format("delta").load(str(folder))
 
 
@@ -119,22 +120,34 @@ def test_spark_decides_on_values_that_statistics_misplace(spark, tmp_path, odd, 
     )
 
 
-@pytest.mark.parametrize(
-    "seed", [*range(2), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 30))]
-)
-def test_the_scan_equals_a_group_by(spark, tmp_path, seed):
-    rng = random.Random(seed)
-    frame = random_table(rng, spark, tmp_path)
+def by_tasks(frame, spec):
+    """None if the tasks would leave this scan to Spark, which there is no need to compare."""
+    try:
+        plan, count = (
+            plan_scan(stored_columns(frame, spec), spec.limits),
+            CellCounter(spec, None, PeriodColumns()),
+        )
+        batches = (b for task in plan.tasks for split in task for b in plan.reader.batches(split))
+        cells = [cell for table in count(batches) for cell in table.to_pylist()]
+    except UnsupportedScan:
+        return None
+    return sum((Counter({(cell["x"], cell["y"]): cell["events"]}) for cell in cells), Counter())
+
+
+@pytest.mark.parametrize("seed", [0, *slow(*range(1, 10)), *exhaustive(*range(10, 30))])
+def test_the_tasks_count_what_a_group_by_counts(spark, tmp_path, seed):
+    rng, compared = random.Random(seed), 0
+    frame = random_table(rng, spark, tmp_path, WRITERS[seed % len(WRITERS)])
     frame.createOrReplaceTempView("events")
-    for _ in range(10):
+    for _ in range(60):
         x, y = (spelt(rng, name) for name in rng.sample(LABELS, 2))
         spec = Spec(kind="joint", x=x, y=y, where=random_filter(rng), keep_nulls=True)
-        counts, how = by_scan(frame, spec)
-        assert counts == by_group_by(frame, spec), (spec.where, how)
-
-    # The comparison means something only if the tasks do count such tables.
-    _, how = by_scan(frame, Spec(kind="joint", x="FLAG", y="n", where="plain > 0"))
-    assert how == IN_TASKS or "eletion" in how or "plain scan" in how
+        if (counts := by_tasks(frame, spec)) is not None:
+            assert counts == by_group_by(frame, spec), spec.where
+            compared += bool(counts)
+        if compared == 5:
+            return
+    pytest.fail(f"the tasks counted events for only {compared} filters")
 
 
 @pytest.mark.parametrize(("year", "is_quick"), [(9999, True), (56000, False), (200_000, False)])

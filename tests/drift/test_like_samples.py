@@ -77,6 +77,7 @@ def test_overlapping_windows_get_no_test_and_dropped_events_are_told(spark, comm
     assert (drift.dropped_before, drift.dropped_after) == (0, pytest.approx(lost))
 
 
+@pytest.mark.slow
 def test_two_samples_of_a_map_differ_by_their_noise_and_a_new_hot_spot_comes_first(spark):
     points = [venues(3000, seed, places=40, width=0.01) for seed in range(2)]
     points.append(

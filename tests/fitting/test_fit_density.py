@@ -4,13 +4,15 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from limited import within
+from limited import fit_within, within
+from marks import slow
 from pyspark.sql import functions as F
 from scipy import stats
 from tables import matrix
 
 from lowrank_spark import InputError, estimate_density, fit_density
 from lowrank_spark.counting import bin_expressions
+from lowrank_spark.limits import Limits
 from lowrank_spark.maths.density.axis import even_edges, locate
 from lowrank_spark.maths.method_options import METHODS
 
@@ -75,6 +77,7 @@ GRIDS = [
 ]
 
 
+@pytest.mark.compiled
 @pytest.mark.parametrize("grouped", [False, True])
 def test_spark_puts_values_in_the_same_cells(spark, grouped):
     grids = dict(enumerate(GRIDS if grouped else GRIDS[:1]))
@@ -104,11 +107,13 @@ def test_null_nan_and_infinite_values_are_counted(spark, setting, ansi):
     ("x", "y", "x_scale", "y_scale"),
     [
         ("date_from_unix_date(int(id))", "timestamp_seconds(60 * id)", 1, 60),
-        (
-            "cast(id / 4 AS decimal(10, 2))",
-            "timestampadd(HOUR, id, TIMESTAMP_NTZ '1970-01-01')",
-            0.25,
-            3600,
+        *slow(
+            (
+                "cast(id / 4 AS decimal(10, 2))",
+                "timestampadd(HOUR, id, TIMESTAMP_NTZ '1970-01-01')",
+                0.25,
+                3600,
+            )
         ),
     ],
 )
@@ -147,6 +152,7 @@ def test_bad_input_is_named(spark, select, options, message):
         fit_density(spark.sql(f"SELECT {select}"), "u", "v", **options)
 
 
+@pytest.mark.compiled
 @pytest.mark.slow
 def test_a_table_has_no_more_rows_than_events_and_nearly_the_same_error(spark):
     truth = stats.multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]], seed=0)
@@ -175,7 +181,8 @@ def test_many_groups_are_fitted_and_compared_where_their_counts_are(spark, tmp_p
     frames = type(spark.range(1))
     collect, sizes = frames.toArrow, []
     monkeypatch.setattr(frames, "toArrow", lambda f: sizes.append(len(t := collect(f))) or t)
-    model = fit_density(spark.createDataFrame(table), "u", "v", group_by="g", output=tmp_path / "o")
+    events, limits = spark.createDataFrame(table), Limits(few_counts=19)
+    model = fit_within(limits, "density", events, "u", "v", group_by="g", output=tmp_path / "o")
     assert max(sizes) <= 20
     assert (model.run["groups"], model.run["dropped"]) == (19, 40)
     own = table[table.g == 7]

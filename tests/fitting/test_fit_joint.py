@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 from limited import fit_within
+from marks import slow
 from pyspark.sql import functions as F
 from tables import low_rank_counts, matrix, observed, weighted
 
@@ -68,6 +69,7 @@ def test_spark_splits_and_bins_as_numpy_does(spark, options):
     assert model.run["events"] == counts.sum()
 
 
+@pytest.mark.compiled
 def test_one_scan_of_events_in_any_order_gives_the_same_estimate(spark):
     counts = low_rank_counts()
     seen = spark.sparkContext.accumulator(0)
@@ -86,7 +88,7 @@ def test_one_scan_of_events_in_any_order_gives_the_same_estimate(spark):
     assert spark.conf.getAll == settings
 
 
-@pytest.mark.parametrize("method", ["paper", "localized", "auto"])
+@pytest.mark.parametrize("method", ["localized", *slow("paper", "auto")])
 def test_executors_give_the_drivers_estimate(spark, method, caplog):
     counts = low_rank_counts(events=10**7)
     with caplog.at_level(logging.INFO, "lowrank_spark"):
@@ -191,6 +193,7 @@ def test_bad_input_is_named(spark, select, options, message):
         fit_joint(spark.sql(f"SELECT {select}"), "a", "b", **options)
 
 
+@pytest.mark.compiled
 @pytest.mark.parametrize(
     ("x", "y"),
     [

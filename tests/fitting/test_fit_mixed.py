@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from by_label import by_label
+from marks import slow
 from pyspark.ml import Pipeline, PipelineModel
 from pyspark.sql import functions as F
 from scipy import stats
@@ -118,6 +119,7 @@ def test_sql_gives_ties_exactly_and_null_for_what_it_cannot_answer(spark, model)
     assert tuple(row) == (0, 7, *[None] * 6)
 
 
+@pytest.mark.compiled
 @pytest.mark.parametrize("given", ["x", None])
 def test_score_agrees_with_the_arrays(spark, model, given):
     edges = ARRAYS.of(1)[["start", "stop"]].iloc[[0, 5, -1]].to_numpy().ravel()
@@ -160,7 +162,7 @@ def test_score_flags_rows_of_a_stream(spark, model, tmp_path):
         assert (row.status != "null" and row.tail_probability < 1e-30) == (row.status == "off_grid")
 
 
-@pytest.mark.parametrize("given", ["x", None])
+@pytest.mark.parametrize("given", ["x", *slow(None)])
 def test_past_the_grid_the_further_value_is_the_odder(spark, model, points, given):
     far = np.array([1e7, 1e8, 1e12, 1e200])
     for fitted, rows in (
@@ -254,7 +256,9 @@ def test_the_report_draws_the_largest_labels_over_their_counts(model):
     ("y", "seconds", "noon"),
     [
         ("date_add(DATE '2026-01-01', int(id % 21))", 86400, "DATE '2026-01-11'"),
-        ("timestamp_seconds(1767225600 + id * 7)", 1, "timestamp_seconds(1767225600 + 2100)"),
+        *slow(
+            ("timestamp_seconds(1767225600 + id * 7)", 1, "timestamp_seconds(1767225600 + 2100)")
+        ),
     ],
 )
 def test_dates_and_times_keep_their_units(spark, y, seconds, noon):
@@ -309,6 +313,7 @@ def test_the_command_scores_given_the_label(command, saved, tmp_path):
     np.testing.assert_allclose(scored.tail_probability, expected)
 
 
+@pytest.mark.compiled
 @pytest.mark.parametrize(
     ("select", "options", "message"),
     [

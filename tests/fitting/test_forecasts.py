@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from deltalake import write_deltalake
+from marks import slow
 from pyspark.sql import functions as F
 from scipy import stats
 from streams import PLACES, USERS, by_period, habits, stream, with_weekends
@@ -49,6 +50,7 @@ def test_a_forecast_is_that_of_the_arrays(model):
     assert "counts that favour recent events" in model.summary()
 
 
+@pytest.mark.compiled
 def test_alarms_keep_their_rate_and_new_labels_get_a_tail(spark, frames, model):
     odd = spark.createDataFrame([(999, 0), (0, 999), (999, 999), (None, 0)], "a long, b long")
     scored = model.score(frames[1].select("a", "b").union(odd), given="x").toPandas()
@@ -79,6 +81,8 @@ def test_past_the_drivers_budget_a_forecast_of_seconds_is_nearly_as_good(frames)
     assert_keeps_its_rate(scored.assign(a=scored.a // 10))
 
 
+@pytest.mark.compiled
+@pytest.mark.slow
 @pytest.mark.parametrize(("fit", "x"), [(fit_mixed, "a"), (fit_density, "u")])
 def test_forecasts_of_numbers_keep_their_rate(frames, fit, x):
     past = frames[0].withColumn(x, F.round(x, 1)).withColumn("v", F.round("v", 1))
@@ -122,7 +126,12 @@ def test_an_incremental_forecast_by_group_and_window_equals_a_full_one(spark, tm
     ("derive", "options"),
     [
         ("day", {}),
-        ("timestamp_seconds(unix_date(day) * 86400 + pmod(hash(u), 86400))", {"horizon_days": 1}),
+        *slow(
+            (
+                "timestamp_seconds(unix_date(day) * 86400 + pmod(hash(u), 86400))",
+                {"horizon_days": 1},
+            )
+        ),
         pytest.param("day", {"driver_cells": 1000}, marks=pytest.mark.slow),
     ],
 )

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from deltalake import DeltaTable, write_deltalake
+from marks import slow
 from tables import without_spark
 
 from lowrank_spark import fit_joint
@@ -87,6 +88,7 @@ def test_appends_need_no_feed_and_compaction_counts_nothing_twice(
     assert without_spark(tmp_path / "out/joint").observed.sum() == 239
 
 
+@pytest.mark.slow
 def test_updates_and_deletes_come_from_the_feed_while_a_window_rolls(spark, source, run, tmp_path):
     write_deltalake(source, batch(0), configuration={"delta.enableChangeDataFeed": "true"})
     window = "--window-days", 4, "--time-column", "day", "--as-of"
@@ -148,10 +150,12 @@ def counted(spark, tmp_path_factory):
     ("change", "options", "reason"),
     [
         (delete, [], "change data feed"),
-        (vacuum, [], "VACUUM"),
-        (replace, [], "replaced the table"),
-        (recreate, [], "not the table"),
         (None, ["--seed", 1], "options have changed"),
+        *slow(
+            (vacuum, [], "VACUUM"),
+            (replace, [], "replaced the table"),
+            (recreate, [], "not the table"),
+        ),
     ],
 )
 def test_what_cannot_be_followed_is_recounted(
@@ -190,6 +194,7 @@ def test_a_restored_table_of_counts_loses_none(spark, source, run, tmp_path):
     assert (latest.incremental, latest.events) == (True, 74)
 
 
+@pytest.mark.slow
 def test_a_parameter_keeps_its_type_while_the_window_moves(spark, source, tmp_path):
     write_deltalake(source, events := batch(0))
     options = {"time_column": "day", "window_days": 4, "output": tmp_path / "out"}

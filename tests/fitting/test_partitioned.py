@@ -64,6 +64,7 @@ def assert_nearly_as_in_memory(estimate):
     assert np.abs(estimate - TRUTH).sum() < 1.05 * np.abs(in_memory - TRUTH).sum()
 
 
+@pytest.mark.compiled
 def test_counts_past_the_drivers_budget_give_nearly_the_in_memory_estimate(spark, pairs):
     scores = every_pair(spark, pairs)
     assert_nearly_as_in_memory(estimate := scores.probability.to_numpy())
@@ -122,6 +123,7 @@ def test_a_large_joint_is_sampled_in_partitions(pairs):
     )
 
 
+@pytest.mark.compiled
 @pytest.mark.slow
 def test_a_long_y_is_fitted_as_well_and_its_drift_is_found(spark, monkeypatch):
     moved, commonest = COUNTS.copy(), COUNTS.sum(0).argmax()
@@ -156,6 +158,7 @@ def test_one_huge_group_takes_the_large_path_by_itself(spark, pairs):
     assert (model.run["groups"], model.run["events"]) == (3, COUNTS.sum() + 2 * small.sum())
 
 
+@pytest.mark.compiled
 @pytest.mark.slow
 def test_many_labels_get_nearly_the_percentiles_of_a_fit_in_memory(spark):
     rng = np.random.default_rng(0)

@@ -74,6 +74,7 @@ def test_another_time_zone_would_give_other_hours_and_is_refused(stored, setting
         model.score(events(3))
 
 
+@pytest.mark.slow
 def test_the_monitor_takes_the_raw_table(stored):
     options = {"day": "2026-01-03", "day_column": "ts", "output": stored[0] / "out"}
     day = monitor_day("joint", events(3), "place", "hour", **options)

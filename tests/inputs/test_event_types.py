@@ -75,6 +75,7 @@ def test_durations_of_every_other_source_are_seconds(spark, tmp_path):
     assert pairs(brief, "u", "took", "mixed") == {(1, 1.5e-6): 1}
 
 
+@pytest.mark.slow
 def test_durations_are_bounded_scored_and_stored(spark, tmp_path):
     table = pd.DataFrame({"u": "a", "took": pd.to_timedelta(np.arange(101), "ms")})
     bounds = datetime.timedelta(0), pd.Timedelta(99, "ms")

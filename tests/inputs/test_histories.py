@@ -7,6 +7,7 @@ from collections import Counter
 import pyarrow as pa
 import pytest
 from deltalake import DeltaTable, write_deltalake
+from marks import exhaustive, slow
 from tables import observed
 
 from lowrank_spark import fit_joint
@@ -98,9 +99,7 @@ def step_by_delta_rs(rng, history):
     )()
 
 
-@pytest.mark.parametrize(
-    "seed", [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, *range(2, 16)))]
-)
+@pytest.mark.parametrize("seed", [*slow(*range(5)), *exhaustive(*range(5, 16))])
 def test_generated_histories_are_followed_or_recounted(spark, tmp_path, seed):
     rng, history = random.Random(seed), History(spark, tmp_path)
     features = rng.sample(SPARK_ONLY, rng.choice([0, 0, 1, 2]))
@@ -150,6 +149,7 @@ def test_whatever_the_protocol_allows(spark, tmp_path, case):
     assert reason is None if is_plain else case in reason
 
 
+@pytest.mark.slow
 def test_an_empty_partition_value_is_counted_as_spark_reads_it(spark, tmp_path):
     rows = pa.table({"a": ["", "p", None], "b": [1, 2, 3]})
     for _ in range(2):
@@ -159,6 +159,7 @@ def test_an_empty_partition_value_is_counted_as_spark_reads_it(spark, tmp_path):
     assert (observed(model), model.run["incremental"]) == (expected, True)
 
 
+@pytest.mark.slow
 def test_padded_labels_are_followed_scored_and_asked_for_as_spark_reads_them(spark, tmp_path):
     table, output = f"delta.`{tmp_path}/t`", tmp_path / "model"
     spark.sql(f"CREATE TABLE {table} (a CHAR(4), b INT, p CHAR(3)) USING delta PARTITIONED BY (p)")

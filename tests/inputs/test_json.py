@@ -6,6 +6,7 @@ from collections import Counter
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from marks import slow
 from pyspark.sql import functions as F
 from reading import pairs, saved
 from tables import observed
@@ -51,6 +52,7 @@ VALUES = st.recursive(
 OBJECTS = st.lists(st.dictionaries(st.text('k{"\\', max_size=2), VALUES, max_size=2), min_size=1)
 
 
+@pytest.mark.compiled
 @settings(max_examples=5, suppress_health_check=list(HealthCheck))
 @given(st.lists(st.tuples(OBJECTS, st.sampled_from(["", " ", ",", "\r\n"])), min_size=20))
 def test_text_is_cut_into_the_values_that_were_written(spark, cases):
@@ -89,6 +91,7 @@ def test_events_in_a_wrappers_array(spark, tmp_path, indent, gap):
     assert found == {pair: count for pair, count in EXPECTED.items() if pair[1] > 0}
 
 
+@pytest.mark.slow
 def test_a_wrapper_is_fitted_and_scored_by_record(spark, tmp_path):
     saved(tmp_path, {"a.json": json.dumps({"Records": RECORDS}), "b.json": '{"Records": null}'})
     model = fit_joint(tmp_path, "Records.u", "Records.v")
@@ -106,7 +109,7 @@ def test_two_arrays_are_not_crossed(spark, tmp_path):
 
 @pytest.mark.parametrize(
     ("other", "gap"),
-    [("user", "\n"), ("User", "\n"), ("user", "")],
+    [("user", "\n"), *slow(("User", "\n"), ("user", ""))],
     ids=["plain", "case", "joined"],
 )
 def test_nested_values_are_converted_as_columns_are(spark, tmp_path, other, gap):

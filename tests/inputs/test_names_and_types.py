@@ -1,6 +1,7 @@
 """Awkward columns, through fit, save, load, score and SQL."""
 
 import pytest
+from marks import slow
 from pyspark.sql import functions as F
 from tables import without_spark
 
@@ -28,7 +29,7 @@ def round_trip(spark, path, events, *columns, **options):
     return model
 
 
-@pytest.mark.parametrize("first", range(0, len(NAMES), 2), ids=lambda i: "+".join(NAMES[i : i + 2]))
+@pytest.mark.parametrize("first", [0, 4, *slow(2, 6, 8)], ids=lambda i: "+".join(NAMES[i : i + 2]))
 def test_labels_of_any_atomic_type_stay_apart_and_unchanged(spark, setting, tmp_path, first):
     setting("spark.sql.session.timeZone", "America/New_York")
     (x1, x2), (y1, y2) = (LABELS[name] for name in NAMES[first : first + 2])

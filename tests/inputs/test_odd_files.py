@@ -32,6 +32,7 @@ def rows(spark, source, columns="uv", **options):
     return sorted(map(tuple, found), key=repr)
 
 
+@pytest.mark.slow
 def test_stray_quotes_are_text_however_far_apart(spark, tmp_path, setting, caplog):
     table = [(f"{n:05}", "plain") for n in range(20_000)]
     for place, text in ((9000, '"Untitled'), (15_000, 'Disc 12"'), (16_000, '"Best" of')):
@@ -76,6 +77,7 @@ def test_a_shard_with_another_header_is_named(spark, tmp_path):
 CELLS = st.text("ab1 ,;\t|\"'\\\né", max_size=5).map(lambda text: f"x{text}y")
 
 
+@pytest.mark.compiled
 @pytest.mark.slow
 @settings(max_examples=12, deadline=None, derandomize=True)
 @given(
@@ -213,6 +215,7 @@ def test_one_label_in_two_formats(spark, tmp_path):
     assert statuses(model, texts) == ["ok", "unknown_group", "ok"]
 
 
+@pytest.mark.slow
 def test_a_quoted_line_break_does_not_make_a_row_of_the_header(spark, tmp_path):
     saved(tmp_path, {"a.csv": 'u,ms,day,note\na,1.5,2024-03-16,"two\nlines"\nb,2,2024-03-16,one\n'})
     window = {"time_column": "day", "window_days": 3, "as_of": "2024-03-16"}

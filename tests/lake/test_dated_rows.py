@@ -4,7 +4,7 @@ import datetime
 
 import pyarrow as pa
 import pytest
-from other_session import THROUGH_SPARK
+from sessions import THROUGH_SPARK
 from tables import without_spark
 
 from lowrank_spark.lake.dated_rows import replace_days, rows_of_days

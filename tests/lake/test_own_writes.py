@@ -22,6 +22,7 @@ def events_in(spark, table):
     return spark.sql(f"SELECT sum(observed) FROM {table}").first()[0]
 
 
+@pytest.mark.slow
 def test_a_cached_table_shows_the_new_run(spark, models, tmp_path):
     models[0].save(tmp_path)
     whole = spark.read.format("delta").load(f"{tmp_path}/joint").cache()
@@ -73,7 +74,8 @@ def test_a_copy_that_spark_made_loads_and_takes_the_next_run(spark, models, tmp_
     assert observed(load(spark, tmp_path / "copy", run_id="previous")) == observed(models[0])
 
 
-@pytest.mark.parametrize("in_catalog", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("in_catalog", [False, True])
 def test_clustering_is_kept_or_its_loss_announced(spark, models, tmp_path, caplog, in_catalog):
     output = Catalog(f"s{uuid.uuid4().hex}") if in_catalog else tmp_path
     table = f"{output}.joint" if in_catalog else f"delta.`{output}/joint`"

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from deltalake import DeltaTable, write_deltalake
-from other_session import OTHER
+from sessions import OTHER
 from tables import observed, without_spark
 
 from lowrank_spark import Catalog, LowRankError, fit_density, fit_joint, fit_mixed, load

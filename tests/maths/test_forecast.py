@@ -6,6 +6,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
+from marks import slow
 from pyspark.sql.types import DateType
 from scipy import stats
 from streams import PLACES, USERS, by_period, habits, stream, with_weekends
@@ -108,7 +109,9 @@ def test_a_forecast_of_numbers_falls_back_where_each_day_has_its_own_weather(lev
     assert level(events) == pytest.approx(0, abs=0.1)
 
 
-@pytest.mark.parametrize(("days", "is_weekend"), [(54, True), (55, True), (56, False), (53, False)])
+@pytest.mark.parametrize(
+    ("days", "is_weekend"), [(54, True), *slow((55, True), (56, False), (53, False))]
+)
 def test_a_forecast_knows_which_day_of_the_week_comes_next(days, is_weekend):
     events = with_weekends(stream(range(days)))
     forecast, plain, backtest = pairs(events, 1)

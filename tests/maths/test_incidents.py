@@ -197,6 +197,7 @@ RHYTHMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rhythm", RHYTHMS)
 def test_ordinary_nights_are_quiet(rhythm):
     # These include 28 February and 31 March, and a weekend.

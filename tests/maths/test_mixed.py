@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from by_label import by_label, counted
 from hypothesis import given
 from hypothesis import strategies as st
+from marks import slow
 from scipy import stats
 
 from lowrank_spark import estimate_joint
@@ -79,7 +80,7 @@ def test_a_value_between_two_modes_is_odd(many_labels):
 
 
 @pytest.mark.parametrize(
-    ("labels", "spread", "tables"), [(600, 1, 1), (600, 0, 1), (20, 1, 8), (1, 0, 60)]
+    ("labels", "spread", "tables"), [(600, 1, 1), (20, 1, 8), *slow((600, 0, 1), (1, 0, 60))]
 )
 def test_three_events_give_an_honest_p99(labels, spread, tables):
     """The largest of three events is exceeded one time in four."""

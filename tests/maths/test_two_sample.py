@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from marks import slow
 
 from lowrank_spark import estimate_density, estimate_joint
 from lowrank_spark.maths.density.axis import locate
@@ -49,7 +50,7 @@ def p_value(rng, before, after, by_unit=False):
 
 @pytest.mark.parametrize(
     ("draw", "sizes", "grids"),
-    [(pairs, (3000, 3000), ""), (pairs, (8000, 300), ""), (points, (2000, 500), "xy")],
+    [(pairs, (3000, 3000), ""), *slow((pairs, (8000, 300), ""), (points, (2000, 500), "xy"))],
 )
 def test_like_samples_are_told_apart_one_time_in_twenty(draw, sizes, grids):
     rng = np.random.default_rng(1)

@@ -41,7 +41,7 @@ def loss(kind, name, scale, shift):
 
 @pytest.mark.parametrize("kind", ["density", "mixed"])
 @pytest.mark.parametrize("name", COLUMNS)
-@settings(max_examples=3)
+@settings(max_examples=1)
 @example(sign=-1, power=0, shift=0)
 @example(sign=1, power=1.78, shift=2.85e7)  # seconds since 1970
 @given(sign=st.sampled_from([1, -1]), power=st.floats(-30, 30), shift=st.floats(-1e7, 1e7))

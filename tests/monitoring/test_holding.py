@@ -55,6 +55,7 @@ def job(command, tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_a_lasting_fault_alerts_until_it_is_accepted(spark, job, command, tmp_path):
     table, hold, model = rerouted(32, 29, 30, 31), 'on_incident = "hold"', tmp_path / "model"
     status, printed, errors = job(table[table.day <= day(29)], 29, hold)

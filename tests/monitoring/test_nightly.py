@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pytest
 from limited import within
+from marks import slow
 from pages import Page
 from streams import stream
 from tables import without_spark
@@ -74,7 +75,7 @@ def test_a_night_scores_and_compares_its_day_and_then_learns_it(spark, command, 
     assert re.search(r"labels that moved most:\n.*\n.*\ny +NULL +0 ", printed)
 
 
-@pytest.mark.parametrize("most_cells", [10**6, 300])
+@pytest.mark.parametrize("most_cells", [10**6, *slow(300)])
 def test_drift_knows_its_noise_and_what_moved(spark, most_cells):
     old, new = (stream([0], 15_000, seed=seed) for seed in (1, 2))
     new.loc[new.a == 30, "a"] = 77
@@ -103,6 +104,7 @@ def test_each_group_has_its_own_test(spark):
     assert drift.cells.columns == ["z", "x", "y", "before", "after", "change", "lowrank_z"]
 
 
+@pytest.mark.slow
 def test_a_day_that_the_model_has_seen_still_has_a_drift_to_hold_against_a_limit(spark, tmp_path):
     events, output = spark.createDataFrame(EVENTS), tmp_path / "model"
     window = {"time_column": "day", "window_days": 30, "as_of": "2026-01-12", "output": output}

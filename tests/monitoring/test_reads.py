@@ -31,7 +31,8 @@ def assert_same_forecast(ours, theirs):
     np.testing.assert_allclose(*cells)
 
 
-@pytest.mark.parametrize("column", [pytest.param("day", marks=pytest.mark.slow), "at"])
+@pytest.mark.slow
+@pytest.mark.parametrize("column", ["day", "at"])
 def test_a_night_succeeds_although_the_history_cannot_be_read(spark, tmp_path, column):
     source, options = tmp_path / "events", {"forecast": True, "time_column": column}
     nightly = options | {"incremental": True, "output": tmp_path / "model"}

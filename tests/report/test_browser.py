@@ -107,7 +107,9 @@ def test_long_labels_can_be_searched_whole_and_hide_no_numbers(opened, accesses)
     )
     assert max(page.execute_script(widths)) == 0
     longest = max(ACCESSES.user, key=len)
-    select(page, "#query")[0].send_keys(longest)
+    (query,) = select(page, "#query")
+    page.execute_script("arguments[0].value = arguments[1]", query, longest[:-1])  # as if pasted
+    query.send_keys(longest[-1])
     assert select(page, "#chosen h3")[0].text.endswith(f": {sum(ACCESSES.user == longest)} events")
 
 

@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from limited import within
+from marks import slow
 from nights import day, on
 from pages import Page
 from plotly.offline import get_plotlyjs
@@ -65,6 +66,7 @@ def test_a_large_model_offers_its_largest_labels_and_rare_ones(spark, limit):
     assert any(text.startswith(f"Search {len(events)} of the {len(sizes)} ") for text in page.texts)
 
 
+@pytest.mark.slow
 def test_long_labels_read_differently_on_every_axis(accesses):
     page = Page(accesses.report())
     (overview,) = page.charts("pairs")
@@ -174,6 +176,7 @@ def test_a_model_and_a_drift_show_themselves_in_a_notebook(latencies):
     assert "img" not in shown.tags | moved.tags
 
 
+@pytest.mark.slow
 def test_a_drift_of_maps_shows_ends_that_differ(places):
     north = fit_density(PLACES[PLACES.start_lat > 37.78], "start_lat", "start_lon")
     texts = Page(places.drift(north)._repr_html_()).texts
@@ -193,7 +196,7 @@ def test_a_drift_shows_dates_as_dates(spark):
     assert f"only {day(2)} 16.7% 50%" in text
 
 
-@pytest.mark.parametrize("fit", [fit_joint, fit_mixed, fit_density])
+@pytest.mark.parametrize("fit", [fit_joint, *slow(fit_mixed, fit_density)])
 def test_a_drift_names_the_group_of_what_moved(spark, fit):
     def model(moved):
         b = [0, 1] * 100 + [0, 1, moved, moved] * 50

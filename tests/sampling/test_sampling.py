@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from example_models import COUNTS, DENSITY, TRUTH
 from limited import fit_within, within
+from marks import slow
 from pyspark.sql import functions as F
 from scipy import stats
 from tables import low_rank_counts, weighted
@@ -13,6 +14,7 @@ from lowrank_spark.limits import Limits
 from lowrank_spark.sampling import events_in
 
 
+@pytest.mark.compiled
 def test_pair_samples_fit_the_model(pairs):
     seen = pairs.sample(300_000, seed=1).groupBy("g", "a", "b").count().collect()
     total = sum(counts.sum() for counts in COUNTS.values())
@@ -38,7 +40,7 @@ def test_point_samples_fit_the_model_and_repeat(points):
     assert stats.binomtest(int(inside), len(first), quadrant).pvalue > 1e-3
 
 
-@pytest.mark.parametrize("long", "xy")
+@pytest.mark.parametrize("long", ["x", *slow("y")])
 def test_a_few_events_drawn_label_by_label_fit_the_model(spark, long):
     counts = {"p": low_rank_counts((60, 20), 900), "q": low_rank_counts((50, 25), 500, seed=1)}
     first, second = (weighted(spark, c).withColumn("g", F.lit(g)) for g, c in counts.items())

@@ -14,6 +14,7 @@ def test_runs_says_how_much_is_listed(pairs):
     assert (pairs.run["listed_cells"] == 2 * 48 * 40) == pairs.run["complete"]
 
 
+@pytest.mark.compiled
 def test_score_sql_and_arrays_agree_on_every_pair(spark, pairs):
     every = spark.createDataFrame(
         [(g, a, b) for g in COUNTS for a in range(48) for b in range(40)], "g string, a int, b int"
@@ -58,6 +59,7 @@ def test_score_flags_rows_and_keeps_the_users_columns(spark, pairs):
     )
 
 
+@pytest.mark.compiled
 def test_score_sql_and_arrays_agree_on_points(spark, points):
     u = np.concatenate([POINTS.u[:20], DENSITY.x_edges[[0, 9, -1]], [1e6]])
     frame = spark.createDataFrame(
@@ -81,6 +83,7 @@ def test_score_sql_and_arrays_agree_on_points(spark, points):
         )
 
 
+@pytest.mark.slow
 def test_streams_are_scored(spark, pairs, points, tmp_path):
     rows = spark.createDataFrame(
         [("p", 2, 3, 0.1, 0.2)], "g string, a long, b long, u double, v double"

@@ -12,6 +12,7 @@ import pytest
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from limited import fit_within, within
+from marks import slow
 from scored import assert_same_scores
 
 from lowrank_spark import InputError, fit_density, fit_joint, fit_mixed, load, load_scorer
@@ -20,10 +21,6 @@ from lowrank_spark.limits import Limits
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 KINDS = {"joint": "joint", "wide": "joint", "mixed": "mixed", "density": "density"}
 DAY = datetime.date(2026, 3, 1)
-
-
-def slow(*values):
-    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
 
 
 def events(kind, seed, size, spread=1):

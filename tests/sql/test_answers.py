@@ -6,6 +6,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from marks import slow
 from pyspark.errors import PySparkException
 
 from lowrank_spark import fit_density, fit_joint, fit_mixed, load
@@ -106,7 +107,7 @@ def test_a_share_outside_0_to_1_is_an_error(spark, tips, query):
         ask(spark, query)
 
 
-@pytest.mark.parametrize("type_name", ["DATE", "TIMESTAMP", "TIMESTAMP_NTZ"])
+@pytest.mark.parametrize("type_name", ["DATE", *slow("TIMESTAMP", "TIMESTAMP_NTZ")])
 def test_days_are_whole_on_any_axis_of_time(spark, setting, type_name):
     """The third of ten days is five times as busy. The bounds leave out the first and the last."""
     setting("spark.sql.session.timeZone", "America/New_York")

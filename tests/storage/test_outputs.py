@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from deltalake import DeltaTable, write_deltalake
-from other_session import THROUGH_SPARK
 from pages import Page
 from pyspark.ml import PipelineModel
+from sessions import THROUGH_SPARK
 from tables import low_rank_counts, matrix, weighted, without_spark
 
 from lowrank_spark import (
@@ -254,6 +254,7 @@ def test_a_newer_format_is_refused(spark, models, output):
             action()
 
 
+@pytest.mark.slow
 def test_paths_are_text(spark, tmp_path):
     folder = tmp_path / "it's `a` [1] *{x} ${env:HOME} %20 é#"
     spark.range(3).write.format("delta").save(str(folder / "events"))

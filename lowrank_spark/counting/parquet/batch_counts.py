@@ -1,4 +1,4 @@
-"""Count the batches that a task has read, as `select_events` and `count_by` do in Spark SQL."""
+"""Count the batches that a task has read, as `select_events` and `count_cells` do in Spark SQL."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass

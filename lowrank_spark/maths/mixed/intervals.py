@@ -31,7 +31,7 @@ _LEAST_WIDTH = 1e-290  # keeps a density finite
 
 @dataclass(frozen=True)
 class Intervals:
-    """A partition of the line that all labels share. `bin_lookup` has the rule for its edges."""
+    """A partition of the line that all labels share. `BinLookup` has the rule for its edges."""
 
     edges: Floats
     widths: Floats
