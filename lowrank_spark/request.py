@@ -216,6 +216,8 @@ def make_request(kind: str, x: str, y: str, **keywords: Any) -> Request:
             dated[axis], of_method[name] = ends, ends.in_units(0)
     time = TimeOptions(**of_time)
     forecast = time.time_column if time.forecast else None
+    if of_spec.get("horizon_days") is not None and not forecast:
+        raise InputError("horizon_days says which days a forecast is for; ask for a forecast too")
     spec = Spec(
         kind=kind,
         x=x,
@@ -225,8 +227,6 @@ def make_request(kind: str, x: str, y: str, **keywords: Any) -> Request:
         window=time.window(),
         **of_spec,
     )
-    if spec.horizon_days is not None and not forecast:
-        raise InputError("horizon_days says which days a forecast is for; ask for a forecast too")
     spec = replace(spec, parameters=_used_parameters(spec))
     return Request(spec=spec, files=FileOptions(**of_files), dated_bounds=dated, **of_request)
 

@@ -28,7 +28,6 @@ from lowrank_spark.storage.counts_table import with_labels
 from lowrank_spark.storage.estimate import Estimate, excerpt
 
 _BATCH = 2**22  # events; a partition that gets more is drawn from in several batches
-
 _MOST_EVENTS = 100_000  # their labels' cells are collected
 _MOST_VISITED = 10**9  # cells, since each event's whole row is worked out; about ten seconds
 _UNREAD = "x", "y", "observed", "p_y_given_x", "tail_probability", "tail_given_x", "density_given_x"
@@ -38,12 +37,13 @@ def sample(estimate: Estimate, size: int, seed: int) -> DataFrame:
     """`size` events in random order, with the group columns, x and y under the input's names."""
     size, seed = whole("size", size), whole("seed", seed)
     if is_quicker_by_label(estimate, size):
-        return events_in(*draw_by_label(estimate, size, seed))
-    return events_in(_draw_by_partition(estimate, size, seed), estimate)
+        return as_events(*draw_by_label(estimate, size, seed))
+    return as_events(_draw_by_partition(estimate, size, seed), estimate)
 
 
-def events_in(cells: DataFrame, estimate: Estimate) -> DataFrame:
-    spec, events = estimate.spec, cells
+def as_events(events: DataFrame, estimate: Estimate) -> DataFrame:
+    """Give the cells that were drawn their labels and numbers."""
+    spec = estimate.spec
     if spec.grid_axes:
         events = _with_numbers(events, estimate)
     events = with_labels(events, estimate.tables["marginals"], spec.label_axes, estimate.is_small)
@@ -82,9 +82,8 @@ def _draw_by_partition(estimate: Estimate, size: int, seed: int) -> DataFrame:
     The driver only allots the events to row partitions. Each then draws from its own cells.
     """
     run, grid_axes, long = estimate.run, estimate.spec.grid_axes, estimate.long_axis
-    labels = max(
-        1, estimate.limits.drawn_cells * max(run.rows, run.columns) // run.listed_cells * run.groups
-    )
+    most = estimate.limits.drawn_cells
+    labels = max(1, most * max(run.rows, run.columns) // run.listed_cells * run.groups)
 
     def partitioned(rows: DataFrame, index: str) -> DataFrame:
         return rows.withColumn("partition", F.floor(F.col(index) / labels))

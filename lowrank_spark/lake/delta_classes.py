@@ -64,7 +64,7 @@ class DeltaClasses:
     def write_whole(self, path: str, line: str) -> None:
         """For a new file that no other writer can want."""
         store = self.store
-        if not store.local(path) and self._log_store.isPartialWriteVisible(
+        if not store.plain_local(path) and self._log_store.isPartialWriteVisible(
             store.java(_PATH)(path), store.hadoop
         ):
             self.write_once(path, [line])

@@ -3,9 +3,9 @@
 import os
 import re
 import tempfile
-import uuid
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
@@ -16,6 +16,12 @@ from py4j.protocol import Py4JJavaError
 from pyspark.sql import SparkSession
 
 from lowrank_spark.errors import InputError
+
+_LOCAL_FILE_SYSTEMS = (
+    "org.apache.hadoop.fs.LocalFileSystem",
+    "org.apache.hadoop.fs.RawLocalFileSystem",
+    "org.apache.hadoop.hive.ql.io.ProxyLocalFileSystem",
+)
 
 _MAGIC, _HEADER_BYTES = b"crc\0", 8
 _CHUNK_BYTES, _CHUNKS_AT_ONCE = 512, 2**13  # Hadoop's usual chunk, and 4 MB of those
@@ -49,6 +55,10 @@ class HadoopFiles:
         is_local = system.getUri().getScheme() == "file"
         return Path(system.makeQualified(file).toUri().getPath()) if is_local else None
 
+    def plain_local(self, path: str) -> Path | None:
+        """As `local`, but only under Hadoop's own classes, whose files are just what they seem."""
+        return self.local(path) if self.system_class(path) in _LOCAL_FILE_SYSTEMS else None
+
     def system_class(self, path: str) -> str:
         """The name of the class of its file system."""
         return str(self._open(path)[0].getClass().getName())
@@ -58,8 +68,9 @@ class HadoopFiles:
         return bool(system.exists(file))
 
     def make_folder(self, path: str) -> None:
-        if local := self.local(path):  # Hadoop would run `chmod` for each folder
-            return local.mkdir(parents=True, exist_ok=True)
+        if local := self.plain_local(path):
+            with suppress(OSError):  # as in `write`
+                return _make_folders(local, self._umask)
         system, file = self._open(path)
         system.mkdirs(file)
         return None
@@ -108,8 +119,9 @@ class HadoopFiles:
 
     def write(self, path: str, fill: Callable[[Path], object]) -> int:
         """Store what `fill` puts into a local file, and give its size."""
-        if local := self.local(path):
-            return _write_with_checksums(local, fill)
+        if local := self.plain_local(path):  # Hadoop would start a process for each permission
+            with suppress(OSError):  # a fault is left to Hadoop, for its message
+                return _write_with_checksums(local, fill, self._umask)
         system, file = self._open(path)
         with tempfile.TemporaryDirectory() as folder:
             fill(local := Path(folder, "file"))
@@ -118,6 +130,12 @@ class HadoopFiles:
             source = self.java("java.io.FileInputStream")(str(local))
             self.java("org.apache.hadoop.io.IOUtils").copyBytes(source, target, 2**20, True)
             return local.stat().st_size
+
+    @cached_property
+    def _umask(self) -> int:
+        """Hadoop's own, which does not depend on that of the process."""
+        permissions = self.java("org.apache.hadoop.fs.permission.FsPermission")
+        return int(permissions.getUMask(self.hadoop).toShort())
 
     def _open(self, path: str) -> tuple[Any, Any]:
         file = self.java("org.apache.hadoop.fs.Path")(path)
@@ -171,14 +189,22 @@ def _checksums(data: bytes, size: int) -> bytes:
     return np.array(each, ">u4").tobytes()
 
 
-def _write_with_checksums(path: Path, fill: Callable[[Path], object]) -> int:
-    """As Hadoop writes a local file, which takes it two processes. The file appears whole."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    fill(hidden := path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}.tmp"))
-    with hidden.open("rb") as file, path.with_name(f".{path.name}.crc").open("wb") as sums:
-        sums.write(_MAGIC + _CHUNK_BYTES.to_bytes(4, "big"))
-        while data := file.read(_CHUNKS_AT_ONCE * _CHUNK_BYTES):
-            sums.write(_checksums(data, _CHUNK_BYTES))
-    size = hidden.stat().st_size
-    hidden.replace(path)
-    return size
+def _write_with_checksums(path: Path, fill: Callable[[Path], object], umask: int) -> int:
+    """Write a local file as Hadoop does, except that it appears whole."""
+    _make_folders(path.parent, umask)
+    record = path.with_name(f".{path.name}.crc")
+    with tempfile.TemporaryDirectory(prefix=".", dir=path.parent) as hidden:
+        fill(written := Path(hidden, "file"))
+        with written.open("rb") as file, record.open("wb") as sums:
+            sums.write(_MAGIC + _CHUNK_BYTES.to_bytes(4, "big"))
+            while data := file.read(_CHUNKS_AT_ONCE * _CHUNK_BYTES):
+                sums.write(_checksums(data, _CHUNK_BYTES))
+        for each in (record, written):
+            each.chmod(0o666 & ~umask)
+        return written.replace(path).stat().st_size
+
+
+def _make_folders(folder: Path, umask: int) -> None:
+    for missing in [each for each in (*reversed(folder.parents), folder) if not each.is_dir()]:
+        missing.mkdir(exist_ok=True)
+        missing.chmod(0o777 & ~umask)

@@ -17,12 +17,6 @@ import pyarrow.fs
 from lowrank_spark.lake.hadoop_files import HadoopFiles
 
 _FILE_SYSTEM = "org.apache.hadoop.fs.s3a.S3AFileSystem"
-_LOCAL_FILE_SYSTEMS = (
-    "org.apache.hadoop.fs.LocalFileSystem",
-    "org.apache.hadoop.fs.RawLocalFileSystem",
-    "org.apache.hadoop.hive.ql.io.ProxyLocalFileSystem",
-)
-
 _PREFIX = "fs.s3a."
 _PROVIDERS = "org.apache.hadoop.fs.s3a."
 _TIMEOUT = 200  # seconds, as in S3A; Arrow would give up on a store that is silent for three
@@ -88,12 +82,11 @@ class S3Access:
 
 def task_access(store: HadoopFiles, url: str) -> S3Access | None:
     """How tasks reach this place, or None if it is local. Raises `NoAccess` if they cannot."""
-    system, address = store.system_class(url), urlsplit(store.absolute(url))
-    if address.scheme == "file" and system in _LOCAL_FILE_SYSTEMS:
+    if store.plain_local(url):
         return None
-    if system != _FILE_SYSTEM:
+    if store.system_class(url) != _FILE_SYSTEM:
         raise NoAccess("the files are in a store that only Spark is set up to reach")
-    return S3Access.of(store, address.netloc)
+    return S3Access.of(store, urlsplit(store.absolute(url)).netloc)
 
 
 @cache

@@ -87,12 +87,12 @@ class Options:
     limits: Limits = LIMITS
 
     def __post_init__(self) -> None:
-        check_options(self)
         self._only_for("alpha", "paper")
         self._only_for("N", "paper")
         self._only_for("K", "paper", "localized")
         self._only_for("beta", "paper", "localized")
         self._only_for("max_rank", "auto", "localized")
+        check_options(self)
 
     def bounds(self, axis: str) -> Bounds | None:
         return self.x_bounds if axis == "x" else self.y_bounds

@@ -169,7 +169,8 @@ class _DeltaHistory:
     def read(self, version: int, summed: Sequence[str]) -> tuple[StoredTable, RunTotals] | None:
         from deltalake.exceptions import DeltaError
 
-        assert self.table
+        if self.table is None:
+            return None
         try:
             self.table.load_as_version(version)
             stored = StoredTable(_dataset(self.address, self.table))

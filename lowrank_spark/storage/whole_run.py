@@ -5,6 +5,8 @@ without a copy, as in format 1 or in a clone, is looked for in the published tab
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Protocol, TypeVar
 
 import pyarrow as pa
@@ -82,7 +84,9 @@ def recover(
     run: Run, tables: Mapping[str, TableHistory[_Rows]], output: object
 ) -> dict[str, _Rows]:
     """The version of each table that holds this run alone, and adds up to what the run says."""
-    found = {name: _whole_version(run, name, history) for name, history in tables.items()}
+    with ThreadPoolExecutor(len(tables)) as pool:
+        versions = pool.map(partial(_whole_version, run), tables, tables.values())
+        found = dict(zip(tables, versions, strict=True))
     if lost := [name for name, rows in found.items() if rows is None]:
         raise InputError(
             f"run {run.run_id} of {output} is not among the kept runs (see keep_runs), and "

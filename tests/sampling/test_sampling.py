@@ -11,7 +11,7 @@ from tables import low_rank_counts, weighted
 
 from lowrank_spark import fit_mixed, sampling
 from lowrank_spark.limits import Limits
-from lowrank_spark.sampling import events_in
+from lowrank_spark.sampling import as_events
 
 
 @pytest.mark.compiled
@@ -47,7 +47,7 @@ def test_a_few_events_drawn_label_by_label_fit_the_model(spark, long):
     events, axes = first.union(second), "ab" if long == "x" else "ba"
     model = fit_within(Limits(listed_cells=10), "joint", events, *axes, weight="n", group_by="g")
     drawn, again = (
-        events_in(*sampling.draw_by_label(model._estimate, 100_000, 2)).toPandas() for _ in range(2)
+        as_events(*sampling.draw_by_label(model._estimate, 100_000, 2)).toPandas() for _ in range(2)
     )
     assert drawn.equals(again)
     seen = model.scorer().score(drawn.value_counts().reset_index())
