@@ -1,6 +1,7 @@
 """Fixtures for the tests, and for the examples in the package's docstrings."""
 
 import doctest
+import gc
 import os
 import tempfile
 from contextlib import nullcontext
@@ -21,6 +22,7 @@ os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"  # tests talk to no other host
 pytest_plugins = ["example_models", "reported"]
 
 reuse_pages()
+gc.set_threshold(50_000)  # Py4J makes many small objects
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")

@@ -37,6 +37,7 @@ def test_a_check_counts_and_writes_nothing(spark, tmp_path):
         fit_joint(events, "id", "y", output=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_mixed_estimate_is_updated_until_its_grid_is_too_coarse(spark, tmp_path):
     def append(labels, values, day):
         table = pd.DataFrame({"a": labels, "b": values, "day": datetime.date(2026, 1, day)})

@@ -113,6 +113,7 @@ def test_sql_prints_a_table_or_csv(command, folder):
     assert (status, len(errors)) == (2, 1)
 
 
+@pytest.mark.slow
 def test_score_refuses_a_table_that_is_not_its_own(command, folder):
     arguments = "--model", folder / "model", "--input", folder / "events.parquet", "--output"
     assert command("score", *arguments, folder / "model/joint")[0] == 2

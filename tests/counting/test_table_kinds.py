@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from marks import mostly_slow
 
 from lowrank_spark.counting.count_columns import UNIT_PARTS
 from lowrank_spark.counting.event_counter import IN_TASKS, EventCounter
@@ -94,7 +95,9 @@ def test_a_field_that_a_file_lacks_is_null_and_one_in_another_case_is_left_to_sp
     assert hows == [True, True, False]
 
 
-@pytest.mark.parametrize("zone", ["UTC", "-03:30", "America/New_York", "Australia/Lord_Howe"])
+@pytest.mark.parametrize(
+    "zone", mostly_slow(["UTC", "-03:30", "America/New_York", "Australia/Lord_Howe"])
+)
 def test_parts_of_a_time_are_those_of_the_sessions_zone(spark, setting, tmp_path, zone):
     """At random from 1901 to 2099, and on each side of every half hour of two changes."""
     setting("spark.sql.session.timeZone", zone)

@@ -27,6 +27,7 @@ def test_joint_drift_is_the_total_variation(spark, pairs):
     assert (top.x, top.y) == np.unravel_index(np.abs(change).argmax(), change.shape)
 
 
+@pytest.mark.slow
 def test_density_drift_is_the_total_variation(spark, points):
     moved = POINTS + 0.7
     later = fit_density(

@@ -5,7 +5,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from limited import fit_within, within
-from marks import slow
+from marks import mostly_slow, slow
 from pyspark.sql import functions as F
 from scipy import stats
 from tables import matrix
@@ -31,7 +31,7 @@ def assert_same(cells, expected):
     assert (cells.density * area).sum() == pytest.approx(1)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", mostly_slow(METHODS))
 def test_spark_gives_the_array_estimate_in_two_scans(spark, method):
     table, seen = awkward(), spark.sparkContext.accumulator(0)
 

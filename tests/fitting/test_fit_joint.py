@@ -118,6 +118,7 @@ def test_unusable_rows_are_counted_and_filtered_ones_are_not(spark):
     ]
 
 
+@pytest.mark.slow
 def test_a_thousand_groups_a_giant_a_single_row_and_a_null(spark):
     rng, giant = np.random.default_rng(0), low_rank_counts((120, 80), 10**6)
     small = pd.DataFrame(

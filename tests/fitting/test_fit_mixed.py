@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from by_label import by_label
-from marks import slow
+from marks import mostly_slow, slow
 from pyspark.ml import Pipeline, PipelineModel
 from pyspark.sql import functions as F
 from scipy import stats
@@ -162,7 +162,8 @@ def test_score_flags_rows_of_a_stream(spark, model, tmp_path):
         assert (row.status != "null" and row.tail_probability < 1e-30) == (row.status == "off_grid")
 
 
-@pytest.mark.parametrize("given", ["x", *slow(None)])
+@pytest.mark.slow
+@pytest.mark.parametrize("given", ["x", None])
 def test_past_the_grid_the_further_value_is_the_odder(spark, model, points, given):
     far = np.array([1e7, 1e8, 1e12, 1e200])
     for fitted, rows in (
@@ -316,18 +317,20 @@ def test_the_command_scores_given_the_label(command, saved, tmp_path):
 @pytest.mark.compiled
 @pytest.mark.parametrize(
     ("select", "options", "message"),
-    [
-        ("1 a, 'slow' b", {}, "type string, but the y of a mixed estimate needs numbers"),
-        ("array(1) a, 1 b", {}, "but a label"),
-        ("null a, 1 b", {}, "no usable rows: all 1 events"),
-        ("1 a, 1 b", {"x_bounds": (0, 1)}, "x_bounds does not apply to a mixed estimate"),
-        (
-            "id a, id b FROM range(200)",
-            {"driver_cells": 100, "method": "histogram"},
-            "raise driver_cells",
-        ),
-        ("id a, 1 b FROM range(350000)", {"method": "paper"}, "more than 300,000 in all"),
-    ],
+    mostly_slow(
+        [
+            ("1 a, 'slow' b", {}, "type string, but the y of a mixed estimate needs numbers"),
+            ("array(1) a, 1 b", {}, "but a label"),
+            ("null a, 1 b", {}, "no usable rows: all 1 events"),
+            ("1 a, 1 b", {"x_bounds": (0, 1)}, "x_bounds does not apply to a mixed estimate"),
+            (
+                "id a, id b FROM range(200)",
+                {"driver_cells": 100, "method": "histogram"},
+                "raise driver_cells",
+            ),
+            ("id a, 1 b FROM range(350000)", {"method": "paper"}, "more than 300,000 in all"),
+        ]
+    ),
 )
 def test_bad_input_is_named(spark, select, options, message):
     with pytest.raises(InputError, match=message):

@@ -166,6 +166,7 @@ def test_a_horizon_that_cannot_be_met_is_refused(frames, options, message):
         fit_joint(frames[0], "a", "b", **options)
 
 
+@pytest.mark.slow
 def test_columns_are_mapped_and_a_batch_of_strangers_is_explained(spark, tmp_path, caplog):
     model = fit_joint(
         spark.createDataFrame([("ann", "x"), ("bob", "y")], "a string, b string"), *"ab"

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from deltalake import write_deltalake
+from marks import mostly_slow
 from pages import Page
 from scipy import stats
 
@@ -92,7 +93,7 @@ def test_a_lasting_function_follows_later_runs_that_add_and_drop_importance(spar
         pd.testing.assert_frame_equal(lasting, own)
 
 
-@pytest.mark.parametrize("fit", [fit_joint, fit_mixed, fit_density])
+@pytest.mark.parametrize("fit", mostly_slow([fit_joint, fit_mixed, fit_density]))
 def test_the_report_weighs_the_counts_as_it_does_the_estimate(spark, sales, fit):
     page = Page(fit(sales, "x", "y", importance="w").report())
     assert "weighted by w." in page.texts[2]

@@ -169,6 +169,7 @@ def test_what_cannot_be_followed_is_recounted(
     assert latest.events == len(without_spark(source))
 
 
+@pytest.mark.slow
 def test_a_density_is_updated_until_it_outgrows_its_grid(source, run, tmp_path):
     write_deltalake(source, batch(0))
     run(kind="density")

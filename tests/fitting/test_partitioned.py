@@ -230,6 +230,7 @@ def test_past_the_drivers_budget_habits_and_tastes_still_beat_smoothed_counts(sp
     assert "Pairs that go together" in model.report()
 
 
+@pytest.mark.slow
 def test_counts_that_are_lost_with_their_executors_are_counted_again(spark, monkeypatch, caplog):
     core, losses = LargeGroup.selected, [1]
 

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from deltalake import write_deltalake
+from marks import mostly_slow
 from reading import pairs
 from tables import observed, without_spark
 
@@ -157,15 +158,20 @@ def test_a_date_format_is_kept_for_the_next_run_the_scores_and_the_monitor(spark
 
 @pytest.mark.parametrize(
     ("source", "option", "message"),
-    [
-        ("parquet", {"delimiter": ";"}, "delimiter applies to files of CSV"),
-        ("parquet", {"encoding": "cp1252"}, "encoding applies to files of text"),
-        ("parquet", {"decimal": ","}, "decimal applies to numbers that are held as text"),
-        ("delta", {"header": "a,b"}, "header applies .* a Delta table"),
-        ("delta", {"format": "csv"}, "format applies .* a Delta table"),
-        ("json", {"quote": "'"}, "quote applies .* format json"),
-        *((source, {"date_format": "d/M/yyyy"}, "has no effect") for source in ("delta", "csv")),
-    ],
+    mostly_slow(
+        [
+            ("parquet", {"delimiter": ";"}, "delimiter applies to files of CSV"),
+            ("parquet", {"encoding": "cp1252"}, "encoding applies to files of text"),
+            ("parquet", {"decimal": ","}, "decimal applies to numbers that are held as text"),
+            ("delta", {"header": "a,b"}, "header applies .* a Delta table"),
+            ("delta", {"format": "csv"}, "format applies .* a Delta table"),
+            ("json", {"quote": "'"}, "quote applies .* format json"),
+            *(
+                (source, {"date_format": "d/M/yyyy"}, "has no effect")
+                for source in ("delta", "csv")
+            ),
+        ]
+    ),
 )
 def test_an_option_without_effect_is_an_error(spark, tmp_path, source, option, message):
     SOURCES[source](days("%Y", int), tmp_path / "in")

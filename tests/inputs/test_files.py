@@ -7,6 +7,7 @@ import json
 import pandas as pd
 import pytest
 from deltalake import write_deltalake
+from marks import mostly_slow
 
 from lowrank_spark import InputError
 from lowrank_spark.inputs.events import select_events
@@ -70,7 +71,7 @@ def events(spark, path, kind="joint", x="code", y="town", weight="n", **options)
     return [tuple(row) for row in frame.drop("usable", "bad").collect()]
 
 
-QUICK = "clean.csv", "packed.csv.gz", "windows.csv", "title.csv", "cases.jsonl", "array.json"
+QUICK = "clean.csv", "packed.csv.gz", "windows.csv", "cases.jsonl"
 
 
 @pytest.mark.parametrize(
@@ -118,27 +119,29 @@ DAY = (datetime.date(2024, 2, 1) - datetime.date(1970, 1, 1)).days
 
 @pytest.mark.parametrize(
     ("values", "options", "expected"),
-    [
-        (["1,5", " -2,25 ", "NA", "1 000,5", "1e3"], {}, [1.5, -2.25, None, 1000.5, 1000]),
-        (["1.234", "0.5", "\u22122"], {}, [1.234, 0.5, -2]),
-        (["1.234"], {"decimal": ","}, [1234]),
-        (["2024-02-01"], {}, [DAY]),
-        (
-            ["2024-02-01 00:01:00", "2024-02-01T02:00:00+01:00"],
-            {},
-            [86400 * DAY + s for s in (60, 3600)],
-        ),
-        (["01.02.2024"], {}, [DAY]),
-        (["1/2/2024 0:30", "13/2/2024 0:00"], {}, [86400 * DAY + 1800, 86400 * (DAY + 12)]),
-        (["02/01/2024"], {"date_format": "M/d/yyyy"}, [DAY]),
-        (["02/01/2024 12:30 AM"], {"date_format": "%m/%d/%Y %I:%M %p"}, [86400 * DAY + 1800]),
-        (["20240201"], {"date_format": "%Y%m%d"}, [DAY]),
-        (["Thursday, February 1st, 2024", "Feb 2, 2024", "#N/A"], {}, [DAY, DAY + 1, None]),
-        (["01-FEB-24", "31-Dec-69"], {}, [DAY, -1]),
-        (["2/13/2024 1:00:00 PM"], {}, [86400 * (DAY + 12) + 13 * 3600]),
-        (["$1,200.50", "($3.25)", "-$2", "#DIV/0!", "4-"], {}, [1200.5, -3.25, -2, None, -4]),
-        (["1.200,50 €", "12,5 %", "(50%)"], {}, [1200.5, 0.125, -0.5]),
-    ],
+    mostly_slow(
+        [
+            (["1,5", " -2,25 ", "NA", "1 000,5", "1e3"], {}, [1.5, -2.25, None, 1000.5, 1000]),
+            (["1.234", "0.5", "\u22122"], {}, [1.234, 0.5, -2]),
+            (["1.234"], {"decimal": ","}, [1234]),
+            (["2024-02-01"], {}, [DAY]),
+            (
+                ["2024-02-01 00:01:00", "2024-02-01T02:00:00+01:00"],
+                {},
+                [86400 * DAY + s for s in (60, 3600)],
+            ),
+            (["01.02.2024"], {}, [DAY]),
+            (["1/2/2024 0:30", "13/2/2024 0:00"], {}, [86400 * DAY + 1800, 86400 * (DAY + 12)]),
+            (["02/01/2024"], {"date_format": "M/d/yyyy"}, [DAY]),
+            (["02/01/2024 12:30 AM"], {"date_format": "%m/%d/%Y %I:%M %p"}, [86400 * DAY + 1800]),
+            (["20240201"], {"date_format": "%Y%m%d"}, [DAY]),
+            (["Thursday, February 1st, 2024", "Feb 2, 2024", "#N/A"], {}, [DAY, DAY + 1, None]),
+            (["01-FEB-24", "31-Dec-69"], {}, [DAY, -1]),
+            (["2/13/2024 1:00:00 PM"], {}, [86400 * (DAY + 12) + 13 * 3600]),
+            (["$1,200.50", "($3.25)", "-$2", "#DIV/0!", "4-"], {}, [1200.5, -3.25, -2, None, -4]),
+            (["1.200,50 €", "12,5 %", "(50%)"], {}, [1200.5, 0.125, -0.5]),
+        ]
+    ),
 )
 def test_text_becomes_numbers_where_numbers_are_needed(spark, tmp_path, values, options, expected):
     pd.DataFrame({"u": values, "v": 1}).to_csv(tmp_path / "f.csv", sep=";", index=False)
@@ -156,34 +159,36 @@ def test_other_code_pages_are_detected_or_given(spark, tmp_path):
 
 @pytest.mark.parametrize(
     ("kind", "content", "message"),
-    [
-        ("density", b"u,v\n1,2\n3,twelve\n", "column 'v' holds 'twelve', which is not"),
-        (
-            "density",
-            b"u;v\n1.234;2\n",
-            "holds '1.234', which is not clearly a number; give --decimal",
-        ),
-        ("density", b"u,v\n01/02/2024,2\n", "give --date-format d/M/yyyy or M/d/yyyy"),
-        ("joint", b"u,v\n1,2\n3,4,5\n", "more fields than the header"),
-        (
-            "joint",
-            b"u,v\n" + b"1,2\n" * 20_000 + b"K\xf6ln,2\n",
-            "not all utf-8; give its --encoding",
-        ),
-        ("joint", "u,v\nŁódź,1\n".encode("cp1250"), "code page is unclear"),
-        ("joint", b"u,v,U\n1,2,3\n", "two columns"),
-        ("joint", b'{"u": 1, "v": 2}\n{"u": 1,\n', """unlike this one: '{"u": 1,'"""),
-        ("density", b"u,v\n1,$2\n3,$4\n5,\xe2\x82\xac6\n", "not a number in the currency"),
-        ("joint", b"u,v\n1,2\nv,u\n3,4\n", "a second header with other columns"),
-        ("joint", b'u,v\n1,"a\n2,b\n3,c"\n', "reads in two ways"),
-        ("joint", b'u,v\n0\n1,"a\n' + b"2,b\n" * 9 + b'3,c"\n', "a quote round whole rows"),
-        ("joint", b"1,2\n3,4\n", "name its columns with --header"),
-        ("joint", b'{"u": 1, "U": 2, "v": 3}\n', "two values for the key"),
-        ("joint", b"PK\x03\x04", "workbook"),
-        ("joint", b"\xfd7zXZ\x00\x00", "compressed with xz"),
-        ("joint", b"\x28\xb5\x2f\xfd\x00", "compressed with zstd"),
-        ("joint", b"ARROW1\x00\x00", "Feather"),
-    ],
+    mostly_slow(
+        [
+            ("density", b"u,v\n1,2\n3,twelve\n", "column 'v' holds 'twelve', which is not"),
+            (
+                "density",
+                b"u;v\n1.234;2\n",
+                "holds '1.234', which is not clearly a number; give --decimal",
+            ),
+            ("density", b"u,v\n01/02/2024,2\n", "give --date-format d/M/yyyy or M/d/yyyy"),
+            ("joint", b"u,v\n1,2\n3,4,5\n", "more fields than the header"),
+            (
+                "joint",
+                b"u,v\n" + b"1,2\n" * 20_000 + b"K\xf6ln,2\n",
+                "not all utf-8; give its --encoding",
+            ),
+            ("joint", "u,v\nŁódź,1\n".encode("cp1250"), "code page is unclear"),
+            ("joint", b"u,v,U\n1,2,3\n", "two columns"),
+            ("joint", b'{"u": 1, "v": 2}\n{"u": 1,\n', """unlike this one: '{"u": 1,'"""),
+            ("density", b"u,v\n1,$2\n3,$4\n5,\xe2\x82\xac6\n", "not a number in the currency"),
+            ("joint", b"u,v\n1,2\nv,u\n3,4\n", "a second header with other columns"),
+            ("joint", b'u,v\n1,"a\n2,b\n3,c"\n', "reads in two ways"),
+            ("joint", b'u,v\n0\n1,"a\n' + b"2,b\n" * 9 + b'3,c"\n', "a quote round whole rows"),
+            ("joint", b"1,2\n3,4\n", "name its columns with --header"),
+            ("joint", b'{"u": 1, "U": 2, "v": 3}\n', "two values for the key"),
+            ("joint", b"PK\x03\x04", "workbook"),
+            ("joint", b"\xfd7zXZ\x00\x00", "compressed with xz"),
+            ("joint", b"\x28\xb5\x2f\xfd\x00", "compressed with zstd"),
+            ("joint", b"ARROW1\x00\x00", "Feather"),
+        ]
+    ),
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_what_is_ambiguous_or_broken_is_named(command, tmp_path, kind, content, message):

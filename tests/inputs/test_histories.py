@@ -7,7 +7,7 @@ from collections import Counter
 import pyarrow as pa
 import pytest
 from deltalake import DeltaTable, write_deltalake
-from marks import exhaustive, slow
+from marks import exhaustive, mostly_slow, slow
 from tables import observed
 
 from lowrank_spark import fit_joint
@@ -135,7 +135,7 @@ ODD_COMMITS = {
 }
 
 
-@pytest.mark.parametrize("case", ODD_COMMITS)
+@pytest.mark.parametrize("case", mostly_slow(ODD_COMMITS))
 def test_whatever_the_protocol_allows(spark, tmp_path, case):
     options = {"partition_by": ["a"], "configuration": {"delta.enableChangeDataFeed": "true"}}
     for b in range(2):

@@ -6,7 +6,7 @@ from collections import Counter
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from marks import slow
+from marks import mostly_slow, slow
 from pyspark.sql import functions as F
 from reading import pairs, saved
 from tables import observed
@@ -32,7 +32,7 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", mostly_slow(FORMS))
 def test_records_are_found_however_they_follow_each_other(spark, tmp_path, form):
     assert pairs(saved(tmp_path, {"part-0": FORMS[form]}), "u", "v") == EXPECTED
 
@@ -80,7 +80,7 @@ def test_what_is_no_record_is_shown_with_its_file(spark, tmp_path, text, shown):
     assert shown in str(error.value)
 
 
-@pytest.mark.parametrize("indent", [None, 2])
+@pytest.mark.parametrize("indent", mostly_slow([None, 2]))
 @pytest.mark.parametrize("gap", ["\n", ""])
 def test_events_in_a_wrappers_array(spark, tmp_path, indent, gap):
     wrappers = ({"body": {"Records": part}, "id": 1} for part in (RECORDS[:5], RECORDS[5:]))

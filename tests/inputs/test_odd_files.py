@@ -14,6 +14,7 @@ import pytest
 from deltalake import write_deltalake
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from marks import mostly_slow
 from reading import pairs, saved
 
 from lowrank_spark import InputError, fit_density, fit_joint, fit_mixed
@@ -46,23 +47,29 @@ def test_stray_quotes_are_text_however_far_apart(spark, tmp_path, setting, caplo
 
 @pytest.mark.parametrize(
     ("files", "options", "expected"),
-    [
-        ({"0.csv": "u,v\na,1\n", "1.csv": "b,2\n"}, {}, [("a", "1"), ("b", "2")]),
-        ({"0.csv": "a;1\n", "1.csv": "u;v\nb;2\n"}, {"header": "u,v"}, [("a", "1"), ("b", "2")]),
-        ({"r.txt": '"u" "v"\n"1" "a b" 1\n"2" "c" 2\n'}, {}, [("a b", "1"), ("c", "2")]),
-        ({"t.md": "| u | v |\n|---|---|\n| a | 1 |\n"}, {}, [("a", "1")]),
-        ({"brands.csv": "u,v\nTotal,1\nEsso,2\n"}, {}, [("Esso", "2"), ("Total", "1")]),
-        ({"nul.csv": "u,v\na\0b,1\n"}, {}, [("a\0b", "1")]),
-        ({"q.csv": 'u,v\n"a",1\n'}, {"quote": "none"}, [('"a"', "1")]),
-        ({"q.csv": "u,v\n'a,''b',1\n"}, {"quote": "'"}, [("a,'b", "1")]),
-        (
-            {"v=01067/0.csv": "u\na\n", "v=a%2Fb/0.csv": "u\nb\n", "0.csv": "u\nc\n"},
-            {},
-            [("a", "01067"), ("b", "a/b"), ("c", None)],
-        ),
-        ({"spaced.csv": 'u, v\na, "b, c"\nd, e\n'}, {}, [("a", "b, c"), ("d", "e")]),
-        ({"v=7/0.json": '{"u": "a"}\n{"U": "b"}\n'}, {}, [("a", 7), ("b", 7)]),
-    ],
+    mostly_slow(
+        [
+            ({"0.csv": "u,v\na,1\n", "1.csv": "b,2\n"}, {}, [("a", "1"), ("b", "2")]),
+            (
+                {"0.csv": "a;1\n", "1.csv": "u;v\nb;2\n"},
+                {"header": "u,v"},
+                [("a", "1"), ("b", "2")],
+            ),
+            ({"r.txt": '"u" "v"\n"1" "a b" 1\n"2" "c" 2\n'}, {}, [("a b", "1"), ("c", "2")]),
+            ({"t.md": "| u | v |\n|---|---|\n| a | 1 |\n"}, {}, [("a", "1")]),
+            ({"brands.csv": "u,v\nTotal,1\nEsso,2\n"}, {}, [("Esso", "2"), ("Total", "1")]),
+            ({"nul.csv": "u,v\na\0b,1\n"}, {}, [("a\0b", "1")]),
+            ({"q.csv": 'u,v\n"a",1\n'}, {"quote": "none"}, [('"a"', "1")]),
+            ({"q.csv": "u,v\n'a,''b',1\n"}, {"quote": "'"}, [("a,'b", "1")]),
+            (
+                {"v=01067/0.csv": "u\na\n", "v=a%2Fb/0.csv": "u\nb\n", "0.csv": "u\nc\n"},
+                {},
+                [("a", "01067"), ("b", "a/b"), ("c", None)],
+            ),
+            ({"spaced.csv": 'u, v\na, "b, c"\nd, e\n'}, {}, [("a", "b, c"), ("d", "e")]),
+            ({"v=7/0.json": '{"u": "a"}\n{"U": "b"}\n'}, {}, [("a", 7), ("b", 7)]),
+        ]
+    ),
     ids=lambda value: min(value) if isinstance(value, dict) and value else "",
 )
 def test_text_files_give_their_events(spark, tmp_path, files, options, expected):

@@ -36,6 +36,7 @@ def test_a_cached_table_shows_the_new_run(spark, models, tmp_path):
         spark.catalog.clearCache()
 
 
+@pytest.mark.slow
 def test_a_catalogs_tables_take_our_commits_and_stay_the_catalogs(spark, models):
     output = Catalog(f"s{uuid.uuid4().hex}")
     models[0].save(output)

@@ -7,6 +7,7 @@ import references
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
+from marks import mostly_slow
 from scipy import stats
 from scipy.ndimage import gaussian_filter1d
 
@@ -141,7 +142,7 @@ def awkward_columns():
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("case", awkward_columns())
+@pytest.mark.parametrize("case", mostly_slow(awkward_columns()))
 def test_real_columns_give_a_density(case, method):
     x, y = awkward_columns()[case]
     assert_is_density(estimate_density(x, y, method=method), x, y)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from marks import mostly_slow
 from scipy import stats
 
 from lowrank_spark.maths.incidents.anomalies import find_anomalies
@@ -240,7 +241,7 @@ def test_a_lasting_fault_is_found_for_as_long_as_its_days_are_held(fault):
     assert len(found(counts, skipped=range(42, 79))) == 1
 
 
-@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize("fault", mostly_slow(FAULTS))
 def test_an_accepted_day_is_the_new_normal(fault):
     counts = stream(60, seed=1)
     for day in counts[42:]:
@@ -251,7 +252,7 @@ def test_an_accepted_day_is_the_new_normal(fault):
     assert [anomaly.key[1] for anomaly in anomalies] == [LABEL + 5]
 
 
-@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize("fault", mostly_slow(FAULTS))
 def test_an_accepted_day_that_stays_alone_excuses_no_later_one(fault):
     counts = stream(50, seed=2)
     fault(counts[42])

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from marks import slow
 
 from lowrank_spark import estimate_density, estimate_joint
 from lowrank_spark.maths.density.axis import locate
@@ -48,9 +47,10 @@ def p_value(rng, before, after, by_unit=False):
     return homogeneity_test(align(before, after, rng), by_unit, rng).p_value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("draw", "sizes", "grids"),
-    [(pairs, (3000, 3000), ""), *slow((pairs, (8000, 300), ""), (points, (2000, 500), "xy"))],
+    [(pairs, (3000, 3000), ""), (pairs, (8000, 300), ""), (points, (2000, 500), "xy")],
 )
 def test_like_samples_are_told_apart_one_time_in_twenty(draw, sizes, grids):
     rng = np.random.default_rng(1)
@@ -58,6 +58,7 @@ def test_like_samples_are_told_apart_one_time_in_twenty(draw, sizes, grids):
     assert 0.02 <= np.mean([p_value(rng, *both) < 0.05 for both in sides]) <= 0.09
 
 
+@pytest.mark.slow
 def test_bursts_are_no_drift_if_their_unit_is_named():
     rng = np.random.default_rng(2)
     sides = [
@@ -96,6 +97,7 @@ def test_the_noise_of_a_joint_is_the_distance_between_fits_to_new_samples():
     assert (by_unit.dispersion, by_unit.noise) == pytest.approx((10, noise), rel=0.25)
 
 
+@pytest.mark.slow
 def test_the_noise_of_a_density_is_the_distance_between_fits_to_new_samples():
     rng, line = np.random.default_rng(6), np.linspace(-5, 5, 500)
     sides = rng.normal(size=(4, 2, 2, 300))

@@ -8,6 +8,7 @@ from awkward import COLUMNS, awkward_column
 from by_label import by_label
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from marks import mostly_slow
 from scipy import stats
 
 from lowrank_spark import estimate_density
@@ -40,7 +41,7 @@ def loss(kind, name, scale, shift):
 
 
 @pytest.mark.parametrize("kind", ["density", "mixed"])
-@pytest.mark.parametrize("name", COLUMNS)
+@pytest.mark.parametrize("name", mostly_slow(COLUMNS))
 @settings(max_examples=1)
 @example(sign=-1, power=0, shift=0)
 @example(sign=1, power=1.78, shift=2.85e7)  # seconds since 1970

@@ -46,6 +46,7 @@ def test_a_rerun_replaces_its_findings_and_the_history_is_counted_once(spark, tm
     assert counts.set_index(["day", "x", "y"]).events.to_dict() == expected.to_dict()
 
 
+@pytest.mark.slow
 def test_a_mixed_estimate_names_the_percentile_that_moved(spark, tmp_path):
     table = requests(31)
     usual, slow = table.ms[table.page == "/cart"].copy(), on(table, 30, page="/cart")
@@ -60,6 +61,7 @@ def test_a_mixed_estimate_names_the_percentile_that_moved(spark, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_density_names_the_axis_that_moved(spark, tmp_path):
     table = requests(32)
     table.loc[on(table, 31), "bytes"] += 200

@@ -97,7 +97,8 @@ def night(table, output, number):
     return monitor_day("joint", table, "page", "server", day=day(number), **options)
 
 
-@pytest.mark.parametrize("place", ["path", pytest.param("catalog", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("place", ["path", "catalog"])
 def test_kills_reruns_and_backfills_lose_no_decision(spark, tmp_path, monkeypatch, place):
     broken, mended = rerouted(32, 29, 30), requests(32)
     output = tmp_path if place == "path" else Catalog("held_days")

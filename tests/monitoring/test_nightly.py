@@ -35,6 +35,7 @@ EVENTS = stream(range(12), 1000)
 EVENTS.loc[(EVENTS.t == 11) & (EVENTS.index % 4 == 0), "b"] = 0
 
 
+@pytest.mark.slow
 def test_a_night_scores_and_compares_its_day_and_then_learns_it(spark, command, tmp_path):
     EVENTS.to_parquet(tmp_path / "events.parquet")
     (tmp_path / "job.toml").write_text(JOB.format(folder=tmp_path))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from deltalake import DeltaTable, write_deltalake
+from marks import mostly_slow
 from pages import Page
 from pyspark.ml import PipelineModel
 from sessions import THROUGH_SPARK
@@ -117,6 +118,7 @@ def test_other_engines_read_every_table(spark, saved_once):
         assert len(without_spark(saved_once / name))
 
 
+@pytest.mark.slow
 def test_earlier_runs_load_and_come_back_without_any_history(
     spark, command, models, output, either_route
 ):
@@ -301,6 +303,7 @@ def test_format_1_takes_new_and_incremental_runs(spark, models, tmp_path):
     assert_whole(load(spark, output, run_id=old.run["run_id"]), old)
 
 
+@pytest.mark.slow
 def test_format_1_opens(spark, tmp_path):
     shutil.unpack_archive(FIXTURES / "format_1.tar.gz", tmp_path, filter="data")
     events = spark.read.format("delta").load(str(tmp_path / "events"))
@@ -332,7 +335,7 @@ def assert_scores_as_stored(scored, file):
     pd.testing.assert_frame_equal(found, expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["forecast", "banded", "density", "mixed"])
+@pytest.mark.parametrize("name", mostly_slow(["forecast", "banded", "density", "mixed"]))
 def test_format_2_opens(spark, format_2, name, caplog):
     model = load(spark, format_2 / name)
     assert (model.run["format_version"], "Warning" in caplog.text) == (2, False)
@@ -365,6 +368,7 @@ def test_format_2_keeps_its_monitored_day_beside_a_new_one(format_2, spark, tmp_
     assert after.incident.isna().tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_a_mixed_estimate_of_format_2_is_counted_anew_once_for_its_sums(format_2, spark, tmp_path):
     output, events = (
         shutil.copytree(format_2 / name, tmp_path / name) for name in ("mixed", "events")
