@@ -7,6 +7,8 @@ interface. Each is imported on its first use, so scorers and array estimates loa
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from lowrank_spark.errors import needed_for
+
 if TYPE_CHECKING:
     from lowrank_spark.api import (
         accept_day,
@@ -78,7 +80,8 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> object:
         for module, names in _MODULES.items():
             if name in names:
-                return getattr(import_module(f"{__name__}.{module}"), name)
+                with needed_for(name):
+                    return getattr(import_module(f"{__name__}.{module}"), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:

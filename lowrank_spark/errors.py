@@ -2,7 +2,10 @@
 
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+_DISTRIBUTIONS = {"delta": "delta-spark"}  # where pip's name is not the module's
 
 
 class LowRankError(Exception):
@@ -21,6 +24,23 @@ class InputError(LowRankError, ValueError):
     Traceback (most recent call last):
     lowrank_spark.errors.InputError: counts must be whole numbers >= 0, but cell (0, 1) holds -2
     """
+
+
+class MissingLibrary(InputError, ImportError):
+    """An optional library is not installed."""
+
+
+@contextmanager
+def needed_for(purpose: str) -> Iterator[None]:
+    """Put this round the import of a library that not every installation has."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        module = str(error.name).partition(".")[0]
+        library = _DISTRIBUTIONS.get(module, module)
+        raise MissingLibrary(
+            f"{purpose} needs {library}, which is not installed: pip install {library}"
+        ) from error
 
 
 def nearest(name: str, known: Iterable[str]) -> str | None:

@@ -16,7 +16,12 @@ def shown(value: object) -> str:
         return f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 else f"{value:.4g}"
     if value is None:
         return "null"
-    if (text := as_text(value)).isprintable():
+    return escaped(as_text(value))
+
+
+def escaped(text: str) -> str:
+    """With control characters written out, so that a terminal does not act on them."""
+    if text.isprintable():
         return text
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 

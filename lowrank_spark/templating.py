@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import TYPE_CHECKING
 
+from lowrank_spark.errors import needed_for
 from lowrank_spark.printable import number, percent
 
 if TYPE_CHECKING:
@@ -35,7 +36,8 @@ def json_size(value: object) -> int:
 
 @cache
 def _environment() -> "Environment":
-    import jinja2  # only now, since neither a fit nor a scorer needs it
+    with needed_for("a page"):
+        import jinja2  # only now, since neither a fit nor a scorer needs it
 
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("lowrank_spark"),

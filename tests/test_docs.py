@@ -11,8 +11,8 @@ import pytest
 from sessions import compiled
 from tables import without_spark
 
-from lowrank_spark.cli.commands import print_rows
 from lowrank_spark.cli.main import main
+from lowrank_spark.cli.printing import print_table
 
 pytestmark = [pytest.mark.slow, pytest.mark.compiled]
 
@@ -49,7 +49,7 @@ def test_the_examples_run_and_print_what_is_shown(spark, demo, page, mlflow_stor
     text, names = with_paths_in(demo[0], page), {"spark": spark, "__name__": "example"}
     for language, code, shown in re.findall(EXAMPLE, text, re.DOTALL):
         if language == "sql":
-            print_rows(spark.sql(code))
+            print_table(spark.sql(code))
             assert shown, f"the page shows no result of {code}"
             assert_alike(capsys.readouterr().out, shown)
         elif "SparkSession.builder" not in code:  # that would change the tests' shared session

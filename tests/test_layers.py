@@ -107,3 +107,17 @@ def test_the_files_that_a_page_names_exist(page):
     roots = PACKAGE.parent, PACKAGE, PACKAGE / "counting"
     assert names
     assert [name for name in names if not any((root / name).exists() for root in roots)] == []
+
+
+@pytest.mark.parametrize(
+    ("missing", "program", "message"),
+    [
+        ("pyspark", "from lowrank_spark import fit_joint", "fit_joint needs pyspark"),
+        ("deltalake", "import lowrank_spark; lowrank_spark.load_scorer('a')", "needs deltalake"),
+        ("delta", "import lowrank_spark.__main__ as m; exit(m.main())", "needs delta-spark"),
+    ],
+)
+def test_a_missing_library_is_named(missing, program, message):
+    without = f"import sys; sys.modules[{missing!r}] = None; {program}"
+    command = [sys.executable, "-c", without, "sql", "--model", "a", "SELECT 1"]
+    assert message in subprocess.run(command, capture_output=True, text=True).stderr

@@ -109,7 +109,12 @@ def parser() -> argparse.ArgumentParser:
 
     sql = command("sql", "Query a model's tables and functions.", model=True)
     sql.add_argument("query", metavar="QUERY", help="Spark SQL, such as 'SELECT * FROM joint'")
-    sql.add_argument("--csv", action="store_true", default=False, help="print CSV, for programs")
+    forms = sql.add_mutually_exclusive_group()
+    for form, meaning in (
+        ("csv", "print CSV for a program, with each label as it is"),
+        ("spreadsheet", "print CSV for a spreadsheet, in which labels stay text"),
+    ):
+        forms.add_argument(f"--{form}", action="store_const", dest="form", const=form, help=meaning)
 
     report = command("report", "Write one HTML page about a model.", model=True)
     report.add_argument(

@@ -4,31 +4,25 @@ import datetime
 import logging
 import math
 import re
-import sys
 from collections.abc import Sequence
 from typing import Any
 
-import pyarrow.csv
-from pyspark.sql import Column, DataFrame, SparkSession
-from pyspark.sql import functions as F
-from pyspark.sql import types as T
+from pyspark.sql import SparkSession
 
 from lowrank_spark import Catalog, InputError, Model, accept_day, exclude_day
 from lowrank_spark.api import FITS
 from lowrank_spark.cli.estimate_job import EstimateJob, is_url, on_this_machine
+from lowrank_spark.cli.printing import PRINTERS, print_table
 from lowrank_spark.kinds import KINDS
 from lowrank_spark.lake.hadoop_files import write_text
 from lowrank_spark.lake.spark_errors import as_input_error
 from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.precomputed.added_columns import added_names
-from lowrank_spark.printable import CONTROL_CHARACTER, shown
 from lowrank_spark.spec import Spec, why_windows_overlap
 
 log = logging.getLogger("lowrank_spark")
 
 _LISTED = 10  # rows of each list that `drift` prints
-
-_MOST_ROWS = 1000  # more would scroll out of a terminal
 
 
 def estimate(job: EstimateJob) -> Model:
@@ -71,15 +65,15 @@ def compare(before: Model, after: Model, *, must_test: bool) -> None:
     for title, rows in lists.items():
         if rows is not None:
             print(f"\n{title}:")
-            print_rows(rows.limit(_LISTED))
+            print_table(rows.limit(_LISTED))
 
 
-def query(model: Model, text: str, as_csv: bool) -> None:
+def query(model: Model, text: str, form: str) -> None:
     # Registering functions takes seconds, and most queries call none. Their names all have an
     # underscore.
     model.register(functions=bool(re.search(r"_\w+\W*\(", text)))
     with as_input_error("the query is wrong"):
-        print_rows(model.cells().sparkSession.sql(text), as_csv)
+        PRINTERS[form](model.cells().sparkSession.sql(text))
 
 
 def restore(model: Model, output: str | Catalog) -> None:
@@ -144,48 +138,3 @@ def drift_text(total_variation: float, noise: float, p_value: float) -> str:
         f"Drift: total variation {total_variation:.3f}, where sampling alone gives {noise:.3f}; "
         f"p = {p_value:.2g}"
     )
-
-
-def print_rows(frame: DataFrame, as_csv: bool = False) -> None:
-    names, types = frame.columns, [field.dataType for field in frame.schema]
-    plain = frame.toDF(*(f"c{position}" for position in range(len(names))))  # names may repeat
-    plain = plain.select(
-        [
-            F.col(name)
-            if isinstance(kind, T.NumericType)
-            else _bytes_as_text(F.col(name))
-            if isinstance(kind, T.BinaryType)
-            else F.col(name).cast("string")
-            for name, kind in zip(plain.columns, types, strict=True)
-        ]
-    )
-    if as_csv:
-        # Every string is quoted and null is not, so null, "" and "null" stay apart.
-        sys.stdout.flush()
-        pyarrow.csv.write_csv(plain.toArrow().rename_columns(names), sys.stdout.buffer)
-        return
-    first_rows = plain.head(_MOST_ROWS + 1)
-    rows = [[_cell(value) for value in row] for row in (names, *first_rows[:_MOST_ROWS])]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    rows.insert(1, ["-" * width for width in widths])
-    align = [str.rjust if isinstance(kind, T.NumericType) else str.ljust for kind in types]
-    for row in rows:
-        print(
-            "  ".join(
-                pad(cell, width) for pad, cell, width in zip(align, row, widths, strict=True)
-            ).rstrip()
-        )
-    if len(first_rows) > _MOST_ROWS:
-        print(f"These are the first {_MOST_ROWS:,} rows; --csv prints them all.")
-
-
-def _bytes_as_text(value: Column) -> Column:
-    text = value.cast("string")
-    is_text = F.is_valid_utf8(text) & ~text.rlike(CONTROL_CHARACTER)
-    return F.when(is_text, text).otherwise(F.hex(value))
-
-
-def _cell(value: object) -> str:
-    if isinstance(value, float):
-        return f"{value:.6g}" if abs(value) < 1e6 else repr(value)
-    return "NULL" if value is None else shown(value)

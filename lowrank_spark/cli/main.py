@@ -34,6 +34,7 @@ from lowrank_spark.cli.progress import Progress
 from lowrank_spark.cli.session import start_session
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.spark_errors import first_line, wrong_input
+from lowrank_spark.printable import escaped
 from lowrank_spark.request import day_range
 
 log = logging.getLogger("lowrank_spark")
@@ -132,7 +133,7 @@ def _ask_model(given: Mapping[str, Any], session: Callable[..., SparkSession]) -
         options["columns"] = dict(given.get("column", ()))
         commands.score_table(model(events, output), events, output, **options, **files)
     elif given["command"] == "sql":
-        commands.query(model(), given["query"], given["csv"])
+        commands.query(model(), given["query"], given.get("form", "table"))
     elif given["command"] == "restore":
         if "run_id" not in given:
             raise InputError("give --run-id: an id from the runs table, or previous")
@@ -217,5 +218,5 @@ def _report(error: BaseException, log_file: Path, where: str = "") -> tuple[int,
         with log_file.open("a") as file:
             traceback.print_exception(error, file=file)
         status, message = FAILED, f"{first_line(error)} (details in {log_file})"
-    print(f"lowrank-spark: {where}{' '.join(message.splitlines())}", file=sys.stderr)
+    print(escaped(f"lowrank-spark: {where}{' '.join(message.splitlines())}"), file=sys.stderr)
     return status, message

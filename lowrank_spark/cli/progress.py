@@ -9,6 +9,8 @@ from typing import TextIO
 from py4j.protocol import Py4JError
 from pyspark import SparkContext, SparkStageInfo
 
+from lowrank_spark.printable import escaped
+
 _PATIENCE = 3  # seconds before a scan counts as long
 _BETWEEN_LINES = 30  # seconds, in a log
 _BAR = 24  # characters
@@ -24,7 +26,7 @@ class Progress(logging.Handler):
         self._stopped, self._between_lines = threading.Event(), between_lines
 
     def emit(self, record: logging.LogRecord) -> None:
-        self._line(record.getMessage())
+        self._line(escaped(record.getMessage()))
 
     def watch(self) -> None:
         """Follow Spark's tasks until `close`. Through Spark Connect there are none to see."""

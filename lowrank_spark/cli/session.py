@@ -16,13 +16,12 @@ from pathlib import Path
 from urllib.parse import unquote, urlparse
 
 import pyspark
-from delta import configure_spark_with_delta_pip
 from py4j.java_gateway import JavaClass, JavaMember, JVMView
 from pyspark.errors import PySparkRuntimeError
 from pyspark.find_spark_home import _find_spark_home
 from pyspark.sql import SparkSession
 
-from lowrank_spark.errors import InputError
+from lowrank_spark.errors import InputError, needed_for
 
 log = logging.getLogger("lowrank_spark")
 
@@ -201,6 +200,8 @@ def _with_delta_jars(
         jars = [*(jar.as_uri() for jar in supplied_jars(folder)), settings.get("spark.jars")]
         _announce_downloads(others, settings, delta=False)
         return builder.config("spark.jars", ",".join(filter(None, jars)))
+    with needed_for("starting Spark without spark-submit"):
+        from delta import configure_spark_with_delta_pip
     if _needs_only_known(master, settings) and (known := _remembered(others)):
         paths = [*known, settings.get(_CLASS_PATH)]
         builder = builder.config("spark.jars.packages", "") if others else builder
@@ -285,7 +286,7 @@ def _announce_downloads(
     def is_missing(jar: str) -> bool:
         return not any(any(cache.glob(f"jars/{jar}.jar")) for cache in caches)
 
-    if delta and is_missing(f"io.delta_delta-spark_{SPARK_RELEASE}_*-{version('delta-spark')}"):
+    if delta and is_missing(f"io.delta_delta-spark_*-{version('delta-spark')}"):
         log.info("Fetching Delta's JARs from Maven Central (about 90 MB, this once)")
     for package in packages:
         if is_missing(package.replace(":", "_", 1).replace(":", "-")):

@@ -1,11 +1,12 @@
 """Count events by day: the total, and the largest groups, labels and pairs.
 
-However wide the table, a day gives at most `DAILY_SERIES` rows of the `daily_counts` table. A level
-with more has a floor, and keeps only its rows above that.
+However wide the table, a day gives at most `DAILY_SERIES` rows of the `daily_counts` table, and
+fewer if their labels are long. A level with more has a floor, and keeps only its rows above that.
 """
 
 import operator
 from collections.abc import Collection, Mapping
+from contextlib import ExitStack
 from functools import reduce
 
 import numpy as np
@@ -15,6 +16,7 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from lowrank_spark.counting.bin_expressions import locate
+from lowrank_spark.distributed.serverless import persist
 from lowrank_spark.distributed.transfer import to_frame
 from lowrank_spark.inputs.columns.axis_values import axis_values, label_text
 from lowrank_spark.inputs.columns.input_column import find
@@ -29,6 +31,9 @@ BinEdges = Mapping[str, Floats]
 
 AXIS_BITS = {"group": GROUP, "x": X, "y": Y}
 
+_BYTES_OF_A_SERIES = 100  # on average; the labels of a whole history then take at most 600 MB
+_BYTES_AT_A_TIME = 2**26
+
 # Even steps, and steps in each doubling. Both axes of a density are coarse, so that its cells fill.
 _BINS = {"mixed": (64, 4.0), "density": (16, 0.5)}
 
@@ -41,7 +46,7 @@ def daily_events(rows: DataFrame, spec: Spec, days: DaySet, y: Column | None = N
     needed = requirements(rows, spec, with_labels=False)
     columns = {"day": window_time(rows, days.windows[0]).cast("date")}
     for key, name in zip(spec.group_keys, spec.group_by, strict=True):
-        columns[key] = find(rows, name).as_label()
+        columns[key] = find(rows, name).as_counted_label()
     of_x = [need.is_met for need in needed if need.column == spec.x]
     of_y = [need.is_met for need in needed if need.column != spec.x or spec.x == spec.y]
     if spec.weight is not None:
@@ -73,21 +78,33 @@ def count_days(
     Rows whose labels are all among `wanted` are kept whatever their size.
     """
     numeric = sum(AXIS_BITS[axis] for axis in edges)
-    cube = _with_size(_cube(_cells(events, spec, edges), spec), numeric).persist()
-    try:
-        sizes = cube.groupBy("day", "level", "size").count().toArrow().to_pandas()
+    cube = _with_size(_cube(_cells(events, spec, edges), spec), numeric)
+    with ExitStack() as cached:
+        persist(cube, cached)
+        text = F.sum(F.octet_length(F.concat_ws("", *AXIS_BITS))).alias("bytes")
+        by_size = cube.groupBy("day", "level", "size").agg(F.count("*").alias("count"), text)
+        sizes = by_size.toArrow().to_pandas()
         floors = _floors(sizes, DAILY_SERIES // (len(levels_of(bool(spec.group_by))) - 1))
         if floors.empty:
-            return cube.drop("size").toArrow(), floors
+            return _collected(cube.drop("size"), sizes), floors
         known = to_frame(events.sparkSession, pa.Table.from_pandas(floors, preserve_index=False))
         is_wanted = [F.col(name).isNull() | F.col(name).isin(*wanted) for name in AXIS_BITS]
         is_kept = F.col("size") > F.coalesce("floor", F.lit(0))
         if wanted:
             is_kept |= reduce(operator.and_, is_wanted)
         kept = cube.join(F.broadcast(known), ["day", "level"], "left").where(is_kept)
-        return kept.drop("size", "floor").toArrow(), floors
-    finally:
-        cube.unpersist()
+        above = sizes.merge(floors, how="left").fillna({"floor": 0}).query("size > floor")
+        return _collected(kept.drop("size", "floor"), above), floors
+
+
+def _collected(rows: DataFrame, sizes: pd.DataFrame) -> pa.Table:
+    """Some days at a time, since the driver's JVM holds all that one query collects."""
+    pieces = sizes.groupby("day")["bytes"].sum().cumsum() // _BYTES_AT_A_TIME
+    if pieces.nunique() <= 1:
+        return rows.toArrow()
+    starts = [*pieces.drop_duplicates().index[1:]]
+    piece = sum(((F.col("day") >= start).cast("int") for start in starts), F.lit(0))
+    return pa.concat_tables(rows.where(piece == n).toArrow() for n in range(len(starts) + 1))
 
 
 def _cells(events: DataFrame, spec: Spec, edges: BinEdges) -> DataFrame:
@@ -143,7 +160,10 @@ def _level_has_axis(axis: int) -> Column:
 
 
 def _floors(sizes: pd.DataFrame, most: int) -> pd.DataFrame:
-    """Given the `count` of rows of each `size`, the greatest size that is not among the `most`."""
+    """Given the `count` and the `bytes` of the rows of each `size`, the greatest size that is not
+    among the `most`.
+    """
     sizes = sizes.sort_values("size", ascending=False)
-    left_out = sizes[sizes.groupby(["day", "level"])["count"].cumsum() > most]
+    so_far = sizes.groupby(["day", "level"])[["count", "bytes"]].cumsum()
+    left_out = sizes[(so_far["count"] > most) | (so_far["bytes"] > most * _BYTES_OF_A_SERIES)]
     return left_out.groupby(["day", "level"], as_index=False).agg(floor=("size", "max"))

@@ -29,6 +29,7 @@ from lowrank_spark.distributed.relational import (
     project,
     to_arrow,
 )
+from lowrank_spark.distributed.serverless import checkpointed, persist
 from lowrank_spark.distributed.tasks import named_tables, repartition_by_name
 from lowrank_spark.distributed.transfer import MOST_COLLECTED_BYTES, spark_schema
 from lowrank_spark.limits import Limits
@@ -56,7 +57,8 @@ def materialize(counts: Rows, spec: Spec, cached: ExitStack) -> Rows:
 
 
 def _collected_if_few(spec: Spec, cached: ExitStack, counts: DataFrame) -> Rows:
-    cached.callback(counts.persist().unpersist)
+    if not persist(counts, cached):
+        counts = checkpointed(counts)
     if len(first := to_arrow(counts, spec.limits.few_counts + 1)) <= spec.limits.few_counts:
         groups, *labels = (count_distinct(first, names) for names in _keys(counts.columns, spec))
         return first if spec.is_for_driver(len(first), groups, max(labels, default=0)) else counts

@@ -65,7 +65,13 @@ def as_ticks(values: pa.Array) -> Integers:
 
 
 def as_keys(values: pa.Array | pa.ChunkedArray) -> list[Any]:
-    """Python's values. Dates and times are whole numbers, which have no limit to their years."""
+    """Python's values. Text is bytes, which need not be valid UTF-8; dates and times are whole
+    numbers, which have no limit to their years.
+    """
+    if pa.types.is_dictionary(values.type):
+        values = values.cast(values.type.value_type)
+    if pa.types.is_string(values.type) or pa.types.is_large_string(values.type):
+        values = values.cast(pa.binary())
     if pa.types.is_date(values.type) or pa.types.is_timestamp(values.type):
         values = values.cast(pa.int32() if values.type.bit_width == 32 else pa.int64())
     return list(values.to_pylist())

@@ -112,6 +112,13 @@ def count_rows(rows: Rows) -> int:
     return rows.count() if isinstance(rows, DataFrame) else len(rows)
 
 
+def count_bytes(rows: Rows, name: str) -> int:
+    """Of a column of text or binary values."""
+    if isinstance(rows, DataFrame):
+        return int(rows.select(F.sum(F.octet_length(name))).collect()[0][0] or 0)
+    return int(rows[name].nbytes)
+
+
 def count_distinct(rows: Rows, names: Sequence[str]) -> int:
     """Exact in Arrow. In Spark it is `approx_distinct`, which spares a shuffle."""
     if isinstance(rows, DataFrame):

@@ -24,7 +24,7 @@ from lowrank_spark.distributed.batches import (
     serialize,
 )
 from lowrank_spark.distributed.relational import Rows
-from lowrank_spark.distributed.transfer import checkpointed
+from lowrank_spark.distributed.serverless import checkpointed, setting
 from lowrank_spark.errors import LowRankError
 from lowrank_spark.maths.arrays import Result, Task, reuse_pages
 
@@ -66,8 +66,8 @@ def repartition_by_name(batches: DataFrame, names: int) -> DataFrame:
 
     With few cores, a task takes several names.
     """
-    setting = batches.sparkSession.conf.get("spark.sql.shuffle.partitions") or ""
-    usual = int(setting) if setting.isdigit() else names
+    chosen = setting(batches.sparkSession, "spark.sql.shuffle.partitions", "auto")
+    usual = int(chosen) if chosen.isdigit() else names
     return batches.repartition(max(min(names, usual), names // _NAMES_IN_A_TASK), "name")
 
 

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable, Iterator
 
 import pyarrow as pa
-from pyspark import StorageLevel
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import from_arrow_type
 from pyspark.sql.types import DataType, StructField, StructType
@@ -16,12 +15,16 @@ _SENT_IN_A_TASK = 2**25  # rows from the driver travel in their task, which Spar
 _ROWS_IN_A_BATCH = 10_000  # as Spark's default
 
 
+def is_connect(spark: SparkSession) -> bool:
+    return ".connect." in type(spark).__module__
+
+
 def to_frame(spark: SparkSession, table: pa.Table) -> DataFrame:
     """Send a table from the driver to Spark, in as few partitions as are safe."""
     tasks = max(1, math.ceil(table.nbytes / _SENT_IN_A_TASK))
     if tasks > 1:  # Spark cuts batches by their rows alone, however wide those are
         table = pa.Table.from_batches(table.to_batches(math.ceil(len(table) / tasks)))
-        if ".connect." in type(spark).__module__:
+        if is_connect(spark):
             return _unpacked_in_tasks(spark, table)
     return from_arrow(spark, table).coalesce(tasks)
 
@@ -59,11 +62,6 @@ def collect_with_comments(frame: DataFrame) -> pa.Table:
         comment = declared.metadata.get("comment")
         fields.append(pa.field(field.name, field.type, metadata=comment and {"comment": comment}))
     return pa.table(table.columns, schema=pa.schema(fields))
-
-
-def checkpointed(frame: DataFrame) -> DataFrame:
-    """Compute the rows now, and keep them on the disks of two executors while they are needed."""
-    return frame.localCheckpoint(storageLevel=StorageLevel.DISK_ONLY_2)
 
 
 def _field(field: pa.Field) -> StructField:

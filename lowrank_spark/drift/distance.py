@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 from lowrank_spark.distributed.transfer import to_frame
 from lowrank_spark.drift.overlay import overlay, share_residual, with_common_types
 from lowrank_spark.drift.significance import SIDES, compare_groups, matched_labels
-from lowrank_spark.inputs.columns.axis_values import seconds_in_unit, with_times_as_text
+from lowrank_spark.inputs.columns.axis_values import for_showing, seconds_in_unit
 from lowrank_spark.maths.two_sample.comparison import Comparison, sidak
 from lowrank_spark.printable import number, percent, range_texts, short_label
 from lowrank_spark.storage.estimate import Estimate
@@ -240,7 +240,7 @@ def _compared_columns(estimate: Estimate) -> list[ComparedColumn]:
 
 def _label_table(labels: DataFrame, groups: int, columns: Sequence[ComparedColumn]) -> TextTable:
     """`labels` has so many group columns, then `axis`, and a column for each axis of labels."""
-    rows = with_times_as_text(labels).head(_ROWS)
+    rows = for_showing(labels).head(_ROWS)
     headers = [*labels.columns[:groups], "column", "label"]
 
     def names(row: Row) -> list[str]:
@@ -253,7 +253,7 @@ def _label_table(labels: DataFrame, groups: int, columns: Sequence[ComparedColum
 
 def _cell_table(cells: DataFrame, groups: int, columns: Sequence[ComparedColumn]) -> TextTable:
     """`cells` has so many group columns, and for each axis a label or two ends."""
-    rows, position = with_times_as_text(cells).head(_ROWS), groups
+    rows, position = for_showing(cells).head(_ROWS), groups
     texts = [[short_label(row[n]) for row in rows] for n in range(groups)]
     for column in columns:
         if column.is_grid:

@@ -11,7 +11,8 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from lowrank_spark.distributed.relational import same_key
-from lowrank_spark.distributed.transfer import checkpointed, to_frame
+from lowrank_spark.distributed.serverless import checkpointed
+from lowrank_spark.distributed.transfer import to_frame
 from lowrank_spark.inputs.columns.axis_values import label_text
 from lowrank_spark.spec import Spec
 from lowrank_spark.storage.estimate import Estimate, excerpt

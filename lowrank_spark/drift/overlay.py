@@ -14,8 +14,9 @@ from pyspark.sql import types as T
 
 from lowrank_spark.counting.counting_grids import GroupAxes
 from lowrank_spark.distributed.arrow_arrays import as_arrays, slices
+from lowrank_spark.distributed.serverless import checkpointed
 from lowrank_spark.distributed.tasks import NamedOutputs, TaskOutputs, tasks_for_groups
-from lowrank_spark.distributed.transfer import checkpointed, to_frame
+from lowrank_spark.distributed.transfer import to_frame
 from lowrank_spark.drift.label_sample import LabelSample, weighted
 from lowrank_spark.drift.significance import SIDES
 from lowrank_spark.errors import InputError

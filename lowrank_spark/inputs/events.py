@@ -8,6 +8,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from lowrank_spark.distributed.serverless import setting
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.columns.axis_values import as_input, axis_values
 from lowrank_spark.inputs.columns.input_column import TIMES, InputColumn, find
@@ -46,7 +47,7 @@ def select_events(frame: DataFrame, spec: Spec) -> DataFrame:
     needed = requirements(frame, spec, with_labels=bool(spec.grid_axes))
     columns["usable"] = reduce(operator.and_, (need.is_met for need in needed), F.lit(True))
     for key, name in zip(spec.group_keys, spec.group_by, strict=True):
-        columns[key] = find(frame, name).as_label()
+        columns[key] = find(frame, name).as_counted_label()
     if spec.weight is not None:
         columns["weight"], columns["bad"] = _weight(find(frame, spec.weight).as_quantity())
     if spec.unit is not None:
@@ -139,9 +140,12 @@ def column_types(frame: DataFrame, spec: Spec) -> list[T.DataType]:
     return [column.type for column in (*columns.values(), *groups)]
 
 
-def time_zone(frame: DataFrame) -> str | None:
+def time_zone(frame: DataFrame) -> str:
     """The zone in which filters and windows are read."""
-    return frame.sparkSession.conf.get("spark.sql.session.timeZone")
+    spark = frame.sparkSession
+    return setting(spark, "spark.sql.session.timeZone", "") or str(
+        spark.sql("SELECT current_timezone()").collect()[0][0]
+    )
 
 
 def _in_window(frame: DataFrame, window: Window) -> Column:

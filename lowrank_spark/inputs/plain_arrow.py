@@ -1,6 +1,7 @@
 """Bring the columns of pandas, Polars and Arrow tables to the Arrow types that Spark has too."""
 
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -23,7 +24,7 @@ _WIDER = {
     pa.binary_view(): pa.binary(),
     pa.date64(): pa.date32(),
 }
-_NOT_CONVERTED = (pa.ArrowException, OverflowError, TypeError)
+NOT_CONVERTED = (pa.ArrowException, OverflowError, TypeError, ValueError)
 _UNREADABLE = ("[ns", "time32", "time64", "halffloat", "decimal256")
 
 MISSING: tuple[str, ...] = ("", "-", "na", "n/a", "nan", "nat", "<na>", "null", "none", "\\n")
@@ -69,7 +70,7 @@ def as_table(table: Any) -> pa.Table:
     """A Polars table, or anything else that gives Arrow's batches."""
     try:
         return pa.table(table.collect() if is_lazy(table) else table)
-    except _NOT_CONVERTED as error:
+    except NOT_CONVERTED as error:
         raise InputError(f"the input is a {type(table).__name__}, not a table") from error
 
 
@@ -82,15 +83,17 @@ def from_series(values: pd.Series) -> pa.Array:
     """A column of mixed types becomes text."""
     if isinstance(values.dtype, pd.PeriodDtype):
         values = values.dt.start_time
+    if isinstance(values.dtype, pd.SparseDtype):
+        values = values.sparse.to_dense()
     try:
         return pa.array(values, from_pandas=True)
-    except _NOT_CONVERTED:
+    except NOT_CONVERTED:
         return texts(values.astype(object).where(values.notna(), None).tolist())
 
 
 def plain(column: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
     """The same values in an ordinary type, or else as text."""
-    with suppress(*_NOT_CONVERTED):
+    with suppress(*NOT_CONVERTED):
         if (data_type := ordinary(column.type)) != column.type:
             column = column.cast(data_type)
         if re.search("timestamp|duration|halffloat", str(data_type)):
@@ -108,7 +111,8 @@ def _in_sparks_types(values: pa.Array) -> pa.Array:
     """At every depth. Times are cut to microseconds, and finer durations become seconds."""
     data_type = values.type
     if pa.types.is_timestamp(data_type):
-        return pc.floor_temporal(values, unit="microsecond").cast(pa.timestamp("us", data_type.tz))
+        ticks = pc.floor_temporal(values.view(pa.timestamp(data_type.unit)), unit="microsecond")
+        return ticks.cast(pa.timestamp("us", data_type.tz and "UTC"))  # Arrow knows fewer zones
     if pa.types.is_duration(data_type):
         with suppress(pa.ArrowInvalid):
             return values.cast(pa.duration("us"))
@@ -128,8 +132,25 @@ def _in_sparks_types(values: pa.Array) -> pa.Array:
     return values
 
 
-def texts(values: list[object]) -> pa.Array:
-    def text(value: object) -> str:
-        return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+def texts(values: Iterable[object]) -> pa.Array:
+    """Text with a lone surrogate becomes a label of its own, though not a valid UTF-8 one."""
 
-    return pa.array([None if value is None else text(value) for value in values], pa.string())
+    def encoded(value: object) -> bytes:
+        if isinstance(value, bytes):
+            return value
+        text = str(int(value) if isinstance(value, float) and value.is_integer() else value)
+        return text.encode(errors="surrogatepass")
+
+    each = [None if value is None else encoded(value) for value in values]
+    return pa.array(each, pa.binary()).view(pa.string())
+
+
+def valid_text(values: pa.Array) -> pa.Array:
+    """Spark's strings may hold any bytes. What is not UTF-8 becomes U+FFFD, as in `collect`."""
+    if values.type == pa.string():
+        try:
+            values.validate(full=True)
+        except pa.ArrowInvalid:
+            stored = values.view(pa.binary()).to_pylist()
+            return texts(text and text.decode(errors="replace") for text in stored)
+    return values

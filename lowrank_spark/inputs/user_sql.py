@@ -15,6 +15,7 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from lowrank_spark.distributed.relational import with_columns
+from lowrank_spark.distributed.serverless import setting
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.columns.input_column import InputColumn, find_if_any
 from lowrank_spark.inputs.columns.text_values import TextFormat
@@ -58,13 +59,13 @@ _FUNCTIONS = """
 
 # Spark reads these texts as dates and times relative to the clock, and expands `${...}` anywhere.
 _RELATIVE = re.compile(r"(?i)\b(now|today|yesterday|tomorrow)\b|^.\s*T?\d\d?:\d|^.\s*T\d|\$\{")
-_SETTINGS = (
-    "ansi.enabled",
-    "ansi.doubleQuotedIdentifiers",
-    "legacy.timeParserPolicy",
-    "parser.escapedStringLiterals",
-    "timestampType",
-)
+_SETTINGS = {  # with Spark's defaults
+    "ansi.enabled": "true",
+    "ansi.doubleQuotedIdentifiers": "false",
+    "legacy.timeParserPolicy": "CORRECTED",
+    "parser.escapedStringLiterals": "false",
+    "timestampType": "TIMESTAMP_LTZ",
+}
 
 
 def filtered(frame: DataFrame, where: str | None, parameters: Mapping[str, object]) -> DataFrame:
@@ -249,4 +250,6 @@ def unstable_part(sql: str, parameters: Mapping[str, object], names: Iterable[st
 
 def filter_settings(spark: SparkSession) -> str:
     """The session's settings that a filter's meaning depends on, besides the time zone."""
-    return json.dumps({name: spark.conf.get(f"spark.sql.{name}") for name in _SETTINGS})
+    return json.dumps(
+        {n: setting(spark, f"spark.sql.{n}", usual) for n, usual in _SETTINGS.items()}
+    )

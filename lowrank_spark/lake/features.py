@@ -10,6 +10,8 @@ from collections.abc import Iterable, Mapping
 from pyspark.sql import SparkSession
 from pyspark.sql.types import StructType
 
+from lowrank_spark.distributed.serverless import all_settings, setting
+
 PLAIN_READER_FEATURES = frozenset(
     {
         "columnMapping",  # it has an effect only with a mode, which is a property
@@ -102,7 +104,7 @@ def _first_unknown(properties: Mapping[str, str], known: Iterable[str]) -> str |
 def write_options(spark: SparkSession) -> dict[str, str]:
     """The writer's options for one commit."""
     options = {"partitionOverwriteMode": "static"}
-    if any(key.startswith("spark.databricks.delta.write.txn") for key in spark.conf.getAll):
+    if any(key.startswith("spark.databricks.delta.write.txn") for key in all_settings(spark)):
         # Delta would skip all but one of our commits as repeats. A writer's options come first.
         options |= {"txnAppId": f"lowrank_spark {uuid.uuid4()}", "txnVersion": "0"}
     return options
@@ -112,7 +114,7 @@ def plain_properties(spark: SparkSession) -> dict[str, str]:
     """Properties for a new table that undo any session defaults which would
     shut out other readers.
     """
-    defaults = {k.removeprefix(_DEFAULT).lower() for k in spark.conf.getAll if _DEFAULT in k}
+    defaults = {k.removeprefix(_DEFAULT).lower() for k in all_settings(spark) if _DEFAULT in k}
     if not defaults:
         return {}
     undone = {name: value for name, value in _PLAIN_PROPERTIES.items() if name.lower() in defaults}
@@ -124,4 +126,4 @@ def skips_bad_files(spark: SparkSession) -> bool:
 
     Delta does so whatever a reader's options say.
     """
-    return any(spark.conf.get(f"spark.sql.files.{name}") != "false" for name in _SKIPPING)
+    return any(setting(spark, f"spark.sql.files.{name}", "false") != "false" for name in _SKIPPING)

@@ -15,6 +15,7 @@ import numpy as np
 from py4j.protocol import Py4JJavaError
 from pyspark.sql import SparkSession
 
+from lowrank_spark.distributed.transfer import is_connect
 from lowrank_spark.errors import InputError
 
 _LOCAL_FILE_SYSTEMS = (
@@ -35,7 +36,7 @@ class HadoopFiles:
     @classmethod
     def of(cls, spark: SparkSession) -> "HadoopFiles | None":
         """None through Spark Connect, where only queries reach the lake."""
-        return None if ".connect." in type(spark).__module__ else cls(spark)
+        return None if is_connect(spark) else cls(spark)
 
     def java(self, name: str) -> Any:
         return _java_class(self.spark._jvm, name)

@@ -6,19 +6,26 @@ outright, so that it never looks for others in the environment or on the network
 
 import re
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 from urllib.parse import urlsplit
 
 import pyarrow.fs
+from pyspark.sql import SparkSession
 
+from lowrank_spark.distributed.serverless import all_settings
 from lowrank_spark.lake.hadoop_files import HadoopFiles
 
 _FILE_SYSTEM = "org.apache.hadoop.fs.s3a.S3AFileSystem"
 _PREFIX = "fs.s3a."
 _PROVIDERS = "org.apache.hadoop.fs.s3a."
+_USUAL_PROVIDERS = " ".join(
+    f"{_PROVIDERS}{kind}AWSCredentialsProvider" for kind in ("Temporary", "Simple")
+)
+_REGION_ELSEWHERE = "us-east-2"  # as S3A signs for another store than Amazon's
+_AT_AMAZON = r"^(https://)?s3([.-][a-z\d-]+)?\.amazonaws\.com/?$"
 _TIMEOUT = 200  # seconds, as in S3A; Arrow would give up on a store that is silent for three
 _CARRIED_OVER = """
     access.key secret.key session.token aws.credentials.provider endpoint endpoint.region
@@ -58,11 +65,9 @@ class S3Access:
         endpoint, region = (settings.get(name, "") for name in ("endpoint", "endpoint.region"))
         if not region and (not endpoint or "amazonaws.com" in endpoint):
             raise NoAccess(f"{_PREFIX}endpoint.region is not set")
-        region = region or "us-east-2"  # as S3A signs for another store
-        endpoint = endpoint or f"s3.{region}.amazonaws.com" + ".cn" * region.startswith("cn-")
-        if "://" not in endpoint:
-            is_plain = settings.get("connection.ssl.enabled", "").lower() == "false"
-            endpoint = f"{'http' if is_plain else 'https'}://{endpoint}"
+        region = region or _REGION_ELSEWHERE
+        at_amazon = f"s3.{region}.amazonaws.com" + ".cn" * region.startswith("cn-")
+        endpoint = _with_scheme(endpoint or at_amazon, settings)
         if not re.fullmatch(r"https?://[\w.:\[\]-]+/?", endpoint):
             raise NoAccess(f"{_PREFIX}endpoint is more than a host and a port")
         is_path_style = settings.get("path.style.access", "").lower() == "true"
@@ -87,6 +92,36 @@ def task_access(store: HadoopFiles, url: str) -> S3Access | None:
     if store.system_class(url) != _FILE_SYSTEM:
         raise NoAccess("the files are in a store that only Spark is set up to reach")
     return S3Access.of(store, urlsplit(store.absolute(url)).netloc)
+
+
+def storage_options(spark: SparkSession, url: str) -> dict[str, str] | None:
+    """The session's endpoint, region and keys for this place, as `deltalake` takes them.
+
+    Where the settings hold no keys, it finds them as S3A does: in the environment, or by a role.
+    """
+    if not re.match("s3[an]?://", url):
+        return None
+    if store := HadoopFiles.of(spark):
+        shown = dict(store.hadoop.getPropsWithPrefix(_PREFIX))
+    else:
+        parts = ((*name.partition(_PREFIX), value) for name, value in all_settings(spark).items())
+        shown = {name: value for _, is_ours, name, value in parts if is_ours}
+    settings = _bucket_settings(shown, urlsplit(url).netloc)
+    options = {"aws_region": settings.get("endpoint.region", "")}
+    if (endpoint := settings.get("endpoint")) and not re.search(_AT_AMAZON, endpoint):
+        options["aws_endpoint_url"] = endpoint = _with_scheme(endpoint, settings)
+        options["aws_allow_http"] = str(endpoint.startswith("http:")).lower()
+        options["aws_region"] = options["aws_region"] or _REGION_ELSEWHERE
+    with suppress(NoAccess):
+        keys = _credentials({"aws.credentials.provider": _USUAL_PROVIDERS} | settings)
+        names = "aws_access_key_id", "aws_secret_access_key", "aws_session_token"
+        options |= dict(zip(names, keys, strict=False)) or {"aws_skip_signature": "true"}
+    return {name: value for name, value in options.items() if value}
+
+
+def _with_scheme(endpoint: str, settings: Mapping[str, str]) -> str:
+    is_plain = settings.get("connection.ssl.enabled", "").lower() == "false"
+    return endpoint if "://" in endpoint else f"{'http' if is_plain else 'https'}://{endpoint}"
 
 
 @cache

@@ -43,6 +43,7 @@ _STORE_FAULTS = {
         "access to {} is denied; check the session's credentials, and what they may do there"
     ),
 }
+_NO_ANSWER = "Spark's JVM gave no answer, as when it runs out of memory"
 _LOST_BLOCK = re.compile(r"CHECKPOINT_RDD_BLOCK_ID_NOT_FOUND|Checkpoint block rdd_\w+ not found")
 _ATTEMPTS = 3  # a third loss in one run means that the cluster is failing
 
@@ -56,11 +57,7 @@ def first_line(error: BaseException) -> str:
         return str(causes[-1])
     if isinstance(error, Py4JError) and not isinstance(error, Py4JJavaError):
         trace = text.partition("Trace:")[2].strip()
-        return (
-            trace.splitlines()[0]
-            if trace
-            else f"Spark's JVM gave no answer, as when it runs out of memory ({text[:80]})"
-        )
+        return trace.splitlines()[0] if trace else f"{_NO_ANSWER} ({text[:80]})"
     return (text.splitlines() or [type(error).__name__])[0]
 
 
@@ -87,6 +84,8 @@ def translating_errors() -> Iterator[None]:
         yield
     except SPARK_ERRORS as error:
         raise wrong_input(error) or LowRankError(f"Spark failed: {first_line(error)}") from error
+    except ConnectionRefusedError as error:  # Py4J's, when it reconnects to a JVM that has died
+        raise LowRankError(f"Spark failed: {_NO_ANSWER}") from error
 
 
 @contextmanager

@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
-from delta.tables import DeltaTable
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, DataFrameReader, DataFrameWriter, Row, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
+from lowrank_spark.distributed.serverless import setting
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.catalogs import delta_folder, plain_identifier
 from lowrank_spark.lake.delta_classes import DeltaClasses
@@ -139,10 +139,13 @@ class Table:
 
     def create_in_catalog(self, schema: StructType, partition_by: Iterable[str]) -> None:
         """Create it empty. The catalog chooses its folder, and deletes that with the table."""
-        builder = DeltaTable.create(self.spark).tableName(self._target).addColumns(schema)
+        java, session = HadoopFiles(self.spark).java, self.spark._jsparkSession
+        builder = java("io.delta.tables.DeltaTable").create(session).tableName(self._target)
+        builder = builder.addColumns(session.parseDataType(schema.json()))
         for name, value in plain_properties(self.spark).items():
             builder = builder.property(name, value)
-        builder.partitionedBy([*partition_by]).execute()
+        columns = java("org.apache.spark.api.python.PythonUtils").toSeq([*partition_by])
+        builder.partitionedBy(columns).execute()
 
     def version(self) -> int | None:
         """The newest version; None if this is not a Delta table."""
@@ -314,7 +317,7 @@ def read_parquet(
 
 def has_delta(spark: SparkSession) -> bool:
     """Whether the session understands Delta's SQL."""
-    if "DeltaSparkSessionExtension" in (spark.conf.get("spark.sql.extensions", None) or ""):
+    if "DeltaSparkSessionExtension" in setting(spark, "spark.sql.extensions", ""):
         return True
     try:  # a platform may have Delta built in
         spark.sql("DESCRIBE HISTORY lowrank_spark_probe LIMIT 1").collect()

@@ -1,5 +1,6 @@
 """The leading singular triplets of a sparse matrix minus a low-rank term."""
 
+import inspect
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,6 +20,8 @@ _DENSE_PRODUCT, _DENSE_GRAM = 1 / 3, 1 / 8  # shares of stored cells from which 
 # The number of triplets that Lanczos is first asked for; it triples until that is enough.
 _FIRST_RANK = 4
 _POWER_STEPS = 60  # of the fallback where ARPACK does not converge, which is rare
+# Before SciPy 1.17, ARPACK draws its restarts from a generator of its own, with a fixed seed.
+_TAKES_GENERATOR = "rng" in inspect.signature(eigsh).parameters
 
 
 @dataclass(frozen=True)
@@ -119,9 +122,8 @@ def _lanczos(matrix: Residual, rank: int, tolerance: float) -> tuple[Floats, Flo
     gram = LinearOperator((side, side), matrix.gram_times, dtype=float)
     rng = np.random.default_rng(0)
     try:
-        squares, vectors = eigsh(
-            gram, rank, v0=rng.normal(size=side), tol=tolerance, maxiter=300, rng=rng
-        )
+        start, restarts = rng.normal(size=side), {"rng": rng} if _TAKES_GENERATOR else {}
+        squares, vectors = eigsh(gram, rank, v0=start, tol=tolerance, maxiter=300, **restarts)
     except ArpackError:
         # Subspace iteration always ends. It is inexact only among values that nearly tie.
         basis = rng.normal(size=(side, min(side, 2 * rank + 8)))

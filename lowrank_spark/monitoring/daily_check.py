@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 
 from pyspark.sql import DataFrame
@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 from threadpoolctl import threadpool_limits
 
 from lowrank_spark.counting.period_scan import until
+from lowrank_spark.distributed.serverless import persist
 from lowrank_spark.drift.distance import Drift, drift
 from lowrank_spark.errors import InputError
 from lowrank_spark.fitting.pipeline import fit_anew
@@ -138,10 +139,9 @@ def _rows_of_day(
         names = [*spec.columns, wanted.day_column, *(model.spec.columns if model else ())]
         used = {path[0].field.name for name in names if (path := resolve(rows.schema, name))}
         rows = rows.select(*(quoted(name) for name in rows.columns if name in used))
-    try:
-        yield rows.persist()
-    finally:
-        rows.unpersist()
+    with ExitStack() as cached:
+        persist(rows, cached)
+        yield rows
 
 
 def _first_row(night: Night) -> MonitoringRow:

@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 from lowrank_spark.distributed.arrow_arrays import as_keys
 from lowrank_spark.distributed.relational import with_keys
 from lowrank_spark.errors import InputError
-from lowrank_spark.inputs.columns.axis_values import with_times_as_text
+from lowrank_spark.inputs.columns.axis_values import for_showing
 from lowrank_spark.maths.split import PARTS
 from lowrank_spark.printable import short_label
 from lowrank_spark.scoring.spark_reader import SparkReader
@@ -75,7 +75,7 @@ def group_names(estimate: Estimate, ids: Collection[int]) -> dict[int, str]:
     if not (columns := estimate.spec.group_by) or not ids:
         return dict.fromkeys(ids, "")
     chosen = with_keys(estimate.groups, pa.table({"group_id": list(ids)}))
-    rows = with_times_as_text(chosen).toArrow().to_pylist()
+    rows = for_showing(chosen).toArrow().to_pylist()
     names = list(zip(columns, estimate.spec.group_keys, strict=True))
     return {
         row["group_id"]: ", ".join(f"{short_label(c)} = {short_label(row[k])}" for c, k in names)
@@ -101,7 +101,7 @@ def _labels(estimate: Estimate, groups: Collection[int] = ()) -> DataFrame:
 
 
 def _shown(estimate: Estimate, chosen: DataFrame) -> list[ShownLabel]:
-    labels = with_times_as_text(chosen).toArrow()
+    labels = for_showing(chosen).toArrow()
     groups = group_names(estimate, set(labels["group_id"].to_pylist()))
     return [
         ShownLabel(group, index, short_label(x), groups[group], events)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from lowrank_spark.errors import InputError
+from lowrank_spark.errors import InputError, needed_for
 from lowrank_spark.kinds import KINDS
 from lowrank_spark.printable import labels_apart, number, short_label
 from lowrank_spark.report import choosing
@@ -83,10 +83,8 @@ def _side_by_side(groups: int) -> tuple["Figure", list[list["Axes"]]]:
 
 
 def _canvas(rows: int, columns: int, row_height: float) -> tuple["Figure", list["Axes"]]:
-    try:
+    with needed_for("a figure"):
         from lowrank_spark.report.notebook_figure import NotebookFigure
-    except ImportError:
-        raise InputError("figures need Matplotlib: pip install matplotlib") from None
     figure = NotebookFigure(figsize=(11, 0.6 + rows * row_height), layout="constrained")
     return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
 

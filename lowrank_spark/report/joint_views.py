@@ -13,7 +13,7 @@ from pyspark.sql import functions as F
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import pdist
 
-from lowrank_spark.inputs.columns.axis_values import with_times_as_text
+from lowrank_spark.inputs.columns.axis_values import for_showing
 from lowrank_spark.maths.arrays import Floats, Integers, ratio
 from lowrank_spark.printable import labels_apart, number, percent, short_label
 from lowrank_spark.report.choosing import (
@@ -74,7 +74,7 @@ def likeliest_y(estimate: Estimate, labels: Sequence[ShownLabel]) -> list[Likeli
     cells = cells.withColumn("share", F.greatest("p", counted))
     place = F.row_number().over(of_label.orderBy(F.desc("share"), "y_index"))
     shown = cells.withColumn("place", place).where(F.col("place") <= _LIKELIEST)
-    by_label, rows = defaultdict(list), with_times_as_text(shown).toArrow().to_pylist()
+    by_label, rows = defaultdict(list), for_showing(shown).toArrow().to_pylist()
     for cell in sorted(rows, key=lambda cell: (-cell["p"], cell["place"])):
         by_label[cell["group_id"], cell["x_index"]].append(cell)
 
@@ -124,7 +124,7 @@ def _strongest_pairs(estimate: Estimate) -> TextTable:
     group = estimate.largest_group.group_id
     cells = estimate.of_group("joint", group).where(F.col("lift") >= _LEAST_LIFT)
     information = F.col("probability") * F.log("lift")
-    rows = with_times_as_text(cells).orderBy(information.desc()).head(_ROWS)
+    rows = for_showing(cells).orderBy(information.desc()).head(_ROWS)
     return TextTable(
         title_in_group("Pairs that go together", estimate, group),
         f"Lift is how many times as often a pair occurs as if {x} and {y} were unrelated.",
@@ -141,7 +141,7 @@ def _surprising_pairs(estimate: Estimate) -> TextTable:
     names = ("joint", "counts") if has_importance else ("joint",)
     tables: dict[str, Any] = {name: estimate.of_group(name, group.group_id) for name in names}
     query = residuals_query("{joint}", "{counts}", "true", has_importance=has_importance)
-    cells = with_times_as_text(estimate.spark.sql(query, **tables))
+    cells = for_showing(estimate.spark.sql(query, **tables))
 
     limit = -NormalDist().inv_cdf(_LEVEL / 2 / (group.rows * group.columns))
     if not has_importance:  # z has allowed for that part of the design effect already
@@ -168,7 +168,7 @@ def _pair(cell: Row) -> list[str]:
 
 def _largest(estimate: Estimate, group: int, axis: str) -> list[Row]:
     labels = estimate.marginal(axis).where(F.col("group_id") == group)
-    labels = with_times_as_text(labels.select("index", axis, "factors", "events"))
+    labels = for_showing(labels.select("index", axis, "factors", "events"))
     return labels.orderBy(F.desc("events"), "index").head(_ON_AN_AXIS)
 
 

@@ -6,7 +6,8 @@ from typing import Any
 
 from pyspark.sql import functions as F
 
-from lowrank_spark.inputs.columns.axis_values import with_times_as_text
+from lowrank_spark.errors import needed_for
+from lowrank_spark.inputs.columns.axis_values import for_showing
 from lowrank_spark.kinds import KINDS
 from lowrank_spark.printable import number, short_label
 from lowrank_spark.report import summary
@@ -35,7 +36,8 @@ class ReportText(str):
 
 def report(estimate: Estimate) -> ReportText:
     """Build the page. It holds its data and its chart library, and loads nothing."""
-    from plotly.offline import get_plotlyjs  # only now, since it takes a while
+    with needed_for("the report"):
+        from plotly.offline import get_plotlyjs  # only now, since it takes a while
 
     run, templates = estimate.run, files("lowrank_spark") / "templates"
     chart_library = get_plotlyjs()
@@ -113,7 +115,7 @@ def _group_table(estimate: Estimate) -> TextTable:
     if names:
         largest = estimate.keyed("groups").orderBy(F.desc("events"), "group_id")
         columns = *estimate.spec.group_keys, "events", "held_out_error", "histogram_error"
-        for *keys, events, ours, counts in with_times_as_text(largest.select(*columns)).head(_ROWS):
+        for *keys, events, ours, counts in for_showing(largest.select(*columns)).head(_ROWS):
             rows.append([*map(short_label, keys), number(events), _gain(ours, counts)])
     headers = *map(short_label, names), "events", _GAIN
     return TextTable("The largest groups", _GAIN_NOTE, headers, rows, range(len(names)))

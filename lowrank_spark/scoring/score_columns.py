@@ -15,7 +15,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import StringType
 
 from lowrank_spark.distributed.relational import with_keys
-from lowrank_spark.distributed.transfer import checkpointed
+from lowrank_spark.distributed.serverless import can_checkpoint, checkpointed
 from lowrank_spark.inputs.columns.axis_values import as_input, in_fitted_units
 from lowrank_spark.inputs.columns.input_column import InputColumn, find
 from lowrank_spark.kinds import KINDS
@@ -213,7 +213,7 @@ def _part_asked_about(estimate: Estimate, rows: WorkingRows) -> Estimate | None:
 
     The rows are then read at once and kept, since a second reading might give others.
     """
-    if rows.frame.isStreaming:
+    if rows.frame.isStreaming or not can_checkpoint(rows.frame.sparkSession):
         return None
     head = checkpointed(rows.frame.limit(estimate.limits.few_rows + 1))
     if head.count() > estimate.limits.few_rows:

@@ -17,7 +17,8 @@ from lowrank_spark.counting.counting_grids import GroupAxes
 from lowrank_spark.distributed.arrow_arrays import by_group
 from lowrank_spark.distributed.batches import Frames, Storable, is_on_driver
 from lowrank_spark.distributed.relational import Rows, with_keys
-from lowrank_spark.distributed.transfer import checkpointed, collect_with_comments
+from lowrank_spark.distributed.serverless import checkpointed
+from lowrank_spark.distributed.transfer import collect_with_comments
 from lowrank_spark.kinds import KINDS
 from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.lake.table import Table

@@ -1,5 +1,6 @@
 """Tasks that read Parquet themselves count what Spark counts, or leave it to Spark."""
 
+import base64
 import datetime
 import tempfile
 from contextlib import ExitStack
@@ -17,6 +18,7 @@ from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from limited import fit_within
 from marks import slow
+from pyarrow.parquet import encryption
 from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 from tables import observed
@@ -316,3 +318,29 @@ def test_the_drivers_limits_hold_for_a_single_task(spark, tmp_path):
             counting = EventCounter(spark.read.parquet(str(tmp_path)), spec, cached)
             assert isinstance(counting.cells(None, PeriodColumns()), place)
         assert counting.how == IN_TASKS
+
+
+def test_a_file_with_another_column_encrypted_is_left_to_spark(spark, tmp_path):
+    class Keys(encryption.KmsClient):
+        def wrap_key(self, key, name):
+            return base64.b64encode(key)
+
+    chosen = encryption.EncryptionConfiguration(
+        "f", column_keys={"k": ["c"]}, plaintext_footer=True
+    )
+    factory = encryption.CryptoFactory(lambda _: Keys())
+    properties = factory.file_encryption_properties(encryption.KmsConnectionConfig(), chosen)
+    table = pa.table({"a": [1, 2], "b": [3, 4], "c": ["hush"] * 2})
+    pq.write_table(table, tmp_path / "a.parquet", encryption_properties=properties)
+    model = fit_joint(tmp_path, "a", "b")
+    assert (model.run["events"], "encrypted columns" in model.summary()) == (2, True)
+
+
+@pytest.mark.parametrize("column", ["a", "g"])
+def test_a_label_that_is_too_long_is_refused(spark, tmp_path, column):
+    for length in (100_000, 100_001):
+        table = pa.table({"a": ["p"], "b": [1], "g": ["q"]} | {column: ["x" * length]})
+        pq.write_table(table, tmp_path / f"{length}.parquet")
+    assert fit_joint(tmp_path / "100000.parquet", "a", "b", group_by="g").run["events"] == 1
+    with pytest.raises(InputError, match=f"column '{column}' has a label of over 100,000 bytes"):
+        fit_joint(tmp_path, "a", "b", group_by="g")

@@ -15,7 +15,7 @@ import pytest
 from servers import free_port, wait_for
 from tables import matrix, without_spark
 
-from lowrank_spark import estimate_density, estimate_joint
+from lowrank_spark import estimate_density, estimate_joint, fit_joint
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
@@ -257,3 +257,51 @@ def test_fit_save_load_and_score_through_connect(tmp_path, counts, connect):
     np.testing.assert_allclose(scores[["probability", "in_sql"]].T, [expected] * 2)
     assert (scores.d_density > 0).all()
     assert (scores.m_density > 0).all()
+
+
+SERVERLESS = """
+import sys
+from pyspark.errors import AnalysisException
+from pyspark.sql.connect.conf import RuntimeConf
+from pyspark.sql.connect.dataframe import DataFrame
+
+def refuse(*arguments, **options):
+    raise AnalysisException("[NOT_SUPPORTED_WITH_SERVERLESS] This is not supported.")
+
+def get(conf, key, *default, allowed=RuntimeConf.get):
+    is_shown = key in ("spark.sql.session.timeZone", "spark.sql.ansi.enabled")
+    is_ours = "lowrank_spark" in sys._getframe(1).f_code.co_filename
+    return allowed(conf, key, *default) if is_shown or not is_ours else refuse()
+
+for name in ("persist", "cache", "unpersist", "checkpoint", "localCheckpoint"):
+    setattr(DataFrame, name, refuse)
+RuntimeConf.get, RuntimeConf.set, RuntimeConf.getAll = get, refuse, property(refuse)
+"""
+
+SERVERLESS_JOBS = """
+import numpy as np
+from lowrank_spark import monitor_day
+
+def matrix(model):
+    return model.score(events).orderBy("a", "b").toArrow()["probability"].to_numpy()
+
+np.save("partitioned", matrix(banded))
+options = {"weight": "n", "output": f"{folder}/nightly", "incremental": True}
+for day in ("2026-03-01", "2026-03-02"):
+    rows = events.selectExpr("*", f"DATE '{day}' AS day")
+    rows.write.save(f"{folder}/days", "delta", "append")
+    night = monitor_day("joint", f"{folder}/days", "a", "b", day=day, day_column="day", **options)
+    run = fit_joint(f"{folder}/days", "a", "b", **options).run
+print(night["events"], run["events"], run["incremental"])
+"""
+
+
+def test_a_server_that_refuses_caching_checkpoints_and_settings(tmp_path, counts, connect, spark):
+    printed = connect(SERVERLESS + CLIENT + SERVERLESS_JOBS)
+    assert printed == [str(counts.sum()), str(2 * counts.sum()), "True"]
+    scores = pd.read_parquet(tmp_path / "scores.pq")
+    expected = estimate_joint(counts).probability(scores.a, scores.b)
+    np.testing.assert_allclose(scores[["probability", "in_sql"]].T, [expected] * 2)
+    with_checkpoints = fit_joint(tmp_path / "events", "a", "b", weight="n", driver_cells=300)
+    expected = with_checkpoints.scorer().score(scores[["a", "b"]].sort_values(["a", "b"]))
+    np.testing.assert_allclose(np.load(tmp_path / "partitioned.npy"), expected.probability, 1e-6)

@@ -237,3 +237,34 @@ def test_a_filter_keeps_bad_text_from_being_parsed(spark, tmp_path):
     options = {"where": "ms != 'slow' AND day != 'soon'", **window}
     found = pairs(saved(tmp_path, {"a.csv": lines}), "u", "ms", "mixed", **options)
     assert found == {("a", 1): 1, ("b", 2): 1}
+
+
+LOGS = {
+    "zeek": "#separator \\x09\n#fields\tid.t\tu\tv\n#types\ttime\tstring\tcount\n"
+    "0\ta\t1\n0\tb\t2\n#close\t2024\n",
+    "iis": "#Software: IIS\r\n#Fields: t u v\r\n0 a 1\r\n"
+    "#Date: 2024\r\n#Fields: t u v\r\n0 b 2\r\n",
+    "cloudfront": "#Version: 1.0\n#Fields: t u v\n0\ta\t1\n0\tb\t2\n",
+}
+
+
+@pytest.mark.parametrize("writer", LOGS)
+def test_a_log_has_the_columns_of_its_fields_line(spark, tmp_path, writer, caplog):
+    assert rows(spark, saved(tmp_path, {"a.log": LOGS[writer]})) == [("a", "1"), ("b", "2")]
+    assert "are not events: " in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("#Fields: t u v\n0 a 1\n#Fields: u t v\nb 0 2\n", "a second header with other columns"),
+        ("#\tt\tu\tv\n0\ta\t1\n0\tb\t2\n", "4 names in its header, but no row with over 3"),
+    ],
+)
+def test_columns_that_would_be_shifted_are_refused(spark, tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        rows(spark, saved(tmp_path, {"a.log": text}))
+
+
+def test_a_delimiter_after_the_last_name_is_no_column(spark, tmp_path):
+    assert rows(spark, saved(tmp_path, {"a.csv": "u,v,\na,1\n"})) == [("a", "1")]

@@ -3,7 +3,7 @@
 import pytest
 
 from lowrank_spark.lake.hadoop_files import HadoopFiles
-from lowrank_spark.lake.s3_access import NoAccess, S3Access
+from lowrank_spark.lake.s3_access import NoAccess, S3Access, storage_options
 
 KEYS = {"access.key": "id", "secret.key": "hush", "endpoint": "127.0.0.1:9"}
 PROVIDER, S3A = "aws.credentials.provider", "org.apache.hadoop.fs.s3a"
@@ -66,3 +66,22 @@ def test_any_other_setting_is_named_without_its_value(access, settings, reason):
     with pytest.raises(NoAccess, match=reason) as error:
         access(settings)
     assert "hush" not in str(error.value)
+
+
+@pytest.mark.parametrize(
+    ("settings", "expected"),
+    [
+        (
+            KEYS | {"connection.ssl.enabled": "false", "bucket.lake.secret.key": "own"},
+            {"endpoint_url": "http://127.0.0.1:9", "allow_http": "true", "region": "us-east-2"}
+            | {"access_key_id": "id", "secret_access_key": "own"},
+        ),
+        ({"endpoint.region": "eu-west-1"}, {"region": "eu-west-1"}),
+        ({PROVIDER: f"{S3A}.AnonymousAWSCredentialsProvider"}, {"skip_signature": "true"}),
+    ],
+)
+def test_a_scorer_gets_the_sessions_settings(spark, setting, settings, expected):
+    for name, value in settings.items():
+        setting(f"fs.s3a.{name}", value)
+    assert storage_options(spark, "s3a://lake/out") == {f"aws_{n}": v for n, v in expected.items()}
+    assert storage_options(spark, "/lake/out") is None

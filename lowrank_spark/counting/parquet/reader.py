@@ -19,6 +19,7 @@ from lowrank_spark.counting.parquet.arrow_calls import (
     value_in,
 )
 from lowrank_spark.errors import InputError
+from lowrank_spark.inputs.columns.input_column import LONGEST_LABEL
 from lowrank_spark.lake.hadoop_files import matches_checksums
 from lowrank_spark.lake.s3_access import S3Access
 
@@ -123,6 +124,10 @@ class ParquetReader:
     def _open(self, source: pa.NativeFile, split: FileSplit) -> pq.ParquetFile:
         footer = pq.read_metadata(source)
         split.check_bytes(split.size - footer.serialized_size - _TRAILER_BYTES, split.size)
+        # A signature follows the footer then. Arrow would abort the process on such a column.
+        declared = int.from_bytes(source.read_at(4, split.size - _TRAILER_BYTES), "little")
+        if declared != footer.serialized_size:
+            raise UnsupportedScan("a file has encrypted columns")
         leaves = [column.path for column in footer.schema]
         for name in self._used - split.constants.keys():
             if "." in name and name in footer.schema.to_arrow_schema().names:
@@ -153,6 +158,8 @@ class ParquetReader:
                 and not pc.all(passed := condition(batch), skip_nulls=False).as_py()
             ):
                 chosen = {name: values.filter(passed) for name, values in chosen.items()}
+            if max(map(_longest_text, chosen.values())) > LONGEST_LABEL:
+                raise UnsupportedScan("a value is too long for a label")
             if len(next(iter(chosen.values()))):
                 yield chosen
 
@@ -176,6 +183,11 @@ class ParquetReader:
                     value = split.constants.get(name, pa.scalar(None, self.types[name]))
                     batch[name] = pa.repeat(value, len(rows))
                 yield batch
+
+
+def _longest_text(values: pa.Array) -> int:
+    texts = values.dictionary if pa.types.is_dictionary(values.type) else values
+    return (pc.max(pc.binary_length(texts)).as_py() or 0) if texts.type == pa.string() else 0
 
 
 def _overlap(first: str, second: str) -> bool:

@@ -21,6 +21,7 @@ from lowrank_spark.counting.period_scan import Periods
 from lowrank_spark.counting.sorted_ranges import SortedRanges, cells_by_range
 from lowrank_spark.distributed.arrow_arrays import as_arrays, dense_ranks
 from lowrank_spark.distributed.batches import ArrowBatches, DistributedTable
+from lowrank_spark.distributed.serverless import checkpointed
 from lowrank_spark.distributed.tasks import (
     NamedOutputs,
     TaskOutputs,
@@ -29,7 +30,6 @@ from lowrank_spark.distributed.tasks import (
     named_tables,
     repartition_by_name,
 )
-from lowrank_spark.distributed.transfer import checkpointed
 from lowrank_spark.fitting.splitting import split_cells, stored_counts
 from lowrank_spark.maths.arrays import Floats, Integers, totals
 from lowrank_spark.maths.split import FIRST, PARTS, SplitCounts, dyadic_bins

@@ -34,7 +34,7 @@ def axis_values(frame: DataFrame, spec: Spec, axis: str) -> Column:
     return (
         in_grid_units(input_column, spec.kind)
         if axis in spec.grid_axes
-        else input_column.as_label()
+        else input_column.as_counted_label()
     )
 
 
@@ -120,12 +120,13 @@ def label_of(text: str, data_type: T.DataType) -> object:
         return text
 
 
-def with_times_as_text(rows: DataFrame) -> DataFrame:
-    """For rows that are collected to be shown. Python's own dates end with the year 9999."""
-    columns = (F.col(quoted(field.name)) for field in rows.schema)
-    return rows.select(
-        [
-            column.cast("string").alias(field.name) if isinstance(field.dataType, DATED) else column
-            for column, field in zip(columns, rows.schema, strict=True)
-        ]
-    )
+def for_showing(rows: DataFrame) -> DataFrame:
+    """Rows that Python can hold: its dates end with the year 9999, and its text is valid."""
+
+    def shown(field: T.StructField) -> Column:
+        column = F.col(quoted(field.name))
+        if isinstance(field.dataType, T.StringType):
+            return F.make_valid_utf8(column)
+        return column.cast("string") if isinstance(field.dataType, DATED) else column
+
+    return rows.select([shown(field).alias(field.name) for field in rows.schema])

@@ -20,6 +20,9 @@ from lowrank_spark.lake.sql_text import quoted
 DECLARED_TYPE = "__CHAR_VARCHAR_TYPE_STRING"
 """The key of a field's metadata under which Spark keeps a CHAR(n) or a VARCHAR(n)."""
 
+LONGEST_LABEL = 100_000
+"""In bytes. Each label is held several times over, in Spark and on the driver."""
+
 TIMES = (T.TimestampType, T.TimestampNTZType)
 DATED = (T.DateType, *TIMES)
 _LABELS = (T.StringType, T.NumericType, T.BooleanType, T.BinaryType, T.NullType, *DATED)
@@ -65,6 +68,18 @@ class InputColumn:
             return F.rtrim(self.column)
         # Delta cannot store a column of no type.
         return self.column.cast("string") if isinstance(self.type, T.NullType) else self.column
+
+    def as_counted_label(self) -> Column:
+        """As `as_label`, but a label that is too long stops the job."""
+        label = self.as_label()
+        if not isinstance(self.type, T.StringType | T.BinaryType):
+            return label
+        complaint = (
+            f"column {self.name!r} has a label of over {LONGEST_LABEL:,} bytes; derive a shorter "
+            "one, as with left() or sha2(), or filter it out"
+        )
+        is_long = F.octet_length(label) > LONGEST_LABEL
+        return F.when(is_long, F.raise_error(F.lit(complaint))).otherwise(label)
 
     def unfit(self, need: str) -> InputError:
         """The error for a column whose type does not suit its role."""

@@ -16,6 +16,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from lowrank_spark.distributed.serverless import setting
 from lowrank_spark.inputs.columns.input_column import DECLARED_TYPE
 from lowrank_spark.inputs.delta.source_log import Actions, RecountNeeded, SourceLog, base_name
 from lowrank_spark.lake.features import PLAIN_READER_FEATURES, skips_bad_files
@@ -142,7 +143,9 @@ class _FileReader:
             [(p, file.get("partitionValues") or {}) for p, file in zip(paths, files, strict=True)],
             f"{_FILE} string, {_VALUES} map<string, string>",
         )
-        is_padding = str(self.log.spark.conf.get("spark.sql.readSideCharPadding")).lower() == "true"
+        is_padding = (
+            setting(self.log.spark, "spark.sql.readSideCharPadding", "true").lower() == "true"
+        )
         uri = F.url_decode(F.replace("_metadata.file_path", F.lit("+"), F.lit("%2B")))
         rows = rows.withColumn(_FILE, F.regexp_replace(uri, r"^([^/]*):///", "$1:/"))
         return rows.join(F.broadcast(values), _FILE, "left").select(

@@ -12,7 +12,13 @@ from pyspark.sql import functions as F
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.columns.names import normalized
 from lowrank_spark.inputs.file_options import NO_QUOTE, FileOptions
-from lowrank_spark.inputs.files.csv_header import FILLER, Header, Syntax, find_headers
+from lowrank_spark.inputs.files.csv_header import (
+    FIELDS_DIRECTIVE,
+    FILLER,
+    Header,
+    Syntax,
+    find_headers,
+)
 from lowrank_spark.inputs.files.csv_rows import (
     FIELDS,
     POSITION,
@@ -80,14 +86,18 @@ def _survey(
     def example(condition: Column) -> Column:
         return F.min(F.when(is_row & condition, shown))
 
+    other_header = example(_names_columns(csv.header, wanted))
+    if csv.header.is_log:
+        other_header = F.min(F.when(F.col(LINE).rlike(FIELDS_DIRECTIVE) & ~csv.is_header(), shown))
     return csv.by_file(
         with_positions(csv.rows(quoting)),
         headers=F.count_if(csv.is_header()),
         beside=F.count_if(csv.is_beside_header()),
         short=F.count_if(is_row & (F.size(fields) < width)),
+        widest=F.max(F.when(is_row, F.size(fields))),
         long=example((F.size(fields) > width) & surplus.rlike(r"\S")),
         swallowing=example(swallowing),
-        other_header=example(_names_columns(csv.header, wanted)),
+        other_header=other_header,
         totals=F.count_if(is_row & _is_total(csv.header)),
         last_total=F.max(F.when(is_row & _is_total(csv.header), F.struct(POSITION, shown))),
         last=F.max(F.when(is_row, F.col(POSITION))),
@@ -114,13 +124,18 @@ def _check(csv: CsvFiles, file: str, survey: Row) -> bool:
             f"{name} has a row with more fields than the header; quote those that hold the "
             f"delimiter: {survey.long!r}"
         )
+    if survey.widest and survey.widest < csv.header.named_width:
+        raise InputError(
+            f"{name} has {csv.header.named_width} names in its header, but no row with over "
+            f"{survey.widest} fields, so the columns may be shifted; correct the header"
+        )
     # "Total" may be a label too. Rows of totals end a file, or each of the files that were
     # concatenated.
     at_end = survey.totals and survey.last_total[0] == survey.last
     has_totals = bool(at_end and survey.totals <= max(survey.headers, 1))
     passed_over = {
         "repeated headers": 0 if csv.header.is_also_data else max(survey.headers - 1, 0),
-        "titles, units, fences or rules": survey.beside,
+        "comments" if csv.header.is_log else "titles, units, fences or rules": survey.beside,
         "totals": survey.totals if has_totals else 0,
     }
     if counts := ", ".join(f"{what} ({rows:,})" for what, rows in passed_over.items() if rows):

@@ -6,6 +6,7 @@ A quote counts only round a whole field. Anywhere else it is text, as inch marks
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import takewhile
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.columns.names import normalized
@@ -18,6 +19,9 @@ FILLER = r"""[\s"'\\\ufeff\x1a]"""
 
 RULE_OR_FENCE = r"^(?:```\w*|~~~\w*|[-+=:|,;]*(?:---|===)[-+=:|,;]*)$"
 """A Markdown fence or a rule, once it is without `FILLER`."""
+
+FIELDS_DIRECTIVE = r"(?i)^# ?fields(?::[ \t]*|[ \t])"
+"""It starts the header of a log, such as Zeek, IIS and CloudFront write."""
 
 _DELIMITERS = ",;\t|"
 _NUMERIC = re.compile(r"\W{0,3}[0-9]")  # dates and amounts too
@@ -114,7 +118,15 @@ class Header:
     """Whether a space follows every delimiter, and so is no part of the values."""
     is_also_data: bool = False
     """Whether the names occur as values, so that a line like the header may be an event."""
+    is_log: bool = False
+    """Whether it is a `FIELDS_DIRECTIVE`. Other lines that start with # are then no events."""
     body: _Rows = field(default=(), compare=False)
+
+    @property
+    def named_width(self) -> int:
+        """The number of columns, less any nameless ones that delimiters at the end make."""
+        named = (place for place, name in enumerate(self.names, 1) if name != f"column_{place}")
+        return max(named, default=0)
 
     @property
     def samples(self) -> dict[str, list[str]]:
@@ -150,6 +162,8 @@ def _header(name: str, head: Head, sought: set[str], options: FileOptions) -> He
 
     That settles the delimiter too.
     """
+    if header := _log_header(name, head, sought, options):
+        return header
     tables = {mark: _rows(head, mark, options) for mark in options.delimiter or _DELIMITERS}
     named, delimiter, position = _best_row(tables, sought)
     if not (named or options.delimiter):  # R separates by spaces, but so does any title
@@ -177,6 +191,23 @@ def _header(name: str, head: Head, sought: set[str], options: FileOptions) -> He
         is_also_data=_are_values(heading, body),
         body=body,
     )
+
+
+def _log_header(name: str, head: Head, sought: set[str], options: FileOptions) -> Header | None:
+    """None unless one of the comments that open the file names its fields."""
+    lines = [line for line in re.split("[\r\n]", head.text) if line.strip()]
+    comments = list(takewhile(lambda line: line.startswith("#"), lines))
+    if not (line := next((c for c in comments if re.match(FIELDS_DIRECTIVE, c)), None)):
+        return None
+    listed = re.sub(FIELDS_DIRECTIVE, "", line)
+    between = next((mark for mark in "\t" + _DELIMITERS if mark in listed), None)
+    names = options.names or listed.strip().split(between)
+    # CloudFront has spaces between the names, and tabs between the values.
+    has_tabs = any("\t" in row for row in lines[len(comments) :][:1])
+    delimiter = options.delimiter or between or ("\t" if has_tabs else " ")
+    body = [row for row in _rows(head, delimiter, options) if not row[0].startswith("#")]
+    columns = _distinct(name, names, sought)
+    return Header(delimiter, columns, _signature([line], delimiter), is_log=True, body=body)
 
 
 def _rows(head: Head, delimiter: str, options: FileOptions) -> _Rows:

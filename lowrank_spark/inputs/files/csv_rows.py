@@ -50,10 +50,12 @@ class CsvFiles:
         return F.col(SIGNATURE) == (self.header.line or "")
 
     def is_beside_header(self) -> Column:
-        """Whether a row is a title, a row of units, a Markdown fence or a rule."""
-        return F.col(SIGNATURE).isin(*self.header.others, "") | F.col(SIGNATURE).rlike(
-            RULE_OR_FENCE
-        )
+        """Whether a row is a title, a row of units, a fence, a rule or a log's comment."""
+        signature = F.col(SIGNATURE)
+        is_beside = signature.isin(*self.header.others, "") | signature.rlike(RULE_OR_FENCE)
+        if self.header.is_log:
+            is_beside |= F.col(LINE).startswith("#") & ~self.is_header()
+        return is_beside
 
     def by_file(self, rows: DataFrame, **totals: Column) -> dict[str, Row]:
         """Aggregates for each file that has rows. They may use `POSITION`."""
