@@ -57,3 +57,19 @@ def mapped_columns(
             listed = ", ".join(map(repr, fitted))
             raise InputError(f"the model has no column {name!r} to map; it has {listed}")
     return [renamed.get(name, name) for name in fitted]
+
+
+def rounded_ids(given: str, fitted: str) -> tuple[float, float] | None:
+    """The sizes at which a label of the `given` type may be an id that has lost its last digits."""
+    if given == "float" and fitted.startswith(("int", "bigint", "decimal", "string")):
+        return 2.0**24, 2.0**64
+    if given == "double" and fitted.startswith(("bigint", "decimal", "string")):
+        return 2.0**53, 2.0**64
+    return None
+
+
+def rounded_id_message(column: str) -> str:
+    return (
+        f"column {column!r} holds floats that are too large to be exact, as when pandas reads ids "
+        "beside a null; give the ids as whole numbers or as text"
+    )

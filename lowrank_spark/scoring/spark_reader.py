@@ -7,11 +7,13 @@ import pyarrow as pa
 
 from lowrank_spark.distributed.relational import (
     Rows,
+    count_bytes,
     count_rows,
     select,
     to_arrow,
     with_values,
 )
+from lowrank_spark.lake.s3_access import storage_options
 from lowrank_spark.lake.table import Catalog
 from lowrank_spark.serving.delta_reader import address_of
 from lowrank_spark.serving.loaded_run import Among, OutputAddress
@@ -33,7 +35,7 @@ class SparkReader:
         home = self.estimate.home
         if home is None or isinstance(home.place, Catalog):
             return None
-        return address_of(home.place, None)
+        return address_of(home.place, storage_options(home.spark, home.place))
 
     def read(
         self, table: str, columns: Sequence[str], among: Among, most: int | None = None
@@ -42,6 +44,9 @@ class SparkReader:
 
     def count(self, table: str, among: Among) -> int:
         return count_rows(self._rows(table, among))
+
+    def size(self, table: str, column: str, among: Among) -> int:
+        return count_bytes(self._rows(table, among), column)
 
     def _rows(self, table: str, among: Among) -> Rows:
         rows = self.estimate.held(table)

@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -10,7 +11,7 @@ from pyspark.sql import types as T
 from lowrank_spark.distributed.relational import same_key
 from lowrank_spark.inputs.columns.input_column import DATED, InputColumn
 from lowrank_spark.inputs.files.schema_merging import as_text
-from lowrank_spark.precomputed.added_columns import free_name
+from lowrank_spark.precomputed.added_columns import free_name, rounded_id_message, rounded_ids
 
 _COUNTABLE = (T.NumericType, T.BooleanType)
 _RESPELT = r"(?i)^(-?\d+(\.0*)?|true|false)$"
@@ -57,6 +58,7 @@ def add_label(
 
     `labels` has the model's, in its one column.
     """
+    input_column = _refusing_rounded_ids(input_column, fitted)
     label, known = input_column.as_label(), F.col(labels.columns[0])
     if not isinstance(fitted, T.StringType) or isinstance(input_column.type, T.NullType):
         return rows.add(name, _cast(input_column, fitted))
@@ -76,6 +78,18 @@ def add_label(
     rows.join(spellings.where(F.col(key).isNotNull()), [key])
     only = F.when(F.size(rows[spelt]) == 1, F.get(rows[spelt], 0))
     return rows.add(name, F.coalesce(only, as_text(label, input_column.type)))
+
+
+def _refusing_rounded_ids(input_column: InputColumn, fitted: T.DataType) -> InputColumn:
+    if not (sizes := rounded_ids(input_column.type.simpleString(), fitted.simpleString())):
+        return input_column
+    refusal, value = (
+        F.raise_error(F.lit(rounded_id_message(input_column.name))),
+        input_column.column,
+    )
+    return replace(
+        input_column, column=F.when(F.abs(value).between(*sizes), refusal).otherwise(value)
+    )
 
 
 def _cast(input_column: InputColumn, fitted: T.DataType) -> Column:

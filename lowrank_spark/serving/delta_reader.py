@@ -1,21 +1,23 @@
-"""Read a run of an output with the `deltalake` package, which `storage.whole_run` guides."""
+"""Load a run of an output without Spark, as `storage.whole_run` guides."""
 
 import os
+import pickle
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+import subprocess
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TypeVar
 from urllib.parse import unquote, urlsplit
 
 import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.dataset as ds
-import pyarrow.fs
 
-from lowrank_spark.errors import InputError, LowRankError
-from lowrank_spark.serving.loaded_run import Among, OutputAddress
+from lowrank_spark.errors import InputError, LowRankError, needed_for
+from lowrank_spark.serving.delta_files import DeltaFiles, StoredTable
+from lowrank_spark.serving.loaded_run import Among, LoadedRun, OutputAddress, Selection, load_run
 from lowrank_spark.storage.records import Run
 from lowrank_spark.storage.whole_run import (
     KEPT_RUNS,
@@ -28,65 +30,16 @@ from lowrank_spark.storage.whole_run import (
     struct_column,
 )
 
-if TYPE_CHECKING:
-    from deltalake import DeltaTable
+_Open = Callable[[str], DeltaFiles | None]
+"""Opens a table of the output by its name."""
+_Result = TypeVar("_Result")
 
-_SCAN_OPTIONS = {
-    "fragment_scan_options": ds.ParquetFragmentScanOptions(page_checksum_verification=True),
-    "batch_readahead": 1,  # more would hold many row groups of a large model in memory
-    "fragment_readahead": 1,
-}
-# Spark may store times as INT96, whose years do not all fit in nanoseconds.
-_READ_OPTIONS = ds.ParquetReadOptions(coerce_int96_timestamp_unit="us")
-
-
-@dataclass(frozen=True)
-class StoredTable:
-    dataset: ds.Dataset
-    part: Mapping[str, str] = field(default_factory=dict)
-    """In `kept_runs`, the values of the columns that tell its rows from the others."""
-    struct: tuple[str, ...] = ()
-    """In `kept_runs`, the column that has its rows."""
-
-    def scanner(self, columns: Sequence[str], among: Among) -> ds.Scanner:
-        wanted = pc.scalar(True)
-        for name, values in among.items():
-            wanted &= pc.field(*self.struct, name).isin(values)
-        for name, value in self.part.items():
-            wanted &= pc.field(name) == value
-        fields = {name: pc.field(*self.struct, name) for name in columns}
-        return self.dataset.scanner(columns=fields, filter=wanted, **_SCAN_OPTIONS)
-
-
-@dataclass(frozen=True)
-class DeltaReader:
-    run: Run
-    tables: Mapping[str, StoredTable]
-
-    @classmethod
-    def of(cls, address: OutputAddress, run: Run) -> "DeltaReader":
-        names = run.kind, "groups", "marginals"
-        kept = _open(address, KEPT_RUNS)
-        if kept and (copy := copy_of(run, kept.partitions())):
-            rows = _dataset(address, kept)
-            return cls(
-                run,
-                {
-                    n: StoredTable(rows, {**copy, "part": n}, (struct_column(n, copy),))
-                    for n in names
-                },
-            )
-        histories = {name: _DeltaHistory(address, _open(address, name)) for name in names}
-        return cls(run, recover(run, histories, address))
-
-    def read(
-        self, table: str, columns: Sequence[str], among: Among, most: int | None = None
-    ) -> pa.Table:
-        scanner = self.tables[table].scanner(columns, among)
-        return scanner.to_table() if most is None else scanner.head(most)
-
-    def count(self, table: str, among: Among) -> int:
-        return int(self.tables[table].scanner([], among).count_rows())
+_HELPER = (
+    "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
+    f"import {__name__} as reader; reader.serve_parent()"
+)
+_runtime_owner: int | None = None
+"""The process in which `deltalake` started its threads. In a fork of that one, it panics."""
 
 
 def address_of(path: object, storage_options: Mapping[str, str] | None) -> OutputAddress:
@@ -103,67 +56,119 @@ def address_of(path: object, storage_options: Mapping[str, str] | None) -> Outpu
     return OutputAddress(url.rstrip("/"), storage_options and dict(storage_options))
 
 
-def read_run(address: OutputAddress, run_id: str | None) -> Run:
-    runs = []
-    if (table := _open(address, "runs")) is not None:
-        rows = _dataset(address, table)
-        if is_runs_table(rows.schema.names):
-            runs = runs_of(rows.to_table(**_SCAN_OPTIONS), address)
-    return find_run(runs, run_id, address)
+def read_run(address: OutputAddress, selection: Selection, run_id: str | None) -> LoadedRun:
+    return _outside_forks(partial(_read_run, address, selection, run_id))
+
+
+def read_newer(address: OutputAddress, selection: Selection, run_id: str) -> LoadedRun | None:
+    """The current run; None if it is the one with this id."""
+    return _outside_forks(partial(_read_newer, address, selection, run_id))
+
+
+def _read_run(address: OutputAddress, selection: Selection, run_id: str | None) -> LoadedRun:
+    with _reading(address) as open_table:
+        run = find_run(_runs(open_table, address), run_id, address)
+        return load_run(DeltaReader.of(run, open_table, address), selection)
+
+
+def _read_newer(address: OutputAddress, selection: Selection, run_id: str) -> LoadedRun | None:
+    with _reading(address) as open_table:
+        if (run := find_run(_runs(open_table, address), None, address)).run_id == run_id:
+            return None
+        return load_run(DeltaReader.of(run, open_table, address), selection)
+
+
+def _outside_forks(read: Callable[[], _Result]) -> _Result:
+    """Read here; or in a new interpreter if this is a forked worker, as under gunicorn."""
+    global _runtime_owner
+    _runtime_owner = _runtime_owner or os.getpid()
+    if _runtime_owner == os.getpid():
+        try:
+            return read()
+        except BaseException as error:  # Rust's panic is no Exception, and has no importable class
+            if "Forked process detected" not in str(error):
+                raise
+            _runtime_owner = os.getppid()  # where the application itself had used the package
+    request = pickle.dumps(sys.path) + pickle.dumps(read)
+    done = subprocess.run([sys.executable, "-c", _HELPER], input=request, capture_output=True)
+    if done.returncode:
+        said = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        raise LowRankError(f"the process that reads the model ended with {done.returncode}: {said}")
+    answer: _Result | LowRankError = pickle.loads(done.stdout)
+    if isinstance(answer, LowRankError):
+        raise answer
+    return answer
+
+
+def serve_parent() -> None:
+    """What the new interpreter does."""
+    try:
+        answer = pickle.load(sys.stdin.buffer)()
+    except LowRankError as error:
+        answer = error
+    pickle.dump(answer, sys.stdout.buffer, pickle.HIGHEST_PROTOCOL)
 
 
 @contextmanager
-def reading(address: OutputAddress) -> Iterator[None]:
+def _reading(address: OutputAddress) -> Iterator[_Open]:
     """Turn the errors of the store and of damaged files into one line, without any secret."""
-    try:
+    with needed_for("reading an output without Spark"):
         from deltalake.exceptions import DeltaError
-    except ImportError:
-        raise InputError("a scorer reads outputs with deltalake: pip install deltalake") from None
+    options = dict(address.storage_options or {})
     try:
-        yield
+        with ExitStack() as cleanup:
+            yield lambda name: DeltaFiles.open(f"{address.url}/{name}", options, cleanup)
     except LowRankError:
         raise
     except (DeltaError, OSError, pa.ArrowException) as error:
         cause = " ".join(re.sub(r"\x1b\[[\d;]*m|↳", "", str(error)).split())
-        for key, value in (address.storage_options or {}).items():
+        for key, value in options.items():
             if value and re.search("secret|token|key|password", key, re.IGNORECASE):
                 cause = cause.replace(value, "***")
         raise InputError(f"cannot read {address}: {cause}") from None
 
 
-def _open(address: OutputAddress, name: str) -> "DeltaTable | None":
-    from deltalake import DeltaTable
-    from deltalake.exceptions import TableNotFoundError
-
-    place, options = f"{address.url}/{name}", dict(address.storage_options or {})
-    if "://" not in place:
-        if not Path(place, "_delta_log").is_dir():
-            return None
-        place = Path(place).as_uri()
-    try:
-        return DeltaTable(place, storage_options=options)
-    except TableNotFoundError:
-        return None
+def _runs(open_table: _Open, address: OutputAddress) -> list[Run]:
+    if (table := open_table("runs")) is None:
+        return []
+    columns = (rows := table.rows()).schema.names
+    return runs_of(rows.read(columns, {}), address) if is_runs_table(columns) else []
 
 
-def _dataset(address: OutputAddress, table: "DeltaTable") -> ds.Dataset:
-    files = None
-    if "://" not in address.url:  # Arrow's own file system is quicker than the package's
-        folder = unquote(urlsplit(table.table_uri).path)
-        files = pyarrow.fs.SubTreeFileSystem(folder, pyarrow.fs.LocalFileSystem())
-    return table.to_pyarrow_dataset(filesystem=files, parquet_read_options=_READ_OPTIONS)
+@dataclass(frozen=True)
+class DeltaReader:
+    run: Run
+    tables: Mapping[str, StoredTable]
+
+    @classmethod
+    def of(cls, run: Run, open_table: _Open, address: OutputAddress) -> "DeltaReader":
+        names, kept = (run.kind, "groups", "marginals"), open_table(KEPT_RUNS)
+        if kept and (copy := copy_of(run, kept.log.partitions())):
+            parts = {n: kept.rows(copy, struct_column(n, copy)) for n in names}
+            return cls(run, parts)
+        return cls(run, recover(run, {n: _DeltaHistory(open_table(n)) for n in names}, address))
+
+    def read(
+        self, table: str, columns: Sequence[str], among: Among, most: int | None = None
+    ) -> pa.Table:
+        return self.tables[table].read(columns, among, most)
+
+    def count(self, table: str, among: Among) -> int:
+        return self.tables[table].count(among)
+
+    def size(self, table: str, column: str, among: Among) -> int:
+        return self.tables[table].size(column, among)
 
 
 @dataclass(frozen=True)
 class _DeltaHistory:
-    address: OutputAddress
-    table: "DeltaTable | None"
+    table: DeltaFiles | None
 
     def last_version(self) -> int | None:
-        return self.table.version() if self.table else None
+        return self.table.log.version() if self.table else None
 
     def commits(self) -> list[tuple[int, str | None]]:
-        commits = self.table.history() if self.table else []
+        commits = self.table.log.history() if self.table else []
         return [(commit["version"], commit.get("userMetadata")) for commit in commits]
 
     def read(self, version: int, summed: Sequence[str]) -> tuple[StoredTable, RunTotals] | None:
@@ -172,9 +177,9 @@ class _DeltaHistory:
         if self.table is None:
             return None
         try:
-            self.table.load_as_version(version)
-            stored = StoredTable(_dataset(self.address, self.table))
-            rows = stored.scanner(["run_id", *summed], {}).to_table()
+            self.table.log.load_as_version(version)
+            stored = self.table.rows()
+            rows = stored.read(["run_id", *summed], {})
         except (DeltaError, FileNotFoundError):
             return None
         totals = rows.group_by("run_id").aggregate(

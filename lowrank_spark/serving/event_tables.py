@@ -3,12 +3,14 @@ or numbers, and add others.
 """
 
 import datetime
-import re
+import enum
+import logging
 import sys
+import uuid
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 import pyarrow as pa
@@ -18,6 +20,7 @@ from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.columns.names import position_of
 from lowrank_spark.inputs.plain_arrow import (
     MISSING,
+    NOT_CONVERTED,
     as_table,
     from_series,
     in_one_piece,
@@ -25,34 +28,42 @@ from lowrank_spark.inputs.plain_arrow import (
     is_lazy,
     is_table,
     plain,
+    texts,
+    valid_text,
 )
 from lowrank_spark.maths.arrays import Floats
-from lowrank_spark.serving.conversions import (
-    DATED_TYPES,
-    as_dated,
-    in_units,
-    is_dated,
-    is_number,
-    iso_time,
-)
+from lowrank_spark.serving.conversions import in_units, is_number, read_each, read_times
+from lowrank_spark.serving.times import DATED_TYPES, as_dated, is_dated, read_time, time_reader
 
-_STRPTIME = {"yyyy": "%Y", "yy": "%y", "MMMM": "%B", "MMM": "%b", "a": "%p", "E": "%a", "S": "%f"}
-_STRPTIME |= {"M": "%m", "d": "%d", "D": "%j", "H": "%H", "h": "%I", "m": "%M", "s": "%S"}
-_STRPTIME |= {"EEEE": "%A", "X": "%z", "Z": "%z"}
+log = logging.getLogger("lowrank_spark")
 
 NewColumns = Mapping[str, pa.Array]
+Values: TypeAlias = pa.Array | pa.ChunkedArray | list[Any]
+"""A column in Arrow, or as Python's objects."""
+
+_OF_ONE_TYPE = {
+    "string",
+    "integer",
+    "floating",
+    "decimal",
+    "boolean",
+    "bytes",
+}  # as pandas infers it
 
 
 @dataclass(frozen=True)
 class EventColumn:
     name: str
     values: pa.Array
-    is_under_key: bool = False
-    """Whether it is a value in a map, whose text is read as numbers where those are needed."""
+    is_uuid: bool = False
+    """Whether its text stands for UUIDs, which a lake may spell in another way."""
 
     @classmethod
-    def of(cls, name: str, values: pa.Array) -> "EventColumn":
+    def of(cls, name: str, given: Values) -> "EventColumn":
         """A duration is given as its seconds."""
+        values = _from_objects(given) if isinstance(given, list) else given
+        if values.type == pa.uuid():
+            return cls(name, texts(values.to_pylist()), is_uuid=True)
         values = in_one_piece(plain(values))
         if pa.types.is_duration(values.type):
             values = pc.divide(values.cast(pa.int64()).cast(pa.float64(), safe=False), 1e6)
@@ -74,10 +85,12 @@ class EventColumn:
         if values.null_count == len(values):  # pandas gives such a column any type
             return in_units(pa.nulls(len(values)))
         is_text = values.type == pa.string()
-        if dated and date_format and (is_text or pa.types.is_integer(values.type)):
-            values = self._parsed_dates(date_format, dated, zone)
-        elif is_text and self.is_under_key:
-            values = self._parsed(float, pa.float64(), "a number")
+        if dated and (is_text or (date_format and pa.types.is_integer(values.type))):
+            read = time_reader(date_format) if date_format else read_time
+            need = f"a date like {date_format}" if date_format else "a date or time in ISO form"
+            values = self._parsed(lambda text: read_times(text, read, dated, zone), need)
+        elif is_text:
+            values = self._parsed(lambda text: read_each(text, _number, pa.float64()), "a number")
         if not (is_dated(values.type) if dated else is_number(values.type)):
             raise self.unfit(f"the model was fitted on {input_type}")
         return in_units(as_dated(values, dated, zone) if dated else values)
@@ -85,45 +98,68 @@ class EventColumn:
     def unfit(self, need: str) -> InputError:
         return InputError(f"column {self.name!r} has type {self.values.type}, but {need}")
 
-    def _parsed_dates(self, date_format: str, dated: pa.DataType, zone: str) -> pa.Array:
-        pattern = _strptime_pattern(date_format)
-        is_packed = re.fullmatch("(%[YymdHMS])+", pattern)
-        width = len(pattern) + 2 * pattern.count("%Y") if is_packed else 0
+    def _parsed(self, parse: Callable[[pa.Array], pa.Array], need: str) -> pa.Array:
+        """Unreadable text becomes null, with a warning. If none is readable, that is an error."""
+        encoded = valid_text(self.values.cast(pa.string())).dictionary_encode()
+        distinct = pc.utf8_trim_whitespace(encoded.dictionary)
+        if (parsed := parse(distinct)).null_count:
+            is_missing = pc.is_in(pc.utf8_lower(distinct), pa.array(MISSING))
+            is_unreadable = pc.and_not(parsed.is_null(), is_missing)
+            if rows := is_unreadable.take(encoded.indices).true_count:
+                example = distinct.filter(is_unreadable)[0].as_py()[:80]
+                fault = f"column {self.name!r} holds {example!r}, which is not {need}"
+                if parsed.null_count == len(parsed):
+                    raise InputError(fault)
+                log.warning("Warning: %s; %d such events get the status null", fault, rows)
+        return parsed.take(encoded.indices)
 
-        @cache
-        def read(text: str) -> datetime.datetime:
-            try:  # stored as a number, a date has lost its leading zero
-                padded = text.zfill(width) if len(text) == width - 1 else text
-                return datetime.datetime.strptime(padded, pattern)
-            except ValueError:
-                return iso_time(text)
 
-        def clock(text: str) -> datetime.datetime:
-            return read(text).replace(tzinfo=None)
+def _number(text: str) -> float:
+    """JSON has a duration in ISO form, as PT1.5S."""
+    return float(pd.Timedelta(text).total_seconds() if text.startswith("P") else text)
 
-        def instant(text: str) -> datetime.datetime | None:
-            return time if (time := read(text)).tzinfo else None
 
-        need = f"a date like {date_format}"
-        local = as_dated(self._parsed(clock, pa.timestamp("us"), need), dated, zone)
-        instants = self._parsed(instant, DATED_TYPES["timestamp"], need)
-        return pc.coalesce(as_dated(instants, dated, zone), local)
+def _from_objects(values: list[Any]) -> pa.Array:
+    """NaN becomes null. A mix of types becomes text, which is then read as the model's type."""
+    if not _are_plain(values):
+        values = [*map(_plain_object, values)]
+        forms = {(type(v), getattr(v, "tzinfo", None)) for v in values if v is not None}
+        if forms == {(uuid.UUID, None)}:
+            stored = pa.array([value and value.bytes for value in values], pa.binary(16))
+            return pa.ExtensionArray.from_storage(pa.uuid(), stored)
+        if len(forms) > 1:  # Arrow would cut a time to a date, or take a wall clock for UTC
+            return _floats_or_texts(values)
+    with suppress(*NOT_CONVERTED):
+        return pa.array(values, from_pandas=True)
+    return texts(map(_plain_object, values))
 
-    def _parsed(self, read: Callable[[str], object], data_type: pa.DataType, need: str) -> pa.Array:
-        def value(text: str) -> object:
-            try:
-                return None if text.strip().lower() in MISSING else read(text.strip())
-            except (ValueError, re.error):
-                raise InputError(
-                    f"column {self.name!r} holds {text!r}, which is not {need}"
-                ) from None
 
-        encoded = self.values.cast(pa.string()).dictionary_encode()
-        return pa.array(map(value, encoded.dictionary.to_pylist()), data_type).take(encoded.indices)
+def _are_plain(values: list[Any]) -> bool:
+    """Whether Arrow converts them as they are. To pandas, a time is a date too."""
+    if (inferred := pd.api.types.infer_dtype(values)) == "date":
+        return {*map(type, values)} <= {datetime.date, type(None)}
+    return inferred in _OF_ONE_TYPE
+
+
+def _floats_or_texts(values: list[Any]) -> pa.Array:
+    if {*map(type, values)} - {type(None)} == {int, float}:
+        with suppress(OverflowError):
+            return pa.array([value and float(value) for value in values], pa.float64())
+    return texts(values)
+
+
+def _plain_object(value: Any) -> Any:
+    if isinstance(value, enum.Enum):
+        value = value.value
+    if pd.api.types.is_scalar(value) and pd.isna(value):
+        return None
+    if isinstance(value, datetime.datetime) and value.tzinfo:
+        return value.astimezone(datetime.UTC)
+    return value
 
 
 def _find_column(
-    name: str, names: Sequence[str], values_of: Callable[[int], pa.Array]
+    name: str, names: Sequence[str], values_of: Callable[[int], Values]
 ) -> EventColumn | None:
     """A column by its exact name, else in any letter case, else as a dotted path.
 
@@ -133,17 +169,22 @@ def _find_column(
     for stop in (len(name), *dots):
         if (position := position_of(name[:stop], names)) is None:
             continue
-        column = EventColumn.of(name, values_of(position))
         if stop == len(name):
-            return column
-        if inner := _within(column.values, name[stop + 1 :], name):
+            return EventColumn.of(name, values_of(position))
+        if inner := _within(values_of(position), name[stop + 1 :], name):
             return replace(inner, name=name)
     return None
 
 
-def _within(values: pa.Array, rest: str, name: str) -> EventColumn | None:
-    if pa.types.is_null(values.type):
-        return EventColumn(rest, values)
+def _within(given: Values, rest: str, name: str) -> EventColumn | None:
+    """Python's mappings are followed as they are, so that their other keys may hold anything."""
+    if isinstance(given, list) and any(isinstance(value, Mapping) for value in given):
+        records = [value if isinstance(value, Mapping) else {} for value in given]
+        keys = [*dict.fromkeys(key for record in records for key in record)]
+        return _find_column(rest, [*map(str, keys)], lambda at: [r.get(keys[at]) for r in records])
+    values = EventColumn.of(name, given).values
+    if values.null_count == len(values) and not pa.types.is_nested(values.type):
+        return EventColumn(rest, pa.nulls(len(values)))
     if pa.types.is_struct(values.type):
         return _find_column(rest, values.type.names, values.flatten().__getitem__)
     if pa.types.is_list(values.type):
@@ -153,29 +194,13 @@ def _within(values: pa.Array, rest: str, name: str) -> EventColumn | None:
     is_split = pa.types.is_nested(values.type.item_type) and "." in rest
     key, _, inner = rest.partition(".") if is_split else (rest, "", "")
     found = pc.map_lookup(values, pa.scalar(key).cast(values.type.key_type), "first")
-    if is_split:
-        return _within(found, inner, name)
-    return replace(EventColumn.of(rest, found), is_under_key=True)
-
-
-def _strptime_pattern(date_format: str) -> str:
-    """A pattern in Spark's letters as one of `strptime`. One of those stays as it is."""
-    if "%" in date_format:
-        short = {"%-": "%", "%F": "%Y-%m-%d", "%T": "%H:%M:%S", "%D": "%m/%d/%y", "%e": "%d"}
-        return re.sub("|".join(short), lambda match: short[match[0]], date_format)
-
-    def translated(match: re.Match[str]) -> str:
-        if match[1] is None:
-            return match[0].strip("'")
-        return _STRPTIME.get(match[0]) or _STRPTIME.get(match[1], match[0])
-
-    return re.sub(r"'[^']*'|([A-Za-z])\1*", translated, date_format)
+    return _within(found, inner, name) if is_split else EventColumn.of(rest, found)
 
 
 @dataclass(frozen=True)
 class EventTable:
     names: Sequence[str]
-    values_of: Callable[[int], pa.Array]
+    values_of: Callable[[int], Values]
     """Converts the column at a position. The others are never touched."""
     with_columns: Callable[[NewColumns], Any]
     """Gives the user's table, of the same library, with more columns."""
@@ -194,9 +219,14 @@ def of_table(frame: Any) -> EventTable:
         raise InputError(f"the input is a {type(frame).__name__}, not a table{way_out}")
     frame = frame.collect() if is_lazy(frame) else frame
     if (polars := sys.modules.get("polars")) and isinstance(frame, polars.DataFrame):
+
+        def values_of(position: int) -> Values:
+            column = frame.to_series(position)
+            return column.to_list() if column.dtype == polars.Object else column.to_arrow()
+
         return EventTable(
             frame.columns,
-            lambda position: frame.to_series(position).to_arrow(),
+            values_of,
             lambda added: frame.hstack([polars.Series(*column) for column in added.items()]),
         )
     table = frame if isinstance(frame, pa.RecordBatch) else as_table(frame)
@@ -210,32 +240,31 @@ def of_event(event: Mapping[str, Any]) -> EventTable:
     values = list(event.values())
     return EventTable(
         list(map(str, event)),
-        lambda position: array_of([values[position]]),
+        lambda position: [values[position]],
         lambda added: {name: column[0].as_py() for name, column in added.items()},
     )
-
-
-def array_of(values: Sequence[Any]) -> pa.Array:
-    """Python's values as a column. NaN becomes null, and a mix of types text."""
-    try:
-        return pa.array(values, from_pandas=True)
-    except (pa.ArrowException, OverflowError, TypeError):
-        return from_series(pd.Series(values, dtype=object))
 
 
 def _of_pandas(frame: pd.DataFrame) -> EventTable:
     levels, names = index_levels(frame), frame.columns.tolist()
 
-    def values_of(position: int) -> pa.Array:
+    def values_of(position: int) -> Values:
         if position < len(names):
-            return from_series(frame[names[position]])
-        return from_series(pd.Series(frame.index.get_level_values(levels[position - len(names)])))
+            return _of_series(frame[names[position]])
+        return _of_series(pd.Series(frame.index.get_level_values(levels[position - len(names)])))
 
     def with_columns(added: NewColumns) -> pd.DataFrame:
         columns = {name: _for_pandas(values) for name, values in added.items()}
         return pd.concat([frame, pd.DataFrame(columns, frame.index, copy=False)], axis=1)
 
     return EventTable([*map(str, names + levels)], values_of, with_columns)
+
+
+def _of_series(values: pd.Series) -> Values:
+    is_category = isinstance(values.dtype, pd.CategoricalDtype)
+    if is_category and pd.api.types.infer_dtype(values.cat.categories) not in _OF_ONE_TYPE:
+        values = values.astype(object)
+    return values.tolist() if values.dtype == object else from_series(values)
 
 
 def _for_pandas(values: pa.Array) -> Any:

@@ -20,12 +20,13 @@ from lowrank_spark.option import whole
 from lowrank_spark.precomputed.cells_by_row import CELL_KEYS
 from lowrank_spark.precomputed.given_x import needed_for_explanations
 from lowrank_spark.serving.conversions import as_fitted, can_match
-from lowrank_spark.serving.event_tables import EventColumn, array_of
+from lowrank_spark.serving.event_tables import EventColumn
 from lowrank_spark.serving.label_codes import GroupIndex, group_columns
 from lowrank_spark.spec import Spec
 from lowrank_spark.storage.records import Run
 
 _BYTES_OF_A_LABEL = 300
+_COPIES_OF_A_LABEL = 6  # at the peak, while labels are decoded, sorted, numbered and made keys
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 Among = Mapping[str, pa.Array]
@@ -66,6 +67,9 @@ class RunReader(Protocol):
 
     def count(self, table: str, among: Among) -> int: ...
 
+    def size(self, table: str, column: str, among: Among) -> int:
+        """The bytes of a column of text or binary values, found without holding them all."""
+
 
 def load_run(reader: RunReader, selection: Selection) -> LoadedRun:
     run, spec = reader.run, Spec.from_json(reader.run.options)
@@ -76,7 +80,7 @@ def load_run(reader: RunReader, selection: Selection) -> LoadedRun:
     of_axis = {axis: of_groups | {"axis": pa.array([axis])} for axis in "xy"}
     if of_labels:
         tables["chosen_labels"] = pa.table(of_labels)
-    _check_memory(reader, of_groups, of_labels, selection)
+    _check_memory(reader, keys, of_groups, of_labels, selection)
 
     tables["groups"] = reader.read("groups", _group_columns(run), of_groups).sort_by("group_id")
     scored = KINDS[run.kind].stored_given_x or [KINDS[run.kind].likelihood]
@@ -122,7 +126,7 @@ def chosen_labels(reader: RunReader, labels: Sequence[Any]) -> pa.Array:
     """Those that the model lacks may be chosen too. They are then scored as new."""
     if "x" in KINDS[reader.run.kind].grid_axes:
         raise InputError("a density has no labels; choose groups instead")
-    column, fitted = EventColumn.of("labels", array_of(labels)), _read_any(reader, "x").type
+    column, fitted = EventColumn.of("labels", [*labels]), _read_any(reader, "x").type
     if not can_match(column.labels().type, fitted):
         raise column.unfit(f"the model was fitted on {reader.run.input_types[0]}")
     converted = as_fitted(
@@ -137,7 +141,9 @@ def _read_any(reader: RunReader, column: str) -> pa.ChunkedArray:
     return reader.read("marginals", [column], {}, most=1)[column]
 
 
-def _check_memory(reader: RunReader, groups: Among, labels: Among, selection: Selection) -> None:
+def _check_memory(
+    reader: RunReader, keys: pa.Table, groups: Among, labels: Among, selection: Selection
+) -> None:
     run, sizes = reader.run, reader.read("groups", ["listed_cells", "rows", "columns"], groups)
     cells, rows, columns = (pc.sum(column).as_py() for column in sizes.columns)
     if labels:
@@ -146,7 +152,28 @@ def _check_memory(reader: RunReader, groups: Among, labels: Among, selection: Se
             min(rows, len(labels["x"]) * len(sizes)),
         )
     factors = 0 if run.complete else len(_read_any(reader, "factors")[0])
-    _check_size(run, cells, rows + columns, factors, selection.max_memory)
+    of_a_label = _BYTES_OF_A_LABEL + (0 if run.complete else 16 * (factors + KNOTS))
+    size = cells * KINDS[run.kind].scorer_bytes + (rows + columns) * of_a_label
+    size += _COPIES_OF_A_LABEL * (keys.nbytes + _label_bytes(reader, groups, labels))
+    # Half, since a refresh holds two runs for a moment.
+    limit = _machine_memory() / 2 if selection.max_memory is None else selection.max_memory
+    if size > limit:
+        raise InputError(
+            f"the model needs about {_readable(size)} for {cells:,} cells and {rows + columns:,} "
+            f"labels or bins, and the limit is {_readable(limit)}; load some groups or labels, or "
+            "raise max_memory"
+        )
+
+
+def _label_bytes(reader: RunReader, groups: Among, labels: Among) -> int:
+    """Of the labels that have no fixed width."""
+    run, chosen = reader.run, {"x": labels, "y": {}}
+    return sum(
+        reader.size("marginals", axis, {**groups, **chosen[axis], "axis": pa.array([axis])})
+        for axis, input_type in zip("xy", run.input_types, strict=False)
+        if axis not in KINDS[run.kind].grid_axes
+        and input_type.startswith(("string", "binary", "char", "varchar"))
+    )
 
 
 def _group_columns(run: Run) -> list[str]:
@@ -170,20 +197,6 @@ def _singletons(reader: RunReader, of_axis: Among) -> pa.Table:
     counts = seen_once.group_by("group_id").aggregate([([], "count_all")])
     axis = pa.repeat(of_axis["axis"][0], len(counts))
     return pa.table({"group_id": counts["group_id"], "axis": axis, "events": counts["count_all"]})
-
-
-def _check_size(run: Run, cells: int, labels: int, factors: int, max_memory: int | None) -> None:
-    """`factors` is their number for each label, in a joint that does not list every pair."""
-    of_a_label = _BYTES_OF_A_LABEL + (0 if run.complete else 16 * (factors + KNOTS))
-    size = cells * KINDS[run.kind].scorer_bytes + labels * of_a_label
-    # Half, since a refresh holds two runs for a moment.
-    limit = _machine_memory() / 2 if max_memory is None else max_memory
-    if size > limit:
-        raise InputError(
-            f"the model needs about {_readable(size)} for {cells:,} cells and {labels:,} labels or "
-            f"bins, and the limit is {_readable(limit)}; load some groups or labels, or raise "
-            "max_memory"
-        )
 
 
 def _machine_memory() -> float:

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.lib.stride_tricks import sliding_window_view
 
+from lowrank_spark.inputs.plain_arrow import valid_text
 from lowrank_spark.kinds import KINDS
 from lowrank_spark.limits import LIMITS
 from lowrank_spark.maths.arrays import Flags, Floats, Integers, chunks, ratio
@@ -246,7 +247,8 @@ class RowScores:
         labels = self.index.tables["y"]["y"].take(
             pa.array(found, mask=indices.is_null().to_numpy())
         )
-        return events, labels.combine_chunks(), table["likeliest_probability"].combine_chunks()
+        likeliest = valid_text(labels.combine_chunks())
+        return events, likeliest, table["likeliest_probability"].combine_chunks()
 
 
 class AlarmTails:

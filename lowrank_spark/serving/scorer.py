@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.columns.names import no_such_column, normalized
+from lowrank_spark.inputs.plain_arrow import valid_text
 from lowrank_spark.maths.ragged import ABSENT
 from lowrank_spark.option import whole
 from lowrank_spark.precomputed.added_columns import (
@@ -23,10 +24,10 @@ from lowrank_spark.precomputed.added_columns import (
     score_names,
 )
 from lowrank_spark.serving import event_tables
-from lowrank_spark.serving.delta_reader import DeltaReader, address_of, read_run, reading
+from lowrank_spark.serving.delta_reader import address_of, read_newer, read_run
 from lowrank_spark.serving.event_tables import EventColumn
 from lowrank_spark.serving.label_codes import group_columns
-from lowrank_spark.serving.loaded_run import LoadedRun, OutputAddress, Selection, load_run
+from lowrank_spark.serving.loaded_run import LoadedRun, OutputAddress, Selection
 from lowrank_spark.serving.row_scores import RowScores
 from lowrank_spark.serving.run_index import Located, RunIndex
 from lowrank_spark.spec import Spec
@@ -49,7 +50,9 @@ class Scorer:
         self, loaded: LoadedRun, selection: Selection, address: OutputAddress | None
     ) -> None:
         self._selection, self._address = selection, address
-        self._scores, self._refreshing = RowScores(RunIndex(loaded)), threading.Lock()
+        self._scores = RowScores(RunIndex(loaded))
+        # By process, since a worker may be forked while its parent holds the lock.
+        self._refreshing: dict[int, threading.Lock] = {}
 
     def __repr__(self) -> str:
         run, spec = self._scores.index.run, self._scores.index.spec
@@ -159,7 +162,8 @@ class Scorer:
             return []
         first, given_x = scores.distribution_of_y(at)
         likeliest = np.argsort(-given_x, kind="stable")[:k]
-        labels = scores.index.tables["y"]["y"].take(first + likeliest).to_pylist()
+        chosen = scores.index.tables["y"]["y"].take(first + likeliest)
+        labels = valid_text(chosen.combine_chunks()).to_pylist()
         return list(zip(labels, given_x[likeliest].tolist(), strict=True))
 
     def conditional_quantile(self, x: Any, level: float, *, group: Any = ()) -> Any:
@@ -213,11 +217,10 @@ class Scorer:
         """
         if (address := self._address) is None:
             raise InputError("this scorer has no output's path to refresh from; use load_scorer")
-        with self._refreshing, reading(address):
-            run = read_run(address, None)
-            if run.run_id == self._scores.index.run.run_id:
+        with self._refreshing.setdefault(os.getpid(), threading.Lock()):
+            loaded = read_newer(address, self._selection, self._scores.index.run.run_id)
+            if loaded is None:
                 return False
-            loaded = load_run(DeltaReader.of(address, run), self._selection)
             self._scores = RowScores(RunIndex(loaded))
             return True
 
@@ -275,9 +278,7 @@ def load_scorer(
     Scorer(joint of 'id' and 'id', 10 events)
     """
     address, selection = address_of(path, storage_options), Selection.of(groups, labels, max_memory)
-    with reading(address):
-        loaded = load_run(DeltaReader.of(address, read_run(address, run_id)), selection)
-    return Scorer(loaded, selection, address)
+    return Scorer(read_run(address, selection, run_id), selection, address)
 
 
 def _column(events: event_tables.EventTable, name: str, spec: Spec) -> EventColumn:
@@ -290,7 +291,7 @@ def _column(events: event_tables.EventTable, name: str, spec: Spec) -> EventColu
 
 
 def _locate_x(index: RunIndex, x: Any, group: Any) -> Located:
-    column, no_y = EventColumn.of(index.spec.x, event_tables.array_of([x])), pa.nulls(1)
+    column, no_y = EventColumn.of(index.spec.x, [x]), pa.nulls(1)
     at = index.locate(
         column, EventColumn(index.spec.y, no_y), group_columns(index.spec.group_by, [group])
     )

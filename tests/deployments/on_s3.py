@@ -132,6 +132,16 @@ def many_batches(spark):
     return sizes[0], "part-0000" in Path("moto.log").read_text()
 
 
+def refreshing(spark):
+    """For each output: whether its scorer found the next run, and the status of its new label."""
+    found = []
+    for output in (OUTPUT, "s3a://lake/p%20q r"):
+        scorer = fit_joint(spark.range(3), "id", "id", output=output).scorer()
+        fit_joint(spark.range(4), "id", "id", output=output)
+        found.append([scorer.refresh(), scorer.score_event({"id": 3})["status"]])
+    return found
+
+
 def without_connector(_):
     return joint(EVENTS)
 

@@ -86,6 +86,10 @@ def test_large_tables_of_every_kind_are_saved_and_loaded(tmp_path, s3):
     assert run(tmp_path, s3 | CONNECTOR, "many_batches") == [1000 * 1000, False]
 
 
+def test_a_models_scorer_refreshes_with_the_sessions_settings(tmp_path, s3):
+    assert run(tmp_path, s3 | CONNECTOR, "refreshing") == [[True, "ok"]] * 2
+
+
 def test_a_missing_connector_is_named(tmp_path, s3):
     status, lines = run(tmp_path, s3, "without_connector")
     assert (status, len(lines)) == (2, 1)
