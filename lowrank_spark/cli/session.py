@@ -239,15 +239,25 @@ def _remember_jars(spark: SparkSession) -> None:
 
 
 def supplied_jars(folder: str) -> list[Path]:
-    """The JARs in a copy of Ivy's cache, less Delta's builds for other releases of Spark."""
-    other = re.compile(rf"delta-spark_(?!{re.escape(SPARK_RELEASE)}_)\d+\.\d+_")
-    jars = [jar for jar in Path(folder).absolute().glob("*.jar") if not other.search(jar.name)]
-    if not any("delta-spark" in jar.name for jar in jars):
+    """The JARs in a copy of Ivy's cache. Of Delta's, those of the newest build for this Spark."""
+    jars = sorted(Path(folder).absolute().glob("*.jar"))
+    # Before 4.1, Delta had one build, which is for Spark 4.0.
+    for_spark = re.escape(f"_{SPARK_RELEASE}") if SPARK_RELEASE != "4.0" else r"(?:_4\.0)?"
+    suitable = re.compile(rf"delta-spark{for_spark}_2\.13-([\d.]+)\.jar")
+    builds = {match[1]: jar for jar in jars if (match := suitable.search(jar.name))}
+    if not builds:
         raise InputError(
             f"{_JARS_VARIABLE} is {folder}, which holds no delta-spark JAR for Spark "
             f"{SPARK_RELEASE}"
         )
-    return sorted(jars)
+    newest = max(builds, key=lambda release: [*map(int, release.split("."))])
+
+    def is_needed(jar: Path) -> bool:
+        if "delta-spark" in jar.name:
+            return jar == builds[newest]
+        return "delta-" not in jar.name or jar.name.endswith(f"-{newest}.jar")
+
+    return [*filter(is_needed, jars)]
 
 
 def _needs_only_known(master: str, settings: Mapping[str, str]) -> bool:

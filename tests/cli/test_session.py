@@ -16,7 +16,8 @@ def test_delta_for_another_release_of_spark_is_left_out(tmp_path):
         tmp_path / f"io.delta_delta-spark_{SPARK_RELEASE}_2.13-4.4.1.jar",
         tmp_path / "io.delta_delta-storage-4.4.1.jar",
     ]
-    for jar in fitting:
+    older = "io.delta_delta-spark_2.13-4.0.0.jar", "io.delta_delta-storage-4.0.0.jar"
+    for jar in (*fitting, *(tmp_path / name for name in older)):
         jar.touch()
     assert supplied_jars(str(tmp_path)) == fitting
 
