@@ -91,6 +91,7 @@ KINDS = {
         has_ties=True,
         likelihood="density",
         row_columns=("probability", "y_low", "y_high"),
+        unscored_columns=("peak",),
         scorer_bytes=160,
     ),
     "mixed": Kind(

@@ -14,12 +14,14 @@ from lowrank_spark.inputs.file_options import FileKeywords, FileOptions
 from lowrank_spark.inputs.source import Events, as_source
 from lowrank_spark.lake.spark_errors import translating_errors
 from lowrank_spark.lake.table import Catalog, Place, Table
-from lowrank_spark.option import declared, documented
+from lowrank_spark.option import declared, documented, whole
 from lowrank_spark.precomputed.added_columns import mapped_columns
 from lowrank_spark.report import figures, page
 from lowrank_spark.report.summary import summary
 from lowrank_spark.request import as_date, file_options
+from lowrank_spark.roll_up import roll_up
 from lowrank_spark.sampling import sample
+from lowrank_spark.scoring.oddest import oddest
 from lowrank_spark.scoring.precomputed_frames import PrecomputedFrames
 from lowrank_spark.scoring.raw_input import raw_columns, scorable
 from lowrank_spark.scoring.score_columns import score
@@ -98,7 +100,7 @@ class Model:
         Returns:
             A row for each label `x`, with its `events`, their `observed_mean`, the estimated
             `mean`, and `p50`, `p90`, `p95` and `p99`. Each of those has a 90% interval, such as
-            `p99_low` to `p99_high`.
+            `p99_low` to `p99_high`. Under an `own_share` of 0.5, the p99 is mostly borrowed.
 
         Raises:
             InputError: if the estimate is a joint or a density.
@@ -184,10 +186,7 @@ class Model:
         if day is not None and output is None:
             raise InputError("day says which rows of an output to replace; give the output too")
         date = None if day is None else as_date("day", day)
-        names = mapped_columns(estimate.spec, columns, raw_columns(estimate.spec))
-        options = file_options(files)
-        raw = as_source(data, names, options, estimate.spark).frame
-        frame, names = scorable(estimate, raw, columns or {}, options.date_format)
+        frame, names = self._scorable(data, columns, files)
         scored = score(
             self._precomputed, frame, prefix, given=given, explain=explain, columns=names
         )
@@ -196,6 +195,90 @@ class Model:
         written = write_scores(scored.frame, Table.at(estimate.spark, output), date)
         warn_if_unknown(estimate, scored.with_frame(written), names)
         return written
+
+    @documented(file_options=declared(FileOptions))
+    @translating_errors()
+    def oddest(
+        self,
+        events: Events,
+        k: int = 20,
+        *,
+        by: str | None = None,
+        time_column: str | None = None,
+        columns: Mapping[str, str] | None = None,
+        **files: Unpack[FileKeywords],
+    ) -> DataFrame:
+        """List the cases among some events whose y is oddest for their x.
+
+        A case is a pair of labels. Where y is a number, it is an x and one of its unusual ranges,
+        whose tail probabilities are under 0.01.
+
+        Args:
+            events: as for `score`, but not a stream. The fit's `weight` counts, if they have it.
+            k: the most cases to give.
+            by: "x" ranks the labels of x instead, by how unlike themselves all their events were.
+            time_column: the events' date or time; by default the fit's, if they have it.
+            columns: the events' name for each column of the fit that they name differently.
+            {file_options}
+
+        Returns:
+            The oddest first: any group columns, `x`, `y`, the case's `events`, its
+            `tail_probability`, and a sentence as the `reason`. A range runs from `y_low` to
+            `y_high`, and `y` is its oddest value. With a time, `first_time` and `last_time`.
+
+        Raises:
+            InputError: if a column is missing or has an unsuitable type.
+
+        >>> new = spark.sql("VALUES (0, 1), (7, 1), (7, 1) AS new(user, item)")
+        >>> case = model.oddest(new, 1).first()
+        >>> case.events, case.reason
+        (2, 'user 7 is new, but item 1 is not.')
+        """
+        if by not in (None, "x"):
+            raise InputError(f'by must be "x", for the first column of the fit, not {by!r}')
+        k, (frame, names) = whole("k", k, least=1), self._scorable(events, columns, files)
+        if frame.isStreaming:
+            raise InputError("a stream has no oddest cases; ask for those of each batch")
+        scored = score(self._precomputed, frame, given="x", explain=True, columns=names)
+        return oddest(self._estimate, scored, names, k, by_label=bool(by), time_column=time_column)
+
+    def _scorable(
+        self, data: Events, columns: Mapping[str, str] | None, files: FileKeywords
+    ) -> tuple[DataFrame, list[str]]:
+        estimate, options = self._estimate, file_options(files)
+        names = mapped_columns(estimate.spec, columns, raw_columns(estimate.spec))
+        raw = as_source(data, names, options, estimate.spark).frame
+        return scorable(estimate, raw, columns or {}, options.date_format)
+
+    @translating_errors()
+    def roll_up(self, x: Events | None = None, y: Events | None = None) -> DataFrame:
+        """Add up a joint by classes of its labels, such as users by country.
+
+        Unlike a sum over `cells`, it includes the pairs that a wide joint does not list.
+
+        Args:
+            x: a table of two columns: a label of x, and its class. Labels that it lacks get the
+                class null. Without it, each label is a class of its own.
+            y: the same for y.
+
+        Returns:
+            Any group columns, the classes `x` and `y`, and `probability`, which sums to 1 in each
+            group.
+
+        Raises:
+            InputError: if the estimate is not a joint, or a label has two classes.
+
+        >>> teams = spark.sql("VALUES (0, 'red'), (1, 'red'), (2, 'blue') AS teams(user, team)")
+        >>> round(model.roll_up(x=teams).where("x = 'red' AND y = 0").first().probability, 2)
+        0.33
+        """
+        spark, tables = self._estimate.spark, {"x": x, "y": y}
+        classes = {
+            axis: as_source(table, [], file_options({}), spark).frame
+            for axis, table in tables.items()
+            if table is not None
+        }
+        return roll_up(self._estimate, classes)
 
     @translating_errors()
     def scorer(

@@ -13,7 +13,7 @@ from lowrank_spark.kinds import KINDS, Part
 PACKAGE = Path(__file__).parents[1] / "lowrank_spark"
 BOTTOM = ["errors", "printable", "templating", "option", "kinds", "limits"]
 LAYERS = ["maths", "spec", "distributed", "lake", "inputs", "counting", "storage", "fitting"]
-QUESTIONS = ["precomputed", "serving", "scoring", "sampling", "drift", "sql", "report"]
+QUESTIONS = ["precomputed", "serving", "scoring", "sampling", "roll_up", "drift", "sql", "report"]
 LAYERS += [*QUESTIONS, "request", "monitoring", "model", "api", "mlflow"]
 
 

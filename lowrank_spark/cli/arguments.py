@@ -95,6 +95,16 @@ def parser() -> argparse.ArgumentParser:
     )
     score.add_argument("--day", metavar="DATE", help="replace only this day's scores in the output")
     score.add_argument("--prefix", default="", help="goes before the names of the added columns")
+    score.add_argument(
+        "--oddest",
+        type=int,
+        metavar="K",
+        help="print the K oddest cases, each with its reason; --output may then be left out",
+    )
+    score.add_argument("--by", choices=["x"], help="with --oddest, rank the labels of x instead")
+    score.add_argument(
+        "--time-column", metavar="COL", help="with --oddest, say when; by default that of the fit"
+    )
 
     drift = command("drift", "Say how far two estimates lie apart, and whether that is chance.")
     for name, meaning in (
@@ -113,6 +123,7 @@ def parser() -> argparse.ArgumentParser:
     for form, meaning in (
         ("csv", "print CSV for a program, with each label as it is"),
         ("spreadsheet", "print CSV for a spreadsheet, in which labels stay text"),
+        ("geojson", "print rows with x_low, x_high, y_low and y_high as polygons, for a map"),
     ):
         forms.add_argument(f"--{form}", action="store_const", dest="form", const=form, help=meaning)
 

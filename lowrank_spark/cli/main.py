@@ -30,6 +30,7 @@ from lowrank_spark.cli.estimate_job import (
 )
 from lowrank_spark.cli.job_file import read_job_file
 from lowrank_spark.cli.nightly import MonitorSection, day_lines
+from lowrank_spark.cli.printing import print_table
 from lowrank_spark.cli.progress import Progress
 from lowrank_spark.cli.session import start_session
 from lowrank_spark.errors import InputError
@@ -126,12 +127,7 @@ def _ask_model(given: Mapping[str, Any], session: Callable[..., SparkSession]) -
         return load(session(stored, *others), stored, run_id=given.get("run_id"))
 
     if given["command"] == "score":
-        events = place(given, "input", "input_table")
-        output, files = place(given, "output", "output_table"), file_keywords(given)
-        options = {name: given.get(name) for name in ("given", "prefix", "day")}
-        options["explain"] = given.get("explain", False)
-        options["columns"] = dict(given.get("column", ()))
-        commands.score_table(model(events, output), events, output, **options, **files)
+        _score(given, model)
     elif given["command"] == "sql":
         commands.query(model(), given["query"], given.get("form", "table"))
     elif given["command"] == "restore":
@@ -140,6 +136,23 @@ def _ask_model(given: Mapping[str, Any], session: Callable[..., SparkSession]) -
         commands.restore(model(), stored)
     else:
         commands.write_report(model(), given["output"])
+
+
+def _score(given: Mapping[str, Any], load_model: Callable[..., Model]) -> None:
+    events = place(given, "input", "input_table")
+    reading: dict[str, Any] = {"columns": dict(given.get("column", ())), **file_keywords(given)}
+    ranking = {name: given[name] for name in ("by", "time_column") if name in given}
+    if ranking and "oddest" not in given:
+        raise InputError("--by and --time-column go with --oddest")
+    is_written = "oddest" not in given or bool({"output", "output_table"} & given.keys())
+    output = place(given, "output", "output_table") if is_written else None
+    model = load_model(events, output)
+    if output is not None:
+        options = {name: given.get(name) for name in ("given", "prefix", "day")}
+        options["explain"] = given.get("explain", False)
+        commands.score_table(model, events, output, **options, **reading)
+    if "oddest" in given:
+        print_table(model.oddest(events, given["oddest"], **ranking, **reading))
 
 
 def _run_file(

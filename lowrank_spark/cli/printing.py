@@ -1,9 +1,13 @@
-"""Print a query's rows: as a table for a terminal, or as CSV for a program or a spreadsheet."""
+"""Print a query's rows: for a terminal, a program, a spreadsheet or a map."""
 
 import codecs
+import json
 import logging
 import sys
 from collections.abc import Callable, Mapping
+from itertools import chain
+from types import UnionType
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -12,11 +16,14 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from lowrank_spark.errors import InputError
 from lowrank_spark.printable import CONTROL_CHARACTER, escaped, shown
 
 log = logging.getLogger("lowrank_spark")
 
 _MOST_ROWS = 1000  # more would scroll out of a terminal
+
+_ENDS = "x_low", "x_high", "y_low", "y_high"
 
 _FORMULA = r"[\t\r\n]|\s*[-+=@\x{ff0d}\x{ff0b}\x{ff1d}\x{ff20}]"  # full-width signs too
 _NUMBER_OR_DATE = r"\s*(?:[$(.]?\d[-+\d\s.,:/%eE)]*|(?i:true|false)\s*)$"
@@ -63,10 +70,53 @@ def print_for_spreadsheet(frame: DataFrame) -> None:
     _write_csv(pa.table(columns, as_text(pa.array(frame.columns)).to_pylist()), codecs.BOM_UTF8)
 
 
+def print_geojson(frame: DataFrame) -> None:
+    """Each row is a rectangle, with its other columns as properties."""
+    names = [name.lower() for name in frame.columns]
+    if missing := [end for end in _ENDS if end not in names]:
+        raise InputError(f"--geojson needs the four ends of a cell, but {missing[0]} is missing")
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"--geojson needs distinct names, but two columns are {repeated[0]!r}")
+    places = [names.index(end) for end in _ENDS]
+    if not all(_is_number(frame.schema[place]) for place in places):
+        raise InputError(f"--geojson needs numbers in {', '.join(_ENDS)}")
+    others = {name: place for place, name in enumerate(frame.columns) if place not in places}
+    table = _numbers_and_text(frame, T.NumericType | T.BooleanType).toArrow()
+    print('{"type": "FeatureCollection", "features": [', end="")
+    rows = (zip(*map(_json_values, batch.columns), strict=True) for batch in table.to_batches())
+    for number, row in enumerate(chain.from_iterable(rows)):
+        feature = {
+            "type": "Feature",
+            "geometry": _rectangle(*(row[place] for place in places)),
+            "properties": {name: row[place] for name, place in others.items()},
+        }
+        print("," if number else "", json.dumps(feature), sep="\n", end="")
+    print("\n]}")
+
+
+def _json_values(column: pa.Array) -> list[Any]:
+    """JSON has no NaN or infinity."""
+    if pa.types.is_decimal(column.type) or pa.types.is_floating(column.type):
+        numbers = column.cast(pa.string()).cast(pa.float64())
+        column = pc.if_else(pc.is_finite(numbers), numbers, None)
+    if pa.types.is_string(column.type):
+        stored = column.cast(pa.binary()).to_pylist()  # Spark's text need not be UTF-8
+        return [None if text is None else text.decode(errors="replace") for text in stored]
+    return list(column.to_pylist())
+
+
+def _rectangle(west: Any, east: Any, south: Any, north: Any) -> dict[str, Any] | None:
+    if None in (west, east, south, north):
+        return None
+    ring = [[west, south], [east, south], [east, north], [west, north], [west, south]]
+    return {"type": "Polygon", "coordinates": [ring]}
+
+
 PRINTERS: Mapping[str, Callable[[DataFrame], None]] = {
     "table": print_table,
     "csv": print_csv,
     "spreadsheet": print_for_spreadsheet,
+    "geojson": print_geojson,
 }
 
 
@@ -97,13 +147,14 @@ def _is_number(field: T.StructField) -> bool:
     return isinstance(field.dataType, T.NumericType)
 
 
-def _numbers_and_text(frame: DataFrame) -> DataFrame:
+def _numbers_and_text(frame: DataFrame, kept: type | UnionType = T.NumericType) -> DataFrame:
     """The columns under names of their own, since a query's names may repeat."""
 
     def printable(field: T.StructField) -> Column:
         if isinstance(field.dataType, T.BinaryType):
             return _bytes_as_text(F.col(field.name))
-        return F.col(field.name) if _is_number(field) else F.col(field.name).cast("string")
+        column = F.col(field.name)
+        return column if isinstance(field.dataType, kept) else column.cast("string")
 
     renamed = frame.toDF(*(f"c{position}" for position in range(len(frame.columns))))
     return renamed.select([printable(field).alias(field.name) for field in renamed.schema])

@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from typing import Any, TypeVar
 
 import pyarrow as pa
@@ -35,6 +36,7 @@ _OUTPUT_SCHEMA = pa.schema(
     {"name": pa.string(), "data": pa.binary(), "schema": pa.binary(), "result": pa.binary()}
 )
 _ROWS_IN_A_BATCH = 2**18  # keeps a batch far below Spark's limit of 2 GB for one value
+_BATCHES_IN_A_PIECE = 50  # of Spark's 10,000 rows
 _BYTES_IN_A_FILE = 2**26  # compressed; it makes Parquet files of the usual size
 # A few seconds of fitting, whichever limit binds.
 _CELLS_IN_A_TASK, _GROUPS_IN_A_TASK, _FEWEST_TASKS = 100_000, 500, 8
@@ -56,9 +58,15 @@ def tasks_for_groups(groups: int, cells: int, *, is_batched: bool = False) -> in
     return min(math.ceil(work), groups)
 
 
-def map_partitions(frame: DataFrame, work: Callable[[pa.Table], NamedOutputs]) -> DataFrame:
-    """Run `work` on each partition that has rows, and give its outputs as rows."""
-    return frame.mapInArrow(partial(_run_partition, work), schema_of(_OUTPUT_SCHEMA.empty_table()))
+def map_partitions(
+    frame: DataFrame, work: Callable[[pa.Table], NamedOutputs], *, whole: bool = True
+) -> DataFrame:
+    """Run `work` on each partition that has rows, and give its outputs as rows.
+
+    Unless it needs them `whole`, it gets a piece at a time.
+    """
+    run = partial(_run_partition if whole else _run_pieces, work)
+    return frame.mapInArrow(run, schema_of(_OUTPUT_SCHEMA.empty_table()))
 
 
 def repartition_by_name(batches: DataFrame, names: int) -> DataFrame:
@@ -169,6 +177,14 @@ def _run_partition(
                 yield output_row(name, data=serialize(piece), schema=schema)
     except LowRankError as error:  # raised on the driver, where it keeps its class and its one line
         yield output_row(_FAULT, result=pickle.dumps(error))
+
+
+def _run_pieces(
+    work: Callable[[pa.Table], NamedOutputs], batches: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    rest = iter(batches)
+    while piece := list(islice(rest, _BATCHES_IN_A_PIECE)):
+        yield from _run_partition(work, piece)
 
 
 def _unpickled(results: Iterable[bytes]) -> list[Any]:

@@ -22,6 +22,7 @@ from lowrank_spark.maths.density.density_methods import GridCounts
 from lowrank_spark.maths.density.diagnostics import has_hidden_ridge, stray_place
 from lowrank_spark.maths.density.layout import lay_out
 from lowrank_spark.maths.density.merged_grid import MergedGrid, merged
+from lowrank_spark.maths.density.peaks import cluster_tree
 from lowrank_spark.maths.density.sketch import Sketch
 from lowrank_spark.maths.forecast.density_forecast import forecast_or_fit
 from lowrank_spark.maths.joint.listing import tail_probabilities
@@ -59,7 +60,10 @@ def _fit(options: Options, run: Runner, counts: GroupCounts) -> GroupResult:
         hidden_ridge=has_hidden_ridge(x, y, independent, merged_grid.edges[0]),
     )
     cells = _listed(merged_grid, merged_grid.gathered(fit.grid), counts, counted.axes)
-    return GroupResult(row, {"density": cells})
+    ranking = (cells[name].to_numpy() for name in ("density", "tail_probability"))
+    tree = cluster_tree(merged_grid, *ranking)
+    cells = cells.append_column("peak", pa.array(tree.peak_of_cell, pa.int32()))
+    return GroupResult(replace(row, peak_merges=tree.merges), {"density": cells})
 
 
 def _listed(

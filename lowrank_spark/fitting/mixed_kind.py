@@ -26,9 +26,10 @@ from lowrank_spark.maths.joint.listing import tail_probabilities
 from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.mixed.interval_merging import CELLS, list_cells
 from lowrank_spark.maths.mixed.intervals import Intervals, counting_grid, is_outgrown
-from lowrank_spark.maths.mixed.label_cells import LabelCells, quantile_with_interval
+from lowrank_spark.maths.mixed.label_cells import LabelCells, own_share, quantile_with_interval
 from lowrank_spark.maths.mixed.means import LabelMeans, balanced, means_of, within_share
 from lowrank_spark.maths.mixed.mixed_methods import on_axis, on_intervals
+from lowrank_spark.maths.mixed.percentiles import quantiles_of
 from lowrank_spark.maths.split import EVERYTHING
 from lowrank_spark.storage import format
 from lowrank_spark.storage.records import GroupRow
@@ -69,13 +70,22 @@ def _fit(options: Options, cells: int | None, run: Runner, counts: GroupCounts) 
     if not isinstance(tested, BacktestResult):
         listed["percentiles"] = with_balanced_means(means.moved, listed["percentiles"])
     row = group_row_for(group, seen.events, split.shape, fit, tested)
-    return GroupResult(with_grid(row, len(listed["mixed"]), grid, axis), listed, labels)
+    row = with_grid(row, len(listed["mixed"]), grid, axis, of_new_labels(chunks))
+    return GroupResult(row, listed, labels)
 
 
-def with_grid(row: GroupRow, listed_cells: int, grid: Axis, axis: Intervals) -> GroupRow:
+def of_new_labels(chunks: Sequence[LabelCells]) -> Floats:
+    return np.asarray(np.sum([chunk.of_new_labels for chunk in chunks], axis=0))
+
+
+def with_grid(
+    row: GroupRow, listed_cells: int, grid: Axis, axis: Intervals, of_new: Floats
+) -> GroupRow:
+    """`of_new` is the sum of `of_new_labels` over the whole group."""
     core = [*grid.core, grid.extent]
     row = replace(row, y_edges=axis.edges.tolist(), y_core=core, y_rounding=axis.rounding)
-    return replace(row, listed_cells=listed_cells)
+    quantiles = quantiles_of(of_new, axis).tolist()
+    return replace(row, listed_cells=listed_cells, new_label_quantiles=quantiles)
 
 
 def list_labels(
@@ -124,6 +134,7 @@ def _percentile_table(group: int, chunks: Sequence[LabelCells], means: LabelMean
         columns: dict[str, Floats | Integers] = {
             "x_index": chunk.labels[chunk.firsts],
             "events": np.add.reduceat(chunk.observed, chunk.firsts),
+            "own_share": own_share(chunk).round(3),
         }
         for percent in format.PERCENTS:
             name, level = f"p{percent}", percent / 100

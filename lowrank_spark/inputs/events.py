@@ -124,7 +124,12 @@ def event_count(frame: DataFrame, spec: Spec) -> Column:
     """How many events each of the source's rows stands for."""
     if spec.weight is None:
         return F.lit(1)
-    return F.coalesce(_weight(find(frame, spec.weight).as_quantity())[0], F.lit(1))
+    return counted_weight(find(frame, spec.weight))
+
+
+def counted_weight(weight: InputColumn) -> Column:
+    """A row without a weight is one event."""
+    return F.coalesce(_weight(weight.as_quantity())[0], F.lit(1))
 
 
 def input_types(frame: DataFrame, spec: Spec) -> list[str]:

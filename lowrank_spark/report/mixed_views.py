@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 from lowrank_spark.distributed.arrow_arrays import by_group
 from lowrank_spark.inputs.columns.axis_values import seconds_in_unit
 from lowrank_spark.maths.arrays import Floats
+from lowrank_spark.maths.mixed.label_cells import BORROWED_BELOW
 from lowrank_spark.printable import number, short_label, value_texts
 from lowrank_spark.report.choosing import (
     ShownLabel,
@@ -31,11 +32,12 @@ _FIGURES, _INTERVAL = ("mean", "p50", "p90", "p99"), ("p99_low", "p99_high")
 
 @dataclass(frozen=True)
 class LabelFigures:
-    """A label's row of `percentiles`. An earlier release stored no intervals."""
+    """A label's row of `percentiles`. An earlier release stored no intervals or own share."""
 
     values: Mapping[str, float]
     seconds: int
     """As in `Scale`."""
+    own_share: float | None
 
     @property
     def texts(self) -> dict[str, str]:
@@ -61,9 +63,12 @@ class LabelHistogram:
     def as_json(self) -> dict[str, Any]:
         texts, interval = self.figures.texts, self.figures.interval
         caption = f"Median {texts['p50']}, p90 {texts['p90']}, p99 {texts['p99']}"
+        caption += f" (90% interval {interval})." if interval else "."
+        if (share := self.figures.own_share) is not None and share < BORROWED_BELOW:
+            caption += f" That p99 is mostly borrowed from other labels (own share {share:.0%})."
         return {
             "type": "histogram",
-            "caption": f"{caption} (90% interval {interval})." if interval else f"{caption}.",
+            "caption": caption,
             "scale": self.scale.as_json(),
             "counted": rounded(self.counted),
             "estimated": rounded(self.estimated),
@@ -88,28 +93,33 @@ def _percentile_table(estimate: Estimate) -> TextTable:
     labels = largest_labels(estimate, _ROWS)
     figures = _figures(estimate, labels)
     has_intervals = all(each.interval for each in figures)
+    has_shares = all(each.own_share is not None for each in figures)
 
     def row(label: ShownLabel, its: LabelFigures) -> list[str]:
         name = f"{label.name} ({label.group})" if label.group else label.name
         interval = [str(its.interval)] if has_intervals else []
-        return [name, number(label.events), *(its.texts[n] for n in _FIGURES), *interval]
+        own = [f"{its.own_share:.0%}"] if has_shares else []
+        return [name, number(label.events), *(its.texts[n] for n in _FIGURES), *interval, *own]
 
     headers = [short_label(estimate.spec.x), "events", "mean", "median", "p90", "p99"]
     headers += ["90% interval of p99"] if has_intervals else []
-    return TextTable("The largest labels", "", headers, [*map(row, labels, figures)])
+    headers += ["own share"] if has_shares else []
+    note = "Under an own share of 50%, a p99 is mostly borrowed from other labels." * has_shares
+    return TextTable("The largest labels", note, headers, [*map(row, labels, figures)])
 
 
 def _figures(estimate: Estimate, labels: Sequence[ShownLabel]) -> list[LabelFigures]:
-    # In an output without intervals, a group column may have the name of one.
-    stored = {*estimate.tables["percentiles"].columns} - {*estimate.run.group_columns}
-    names = [*_FIGURES, *(_INTERVAL if stored.issuperset(_INTERVAL) else ())]
+    names = [
+        n for n in (*_FIGURES, *_INTERVAL, "own_share") if estimate.has_column("percentiles", n)
+    ]
     rows = rows_of(estimate.tables["percentiles"], labels).select("group_id", "x_index", *names)
     values = {
         (row.group_id, row.x_index): {name: row[name] for name in names if row[name] is not None}
         for row in rows.collect()
     }
     seconds = seconds_in_unit(estimate.input_types[1])
-    return [LabelFigures(values[label.key], seconds) for label in labels]
+    own_shares = {key: row.pop("own_share", None) for key, row in values.items()}
+    return [LabelFigures(values[label.key], seconds, own_shares[label.key]) for label in labels]
 
 
 def _counted(estimate: Estimate, labels: Sequence[ShownLabel]) -> DataFrame:

@@ -94,6 +94,27 @@ def with_probability(
     return rows.finish({name: F.coalesce(probability, F.lit(0.0))})
 
 
+def as_fitted_labels(
+    estimate: Estimate, axis: str, frame: DataFrame, labels: InputColumn, other: Column
+) -> DataFrame:
+    """`label` as the model holds it, and an `other` column. Labels that cannot take the model's
+    type are left out.
+    """
+    rows, position = WorkingRows(frame), "xy".index(axis)
+    labels, known = _padded_as_fitted(estimate, position, labels), estimate.marginal(axis)
+    add_label(rows, axis, labels, estimate.input_types[position], known.select(axis))
+    matched = rows.frame.where(rows[axis].isNotNull() | labels.as_label().isNull())
+    return matched.select(rows[axis].alias("label"), other.alias("other"))
+
+
+def has_known_y(estimate: Estimate, pairs: DataFrame, columns: Sequence[str]) -> DataFrame:
+    """Add `is_y_known`: whether the row's group has its label of y."""
+    rows = _with_values(estimate, pairs, [find(pairs, column) for column in columns])
+    known = estimate.marginal("y").select("group_id", "y", "index")
+    rows.join(known, ["group_id", "y"], ["y"] * estimate.spec.keep_nulls)
+    return rows.finish({"is_y_known": rows["index"].isNotNull()})
+
+
 def _scores(
     frames: PrecomputedFrames, rows: WorkingRows, inputs: Sequence[InputColumn], given_x: bool
 ) -> dict[str, Column]:
@@ -177,12 +198,7 @@ def _with_values(
 ) -> WorkingRows:
     """The frame with `x`, `y` and the group keys as the model holds them, and `group_id`."""
     keys, rows = estimate.spec.group_keys, WorkingRows(frame)
-    inputs = [
-        replace(column, is_padded=True)
-        if estimate.run.is_padded(position) and column.type == StringType()
-        else column
-        for position, column in enumerate(inputs)
-    ]
+    inputs = [_padded_as_fitted(estimate, *numbered) for numbered in enumerate(inputs)]
     columns = zip(inputs, estimate.input_types, strict=True)
     for axis, (column, fitted) in zip("xy", columns, strict=False):
         if axis in estimate.spec.grid_axes:
@@ -202,6 +218,11 @@ def _with_values(
     else:
         rows.add("group_id", F.lit(0))
     return rows
+
+
+def _padded_as_fitted(estimate: Estimate, position: int, column: InputColumn) -> InputColumn:
+    is_padded = estimate.run.is_padded(position) and column.type == StringType()
+    return replace(column, is_padded=True) if is_padded else column
 
 
 def _any(conditions: Iterable[Column]) -> Column:

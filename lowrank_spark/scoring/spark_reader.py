@@ -42,6 +42,9 @@ class SparkReader:
     ) -> pa.Table:
         return to_arrow(select(self._rows(table, among), columns), most)
 
+    def has_column(self, table: str, name: str) -> bool:
+        return self.estimate.has_column(table, name)
+
     def count(self, table: str, among: Among) -> int:
         return count_rows(self._rows(table, among))
 

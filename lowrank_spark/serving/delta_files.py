@@ -88,6 +88,10 @@ class StoredTable:
                 break
         return pa.concat_tables(pieces, promote_options="default")[:most]
 
+    @property
+    def columns(self) -> list[str]:
+        return list((self.struct.type if self.struct else self.schema).names)
+
     def count(self, among: Among) -> int:
         return sum(map(len, self._pieces([*among], among, _BATCH_ROWS)))
 

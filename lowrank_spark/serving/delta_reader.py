@@ -16,6 +16,7 @@ from urllib.parse import unquote, urlsplit
 import pyarrow as pa
 
 from lowrank_spark.errors import InputError, LowRankError, needed_for
+from lowrank_spark.kinds import KINDS
 from lowrank_spark.serving.delta_files import DeltaFiles, StoredTable
 from lowrank_spark.serving.loaded_run import Among, LoadedRun, OutputAddress, Selection, load_run
 from lowrank_spark.storage.records import Run
@@ -131,7 +132,7 @@ def _reading(address: OutputAddress) -> Iterator[_Open]:
 def _runs(open_table: _Open, address: OutputAddress) -> list[Run]:
     if (table := open_table("runs")) is None:
         return []
-    columns = (rows := table.rows()).schema.names
+    columns = (rows := table.rows()).columns
     return runs_of(rows.read(columns, {}), address) if is_runs_table(columns) else []
 
 
@@ -142,7 +143,8 @@ class DeltaReader:
 
     @classmethod
     def of(cls, run: Run, open_table: _Open, address: OutputAddress) -> "DeltaReader":
-        names, kept = (run.kind, "groups", "marginals"), open_table(KEPT_RUNS)
+        names = run.kind, "groups", "marginals", *KINDS[run.kind].more_tables
+        kept = open_table(KEPT_RUNS)
         if kept and (copy := copy_of(run, kept.log.partitions())):
             parts = {n: kept.rows(copy, struct_column(n, copy)) for n in names}
             return cls(run, parts)
@@ -152,6 +154,9 @@ class DeltaReader:
         self, table: str, columns: Sequence[str], among: Among, most: int | None = None
     ) -> pa.Table:
         return self.tables[table].read(columns, among, most)
+
+    def has_column(self, table: str, name: str) -> bool:
+        return name in self.tables[table].columns and name not in self.run.group_columns
 
     def count(self, table: str, among: Among) -> int:
         return self.tables[table].count(among)

@@ -23,8 +23,10 @@ from lowrank_spark.serving.conversions import as_fitted, can_match
 from lowrank_spark.serving.event_tables import EventColumn
 from lowrank_spark.serving.label_codes import GroupIndex, group_columns
 from lowrank_spark.spec import Spec
+from lowrank_spark.storage.format import PERCENTS
 from lowrank_spark.storage.records import Run
 
+_INTERVALS = [f"p{percent}_{end}" for percent in PERCENTS for end in ("low", "high")]
 _BYTES_OF_A_LABEL = 300
 _COPIES_OF_A_LABEL = 6  # at the peak, while labels are decoded, sorted, numbered and made keys
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
@@ -52,7 +54,8 @@ class LoadedRun:
     run: Run
     tables: Mapping[str, pa.Table]
     """`cells`, `groups` and `singletons`; `x` and `y` from `marginals`, except for a density; the
-    `group_keys` of all groups, loaded or not; and any `chosen_labels`.
+    `group_keys` of all groups, loaded or not; any `chosen_labels`; and any `intervals` of the
+    percentiles, in the order of `x`.
     """
 
 
@@ -64,6 +67,8 @@ class RunReader(Protocol):
         self, table: str, columns: Sequence[str], among: Among, most: int | None = None
     ) -> pa.Table:
         """Some columns of the rows that pass a filter, or of any `most` of them."""
+
+    def has_column(self, table: str, name: str) -> bool: ...
 
     def count(self, table: str, among: Among) -> int: ...
 
@@ -82,7 +87,7 @@ def load_run(reader: RunReader, selection: Selection) -> LoadedRun:
         tables["chosen_labels"] = pa.table(of_labels)
     _check_memory(reader, keys, of_groups, of_labels, selection)
 
-    tables["groups"] = reader.read("groups", _group_columns(run), of_groups).sort_by("group_id")
+    tables["groups"] = reader.read("groups", _group_columns(reader), of_groups).sort_by("group_id")
     scored = KINDS[run.kind].stored_given_x or [KINDS[run.kind].likelihood]
     cell_columns = [*CELL_KEYS, "observed", "tail_probability", *scored]
     cell_columns += needed_for_explanations(run)
@@ -92,6 +97,11 @@ def load_run(reader: RunReader, selection: Selection) -> LoadedRun:
             rows = reader.read("marginals", _marginal_columns(run, axis), among)
             tables[axis] = rows.sort_by([("group_id", "ascending"), ("index", "ascending")])
         tables["singletons"] = pa.concat_tables(_singletons(reader, of_axis[a]) for a in "xy")
+    if "percentiles" in KINDS[run.kind].more_tables and reader.has_column(
+        "percentiles", _INTERVALS[0]
+    ):
+        rows = reader.read("percentiles", [*CELL_KEYS[:2], *_INTERVALS], of_groups | of_labels)
+        tables["intervals"] = rows.sort_by([(key, "ascending") for key in CELL_KEYS[:2]])
     return LoadedRun(run, tables)
 
 
@@ -176,8 +186,9 @@ def _label_bytes(reader: RunReader, groups: Among, labels: Among) -> int:
     )
 
 
-def _group_columns(run: Run) -> list[str]:
-    columns = ["group_id", "events", "columns"]
+def _group_columns(reader: RunReader) -> list[str]:
+    run, columns = reader.run, ["group_id", "events", "columns"]
+    columns += [name for name in ["new_label_quantiles"] if reader.has_column("groups", name)]
     columns += [f"{axis}_edges" for axis in KINDS[run.kind].grid_axes]
     columns += ["y_rounding"] if run.keeps_values else []
     columns += [] if run.complete else ["tail_curve"]

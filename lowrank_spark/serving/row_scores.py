@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.lib.stride_tricks import sliding_window_view
 
+from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.plain_arrow import valid_text
 from lowrank_spark.kinds import KINDS
 from lowrank_spark.limits import LIMITS
@@ -15,6 +16,7 @@ from lowrank_spark.maths.arrays import Flags, Floats, Integers, chunks, ratio
 from lowrank_spark.maths.density.rounding import Rounding, rounded
 from lowrank_spark.maths.forecast.calibration import LEVELS, STEPS_IN_A_DECADE
 from lowrank_spark.maths.joint.listing import KNOTS, ColumnSample, curve_steps
+from lowrank_spark.maths.mixed.percentiles import LEVELS as MIXED_LEVELS
 from lowrank_spark.maths.ragged import ABSENT, SortedRows, interpolated, run_starts, take_or
 from lowrank_spark.precomputed import marginal_tails
 from lowrank_spark.precomputed.cells_by_row import packed_keys
@@ -149,6 +151,21 @@ class RowScores:
     def quantiles(self, at: Located, level: float) -> pa.Array:
         """Of a number y, for events whose x has a row."""
         return self._as_y(self.index.cells.quantiles(at.row, level), at.group, upwards=level == 0)
+
+    def interval(self, at: Located, percent: int) -> pa.Array:
+        """The two ends that `percentiles` has for the one x of a mixed estimate."""
+        if (table := self.index.tables.get("intervals")) is None:
+            raise InputError("an earlier release made this run without intervals; fit it again")
+        ends = [table[f"p{percent}_{end}"][at.x[0]].as_py() for end in ("low", "high")]
+        return from_units(np.array(ends), self.index.run.input_types[1])
+
+    def new_label_quantile(self, groups: Integers, level: float) -> pa.Array:
+        """For the one group at this position, of a mixed estimate."""
+        table = self.index.tables["groups"]
+        if "new_label_quantiles" not in table.column_names:
+            raise InputError("an earlier release made this run without that figure; fit it again")
+        value = np.interp([level], MIXED_LEVELS, table["new_label_quantiles"][groups[0]].as_py())
+        return self._as_y(value, groups, upwards=level == 0)
 
     def _as_y(self, values: Floats, groups: Integers, *, upwards: bool = False) -> pa.Array:
         """Round as the data are in the groups at these rising positions, and take y's type."""

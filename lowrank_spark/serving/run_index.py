@@ -48,7 +48,7 @@ class RunIndex:
         self.tables = {**loaded.tables, "cells": self.cells.table}
         self.spec, self.zone = Spec.from_json(self.run.options), self.run.time_zone or "UTC"
         self._columns = SortedRows.of(self.cells["y_index"], self.cells.starts)
-        self._groups = GroupIndex(self.run, self.tables["group_keys"])
+        self.group_ids = GroupIndex(self.run, self.tables["group_keys"]).ids
         loaded_ids, all_ids = (
             self.tables[t]["group_id"].to_numpy() for t in ("groups", "group_keys")
         )
@@ -68,7 +68,7 @@ class RunIndex:
         return take_or(self._of_group_id, ids, ABSENT)
 
     def locate(self, x: EventColumn, y: EventColumn, groups: Sequence[EventColumn]) -> Located:
-        ids = self._groups.ids(groups, len(x.values))
+        ids = self.group_ids(groups, len(x.values))
         group = self.group_positions(ids)
         is_left_out = (ids != ABSENT) & (group == ABSENT)
         if self._chosen is not None:

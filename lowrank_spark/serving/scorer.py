@@ -14,6 +14,7 @@ import pyarrow as pa
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.columns.names import no_such_column, normalized
 from lowrank_spark.inputs.plain_arrow import valid_text
+from lowrank_spark.kinds import KINDS
 from lowrank_spark.maths.ragged import ABSENT
 from lowrank_spark.option import whole
 from lowrank_spark.precomputed.added_columns import (
@@ -31,6 +32,7 @@ from lowrank_spark.serving.loaded_run import LoadedRun, OutputAddress, Selection
 from lowrank_spark.serving.row_scores import RowScores
 from lowrank_spark.serving.run_index import Located, RunIndex
 from lowrank_spark.spec import Spec
+from lowrank_spark.storage.format import PERCENTS
 
 
 class Scorer:
@@ -191,11 +193,72 @@ class Scorer:
             raise InputError(
                 "a joint's y is a label, which has no quantiles; ask for top_y_given_x"
             )
-        if not (isinstance(level, Real) and 0 <= level <= 1):
-            raise InputError(f"level must be from 0 to 1, not {level!r}")
+        level = _checked_level(level)
         if (at := _locate_x(index, x, group)).row[0] == ABSENT:
             return None
-        return scores.quantiles(at, float(level))[0].as_py()
+        return scores.quantiles(at, level)[0].as_py()
+
+    def quantile_interval(self, x: Any, level: float, *, group: Any = ()) -> tuple[Any, Any] | None:
+        """Give the 90% interval of a label's quantile, as the `percentiles` table has it.
+
+        Args:
+            x: the label, of a mixed estimate.
+            level: 0.5, 0.9, 0.95 or 0.99.
+            group: the value of the group column, or a tuple for several.
+
+        Returns:
+            The low and the high end, or None for a new label or group.
+
+        Raises:
+            InputError: if the estimate is not mixed, or the label or group was not loaded.
+
+        >>> from lowrank_spark import fit_mixed
+        >>> calls = spark.range(900).selectExpr("'/cart' AS endpoint", "id % 3 * 10 AS latency")
+        >>> fit_mixed(calls, "endpoint", "latency").scorer().quantile_interval("/cart", 0.5)
+        (10.0, 10.0)
+        """
+        scores, percents = self._of_mixed("intervals"), {n / 100: n for n in PERCENTS}
+        if _checked_level(level) not in percents:
+            raise InputError(f"intervals are kept for the levels {[*percents]}, not for {level}")
+        if (at := _locate_x(scores.index, x, group)).row[0] == ABSENT:
+            return None
+        low, high = scores.interval(at, percents[level]).to_pylist()
+        return low, high
+
+    def new_label_quantile(self, level: float, *, group: Any = ()) -> Any:
+        """Give a quantile of y for a label that a mixed estimate has not seen.
+
+        Such a label is taken to be like the rarest of those that it has seen.
+
+        Args:
+            level: from 0 to 1.
+            group: the value of the group column, or a tuple for several.
+
+        Returns:
+            A float, or a date or time if y held those. None for a new group.
+
+        Raises:
+            InputError: if the estimate is not mixed, or the group was not loaded.
+
+        >>> from lowrank_spark import fit_mixed
+        >>> calls = spark.range(900).selectExpr("id % 5 AS endpoint", "id % 3 * 10 AS latency")
+        >>> fit_mixed(calls, "endpoint", "latency").scorer().new_label_quantile(0.5)
+        10.0
+        """
+        scores, level = self._of_mixed("quantiles of a new label"), _checked_level(level)
+        index = scores.index
+        ids = index.group_ids(group_columns(index.spec.group_by, [group]), 1)
+        if ids[0] == ABSENT:
+            return None
+        if (positions := index.group_positions(ids))[0] == ABSENT:
+            raise InputError(f"{group!r} is not among the groups that were loaded")
+        return scores.new_label_quantile(positions, level)[0].as_py()
+
+    def _of_mixed(self, what: str) -> RowScores:
+        scores = self._scores
+        if "percentiles" not in KINDS[kind := scores.index.spec.kind].more_tables:
+            raise InputError(f"only a mixed estimate has {what}, and this is a {kind}")
+        return scores
 
     def refresh(self) -> bool:
         """Take the output's current run, if that is another, with the same groups and labels.
@@ -288,6 +351,12 @@ def _column(events: event_tables.EventTable, name: str, spec: Spec) -> EventColu
         if normalized(derived) == normalized(name):
             raise InputError(f"the input has no column {name!r}; add it as the fit did, by {sql}")
     raise no_such_column(name, events.names, events.names)
+
+
+def _checked_level(level: object) -> float:
+    if not (isinstance(level, Real) and 0 <= float(level) <= 1):
+        raise InputError(f"level must be from 0 to 1, not {level!r}")
+    return float(level)
 
 
 def _locate_x(index: RunIndex, x: Any, group: Any) -> Located:

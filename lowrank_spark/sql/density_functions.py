@@ -3,27 +3,20 @@
 from collections.abc import Iterator
 
 from lowrank_spark.scoring.rounded_values import edge_after, edge_before
+from lowrank_spark.sql.map_functions import hot_spots, tiles
 from lowrank_spark.sql.registration import (
+    LOCATE,
     ModelText,
     SqlFunction,
     conditional_quantile,
     likely_region,
+    needing_refit,
 )
 
 
 def density_functions(model: ModelText) -> Iterator[SqlFunction]:
     x, y = model.type_of("x"), model.type_of("y")
-    yield SqlFunction(
-        "lowrank_locate",
-        "edges ARRAY<DOUBLE>, value DOUBLE",
-        "INT",
-        "The cell that holds a value: -1 off the grid",
-        # Sorting counts the edges up to the value: Spark refuses a lambda in a nested function.
-        """CASE WHEN value IS NULL OR isnan(value) OR edges IS NULL THEN NULL
-            WHEN value NOT BETWEEN edges[0] AND element_at(edges, -1) THEN -1
-            ELSE size(edges) - greatest(2,
-                array_position(sort_array(array_append(edges, value), false), value)) END""",
-    )
+    yield LOCATE
     x_cell, y_cell = (_interval(model, axis, f"g.{axis}_edges") for axis in "xy")
     in_column = f"d.x_index = given_i AND {model.in_group('d')}"
     yield SqlFunction(
@@ -92,6 +85,10 @@ def density_functions(model: ModelText) -> Iterator[SqlFunction]:
     yield from conditional_quantile(model, x, unrounded)
     columns = "x_low", "x_high", "y_low", "y_high", "density", "probability"
     yield likely_region(model, "density", dict.fromkeys(columns, "DOUBLE"))
+    yield tiles(model)
+    yield (
+        hot_spots(model) if model.has_column("density", "peak") else needing_refit(hot_spots(model))
+    )
 
 
 def _interval(model: ModelText, axis: str, edges: str) -> str:

@@ -65,7 +65,68 @@ def joint_functions(model: ModelText) -> Iterator[SqlFunction]:
             SELECT *, row_number() OVER (ORDER BY abs(z) DESC, x, y) AS place FROM ({residuals}))
         WHERE place <= given_k ORDER BY place""",
     )
+    yield _set_probability(model)
+    yield _strongest_pairs(model)
     yield likely_region(model, "joint", {"x": x, "y": y, "probability": "DOUBLE"})
+
+
+def _set_probability(model: ModelText) -> SqlFunction:
+    """The listed pairs give what they have beyond the factors, whose own sum is a product of sums.
+
+    Only factors of both signs, as the paper's methods give, need a visit to every pair. The sets
+    are tested once, at the end: Spark takes long to plan an argument that is used in many joins.
+    """
+    signed = "SELECT group_id FROM @marginals WHERE array_min(factors) < 0"
+    product = dot_product("a.factors", "b.factors")
+    terms = f"""SELECT j.group_id, j.x, j.y, 'pair' AS axis, -1 AS k,
+            j.probability - IF(g.complete, 0, {product}) AS term
+        FROM @joint j JOIN @groups g ON g.group_id = j.group_id
+        JOIN @marginals a ON a.group_id = j.group_id AND a.axis = 'x' AND a.index = j.x_index
+        JOIN @marginals b ON b.group_id = j.group_id AND b.axis = 'y' AND b.index = j.y_index
+        UNION ALL SELECT a.group_id, a.x, b.y, 'pair', -1, {product}
+        FROM @marginals a JOIN @marginals b ON b.group_id = a.group_id AND b.axis = 'y'
+        WHERE a.axis = 'x' AND a.group_id IN (
+            SELECT group_id FROM @groups WHERE NOT complete AND group_id IN ({signed}))
+        UNION ALL SELECT group_id, x, y, axis, posexplode(factors) FROM @marginals
+        WHERE group_id IN (
+            SELECT group_id FROM @groups WHERE NOT complete AND group_id NOT IN ({signed}))"""
+    chosen = f"""SELECT t.axis, t.k, t.term
+        FROM ({terms}) t JOIN @groups g ON g.group_id = t.group_id
+        WHERE {model.in_group("g")} AND (t.axis = 'y' OR {model.is_among("t", "x")})
+            AND (t.axis = 'x' OR {model.is_among("t", "y")})"""
+    of_pairs, of_x, of_y = (f"sum(IF(axis = '{a}', term, 0))" for a in ("pair", "x", "y"))
+    return SqlFunction(
+        "set_probability",
+        model.parameters(*(f"given_{axis}s ARRAY<{model.type_of(axis)}>" for axis in "xy")),
+        "DOUBLE",
+        "The chance that x is in the first array and y in the second; a null array stands for all",
+        f"""greatest(0, (SELECT sum(part) FROM (
+            SELECT {of_pairs} + {of_x} * {of_y} AS part FROM ({chosen}) GROUP BY k)))""",
+    )
+
+
+def _strongest_pairs(model: ModelText) -> SqlFunction:
+    """The bound is Wilson and Hilferty's for a Poisson count, at a level that allows for the search
+    through all pairs. It starts from the lesser of the estimated and the counted lift.
+    """
+    pairs = f"""SELECT j.x, j.y, j.observed, j.lift,
+            j.lift * least(1, j.observed / (j.probability * g.events)) AS lesser,
+            j.observed / coalesce({model.design_effect("g")}, 1) AS n,
+            sqrt(2 * ln(double(g.rows) * g.columns / {(1 - COVERAGE) / 2:.3f}D)) AS z
+        FROM @joint j JOIN @groups g ON g.group_id = j.group_id
+        WHERE {model.in_group("j")} AND j.observed > 0 AND j.probability > 0"""
+    bound = "lesser * pow(greatest(1 - 1 / (9 * n) - z / (3 * sqrt(n)), 0), 3)"
+    x, y = model.type_of("x"), model.type_of("y")
+    return SqlFunction(
+        "strongest_pairs",
+        model.parameters("given_k INT"),
+        f"TABLE(x {x}, y {y}, observed BIGINT, lift DOUBLE, lift_low DOUBLE)",
+        "The k pairs with the highest lower bound on their lift",
+        f"""SELECT x, y, observed, lift, lift_low FROM (
+            SELECT *, row_number() OVER (ORDER BY lift_low DESC, observed DESC, x, y) AS place
+            FROM (SELECT *, {bound} AS lift_low FROM ({pairs})))
+        WHERE place <= given_k ORDER BY place""",
+    )
 
 
 def _top_y(model: ModelText, columns: str, design_effect: str = "1") -> str:

@@ -2,8 +2,16 @@
 
 from collections.abc import Iterator
 
+from lowrank_spark.maths.mixed.percentiles import LEVELS
 from lowrank_spark.scoring.rounded_values import edge_after
-from lowrank_spark.sql.registration import ModelText, SqlFunction, conditional_quantile
+from lowrank_spark.sql.registration import (
+    LOCATE,
+    ModelText,
+    SqlFunction,
+    conditional_quantile,
+    needing_refit,
+    unless_share,
+)
 
 
 def mixed_functions(model: ModelText) -> Iterator[SqlFunction]:
@@ -23,6 +31,7 @@ def mixed_functions(model: ModelText) -> Iterator[SqlFunction]:
     )
     unrounded = f"@lowrank_quantile({model.arguments('given_x', 'given_level')})"
     yield from conditional_quantile(model, model.type_of("x"), unrounded)
+    yield from _new_label_quantile(model)
     yield SqlFunction(
         "conditional_mean",
         model.parameters(label),
@@ -45,3 +54,30 @@ def mixed_functions(model: ModelText) -> Iterator[SqlFunction]:
             FROM @mixed m JOIN @groups g ON g.group_id = m.group_id
             WHERE {of_label} AND NOT isnan(coalesce({given}, double('nan')))))""",
     )
+
+
+def _new_label_quantile(model: ModelText) -> Iterator[SqlFunction]:
+    """The stored quantiles are interpolated linearly."""
+    levels = f"array({', '.join(f'{level!r}D' for level in LEVELS.tolist())})"
+    start, stop = f"get({levels}, k)", f"get({levels}, k + 1)"
+    yield LOCATE
+    yield SqlFunction(
+        "lowrank_interpolated",
+        "quantiles ARRAY<DOUBLE>, k INT, level DOUBLE",
+        "DOUBLE",
+        "Used by new_label_quantile",
+        f"""get(quantiles, k) + (get(quantiles, k + 1) - get(quantiles, k))
+            * (level - {start}) / ({stop} - {start})""",
+    )
+    quantiles, rounding = map(model.of_group, ("g.new_label_quantiles", model.rounding("y")))
+    place = f"@lowrank_locate({levels}, given_level)"
+    function = SqlFunction(
+        "new_label_quantile",
+        model.parameters("given_level DOUBLE"),
+        "DOUBLE",
+        "A quantile of y for a label that the model has not seen",
+        f"""CASE {unless_share("given_level", "level")} ELSE @lowrank_rounded(
+            @lowrank_interpolated({quantiles}, {place}, given_level), {rounding}, given_level = 0)
+            END""",
+    )
+    yield function if model.has_column("groups", "new_label_quantiles") else needing_refit(function)

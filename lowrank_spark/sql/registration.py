@@ -74,7 +74,7 @@ class ModelText:
         self._columns, self._estimate = estimate.group_columns, estimate
         self.may_have_importance = is_lasting or estimate.spec.importance is not None
         """A lasting function cannot know the options of the runs after its own."""
-        self.keeps_values = estimate.run.keeps_values
+        self.keeps_values, self.has_column = estimate.run.keeps_values, estimate.has_column
 
     def type_of(self, axis: str) -> str:
         """The type of an argument on an axis."""
@@ -100,7 +100,7 @@ class ModelText:
         A lasting function outlives its run, and cannot know that of the runs after it.
         """
         spec, run = self._estimate.spec, self._estimate.run
-        if "design_effect" in self._estimate.tables["groups"].columns[len(run.group_columns) :]:
+        if self.has_column("groups", "design_effect"):
             return f"{alias}.design_effect"
         if spec.unit or spec.importance or spec.forecast:
             return "CAST(NULL AS DOUBLE)"
@@ -127,8 +127,27 @@ class ModelText:
         """Whether a row has the label that is the argument on an axis."""
         return f"{alias}.{axis} <=> {self._unpadded(f'given_{axis}', 'xy'.index(axis))}"
 
+    def is_among(self, alias: str, axis: str) -> str:
+        """Whether a row has one of the labels in the array on an axis. A null array has all."""
+        labels, label = f"given_{axis}s", f"{alias}.{axis}"
+        is_same = f"{self._unpadded('given', 'xy'.index(axis))} <=> {label}"
+        return f"({labels} IS NULL OR exists({labels}, given -> {is_same}))"
+
     def _unpadded(self, argument: str, position: int) -> str:
         return f"rtrim({argument})" if self._estimate.run.is_padded(position) else argument
+
+
+LOCATE = SqlFunction(
+    "lowrank_locate",
+    "edges ARRAY<DOUBLE>, value DOUBLE",
+    "INT",
+    "The cell that holds a value: -1 off the grid",
+    # Sorting counts the edges up to the value: Spark refuses a lambda in a nested function.
+    """CASE WHEN value IS NULL OR isnan(value) OR edges IS NULL THEN NULL
+        WHEN value NOT BETWEEN edges[0] AND element_at(edges, -1) THEN -1
+        ELSE size(edges) - greatest(2,
+            array_position(sort_array(array_append(edges, value), false), value)) END""",
+)
 
 
 def conditional_quantile(model: ModelText, x_type: str, unrounded: str) -> Iterator[SqlFunction]:
@@ -146,7 +165,7 @@ def conditional_quantile(model: ModelText, x_type: str, unrounded: str) -> Itera
         model.parameters(f"given_x {x_type}", "given_level DOUBLE"),
         "DOUBLE",
         "A quantile of y given x, for a level from 0 to 1",
-        f"""CASE {_unless_share("given_level", "level")}
+        f"""CASE {unless_share("given_level", "level")}
             ELSE @lowrank_rounded({unrounded}, {rounding}, given_level = 0) END""",
     )
 
@@ -168,7 +187,7 @@ def likely_region(model: ModelText, table: str, columns: dict[str, str]) -> SqlF
         f"TABLE({', '.join(f'{name} {sql_type}' for name, sql_type in columns.items())})",
         "The likeliest cells that together hold this much of the mass",
         f"""SELECT {", ".join(f"NULL AS {name}" for name in columns)} FROM ({listed})
-        WHERE CASE {_unless_share("given_mass", "the mass")}
+        WHERE CASE {unless_share("given_mass", "the mass")}
             WHEN NOT is_complete AND listed_mass < given_mass * {_LEAST_LISTED} THEN {refusal}
             ELSE false END
         UNION ALL SELECT {", ".join(f"t.{name}" for name in columns)} FROM @{table} t
@@ -176,7 +195,16 @@ def likely_region(model: ModelText, table: str, columns: dict[str, str]) -> SqlF
     )
 
 
-def _unless_share(argument: str, name: str) -> str:
+def needing_refit(function: SqlFunction) -> SqlFunction:
+    """In place of a function whose columns a run of an earlier release lacks."""
+    error = f"raise_error('{function.name} needs a run of this release; fit the model again')"
+    if not function.result.startswith("TABLE"):
+        return function._replace(body=error)
+    nulls = ", ".join(f"NULL AS {name}" for name in re.findall(r"(\w+) \w+[,)]", function.result))
+    return function._replace(body=f"SELECT {nulls} WHERE boolean({error})")
+
+
+def unless_share(argument: str, name: str) -> str:
     """A branch of a `CASE`, which raises an error for a value outside 0 to 1."""
     message = f"concat('{name} must be from 0 to 1, not ', {argument})"
     return f"WHEN {argument} NOT BETWEEN 0 AND 1 THEN raise_error({message})"

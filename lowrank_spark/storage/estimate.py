@@ -72,6 +72,10 @@ class Estimate:
         """Its labels or bins, in the group that has most."""
         return self.run.columns if self.long_axis == "y" else self.run.rows
 
+    def has_column(self, table: str, name: str) -> bool:
+        """A run of an earlier release lacks some. A group column may then have such a name."""
+        return name in self.tables[table].columns and name not in self.run.group_columns
+
     def held(self, table: str) -> Rows:
         """A table in Arrow if it is on the driver, and otherwise as a DataFrame."""
         return self.rows[table] if is_on_driver(self.rows[table]) else self.tables[table]

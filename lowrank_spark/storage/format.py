@@ -62,6 +62,7 @@ _CONSTANTS = {
 _PAPER_CONSTANTS = pa.struct(
     {name: kind for name, (kind, _) in _CONSTANTS.items()} | {"fell_back": pa.bool_()}
 )
+_PEAK_MERGES = pa.list_(pa.struct({"peak": _INT, "joins": _INT, "tail_probability": _DOUBLE}))
 _STRAY_PLACE = pa.struct({"x": _DOUBLE, "y": _DOUBLE, "events": _LONG})
 _TOTALS = {
     "events": (_LONG, "Events used"),
@@ -108,6 +109,7 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         **_RUN,
         "x_tie": (_DOUBLE, "If the cell holds one common value of x and no other, that value"),
         "y_tie": (_DOUBLE, "The same for y"),
+        "peak": (_INT, "The peak that lies uphill of the cell, from 0 for the group's highest"),
     },
     "mixed": {
         "x": (_SOURCE_TYPE, "The label"),
@@ -137,6 +139,7 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
             for n in PERCENTS
             for end in ("low", "high")
         },
+        "own_share": (_DOUBLE, "How far p99 rests on the label's own events; borrowed under 0.5"),
     },
     "groups": {
         **_GROUP,
@@ -166,6 +169,8 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         "stray_place": (_STRAY_PLACE, "Density: events that lie together, far from all others"),
         "hidden_ridge": (pa.bool_(), "Density: whether y follows x more closely than its cells do"),
         "paper_constants": (_PAPER_CONSTANTS, "Those used, and whether paper gave the histogram"),
+        "peak_merges": (_PEAK_MERGES, "Density: from which tail_probability a peak joins another"),
+        "new_label_quantiles": (_DOUBLES, "Mixed: those of a label not yet seen, at fixed levels"),
     },
     "counts": {
         **_CELL,

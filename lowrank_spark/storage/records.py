@@ -159,6 +159,8 @@ class GroupRow:
     stray_place: StrayPlace | None = None
     hidden_ridge: bool | None = None
     paper_constants: PaperConstants | None = None
+    peak_merges: list[dict[str, float]] | None = None
+    new_label_quantiles: list[float] | None = None
 
     @classmethod
     def from_row(cls, row: Mapping[str, Any]) -> Self:

@@ -35,7 +35,7 @@ def test_csv_is_exact_and_warns_of_formulas(labels, capsys, caplog):
     assert not caplog.text
 
 
-@pytest.mark.parametrize("form", PRINTERS)
+@pytest.mark.parametrize("form", ["table", "csv", "spreadsheet"])
 def test_a_terminal_gets_no_escape_bytes(spark, capsys, monkeypatch, form):
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     label = "\x1b[2J\x9b0m"

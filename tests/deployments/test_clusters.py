@@ -174,10 +174,13 @@ assert forecast.drift(model).labels.count() == 40
 mixed.register(prefix="m_")
 assert spark.sql("SELECT m_conditional_quantile(0, 0.9)").first()[0] > 0
 assert mixed.sample(10).count() == 10
+assert model.oddest(events, 3).count() == 3
 for each in (model, density, mixed, fit_joint(events, "a", "b", importance="n")):
     assert "How good is the estimate?" in each.report()
 grouped = fit_joint(timed, "a", "b", weight="n", group_by="t", denoise_on="executors")
 banded = fit_joint(events, "a", "b", weight="n", driver_cells=300)
+halves = spark.range(100).selectExpr("id", "id % 2 AS half")
+assert abs(banded.roll_up(halves, halves).toPandas().probability.sum() - 1) < 1e-6
 assert grouped.cells().selectExpr("sum(observed)").first()[0] == 9 * banded.run["events"]
 pq.write_table(scores.selectExpr("*", "pair_probability(a, b) AS in_sql").toArrow(), "scores.pq")
 """

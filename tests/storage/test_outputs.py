@@ -24,6 +24,7 @@ from lowrank_spark import (
     fit_joint,
     fit_mixed,
     load,
+    load_scorer,
     monitor_day,
 )
 from lowrank_spark.lake.snapshot import Snapshot
@@ -387,6 +388,23 @@ def test_a_joint_of_format_2_has_intervals_in_sql(format_2, spark):
     x = spark.table("old_joint").first().x
     top = spark.sql(f"SELECT * FROM old_top_y_given_x_with_intervals({x!r}, 1)").first()
     assert 0 < top.p_low < top.p_y_given_x < top.p_high < 1
+
+
+@pytest.mark.slow
+def test_what_a_run_of_format_2_lacks_is_named_and_the_rest_works(format_2, spark):
+    for name, query in (
+        ("density", "* FROM old_hot_spots(0.5)"),
+        ("mixed", "old_new_label_quantile(0.5)"),
+    ):
+        (model := load(spark, format_2 / name)).register(prefix="old_")
+        groups = "NULL, " * len(model.run["group_columns"])
+        with pytest.raises(Exception, match="needs a run of this release"):
+            spark.sql("SELECT " + query.replace("(", f"({groups}")).collect()
+    with pytest.raises(InputError, match="an earlier release made this run"):
+        load_scorer(format_2 / "mixed").new_label_quantile(0.5)
+    banded = load(spark, format_2 / "banded")
+    classes = banded.cells().selectExpr("x", "'all'").distinct()
+    assert banded.roll_up(x=classes).toPandas().probability.sum() == pytest.approx(1)
 
 
 @pytest.fixture(scope="module")

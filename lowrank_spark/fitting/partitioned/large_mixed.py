@@ -17,6 +17,7 @@ from lowrank_spark.fitting.marginals import interval_rows, on_grid
 from lowrank_spark.fitting.mixed_kind import (
     cells_of_a_label,
     list_labels,
+    of_new_labels,
     with_balanced_means,
     with_grid,
 )
@@ -74,18 +75,20 @@ def fit(large: LargeGroup, context: FitContext) -> Tables:
     outputs = large.partitions.make(
         _MixedLister(fit_partition, large.group, axis, cells_of_a_label(labels), alike)
     )
-    masses, cells, moved = added_up(outputs.table("sums"), [(_STEPS, 1), (1, 1), (2, 1)])
+    shapes = [(_STEPS, 1), (1, 1), (2, 1), (axis.size, 1)]
+    masses, cells, moved, of_new = added_up(outputs.table("sums"), shapes)
     percentiles = outputs.table("percentiles")
     if not forecast:
         percentiles = percentiles.then(partial(with_balanced_means, moved.ravel()))
     row = group_row_for(
         large.group, large.events, (layout.height, axis.size), fit_partition(sample), held_out
     )
+    row = with_grid(row, int(cells.item()), grid, axis, of_new.ravel())
     of_grid = interval_rows(large.group, "y", marginal, grid)
     return {
         "mixed": outputs.table("mixed").then(partial(_with_tails, np.cumsum(masses).clip(max=1))),
         "percentiles": percentiles,
-        "groups": context.groups_table([with_grid(row, int(cells.item()), grid, axis)]),
+        "groups": context.groups_table([row]),
         "counts": outputs.table("counts"),
         "marginals": DistributedTable.joined(outputs.table("marginals"), of_grid),
     }
@@ -156,7 +159,8 @@ class _MixedLister:
         yield "counts", partition.counts.drop_columns("x")
         table = listed["mixed"]
         masses = np.bincount(_steps(table), table["probability"].to_numpy(), _STEPS)
-        yield "sums", as_terms([masses[:, None], np.array([[len(table)]]), means.moved[:, None]])
+        totals = masses, [len(table)], means.moved, of_new_labels(cells)
+        yield "sums", as_terms([np.array(total, float)[:, None] for total in totals])
 
 
 def _steps(cells: pa.Table) -> Integers:

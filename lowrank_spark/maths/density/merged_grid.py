@@ -100,6 +100,15 @@ class MergedGrid:
             shares *= (highs.min(0) - lows.max(0)) / (highs - lows)
         return Overlaps(rectangles, cells, shares[0], shares[1])
 
+    def neighbours(self) -> tuple[Integers, Integers]:
+        """Each pair of cells that share a side or a corner, once."""
+        (rows, starts, stops), (height, width) = self.cells, self.begins.shape
+        above, left = np.flatnonzero(starts > 0), np.flatnonzero(rows < height - 1)
+        first = self.holding(rows[left] + 1, np.maximum(starts[left] - 1, 0))
+        last = self.holding(rows[left] + 1, np.minimum(stops[left], width - 1))
+        owners, right = _ranges(first, last + 1)
+        return np.append(above, left[owners]), np.append(above - 1, right)
+
     def gathered(self, grid: Grid) -> Floats:
         """Each cell's mass, from a grid that has all these edges."""
         return np.asarray(np.add.reduceat(grid.on(self.edges).mass.ravel(), self._firsts))

@@ -63,9 +63,8 @@ class Factored:
     @cached_property
     def marginals(self) -> tuple[Floats, Floats]:
         """The row and column sums. Only factors of both signs need a visit to every cell."""
-        if self.left.min(initial=0) >= 0 and self.right.min(initial=0) >= 0:
-            hidden = products_at(self.left, self.right, row_indices(self.cells), self.cells.indices)
-            change = with_values(self.cells, self.cells.data - hidden)
+        if self._is_nonnegative:
+            change = self._beyond_factors()
             return (
                 self.left @ self.right.sum(0) + change.sum(1),
                 self.right @ self.left.sum(0) + change.sum(0),
@@ -82,6 +81,28 @@ class Factored:
             row_sums[part] = matrix.sum(1)
             column_sums += matrix.sum(0)
         return row_sums, column_sums
+
+    def summed(self, row_classes: Integers, column_classes: Integers) -> Floats:
+        """The sum for each two classes, which are numbered from 0."""
+        of_rows, of_columns = (
+            sp.csr_array((np.ones(len(classes)), (classes, np.arange(len(classes)))))
+            for classes in (row_classes, column_classes)
+        )
+        if self._is_nonnegative:
+            of_factors = (of_rows @ self.left) @ (of_columns @ self.right).T
+            return np.asarray(of_factors + of_rows @ self._beyond_factors() @ of_columns.T)
+        sums = np.zeros((of_rows.shape[0], of_columns.shape[0]))
+        for part in chunks(self.shape[0], self.shape[1] // 16):
+            np.add.at(sums, row_classes[part], self.dense(part) @ of_columns.T)
+        return sums
+
+    @property
+    def _is_nonnegative(self) -> bool:
+        return bool(self.left.min(initial=0) >= 0 and self.right.min(initial=0) >= 0)
+
+    def _beyond_factors(self) -> sp.csr_array:
+        hidden = products_at(self.left, self.right, row_indices(self.cells), self.cells.indices)
+        return with_values(self.cells, self.cells.data - hidden)
 
     @property
     def total(self) -> float:

@@ -81,6 +81,7 @@ def _cells(
         events,
         ratios,
         ratios is None and not is_weighted,
+        (1 / np.maximum(counts.sum(1), 1)) @ estimates.distributions,
     )
 
 

@@ -13,6 +13,8 @@ from lowrank_spark.maths.joint.listing import tail_probabilities
 from lowrank_spark.maths.mixed.intervals import Intervals
 
 COVERAGE = 0.9
+BORROWED_BELOW = 0.5
+"""Under this `own_share`, a label's p99 lies beyond what its own events can show."""
 
 _PRIOR_EVENTS = 3.0  # what the other labels are worth; with more, narrow labels are not covered
 _ENOUGH_BEYOND = 5.0  # events; the usual rule for treating a binomial count as measured
@@ -37,6 +39,11 @@ class LabelCells:
     """Where a label has events, its forecast divided by its ordinary estimate."""
     shows_its_events: bool
     """Whether `observed` is a sample of what is estimated: not so for a forecast or importance."""
+    of_new_labels: Floats
+    """For each interval, these labels' part of the distribution of a label not yet seen, unscaled.
+
+    Such a label is like those that were nearly missed, so each weighs the inverse of its events.
+    """
 
     @cached_property
     def firsts(self) -> Integers:
@@ -110,6 +117,18 @@ class LabelCells:
         low, high = (end[cell] for end in self.ends)
         over = (self.cumulative[cell] - level) / self.given_label[cell]
         return np.asarray(np.maximum(high - (high - low) * over, low))
+
+
+def own_share(cells: LabelCells) -> Floats:
+    """For each label, 1% over 1% plus the chance of an event above all its own.
+
+    That chance is the estimate's, and at least the 1 / (n + 1) of exchangeable events.
+    """
+    last = np.maximum.reduceat(np.arange(len(cells.starts)) * (cells.observed > 0), cells.firsts)
+    above = np.maximum(1 - cells.cumulative[last], 1 / (cells.effective_events + 1))
+    unlike = np.abs(cells.given_label - cells.as_counted.given_label)
+    is_histogram = np.add.reduceat(unlike, cells.firsts) < 1e-12
+    return np.where(is_histogram, 1, 0.01 / (0.01 + above))
 
 
 def quantile_with_interval(cells: LabelCells, level: float) -> tuple[Floats, Floats, Floats]:

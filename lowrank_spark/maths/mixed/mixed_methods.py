@@ -28,7 +28,7 @@ from lowrank_spark.maths.mixed import auto_mixed
 from lowrank_spark.maths.mixed.auto_mixed import LabelEstimates
 from lowrank_spark.maths.mixed.intervals import Intervals, intervals
 from lowrank_spark.maths.mixed.overall_shape import OverallShape
-from lowrank_spark.maths.mixed.percentiles import pinned
+from lowrank_spark.maths.mixed.percentiles import limited, pinned
 from lowrank_spark.maths.split import EVERYTHING, TEST, TRAINING, VALIDATION, SplitCounts
 
 _TESTED_LABELS = 20_000  # of more, an evenly spaced sample gives the held-out loss
@@ -88,7 +88,8 @@ def fit_with(
     def blended(rows: Integers) -> LabelEstimates:
         chunk = counts[rows]
         estimates = hyperparameters.estimates(chunk, [fold[rows] for fold in folds])
-        return replace(estimates, distributions=pinned(estimates.distributions, chunk))
+        held = limited(estimates.distributions, chunk, estimates.effective_events)
+        return replace(estimates, distributions=pinned(held, chunk))
 
     shares = ratio(counts.sum(1), counts.sum())
     return MixedFit(
