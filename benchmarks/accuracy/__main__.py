@@ -12,6 +12,7 @@ from benchmarks.accuracy import (
     next_days,
     nights,
     percentiles,
+    strongest_pairs,
 )
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -27,6 +28,7 @@ PARTS = {
     "hot_spots": lambda: hot_spots.run(seeds),
     "percentiles": percentiles.run,
     "error_bars": error_bars.run,
+    "strongest_pairs": strongest_pairs.run,
     "next_days": next_days.run,
     "nights": nights.run,
     "ablation": lambda: (ablation.joint(), ablation.density()),

@@ -330,7 +330,7 @@ def wide():
         source = data.written(options.folder / f"purchases_{seed}", draw, 10**8, seed)
         fits.append(estimate("joint", source, *memory, output=output).seconds)
     rows, fit = [], sum(fits) / len(fits)
-    for question in ("sample", "10", "1000", "drift"):
+    for question in ("sample", "10", "1000", "roll_up", "drift"):
         asked = outputs if question == "drift" else outputs[:1]
         command = sys.executable, "-m", "benchmarks.speed.questions", question, *asked
         seconds = float(subprocess.check_output(command))

@@ -1,6 +1,6 @@
 """Put one question to a stored joint in a new session, and print its seconds: QUESTION MODEL...
 
-The question is `sample`, `drift`, or a number of events to score given x.
+The question is `sample`, `roll_up`, `drift`, or a number of events to score given x.
 """
 
 import sys
@@ -18,6 +18,10 @@ model, *later = (load(spark, output) for output in outputs)
 started = time.perf_counter()
 if question == "sample":
     assert len(model.sample(1000).collect()) == 1000
+elif question == "roll_up":
+    countries = spark.range(2 * 10**7).selectExpr("id", "id % 200 AS country")
+    aisles = spark.range(model.run["columns"]).selectExpr("id", "id % 20 AS aisle")
+    assert abs(model.roll_up(countries, aisles).toPandas().probability.sum() - 1) < 1e-6
 elif question.isdigit():
     events = spark.range(size := int(question)).selectExpr(
         f"id * {model.run['rows'] // size} AS a", "id AS b"
