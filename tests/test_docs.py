@@ -126,7 +126,8 @@ def test_the_example_job_file_for_a_mixed_estimate_runs(command, demo):
 
 def test_the_demo_gives_true_reasons_and_finds_the_blizzard(demo):
     flights = pd.read_parquet(demo[0] / "output/demo/flights.parquet").astype({"day": str})
-    plane, place, events = re.search(r"Plane (\w+) flew to (\w+). Of its (\d+)", demo[1]).groups()
+    reason = re.search(r"tailnum (\w+) had dest (\w+) in none of its (\d+)", demo[1])
+    plane, place, events = reason.groups()
     earlier = flights[(flights.tailnum == plane) & (flights.day < "2013-02-07")]
     assert (len(earlier), place in {*earlier.dest}) == (int(events), False)
 
