@@ -50,6 +50,10 @@ class DaySet:
     column: str
     days: tuple[str, ...]
 
+    @classmethod
+    def of(cls, column: str, days: Iterable[datetime.date]) -> "DaySet":
+        return cls(column, tuple(day.isoformat() for day in sorted(days)))
+
     @property
     def windows(self) -> list[Window]:
         """One for each run of consecutive days."""

@@ -16,7 +16,7 @@ from lowrank_spark.counting.parquet.arrow_calls import UnsupportedScan
 from lowrank_spark.counting.parquet.batch_counts import BucketCounter, CellCounter, count_days
 from lowrank_spark.counting.parquet.eligibility import stored_columns
 from lowrank_spark.counting.parquet.reader import DamagedFile
-from lowrank_spark.counting.parquet.scan import ScanPlan, Work, plan_scan, run_tasks
+from lowrank_spark.counting.parquet.scan import ScanPlan, Work, or_reason, plan_scan, run_tasks
 from lowrank_spark.counting.period_scan import PeriodColumns, Periods, find_periods
 from lowrank_spark.counting.sorted_ranges import SortedRanges
 from lowrank_spark.counting.spark_sql import count_buckets, count_cells
@@ -126,36 +126,19 @@ class EventCounter:
     def _in_tasks(
         self, work: Work, keys: Sequence[str], add_up: _AddUp[_Many], only: set[str] | None = None
     ) -> pa.Table | _Many | None:
-        """None if Spark SQL must count instead.
-
-        A fault in the data then recurs there, with Spark's message.
-        """
+        """None if Spark SQL must count instead."""
         if self._fallback_reason is not None:
             return None
-        try:
+
+        def count() -> pa.Table | _Many:
             plan = self._plan.narrowed(only) if only else self._plan
             most = 2 * self.spec.driver_cells  # several tasks may have seen one cell
             few = partial(may_fit_driver, self.spec)
             counts = run_tasks(self.spark, plan, work, few, most, self._cached)
-            return (
-                add_up(counts, keys)
-                if isinstance(counts, PartialCounts)
-                else summed([counts], keys)
-            )
-        except UnsupportedScan as reason:
-            self._fallback_reason = str(reason)
-        except (*SPARK_ERRORS, OSError, pa.ArrowException) as error:
-            if damage := re.search(rf"{DamagedFile.__name__}: (.*)", str(error)):
-                raise DamagedFile(damage[1]) from error
-            self._fallback_reason = _cause(error)
-        return None
+            is_many = isinstance(counts, PartialCounts)
+            return add_up(counts, keys) if is_many else summed([counts], keys)
 
-
-def _cause(error: Exception) -> str:
-    said = re.findall(
-        r"^(?:[\w.]*UnsupportedScan: (.*)|(?:[\w.]+\.)?(\w*(?:Error|Invalid|NoAccess)\b.*))",
-        str(error),
-        re.MULTILINE,
-    )
-    reason, fault = said[-1] if said else ("", first_line(error))
-    return reason or f"the tasks could not read the files ({fault})"
+        if isinstance(counts := or_reason(count), str):
+            self._fallback_reason = counts
+            return None
+        return counts

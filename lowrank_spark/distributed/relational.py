@@ -44,6 +44,14 @@ def cast(rows: Rows, value: Expression, data_type: pa.DataType) -> Expression:
     return value.cast(from_arrow_type(data_type) if isinstance(rows, DataFrame) else data_type)
 
 
+def text_bytes(rows: Rows, names: Iterable[str]) -> Expression:
+    """The bytes of each row in these columns of text."""
+    if isinstance(rows, DataFrame):
+        return F.octet_length(F.concat_ws("", *names))
+    lengths = (pc.coalesce(pc.binary_length(pc.field(name)), 0) for name in names)
+    return sum(lengths, pc.scalar(0))
+
+
 def project(rows: Rows, columns: Mapping[str, Expression]) -> Rows:
     """These columns only, with the rows in their order."""
     if isinstance(rows, DataFrame):

@@ -21,6 +21,7 @@ from lowrank_spark.printable import shown
 from lowrank_spark.spec import DaySet, Spec, Window
 
 _INSTANT = T.TimestampType()  # the name "timestamp" may stand for either kind
+_EPOCH_SECONDS = 315_532_800, 9_950_000_000
 _A_TIME = "a date or time in ISO form, or in that of date_format"
 
 
@@ -60,7 +61,7 @@ def requirements(frame: DataFrame, spec: Spec, *, with_labels: bool) -> list[Req
     """What a row must meet to be counted as events. None of the conditions is ever null."""
     needed = []
     if spec.window:
-        has_time = window_time(frame, spec.window).isNotNull()
+        has_time = event_times(frame, spec.window.column).isNotNull()
         needed.append(Requirement(spec.window.column, has_time, _A_TIME))
     for axis in "xy":
         name, values = spec.column(axis), axis_values(frame, spec, axis)
@@ -92,9 +93,9 @@ def is_covered(frame: DataFrame, spec: Spec) -> Column:
     """
     conditions = []
     if spec.window:
-        conditions.append(_in_window(frame, spec.window) | window_time(frame, spec.window).isNull())
+        conditions.append(_in_window(frame, spec.window) | event_times(frame, spec.window.column).isNull())
     if spec.left_out:
-        has_no_day = window_time(frame, spec.left_out.windows[0]).isNull()
+        has_no_day = event_times(frame, spec.left_out.column).isNull()
         conditions.append(~on_days(frame, spec.left_out) | has_no_day)
     return reduce(operator.and_, conditions, F.lit(True))
 
@@ -132,6 +133,14 @@ def counted_weight(weight: InputColumn) -> Column:
     return F.coalesce(_weight(weight.as_quantity())[0], F.lit(1))
 
 
+def checked_weight(weight: InputColumn) -> Column:
+    """As `counted_weight`, but one that is no count stops the job."""
+    wrong = _weight(weight.as_quantity())[1]
+    complaint = F.lit(f"column {weight.name!r} must hold whole counts from 0 up, but it has ")
+    error = F.raise_error(F.concat(complaint, wrong))
+    return F.when(wrong.isNull(), counted_weight(weight)).otherwise(error)
+
+
 def input_types(frame: DataFrame, spec: Spec) -> list[str]:
     """The names of `column_types`."""
     return [data_type.simpleString() for data_type in column_types(frame, spec)]
@@ -155,22 +164,39 @@ def time_zone(frame: DataFrame) -> str:
 
 def _in_window(frame: DataFrame, window: Window) -> Column:
     """Whether a row lies in the window. Plain comparisons let Delta and Parquet skip files."""
-    time = window_time(frame, window)
+    time = event_times(frame, window.column)
     return (time >= F.lit(window.start)) & (time < F.lit(window.stop))
 
 
-def window_time(frame: DataFrame, window: Window) -> Column:
-    """Dates or timestamps. What is no time becomes null."""
-    input_column = find(frame, window.column).parsed()
+def event_times(frame: DataFrame, name: str) -> Column:
+    """A column as dates or timestamps. What is no time becomes null."""
+    input_column = find(frame, name).parsed()
     if isinstance(input_column.type, T.NumericType):
-        return packed_day(input_column.column.try_cast("decimal(18, 9)"))  # never in E notation
-    if not isinstance(input_column.type, (T.DateType, T.StringType, *TIMES)):
-        raise input_column.unfit("a window needs dates or timestamps")
-    return (
-        _from_text(input_column.column)
-        if isinstance(input_column.type, T.StringType)
-        else input_column.column
-    )
+        return _from_number(input_column.column.try_cast("decimal(29, 9)"))  # never in E notation
+    if isinstance(input_column.type, T.StringType | T.NullType):
+        text = input_column.column.cast("string")
+        return F.coalesce(_from_text(text), _from_number(text.try_cast("decimal(29, 9)")))
+    if not isinstance(input_column.type, (T.DateType, *TIMES)):
+        raise input_column.unfit("the time of an event must be a date or a timestamp")
+    return input_column.column
+
+
+def _from_number(number: Column) -> Column:
+    """A day such as 20240301, or the seconds, milli-, micro- or nanoseconds since 1970.
+
+    The size tells the unit, so only the years from 1980 to 2285 are read.
+    """
+    micros = [
+        F.when(number.between(_EPOCH_SECONDS[0] * unit, _EPOCH_SECONDS[1] * unit), in_micros)
+        for unit, in_micros in (
+            (1, number * 10**6),
+            (10**3, number * 10**3),
+            (10**6, number),
+            (10**9, number / 10**3),
+        )
+    ]
+    instant = F.timestamp_micros(F.floor(F.coalesce(*micros)).try_cast("long"))
+    return F.coalesce(instant, packed_day(number).cast(_INSTANT))
 
 
 def _from_text(text: Column) -> Column:
@@ -253,7 +279,7 @@ def _why_empty(frame: DataFrame, spec: Spec) -> str:
         return "all its rows are on days that are held or excluded; accept one of them"
     if spec.window is None or passing.isEmpty():
         return "it has no rows at all" if frame.isEmpty() else f"no row passes {spec.where!r}"
-    time, window = window_time(frame, spec.window), spec.window
+    time, window = event_times(frame, spec.window.column), spec.window
     ends = F.min(time).cast("string"), F.max(time).cast("string")
     first, last = passing.select(*ends).collect()[0]
     return (

@@ -24,7 +24,8 @@ from lowrank_spark.maths.method_options import finite_range
 from lowrank_spark.maths.split import PARTS, spark_hash
 from lowrank_spark.spec import Spec
 
-_MOST_WEIGHT = 2**24  # so that no sum can overflow
+MOST_WEIGHT = 2**24
+"""So that no sum can overflow."""
 
 _PART_OF_EIGHTH = np.array([0, 0, 0, 0, 1, 1, 2, 3])
 
@@ -224,7 +225,7 @@ def _shared_keys(spec: Spec) -> list[str]:
 def _numbers(batch: Batch, spec: Spec) -> tuple[dict[str, Floats], Flags]:
     """The values of the grid axes, with 0 in unusable rows; and whether each row is usable."""
     usable = np.ones(len(batch["x"]), dtype=bool)
-    numbers = {axis: _in_units(batch[axis]) for axis in spec.grid_axes}
+    numbers = {axis: in_units(batch[axis]) for axis in spec.grid_axes}
     for axis, values in numbers.items():
         low, high = finite_range(spec.options.bounds(axis))
         usable &= (values >= low) & (values <= high)
@@ -237,7 +238,7 @@ def _numbers(batch: Batch, spec: Spec) -> tuple[dict[str, Floats], Flags]:
     return numbers, usable
 
 
-def _in_units(values: pa.Array) -> Floats:
+def in_units(values: pa.Array) -> Floats:
     """As `in_grid_units`, with NaN for null. Adding 0.0 turns -0.0 into 0.0."""
     if not pa.types.is_temporal(values.type):
         return np.asarray(np.add(values.to_numpy(zero_copy_only=False), 0.0, dtype=np.float64))
@@ -266,7 +267,7 @@ def _weights(counted: pa.Table) -> Integers | int:
     if "weight" not in counted.column_names:
         return 1
     weights: Integers = counted["weight"].cast(pa.int64()).fill_null(0).to_numpy()
-    if not 0 <= weights.min() <= weights.max() <= _MOST_WEIGHT:
+    if not 0 <= weights.min() <= weights.max() <= MOST_WEIGHT:
         raise UnsupportedScan("some counts are negative or huge")
     return weights
 

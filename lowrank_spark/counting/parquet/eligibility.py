@@ -1,5 +1,6 @@
 """Accept a scan only if all that it consists of is known to give the rows that Arrow would read."""
 
+from pyspark.sql import Column
 import json
 from collections.abc import Iterable
 from typing import Any
@@ -64,7 +65,7 @@ _IN_PARTITION_FILTERS = """
     DateFormatClass GetTimestamp
 """
 
-_PLAIN_LABELS = (T.StringType, T.IntegralType, T.BooleanType, *DATED)
+PLAIN_LABELS = (T.StringType, T.IntegralType, T.BooleanType, *DATED)
 
 
 def check_scan(scan: Any, store: HadoopFiles) -> None:
@@ -166,23 +167,26 @@ def stored_columns(frame: DataFrame, spec: Spec) -> DataFrame:
     frame = selected_rows(frame, spec)
     labels = {axis: spec.column(axis) for axis in spec.label_axes}
     labels |= dict(zip(spec.group_keys, spec.group_by, strict=True))
-    roles: list[tuple[str, InputColumn, tuple[type, ...]]] = [
-        (key, find(frame, name), _PLAIN_LABELS) for key, name in labels.items()
-    ]
-    roles += [
-        (axis, find(frame, spec.column(axis)), (T.NumericType, *DATED)) for axis in spec.grid_axes
-    ]
+    columns = {key: stored_column(frame, name, PLAIN_LABELS, True) for key, name in labels.items()}
+    roles = [(axis, spec.column(axis), (T.NumericType, *DATED)) for axis in spec.grid_axes]
     for key, name, types in (
+        *roles,
         ("weight", spec.weight, (T.IntegralType,)),
         ("unit", spec.unit, (T.StringType, T.IntegralType)),
         ("time", spec.time_column, DATED),
     ):
-        roles += [(key, find(frame, name), types)] if name is not None else []
-    for key, input_column, allowed in roles:
-        if input_column.text_format and key not in (*labels, "unit"):
-            raise UnsupportedScan(f"column {input_column.name!r} has to be parsed")
-        if not isinstance(input_column.type, allowed) or input_column.is_padded:
-            raise UnsupportedScan(
-                f"column {input_column.name!r} has type {input_column.type.simpleString()}"
-            )
-    return frame.select([input_column.column.alias(key) for key, input_column, _ in roles])
+        if name is not None:
+            columns[key] = stored_column(frame, name, types, is_label=key == "unit")
+    return frame.select([values.alias(key) for key, values in columns.items()])
+
+
+def stored_column(
+    frame: DataFrame, name: str, allowed: tuple[type, ...], is_label: bool = False
+) -> Column:
+    """A column whose stored values are of one of these types, and need no parsing."""
+    found = find(frame, name)
+    if found.text_format and not is_label:
+        raise UnsupportedScan(f"column {found.name!r} has to be parsed")
+    if not isinstance(found.type, allowed) or found.is_padded:
+        raise UnsupportedScan(f"column {found.name!r} has type {found.type.simpleString()}")
+    return found.column

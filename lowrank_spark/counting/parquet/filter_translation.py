@@ -89,6 +89,8 @@ class Translator:
             return ArrowCall(
                 partial(pc.cast, target_type=pa.date32()), [self._wall_clock(expression)]
             )
+        if name == "Cast" and _arrow_type(expression) == pa.timestamp("us"):
+            return self._wall_clock(expression)
         self.types[path := self.stored_path(self._names(expression))] = _arrow_type(expression)
         return path
 

@@ -5,6 +5,10 @@ files. The only plan that is accepted is a scan, under at most one filter and on
 `eligibility` says which scans, and `filter_translation` which filters and projections.
 """
 
+import re
+from typing import TypeVar
+from lowrank_spark.counting.parquet.reader import DamagedFile
+from lowrank_spark.lake.spark_errors import SPARK_ERRORS, first_line
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
@@ -37,6 +41,8 @@ from lowrank_spark.maths.arrays import reuse_pages
 
 _PROJECT = "org.apache.spark.sql.execution.ProjectExec"
 _FILTER = "org.apache.spark.sql.execution.FilterExec"
+
+_Counts = TypeVar("_Counts")
 
 Work = Callable[[Iterable[Batch]], Iterator[pa.Table]]
 
@@ -151,6 +157,31 @@ def run_tasks(
         parts.map(lambda part: part[:1]), "data binary", verifySchema=False
     )
     return PartialCounts(DistributedTable(empty, [ArrowBatches(batches)]), int(rows))
+
+
+def or_reason(count: Callable[[], _Counts]) -> _Counts | str:
+    """The result of a scan in tasks, or else the reason why Spark SQL must count instead.
+
+    A fault in the data then recurs there, with Spark's message.
+    """
+    try:
+        return count()
+    except UnsupportedScan as reason:
+        return str(reason)
+    except (*SPARK_ERRORS, OSError, pa.ArrowException) as error:
+        if damage := re.search(rf"{DamagedFile.__name__}: (.*)", str(error)):
+            raise DamagedFile(damage[1]) from error
+        return _cause(error)
+
+
+def _cause(error: Exception) -> str:
+    said = re.findall(
+        r"^(?:[\w.]*UnsupportedScan: (.*)|(?:[\w.]+\.)?(\w*(?:Error|Invalid|NoAccess)\b.*))",
+        str(error),
+        re.MULTILINE,
+    )
+    reason, fault = said[-1] if said else ("", first_line(error))
+    return reason or f"the tasks could not read the files ({fault})"
 
 
 def _unless_many(

@@ -1,143 +1,373 @@
-"""Reduce the series that are past their limits to their causes.
+"""Reduce a period's flagged series to their causes.
 
 One fault moves many series: a silent label lowers the total, raises the others' shares, and takes
-its pairs with it. So the repair that leaves the least unexplained is made, again and again, until
-nothing is past its limit.
+its pairs with it. A cause is a slice that lost or gained rows, or one in which a column's values
+changed. The cause with the greatest likelihood ratio is taken out of the period's cells, again and
+again, until no series stands out in what is left.
 """
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache
 
 import numpy as np
+from scipy.special import xlogy
 
 from lowrank_spark.maths.arrays import Flags, Floats, Integers
-from lowrank_spark.maths.incidents.alert_limits import LimitedFamily
-from lowrank_spark.maths.incidents.cube import ALL, AXES, GROUP, X, Y
-from lowrank_spark.maths.incidents.repairs import RepairedDay
+from lowrank_spark.maths.incidents.detector import Verdict
+from lowrank_spark.maths.incidents.series import NULL, Dimension, Series, Subject
+
+Conditions = tuple[tuple[Dimension, int], ...]
 
 MOST_ALIKE = 5
 """More faults of one kind than this are taken to have one cause."""
 
-_NEARLY_EQUAL = 0.1  # in the sum of the logarithms of the severities that a repair leaves
+_MOST_SUSPECTS, _MOST_TRIED, _MOST_CAUSES = 150, 12, 20  # more would only cost time
+_MOST_CONDITIONS = 2
+_LEFT_OVER = 0.4  # of a series' change; if less remains, that is taken for noise
+_MARGIN = 1.03  # by which a narrower slice must be likelier, since real counts are overdispersed
+_PENALTY = 4.0  # in deviance, for one more condition or for changed values
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The period's events and those of an ordinary period, by all keys at once."""
+
+    codes: Callable[[Dimension], Integers]
+    """Each cell's code. It is -1 where that is not known."""
+    slicing: Sequence[Dimension]
+    """Those that may narrow a slice."""
+    observed: Floats
+    expected: Floats
+    periods: float
+    """How many periods' worth of events `expected` rests on."""
 
 
 @dataclass(frozen=True)
 class Cause:
-    limited: LimitedFamily
-    members: Integers
-    """Of the family, the gravest first."""
+    subject: Subject
+    """Its `dimension` is None if the slice lost or gained rows."""
+    observed: float
+    expected: float
+    exposure: float
+    """The events of the slice."""
+    series: int
+    """The flagged one that led to it."""
     severity: float
-    """That of the first member, with its sign."""
-
-    def first(self) -> "Cause":
-        return Cause(self.limited, self.members[:1], self.severity)
-
-    def is_past_limit(self, day: RepairedDay) -> bool:
-        return bool(self.limited.severity(day.counts)[self.members[0]] * np.sign(self.severity) > 1)
+    alike: Sequence[Subject] = field(default=())
+    """The other subjects with the same fault, if they are many."""
 
     @property
-    def kind(self) -> tuple[int, bool, bool]:
-        """Its level, whether it is a tail, and whether it rose. For a y given x, only the level."""
-        family = self.limited.family
-        if family.is_of_pairs:
-            return family.level, False, False
-        return family.level, family.quantiles is not None, self.severity > 0
+    def effect(self) -> float:
+        return abs(self.observed - self.expected)
+
+    @property
+    def kind(self) -> tuple[object, ...]:
+        columns = frozenset(dimension.column for dimension, _ in self.subject.conditions)
+        changed = self.subject.dimension
+        return columns, self.observed > self.expected if changed is None else (changed.column,)
 
 
-class CauseSearch:
-    def __init__(self, day: RepairedDay, families: Sequence[LimitedFamily]) -> None:
-        self.day = day
-        self._observed = {limited: limited.severity(day.counts) for limited in families}
+def as_flagged(series: Series, verdict: Verdict, position: int) -> Cause:
+    """The cause that is no more than one of the verdict's flagged series."""
+    number = int(verdict.flagged[position])
+    subject, forecast = series.subject(number), verdict.forecast
+    figures = verdict.counts[number], forecast.expected[number], forecast.whole[number]
+    if not subject.conditions and _is_label(subject):
+        subject = _as_slice(subject)
+    return Cause(subject, *map(float, figures), number, float(verdict.severities[position]))
 
-    def causes(self) -> list[Cause]:
-        """Repair `day`.
 
-        If a finding disappears once the later ones are corrected for, the search starts again
-        without it.
-        """
-        observed = self.day
-        while True:
-            self.day, echoes = observed, []
-            for cause, scope in (steps := list(self._steps())):
-                alone = replace(self.day, cells=np.where(scope, observed.cells, self.day.cells))
-                if cause.limited.family.level and not cause.is_past_limit(alone):
-                    echoes.append(cause)
-            if len(echoes) in (0, len(steps)):
-                return [cause for cause, _ in steps]
-            for cause in echoes:
-                self._observed[cause.limited][cause.members] = 0
+def find_causes(
+    series: Series, verdict: Verdict, cells: Cells, may_name: Callable[[Subject], bool]
+) -> list[Cause]:
+    """There is at least one if a series is flagged. The one that affects most events is first."""
+    search, causes, seen = _Search(series, verdict, cells, may_name), list[Cause](), Counter[object]()
+    while len(causes) < _MOST_CAUSES and (cause := search.likeliest()):
+        seen[cause.kind] += 1
+        if seen[cause.kind] > MOST_ALIKE:
+            cause = search.with_all_alike(cause)
+        search.take_out(cause)
+        causes.append(cause)
+    for kind in (kind for kind, count in seen.items() if count > MOST_ALIKE):
+        first, *others = (cause for cause in causes if cause.kind == kind)
+        alike = {each: None for other in others for each in (other.subject, *other.alike)}
+        alike = {each: None for each in alike if each.conditions != first.subject.conditions}
+        causes = [cause for cause in causes if cause.kind != kind]
+        causes.append(replace(first, alike=[*{each.conditions: each for each in alike}.values()]))
 
-    def _steps(self) -> Iterator[tuple[Cause, Flags]]:
-        """Each cause, with the series that its repair has changed."""
-        seen = Counter[tuple[int, bool, bool]]()
-        while candidates := self._candidates(self.day):
-            # The total comes last, since any other fault may account for it.
-            candidates = [c for c in candidates if c.limited.family.level] or candidates
-            eligible = [c for c in candidates if not self._has_narrower_cause(c)] or candidates
-            left = [self._best_repair(self.day, cause.first())[1] for cause in eligible]
-            best = np.flatnonzero(np.array(left) <= min(left) + _NEARLY_EQUAL)
-            cause = max((eligible[position] for position in best), key=_precision)
-            seen[cause.kind] += 1
-            cause = cause if seen[cause.kind] > MOST_ALIKE else cause.first()
-            self.day, _ = self._best_repair(self.day, cause)
-            yield cause, self.day.scope(cause.limited.family, cause.members)
+    # The total comes last, since the slices may account for it.
+    if 0 in verdict.flagged:
+        total = as_flagged(series, verdict, 0)
+        rest = np.array([max(total.observed - search.rows_explained, 0)])
+        severity = verdict.forecast[np.array([0])].residuals(rest)[0] * np.sign(total.severity)
+        if severity > verdict.limits[int(total.severity > 0), 0] or not causes:
+            causes.append(total)
+    if not causes and len(verdict.flagged):
+        causes.append(as_flagged(series, verdict, int(abs(verdict.severities).argmax())))
+    return sorted(causes, key=lambda cause: -cause.effect * (1 + len(cause.alike)))
 
-    def _severities(self, day: RepairedDay) -> Iterator[tuple[LimitedFamily, Floats]]:
-        """0 unless a member is unexplained, and past its limit both as observed and as repaired."""
-        counts = day.counts
-        for limited, observed in self._observed.items():
-            is_open = (abs(observed) > 1) & ~day.is_explained[limited.family.series]
-            if is_open.any():
-                severity = limited.severity(counts)
-                yield limited, severity * (is_open & (severity * np.sign(observed) > 1))
 
-    def _candidates(self, day: RepairedDay, among: Flags | None = None) -> list[Cause]:
-        """For each family and side, all the members that are past their limit."""
-        found = []
-        for limited, severity in self._severities(day):
-            if among is not None:
-                severity = severity * among[limited.family.series]
-            for side in (-1, 1):
-                members = np.flatnonzero(side * severity > 0)
-                members = members[np.argsort(-side * severity[members], kind="stable")]
-                found += [Cause(limited, members, severity[members[0]])] if len(members) else []
-        return found
+@dataclass(frozen=True)
+class _Sums:
+    """The observed and the expected events of some slices: those with some values, and all."""
 
-    def _best_repair(self, day: RepairedDay, cause: Cause) -> tuple[RepairedDay, float]:
-        def left(repaired: RepairedDay) -> float:
-            severities = (
-                abs(severity[severity != 0]) for _, severity in self._severities(repaired)
-            )
-            return float(sum(np.log1p(severity).sum() for severity in severities))
+    observed: Floats
+    expected: Floats
+    all_observed: Floats
+    all_expected: Floats
 
-        repairs = day.repairs(cause.limited.family, cause.members)
-        return min(((repaired, left(repaired)) for repaired in repairs), key=lambda r: r[1])
+    @property
+    def change(self) -> Floats:
+        """Of the values' share."""
+        before = self.expected / np.maximum(self.all_expected, 1e-9)
+        return np.asarray(self.observed / np.maximum(self.all_observed, 1e-9) - before)
 
-    def _has_narrower_cause(self, cause: Cause) -> bool:
-        """Whether a few of the groups or labels that a series sums over account for it."""
-        cube, family = self.day.cube, cause.limited.family
-        series, shared = family.series[cause.members[0]], family.subject & ~Y
-        is_part = cube.ancestors[family.subject] == cube.ancestors[family.subject, series]
-        is_part &= np.maximum(self.day.usual, self.day.cells) >= 1
-        overlaps = cube.ancestors[shared] == cube.ancestors[shared, series]
-        for axis in (GROUP, X) if family.level else ():
-            parts = np.setdiff1d(cube.keys[AXES.index(axis), is_part], [ALL])
-            day = self.day
-            for _ in range(min(len(parts) // 2, MOST_ALIKE)):
-                finer = self._candidates(day, overlaps)
-                finer = [c for c in finer if c.limited.family.subject & ~Y == shared | axis]
-                if not finer:
+
+class _Search:
+    def __init__(
+        self, series: Series, verdict: Verdict, cells: Cells, may_name: Callable[[Subject], bool]
+    ) -> None:
+        self._series, self._verdict, self._cells, self._may_name = series, verdict, cells, may_name
+        self._weights = np.array([cells.observed, cells.expected], dtype=float)
+        self._is_explained: dict[int, Flags] = {}
+        """For a column, the cells in which its values have been explained."""
+        self._rows = cache(self._find_rows)
+        self.rows_explained = 0.0
+        """The excess of events over the forecast that the causes account for."""
+        suspects = (as_flagged(series, verdict, position) for position in self._most_telling())
+        self._suspects = {cause: self._sums(series.subject(cause.series)) for cause in suspects}
+
+    def _most_telling(self) -> list[int]:
+        """Positions among the flagged series: the gravest, and those that moved most events."""
+        verdict, flagged = self._verdict, self._verdict.flagged
+        effects = abs(verdict.counts - verdict.forecast.expected)[flagged]
+        is_marginal = self._series.is_marginal[flagged]
+        orders = (abs(verdict.severities), effects, is_marginal * abs(verdict.severities))
+        chosen = [np.argsort(-order, kind="stable")[: _MOST_SUSPECTS // 3] for order in orders]
+        return [int(position) for position in np.unique(chosen) if flagged[position]]
+
+    def likeliest(self) -> Cause | None:
+        remaining = {suspect: self._remaining(suspect) for suspect in self._suspects}
+        self._suspects = {s: sums for s, sums in self._suspects.items() if remaining[s] > 1}
+        by_slice = {}
+        for suspect in sorted(self._suspects, key=remaining.__getitem__):
+            subject = self._series.subject(suspect.series)
+            by_slice[subject.conditions, subject.dimension, suspect.severity > 0] = suspect
+        gravest = sorted(by_slice.values(), key=lambda suspect: -remaining[suspect])
+        largest = sorted(by_slice.values(), key=lambda suspect: -suspect.effect)
+        tried = dict.fromkeys([*gravest[:_MOST_TRIED], *largest[: _MOST_TRIED // 3]])
+        scored = [each for suspect in tried for each in self._explanations(suspect)]
+        ratio, cause = max(scored, key=lambda each: each[0], default=(0.0, None))
+        if cause is None or ratio < 2 * _PENALTY:
+            return None
+        self._suspects = {s: sums for s, sums in self._suspects.items() if s.series != cause.series}
+        return cause
+
+    def _remaining(self, suspect: Cause) -> float:
+        """Its severity in the cells that are left."""
+        before, now = self._suspects[suspect], self._sums(self._series.subject(suspect.series))
+        if not (before.change * suspect.severity > 0 and now.all_expected > 0):
+            return 0.0
+        if (fraction := float(now.change / before.change)) < _LEFT_OVER:
+            return 0.0
+        kept = float(now.all_observed / max(before.all_observed, 1e-9))
+        return float(abs(suspect.severity) * min(fraction, 1) * np.sqrt(max(kept, 0)))
+
+    def _explanations(self, suspect: Cause) -> Iterator[tuple[float, Cause]]:
+        """The causes that would move this series, each with its deviance."""
+        subject = self._series.subject(suspect.series)
+        slices, changes = [Subject(subject.conditions)], [subject]
+        if _is_label(subject):
+            slices = [_as_slice(subject)]
+            if len(subject.conditions) == 1 and subject.dimension in self._sliceable:
+                (dimension, code), label = subject.conditions[0], slices[0].conditions[-1]
+                changes.append(Subject((label,), dimension, code, code + 1))
+        for start, narrowed in ((slices, self._narrowed_slice), (changes, self._narrowed_change)):
+            for each in start:
+                found = narrowed(each, np.sign(suspect.severity))
+                if found and self._may_name(found[1]):
+                    ratio, named, *figures = found
+                    ratio -= _PENALTY * (len(named.conditions) + (named.dimension is not None))
+                    yield ratio, Cause(named, *figures, suspect.series, suspect.severity)
+
+    @property
+    def _sliceable(self) -> set[Dimension]:
+        dimensions = (each for block in self._series.blocks for each in block.dimensions)
+        return {dimension for dimension in dimensions if dimension.can_slice}
+
+    def _narrowed_slice(
+        self, subject: Subject, side: float
+    ) -> tuple[float, Subject, float, float, float] | None:
+        """A slice's rows must be off both as a number and as a share of the period's."""
+        all_observed, all_expected = self._weights.sum(1)
+
+        def expected_of(sums: _Sums) -> Floats:
+            rest = (all_observed - sums.observed + 1) / (all_expected - sums.expected + 1)
+            ends = np.sort([sums.expected, sums.expected * np.maximum(rest, 0)], 0)
+            return np.clip(sums.observed, *ends)
+
+        def score(sums: _Sums) -> Floats:
+            return self._deviance(sums.observed, expected_of(sums))
+
+        subject = self._narrowed(subject, score)
+        if not subject.conditions:
+            return None
+        sums = self._sums(subject)
+        expected = float(expected_of(sums))
+        return float(score(sums)), subject, float(sums.observed), expected, all_observed
+
+    def _narrowed_change(
+        self, subject: Subject, side: float
+    ) -> tuple[float, Subject, float, float, float] | None:
+        periods, start = self._cells.periods, self._sums(subject)
+        prior = (periods * start.expected + 0.5) / (periods * start.all_expected + 1)
+        trials = 1 / min(prior, 1 - prior)
+
+        def score(sums: _Sums) -> Floats:
+            share = (periods * sums.expected + trials * prior) / (periods * sums.all_expected + trials)
+            expected, rest = sums.all_observed * share, sums.all_observed - sums.observed
+            ratio = xlogy(sums.observed, sums.observed / np.maximum(expected, 1e-9))
+            ratio += xlogy(rest, np.maximum(rest, 0) / np.maximum(sums.all_observed - expected, 1e-9))
+            return np.asarray(2 * ratio * (side * (sums.observed - expected) > 0))
+
+        subject = self._narrowed(subject, score)
+        sums = self._sums(subject)
+        if not (sums.all_observed > 0 and sums.all_expected > 0):
+            return None
+        # Values that change leave the slice as large as it was, and its other values fewer.
+        scale = np.clip(1, *sorted([1, self._weights[0].sum() / self._weights[1].sum()]))
+        part, rest, whole = self._deviance(
+            np.array([sums.observed, sums.all_observed - sums.observed, sums.all_observed]),
+            np.array([sums.expected, sums.all_expected - sums.expected, sums.all_expected]) * scale,
+        )
+        expected = float(sums.all_observed * sums.expected / sums.all_expected)
+        figures = float(sums.observed), expected, float(sums.all_observed)
+        return (float(part + rest - whole), subject, *figures)
+
+    def _deviance(self, observed: Floats, expected: Floats) -> Floats:
+        """Of two Poisson samples: the period, and the periods that `expected` rests on."""
+        periods = self._cells.periods
+        observed, earlier = np.maximum(observed, 0), np.maximum(expected, 0) * periods
+        mean = np.maximum((observed + earlier) / (1 + periods), 1e-9)
+        ratio = xlogy(observed, observed / mean) + xlogy(earlier, earlier / (periods * mean))
+        return np.asarray(2 * ratio)
+
+    def _narrowed(self, subject: Subject, score: Callable[[_Sums], Floats]) -> Subject:
+        """Add conditions, and then exchange the first, for as long as that raises the score."""
+        best = float(score(self._sums(subject)))
+        for step in range(_MOST_CONDITIONS + 1):
+            kept = subject.conditions
+            if is_full := sum(dimension.can_slice for dimension, _ in kept) >= _MOST_CONDITIONS:
+                if step == 0:
                     break
-                gravest = max(finer, key=lambda other: abs(other.severity))
-                day, _ = self._best_repair(day, gravest.first())
-                if not cause.is_past_limit(day):
-                    return True
-        return False
+                kept = kept[1:]
+            options = self._narrower(replace(subject, conditions=kept), score)
+            value, narrower = max(options, key=lambda option: option[0], default=(0.0, subject))
+            if value <= best * _MARGIN + _PENALTY * (not is_full):
+                break
+            best, subject = value, narrower
+        return subject
+
+    def _narrower(
+        self, subject: Subject, score: Callable[[_Sums], Floats]
+    ) -> Iterator[tuple[float, Subject]]:
+        """For each further key, its best condition."""
+        rows, weights, has_values = self._within(subject)
+        weights = np.vstack([weights * has_values, weights])
+        for dimension in self._cells.slicing:
+            if dimension.column not in _columns(subject):
+                codes = self._cells.codes(dimension)[rows] + 1
+                sums = [np.bincount(codes, each, dimension.size + 1)[1:] for each in weights]
+                scores = np.nan_to_num(score(_Sums(*np.maximum(sums, 0))))
+                scores[NULL + 1 : dimension.first_label] = 0
+                condition = dimension, int(scores.argmax())
+                yield scores.max(), replace(subject, conditions=(*subject.conditions, condition))
+
+    def with_all_alike(self, cause: Cause) -> Cause:
+        """The cause with the subjects of all series that were flagged like its own."""
+        verdict, series = self._verdict, self._series
+        is_alike = series.block_of(verdict.flagged) == series.block_of(cause.series)
+        subjects = map(
+            series.subject, verdict.flagged[is_alike & (verdict.severities * cause.severity > 0)]
+        )
+        if cause.subject.dimension is None:
+            subjects = map(_as_slice, subjects)
+        alike = {each.conditions: each for each in subjects if _columns(each) == _columns(cause.subject)}
+        alike.pop(cause.subject.conditions, None)
+        return replace(cause, alike=[*alike.values()])
+
+    def take_out(self, cause: Cause) -> None:
+        subject, weights = cause.subject, self._weights
+        rows, _, has_values = self._within(subject)
+        if cause.alike:
+            rows = self._rows_of_any([subject, *cause.alike])
+            if subject.dimension is None:
+                self.rows_explained += float(weights[0, rows].sum() - weights[1, rows].sum())
+            weights[:, rows] = 0
+        elif subject.dimension is None:  # the larger side is scaled down, so other faults remain
+            observed, expected = weights[:, rows].sum(1)
+            self.rows_explained += observed - expected
+            sizes = cause.observed, cause.expected
+            weights[int(sizes[1] > sizes[0]), rows] *= min(sizes) / max(*sizes, 1e-9)
+        else:
+            hidden = self._is_explained.setdefault(
+                subject.dimension.column, np.zeros(weights.shape[1], dtype=bool)
+            )
+            hidden[rows] = True
+            # The rows that changed may have changed in other columns too.
+            changed = rows[has_values == (cause.observed > cause.expected)]
+            if weights[0, changed].sum() < 0.8 * weights[0].sum():
+                weights[:, changed] = 0
+
+    def _sums(self, subject: Subject) -> _Sums:
+        _, weights, has_values = self._within(subject)
+        return _Sums(*np.maximum([*(weights @ has_values), *weights.sum(1)], 0))
+
+    def _within(self, subject: Subject) -> tuple[Integers, Floats, Flags]:
+        """The cells of its slice, what is left of their events, and which have its values."""
+        rows = self._rows(subject.conditions)
+        weights = self._weights[:, rows]
+        if subject.dimension is None:
+            return rows, weights, np.ones(len(rows), dtype=bool)
+        for column in _columns(subject) & self._is_explained.keys():
+            weights *= ~self._is_explained[column][rows]
+        codes = self._cells.codes(subject.dimension)[rows]
+        if subject.is_tail:
+            weights *= codes > NULL
+        return rows, weights, (codes >= subject.first) & (codes < subject.stop)
+
+    def _find_rows(self, conditions: Conditions) -> Integers:
+        if not conditions:
+            return np.arange(self._weights.shape[1])
+        rows, (dimension, code) = self._rows(conditions[:-1]), conditions[-1]
+        return np.asarray(rows[self._cells.codes(dimension)[rows] == code])
+
+    def _rows_of_any(self, subjects: Sequence[Subject]) -> Integers:
+        is_inside = np.zeros(self._weights.shape[1], dtype=bool)
+        by_dimensions: dict[tuple[Dimension, ...], list[tuple[int, ...]]] = {}
+        for subject in subjects:
+            dimensions, codes = zip(*subject.conditions, strict=True)
+            by_dimensions.setdefault(dimensions, []).append(codes)
+        for dimensions, wanted in by_dimensions.items():
+            shape = [dimension.size + 1 for dimension in dimensions]
+            cells = np.ravel_multi_index([self._cells.codes(each) + 1 for each in dimensions], shape)
+            is_inside |= np.isin(cells, np.ravel_multi_index(tuple(np.array(wanted).T + 1), shape))
+        return np.flatnonzero(is_inside)
 
 
-def _precision(cause: Cause) -> tuple[int, bool, bool, float]:
-    """Among equally good repairs, the greatest of these says most nearly where the fault is."""
-    family = cause.limited.family
-    is_tail = family.quantiles is not None
-    return family.subject.bit_count(), bool(family.subject & X), is_tail, abs(cause.severity)
+def _is_label(subject: Subject) -> bool:
+    """Whether it counts one label or bin, which a condition can name."""
+    dimension = subject.dimension
+    return bool(dimension and not subject.is_tail and subject.first >= dimension.first_label)
+
+
+def _as_slice(subject: Subject) -> Subject:
+    label = [(subject.dimension, subject.first)] if subject.dimension else []
+    return Subject((*subject.conditions, *label))
+
+
+def _columns(subject: Subject) -> set[int]:
+    dimensions = [subject.dimension, *(dimension for dimension, _ in subject.conditions)]
+    return {dimension.column for dimension in dimensions if dimension}

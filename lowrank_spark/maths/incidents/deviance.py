@@ -1,56 +1,63 @@
 """How far counts lie from their forecasts, if they are negative binomial around them."""
 
+from dataclasses import dataclass, fields
+
 import numpy as np
 from scipy.special import xlogy
 
-from lowrank_spark.maths.arrays import Floats
+from lowrank_spark.maths.arrays import Flags, Floats, Integers
 
 OUTLIER = 3.0
-"""Standard deviations, beyond which a day is winsorized before it is learnt from."""
+"""Standard deviations, beyond which a count is winsorized before it is learnt from."""
 
-_DISPERSIONS = np.append(0, np.geomspace(1e-4, 30, 26))  # tried; each is 1.6 times the last
 _MOST_LOG_COUNT, _BISECTIONS = 44.0, 40  # past 2^62 events, and to 1e-10 of a count
-PRIOR_DAYS = 8
-"""The days' worth of weight that shrinks a series to the dispersion of the others."""
 
 
-def residuals(counts: Floats, expected: Floats, dispersion: Floats) -> Floats:
-    """Deviance residuals, which are about standard normal.
-
-    The variance of a count is `expected + dispersion * expected**2`.
-    """
-    expected, size = np.maximum(expected, 1e-9), 1 / np.maximum(dispersion, 1e-9)
+def deviance_residuals(counts: Floats, expected: Floats, dispersion: Floats) -> Floats:
+    """They are about standard normal if the variance is `expected + dispersion * expected**2`."""
+    expected, size = np.maximum(expected, 1e-9), 1 / np.maximum(dispersion, 1e-12)
     deviance = xlogy(counts, counts / expected)
-    deviance -= (counts + size) * np.log((counts + size) / (expected + size))
+    deviance -= (counts + size) * np.log1p((counts - expected) / (expected + size))
     return np.asarray(np.sign(counts - expected) * np.sqrt(2 * np.maximum(deviance, 0)))
 
 
-def count_at(residual: float, expected: Floats, dispersion: Floats) -> Floats:
-    """The inverse of `residuals`, by bisection. It is 0 where no count has so low a residual."""
-    low, high = np.zeros(len(expected)), np.full(len(expected), _MOST_LOG_COUNT)
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        is_past = residuals(np.expm1(middle), expected, dispersion) > residual
-        low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
-    return np.asarray(np.expm1(low))
+@dataclass(frozen=True)
+class Forecast:
+    """The distribution of one period's count, for each of some series."""
 
+    expected: Floats
+    whole: Floats
+    """The events of which the count is a part. It is infinite for the total."""
+    dispersion: Floats
+    scale: Floats
+    """A factor of the variance. It is under 1 where events keep to a timetable."""
 
-def estimate_dispersion(counts: Floats, expected: Floats, uncertainty: Floats) -> Floats:
-    """For each series, the least dispersion at which its capped Pearson residuals have variance 1.
+    def __getitem__(self, series: Integers | Flags) -> "Forecast":
+        return Forecast(*(getattr(self, each.name)[series] for each in fields(self)))
 
-    All have shape (days, series). `uncertainty` is the forecast's own share of the dispersion.
-    """
-    width, is_informative = counts.shape[1], (expected >= 1) & (uncertainty < 1)
-    series = np.nonzero(is_informative)[1]
-    counts, expected, uncertainty = (a[is_informative] for a in (counts, expected, uncertainty))
-    squares, variance = (counts / expected - 1) ** 2, 1 / expected + uncertainty
-    excess = np.array(
-        [
-            np.bincount(series, np.minimum(squares / (variance + tried), OUTLIER**2) - 1, width)
-            for tried in _DISPERSIONS
-        ]
-    )
-    pooled = excess.sum(1, keepdims=True) / max(len(series), 1)
-    is_enough = excess + PRIOR_DAYS * pooled <= 0
-    is_enough[-1] = True
-    return np.asarray(_DISPERSIONS[is_enough.argmax(0)])
+    @property
+    def smaller(self) -> Floats:
+        """Of a part and its rest, the smaller is modelled, since both have the same variance."""
+        return np.maximum(np.minimum(self.expected, self.whole - self.expected), 1e-9)
+
+    @property
+    def deviation(self) -> Floats:
+        """The standard deviation."""
+        smaller = self.smaller
+        return np.sqrt(self.scale * smaller * (1 + self.dispersion * smaller))
+
+    def residuals(self, counts: Floats) -> Floats:
+        is_rest = 2 * self.expected > self.whole
+        modelled = np.maximum(np.where(is_rest, self.whole - counts, counts), 0)
+        residuals = deviance_residuals(modelled, self.smaller, self.dispersion)
+        return np.asarray(np.where(is_rest, -residuals, residuals) / np.sqrt(self.scale))
+
+    def counts_at(self, residuals: Floats | float) -> Floats:
+        """The inverse of `residuals`, by bisection, or the nearest count that is possible."""
+        low = np.zeros(len(self.expected))
+        high = np.minimum(np.log1p(self.whole), _MOST_LOG_COUNT)
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            is_past = self.residuals(np.expm1(middle)) > residuals
+            low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
+        return np.asarray(np.expm1(low))

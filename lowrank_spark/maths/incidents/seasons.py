@@ -1,66 +1,115 @@
-"""Which past days resemble a given one, by their weekday and their place in the month."""
+"""The periods that are compared, and which of them share a place in the day, week or month."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lowrank_spark.maths.arrays import Floats, Integers, ratio
+from lowrank_spark.maths.arrays import Flags, Floats, Integers
 
-Days = NDArray[np.datetime64]
+Hours = NDArray[np.datetime64]
 
-_SHARPNESS = 6  # a weekday whose days lie 12% further off than one's own gets half the weight
-_SAMPLING = 0.25  # the variance of the square root of a Poisson count
 _TURN_OF_MONTH = 3  # days on either side
-_MOST_COMPARED = 500  # of the largest series; more would only cost time
+_SATURDAY = 5
 
 
-def weekday_similarity(days: Days, counts: Floats, exposure: Floats) -> Floats:
-    """Shape (7, 7): the weight that one weekday's days get in the forecast for another.
+class Cycle(IntEnum):
+    """A way in which something may recur. A month can be counted in four ways."""
 
-    It falls as nearby days of the two lie further apart than those of one weekday do. So working
-    days are pooled, and closed or quiet days are kept apart, wherever in the week they fall.
-    """
-    largest = np.argsort(-counts.sum(0), kind="stable")[:_MOST_COMPARED]
-    counts, exposure = counts[:, largest], exposure[:, largest]
-    roots, weekday = np.sqrt(ratio(counts, exposure)), weekdays(days)
-    distances: list[list[list[float]]] = [[[] for _ in range(7)] for _ in range(7)]
-    for later in range(len(days)):
-        for earlier in np.flatnonzero(np.isin((days[later] - days).astype(int), range(4, 11))):
-            both = exposure[later], exposure[earlier]
-            precision = ratio(both[0] * both[1], both[0] + both[1])
-            if not precision.any():  # a closed day is like no other
-                continue
-            distance = float(precision @ (roots[later] - roots[earlier]) ** 2)
-            distances[weekday[later]][weekday[earlier]].append(distance)
-            distances[weekday[earlier]][weekday[later]].append(distance)
-    typical = np.array([[np.median(pairs or [np.inf]) for pairs in row] for row in distances])
-    typical += _SAMPLING
-    within = np.where(np.isinf(np.diag(typical)), _SAMPLING, np.diag(typical))
-    similarity = np.minimum(np.minimum.outer(within, within) / typical, 1) ** _SHARPNESS
-    return np.asarray(np.maximum(similarity, np.eye(7) + 1e-9))
+    ALWAYS = 0
+    DAY = 1
+    WEEK = 2
+    FORTNIGHT = 3
+    DAY_OF_MONTH = 4
+    DAYS_TO_MONTH_END = 5
+    WORKING_DAY_OF_MONTH = 6
+    WORKING_DAYS_TO_MONTH_END = 7
 
 
-def weekdays(days: Days) -> NDArray[np.int64]:
-    """Monday is 0."""
-    return (days.astype(np.int64) + 3) % 7
+@dataclass(frozen=True)
+class Calendar:
+    starts: Hours
+    """By the wall clock, in order. There may be gaps."""
+    lengths: Floats
+    """As multiples of the usual length. They are 1 unless the clocks change."""
+    is_hourly: bool
 
+    @property
+    def periods_in_a_day(self) -> int:
+        return 24 if self.is_hourly else 1
 
-def calendar_peers(days: Days, position: int) -> list[Integers]:
-    """Sets of earlier days, as positions, that share a place in the calendar with one day.
+    @cached_property
+    def days(self) -> Integers:
+        """Since 1970."""
+        return self.starts.astype("datetime64[D]").astype(np.int64)
 
-    The places are the weekday, and the distance from the month's start or end, in days and in
-    working days. A set has the last two such days. One is enough only at the turn of a month,
-    where a rhythm is likely.
-    """
-    days = days[: position + 1]
-    month = days.astype("datetime64[M]")
-    start, stop = month.astype("datetime64[D]"), (month + 1).astype("datetime64[D]")
-    in_month = [(days - start).astype(int), (stop - 1 - days).astype(int)]
-    if np.is_busday(days[-1]):
-        working = np.busday_count(start, days), np.busday_count(days + 1, stop)
-        in_month += [np.where(np.is_busday(days), place, -1) for place in working]
+    @cached_property
+    def times(self) -> Floats:
+        """The starts, in days since 1970."""
+        return self.starts.astype("datetime64[h]").astype(np.int64) / 24
 
-    def last_two(place: Integers) -> Integers:
-        return np.flatnonzero(place[:-1] == place[-1])[-2:]
+    @cached_property
+    def hours(self) -> Integers:
+        return self.starts.astype("datetime64[h]").astype(np.int64) % 24
 
-    needed = [(weekdays(days), 2), *((p, 1 if p[-1] < _TURN_OF_MONTH else 2) for p in in_month)]
-    return [peers for place, least in needed if len(peers := last_two(place)) >= least]
+    @cached_property
+    def weekdays(self) -> Integers:
+        """Monday is 0."""
+        return (self.days + 3) % 7
+
+    @cached_property
+    def seasons(self) -> Integers:
+        """Shape (periods, levels): ever smaller sets of like periods, numbered across the levels.
+
+        They are all periods; the same hour, if periods are hours; the same on working days or at
+        the weekend; and the same on one weekday.
+        """
+        hours, size = self.hours, self.periods_in_a_day
+        levels = [(0 * hours, 1), (hours, size)][: 1 + self.is_hourly]
+        levels += [((self.weekdays >= _SATURDAY) * size + hours, 2 * size)]
+        levels += [(self.weekdays * size + hours, 7 * size)]
+        offsets = np.cumsum([0, *(count for _, count in levels[:-1])])
+        return np.asarray(np.array([season for season, _ in levels]).T + offsets)
+
+    @cached_property
+    def spacings(self) -> Floats:
+        """As `seasons`: the mean number of days from one period of that season to the next."""
+        by_kind = np.where(self.weekdays >= _SATURDAY, 7 / 2, 7 / 5)
+        levels = [1 / self.periods_in_a_day, 1][: 1 + self.is_hourly]
+        return np.column_stack(np.broadcast_arrays(*levels, by_kind, 7.0))
+
+    def level_of(self, cycle: int) -> int:
+        """The level of `seasons` that a cycle of up to a week corresponds to."""
+        return int(self.seasons.shape[1]) - 1 if cycle == Cycle.WEEK else cycle
+
+    @cached_property
+    def places(self) -> Integers:
+        """Shape (periods, cycles): a number for each period's place in each cycle, or -1."""
+        days = self.starts.astype("datetime64[D]")
+        first, stop = (
+            (days.astype("datetime64[M]") + step).astype("datetime64[D]") for step in (0, 1)
+        )
+        is_working = self.weekdays < _SATURDAY
+        in_days = np.column_stack(
+            [
+                0 * self.days,
+                0 * self.days if self.is_hourly else 0 * self.days - 1,
+                self.weekdays,
+                self.days % 14,
+                (days - first).astype(int),
+                (stop - 1 - days).astype(int),
+                np.where(is_working, np.busday_count(first, days), -1),
+                np.where(is_working, np.busday_count(days + 1, stop), -1),
+            ]
+        )
+        places = np.where(in_days < 0, -1, 24 * in_days + self.hours[:, None])
+        places[:, Cycle.ALWAYS] = 0
+        return places
+
+    @cached_property
+    def is_turn_of_month(self) -> Flags:
+        """As `places`: whether that place is among the first or the last days of a month."""
+        is_monthly = np.arange(len(Cycle)) >= Cycle.DAY_OF_MONTH
+        return np.asarray(is_monthly & (self.places >= 0) & (self.places < 24 * _TURN_OF_MONTH))

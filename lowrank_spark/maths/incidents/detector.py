@@ -1,0 +1,292 @@
+"""Judge each period's counts by the periods before it. This is a pure function of the counts.
+
+The model is this. Each series' count is negative binomial. Its mean is its exposure times its
+`baseline` rate, unless one of its `departures` from that has been seen to recur. A series is
+flagged if its deviance residual passes one of the `alert_limits`, and the change is large enough to
+act on. What is flagged is never learnt, by the baseline or by the limits.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from lowrank_spark.maths.arrays import Flags, Floats, Integers
+from lowrank_spark.maths.incidents.alert_limits import LEAST_RESIDUAL, AlertLimits, P
+from lowrank_spark.maths.incidents.baseline import Baseline, Outlook, winsorized
+from lowrank_spark.maths.incidents.departures import Departures, Lesson, Readings
+from lowrank_spark.maths.incidents.deviance import OUTLIER, Forecast
+from lowrank_spark.maths.incidents.seasons import Calendar
+from lowrank_spark.maths.incidents.series import FEWEST_EVENTS, Series
+from lowrank_spark.maths.incidents.warm_up import screened
+
+LEAST_DAYS = 14
+"""The shortest history that sets limits. Each weekday then has another to be compared with."""
+
+_RECENT_DAYS, _RECENT_HOURS = 28, 72  # that are shown beside a finding
+_ESTABLISHED = 10  # events. A rarer series comes in bursts, so such have limits of their own.
+_LEAST_CHANGE_OF_TOTAL, _LEAST_CHANGE = 0.03, P('LC',0.1)  # as a share of what was expected
+_LEAST_SHARE = 0.001  # of its slice, for the rise of a series that is expected to be almost empty
+_STAYS_OPEN = P('SO',0.75)  # of its limit, for a series that was flagged in the period before
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """What may be learnt from each period."""
+
+    is_left_out: Flags
+    is_accepted: Flags
+    patience: Floats
+    """The days for which a change must last to become normal without being accepted."""
+
+
+@dataclass(frozen=True)
+class RecentPeriod:
+    """A series' events in one period, and the range within which they would have been ordinary."""
+
+    period: int
+    events: float
+    expected: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Verdict:
+    period: int
+    counts: Floats
+    forecast: Forecast
+    """Of the baseline, or of the allowed departure that comes closest."""
+    limits: Floats
+    """Shape (2, series): the residuals at which a fall and a rise are flagged."""
+    flagged: Integers
+    severities: Floats
+    """For each flagged series, its residual over its limit: over 1, or under -1."""
+    since: Integers
+    """For each, the period in which its departure began."""
+    is_new: Flags
+    """For each, whether it has had no events before."""
+    earlier: Sequence["Verdict"] = ()
+
+    def recent(self, series: int) -> list[RecentPeriod]:
+        verdicts = [*self.earlier, self]
+        each = [verdict.forecast[np.array([series])] for verdict in verdicts]
+        forecast = Forecast(
+            *(np.concatenate([getattr(f, part.name) for f in each]) for part in fields(Forecast))
+        )
+        fall, rise = np.array([verdict.limits[:, series] for verdict in verdicts]).T
+        least = np.maximum(_LEAST_CHANGE_OF_TOTAL * forecast.smaller, FEWEST_EVENTS)
+        low = np.clip(forecast.expected - least, 0, forecast.counts_at(-fall))
+        high = np.clip(forecast.expected + least, forecast.counts_at(rise), forecast.whole)
+        return [
+            RecentPeriod(verdict.period, float(verdict.counts[series]), *figures)
+            for verdict, *figures in zip(
+                verdicts, *(a.tolist() for a in (forecast.expected, low, high)), strict=True
+            )
+        ]
+
+
+def first_judged(calendar: Calendar, treatment: Treatment) -> int:
+    """The first period with `LEAST_DAYS` days to learn from before it; or the number of periods."""
+    learnt = np.cumsum(~treatment.is_left_out)
+    enough = LEAST_DAYS * calendar.periods_in_a_day - calendar.is_hourly  # the clocks may skip one
+    return min(int(np.searchsorted(learnt, enough)) + 1, len(learnt))
+
+
+def judge(
+    series: Series, calendar: Calendar, treatment: Treatment, false_alert_rate: float
+) -> Iterator[Verdict]:
+    """A verdict for each period from `first_judged` on.
+
+    `false_alert_rate` is the chance that an ordinary day has any flagged series.
+    """
+    first = first_judged(calendar, treatment)
+    if first == len(calendar.starts):
+        return
+    detector = _Detector(series, calendar, treatment, false_alert_rate)
+    detector.warm_up(np.flatnonzero(~treatment.is_left_out[:first]))
+    earlier = deque[Verdict](maxlen=(_RECENT_HOURS if calendar.is_hourly else _RECENT_DAYS) - 1)
+    for period in range(first, len(calendar.starts)):
+        verdict = detector.step(period)
+        yield replace(verdict, earlier=tuple(earlier))
+        earlier.append(verdict)
+
+
+class _Detector:
+    def __init__(
+        self, series: Series, calendar: Calendar, treatment: Treatment, false_alert_rate: float
+    ) -> None:
+        self._series, self._calendar, self._treatment = series, calendar, treatment
+        self._families = _families(series)
+        self._baseline, self._departures = Baseline(calendar, self._families), Departures(calendar)
+        self._limits = AlertLimits(4 * self._families.max() + 2, false_alert_rate)
+        self._flagged: dict[int, Integers] = {}
+        self._has_had_events = np.zeros(len(series), dtype=bool)
+
+    def warm_up(self, periods: Integers) -> None:
+        """Learn the first periods but for their outliers, and forecast each from the others."""
+        baseline = self._baseline
+        counts, exposures = np.array([*map(self._series.in_period, periods)]).transpose(1, 0, 2)
+        is_outlier = screened(counts, exposures, self._calendar, periods)
+        is_learnt = (exposures > 0) & ~is_outlier
+        rows = [*zip(periods.tolist(), counts, exposures, is_learnt, strict=True)]
+        for period, counted, exposure, learnt in rows:
+            baseline.add(period, counted * learnt, exposure * learnt)
+
+        def outlook(period: int, counted: Floats, exposure: Floats, learnt: Flags) -> Outlook:
+            return baseline.outlook(period, exposure, np.array([counted, exposure]) * learnt)
+
+        for learn in (baseline.compare_seasons, baseline.measure_spread):
+            for row in rows:
+                learn(outlook(*row), row[1], row[3])
+            baseline.pool()
+        for row, outliers in zip(rows, is_outlier, strict=True):
+            self._begin(row[0])
+            self._judge_and_follow(row[0], row[1], outlook(*row), outliers)
+
+    def step(self, period: int) -> Verdict:
+        if self._begin(period):
+            self._baseline.pool()
+            self._limits.refit()
+        counts, exposure = self._series.in_period(period)
+        outlook = self._baseline.outlook(period, exposure)
+        verdict, is_learnt = self._judge_and_follow(period, counts, outlook)
+        if not self._treatment.is_left_out[period]:
+            self._baseline.learn(period, outlook, counts, is_learnt)
+            for restart in self._departures.restarts(period):
+                self._restart(restart.series, restart.cycle, restart.first, period)
+        return verdict
+
+    def _begin(self, period: int) -> bool:
+        """Whether the period begins a day, or is the first with limits."""
+        days = self._calendar.days
+        if is_new_day := period == 0 or days[period] != days[period - 1]:
+            self._limits.end_day()
+        return bool(is_new_day or np.isinf(self._limits.limits[0]))
+
+    def _judge_and_follow(
+        self, period: int, counts: Floats, outlook: Outlook, outliers: Flags | None = None
+    ) -> tuple[Verdict, Flags]:
+        """Also gives the series that the baseline may learn. The warm-up knows its `outliers`."""
+        outlook = _for_length(outlook, counts, float(self._calendar.lengths[period]))
+        readings = self._departures.readings(period, outlook, counts)
+        usual = _large_residuals(outlook.forecast, counts, readings.series)
+        forecast, residuals = _closest(outlook.forecast, usual, readings)
+        falls = 4 * self._families - 2 + 2 * (outlook.evidence < _ESTABLISHED)
+        falls[0] = 0
+        limits = self._limits.limits[np.array([falls, falls + 1])]
+
+        large = np.flatnonzero(abs(residuals) > LEAST_RESIDUAL)
+        large = large[self._is_worth_acting_on(large, counts[large], forecast[large])]
+        is_rise = (residuals[large] > 0).astype(int)
+        sides, firsts = self._departures.open_since(len(counts))
+        is_open = sides[large] * residuals[large] > 0
+        severities = residuals[large] / limits[is_rise, large] / np.where(is_open, _STAYS_OPEN, 1)
+        is_past = abs(severities) > 1 if outliers is None else outliers[large]
+        flagged, since = large[is_past], np.where(is_open, firsts[large], period)[is_past]
+        is_new = ~self._has_had_events[flagged]
+        verdict = Verdict(
+            period, counts, forecast, limits, flagged, severities[is_past], since, is_new
+        )
+        if self._treatment.is_left_out[period]:
+            return verdict, np.zeros(len(counts), dtype=bool)
+
+        is_flagged = np.zeros(len(counts), dtype=bool)
+        is_flagged[flagged], self._flagged[period] = True, flagged
+        classes, is_tested = falls[large] + is_rise, outlook.exposure > 0
+        tests = np.bincount(falls[is_tested], minlength=len(self._limits.limits))
+        self._limits.record(classes[~is_past], abs(residuals[large[~is_past]]), tests + np.roll(tests, 1))
+        if outliers is None and P('LO',1):
+            self._limits.leave_out(classes[is_past])
+        is_accepted = bool(self._treatment.is_accepted[period])
+        lesson = Lesson(
+            period=period,
+            counts=counts,
+            outlook=outlook,
+            residuals=usual,
+            limits=np.minimum(limits.min(0), 2 * OUTLIER),
+            is_flagged=is_flagged,
+            is_accepted=is_accepted,
+            patience=float(self._treatment.patience[period]),
+        )
+        in_run = self._departures.update(readings, lesson, self._is_dead(counts, outlook.exposure))
+        is_learnt = is_tested & ~is_flagged & ~in_run
+        self._has_had_events |= (counts > 0) & (is_learnt | in_run & ~is_flagged)
+        return verdict, is_learnt
+
+    def _is_worth_acting_on(self, series: Integers, counts: Floats, forecast: Forecast) -> Flags:
+        change, smaller = counts - forecast.expected, forecast.smaller
+        least = np.where(series == 0, _LEAST_CHANGE_OF_TOTAL, _LEAST_CHANGE) * smaller
+        is_almost_empty = (smaller < FEWEST_EVENTS) & (series > 0)
+        least = np.where(is_almost_empty, _LEAST_SHARE * forecast.whole, least)
+        is_large = abs(change) >= np.maximum(least, FEWEST_EVENTS - 0.5)
+        return np.asarray(is_large & ~(self._series.is_other[series] & (change < 0)))
+
+    def _is_dead(self, counts: Floats, exposure: Floats) -> Flags:
+        """The total if there are no events, and a column's nulls if it has nothing else."""
+        is_dead = self._series.is_marginal & self._series.is_null & (counts == exposure)
+        is_dead[0] = counts[0] == 0
+        return is_dead
+
+    def _restart(self, series: Integers, cycle: int, first: int, last: int) -> None:
+        level, seasons = self._calendar.level_of(cycle), self._calendar.seasons
+        periods = []
+        for period in range(first, last + 1):
+            if period in self._flagged and seasons[period, level] == seasons[last, level]:
+                is_ordinary = ~np.isin(series, self._flagged[period])
+                counts, exposure = (each[series] for each in self._series.in_period(period))
+                periods.append((period, counts * is_ordinary, exposure * is_ordinary))
+        self._baseline.restart(series, level, periods)
+
+
+def _families(series: Series) -> Integers:
+    """Series share their limits if they count the nulls, the labels or the tails of one column,
+    either in the whole table or within slices. The total is family 0.
+    """
+    mode=P('FAM',0)
+    kinds = [
+        (len(block.dimensions) > 1, block.dimensions[-1].column, block.is_tail) if mode==0 else
+        (block.dimensions[-1].column, block.is_tail) if mode==1 else
+        (len(block.dimensions) > 1, block.is_tail) if mode==2 else
+        (tuple(d.column for d in block.dimensions), block.is_tail)
+        for block in series.blocks
+    ]
+    numbers = {kind: number for number, kind in enumerate(dict.fromkeys(kinds), 1)}
+    of_blocks = np.repeat([0, *map(numbers.get, kinds)], np.diff(series.starts, prepend=0))
+    return np.unique(3 * of_blocks + series.is_null+2*series.is_other, return_inverse=True)[1]
+
+
+def _for_length(outlook: Outlook, counts: Floats, length: float) -> Outlook:
+    """When the clocks change, a stream's total follows the hours, and a daily load's does not."""
+    if length == 1:
+        return outlook
+    expected = outlook.forecast.expected.copy()
+    expected[0] = np.clip(counts[0], *sorted([expected[0], expected[0] * length]))
+    return replace(outlook, forecast=replace(outlook.forecast, expected=expected))
+
+
+def _large_residuals(forecast: Forecast, counts: Floats, needed: Integers) -> Floats:
+    """The residuals of the `needed` series, and of any that may be large. The others are 0."""
+    is_computed = abs(counts - forecast.expected) > forecast.deviation * 0.8
+    is_computed[needed] = True
+    residuals = np.zeros(len(counts))
+    residuals[is_computed] = forecast[is_computed].residuals(counts[is_computed])
+    return residuals
+
+
+def _closest(usual: Forecast, residuals: Floats, readings: Readings) -> tuple[Forecast, Floats]:
+    """For each series, the forecast that is closest to its count among those that may hold."""
+    allowed = np.flatnonzero(readings.is_allowed)
+    allowed = allowed[np.argsort(abs(readings.residuals[allowed]), kind="stable")]
+    series, first = np.unique(readings.series[allowed], return_index=True)
+    best = allowed[first]
+    is_better = abs(readings.residuals[best]) < abs(residuals[series])
+    is_better |= np.isin(series, readings.series[readings.is_required])
+    series, best = series[is_better], best[is_better]
+    expected, dispersion, residuals = usual.expected.copy(), usual.dispersion.copy(), residuals.copy()
+    expected[series] = readings.forecast.expected[best]
+    dispersion[series] = readings.forecast.dispersion[best]
+    residuals[series] = readings.residuals[best]
+    return replace(usual, expected=expected, dispersion=dispersion), residuals
