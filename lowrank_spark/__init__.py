@@ -19,6 +19,7 @@ if TYPE_CHECKING:
         fit_mixed,
         load,
         monitor_day,
+        watch,
     )
     from lowrank_spark.drift.distance import Drift
     from lowrank_spark.errors import InputError, LowRankError
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from lowrank_spark.maths.joint.joint_estimate import JointEstimate, estimate_joint
     from lowrank_spark.model import Model
     from lowrank_spark.serving.scorer import Scorer, load_scorer
+    from lowrank_spark.watching.watch_result import WatchResult
 
 __version__ = "0.3.0"
 
@@ -45,6 +47,7 @@ __all__ = [
     "LowRankError",
     "Model",
     "Scorer",
+    "WatchResult",
     "__version__",
     "accept_day",
     "check_fit",
@@ -58,6 +61,7 @@ __all__ = [
     "load",
     "load_scorer",
     "monitor_day",
+    "watch",
 ]
 
 # A name is taken from the first of these that has it.
@@ -72,6 +76,7 @@ _MODULES = {
     "lake.table": ("Catalog",),
     "drift.distance": ("Drift",),
     "model": ("Model",),
+    "watching.watch_result": ("WatchResult",),
     "api": __all__,
 }
 

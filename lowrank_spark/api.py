@@ -1,43 +1,40 @@
-"""The public functions that fit and load models in Spark."""
+"""The public functions that fit, load and monitor models, and that watch tables."""
 
 import datetime
 import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import asdict, replace
 from typing import Any, Unpack
 
 from pyspark.sql import SparkSession
 
 from lowrank_spark.errors import InputError
-from lowrank_spark.fitting.incremental import update
-from lowrank_spark.fitting.pipeline import fit_anew
-from lowrank_spark.inputs.events import select_events
 from lowrank_spark.inputs.file_options import FileKeywords
-from lowrank_spark.inputs.preparing import prepared, with_date_format, with_dated_bounds
-from lowrank_spark.inputs.source import Events, Source, as_source
+from lowrank_spark.inputs.source import Events
 from lowrank_spark.kinds import KINDS
-from lowrank_spark.lake.spark_errors import retrying_lost_executors, translating_errors
+from lowrank_spark.lake.spark_errors import translating_errors
 from lowrank_spark.lake.table import Place
 from lowrank_spark.model import Model
-from lowrank_spark.monitoring.changed_types import with_text_as_before
-from lowrank_spark.monitoring.daily_check import check_monitor, monitor, with_models_derive
-from lowrank_spark.monitoring.holding import record_decision, with_days_left_out
+from lowrank_spark.monitoring.holding import record_decision
 from lowrank_spark.option import OptionSpec, declared, documented
 from lowrank_spark.request import (
     ALARM_LEVEL,
     FALSE_ALERT_RATE,
     FIT_OPTIONS,
+    WATCH_OPTIONS,
     DayRequest,
-    Request,
     day_range,
     fit_options,
     make_day_request,
     make_request,
+    make_watch_request,
 )
-from lowrank_spark.spec import DRIVER_CELLS, Spec
+from lowrank_spark.running import check_day, fit, open_fit
+from lowrank_spark.spec import DRIVER_CELLS
 from lowrank_spark.storage.dated_tables import ACCEPTED, EXCLUDED
-from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.output import Output
+from lowrank_spark.storage.watch_tables import WatchOutput
+from lowrank_spark.watching.watch_result import WatchResult
+from lowrank_spark.watching.watch_run import WatchRun, record_period_decision
 
 log = logging.getLogger("lowrank_spark")
 
@@ -236,7 +233,7 @@ def check_fit(kind: str, df: Events, x: str, y: str, **options: Any) -> Mapping[
     Traceback (most recent call last):
     lowrank_spark.errors.InputError: the input has no column 'idd'; did you mean 'id'?
     """
-    source, _, _ = _open(df, make_request(kind, x, y, **options))
+    source = open_fit(df, make_request(kind, x, y, **options)).source
     return {"source": source.name, "source_version": source.version}
 
 
@@ -263,6 +260,7 @@ def monitor_day(
     """Say whether one day is an incident and what broke, and score it against the stored model.
 
     The limits are learnt from the 98 days before it, which the first call counts from the input.
+    Days that were skipped since the last call are judged too, as are those whose rows have changed.
 
     Call it before the nightly fit, with the fit's own options. A rerun or a backfill uses the run
     that came before its day, for as long as that is kept. Without `derive`, the derived columns
@@ -275,11 +273,13 @@ def monitor_day(
         dry_run: only check the arguments.
 
     Returns:
-        The day's row of the output's `monitoring` table, with `incident` among its columns; the
-        `findings`, gravest first, each with its `kind`, `group`, `x`, `y`, `observed`, `expected`,
-        `since` and `message`; `past_limits`, a sentence for each limit of your own that is passed;
-        the `decision` that stands for the day, such as "held"; a `note` if the history is too
-        short; and `backfill`, whether a later day has been monitored. After a dry run it is empty.
+        The day's row of the output's `monitoring` table, in which `incident` is also true for a new
+        incident on an earlier day; the `findings`, gravest first and then those of earlier days,
+        each with its `day`, `kind`, `group`, `x`, `y`, `observed`, `expected`, `since` and
+        `message`; the `days` that were judged, each with its own `incident` and `decision`;
+        `past_limits`, a sentence for each limit of your own that is passed; the `decision` that
+        stands for the day, such as "held"; a `note` if the history is too short; and `backfill`,
+        whether a later day has been monitored. After a dry run it is empty.
 
     Raises:
         InputError: if an option, a column, the data or the output is wrong.
@@ -294,22 +294,56 @@ def monitor_day(
     """
     of_day = {name: value for name, value in locals().items() if name in _DAY_OPTIONS}
     request = make_request(kind, x, y, **options)
-    wanted = make_day_request(request.spec, **of_day)
-    source, output, spec = _open(df, request, wanted.day_column)
-    if output is None:
-        raise InputError("give the output whose model the day is to be compared with")
-    check_monitor(source, spec, output, wanted)
-    if dry_run:
-        return {}
-    monitored = monitor(source, spec, output, wanted)
-    return {
-        **asdict(monitored.row),
-        "findings": [finding.as_mapping() for finding in monitored.findings],
-        "past_limits": monitored.row.past_limits,
-        "decision": monitored.decision,
-        "note": monitored.note,
-        "backfill": monitored.is_backfill,
-    }
+    return check_day(df, request, make_day_request(request.spec, **of_day), dry_run=dry_run)
+
+
+@documented(options=WATCH_OPTIONS)
+@translating_errors()
+def watch(
+    events: Events,
+    time_column: str,
+    *,
+    output: Place,
+    period: str = "day",
+    through: datetime.date | str | None = None,
+    wait_hours: float = 0.0,
+    columns: str | Iterable[str] = (),
+    ignore: str | Iterable[str] = (),
+    false_alert_rate: float = FALSE_ALERT_RATE,
+    where: str | None = None,
+    derive: Mapping[str, str] | None = None,
+    parameters: Mapping[str, object] | None = None,
+    weight: str | None = None,
+    unit: str | None = None,
+    **files: Unpack[FileKeywords],
+) -> WatchResult:
+    """Check every column of a table, day by day or hour by hour, and name what broke.
+
+    The first call learns which columns go together, and replays the last months. Each later one
+    checks the periods that have ended since, and those whose rows have changed.
+
+    Args:
+        events: any input that a fit takes.
+        time_column: the column with each event's date or time.
+        output: a path or `Catalog` schema for the tables.
+        {options}
+
+    Returns:
+        The periods that this call has checked, with their `incidents` and `findings`.
+
+    Raises:
+        InputError: if an option, a column, the data or the output is wrong.
+        LowRankError: if Spark fails for another reason.
+
+    >>> import tempfile
+    >>> day = "DATE '2026-03-01' + int(id DIV 100) AS day"
+    >>> events = spark.range(3000).selectExpr(day, "IF(id < 2950, id % 3, NULL) AS shop")
+    >>> result = watch(events, "day", output=tempfile.mkdtemp(), through="2026-03-30")
+    >>> result.findings[0]["message"]
+    'shop was null in 50 of 100 events, where none was expected.'
+    """
+    options = {name: value for name, value in locals().items() if name not in ("events", "files")}
+    return WatchRun.open(events, make_watch_request(**options, **files)).catch_up()
 
 
 @translating_errors()
@@ -324,8 +358,8 @@ def accept_day(
 
     Args:
         spark: a session with Delta.
-        output: the path or `Catalog` schema of the monitored model.
-        day: the date. It may be held, excluded, or still to come.
+        output: the path or `Catalog` schema of a monitored model, or of a watch.
+        day: the date, or an hour of a watch by the hour. It may be held, excluded, or still to come.
         through: the last date, if there are several.
 
     Raises:
@@ -337,7 +371,7 @@ def accept_day(
     >>> _ = fit_joint(spark.range(10), "id", "id", output=output)
     >>> accept_day(spark, output, "2026-03-01")
     """
-    record_decision(Output.at(spark, output), ACCEPTED, day_range(day, through), None)
+    _decide(spark, output, ACCEPTED, day, through, None)
 
 
 @translating_errors()
@@ -353,8 +387,8 @@ def exclude_day(
 
     Args:
         spark: a session with Delta.
-        output: the path or `Catalog` schema of the model.
-        day: the date. It stays out until it is accepted.
+        output: the path or `Catalog` schema of a model, or of a watch.
+        day: the date, or an hour of a watch by the hour. It stays out until it is accepted.
         through: the last date, if there are several.
         day_column: each event's date or time; by default that of the monitor, or `time_column`.
 
@@ -370,7 +404,7 @@ def exclude_day(
     >>> fit_joint(events, "id", "id", output=output)
     Model(joint of 'id' and 'id', 5 events)
     """
-    record_decision(Output.at(spark, output), EXCLUDED, day_range(day, through), day_column)
+    _decide(spark, output, EXCLUDED, day, through, day_column)
 
 
 @translating_errors()
@@ -407,51 +441,23 @@ def load_detached(spark: SparkSession, output: Place) -> Model:
     return Model(Output.at(spark, output).read().detached())
 
 
+def _decide(
+    spark: SparkSession,
+    output: Place,
+    decision: str,
+    day: datetime.date | str,
+    through: datetime.date | str | None,
+    day_column: str | None,
+) -> None:
+    days, watched = day_range(day, through), WatchOutput.at(spark, output)
+    if not watched.is_claimed:
+        record_decision(Output.at(spark, output), decision, days, day_column)
+    elif day_column is not None:
+        raise InputError("the periods of a watch are told by its time column; leave day_column out")
+    else:
+        record_period_decision(watched, decision, day, through)
+
+
 def _fit_keywords(kind: str, df: Events, run: RunKeywords, **named: Any) -> Model:
     """Fit with the arguments of a public function, as `locals()` has them at its start."""
     return fit(df, make_request(kind, **named, **run))
-
-
-@translating_errors()
-def fit(df: Events, request: Request) -> Model:
-    source, output, spec = _open(df, request)
-    return Model(retrying_lost_executors(lambda: _run(source, output, replace(request, spec=spec))))
-
-
-def _run(source: Source, output: Output | None, request: Request) -> Estimate:
-    if output and request.incremental:
-        estimate = update(source, request.spec, output)
-    else:
-        estimate = fit_anew(source, request.spec)
-    # A stored run that is not current is written again, which repairs its tables.
-    if output is None or estimate.current:
-        return estimate
-    log.info("Writing the tables")
-    return output.write(estimate, request.keep_runs)
-
-
-def _open(
-    df: Events, request: Request, day_column: str | None = None
-) -> tuple[Source, Output | None, Spec]:
-    """Open the input and the output, and raise any error that can be found before the scan.
-
-    The spec gains what only the input can tell. A monitor gives its `day_column`.
-    """
-    spec = request.spec
-    source = as_source(df, spec.columns, request.files)
-    if source.frame.isStreaming:
-        raise InputError("cannot fit a streaming DataFrame; fit the table that it is written to")
-    spark = source.frame.sparkSession
-    output = None if request.output is None else Output.at(spark, request.output)
-    runs = output.check(spec.kind).runs if output else []
-    if runs and day_column:
-        spec = with_models_derive(spec, source.frame, runs[-1])
-    if output and not day_column:
-        spec = with_days_left_out(spec, source.frame, output)
-    spec = with_date_format(spec, source.frame, request.files.date_format, day_column)
-    if runs:
-        spec = with_text_as_before(spec, source.frame, runs[-1])
-    source = replace(source, frame=prepared(source.frame, spec, day_column))
-    spec = with_dated_bounds(spec, source.frame, request.dated_bounds)
-    select_events(source.frame, spec)
-    return source, output, spec

@@ -27,6 +27,8 @@ class Limits:
     """The counts in one partition of a shuffle."""
     grid_edges: int = 25_000_000
     """Of all groups. The driver holds them, in 200 MB."""
+    daily_series: int = 60_000
+    """The rows that the monitor keeps of one day, divided evenly among its sets of keys."""
 
     # Fitting
     small_table_events: int = 800

@@ -22,7 +22,7 @@ from lowrank_spark.option import (
     option,
     whole_from,
 )
-from lowrank_spark.spec import Spec, Window
+from lowrank_spark.spec import Spec, Window, column_names
 
 ALARM_LEVEL = 0.01  # the default: about one ordinary event in a hundred raises an alarm
 FALSE_ALERT_RATE = 0.01  # the default: three or four ordinary nights a year may be incidents
@@ -188,6 +188,78 @@ class DayRequest:
         return Window(self.day_column, 1, self.day.isoformat())
 
 
+def as_time(name: str, value: datetime.date | str) -> datetime.date:
+    """A `datetime` if a time of day is given, and otherwise a date."""
+    day = as_date(name, value)
+    is_day = not isinstance(value, datetime.datetime) and len(str(value)) <= len("2026-01-31")
+    return day if is_day else datetime.datetime.fromisoformat(str(value))
+
+
+@dataclass(frozen=True, kw_only=True)
+class WatchRequest:
+    """What `watch` is asked for. A job file has these keys in `[[watch]]`."""
+
+    spec: Spec
+    """It says how the rows are read. Both its axes are the time column."""
+    files: FileOptions
+    output: Place
+    period: str = option(
+        "day",
+        str,
+        "day|hour",
+        "the length of the periods that are checked",
+        check=one_of("day", "hour"),
+    )
+    through: datetime.date | None = option(
+        None,
+        datetime.date,
+        "DATE",
+        "the last day or hour to check; by default the last one that has ended",
+        check=as_time,
+    )
+    wait_hours: float = option(
+        0.0,
+        float,
+        "HOURS",
+        "how long after its end a period is left to fill, before it is checked",
+        check=number_in("a number of hours from 0 to 10,000", lambda hours: 0 <= hours <= 10_000),
+    )
+    columns: tuple[str, ...] = option(
+        (), list, "COL", "the columns to watch, if not all", check=column_names
+    )
+    ignore: tuple[str, ...] = option((), list, "COL", "columns to leave out", check=column_names)
+    false_alert_rate: float = option(
+        FALSE_ALERT_RATE,
+        float,
+        "RATE",
+        "how often an ordinary day may have an incident, by the day or by the hour; 0.01 by default",
+        check=_chance,
+    )
+
+    def __post_init__(self) -> None:
+        check_options(self)
+
+    @property
+    def time_column(self) -> str:
+        return self.spec.x
+
+    @property
+    def is_hourly(self) -> bool:
+        return self.period == "hour"
+
+
+_OF_ROWS = "where", "derive", "parameters", "weight", "unit"
+_UNIT_HELP = "the user or session column, if events come in bursts. Held-out events are then those of other units"
+_DERIVE_HELP = "more columns to watch, each a name with a SQL expression such as hour(ts)"
+WATCH_OPTIONS = [
+    *declared(WatchRequest),
+    *(
+        replace(each, help={"unit": _UNIT_HELP, "derive": _DERIVE_HELP}.get(each.name, each.help))
+        for each in declared(Spec)
+        if each.name in _OF_ROWS
+    ),
+    *declared(FileOptions),
+]
 _OWNERS = Spec, TimeOptions, Request, Options, FileOptions
 FIT_OPTIONS = declared(*_OWNERS)
 
@@ -237,6 +309,19 @@ def make_day_request(
     if (column := day_column or spec.time_column) is None:
         raise InputError("give day_column, the date or time that tells which events are the day's")
     return DayRequest(day=as_date("day", day), day_column=column, **keywords)
+
+
+def make_watch_request(time_column: str, output: Place, **keywords: Any) -> WatchRequest:
+    known = [each.name for each in WATCH_OPTIONS]
+    for name in keywords.keys() - known:
+        raise _unknown(name, known, "watch")
+    own, of_files = (
+        {each.name: keywords.pop(each.name) for each in declared(owner) if each.name in keywords}
+        for owner in (WatchRequest, FileOptions)
+    )
+    spec = Spec(kind="joint", x=time_column, y=time_column, **keywords)
+    spec = replace(spec, parameters=_used_parameters(spec))
+    return WatchRequest(spec=spec, files=FileOptions(**of_files), output=output, **own)
 
 
 def day_range(day: datetime.date | str, through: datetime.date | str | None) -> list[datetime.date]:

@@ -64,7 +64,7 @@ class DaySet:
         return windows
 
 
-def _group_columns(name: str, value: str | Iterable[str] | None) -> tuple[str, ...]:
+def column_names(name: str, value: str | Iterable[str] | None) -> tuple[str, ...]:
     if not isinstance(value, Iterable | None):
         raise InputError(f"{name} must be a column's name or a list of them, not {value!r}")
     return (value,) if isinstance(value, str) else tuple(value or ())
@@ -110,7 +110,7 @@ class Spec:
         list,
         "COL",
         "one or more columns; each group of their values gets its own estimate",
-        check=_group_columns,
+        check=column_names,
     )
     where: str | None = option(
         None,

@@ -1,6 +1,5 @@
 """Count a run's events: in tasks that read Parquet if possible, and otherwise in Spark SQL."""
 
-import re
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import cached_property, partial
@@ -12,10 +11,8 @@ from pyspark.sql import types as T
 
 from lowrank_spark.counting import period_scan
 from lowrank_spark.counting.counting_grids import CountingGrids
-from lowrank_spark.counting.parquet.arrow_calls import UnsupportedScan
 from lowrank_spark.counting.parquet.batch_counts import BucketCounter, CellCounter, count_days
 from lowrank_spark.counting.parquet.eligibility import stored_columns
-from lowrank_spark.counting.parquet.reader import DamagedFile
 from lowrank_spark.counting.parquet.scan import ScanPlan, Work, or_reason, plan_scan, run_tasks
 from lowrank_spark.counting.period_scan import PeriodColumns, Periods, find_periods
 from lowrank_spark.counting.sorted_ranges import SortedRanges
@@ -29,7 +26,6 @@ from lowrank_spark.counting.sums import (
 )
 from lowrank_spark.distributed.relational import Rows, to_arrow
 from lowrank_spark.inputs.events import select_events
-from lowrank_spark.lake.spark_errors import SPARK_ERRORS, first_line
 from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.spec import Spec
 

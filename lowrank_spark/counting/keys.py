@@ -79,7 +79,9 @@ class Key:
         if self.measure == "label":
             label = find(frame, self.column)
             is_plain = isinstance(label.type, T.NullType) or label.is_padded
-            values = label_text(label.as_counted_label(), T.StringType() if is_plain else label.type)
+            is_kept = self.labels is None and not self.ending  # only then is its length a cost
+            values = label.as_counted_label() if is_kept else label.as_label()
+            values = label_text(values, T.StringType() if is_plain else label.type)
             conditions += [values.endswith(self.ending)] if self.ending else []
         else:
             values = self._numbers(frame, time)
@@ -92,7 +94,9 @@ class Key:
         column = find(frame, self.column)
         if self.measure == "length":
             is_collection = isinstance(column.type, T.ArrayType | T.MapType)
-            size = F.size(column.column) if is_collection else F.length(column.column.cast("string"))
+            size = (
+                F.size(column.column) if is_collection else F.length(column.column.cast("string"))
+            )
             return F.when(column.column.isNotNull(), size).cast("double")
         if self.measure == "lag":
             both = column.parsed().column, time
@@ -147,7 +151,9 @@ class Key:
             coded = _as_text(values)
             return in_units(pc.utf8_length(coded.dictionary).take(coded.indices))
         if self.measure == "lag":
-            micros = (each.cast(pa.timestamp("us")).cast(pa.int64()) for each in (values, batch[TIME]))
+            micros = (
+                each.cast(pa.timestamp("us")).cast(pa.int64()) for each in (values, batch[TIME])
+            )
             return in_units(pc.subtract(*micros)) / 1e6
         return in_units(values)
 
@@ -192,7 +198,9 @@ def _as_text(labels: pa.Array) -> pa.DictionaryArray:
     if pa.types.is_temporal(distinct.type):
         if pc.greater(pc.max(distinct).cast(pa.date32()), datetime.date.max).as_py():
             raise UnsupportedScan("a label is a date after the year 9999")
-        distinct = pc.replace_substring_regex(distinct.cast(pa.string()), r"\.0+$|(\.\d*[1-9])0+$", r"\1")
+        distinct = pc.replace_substring_regex(
+            distinct.cast(pa.string()), r"\.0+$|(\.\d*[1-9])0+$", r"\1"
+        )
     distinct = distinct.cast(pa.string())
     distinct.validate(full=True)  # Spark would mend text that is not UTF-8
     return pa.DictionaryArray.from_arrays(coded.indices, distinct, safe=False)

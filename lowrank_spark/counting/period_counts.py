@@ -6,7 +6,7 @@ import math
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ from lowrank_spark.counting.parquet.group_by import Codes, GroupBy
 from lowrank_spark.counting.parquet.scan import Work, or_reason, plan_scan, run_tasks
 from lowrank_spark.counting.sums import PartialCounts, summed, summed_in_tasks
 from lowrank_spark.distributed.arrow_arrays import as_ticks
+from lowrank_spark.distributed.batches import union_by_name
 from lowrank_spark.distributed.relational import (
     Rows,
     aggregate,
@@ -93,6 +94,12 @@ class CountPlan:
     """Whether to find the least and the greatest value in each bin of a set's last key."""
     most_rows: int | None = None
     """Of one set in one period; fewer if the labels are long. The bins of a label stay together."""
+    skipped: Collection[int] = ()
+    """The positions of sets that are counted in another way."""
+
+    @property
+    def counted(self) -> dict[int, KeySet]:
+        return {n: keys for n, keys in enumerate(self.key_sets) if n not in self.skipped}
 
     @property
     def labels(self) -> list[str]:
@@ -107,7 +114,7 @@ class CountPlan:
 
     @property
     def keys(self) -> list[Key]:
-        return [*dict.fromkeys(key for keys in self.key_sets for key in keys)]
+        return [*dict.fromkeys(key for keys in self.counted.values() for key in keys)]
 
     def measured(self, keys: KeySet) -> Key | None:
         return keys[-1] if self.has_extremes and keys and keys[-1].edges is not None else None
@@ -123,7 +130,7 @@ class PeriodCounts:
     """For each `period` and `key_set` that had too many rows, the `floor`: the most events of one
     that is left out."""
     fallback_reason: str | None
-    """Why Spark's aggregation has counted, if it has."""
+    """Why Spark's aggregation has counted some sets, if it has."""
 
 
 def shape_of(keys: KeySet) -> list[int]:
@@ -131,19 +138,28 @@ def shape_of(keys: KeySet) -> list[int]:
 
 
 def count_periods(stream: Stream, days: Collection[datetime.date], plan: CountPlan) -> PeriodCounts:
+    """Tasks count the sets whose keys they can read, and Spark's aggregation any others."""
     stream, numbers = stream.on(days), sorted((day - EPOCH).days for day in days)
+    stored = {key: or_reason(partial(key.stored, stream.frame, stream.time)) for key in plan.keys}
+    reasons = {key: each for key, each in stored.items() if isinstance(each, str)}
+    slow = {number for number, keys in plan.counted.items() if reasons.keys() & {*keys}}
+    quick = replace(plan, skipped=slow)
     with ExitStack() as cached:
 
         def in_tasks() -> Rows:
             columns = stream.stored() | ({"hour": F.hour(stream.time)} if plan.is_hourly else {})
-            for key in plan.keys:
-                columns |= key.stored(stream.frame, stream.time)
-            work = BatchCounter(plan, np.array(numbers), stream.limits)
+            for each in (stored[key] for key in quick.keys):
+                columns |= each if isinstance(each, dict) else {}
+            work = BatchCounter(quick, np.array(numbers), stream.limits)
             return _run_and_add_up(stream, columns, work, plan.columns, cached)
 
-        counts = or_reason(in_tasks)
-        reason = counts if isinstance(counts, str) else None
-        rows = aggregated(stream, plan) if isinstance(counts, str) else counts
+        reason = next(iter(reasons.values()), None)
+        if isinstance(counts := or_reason(in_tasks) if quick.keys or not reason else reason, str):
+            rows, reason = aggregated(stream, plan), counts
+        elif slow:
+            rows = union_by_name([counts, aggregated(stream, replace(plan, skipped=quick.counted))])
+        else:
+            rows = counts
         if plan.most_rows is None:
             return PeriodCounts(to_arrow(rows), pd.DataFrame(), reason)
         only_in_spark(rows, lambda frame: (persist(frame, cached), frame)[1])
@@ -193,7 +209,8 @@ class BatchCounter:
     limits: Limits
 
     def __call__(self, batches: Iterable[Batch]) -> Iterator[pa.Table]:
-        counters = [*map(GroupBy, self._shares_of_memory())]
+        limits = self._limits_of_a_set()
+        counters = {number: GroupBy(limits) for number in self.plan.counted}
         for batch in batches:
             periods, weights = self._periods(batch), _weights(batch)
             values, coded = dict[tuple[Any, ...], Any](), dict[Key, Any]()
@@ -203,27 +220,26 @@ class BatchCounter:
                     values[read] = key.batch_values(batch)
                 coded[key] = values[read] if key.size is None else key.batch_codes(values[read])
                 values[key,] = values[read]
-            for number, (keys, counter) in enumerate(zip(self.plan.key_sets, counters, strict=True)):
+            for number, counter in counters.items():
+                keys = self.plan.key_sets[number]
                 grouped: dict[str, pa.Array | Codes] = {"period": periods}
                 for position, key in enumerate(keys):
                     grouped[str(position)] = Codes(coded[key], key.size) if key.size else coded[key]
-                measured = self.plan.measured(keys)
-                sums = weights | dict.fromkeys(_EXTREMES if measured else (), values.get((measured,)))
+                sums = dict(weights)
+                if measured := self.plan.measured(keys):
+                    sums |= dict.fromkeys(_EXTREMES, np.nan_to_num(values[measured,], nan=np.inf))
                 yield from (self._finish(table, number) for table in counter.add(grouped, sums))
-        for number, counter in enumerate(counters):
+        for number, counter in counters.items():
             yield from (self._finish(table, number) for table in counter.flush())
 
-    def _shares_of_memory(self) -> list[Limits]:
+    def _limits_of_a_set(self) -> Limits:
         """The smallest sets are counted in dense arrays, as far as those fit."""
         periods, limits = len(self.days) * (24 if self.plan.is_hourly else 1), self.limits
         key_sets, even = self.plan.key_sets, limits.dense_counts // len(self.plan.key_sets)
         sizes = np.array([periods * math.prod(shape_of(keys)) for keys in key_sets], dtype=float)
         largest = max(np.sort(sizes)[np.cumsum(np.sort(sizes)) <= limits.dense_counts], default=0)
         buffered = max(limits.buffered_rows // len(key_sets), 1)
-        return [
-            replace(limits, dense_counts=max(even, int(largest)), buffered_rows=buffered)
-            for _ in key_sets
-        ]
+        return replace(limits, dense_counts=max(even, int(largest)), buffered_rows=buffered)
 
     def _periods(self, batch: Batch) -> Codes:
         first, last = self.days[[0, -1]]
@@ -287,7 +303,7 @@ def aggregated(stream: Stream, plan: CountPlan) -> DataFrame:
         named = zip([*plan.columns[1:], "value"], [number, cell, *labels, value], strict=True)
         return f"struct({', '.join(f'{sql} AS {name}' for name, sql in named)})"
 
-    every = ", ".join(fields(number, keys) for number, keys in enumerate(plan.key_sets))
+    every = ", ".join(fields(number, keys) for number, keys in plan.counted.items())
     rows = rows.selectExpr("period", "events", f"inline(array({every}))")
     sums = [F.sum("events").alias("events")]
     for name in _EXTREMES if plan.has_extremes else ():
@@ -302,7 +318,9 @@ def _largest(rows: Rows, plan: CountPlan, most: int) -> tuple[pa.Table, pd.DataF
     measures = {name: column(rows, name) for name in same_labels}
     measures |= {"size": column(rows, "events"), "count": column(rows, "cell") * 0 + 1}
     measured = project(rows, measures | {"bytes": text_bytes(rows, plan.labels)})
-    totals = to_arrow(aggregate(measured, sets, dict.fromkeys(("count", "bytes"), "sum"))).to_pandas()
+    totals = to_arrow(
+        aggregate(measured, sets, dict.fromkeys(("count", "bytes"), "sum"))
+    ).to_pandas()
     floors = pd.DataFrame({"period": [], "key_set": [], "floor": []}, dtype=np.int64)
     if not _is_too_many(totals, most).any():
         return _collected(rows, totals), floors

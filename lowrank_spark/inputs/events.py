@@ -93,7 +93,9 @@ def is_covered(frame: DataFrame, spec: Spec) -> Column:
     """
     conditions = []
     if spec.window:
-        conditions.append(_in_window(frame, spec.window) | event_times(frame, spec.window.column).isNull())
+        conditions.append(
+            _in_window(frame, spec.window) | event_times(frame, spec.window.column).isNull()
+        )
     if spec.left_out:
         has_no_day = event_times(frame, spec.left_out.column).isNull()
         conditions.append(~on_days(frame, spec.left_out) | has_no_day)

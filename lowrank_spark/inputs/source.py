@@ -38,12 +38,19 @@ class Source:
     version: int | None = None
     stored_schema: StructType | None = None
     """The Delta table's own columns, of which those of `frame` may be derived."""
+    is_files: bool = False
+    """Whether it is the plain files at a path."""
 
 
 def as_source(
-    events: Events, wanted: Sequence[str], files: FileOptions, spark: SparkSession | None = None
+    events: Events | Source,
+    wanted: Sequence[str],
+    files: FileOptions,
+    spark: SparkSession | None = None,
 ) -> Source:
     """Open any input. A DataFrame is taken as it is, and the active session reads anything else."""
+    if isinstance(events, Source):
+        return events
     is_place = isinstance(events, str | os.PathLike | Catalog)
     if not (is_place or isinstance(events, DataFrame) or is_table(events)):
         raise InputError(
@@ -92,4 +99,4 @@ def open_source(
             else read_files(spark, name, wanted, files)
         )
         _ = frame.schema  # Connect analyses on demand
-    return Source(frame, name)
+    return Source(frame, name, is_files=not isinstance(table.place, Catalog))

@@ -63,9 +63,15 @@ def _replace_in_log(
 ) -> None:
     touched = [f for f in log.files if f["size"] < small_file or _may_hold(f, days)]
     old = log.rows(rows.schema, touched)
-    kept = to_arrow(union_by_name([old.filter(pc.invert(_is_among(old, days))), rows]))
-    files = log.upload([DistributedTable.of(kept)], mark.replace(" ", "-"))
-    added = [{**file, "stats": _statistics(kept)} for file in files]
+    pieces = [old.filter(pc.invert(_is_among(old, days))), rows]
+    # New rows are the likeliest to be replaced again, so they never join a large file.
+    if all(file["size"] < small_file for file in touched):
+        pieces = [to_arrow(union_by_name(pieces))]
+    added = [
+        {**file, "stats": _statistics(piece)}
+        for piece in pieces
+        for file in log.upload([DistributedTable.of(piece)], mark.replace(" ", "-"))
+    ]
     log.commit(merged_schema(log.schema, schema_of(rows)), added, touched, mark)
 
 

@@ -1,39 +1,38 @@
-"""Find a day without events, or without a usable x or y. This check needs no threshold."""
+"""Find a day without events, or without a usable x or y, while the history is too short for limits."""
 
 import datetime
 from collections.abc import Mapping, Sequence
 
 import pyarrow.compute as pc
 
-from lowrank_spark.counting.daily_scan import AXIS_BITS
-from lowrank_spark.maths.incidents.anomalies import Anomaly
-from lowrank_spark.monitoring.daily_history import DailyCounts
-from lowrank_spark.monitoring.judging import LabelledAnomaly
+from lowrank_spark.maths.incidents.series import FEWEST_EVENTS
+from lowrank_spark.monitoring.daily_history import AXIS_BITS, DailyCounts
+from lowrank_spark.monitoring.judging import LabelledCause
 
 _SATURDAY = 5
 
 
 def blank_day(
     counts: DailyCounts, day: datetime.date, ordinary: Sequence[datetime.date]
-) -> list[LabelledAnomaly]:
-    """The anomaly, if the day is blank and the `ordinary` days before it give no excuse."""
+) -> list[LabelledCause]:
+    """The cause, if the day is blank and the `ordinary` days before it give no excuse."""
     events = counts.events
     if not events[day]:
         if _is_excused(day, {other: not events[other] for other in ordinary}):
             return []
         usual = sum(events[other] for other in ordinary) / sum(events[o] > 0 for o in ordinary)
-        return [LabelledAnomaly(Anomaly((), -1, observed=0, expected=usual, exposure=1), {}, [])]
+        return (
+            [LabelledCause({}, 0, usual, exposure=1, severity=1)] if usual >= FEWEST_EVENTS else []
+        )
 
-    for axis in "xy":
+    for axis in "xy" if events[day] >= FEWEST_EVENTS else ():
         is_null = (pc.field("level") == AXIS_BITS[axis]) & pc.field(axis).is_null()
         nulls = {row["day"]: row["events"] for row in counts.rows.filter(is_null).to_pylist()}
         shares = {other: nulls.get(other, 0) / events[other] for other in ordinary if events[other]}
-        if nulls.get(day) == events[day] and not _is_excused(
-            day, {d: s == 1 for d, s in shares.items()}
-        ):
+        was_blank = {other: share == 1 for other, share in shares.items()}
+        if nulls.get(day) == events[day] and not _is_excused(day, was_blank):
             usual = events[day] * sum(shares.values()) / len(shares)
-            anomaly = Anomaly((), 1, observed=events[day], expected=usual, exposure=events[day])
-            return [LabelledAnomaly(anomaly, {axis: None}, [])]
+            return [LabelledCause({axis: None}, events[day], usual, events[day], severity=1)]
     return []
 
 

@@ -1,15 +1,18 @@
 """The steps of a night: count and score one day, before the stored model learns from it."""
 
+import datetime
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from threadpoolctl import threadpool_limits
 
+from lowrank_spark.counting.period_counts import events_by_day
 from lowrank_spark.counting.period_scan import until
 from lowrank_spark.distributed.serverless import persist
 from lowrank_spark.drift.distance import Drift, drift
@@ -22,11 +25,18 @@ from lowrank_spark.inputs.user_sql import columns_in
 from lowrank_spark.lake.spark_errors import retrying_lost_executors
 from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.lake.table import Table
-from lowrank_spark.maths.incidents.expectations import LEAST_DAYS
+from lowrank_spark.maths.incidents.detector import LEAST_DAYS
 from lowrank_spark.monitoring.changed_types import type_findings
-from lowrank_spark.monitoring.findings import Finding, with_beginnings, write_findings
-from lowrank_spark.monitoring.holding import decide_night
-from lowrank_spark.monitoring.incidents import Night
+from lowrank_spark.monitoring.findings import (
+    Finding,
+    FindingsByDay,
+    with_beginnings,
+    write_findings,
+)
+from lowrank_spark.monitoring.holding import check_same_days, decide_days
+from lowrank_spark.monitoring.last_check import LastCheck
+from lowrank_spark.monitoring.night import Night
+from lowrank_spark.monitoring.recounting import TimedInput
 from lowrank_spark.precomputed.added_columns import mapped_columns
 from lowrank_spark.request import DayRequest
 from lowrank_spark.scoring.precomputed_frames import PrecomputedFrames
@@ -37,10 +47,11 @@ from lowrank_spark.spec import Spec
 from lowrank_spark.storage import dated_tables
 from lowrank_spark.storage.dated_tables import (
     ACCEPTED,
+    EXCLUDED,
     Decisions,
     MonitoringRow,
     read_days,
-    write_day,
+    write_days,
 )
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.output import Output
@@ -50,19 +61,62 @@ from lowrank_spark.storage.scores_table import check_scores, write_scores
 log = logging.getLogger("lowrank_spark")
 
 
+_MOST_UNCHECKED = 1000  # days that a fit is told to leave out; more come from wrong clocks
+
+
 @dataclass(frozen=True)
 class DayOutcome:
     row: MonitoringRow
     findings: Sequence[Finding]
     decision: str | None
     """The one that stands for this day, if any."""
-    is_backfill: bool
+
+
+@dataclass(frozen=True)
+class NightOutcome:
+    day: DayOutcome
+    earlier: Sequence[DayOutcome]
+    """The days that had been skipped or had changed, in order."""
+    known_incidents: Collection[datetime.date]
+    """Those among them that an earlier night has reported already."""
+    is_backfill: bool = False
     """Whether a later day has been monitored already."""
 
+    def as_mapping(self) -> dict[str, Any]:
+        """As `monitor_day` gives it."""
+        row = self.day.row
+        missed = [
+            e for e in self.earlier if e.row.incident and e.row.day not in self.known_incidents
+        ]
+        findings = [finding.as_mapping(row.day) for finding in self.day.findings]
+        findings += [
+            f.as_mapping(each.row.day) | {"message": f"On {each.row.day}: {f.message}"}
+            for each in missed
+            for f in each.findings
+        ]
+        days = [
+            {
+                "day": e.row.day,
+                "events": e.row.events,
+                "incident": e.row.incident,
+                "decision": e.decision,
+            }
+            for e in (*self.earlier, self.day)
+        ]
+        return asdict(row) | {
+            "incident": bool(row.incident or missed),
+            "findings": findings,
+            "days": days,
+            "past_limits": row.past_limits,
+            "decision": self.day.decision,
+            "note": self._note,
+            "backfill": self.is_backfill,
+        }
+
     @property
-    def note(self) -> str | None:
+    def _note(self) -> str | None:
         """A sentence on what the monitor could not check."""
-        if (days := self.row.history_days or 0) >= LEAST_DAYS:
+        if (days := self.day.row.history_days or 0) >= LEAST_DAYS:
             return None
         return (
             f"The history is too short to learn limits from: it has {days} of the {LEAST_DAYS} "
@@ -91,42 +145,119 @@ def check_monitor(source: Source, spec: Spec, output: Output, wanted: DayRequest
     rows_in_window(source.frame, spec, wanted.window)
     for name in dated_tables.NAMES:
         dated_tables.DatedTable(output.root, name).check()
+    check_same_days(source.frame, Decisions.of(output.root), wanted.day_column)
     if wanted.scores is not None:
         check_scores(Table.at(output.root.spark, wanted.scores), by_day=True)
 
 
-def monitor(source: Source, spec: Spec, output: Output, wanted: DayRequest) -> DayOutcome:
-    """Count and score the day, find what broke, and store that."""
-    runs, days = output.claim(spec.kind).runs, read_days(output.root)
-    since = [day for day in days if day.day >= wanted.day and day.events]
-    model = _model_before(since, output) if runs else None
-    if model and _is_of_other_columns(model.spec, spec):
-        log.warning("Warning: the stored model is of other columns, so the day is not scored")
-        model = None
+def monitor(
+    source: Source,
+    input: TimedInput,
+    wanted: DayRequest,
+    output: Output,
+    tell: Callable[[NightOutcome], None],
+) -> NightOutcome:
+    """Count and score the day, find what broke, and store that.
 
+    What the counts show is held and told first, so that no later failure or kill can hide it.
+    """
+    spec, root = input.spec, output.root
+    runs, monitored = output.claim(spec.kind).runs, {row.day: row for row in read_days(root)}
+    decisions, last = Decisions.of(root), LastCheck.of(root)
+    version = input.history.version
+    check = LastCheck.after(last, spec, wanted.day, wanted.day_column, input.zone, version)
+    night = Night.count(input, wanted, decisions, monitored, check, last)
+    if runs or monitored:
+        night.check_day_is_meant()
+    causes = night.causes()
+    findings = {day: [*map(night.describer.of_events, each)] for day, each in causes.items()}
+    rows = {day: _counted_row(night, day) for day in findings}
+    if any(findings.values()):
+        tell(_decided(night, rows, {day: each for day, each in findings.items() if each}))
+
+    since = [row for row in monitored.values() if row.day >= wanted.day and row.events]
+    if model := _model_before(since, output, spec) if runs else None:
+        night, rows[wanted.day], of_types = _score(source, night, model, rows[wanted.day], since)
+        findings[wanted.day] += [*of_types, *night.findings_of_scores(causes[wanted.day])]
+
+    outcome = _decided(night, rows, findings)
+    every = [*outcome.earlier, outcome.day]
+    night.store()
+    write_findings(root, {each.row.day: each.findings for each in every})
+    write_days(root, [each.row for each in every])
+    later = _later_days(read_days(root), outcome.day.row, decisions)
+    unchecked = (
+        _days_after(input, max([*later, wanted.day])) if wanted.on_incident == "hold" else []
+    )
+    replace(check, unchecked_days=unchecked, time=datetime.datetime.now(datetime.UTC)).store(root)
+    return replace(outcome, is_backfill=bool(later))
+
+
+def _decided(
+    night: Night, rows: Mapping[datetime.date, MonitoringRow], findings: FindingsByDay
+) -> NightOutcome:
+    """Hold or release the days that have an entry in `findings`."""
+    wanted, output = night.wanted, night.decisions.output
+    is_unusual = {day: any(each.is_incident for each in findings[day]) for day in findings}
+    standing = decide_days(output, wanted, is_unusual)
+    events = {day: row.events for day, row in {**night.monitored, **rows}.items()}
+    dated = with_beginnings(findings, events, output)
+    *earlier, last = (
+        DayOutcome(
+            replace(row, incident=is_unusual.get(day, False) and standing.get(day) != ACCEPTED),
+            dated.get(day, []),
+            standing.get(day),
+        )
+        for day, row in sorted(rows.items())
+    )
+    return NightOutcome(
+        last, earlier, {day for day, row in night.monitored.items() if row.incident}
+    )
+
+
+def _later_days(
+    monitored: Sequence[MonitoringRow], today: MonitoringRow, decisions: Decisions
+) -> list[datetime.date]:
+    """Those that make a night a backfill. One with hardly any events may have been mistyped."""
+
+    def is_doubtful(row: MonitoringRow) -> bool:
+        is_ordinary = not row.incident and (row.history_days or 0) >= LEAST_DAYS
+        return not row.events or (not is_ordinary and 10 * row.events < today.events)
+
+    later = (row for row in monitored if row.day > today.day and not is_doubtful(row))
+    return [row.day for row in later if decisions.standing.get(row.day) != EXCLUDED]
+
+
+def _days_after(input: TimedInput, last: datetime.date) -> list[datetime.date]:
+    if last == datetime.date.max:
+        return []
+    later = input.stream.where(input.stream.time >= F.lit(last + datetime.timedelta(days=1)))
+    return sorted(filter(None, events_by_day(later)))[:_MOST_UNCHECKED]
+
+
+def _score(
+    source: Source,
+    night: Night,
+    model: Estimate,
+    row: MonitoringRow,
+    since: Sequence[MonitoringRow],
+) -> tuple[Night, MonitoringRow, list[Finding]]:
+    """Add what the model says of the day. The findings are those of changed types."""
+    spec, wanted = night.input.spec, night.wanted
     # The drift is measured in a second thread, which keeps Python busy while Spark scores.
     with (
         _rows_of_day(source.frame, spec, wanted, model) as rows,
         threadpool_limits(1),
         ThreadPoolExecutor(1) as pool,
     ):
-        night = Night.count(source.frame, rows, spec, wanted, Decisions.of(output.root))
-        row, findings, scored, drifting = _first_row(night), [], None, None
-        if model:
-            row, scored = _name_compared_run(row, model, since, rows), _scored(model, rows, wanted)
-            findings = type_findings(source.frame, spec, model.run, scored is not None, row.events)
-        if model and scored:
-            drifting = pool.submit(_drift, model, night) if row.events else None
-            scored = _written(scored, wanted)
-            row, night = _with_alarms(row, model, scored, spec), night.with_scores(scored)
-
-        log.info("Comparing %s with the %d days before it", row.day, len(night.history))
-        findings += night.findings({day.day for day in days if day.incident})
-        row = _with_drift(row, drifting.result() if drifting else None)
-
-    findings.sort(key=lambda finding: -finding.severity)
-    findings = with_beginnings(findings, row, days, output.root)
-    return _store_outcome(night, row, findings, any(day.day > wanted.day for day in since))
+        row, scored = _name_compared_run(row, model, since, rows), _scored(model, rows, wanted)
+        findings = type_findings(source.frame, spec, model.run, scored is not None, row.events)
+        if scored is None:
+            return night, row, findings
+        drifting = pool.submit(_drift, model, rows, spec, wanted.day) if row.events else None
+        scored = _written(scored, wanted)
+        row, night = _with_alarms(row, model, scored, spec), night.with_scores(scored)
+        return night, _with_drift(row, drifting.result() if drifting else None), findings
 
 
 @contextmanager
@@ -144,33 +275,17 @@ def _rows_of_day(
         yield rows
 
 
-def _first_row(night: Night) -> MonitoringRow:
-    """What is known of the day without a model."""
-    wanted = night.wanted
-    if not night.events:
-        log.warning("Warning: the input has no events on %s", wanted.day)
-    return MonitoringRow(
-        day=wanted.day,
-        events=night.events,
-        alarm_level=wanted.alarm_level,
-        history_days=len(night.history),
-        day_column=wanted.day_column,
-        max_alarm_rate=wanted.max_alarm_rate,
-        max_drift=wanted.max_drift,
-    )
-
-
-def _store_outcome(
-    night: Night, row: MonitoringRow, findings: Sequence[Finding], is_backfill: bool
-) -> DayOutcome:
-    """The decision is written first, so that no kill lets a fit learn a day that was to be held."""
-    is_unusual, output = any(finding.is_incident for finding in findings), night.decisions.output
-    decision = decide_night(night.decisions, night.wanted, is_unusual)
-    row = replace(row, incident=is_unusual and decision != ACCEPTED)
-    night.store()
-    write_findings(output, row.day, findings)
-    write_day(output, row)
-    return DayOutcome(row, findings, decision, is_backfill)
+def _counted_row(night: Night, day: datetime.date) -> MonitoringRow:
+    """What is known of a day without a model. An earlier day keeps the figures of its scores."""
+    wanted, events = night.wanted, night.counts.events[day]
+    row = MonitoringRow(day=day, events=events, alarm_level=wanted.alarm_level)
+    if day == wanted.day:
+        row = replace(row, max_alarm_rate=wanted.max_alarm_rate, max_drift=wanted.max_drift)
+        if not events:
+            log.warning("Warning: the input has no events on %s", day)
+    else:
+        row = replace(night.monitored.get(day, replace(row, skipped=True)), events=events)
+    return replace(row, history_days=len(night.history(day)), day_column=wanted.day_column)
 
 
 def _is_of_other_columns(stored: Spec, spec: Spec) -> bool:
@@ -181,23 +296,30 @@ def _is_of_other_columns(stored: Spec, spec: Spec) -> bool:
     return any(spec.derive[name] != stored.derive[name] for name in in_both)
 
 
-def _model_before(since: Sequence[MonitoringRow], output: Output) -> Estimate:
-    """The run that was current on the first of these days, if it is still kept; otherwise the
-    newest.
-    """
-    if since and since[0].run_id:
+def _model_before(since: Sequence[MonitoringRow], output: Output, spec: Spec) -> Estimate | None:
+    """The run that was current on the first of these days, if it is still kept, or the newest."""
+    model = None
+    if run_id := _first_run(since):
         try:
-            return output.read(since[0].run_id)
+            model = output.read(run_id)
         except InputError as error:
             log.warning("Warning: %s; the current run is used", error)
-    return output.read()
+    if _is_of_other_columns((model := model or output.read()).spec, spec):
+        log.warning("Warning: the stored model is of other columns, so the day is not scored")
+        return None
+    return model
+
+
+def _first_run(since: Sequence[MonitoringRow]) -> str | None:
+    """A day that was skipped has no run of its own, and takes that of the night that caught up."""
+    return next((row.run_id for row in since if row.run_id or not row.skipped), None)
 
 
 def _name_compared_run(
     row: MonitoringRow, model: Estimate, since: Sequence[MonitoringRow], rows: DataFrame
 ) -> MonitoringRow:
     """Name the run that the day is compared with. None of its events has been scored yet."""
-    is_later_run = bool(since and since[0].run_id != model.run.run_id)
+    is_later_run = bool(since and _first_run(since) != model.run.run_id)
     in_sample = is_later_run or _has_seen(model, rows)
     return replace(row, run_id=model.run.run_id, in_sample=in_sample, unscored=row.events)
 
@@ -246,15 +368,15 @@ def _with_alarms(
     return replace(row, unscored=unscored, unknown=unknown, alarms=alarms, alarm_rate=rate)
 
 
-def _drift(model: Estimate, night: Night) -> Drift | None:
+def _drift(model: Estimate, rows: DataFrame, spec: Spec, day: datetime.date) -> Drift | None:
     """A day that cannot be fitted, such as one wholly out of bounds, has no drift."""
-    log.info("Fitting %s alone, for its drift", night.wanted.day)
+    log.info("Fitting %s alone, for its drift", day)
     # The night's rows have passed the filter already, and are all of that day.
-    of_day = replace(night.counts.spec, where=None, window=None, forecast=None, horizon_days=None)
+    of_day = replace(spec, where=None, window=None, forecast=None, horizon_days=None)
     try:
-        return retrying_lost_executors(lambda: drift(model, fit_anew(Source(night.rows), of_day)))
+        return retrying_lost_executors(lambda: drift(model, fit_anew(Source(rows), of_day)))
     except InputError as error:
-        log.warning("Warning: the drift of %s is not measured: %s", night.wanted.day, error)
+        log.warning("Warning: the drift of %s is not measured: %s", day, error)
         return None
 
 

@@ -1,127 +1,266 @@
-"""Keep the counts of past days, so that a night scans only the days that it has not seen."""
+"""Count days as the `daily_counts` table holds them: by each subset of the group, x and y.
+
+However wide the input, a day has at most `Limits.daily_series` rows. A level with more has a floor,
+and keeps only its rows above that.
+"""
 
 import datetime
-import hashlib
 import json
 import logging
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
 
-from lowrank_spark.counting.daily_scan import BinEdges, count_days, daily_events, lay_out_bins
-from lowrank_spark.inputs.events import on_days, time_zone
-from lowrank_spark.maths.incidents.cube import levels_of
-from lowrank_spark.spec import DaySet, Spec
+from lowrank_spark.counting.keys import Key
+from lowrank_spark.counting.period_counts import (
+    EPOCH,
+    CountPlan,
+    PeriodCounts,
+    Stream,
+    count_periods,
+    shape_of,
+)
+from lowrank_spark.distributed.arrow_arrays import dense_ranks
+from lowrank_spark.inputs.events import requirements
+from lowrank_spark.maths.arrays import Floats
+from lowrank_spark.maths.incidents.bins import (
+    CROWDED,
+    edge_probabilities,
+    fullest_bin,
+    lasting_edges,
+    merged_edges,
+)
+from lowrank_spark.maths.incidents.series import FEWEST_EVENTS, NULL
+from lowrank_spark.spec import Spec
 from lowrank_spark.storage import format
 
 log = logging.getLogger("lowrank_spark")
 
-REFERENCE_DAYS = 98
-"""Fourteen of each weekday, and three month ends."""
+AXIS_BITS = {"group": 4, "x": 2, "y": 1}
+"""A row's `level` has the bits of the axes that it does not sum over."""
+
+OUTCOME = "_lowrank_outcome"
+
+_HAS_IMPORTANCE = "_lowrank_has_importance"
+
+# Even steps, and steps in each doubling. Both axes of a density are coarse, so that its cells fill.
+_BINS = {"mixed": (64, 4.0), "density": (16, 0.5)}
+_MOST_EDGES = 1500
+_NEGLIGIBLE = 1e-5  # of a day's events; as many may lie within rounding of an edge
 
 
-def reference_days(day: datetime.date, left_out: Collection[datetime.date]) -> list[datetime.date]:
-    """The days that set the limits for `day`, oldest first. A hold does not make them fewer."""
-    steps = range(min(REFERENCE_DAYS + len(left_out), day.toordinal() - 1), 0, -1)
-    earlier = (day - datetime.timedelta(days=step) for step in steps)
-    return [other for other in earlier if other not in left_out][-REFERENCE_DAYS:]
-
-
-def basis_of(frame: DataFrame, spec: Spec, day_column: str) -> str:
-    """A digest of all that a day's counts depend on. A run date among the parameters is not."""
-    parameters = {name: value for name, value in spec.parameters.items() if not _is_date(value)}
-    counted = spec.kind, spec.x, spec.y, spec.group_by, spec.weight, spec.importance
-    selected = spec.where, parameters, spec.derive, day_column, time_zone(frame)
-    bounds = [spec.options.bounds(axis) for axis in spec.grid_axes]
-    text = json.dumps([counted, selected, bounds], default=str)
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
-
-
-def _is_date(value: object) -> bool:
-    try:
-        datetime.datetime.fromisoformat(str(value))
-    except ValueError:
-        return False
-    return True
+def axes_of(level: int) -> list[str]:
+    return [axis for axis, bit in AXIS_BITS.items() if level & bit]
 
 
 @dataclass(frozen=True)
 class DailyCounts:
-    """Rows of `daily_counts` that can be compared: they have one basis, and the same bins."""
+    """Rows of `daily_counts` that can be compared, since they have one basis."""
 
     spec: Spec
-    day_column: str
     basis: str
     rows: pa.Table
-    edges: BinEdges
-
-    @classmethod
-    def among(cls, stored: pa.Table, spec: Spec, day_column: str, basis: str) -> "DailyCounts":
-        rows = stored.filter(pc.field("basis") == basis)
-        totals = rows.filter(pc.field("level") == 0).sort_by("day").to_pylist()
-        edges = {a: ends for a in spec.grid_axes for row in totals if (ends := row[f"{a}_edges"])}
-        # Two first nights that ran side by side may each have laid out bins.
-        alike = [
-            row["day"]
-            for row in totals
-            if all(row[f"{axis}_edges"] in (None, ends) for axis, ends in edges.items())
-        ]
-        as_arrays = {axis: np.array(ends) for axis, ends in edges.items()}
-        return cls(spec, day_column, basis, _rows_on_days(rows, alike), as_arrays)
+    is_of_outcomes: bool = False
+    """Whether the column `OUTCOME` takes the place of y."""
 
     @property
+    def levels(self) -> range:
+        return range(8 if self.spec.group_by else 4)
+
+    @property
+    def binned(self) -> list[str]:
+        return [axis for axis in self.spec.grid_axes if axis == "x" or not self.is_of_outcomes]
+
+    @cached_property
+    def totals(self) -> pa.Table:
+        """A row for each day that has been counted, in order."""
+        return self.rows.filter(pc.field("level") == 0).sort_by("day")
+
+    @cached_property
     def events(self) -> dict[datetime.date, int]:
-        """For each day that has been counted."""
-        totals = self.rows.filter(pc.field("level") == 0)
-        return dict(zip(totals["day"].to_pylist(), totals["events"].to_pylist(), strict=True))
+        totals = self.totals.select(["day", "events"]).to_pydict()
+        return dict(zip(totals["day"], totals["events"], strict=True))
 
-    def of_days(self, days: Collection[datetime.date]) -> pa.Table:
-        return _rows_on_days(self.rows, days)
+    def edges_by_day(self, axis: str) -> dict[datetime.date, tuple[float, ...]]:
+        edges = zip(self.events, self.totals[f"{axis}_edges"].to_pylist(), strict=True)
+        return {day: tuple(ends) for day, ends in edges if ends}
 
-    def with_input(
-        self, rows: DataFrame, days: Sequence[datetime.date], wanted: Collection[str] = ()
-    ) -> "DailyCounts":
-        """Count these days of the filtered input, in place of any earlier counts of them."""
-        log.info("Counting %s", f"{len(days)} days" if len(days) > 1 else days[0])
-        rows = rows.where(on_days(rows, self._day_set(days)))
-        events = daily_events(rows, self.spec, self._day_set(days))
+    @property
+    def edges(self) -> dict[str, Floats]:
+        """For each numeric axis, those of the last day."""
+        by_axis = {axis: [*self.edges_by_day(axis).values()] for axis in self.binned}
+        return {axis: np.array(each[-1]) for axis, each in by_axis.items() if each}
+
+    def on(self, days: Collection[datetime.date]) -> "DailyCounts":
+        is_wanted = pc.is_in(self.rows["day"], pa.array(list(days), pa.date32()))
+        return replace(self, rows=self.rows.filter(is_wanted))
+
+    def updated(self, new: "DailyCounts") -> "DailyCounts":
+        kept = self.on(self.events.keys() - new.events.keys())
+        return replace(self, rows=pa.concat_tables([kept.rows, new.rows]))
+
+    def differences(self, new: "DailyCounts") -> dict[datetime.date, bool]:
+        """For each day whose rows differ, whether enough events have moved to judge it again."""
+        both = self.events.keys() & new.events.keys()
+        rebinned = {
+            day
+            for axis in self.binned
+            for day, edges in new.edges_by_day(axis).items()
+            if self.edges_by_day(axis).get(day) != edges
+        }
+        pieces = self.on(both).rows, new.on(both).rows
+        rows = pa.concat_tables(pieces).select(["day", "level", *AXIS_BITS, "events"])
+        signs = np.repeat([-1, 1], [len(piece) for piece in pieces])
+        cells = dense_ranks(rows, ["day", "level", *AXIS_BITS])
+        changes = np.bincount(cells, signs * rows["events"].to_numpy())[cells]
+        moved = rows.append_column("moved", [abs(changes)]).filter(changes != 0).to_pandas()
+        has_bins = moved["level"] & sum(AXIS_BITS[axis] for axis in self.binned) > 0
+        moved.loc[has_bins & moved["day"].isin(rebinned), "moved"] = 0
+        return {
+            day: bool(most >= max(FEWEST_EVENTS, _NEGLIGIBLE * new.events[day]))
+            for day, most in moved.groupby("day")["moved"].max().items()
+        }
+
+    def keys(self, edges: Mapping[str, Floats], needs: Sequence[str] = ()) -> dict[str, list[Key]]:
+        """For each axis. An event that is unusable in one of `needs` has a null y."""
+        spec, keys = self.spec, {"group": [*map(Key, self.spec.group_by)]}
+        for axis in "xy":
+            key = Key(spec.column(axis), needs=needs if axis == "y" else ())
+            bounds = spec.options.bounds(axis)
+            is_binned = axis in self.binned
+            binned = replace(key, measure="value", edges=edges.get(axis), bounds=bounds)
+            keys[axis] = [binned if is_binned else key]
+        return keys | ({"y": [Key(OUTCOME)]} if self.is_of_outcomes else {})
+
+    def count(self, stream: Stream, days: Collection[datetime.date]) -> "DailyCounts":
+        """The counts of these days alone. Bins are added where the last day's values crowd."""
+        log.info("Counting %s", f"{len(days)} days" if len(days) > 1 else min(days))
         edges = self.edges
-        if len(edges) < len(self.spec.grid_axes):
-            edges = {**lay_out_bins(events, self.spec), **edges}
-        return replace(self, edges=edges)._with_events(events, days, wanted)
+        if missing := [axis for axis in self.binned if axis not in edges]:
+            edges |= self._laid_out(stream.on(days), missing)
+        new, last = self.count_in_bins(stream, days, edges), max(days)
+        if crowded := [axis for axis in self.binned if self.updated(new)._is_crowded(axis, last)]:
+            for axis, more in self._laid_out(stream.on([last]), crowded).items():
+                merged = merged_edges(edges[axis], more)
+                edges[axis] = merged if len(merged) <= _MOST_EDGES else more
+            new = new.updated(self.count_in_bins(stream, [last], edges))
+        return new
 
-    def with_scores(self, scored: DataFrame, day: datetime.date, outcome: Column) -> "DailyCounts":
-        """Count one day's scored rows, with each one's `outcome` in place of its y."""
-        events = daily_events(scored, self.spec, self._day_set([day]), outcome)
-        return self._with_events(events, [day], ())
+    def count_labels(self, stream: Stream, labels: Mapping[str, object]) -> int:
+        """The events that have these texts, on axes of labels."""
+        stream, needs = _with_needs(stream, self.spec)
+        for axis, label in labels.items():
+            texts = json.loads(str(label)) if axis == "group" else [label]
+            for key, text in zip(self.keys({}, needs)[axis], texts, strict=True):
+                stream = stream.where(key.values(stream.frame, stream.time).eqNullSafe(text))
+        return int(stream.frame.select(F.sum(stream.events)).collect()[0][0] or 0)
 
-    def _day_set(self, days: Sequence[datetime.date]) -> DaySet:
-        return DaySet(self.day_column, tuple(day.isoformat() for day in sorted(days)))
-
-    def _with_events(
-        self, events: DataFrame, days: Sequence[datetime.date], wanted: Collection[str]
-    ) -> "DailyCounts":
-        counted, floors = count_days(events, self.spec, self.edges, wanted)
-        sums = counted.filter(pc.field("level") == 0).to_pydict()
-        events_on = dict(zip(sums["day"], sums["events"], strict=True))
-        floor_of = floors.set_index(["day", "level"])["floor"].to_dict()
-        levels = levels_of(bool(self.spec.group_by))
-        totals = [
-            {"day": day, "level": 0, "events": events_on.get(day, 0)}
-            | {"floors": [floor_of.get((day, level), 0) for level in levels]}
-            | {f"{axis}_edges": ends for axis, ends in self.edges.items()}
-            for day in days
+    def _laid_out(self, stream: Stream, axes: Sequence[str]) -> dict[str, Floats]:
+        (bins, per_octave), keys = _BINS[self.spec.kind], self.keys({})
+        values = (keys[axis][0].values(stream.frame, stream.time) for axis in axes)
+        probabilities = edge_probabilities(bins).tolist()
+        rows = stream.frame.where(stream.events > 0)
+        quantiles = rows.select([F.percentile_approx(v, probabilities) for v in values]).collect()[
+            0
         ]
-        pieces = format.records("daily_counts", totals), counted.filter(pc.field("level") > 0)
-        new = pa.concat_tables(pieces, promote_options="permissive").cast(self.rows.schema)
-        new = new.set_column(1, "basis", pa.repeat(self.basis, len(new)))
-        others = self.of_days(self.events.keys() - set(days))
-        return replace(self, rows=pa.concat_tables([others, new]))
+        return {
+            axis: lasting_edges(np.array(found or [0.0]), per_octave)
+            for axis, found in zip(axes, quantiles, strict=True)
+        }
+
+    def _is_crowded(self, axis: str, day: datetime.date) -> bool:
+        """Whether one bin holds far more than it did when the day's edges were new."""
+
+        def fullest(day: datetime.date) -> float:
+            is_bin = (pc.field("level") == AXIS_BITS[axis]) & pc.field(axis).is_valid()
+            bins = self.on([day]).rows.filter(is_bin)
+            return fullest_bin(*(bins[name].to_numpy() for name in ("events", "least", "greatest")))
+
+        edges = self.edges_by_day(axis)
+        first = min((d for d in edges if edges[d] == edges[day] and self.events[d]), default=day)
+        return fullest(day) > max(CROWDED, 2 * fullest(first))
+
+    def count_in_bins(
+        self, stream: Stream, days: Collection[datetime.date], edges: Mapping[str, Floats]
+    ) -> "DailyCounts":
+        stream, needs = _with_needs(stream, self.spec)
+        keys = self.keys(edges, needs)
+        key_sets = [[key for axis in axes_of(level) for key in keys[axis]] for level in self.levels]
+        most_rows = self.spec.limits.daily_series // (len(key_sets) - 1)
+        plan = CountPlan(key_sets, has_extremes=bool(self.binned), most_rows=most_rows)
+        counts = count_periods(stream, days, plan)
+        pieces = [_totals(counts, days, self.levels, edges)]
+        pieces += [_level(counts.rows, level, keys) for level in self.levels[1:]]
+        rows = pa.concat_tables(pieces, promote_options="permissive").cast(self.rows.schema)
+        return replace(self, rows=rows.set_column(1, "basis", pa.repeat(self.basis, len(rows))))
 
 
-def _rows_on_days(rows: pa.Table, days: Collection[datetime.date]) -> pa.Table:
-    return rows.filter(pc.is_in(rows["day"], pa.array(list(days), pa.date32())))
+def group_text(labels: Sequence[str | None]) -> str:
+    return json.dumps(labels, ensure_ascii=False, separators=(",", ":"))
+
+
+def _with_needs(stream: Stream, spec: Spec) -> tuple[Stream, list[str]]:
+    """The columns besides x and y without which a fit drops an event."""
+    needs = [
+        name for name in (spec.weight, spec.time_column) if name not in (None, stream.time_column)
+    ]
+    for need in requirements(stream.frame, spec, with_labels=False)[-1:] if spec.importance else ():
+        frame = stream.frame.withColumn(_HAS_IMPORTANCE, F.when(need.is_met, 1))
+        stream, needs = replace(stream, frame=frame), [*needs, _HAS_IMPORTANCE]
+    return stream, [*filter(None, needs)]
+
+
+def _totals(
+    counts: PeriodCounts,
+    days: Collection[datetime.date],
+    levels: range,
+    edges: Mapping[str, Floats],
+) -> pa.Table:
+    sums = counts.rows.filter(pc.field("key_set") == 0).to_pydict()
+    events = dict(zip(sums["period"], sums["events"], strict=True))
+    floors = counts.floors.set_index(["period", "key_set"])["floor"].to_dict()
+    rows = [
+        {"day": day, "level": 0, "events": events.get(period, 0)}
+        | {"floors": [floors.get((period, level), 0) for level in levels]}
+        | {f"{axis}_edges": ends for axis, ends in edges.items()}
+        for day in days
+        for period in [24 * (day - EPOCH).days]
+    ]
+    return format.records("daily_counts", rows)
+
+
+def _level(counted: pa.Table, level: int, keys: Mapping[str, Sequence[Key]]) -> pa.Table:
+    """With labels as text, and bins as their numbers from 0."""
+    rows, axes = counted.filter(pc.field("key_set") == level), axes_of(level)
+    shape = shape_of([key for axis in axes for key in keys[axis]])
+    bins = iter(np.unravel_index(rows["cell"].to_numpy(), shape or [1]))
+    labels = (rows[name] for name in rows.column_names if name.startswith("label_"))
+    columns = {
+        "day": pa.array((rows["period"].to_numpy() // 24).astype(np.int32)).cast(pa.date32()),
+        "level": pa.repeat(pa.scalar(level, pa.int32()), len(rows)),
+        "events": rows["events"],
+    }
+    for axis in axes:
+        if axis == "group":
+            columns[axis] = _groups(
+                pa.table({str(n): next(labels) for n in range(len(keys[axis]))})
+            )
+        elif keys[axis][0].size:
+            codes = next(bins)
+            columns[axis] = pa.array(codes - 1, mask=codes == NULL).cast(pa.string())
+        else:
+            columns[axis] = next(labels)
+    if "value_least" in rows.column_names:
+        columns |= {name: rows[f"value_{name}"] for name in ("least", "greatest")}
+    return pa.table(columns)
+
+
+def _groups(labels: pa.Table) -> pa.Array:
+    _, examples, numbers = np.unique(dense_ranks(labels, labels.column_names), True, True)
+    texts = [group_text([*row.values()]) for row in labels.take(examples).to_pylist()]
+    return pa.array(texts, pa.string()).take(numbers)

@@ -3,13 +3,14 @@
 import datetime
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import takewhile
 from typing import Any
 
 from lowrank_spark.lake.table import Table
-from lowrank_spark.maths.incidents.anomalies import DayInRange
+from lowrank_spark.maths.incidents.verdict import CountInRange
 from lowrank_spark.printable import as_text
-from lowrank_spark.storage.dated_tables import DatedTable, MonitoringRow
+from lowrank_spark.storage.dated_tables import DatedTable
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,51 +27,69 @@ class Finding:
     severity: float
     since: datetime.date | None = None
     message: str
-    recent_days: Sequence[DayInRange] = ()
+    recent_days: Mapping[datetime.date, CountInRange] = field(default_factory=dict)
 
     @property
     def is_incident(self) -> bool:
         return self.severity >= 1
 
-    def as_mapping(self) -> dict[str, Any]:
+    def as_mapping(self, day: datetime.date) -> dict[str, Any]:
         """As `monitor_day` gives it. The recent days are for the report, and would swamp a log."""
-        return {name: value for name, value in vars(self).items() if name != "recent_days"}
+        return {"day": day} | {
+            name: value for name, value in vars(self).items() if name != "recent_days"
+        }
+
+
+FindingsByDay = Mapping[datetime.date, Sequence[Finding]]
 
 
 def with_beginnings(
-    findings: Sequence[Finding], today: MonitoringRow, days: Sequence[MonitoringRow], output: Table
-) -> list[Finding]:
-    """Give each finding its `since`: that of the same one on the day before, or else today.
+    findings: FindingsByDay, events: Mapping[datetime.date, int], output: Table
+) -> dict[datetime.date, list[Finding]]:
+    """Sort each day's findings, and give each its `since`: that of the same one on the day before.
 
-    A fault may not show on a much quieter day, so such days do not interrupt it.
+    A fault may not show on a much quieter day, so such days do not interrupt it. `events` are
+    those of each monitored day.
     """
-    earlier = []
-    for row in reversed([row for row in days if row.day < today.day]):
-        earlier.append(row.day)
-        if 2 * row.events >= today.events:
-            break
-    rows = DatedTable(output, "findings").read(earlier).to_pylist() if findings and earlier else []
 
-    def dated(finding: Finding) -> Finding:
-        subject = _subject(_as_row(finding))
-        since = min((row["since"] for row in rows if _subject(row) == subject), default=today.day)
-        ending = f"; it began on {since}." if since < today.day else "."
-        return replace(finding, since=since, message=finding.message.removesuffix(".") + ending)
+    def days_before(day: datetime.date) -> list[datetime.date]:
+        earlier = sorted((other for other in events if other < day), reverse=True)
+        quiet = takewhile(lambda other: 2 * events[other] < events[day], earlier)
+        return earlier[: len([*quiet]) + 1]
 
-    return [*map(dated, findings)]
+    needed = {other for day in findings if findings[day] for other in days_before(day)}
+    needed -= findings.keys()
+    rows = DatedTable(output, "findings").read(needed).to_pylist() if needed else []
+    dated: dict[datetime.date, list[Finding]] = {day: [] for day in sorted(findings)}
+    for day, own in dated.items():
+        days = days_before(day)
+        for finding in sorted(findings[day], key=lambda finding: -finding.severity):
+            subject = _subject(_as_row(finding))
+            same = (row for row in rows if row["day"] in days and _subject(row) == subject)
+            since = min((row["since"] for row in same), default=day)
+            ending = f"; it began on {since}." if since < day else "."
+            own.append(
+                replace(finding, since=since, message=finding.message.removesuffix(".") + ending)
+            )
+        rows += [{"day": day, **_as_row(finding)} for finding in own]
+    return dated
 
 
-def write_findings(output: Table, day: datetime.date, findings: Sequence[Finding]) -> None:
-    """Replace the day's rows."""
-    rows = [{"day": day, "rank": rank, **_as_row(f)} for rank, f in enumerate(findings, 1)]
-    DatedTable(output, "findings").replace([day], rows)
+def write_findings(output: Table, findings: FindingsByDay) -> None:
+    """Replace these days' rows."""
+    rows = [
+        {"day": day, "rank": rank, **_as_row(finding)}
+        for day, own in findings.items()
+        for rank, finding in enumerate(own, 1)
+    ]
+    DatedTable(output, "findings").replace(findings, rows)
 
 
 def _as_row(finding: Finding) -> dict[str, Any]:
     labels = {"x": finding.x, "y": finding.y}
     texts = {axis: None if label is None else as_text(label) for axis, label in labels.items()}
     group = finding.group and json.dumps(finding.group, ensure_ascii=False, default=as_text)
-    recent_days = [vars(day) for day in finding.recent_days]
+    recent_days = [{"day": day, **vars(each)} for day, each in finding.recent_days.items()]
     return vars(finding) | texts | {"group": group, "recent_days": recent_days}
 
 

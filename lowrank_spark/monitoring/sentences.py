@@ -1,4 +1,4 @@
-"""Turn an anomaly into a finding: its kind, its labels, and one sentence in the user's names."""
+"""Turn a cause into a finding: its kind, its labels, and one sentence in the user's names."""
 
 import json
 from collections.abc import Sequence
@@ -6,19 +6,15 @@ from dataclasses import dataclass, replace
 
 from pyspark.sql import types as T
 
-from lowrank_spark.counting.daily_scan import BinEdges
 from lowrank_spark.inputs.columns.axis_values import label_of, seconds_in_unit
-from lowrank_spark.maths.incidents.anomalies import Anomaly, QuantileShift
+from lowrank_spark.monitoring import wording
 from lowrank_spark.monitoring.findings import Finding
-from lowrank_spark.monitoring.judging import LabelledAnomaly, Labels
-from lowrank_spark.printable import as_text, shown, value_texts
+from lowrank_spark.monitoring.judging import Label, LabelledCause, Labels
+from lowrank_spark.printable import shown
 from lowrank_spark.spec import Spec
 
 OUTCOMES = {"alarms": "raised an alarm", "unknown": "were unknown to the model"}
 """The outcomes of a score that are findings when they rise, and what is said of their events."""
-
-_NAMED = 10  # of many labels with one fault; the others are counted
-_LONGEST_LABEL = 80  # letters
 
 
 @dataclass(frozen=True)
@@ -26,62 +22,61 @@ class Describer:
     spec: Spec
     types: Sequence[T.DataType]
     """Of x, y and the group columns."""
-    edges: BinEdges
 
-    def of_events(self, found: LabelledAnomaly) -> Finding:
-        anomaly, labels = found.anomaly, found.labels
+    def of_events(self, cause: LabelledCause) -> Finding:
+        labels, expected = cause.labels, wording.expected_text(cause.expected)
+        if cause.shifted:
+            axis, shift = cause.shifted
+            text = wording.shift_text(self._name(axis), shift, self._seconds(axis))
+            finding = self._finding(cause, f"{axis}_changed", labels, text)
+            figures = shift.observed, shift.expected, shift.probability
+            return replace(finding, observed=figures[0], expected=figures[1], quantile=figures[2])
         if not labels:
-            return self._finding(found, "volume", f"the day had {_against_expected(anomaly)}")
-        axis = list(labels)[-1]
-        if anomaly.shift:
-            return self._of_shift(found, axis, anomaly.shift)
-        if axis != "group" and labels[axis] is None:
-            return self._finding(found, "nulls", f"{self._unusable(axis)} in {_share(anomaly)}")
-        subject = self._condition(axis, labels[axis], anomaly)
+            text = f"the day had {wording.events_text(cause.observed)}, {expected}"
+            return self._finding(cause, "volume", {}, text)
+        *before, (axis, label) = labels.items()
+        around, share = (
+            dict(before),
+            wording.share_text(cause.observed, cause.exposure, cause.expected),
+        )
+        if axis != "group" and label is None:
+            return self._finding(cause, "nulls", around, f"{self._unusable(axis)} in {share}")
+        subject = self._condition(axis, label)
         if axis == "y" and "x" in labels:
-            return self._finding(found, "y_changed", f"{subject} in {_share(anomaly)}")
-        kind, verb = _change_of_volume(anomaly)
-        return self._finding(found, kind, f"{subject} {verb} {_against_expected(anomaly)}")
+            return self._finding(cause, "y_changed", around, f"{subject} in {share}")
+        kind, text = wording.volume_text(cause.observed, cause.expected, cause.is_new)
+        return self._finding(cause, kind, around, f"{subject} {text}")
 
-    def of_scores(self, found: LabelledAnomaly) -> Finding:
-        """For an anomaly whose y is one of `OUTCOMES`."""
-        anomaly, kind = found.anomaly, str(found.labels["y"])
-        events = f"{anomaly.observed:,.0f} of {anomaly.exposure:,.0f} events"
-        text = f"{events} {OUTCOMES[kind]}, {_expected(anomaly)}"
-        return replace(self._finding(found, kind, text), y=None)
+    def of_scores(self, cause: LabelledCause) -> Finding:
+        """For a cause whose y is one of `OUTCOMES`."""
+        *around, (_, kind) = cause.labels.items()
+        events = f"{cause.observed:,.0f} of {cause.exposure:,.0f} events"
+        text = f"{events} {OUTCOMES[str(kind)]}, {wording.expected_text(cause.expected)}"
+        return replace(self._finding(cause, str(kind), dict(around), text), y=None)
 
-    def _finding(self, found: LabelledAnomaly, kind: str, text: str) -> Finding:
-        anomaly, labels = found.anomaly, found.labels
-        around = dict(list(labels.items())[:-1])
+    def _finding(self, cause: LabelledCause, kind: str, around: Labels, text: str) -> Finding:
         sentence = f"for {self._conditions(around)}, {text}" if around else text
-        if found.alike:
-            named = [self._conditions(other) for other in found.alike[:_NAMED]]
-            rest = ", ..." if len(found.alike) > _NAMED else ""
-            sentence += f"; likewise {len(found.alike):,} others ({', '.join(named)}{rest})"
-        is_name_first = not around and bool(labels)  # a column's name keeps its letter case
-        x, y = (self._label(axis, labels.get(axis)) for axis in "xy")
+        others = [*map(self._conditions, cause.alike[: wording.MOST_NAMED])]
+        sentence += wording.likewise_text(others, len(cause.alike))
+        is_name_first = not around and kind != "volume"  # a column's name keeps its letter case
+        x, y = (self._label(axis, cause.labels.get(axis)) for axis in "xy")
         return Finding(
             kind=kind,
-            group=self._group(labels.get("group")),
+            group=self._group(cause.labels.get("group")),
             x=x,
             y=y,
-            observed=anomaly.observed,
-            expected=anomaly.expected,
-            severity=abs(anomaly.severity),
-            recent_days=anomaly.recent_days,
+            observed=cause.observed,
+            expected=cause.expected,
+            severity=cause.severity,
+            recent_days=cause.recent_days,
             message=(sentence if is_name_first else sentence[0].upper() + sentence[1:]) + ".",
-        )
-
-    def _of_shift(self, found: LabelledAnomaly, axis: str, shift: QuantileShift) -> Finding:
-        before, after = self._values(axis, shift.expected, shift.observed)
-        text = f"p{100 * shift.probability:.0f} of {self._name(axis)} went from {before} to {after}"
-        finding = self._finding(found, f"{axis}_changed", text)
-        return replace(
-            finding, observed=shift.observed, expected=shift.expected, quantile=shift.probability
         )
 
     def _name(self, axis: str) -> str:
         return shown(self.spec.column(axis))
+
+    def _seconds(self, axis: str) -> int:
+        return seconds_in_unit(self.types["xy".index(axis)])
 
     def _unusable(self, axis: str) -> str:
         spec = self.spec
@@ -92,70 +87,23 @@ class Describer:
         return f"{' or '.join([self._name(axis), *others])} was {state}"
 
     def _conditions(self, labels: Labels) -> str:
-        return " and ".join(self._condition(axis, text, None) for axis, text in labels.items())
+        return " and ".join(self._condition(axis, label) for axis, label in labels.items())
 
-    def _condition(self, axis: str, text: str | None, anomaly: Anomaly | None) -> str:
-        """Such as `station = 'Market'`. A bin has the extremes of `anomaly`, or else its edges."""
+    def _condition(self, axis: str, label: Label) -> str:
+        """Such as `station = 'Market'`."""
         if axis == "group":
-            pairs = (self._group(text) or {}).items()
-            return " and ".join(f"{shown(name)} = {_quoted(value)}" for name, value in pairs)
-        if text is None or axis in self.spec.label_axes:
-            return f"{self._name(axis)} = {_quoted(self._label(axis, text))}"
-        edges = self.edges[axis][int(text) : int(text) + 2]
-        low, high = self._values(axis, *(anomaly.extremes if anomaly else edges))
+            pairs = (self._group(label) or {}).items()
+            return " and ".join(f"{shown(name)} = {wording.quoted_label(v)}" for name, v in pairs)
+        if not isinstance(label, tuple):
+            return f"{self._name(axis)} = {wording.quoted_label(self._label(axis, label))}"
+        low, high = wording.values_text(*label, self._seconds(axis))
         return f"{self._name(axis)} " + (f"= {low}" if low == high else f"from {low} to {high}")
 
-    def _label(self, axis: str, text: str | None) -> object:
-        if text is None or axis in self.spec.grid_axes:
-            return None
-        return label_of(text, self.types["xy".index(axis)])
+    def _label(self, axis: str, label: Label) -> object:
+        return label_of(label, self.types["xy".index(axis)]) if isinstance(label, str) else None
 
-    def _group(self, text: str | None) -> dict[str, object] | None:
-        if text is None:
+    def _group(self, label: Label) -> dict[str, object] | None:
+        if not isinstance(label, str):
             return None
-        values = zip(self.spec.group_by, json.loads(text), self.types[2:], strict=True)
+        values = zip(self.spec.group_by, json.loads(label), self.types[2:], strict=True)
         return {name: None if v is None else label_of(v, kind) for name, v, kind in values}
-
-    def _values(self, axis: str, first: float, second: float) -> list[str]:
-        """Two values of a numeric axis, with one digit more than it takes to tell them apart."""
-        if seconds := seconds_in_unit(self.types["xy".index(axis)]):
-            return value_texts([first, second], seconds)
-        digits = 3
-        while digits < 15 and _rounded(first, digits - 1) == _rounded(second, digits - 1):
-            digits += 1
-        return [_rounded(first, digits), _rounded(second, digits)]
-
-
-def _change_of_volume(anomaly: Anomaly) -> tuple[str, str]:
-    """The kind of finding, and its verb."""
-    if anomaly.severity > 0:
-        return ("new", "is new, with") if anomaly.is_new else ("surge", "surged to")
-    return ("drop", "fell to") if anomaly.observed else ("silent", "went silent, with")
-
-
-def _against_expected(anomaly: Anomaly) -> str:
-    events = f"{anomaly.observed:,.0f} event{'s' * (anomaly.observed != 1)}"
-    return events if anomaly.is_new else f"{events}, {_expected(anomaly)}"
-
-
-def _share(anomaly: Anomaly) -> str:
-    return f"{anomaly.observed:,.0f} of {anomaly.exposure:,.0f} events, {_expected(anomaly)}"
-
-
-def _expected(anomaly: Anomaly) -> str:
-    if anomaly.expected <= 0.5:
-        return "where none was expected"
-    events = round(anomaly.expected)
-    return f"where about {events:,} {'was' if events == 1 else 'were'} expected"
-
-
-def _quoted(label: object) -> str:
-    if label is None:
-        return "null"
-    text = shown(as_text(label))
-    text = text if len(text) <= _LONGEST_LABEL else text[:_LONGEST_LABEL] + "..."
-    return f"'{text}'" if isinstance(label, str | bytes) else text
-
-
-def _rounded(value: float, digits: int) -> str:
-    return f"{float(f'{value:.{digits}g}'):,.15g}"

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from lowrank_spark.lake.table import Table
-from lowrank_spark.maths.incidents.expectations import LEAST_DAYS
+from lowrank_spark.maths.incidents.detector import LEAST_DAYS
 from lowrank_spark.printable import short_label
 from lowrank_spark.storage.dated_tables import (
     ACCEPTED,

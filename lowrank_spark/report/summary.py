@@ -69,7 +69,9 @@ def notices(run: Run) -> list[str]:
         )
     if left_out := Spec.from_json(run.options).left_out:
         listed = ", ".join(["..."] * (len(left_out.days) > _DAYS) + [*left_out.days[-_DAYS:]])
-        lines.append(f"Days left out as held or excluded: {len(left_out.days):,} ({listed})")
+        lines.append(
+            f"Days left out as held, excluded or unchecked: {len(left_out.days):,} ({listed})"
+        )
     if not run.complete:
         lines.append(
             f"Too wide to list every pair: the table has {run.listed_cells:,} of them, with "

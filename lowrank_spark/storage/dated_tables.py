@@ -1,4 +1,4 @@
-"""The tables of an output that the monitor keeps by day."""
+"""The tables of an output that the monitor or a watch keeps by day."""
 
 import datetime
 from collections.abc import Iterable, Sequence
@@ -13,11 +13,20 @@ from lowrank_spark.lake.snapshot import Snapshot
 from lowrank_spark.lake.table import Table
 from lowrank_spark.storage import format
 
-NAMES = "monitoring", "findings", "decisions", "daily_counts"
+NAMES = "monitoring", "findings", "decisions", "daily_counts", "last_check"
 
-_SINCE_FORMAT_3 = {
-    "monitoring": {"incident", "history_days", "day_column", "max_alarm_rate", "max_drift"},
+# The columns that an earlier format lacks.
+_LATER_COLUMNS = {
+    "monitoring": {
+        "incident",
+        "history_days",
+        "day_column",
+        "max_alarm_rate",
+        "max_drift",
+        "skipped",
+    },
     "findings": {"recent_days"},
+    "decisions": {"hour"},
 }
 
 HELD, RELEASED = "held", "released"
@@ -30,32 +39,49 @@ ACCEPTED, EXCLUDED = "accepted", "excluded"
 class DatedTable:
     output: Table
     name: str
-    """One of `NAMES`."""
+    """A key of `format.COLUMNS`."""
+
+    @property
+    def table(self) -> Table:
+        return self.output.child(self.name.removeprefix("watch_"))
+
+    def exists(self) -> bool:
+        return self._exists(Snapshot.of(self.table))
 
     def check(self) -> None:
         """Refuse a place that holds something else."""
-        table = self.output.child(self.name)
-        if not self._is_ours(Snapshot.of(table)) and table.is_taken() and not self._is_debris():
+        table = self.table
+        if not self._exists(Snapshot.of(table)) and table.is_taken() and not self._is_debris():
             raise InputError(f"{table.place} holds something else; choose another output")
 
     def read(self, days: Dates | None = None) -> pa.Table:
-        """The rows of these days, or all. There are none if the table is missing or not ours."""
-        snapshot, empty = Snapshot.of(self.output.child(self.name)), format.records(self.name, [])
-        return rows_of_days(snapshot, empty.schema, days) if self._is_ours(snapshot) else empty
+        """The rows of these days, or all. There are none if the table is missing."""
+        snapshot, empty = Snapshot.of(self.table), format.records(self.name, [])
+        return rows_of_days(snapshot, empty.schema, days) if self._exists(snapshot) else empty
 
     def replace(self, days: Dates, rows: pa.Table | Sequence[dict[str, Any]]) -> None:
         """Put `rows` in place of those of `days`."""
         rows = rows if isinstance(rows, pa.Table) else format.records(self.name, rows)
-        table, mark = self.output.child(self.name), f"lowrank_spark {self.name}"
+        table, mark = self.table, f"lowrank_spark {self.name}"
         replace_days(table, format.conform(self.name, rows), days, mark)
 
-    def _is_ours(self, snapshot: Snapshot) -> bool:
-        needed = format.COLUMNS[self.name].keys() - _SINCE_FORMAT_3.get(self.name, set())
-        return snapshot.version is not None and needed <= {*snapshot.schema.names}
+    def _exists(self, snapshot: Snapshot) -> bool:
+        """One that lacks a column is refused. Taking it for empty would release every hold."""
+        if snapshot.version is None:
+            return False
+        needed = format.COLUMNS[self.name].keys() - _LATER_COLUMNS.get(self.name, set())
+        if not (missing := sorted(needed - {*snapshot.schema.names})):
+            return True
+        if 2 * len(missing) >= len(needed):
+            return False
+        raise InputError(
+            f"{snapshot.table.place} lacks its column {missing[0]!r}; put that back, or RESTORE "
+            "the table to an earlier version"
+        )
 
     def _is_debris(self) -> bool:
         """Whether it holds only the files of a first write that was killed before its commit."""
-        table = self.output.child(self.name)
+        table = self.table
         if not isinstance(table.place, str) or table.version() is not None:
             return False
         names = (file.rpartition("/")[2] for file in table.files())
@@ -71,8 +97,10 @@ class Decisions:
     output: Table
     standing: dict[datetime.date, str]
     day_column: str | None
-    """That of the newest decision which names one."""
+    """That of the newest decision which leaves a day out."""
     last_sequence: int
+    by_hour: dict[tuple[datetime.date, int], str]
+    """Those on single hours, which only a watch has."""
 
     @classmethod
     def of(cls, output: Table) -> "Decisions":
@@ -81,9 +109,12 @@ class Decisions:
         persons_last = sorted(rows, key=lambda row: row["decision"] in (ACCEPTED, EXCLUDED))
         return cls(
             output,
-            {row["day"]: row["decision"] for row in persons_last},
-            next((row["day_column"] for row in reversed(rows) if row["day_column"]), None),
+            {row["day"]: row["decision"] for row in persons_last if row["hour"] is None},
+            next(
+                (r["day_column"] for r in reversed(rows) if r["decision"] in (HELD, EXCLUDED)), None
+            ),
             rows[-1]["sequence"] if rows else 0,
+            {(row["day"], row["hour"]): row["decision"] for row in rows if row["hour"] is not None},
         )
 
     @property
@@ -92,13 +123,23 @@ class Decisions:
         return sorted(day for day, word in self.standing.items() if word in (HELD, EXCLUDED))
 
     def add(self, decision: str, days: Iterable[datetime.date], day_column: str | None) -> None:
+        """A `datetime` among the days stands for its hour."""
         shared = {
             "sequence": self.last_sequence + 1,
             "time": datetime.datetime.now(datetime.UTC),
             "decision": decision,
             "day_column": day_column,
         }
-        DatedTable(self.output, "decisions").replace((), [{"day": day, **shared} for day in days])
+        rows = [
+            shared
+            | (
+                {"day": day.date(), "hour": day.hour}
+                if isinstance(day, datetime.datetime)
+                else {"day": day}
+            )
+            for day in days
+        ]
+        DatedTable(self.output, "decisions").replace((), rows)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,6 +163,7 @@ class MonitoringRow:
     day_column: str | None = None
     max_alarm_rate: float | None = None
     max_drift: float | None = None
+    skipped: bool | None = None
 
     @property
     def past_limits(self) -> list[str]:
@@ -153,6 +195,6 @@ def read_days(output: Table) -> list[MonitoringRow]:
     return [MonitoringRow(**row) for row in rows.to_pylist()]
 
 
-def write_day(output: Table, row: MonitoringRow) -> None:
-    """Add the day's row, or replace it."""
-    DatedTable(output, "monitoring").replace([row.day], [vars(row)])
+def write_days(output: Table, rows: Sequence[MonitoringRow]) -> None:
+    """Add these days' rows, or replace them, in one commit."""
+    DatedTable(output, "monitoring").replace([row.day for row in rows], [*map(vars, rows)])

@@ -50,6 +50,14 @@ _TIME_BUCKETS = pa.list_(pa.struct(TIME_BUCKETS))
 _RECENT_DAYS = pa.list_(
     pa.struct({"day": pa.date32()} | dict.fromkeys(("events", "low", "high"), _DOUBLE))
 )
+_INSTANT = pa.timestamp("us", "UTC")
+_PERIOD = {
+    "day": (pa.date32(), "The period's day, in the session's time zone"),
+    "hour": (_INT, "The period's hour on the wall clock; 0 in a watch by the day"),
+}
+_RECENT_PERIODS = pa.list_(
+    pa.struct({"period": _INSTANT} | dict.fromkeys(("events", "expected", "low", "high"), _DOUBLE))
+)
 _ROUNDING = pa.struct(
     dict.fromkeys(("scale", "step", "offset"), _DOUBLE) | {"is_float": pa.bool_()}
 )
@@ -222,6 +230,7 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         "day_column": (_TEXT, "The input's column that told the day"),
         "max_alarm_rate": (_DOUBLE, "The user's own limit for alarm_rate, if any"),
         "max_drift": (_DOUBLE, "The user's own limit for total_variation less noise, if any"),
+        "skipped": (pa.bool_(), "True if a later night has judged it, from its counts alone"),
     },
     "findings": {
         "day": (pa.date32(), "The day that was monitored"),
@@ -244,6 +253,17 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         "time": (pa.timestamp("us", "UTC"), "When it was made"),
         "decision": (_TEXT, "held or released, by the monitor; accepted or excluded, by a person"),
         "day_column": (_TEXT, "The input's column that tells the day"),
+        "hour": (_INT, "The hour of the day, in a watch by the hour"),
+    },
+    "last_check": {
+        "day": (pa.date32(), "The day that was monitored last"),
+        "time": (pa.timestamp("us", "UTC"), "When that was"),
+        "basis": (_TEXT, "That of its daily_counts"),
+        "counted": (_TEXT, "The options that those depend on, as JSON"),
+        "source_id": (_TEXT, "The input's Delta table id, or a digest of its files"),
+        "source_version": (_LONG, "The Delta version that was read, or the newest file's time"),
+        "unchecked_days": (pa.list_(pa.date32()), "Under hold: later days that the input had"),
+        "day_column": (_TEXT, "The input's column that tells the day"),
     },
     "daily_counts": {
         "day": (pa.date32(), "The day that was counted"),
@@ -258,6 +278,77 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         "floors": (pa.list_(_LONG), "Level 0: for each level, up to what count rows are left out"),
         "x_edges": (_DOUBLES, "Level 0: the edges of the bins of x"),
         "y_edges": (_DOUBLES, "Level 0: the edges of the bins of y"),
+    },
+    "watch": {
+        "day": (pa.date32(), "The day of the last period that was checked"),
+        "time": (_INSTANT, "When that was"),
+        "format_version": (_INT, "The version of the stored format"),
+        "period": (_TEXT, "day or hour"),
+        "source": (_TEXT, "The input's path or name; null for a DataFrame"),
+        "source_id": (_TEXT, "The input's Delta table id, or a digest of its files"),
+        "source_version": (_LONG, "The Delta version that was read, or the newest file's time"),
+        "time_column": (_TEXT, "The input's column with each event's time"),
+        "time_zone": (_TEXT, "The session's time zone, in which periods begin"),
+        "basis": (_TEXT, "A digest of the options that the counts depend on"),
+        "false_alert_rate": (_DOUBLE, "The rate at which the periods were judged"),
+        "layout": (_TEXT, "The id of the layout with which new periods are counted"),
+        "laid_out_on": (pa.date32(), "The last day when its labels and bins were revised"),
+        "events_without_time": (_LONG, "The input's events that lie in no period"),
+    },
+    "layouts": {
+        "day": (pa.date32(), "The last day that had been checked when it was made"),
+        "layout": (_TEXT, "Its id"),
+        "definition": (_TEXT, "The columns with their labels and bins, and the pairs, as JSON"),
+    },
+    "period_counts": {
+        **_PERIOD,
+        "basis": (_TEXT, "As in the watch table"),
+        "layout": (_TEXT, "The id of the layout that it was counted with"),
+        "events": (_LONG, "The period's events"),
+        "sizes": (pa.list_(_INT), "How many of the cells belong to each of the layout's key sets"),
+        "cells": (pa.list_(_INT), "The cells that had events, numbered within their key sets"),
+        "counts": (pa.list_(_LONG), "Their events"),
+    },
+    "periods": {
+        "period": (_INSTANT, "The start of the period"),
+        **_PERIOD,
+        "events": (_LONG, "The period's events"),
+        "incident": (pa.bool_(), "Whether it has a finding, and is neither accepted nor excluded"),
+        "expected": (_DOUBLE, "The events that were expected; null if the history was too short"),
+        "low": (_DOUBLE, "With fewer events it would be an incident"),
+        "high": (_DOUBLE, "With more it would be an incident"),
+        "findings": (_INT, "How many findings it has"),
+        "decision": (_TEXT, "accepted or excluded by a person; lasted, if a replayed change did"),
+        "replayed": (pa.bool_(), "Whether it was history when it was first checked"),
+        "digest": (_TEXT, "Of the counts by which it was judged"),
+    },
+    "watch_findings": {
+        "period": (_INSTANT, "The start of the period"),
+        **_PERIOD,
+        "rank": (_INT, "The finding's place in its period, from 1 for the largest effect"),
+        "kind": (_TEXT, "Such as volume, gap, silent, surge, nulls, labels or numbers"),
+        "slice": (_TEXT, "A SQL condition for where it lies; null for the whole table"),
+        "column": (_TEXT, "The column whose values changed; null if rows were lost or added"),
+        "observed": (_DOUBLE, "The events that it is about; or with a quantile, its value"),
+        "expected": (_DOUBLE, "The same figure in an ordinary period"),
+        "quantile": (_DOUBLE, "The probability of the quantile that moved, such as 0.5"),
+        "severity": (_DOUBLE, "The deviation over its limit"),
+        "since": (_INSTANT, "The period in which it began"),
+        "message": (_TEXT, "The finding in one sentence"),
+        "condition": (_TEXT, "A SQL condition for the period's rows that show it"),
+        "recent": (_RECENT_PERIODS, "The series that raised it by period, and its limits"),
+    },
+    "pairs": {
+        "x": (_TEXT, "A column; the label, if the other is a number"),
+        "y": (_TEXT, "Another column"),
+        "strength": (_DOUBLE, "The share of one's entropy that the other explains, held out"),
+        "kind": (_TEXT, "The estimate that suits them: joint, mixed or density"),
+    },
+    "columns": {
+        "name": (_TEXT, "A column of the input, or a nested field"),
+        "type": (_TEXT, "Its type in Spark"),
+        "role": (_TEXT, "label, number, time, id, text or nested; or left out"),
+        "followed": (_TEXT, "What is followed of it, or why it is left out"),
     },
     "runs": {
         **_RUN,

@@ -192,10 +192,20 @@ class Output:
         history.claim()
         return self.check(kind)
 
-    def write(self, estimate: Estimate, keep_runs: int | None = None) -> Estimate:
-        """Make the estimate's run the current one. The result needs no executor's memory."""
+    def write(
+        self,
+        estimate: Estimate,
+        keep_runs: int | None = None,
+        yields_to: Callable[[Run], bool] = lambda _: False,
+    ) -> Estimate:
+        """Make the estimate's run the current one. The result needs no executor's memory.
+
+        If it `yields_to` the current run, that one stays, and is the result.
+        """
         for _ in range(ATTEMPTS):
             history = self.claim(estimate.run.kind)
+            if history.runs and yields_to(history.runs[-1]) and (estimate := self.read()).current:
+                return estimate
             is_new = not history.runs or history.runs[-1].run_id != estimate.run.run_id
             run = _number_run(estimate.run, history.runs, keep_runs) if is_new else history.runs[-1]
             rows = self._store(run, estimate.rows, history.runs)

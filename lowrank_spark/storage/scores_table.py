@@ -2,6 +2,7 @@
 
 import datetime
 import logging
+import re
 from collections.abc import Mapping
 
 from pyspark.errors import AnalysisException
@@ -12,6 +13,7 @@ from pyspark.sql.types import DayTimeIntervalType, StructField
 from lowrank_spark.distributed.relational import with_columns
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.columns.input_column import seconds
+from lowrank_spark.lake.snapshot import Snapshot, committing
 from lowrank_spark.lake.spark_errors import as_input_error, condition
 from lowrank_spark.lake.sql_text import is_day, quoted
 from lowrank_spark.lake.table import Table, require_delta
@@ -38,7 +40,7 @@ def write_scores(scored: DataFrame, table: Table, day: datetime.date | None = No
         # The columns are the user's and keep their names, though some readers lack this feature.
         options["delta.columnMapping.mode"] = "name"
     if day is None:
-        table.overwrite(scored, **options)
+        committing(Snapshot.of(table), lambda _: table.overwrite(scored, **options))
         return _mark_as_scores(table, mark).read()
     if DAY in map(str.lower, scored.columns):
         raise InputError(f"the data has a column {DAY}, which scores by day need; rename it")
@@ -56,7 +58,10 @@ def _write_day(
     def write(names: list[str]) -> list[str]:
         # As a partition, one day's rewrite does not conflict with another's.
         dated = scored.toDF(*names).select(F.lit(day).alias(DAY), "*")
-        table.replace_where(dated, is_day(DAY, day), [DAY], **options)
+        where = is_day(DAY, day)
+        committing(
+            Snapshot.of(table), lambda _: table.replace_where(dated, where, [DAY], **options)
+        )
         return names
 
     try:
@@ -85,7 +90,7 @@ def check_scores(table: Table, by_day: bool) -> None:
     """Refuse a table that holds anything but scores, or scores that would be lost."""
     require_delta(table.spark)
     marks = _marks(table)
-    if not marks and table.is_taken():
+    if not marks and table.is_taken() and not _is_debris(table):
         raise InputError(f"{table.place} holds something else; choose a new or empty output")
     if _BY_DAY in marks and not by_day:
         raise InputError(f"{table.place} holds scores by day; give the day, or another output")
@@ -98,9 +103,26 @@ def _mark_as_scores(table: Table, mark: str) -> Table:
 
     Unlike the history, that survives clean-up and cloning.
     """
-    if table.detail().properties.get(_PROPERTY) != mark:
-        table.set_property(_PROPERTY, mark)
+
+    def set_once(_: Snapshot) -> None:
+        if table.detail().properties.get(_PROPERTY) != mark:
+            table.set_property(_PROPERTY, mark)
+
+    committing(Snapshot.of(table), set_once)
     return table
+
+
+def _is_debris(table: Table) -> bool:
+    """Whether it holds only what a first write leaves that is killed before its commit.
+
+    Delta names its files as any Spark job does, but it makes the folder of its log first.
+    """
+    if not isinstance(table.place, str) or table.version() is not None:
+        return False
+    if not all(re.search(r"/part-[^/]*\.parquet$", file) for file in table.files()):
+        return False
+    has_log = table.store is not None and table.store.exists(f"{table.place}/_delta_log")
+    return has_log or all(f"/{DAY}=" in file for file in table.files())
 
 
 def _marks(table: Table) -> set[str]:

@@ -1,7 +1,7 @@
 import numpy as np
-
 from lowrank_spark.counting.daily_scan import count_days
 from lowrank_spark.maths.incidents.cube import X
+
 from lowrank_spark.request import make_request
 
 

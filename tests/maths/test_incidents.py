@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from lowrank_spark.maths.incidents.anomalies import find_anomalies
+from lowrank_spark.maths.incidents.cube import ALL, NULL, CountRows, Y, make_cube
 from marks import mostly_slow
 from scipy import stats
 
-from lowrank_spark.maths.incidents.anomalies import find_anomalies
-from lowrank_spark.maths.incidents.cube import ALL, NULL, CountRows, Y, make_cube
 from lowrank_spark.maths.incidents.deviance import estimate_dispersion, residuals
 
 FIRST = np.datetime64("2026-01-05")  # a Monday

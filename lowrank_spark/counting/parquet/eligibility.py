@@ -1,15 +1,14 @@
 """Accept a scan only if all that it consists of is known to give the rows that Arrow would read."""
 
-from pyspark.sql import Column
 import json
 from collections.abc import Iterable
 from typing import Any
 
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import types as T
 
 from lowrank_spark.counting.parquet.arrow_calls import UnsupportedScan
-from lowrank_spark.inputs.columns.input_column import DATED, DECLARED_TYPE, InputColumn, find
+from lowrank_spark.inputs.columns.input_column import DATED, DECLARED_TYPE, find
 from lowrank_spark.inputs.events import selected_rows
 from lowrank_spark.lake.catalogs import SESSION_CATALOG, why_guarded
 from lowrank_spark.lake.features import (

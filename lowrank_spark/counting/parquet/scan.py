@@ -5,17 +5,14 @@ files. The only plan that is accepted is a scan, under at most one filter and on
 `eligibility` says which scans, and `filter_translation` which filters and projections.
 """
 
-import re
-from typing import TypeVar
-from lowrank_spark.counting.parquet.reader import DamagedFile
-from lowrank_spark.lake.spark_errors import SPARK_ERRORS, first_line
 import math
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from itertools import chain
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -30,12 +27,13 @@ from lowrank_spark.counting.parquet.eligibility import (
     class_name,
 )
 from lowrank_spark.counting.parquet.filter_translation import Translator, arrow_scalar
-from lowrank_spark.counting.parquet.reader import FileSplit, ParquetReader
+from lowrank_spark.counting.parquet.reader import DamagedFile, FileSplit, ParquetReader
 from lowrank_spark.counting.sums import PartialCounts
 from lowrank_spark.distributed.batches import ArrowBatches, DistributedTable, deserialize, serialize
 from lowrank_spark.distributed.transfer import MOST_COLLECTED_BYTES
 from lowrank_spark.lake.hadoop_files import HadoopFiles
 from lowrank_spark.lake.s3_access import NoAccess, S3Access, task_access
+from lowrank_spark.lake.spark_errors import SPARK_ERRORS, first_line
 from lowrank_spark.limits import Limits
 from lowrank_spark.maths.arrays import reuse_pages
 

@@ -169,7 +169,9 @@ class Baseline:
         else:  # of its spread, only the part that is relative to its size carries over
             size = sum(_smaller(c, e, series == 0) for _, c, e in periods) / len(periods)
             squares, weights, _ = self._pearson[:, series]
-            excess = np.maximum(squares - weights, 0) * size / np.maximum(self._mean_size[series], 1)
+            excess = (
+                np.maximum(squares - weights, 0) * size / np.maximum(self._mean_size[series], 1)
+            )
             is_carried = self._mean_size[series] >= 10
             carried = np.minimum(squares, weights) + excess, weights, weights * size
             self._pearson[:, series] = is_carried * np.array(carried)

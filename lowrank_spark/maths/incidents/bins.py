@@ -1,13 +1,27 @@
 """Bins for a numeric column that stay the same from period to period, and quantiles within them."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from lowrank_spark.maths.arrays import Floats
 
+CROWDED = 0.25
+"""The share of the values from which a bin is too coarse to show how they move."""
+
 _TAILS = np.array([0.001, 0.01])
+_QUOTED = np.array([0.5, 0.9, 0.1, 0.75, 0.25, 0.99, 0.01, 0.95, 0.05, 0.999, 0.001])
 _REACH = 12  # octaves by which the bins go past the magnitudes that were seen
 _MOST_OCTAVES = 60
+_FEWEST_VALUES = 100
 _ROUNDING = 1e-6  # relative; a 32-bit float is good to a sixteenth of that
+
+
+@dataclass(frozen=True)
+class QuantileShift:
+    probability: float
+    observed: float
+    expected: float
 
 
 def edge_probabilities(bins: int) -> Floats:
@@ -47,3 +61,19 @@ def quantile(probability: float, counts: Floats, extremes: Floats) -> float:
         return np.nan
     ranks = np.array([np.cumsum(counts) - counts, np.cumsum(counts)])
     return float(np.interp(probability * counts.sum(), ranks.T.ravel(), extremes.T.ravel()))
+
+
+def telling_probability(observed: float, expected: float) -> float:
+    """Which quantile to quote, given the shares of the values that reach some edge.
+
+    Any between the two has crossed that edge. The usual ones are preferred, and the median most.
+    """
+    low, high = sorted([1 - observed, 1 - expected])
+    distances = np.maximum(np.maximum(low - _QUOTED, _QUOTED - high), 0)
+    return float(_QUOTED[distances.argmin()])
+
+
+def fullest_bin(counts: Floats, least: Floats, greatest: Floats) -> float:
+    """The greatest share of a bin that could be split. A few values show none."""
+    can_be_split = greatest - least > _ROUNDING * abs(greatest)
+    return float(np.max(counts * can_be_split, initial=0) / max(counts.sum(), _FEWEST_VALUES))

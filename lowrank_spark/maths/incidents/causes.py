@@ -15,16 +15,18 @@ import numpy as np
 from scipy.special import xlogy
 
 from lowrank_spark.maths.arrays import Flags, Floats, Integers
-from lowrank_spark.maths.incidents.detector import Verdict
+from lowrank_spark.maths.incidents.seasons import Calendar
 from lowrank_spark.maths.incidents.series import NULL, Dimension, Series, Subject
+from lowrank_spark.maths.incidents.verdict import Verdict
 
 Conditions = tuple[tuple[Dimension, int], ...]
 
 MOST_ALIKE = 5
 """More faults of one kind than this are taken to have one cause."""
 
-_MOST_SUSPECTS, _MOST_TRIED, _MOST_CAUSES = 150, 12, 20  # more would only cost time
+_MOST_TRIED, _MOST_CAUSES = 12, 20  # more would only cost time
 _MOST_CONDITIONS = 2
+_MOST_LIKE, _LIKE_DAYS = 6, 63  # like periods, and the days within which they are sought
 _LEFT_OVER = 0.4  # of a series' change; if less remains, that is taken for noise
 _MARGIN = 1.03  # by which a narrower slice must be likelier, since real counts are overdispersed
 _PENALTY = 4.0  # in deviance, for one more condition or for changed values
@@ -42,6 +44,8 @@ class Cells:
     expected: Floats
     periods: float
     """How many periods' worth of events `expected` rests on."""
+    fraction: float = 1.0
+    """The share of the events that was sampled. The counts have been scaled up by it."""
 
 
 @dataclass(frozen=True)
@@ -52,8 +56,8 @@ class Cause:
     expected: float
     exposure: float
     """The events of the slice."""
-    series: int
-    """The flagged one that led to it."""
+    position: int
+    """Among the verdict's flagged series, that of the one that led to it."""
     severity: float
     alike: Sequence[Subject] = field(default=())
     """The other subjects with the same fault, if they are many."""
@@ -69,21 +73,55 @@ class Cause:
         return columns, self.observed > self.expected if changed is None else (changed.column,)
 
 
+def like_periods(
+    series: Series, verdict: Verdict, calendar: Calendar, is_ordinary: Flags
+) -> Integers:
+    """The earlier periods that were most like what was forecast for this one.
+
+    That follows weekdays, peaks and accepted changes alike.
+    """
+    earlier = np.arange(verdict.period)
+    earlier = earlier[(calendar.hours[earlier] == calendar.hours[verdict.period])]
+    earlier = earlier[series.totals[earlier] > 0]
+    earlier = (earlier[is_ordinary[earlier]] if is_ordinary[earlier].any() else earlier)[
+        -_LIKE_DAYS:
+    ]
+    if not len(earlier):
+        return earlier
+    expected, shares = verdict.total.forecast.expected[0], verdict.marginal_shares
+    # The Hellinger distance, of the volumes and of the shares.
+    distances = (np.sqrt(series.totals[earlier]) - np.sqrt(expected)) ** 2 + expected * np.array(
+        [np.nansum((np.sqrt(series.marginal_shares(p)) - np.sqrt(shares)) ** 2) for p in earlier]
+    )
+    distances *= 1 + (calendar.days[verdict.period] - calendar.days[earlier]) / _LIKE_DAYS
+    best = np.argsort(distances, kind="stable")[:_MOST_LIKE]
+    return np.sort(earlier[best[distances[best] <= 3 * distances.min() + 1]])
+
+
 def as_flagged(series: Series, verdict: Verdict, position: int) -> Cause:
     """The cause that is no more than one of the verdict's flagged series."""
-    number = int(verdict.flagged[position])
-    subject, forecast = series.subject(number), verdict.forecast
-    figures = verdict.counts[number], forecast.expected[number], forecast.whole[number]
+    subject, compared = verdict.subject(series, position), verdict.compared
+    figures = (
+        each[position]
+        for each in (compared.counts, compared.forecast.expected, compared.forecast.whole)
+    )
     if not subject.conditions and _is_label(subject):
         subject = _as_slice(subject)
-    return Cause(subject, *map(float, figures), number, float(verdict.severities[position]))
+    observed, expected, exposure = map(float, figures)
+    return Cause(
+        subject, observed, expected, exposure, position, float(verdict.flagged.severities[position])
+    )
 
 
 def find_causes(
     series: Series, verdict: Verdict, cells: Cells, may_name: Callable[[Subject], bool]
 ) -> list[Cause]:
     """There is at least one if a series is flagged. The one that affects most events is first."""
-    search, causes, seen = _Search(series, verdict, cells, may_name), list[Cause](), Counter[object]()
+    search, causes, seen = (
+        _Search(series, verdict, cells, may_name),
+        list[Cause](),
+        Counter[object](),
+    )
     while len(causes) < _MOST_CAUSES and (cause := search.likeliest()):
         seen[cause.kind] += 1
         if seen[cause.kind] > MOST_ALIKE:
@@ -97,15 +135,22 @@ def find_causes(
         causes = [cause for cause in causes if cause.kind != kind]
         causes.append(replace(first, alike=[*{each.conditions: each for each in alike}.values()]))
 
+    causes += search.missed_by_sample(causes)
+
     # The total comes last, since the slices may account for it.
-    if 0 in verdict.flagged:
+    severities = verdict.flagged.severities
+    if 0 in verdict.flagged.series:
         total = as_flagged(series, verdict, 0)
         rest = np.array([max(total.observed - search.rows_explained, 0)])
-        severity = verdict.forecast[np.array([0])].residuals(rest)[0] * np.sign(total.severity)
-        if severity > verdict.limits[int(total.severity > 0), 0] or not causes:
+        residual = verdict.total.forecast.residuals(rest)[0] * np.sign(total.severity)
+        if residual > verdict.total.limits[int(total.severity > 0), 0] or not causes:
             causes.append(total)
-    if not causes and len(verdict.flagged):
-        causes.append(as_flagged(series, verdict, int(abs(verdict.severities).argmax())))
+    if not causes and len(severities):
+        causes.append(
+            as_flagged(
+                series, verdict, int(verdict.suspects[abs(severities[verdict.suspects]).argmax()])
+            )
+        )
     return sorted(causes, key=lambda cause: -cause.effect * (1 + len(cause.alike)))
 
 
@@ -136,24 +181,19 @@ class _Search:
         self._rows = cache(self._find_rows)
         self.rows_explained = 0.0
         """The excess of events over the forecast that the causes account for."""
-        suspects = (as_flagged(series, verdict, position) for position in self._most_telling())
-        self._suspects = {cause: self._sums(series.subject(cause.series)) for cause in suspects}
+        positions = (int(each) for each in verdict.suspects if verdict.flagged.series[each])
+        self._every_suspect = [as_flagged(series, verdict, position) for position in positions]
+        self._suspects = {each: self._sums(self._subject(each)) for each in self._every_suspect}
 
-    def _most_telling(self) -> list[int]:
-        """Positions among the flagged series: the gravest, and those that moved most events."""
-        verdict, flagged = self._verdict, self._verdict.flagged
-        effects = abs(verdict.counts - verdict.forecast.expected)[flagged]
-        is_marginal = self._series.is_marginal[flagged]
-        orders = (abs(verdict.severities), effects, is_marginal * abs(verdict.severities))
-        chosen = [np.argsort(-order, kind="stable")[: _MOST_SUSPECTS // 3] for order in orders]
-        return [int(position) for position in np.unique(chosen) if flagged[position]]
+    def _subject(self, suspect: Cause) -> Subject:
+        return self._verdict.subject(self._series, suspect.position)
 
     def likeliest(self) -> Cause | None:
         remaining = {suspect: self._remaining(suspect) for suspect in self._suspects}
         self._suspects = {s: sums for s, sums in self._suspects.items() if remaining[s] > 1}
         by_slice = {}
         for suspect in sorted(self._suspects, key=remaining.__getitem__):
-            subject = self._series.subject(suspect.series)
+            subject = self._subject(suspect)
             by_slice[subject.conditions, subject.dimension, suspect.severity > 0] = suspect
         gravest = sorted(by_slice.values(), key=lambda suspect: -remaining[suspect])
         largest = sorted(by_slice.values(), key=lambda suspect: -suspect.effect)
@@ -162,12 +202,25 @@ class _Search:
         ratio, cause = max(scored, key=lambda each: each[0], default=(0.0, None))
         if cause is None or ratio < 2 * _PENALTY:
             return None
-        self._suspects = {s: sums for s, sums in self._suspects.items() if s.series != cause.series}
+        self._suspects = {
+            s: sums for s, sums in self._suspects.items() if s.position != cause.position
+        }
         return cause
+
+    def missed_by_sample(self, causes: Sequence[Cause]) -> list[Cause]:
+        """The gravest suspect that is too small to show in a sample, and unrelated to the causes."""
+        named = {column for cause in causes for column in _columns(cause.subject)}
+        missed = (
+            suspect
+            for suspect in self._every_suspect
+            if self._cells.fraction < 1 and suspect.effect * self._cells.fraction < 2 * _PENALTY
+            if not named & _columns(suspect.subject)
+        )
+        return sorted(missed, key=lambda suspect: -abs(suspect.severity))[:1]
 
     def _remaining(self, suspect: Cause) -> float:
         """Its severity in the cells that are left."""
-        before, now = self._suspects[suspect], self._sums(self._series.subject(suspect.series))
+        before, now = self._suspects[suspect], self._sums(self._subject(suspect))
         if not (before.change * suspect.severity > 0 and now.all_expected > 0):
             return 0.0
         if (fraction := float(now.change / before.change)) < _LEFT_OVER:
@@ -177,11 +230,11 @@ class _Search:
 
     def _explanations(self, suspect: Cause) -> Iterator[tuple[float, Cause]]:
         """The causes that would move this series, each with its deviance."""
-        subject = self._series.subject(suspect.series)
+        subject = self._subject(suspect)
         slices, changes = [Subject(subject.conditions)], [subject]
         if _is_label(subject):
             slices = [_as_slice(subject)]
-            if len(subject.conditions) == 1 and subject.dimension in self._sliceable:
+            if len(subject.conditions) == 1 and subject.dimension and subject.dimension.can_slice:
                 (dimension, code), label = subject.conditions[0], slices[0].conditions[-1]
                 changes.append(Subject((label,), dimension, code, code + 1))
         for start, narrowed in ((slices, self._narrowed_slice), (changes, self._narrowed_change)):
@@ -190,12 +243,7 @@ class _Search:
                 if found and self._may_name(found[1]):
                     ratio, named, *figures = found
                     ratio -= _PENALTY * (len(named.conditions) + (named.dimension is not None))
-                    yield ratio, Cause(named, *figures, suspect.series, suspect.severity)
-
-    @property
-    def _sliceable(self) -> set[Dimension]:
-        dimensions = (each for block in self._series.blocks for each in block.dimensions)
-        return {dimension for dimension in dimensions if dimension.can_slice}
+                    yield ratio, Cause(named, *figures, suspect.position, suspect.severity)
 
     def _narrowed_slice(
         self, subject: Subject, side: float
@@ -226,11 +274,17 @@ class _Search:
         trials = 1 / min(prior, 1 - prior)
 
         def score(sums: _Sums) -> Floats:
-            share = (periods * sums.expected + trials * prior) / (periods * sums.all_expected + trials)
+            share = (periods * sums.expected + trials * prior) / (
+                periods * sums.all_expected + trials
+            )
             expected, rest = sums.all_observed * share, sums.all_observed - sums.observed
             ratio = xlogy(sums.observed, sums.observed / np.maximum(expected, 1e-9))
-            ratio += xlogy(rest, np.maximum(rest, 0) / np.maximum(sums.all_observed - expected, 1e-9))
-            return np.asarray(2 * ratio * (side * (sums.observed - expected) > 0))
+            ratio += xlogy(
+                rest, np.maximum(rest, 0) / np.maximum(sums.all_observed - expected, 1e-9)
+            )
+            return np.asarray(
+                2 * self._cells.fraction * ratio * (side * (sums.observed - expected) > 0)
+            )
 
         subject = self._narrowed(subject, score)
         sums = self._sums(subject)
@@ -252,7 +306,7 @@ class _Search:
         observed, earlier = np.maximum(observed, 0), np.maximum(expected, 0) * periods
         mean = np.maximum((observed + earlier) / (1 + periods), 1e-9)
         ratio = xlogy(observed, observed / mean) + xlogy(earlier, earlier / (periods * mean))
-        return np.asarray(2 * ratio)
+        return np.asarray(2 * self._cells.fraction * ratio)
 
     def _narrowed(self, subject: Subject, score: Callable[[_Sums], Floats]) -> Subject:
         """Add conditions, and then exchange the first, for as long as that raises the score."""
@@ -263,7 +317,8 @@ class _Search:
                 if step == 0:
                     break
                 kept = kept[1:]
-            options = self._narrower(replace(subject, conditions=kept), score)
+            narrowed = self._narrower(replace(subject, conditions=kept), score)
+            options = (option for option in narrowed if self._may_name(option[1]))
             value, narrower = max(options, key=lambda option: option[0], default=(0.0, subject))
             if value <= best * _MARGIN + _PENALTY * (not is_full):
                 break
@@ -287,14 +342,15 @@ class _Search:
 
     def with_all_alike(self, cause: Cause) -> Cause:
         """The cause with the subjects of all series that were flagged like its own."""
-        verdict, series = self._verdict, self._series
-        is_alike = series.block_of(verdict.flagged) == series.block_of(cause.series)
-        subjects = map(
-            series.subject, verdict.flagged[is_alike & (verdict.severities * cause.severity > 0)]
-        )
+        flagged, series = self._verdict.flagged, self._series
+        blocks = series.block_of(flagged.series)
+        is_alike = (blocks == blocks[cause.position]) & (flagged.severities * cause.severity > 0)
+        subjects = map(series.subject, flagged.series[is_alike].tolist())
         if cause.subject.dimension is None:
             subjects = map(_as_slice, subjects)
-        alike = {each.conditions: each for each in subjects if _columns(each) == _columns(cause.subject)}
+        alike = {
+            each.conditions: each for each in subjects if _columns(each) == _columns(cause.subject)
+        }
         alike.pop(cause.subject.conditions, None)
         return replace(cause, alike=[*alike.values()])
 
@@ -352,7 +408,9 @@ class _Search:
             by_dimensions.setdefault(dimensions, []).append(codes)
         for dimensions, wanted in by_dimensions.items():
             shape = [dimension.size + 1 for dimension in dimensions]
-            cells = np.ravel_multi_index([self._cells.codes(each) + 1 for each in dimensions], shape)
+            cells = np.ravel_multi_index(
+                [self._cells.codes(each) + 1 for each in dimensions], shape
+            )
             is_inside |= np.isin(cells, np.ravel_multi_index(tuple(np.array(wanted).T + 1), shape))
         return np.flatnonzero(is_inside)
 

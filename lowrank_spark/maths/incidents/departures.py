@@ -27,6 +27,7 @@ _RUN = np.dtype(
         ("allowed_from", float),  # the recurrences at which it was allowed, or infinity
         ("credit", float),  # a cumulative sum of log-likelihood ratios against the baseline
         ("is_accepted", bool),
+        ("patience", float),  # that of its first period
     ]
 )
 
@@ -109,15 +110,17 @@ class Departures:
         """
         runs, series = self._runs[readings.runs], readings.series
         is_daily = runs["cycle"] <= Cycle.DAY
-        is_off = runs["side"] * lesson.residuals[series] > (_MOVED if lesson.is_accepted else OUTLIER)
+        is_off = runs["side"] * lesson.residuals[series] > (
+            _MOVED if lesson.is_accepted else OUTLIER
+        )
         is_like = abs(readings.residuals) <= lesson.limits[series]
-        is_open = is_daily & ~readings.is_allowed & ~lesson.is_accepted
+        is_open = is_daily & ~readings.is_allowed & (not lesson.is_accepted)
         # A fault that only a person may allow teaches nothing, but it does go on.
         is_heard = ~lesson.is_flagged[series] | lesson.is_accepted | (lesson.patience < math.inf)
         is_supported = is_off & ((is_like & is_heard) | is_open)
         self._support(runs, is_supported, lesson)
         may_pass = is_supported & ~is_vital[series] & (lesson.patience < math.inf)
-        enough = np.where(is_daily, lesson.patience, _ALLOWED[runs["cycle"]])
+        enough = np.where(is_daily, runs["patience"], _ALLOWED[runs["cycle"]])
         is_due = may_pass & ~readings.is_allowed & (runs["recurrences"] >= enough)
         is_due |= is_supported & lesson.is_accepted
         runs["allowed_from"][is_due] = runs["recurrences"][is_due]
@@ -151,7 +154,9 @@ class Departures:
         for cycle, first in np.unique(due[["cycle", "first"]]).tolist():
             series = due["series"][(due["cycle"] == cycle) & (due["first"] == first)]
             is_outdated = (cycle == Cycle.ALWAYS) | (runs["last"] == period)
-            runs = runs[~(np.isin(runs["series"], series) & (is_outdated | (runs["first"] == first)))]
+            runs = runs[
+                ~(np.isin(runs["series"], series) & (is_outdated | (runs["first"] == first)))
+            ]
             found.append(Restart(series, cycle, first))
         self._runs = runs
         return found
@@ -179,14 +184,20 @@ class Departures:
             cycles = cycles[:1]
 
         new = np.zeros(len(outliers) * len(cycles), _RUN)
-        new["series"], new["cycle"] = np.repeat(outliers, len(cycles)), np.tile(cycles, len(outliers))
+        new["series"], new["cycle"] = (
+            np.repeat(outliers, len(cycles)),
+            np.tile(cycles, len(outliers)),
+        )
         series, cycle = new["series"], new["cycle"]
-        new["place"], new["side"] = calendar.places[period, cycle], np.sign(lesson.residuals[series])
+        new["place"], new["side"] = (
+            calendar.places[period, cycle],
+            np.sign(lesson.residuals[series]),
+        )
         new["counts"], new["exposure"] = lesson.counts[series], lesson.outlook.exposure[series]
         new["expected"] = lesson.outlook.forecast.expected[series]
         new["first"] = new["last"] = period
         new["periods"] = new["recurrences"] = 1
-        new["credit"], new["is_accepted"] = _MOST_CREDIT, lesson.is_accepted
+        new["credit"], new["patience"] = _MOST_CREDIT, lesson.patience
         # One peak may be a rhythm if it is accepted, or at the turn of a month. One dip is a holiday.
         is_peak = (new["side"] > 0) | (lesson.residuals[0] > OUTLIER)
         is_likely = lesson.is_accepted | calendar.is_turn_of_month[period, cycle]
@@ -238,7 +249,9 @@ def _forecast(runs: np.ndarray, outlook: Outlook, counts: Floats) -> Forecast:
     expected = np.minimum(expected, usual.whole - np.minimum(share, exposure) / 2)
 
     rest = np.where(series == 0, np.inf, runs["exposure"] - runs["counts"] + 0.5)
-    dispersion = outlook.spread[series] * (1 + 1 / runs["periods"]) + _PEAK_DISPERSION[runs["cycle"]]
+    dispersion = (
+        outlook.spread[series] * (1 + 1 / runs["periods"]) + _PEAK_DISPERSION[runs["cycle"]]
+    )
     # A series that had hardly any events says nothing of how it strays with many.
     is_new = runs["expected"] < runs["periods"]
     dispersion = np.where(is_new, 0.2**2, dispersion) + 1 / np.minimum(observed, rest)

@@ -6,20 +6,20 @@ flagged if its deviance residual passes one of the `alert_limits`, and the chang
 act on. What is flagged is never learnt, by the baseline or by the limits.
 """
 
-import math
 from collections import deque
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lowrank_spark.maths.arrays import Flags, Floats, Integers
 from lowrank_spark.maths.incidents.alert_limits import LEAST_RESIDUAL, AlertLimits, P
-from lowrank_spark.maths.incidents.baseline import Baseline, Outlook, winsorized
+from lowrank_spark.maths.incidents.baseline import Baseline, Outlook
 from lowrank_spark.maths.incidents.departures import Departures, Lesson, Readings
 from lowrank_spark.maths.incidents.deviance import OUTLIER, Forecast
 from lowrank_spark.maths.incidents.seasons import Calendar
-from lowrank_spark.maths.incidents.series import FEWEST_EVENTS, Series
+from lowrank_spark.maths.incidents.series import Series
+from lowrank_spark.maths.incidents.verdict import Comparison, Flagged, Verdict, least_change
 from lowrank_spark.maths.incidents.warm_up import screened
 
 LEAST_DAYS = 14
@@ -27,9 +27,7 @@ LEAST_DAYS = 14
 
 _RECENT_DAYS, _RECENT_HOURS = 28, 72  # that are shown beside a finding
 _ESTABLISHED = 10  # events. A rarer series comes in bursts, so such have limits of their own.
-_LEAST_CHANGE_OF_TOTAL, _LEAST_CHANGE = 0.03, P('LC',0.1)  # as a share of what was expected
-_LEAST_SHARE = 0.001  # of its slice, for the rise of a series that is expected to be almost empty
-_STAYS_OPEN = P('SO',0.75)  # of its limit, for a series that was flagged in the period before
+_STAYS_OPEN = P("SO", 0.75)  # of its limit, for a series that was flagged in the period before
 
 
 @dataclass(frozen=True)
@@ -40,52 +38,6 @@ class Treatment:
     is_accepted: Flags
     patience: Floats
     """The days for which a change must last to become normal without being accepted."""
-
-
-@dataclass(frozen=True)
-class RecentPeriod:
-    """A series' events in one period, and the range within which they would have been ordinary."""
-
-    period: int
-    events: float
-    expected: float
-    low: float
-    high: float
-
-
-@dataclass(frozen=True)
-class Verdict:
-    period: int
-    counts: Floats
-    forecast: Forecast
-    """Of the baseline, or of the allowed departure that comes closest."""
-    limits: Floats
-    """Shape (2, series): the residuals at which a fall and a rise are flagged."""
-    flagged: Integers
-    severities: Floats
-    """For each flagged series, its residual over its limit: over 1, or under -1."""
-    since: Integers
-    """For each, the period in which its departure began."""
-    is_new: Flags
-    """For each, whether it has had no events before."""
-    earlier: Sequence["Verdict"] = ()
-
-    def recent(self, series: int) -> list[RecentPeriod]:
-        verdicts = [*self.earlier, self]
-        each = [verdict.forecast[np.array([series])] for verdict in verdicts]
-        forecast = Forecast(
-            *(np.concatenate([getattr(f, part.name) for f in each]) for part in fields(Forecast))
-        )
-        fall, rise = np.array([verdict.limits[:, series] for verdict in verdicts]).T
-        least = np.maximum(_LEAST_CHANGE_OF_TOTAL * forecast.smaller, FEWEST_EVENTS)
-        low = np.clip(forecast.expected - least, 0, forecast.counts_at(-fall))
-        high = np.clip(forecast.expected + least, forecast.counts_at(rise), forecast.whole)
-        return [
-            RecentPeriod(verdict.period, float(verdict.counts[series]), *figures)
-            for verdict, *figures in zip(
-                verdicts, *(a.tolist() for a in (forecast.expected, low, high)), strict=True
-            )
-        ]
 
 
 def first_judged(calendar: Calendar, treatment: Treatment) -> int:
@@ -107,11 +59,11 @@ def judge(
         return
     detector = _Detector(series, calendar, treatment, false_alert_rate)
     detector.warm_up(np.flatnonzero(~treatment.is_left_out[:first]))
-    earlier = deque[Verdict](maxlen=(_RECENT_HOURS if calendar.is_hourly else _RECENT_DAYS) - 1)
+    recent = deque[Comparison](maxlen=_RECENT_HOURS if calendar.is_hourly else _RECENT_DAYS)
     for period in range(first, len(calendar.starts)):
-        verdict = detector.step(period)
-        yield replace(verdict, earlier=tuple(earlier))
-        earlier.append(verdict)
+        comparison, flags = detector.step(period)
+        recent.append(comparison)
+        yield Verdict.of(period, flags, recent, series.is_marginal)
 
 
 class _Detector:
@@ -146,18 +98,18 @@ class _Detector:
             self._begin(row[0])
             self._judge_and_follow(row[0], row[1], outlook(*row), outliers)
 
-    def step(self, period: int) -> Verdict:
+    def step(self, period: int) -> tuple[Comparison, Flagged]:
         if self._begin(period):
             self._baseline.pool()
             self._limits.refit()
         counts, exposure = self._series.in_period(period)
         outlook = self._baseline.outlook(period, exposure)
-        verdict, is_learnt = self._judge_and_follow(period, counts, outlook)
+        comparison, flags, is_learnt = self._judge_and_follow(period, counts, outlook)
         if not self._treatment.is_left_out[period]:
             self._baseline.learn(period, outlook, counts, is_learnt)
             for restart in self._departures.restarts(period):
                 self._restart(restart.series, restart.cycle, restart.first, period)
-        return verdict
+        return comparison, flags
 
     def _begin(self, period: int) -> bool:
         """Whether the period begins a day, or is the first with limits."""
@@ -168,7 +120,7 @@ class _Detector:
 
     def _judge_and_follow(
         self, period: int, counts: Floats, outlook: Outlook, outliers: Flags | None = None
-    ) -> tuple[Verdict, Flags]:
+    ) -> tuple[Comparison, Flagged, Flags]:
         """Also gives the series that the baseline may learn. The warm-up knows its `outliers`."""
         outlook = _for_length(outlook, counts, float(self._calendar.lengths[period]))
         readings = self._departures.readings(period, outlook, counts)
@@ -187,18 +139,19 @@ class _Detector:
         is_past = abs(severities) > 1 if outliers is None else outliers[large]
         flagged, since = large[is_past], np.where(is_open, firsts[large], period)[is_past]
         is_new = ~self._has_had_events[flagged]
-        verdict = Verdict(
-            period, counts, forecast, limits, flagged, severities[is_past], since, is_new
-        )
+        comparison = Comparison(counts, forecast, limits)
+        flags = Flagged(flagged, severities[is_past], since, is_new)
         if self._treatment.is_left_out[period]:
-            return verdict, np.zeros(len(counts), dtype=bool)
+            return comparison, flags, np.zeros(len(counts), dtype=bool)
 
         is_flagged = np.zeros(len(counts), dtype=bool)
         is_flagged[flagged], self._flagged[period] = True, flagged
         classes, is_tested = falls[large] + is_rise, outlook.exposure > 0
         tests = np.bincount(falls[is_tested], minlength=len(self._limits.limits))
-        self._limits.record(classes[~is_past], abs(residuals[large[~is_past]]), tests + np.roll(tests, 1))
-        if outliers is None and P('LO',1):
+        self._limits.record(
+            classes[~is_past], abs(residuals[large[~is_past]]), tests + np.roll(tests, 1)
+        )
+        if outliers is None and P("LO", 1):
             self._limits.leave_out(classes[is_past])
         is_accepted = bool(self._treatment.is_accepted[period])
         lesson = Lesson(
@@ -214,14 +167,11 @@ class _Detector:
         in_run = self._departures.update(readings, lesson, self._is_dead(counts, outlook.exposure))
         is_learnt = is_tested & ~is_flagged & ~in_run
         self._has_had_events |= (counts > 0) & (is_learnt | in_run & ~is_flagged)
-        return verdict, is_learnt
+        return comparison, flags, is_learnt
 
     def _is_worth_acting_on(self, series: Integers, counts: Floats, forecast: Forecast) -> Flags:
-        change, smaller = counts - forecast.expected, forecast.smaller
-        least = np.where(series == 0, _LEAST_CHANGE_OF_TOTAL, _LEAST_CHANGE) * smaller
-        is_almost_empty = (smaller < FEWEST_EVENTS) & (series > 0)
-        least = np.where(is_almost_empty, _LEAST_SHARE * forecast.whole, least)
-        is_large = abs(change) >= np.maximum(least, FEWEST_EVENTS - 0.5)
+        change = counts - forecast.expected
+        is_large = abs(change) >= least_change(forecast)
         return np.asarray(is_large & ~(self._series.is_other[series] & (change < 0)))
 
     def _is_dead(self, counts: Floats, exposure: Floats) -> Flags:
@@ -245,17 +195,20 @@ def _families(series: Series) -> Integers:
     """Series share their limits if they count the nulls, the labels or the tails of one column,
     either in the whole table or within slices. The total is family 0.
     """
-    mode=P('FAM',0)
+    mode = P("FAM", 0)
     kinds = [
-        (len(block.dimensions) > 1, block.dimensions[-1].column, block.is_tail) if mode==0 else
-        (block.dimensions[-1].column, block.is_tail) if mode==1 else
-        (len(block.dimensions) > 1, block.is_tail) if mode==2 else
-        (tuple(d.column for d in block.dimensions), block.is_tail)
+        (len(block.dimensions) > 1, block.dimensions[-1].column, block.is_tail)
+        if mode == 0
+        else (block.dimensions[-1].column, block.is_tail)
+        if mode == 1
+        else (len(block.dimensions) > 1, block.is_tail)
+        if mode == 2
+        else (tuple(d.column for d in block.dimensions), block.is_tail)
         for block in series.blocks
     ]
     numbers = {kind: number for number, kind in enumerate(dict.fromkeys(kinds), 1)}
     of_blocks = np.repeat([0, *map(numbers.get, kinds)], np.diff(series.starts, prepend=0))
-    return np.unique(3 * of_blocks + series.is_null+2*series.is_other, return_inverse=True)[1]
+    return np.unique(3 * of_blocks + series.is_null + 2 * series.is_other, return_inverse=True)[1]
 
 
 def _for_length(outlook: Outlook, counts: Floats, length: float) -> Outlook:
@@ -285,7 +238,11 @@ def _closest(usual: Forecast, residuals: Floats, readings: Readings) -> tuple[Fo
     is_better = abs(readings.residuals[best]) < abs(residuals[series])
     is_better |= np.isin(series, readings.series[readings.is_required])
     series, best = series[is_better], best[is_better]
-    expected, dispersion, residuals = usual.expected.copy(), usual.dispersion.copy(), residuals.copy()
+    expected, dispersion, residuals = (
+        usual.expected.copy(),
+        usual.dispersion.copy(),
+        residuals.copy(),
+    )
     expected[series] = readings.forecast.expected[best]
     dispersion[series] = readings.forecast.dispersion[best]
     residuals[series] = readings.residuals[best]

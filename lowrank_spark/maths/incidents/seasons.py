@@ -1,5 +1,9 @@
 """The periods that are compared, and which of them share a place in the day, week or month."""
 
+import datetime
+import re
+import zoneinfo
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
@@ -7,12 +11,14 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from lowrank_spark.errors import InputError
 from lowrank_spark.maths.arrays import Flags, Floats, Integers
 
 Hours = NDArray[np.datetime64]
 
 _TURN_OF_MONTH = 3  # days on either side
 _SATURDAY = 5
+_MOMENT = datetime.timedelta(seconds=1)
 
 
 class Cycle(IntEnum):
@@ -35,6 +41,19 @@ class Calendar:
     lengths: Floats
     """As multiples of the usual length. They are 1 unless the clocks change."""
     is_hourly: bool
+
+    @classmethod
+    def in_zone(cls, starts: Hours, zone: str, is_hourly: bool) -> "Calendar":
+        """The hour that the clocks skip has no length, and the one that they repeat has twice it."""
+        rules, step = zone_named(zone), np.timedelta64(1 if is_hourly else 24, "h")
+        first, last = starts.astype("datetime64[h]"), starts.astype("datetime64[h]") + step
+        last = np.minimum(last, np.datetime64("9999-12-31T23"))
+        offsets = [
+            # Of a wall-clock time that is skipped or repeated, fold 1 has the later offset.
+            rules.utcoffset(start) - rules.utcoffset((stop - _MOMENT).replace(fold=1))  # type: ignore[operator]
+            for start, stop in zip(first.tolist(), last.tolist(), strict=True)
+        ]
+        return cls(first, 1 + np.array(offsets, dtype="timedelta64[m]") / step, is_hourly)
 
     @property
     def periods_in_a_day(self) -> int:
@@ -113,3 +132,23 @@ class Calendar:
         """As `places`: whether that place is among the first or the last days of a month."""
         is_monthly = np.arange(len(Cycle)) >= Cycle.DAY_OF_MONTH
         return np.asarray(is_monthly & (self.places >= 0) & (self.places < 24 * _TURN_OF_MONTH))
+
+
+def first_busy(events: Mapping[datetime.date, int]) -> datetime.date | None:
+    """The day on which a history begins. A few stray events before it do not count."""
+    usual = np.median([count for count in events.values() if count] or [1])
+    return min((day for day, count in events.items() if count > usual / 20), default=None)
+
+
+def zone_named(name: str) -> datetime.tzinfo:
+    """Spark also takes a fixed offset, such as +08:00 or GMT-3."""
+    if match := re.fullmatch(r"(?:UTC|GMT|UT)?([+-])(\d\d?):?(\d\d)?|Z", name):
+        offset = datetime.timedelta(hours=int(match[2] or 0), minutes=int(match[3] or 0))
+        return datetime.timezone(-offset if match[1] == "-" else offset)
+    try:
+        return zoneinfo.ZoneInfo(name)
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError):
+        raise InputError(
+            f"the time zone {name!r} is unknown; set spark.sql.session.timeZone to a region, such "
+            "as America/Chicago"
+        ) from None

@@ -19,7 +19,7 @@ NULL = 0
 FEWEST_EVENTS = 5
 """A change by fewer is never an incident, so a series that never has as many is not followed."""
 
-_MOST_IN_A_BLOCK = 30_000
+MOST_IN_A_BLOCK = 30_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +37,16 @@ class Dimension:
     is_known: Flags | None = None
     """Shape (periods, size): whether a period told this label apart, or had this lower edge."""
 
+    @classmethod
+    def of_bins(
+        cls, column: int, edges: Floats, used: Sequence[Floats], which: Integers
+    ) -> "Dimension":
+        """For the bins between `edges`, of which each period had only those of `used[which]`."""
+        if all(len(each) == len(edges) for each in used):
+            return cls(column, len(edges), is_binned=True)
+        is_known = np.array([[True, *np.isin(edges[:-1], each)] for each in used])
+        return cls(column, len(edges), is_binned=True, is_known=is_known[which])
+
     def is_other(self, codes: Integers | int) -> Flags:
         return np.asarray((codes > NULL) & (codes < self.first_label))
 
@@ -51,7 +61,7 @@ class Tally:
     """Shape (dimensions, rows)."""
     events: Floats
     floors: Floats | None = None
-    """For each period, the count up to which rows were left out. It is NaN if all were."""
+    """For each period, the count up to which rows were left out."""
 
     def transposed(self) -> "Tally":
         return Tally(self.dimensions[::-1], self.period, self.codes[::-1], self.events, self.floors)
@@ -86,7 +96,9 @@ class Block:
     """For each series, its column of `exposures`."""
 
     def subject(self, member: int) -> Subject:
-        *conditions, (last, code) = zip(self.dimensions, self.codes[:, member].tolist(), strict=True)
+        *conditions, (last, code) = zip(
+            self.dimensions, self.codes[:, member].tolist(), strict=True
+        )
         stop = last.size if self.is_tail else code + 1
         return Subject(tuple(conditions), last, code, stop, self.is_tail)
 
@@ -123,6 +135,12 @@ class Series:
         block = int(self.block_of(series))
         return self.blocks[block].subject(series - int(self.starts[block]))
 
+    def marginal_shares(self, period: int) -> Floats:
+        """Those of the series after the total whose slice is the whole table."""
+        marginal = (block for block in self.blocks if len(block.dimensions) == 1)
+        each = (b.counts[period] / np.maximum(b.exposures[period][b.slices], 1) for b in marginal)
+        return np.concatenate([np.zeros(0), *each])
+
     @cached_property
     def is_other(self) -> Flags:
         """Whether a series counts the labels that have no code."""
@@ -140,39 +158,51 @@ class Series:
         return np.repeat(is_whole, np.diff(self.starts, prepend=0))
 
 
-def shares(tally: Tally, periods: int, parent: Tally | None = None) -> Block:
-    """A series for each cell. If rows were left out, the `parent` has the totals of the slices."""
+def blocks_of(
+    tally: Tally, periods: int, parent: Tally | None = None, most: int = MOST_IN_A_BLOCK
+) -> list[Block]:
+    """The series of a tally. If labels were left out, the `parent` has the totals of the slices.
+
+    A number is followed by its tails and its nulls, and in the whole table by each bin too.
+    """
     tally = _without_other_slices(tally)
-    cell, codes = _distinct(tally.codes)
-    is_followed = _followed(cell, tally.period, tally.events, periods)
+    if not tally.dimensions[-1].is_binned:
+        return [_shares(tally, periods, parent or tally, most)]
+    single = tally if len(tally.dimensions) == 1 else _rows_where(tally, tally.codes[-1] == NULL)
+    return [_tails(tally, periods, most), _shares(single, periods, tally, most)]
+
+
+def _shares(tally: Tally, periods: int, parent: Tally, most: int) -> Block:
+    """A series for each cell."""
+    cell, codes = number_columns(tally.codes)
+    is_followed = _followed(cell, tally.period, tally.events, periods, most)
     codes = codes[:, is_followed]
     counts = _by_period(tally, _positions(is_followed)[cell], codes.shape[1], periods)
 
-    source = parent or tally
     depth = len(tally.dimensions) - 1
-    both, _ = _distinct(np.hstack([codes[:depth], source.codes[:depth]]))
+    both, _ = number_columns(np.hstack([codes[:depth], parent.codes[:depth]]))
     own, slices = np.unique(both[: codes.shape[1]], return_inverse=True)
     is_wanted = np.zeros(both.max(initial=0) + 1, dtype=bool)
     is_wanted[own] = True
-    exposures = _by_period(source, _positions(is_wanted)[both[codes.shape[1] :]], len(own), periods)
+    exposures = _by_period(parent, _positions(is_wanted)[both[codes.shape[1] :]], len(own), periods)
 
-    if tally.floors is not None:  # a count that was left out is taken to be as large as it can be
-        floors = tally.floors[:, None] * (not tally.dimensions[-1].is_binned)
-        np.maximum(counts, np.minimum(floors, exposures[:, slices]), out=counts)
+    if tally.floors is not None and not tally.dimensions[-1].is_binned:
+        # A count that was left out is taken to be as large as it can be.
+        np.maximum(counts, np.minimum(tally.floors[:, None], exposures[:, slices]), out=counts)
     _mark_unknown(counts, tally.dimensions, codes, is_tail=False)
     return Block(tally.dimensions, codes, False, counts, exposures, slices)
 
 
-def tails(tally: Tally, periods: int) -> Block:
+def _tails(tally: Tally, periods: int, most: int) -> Block:
     """For each slice and each of its bins but the lowest, the events from that bin up."""
-    tally = _rows_where(tally := _without_other_slices(tally), tally.codes[-1] != NULL)
-    cell, codes = _distinct(tally.codes)
-    histogram, _ = _distinct(codes[:-1])
-    in_period, pairs = _distinct(np.array([histogram[cell], tally.period]))
+    tally = _rows_where(tally, tally.codes[-1] != NULL)
+    cell, codes = number_columns(tally.codes)
+    histogram, _ = number_columns(codes[:-1])
+    in_period, pairs = number_columns(np.array([histogram[cell], tally.period]))
     sizes = np.bincount(in_period, tally.events, pairs.shape[1])
-    is_followed = _followed(*pairs, sizes, periods, np.bincount(histogram))[histogram]
+    is_followed = _followed(*pairs, sizes, periods, most, np.bincount(histogram))[histogram]
 
-    codes, (slices, _) = codes[:, is_followed], _distinct(histogram[None, is_followed])
+    codes, (slices, _) = codes[:, is_followed], number_columns(histogram[None, is_followed])
     counts = _by_period(tally, _positions(is_followed)[cell], codes.shape[1], periods)
     starts = np.flatnonzero(np.diff(slices, prepend=-1))
     for start, stop in zip(starts, [*starts[1:], len(slices)][: len(starts)], strict=True):
@@ -199,7 +229,12 @@ def _rows_where(tally: Tally, rows: Flags) -> Tally:
 
 
 def _followed(
-    item: Integers, period: Integers, events: Floats, periods: int, costs: Integers | None = None
+    item: Integers,
+    period: Integers,
+    events: Floats,
+    periods: int,
+    most: int,
+    costs: Integers | None = None,
 ) -> Flags:
     """Which items are followed, given their events in each period. Each costs so many series.
 
@@ -210,20 +245,20 @@ def _followed(
     np.maximum.at(peaks, item, events)
     is_large = peaks >= FEWEST_EVENTS
     cost = is_large * (1 if costs is None else costs)
-    if cost.sum() <= _MOST_IN_A_BLOCK:
+    if cost.sum() <= most:
         return is_large
     order = np.argsort(-np.bincount(item, events), kind="stable")
     is_kept = np.zeros(len(peaks), dtype=bool)
-    is_kept[order[np.cumsum(cost[order]) <= 2 * _MOST_IN_A_BLOCK // 3]] = True
+    is_kept[order[np.cumsum(cost[order]) <= 2 * most // 3]] = True
     rows = np.flatnonzero((is_large & ~is_kept)[item])
     rows = rows[np.lexsort((-events[rows], period[rows]))]
     spent = np.cumsum(cost[item[rows]])
     before = np.append(0, spent)[np.searchsorted(period[rows], period[rows])]
-    is_kept[item[rows[spent - before <= _MOST_IN_A_BLOCK / (3 * periods)]]] = True
+    is_kept[item[rows[spent - before <= most / (3 * periods)]]] = True
     return is_kept & is_large
 
 
-def _distinct(codes: Integers) -> tuple[Integers, Integers]:
+def number_columns(codes: Integers) -> tuple[Integers, Integers]:
     """Number the columns of `codes` from 0 in their sorted order, and give the distinct ones."""
     numbers = np.zeros(codes.shape[1], dtype=np.int64)
     for row in codes:

@@ -21,7 +21,9 @@ def screened(counts: Floats, exposures: Floats, calendar: Calendar, periods: Int
     is_outlier = np.zeros(counts.shape, dtype=bool)
     for hour in np.unique(calendar.hours[periods]):
         rows = np.flatnonzero(calendar.hours[periods] == hour)
-        is_outlier[rows] = _outliers(counts[rows], exposures[rows], calendar.weekdays[periods[rows]])
+        is_outlier[rows] = _outliers(
+            counts[rows], exposures[rows], calendar.weekdays[periods[rows]]
+        )
     return is_outlier
 
 

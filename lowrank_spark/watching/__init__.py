@@ -1,0 +1,1 @@
+"""Watch all columns of a table, period by period."""
