@@ -28,13 +28,13 @@ from lowrank_spark.request import (
     make_request,
     make_watch_request,
 )
-from lowrank_spark.running import check_day, fit, open_fit
+from lowrank_spark.running import check_day, fit, open_fit, run_watch
 from lowrank_spark.spec import DRIVER_CELLS
 from lowrank_spark.storage.dated_tables import ACCEPTED, EXCLUDED
 from lowrank_spark.storage.output import Output
 from lowrank_spark.storage.watch_tables import WatchOutput
 from lowrank_spark.watching.watch_result import WatchResult
-from lowrank_spark.watching.watch_run import WatchRun, record_period_decision
+from lowrank_spark.watching.watch_run import record_period_decision
 
 log = logging.getLogger("lowrank_spark")
 
@@ -254,6 +254,7 @@ def monitor_day(
     false_alert_rate: float = FALSE_ALERT_RATE,
     max_alarm_rate: float | None = None,
     max_drift: float | None = None,
+    notify: str | Iterable[str] = (),
     dry_run: bool = False,
     **options: Any,
 ) -> Mapping[str, Any]:
@@ -275,8 +276,8 @@ def monitor_day(
     Returns:
         The day's row of the output's `monitoring` table, in which `incident` is also true for a new
         incident on an earlier day; the `findings`, gravest first and then those of earlier days,
-        each with its `day`, `kind`, `group`, `x`, `y`, `observed`, `expected`, `since` and
-        `message`; the `days` that were judged, each with its own `incident` and `decision`;
+        each with its `day`, `kind`, `group`, `x`, `y`, `observed`, `expected`, `since`,
+        `message` and `query`; the `days` that were judged, each with its own `incident` and `decision`;
         `past_limits`, a sentence for each limit of your own that is passed; the `decision` that
         stands for the day, such as "held"; a `note` if the history is too short; and `backfill`,
         whether a later day has been monitored. After a dry run it is empty.
@@ -310,6 +311,7 @@ def watch(
     columns: str | Iterable[str] = (),
     ignore: str | Iterable[str] = (),
     false_alert_rate: float = FALSE_ALERT_RATE,
+    notify: str | Iterable[str] = (),
     where: str | None = None,
     derive: Mapping[str, str] | None = None,
     parameters: Mapping[str, object] | None = None,
@@ -343,7 +345,7 @@ def watch(
     'shop was null in 50 of 100 events, where none was expected.'
     """
     options = {name: value for name, value in locals().items() if name not in ("events", "files")}
-    return WatchRun.open(events, make_watch_request(**options, **files)).catch_up()
+    return run_watch(events, make_watch_request(**options, **files))
 
 
 @translating_errors()

@@ -26,6 +26,10 @@ class InputError(LowRankError, ValueError):
     """
 
 
+class DeliveryFailed(LowRankError):
+    """A message was not sent. Everything else has been done."""
+
+
 class MissingLibrary(InputError, ImportError):
     """An optional library is not installed."""
 

@@ -1,7 +1,9 @@
 """Format a label or a number as short text that is safe on a terminal and in a figure."""
 
 import math
+import os
 import re
+import shlex
 from collections.abc import Sequence
 from itertools import pairwise, takewhile
 
@@ -139,3 +141,9 @@ def range_texts(ends: Sequence[tuple[float, float]], seconds: int) -> list[str]:
 
 def percent(share: float) -> str:
     return f"{number(100 * share)}%"
+
+
+def decision_command(decision: str, output: object, period: object) -> str:
+    """The command that accepts or excludes a period. An output that is not a path is a schema."""
+    flag = "--model" if isinstance(output, str | os.PathLike) else "--model-schema"
+    return escaped(shlex.join(["lowrank-spark", decision, flag, str(output), "--day", str(period)]))

@@ -43,6 +43,21 @@ def _chance(name: str, value: object) -> float:
     return float(number_in("between 0 and 1", lambda chance: 0 < chance < 1)(name, value))
 
 
+def _urls(name: str, value: object) -> tuple[str, ...]:
+    """The message does not show the value, since a URL may hold a secret."""
+    urls = value.split() if isinstance(value, str) else value or ()
+    if not (
+        isinstance(urls, list | tuple) and all(isinstance(u, str) and "://" in u for u in urls)
+    ):
+        raise InputError(f"{name} must be one or more URLs, such as slack://... or https://...")
+    return tuple(urls)
+
+
+def _notify_option() -> Any:
+    text = "where to send a message when an incident begins and when it ends, as a URL of Apprise"
+    return option((), list, "URL", text, check=_urls)
+
+
 @dataclass(frozen=True, kw_only=True)
 class TimeOptions:
     """They become the `forecast` and the `window` of a `Spec`."""
@@ -177,6 +192,7 @@ class DayRequest:
         "a limit of your own for the total variation beyond its noise",
         check=_SHARE,
     )
+    notify: tuple[str, ...] = _notify_option()
 
     def __post_init__(self) -> None:
         check_options(self)
@@ -235,6 +251,7 @@ class WatchRequest:
         "how often an ordinary day may have an incident, by the day or by the hour; 0.01 by default",
         check=_chance,
     )
+    notify: tuple[str, ...] = _notify_option()
 
     def __post_init__(self) -> None:
         check_options(self)

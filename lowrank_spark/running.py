@@ -21,12 +21,16 @@ from lowrank_spark.monitoring.changed_types import with_text_as_before
 from lowrank_spark.monitoring.daily_check import check_monitor, monitor, with_models_derive
 from lowrank_spark.monitoring.holding import as_checked, check_before_fit, with_days_left_out
 from lowrank_spark.monitoring.last_check import LastCheck, as_day
+from lowrank_spark.monitoring.notifying import Notifier, monitored_periods
 from lowrank_spark.monitoring.recounting import TimedInput
-from lowrank_spark.request import DayRequest, Request
+from lowrank_spark.request import DayRequest, Request, WatchRequest
 from lowrank_spark.spec import Spec
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.output import Output
 from lowrank_spark.storage.records import Run
+from lowrank_spark.storage.watch_tables import start_of
+from lowrank_spark.watching.watch_result import WatchResult
+from lowrank_spark.watching.watch_run import WatchRun
 
 log = logging.getLogger("lowrank_spark")
 
@@ -110,17 +114,50 @@ def check_day(
     dry_run: bool = False,
     tell: Callable[[Mapping[str, Any]], None] = lambda _: None,
 ) -> Mapping[str, Any]:
-    """As `monitor_day`. If the counts show an incident, `tell` gets the result before the scores."""
+    """As `monitor_day`. `tell` gets the result before the steps that may yet fail.
+
+    Those are scoring, if the counts show an incident, and sending messages.
+    """
     opened = open_fit(df, request, wanted.day_column)
     if opened.output is None:
         raise InputError("give the output whose model the day is to be compared with")
     check_monitor(opened.source, opened.spec, opened.output, wanted)
+    notifier = Notifier.of(opened.output.root, wanted.notify, opened.raw.name)
     if dry_run:
         return {}
     input = TimedInput(InputHistory(opened.raw), opened.spec, wanted.day_column)
-    return monitor(
-        opened.source, input, wanted, opened.output, lambda o: tell(o.as_mapping())
+    opened.output.claim(opened.spec.kind)
+    notifier.subscribe(partial(monitored_periods, opened.output.root))
+    night = monitor(
+        opened.source, input, wanted, opened.output, lambda each: tell(each.as_mapping())
     ).as_mapping()
+    tell(night)
+    notifier.deliver(
+        partial(monitored_periods, opened.output.root),
+        [start_of(f["day"], 0) for f in night["findings"]],
+    )
+    return night
+
+
+@translating_errors()
+def run_watch(
+    events: Events,
+    request: WatchRequest,
+    *,
+    dry_run: bool = False,
+    tell: Callable[[WatchResult], None] = lambda _: None,
+) -> WatchResult:
+    """As `watch`. `tell` gets the result before any message is sent, which may fail."""
+    run = WatchRun.open(events, request)
+    notifier = Notifier.of(run.output.root, request.notify, run.input.history.source.name)
+    if dry_run:
+        return WatchResult(period=request.period)
+    if request.notify:
+        run.output.claim()
+    notifier.subscribe(run.told_periods)
+    tell(result := run.catch_up())
+    notifier.deliver(run.told_periods, result.alerts)
+    return result
 
 
 def _fit_and_publish(opened: OpenFit, request: Request) -> Estimate | None:

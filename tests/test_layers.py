@@ -14,7 +14,7 @@ PACKAGE = Path(__file__).parents[1] / "lowrank_spark"
 BOTTOM = ["errors", "printable", "templating", "option", "kinds", "limits"]
 LAYERS = ["maths", "spec", "distributed", "lake", "inputs", "counting", "storage", "fitting"]
 QUESTIONS = ["precomputed", "serving", "scoring", "sampling", "roll_up", "drift", "sql", "report"]
-LAYERS += [*QUESTIONS, "request", "monitoring", "model", "api", "mlflow"]
+LAYERS += [*QUESTIONS, "request", "monitoring", "watching", "model", "running", "api", "mlflow"]
 
 
 def files(layer):
@@ -88,6 +88,7 @@ def test_the_fronts_reach_spark_through_the_public_names_only(front):
             *BOTTOM,
             "api",
             "request",
+            "running",
             "spec",
             "inputs.file_options",
             "precomputed.added_columns",

@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 
 from lowrank_spark import __version__
 from lowrank_spark.cli.estimate_job import FILE_OPTIONS, INPUT_OPTIONS, options_of
+from lowrank_spark.cli.watch_job import OPTIONS_OF_A_WATCH
 from lowrank_spark.errors import InputError
 from lowrank_spark.kinds import KINDS
 from lowrank_spark.option import OptionSpec
@@ -59,7 +60,7 @@ def parser() -> argparse.ArgumentParser:
         )
         spark.add_argument("--quiet", action="store_true", help="show no progress")
         if model:
-            sub.add_argument("--model", metavar="PATH", help="the folder that a model was saved to")
+            sub.add_argument("--model", metavar="PATH", help="the folder of a model or of a watch")
             sub.add_argument(
                 "--model-schema", metavar="NAME", help="a catalog schema, in place of --model"
             )
@@ -73,6 +74,9 @@ def parser() -> argparse.ArgumentParser:
 
     for name, kind in KINDS.items():
         _add(command(name, kind.purpose), (o for o in options_of(name) if o.applies_to(name)))
+
+    text = "Check every column of a table by the day or hour, and learn which go together."
+    _add(command("watch", text), OPTIONS_OF_A_WATCH)
 
     score = command("score", "Add to each row of a table how likely it is.", model=True)
     _add(score, [*INPUT_OPTIONS, *FILE_OPTIONS])
@@ -142,14 +146,21 @@ def parser() -> argparse.ArgumentParser:
         ("exclude", "Take a day out of later fits and limits, even if it has been learnt."),
     ):
         decide = command(name, summary, model=True, any_run=False)
-        decide.add_argument("--day", metavar="DATE", required=True, help="the day, as 2026-01-31")
+        decide.add_argument(
+            "--day",
+            metavar="DATE",
+            required=True,
+            help="the day, as 2026-01-31; or a watch's hour, as 2026-01-31T14:00",
+        )
         decide.add_argument("--through", metavar="DATE", help="the last day, if there are several")
         if name == "exclude":
             text = "each event's date or time; by default that of the monitor, or time_column"
             decide.add_argument("--day-column", metavar="COL", help=text)
 
-    run = command("run", "Make the estimates of a job file.")
-    run.add_argument("file", metavar="JOB.toml", help="a TOML file of [[estimate]] tables")
+    run = command("run", "Run the estimates and watches of a job file.")
+    run.add_argument(
+        "file", metavar="JOB.toml", help="a TOML file of [[estimate]] and [[watch]] tables"
+    )
     run.add_argument(
         "--param",
         action="append",
@@ -163,6 +174,7 @@ def parser() -> argparse.ArgumentParser:
         default=False,
         help="check the file, inputs and outputs only",
     )
+    _add(run, (each for each in OPTIONS_OF_A_WATCH if each.name == "notify"))
     run.add_argument("--json", action="store_true", default=False, help="print the summary as JSON")
 
     demo = command("demo", "Show percentiles, an odd event and an incident in New York's flights.")

@@ -1,10 +1,8 @@
 """What each command does once its options are checked and Spark is up, and what it prints."""
 
-import datetime
 import logging
 import math
 import re
-from collections.abc import Sequence
 from typing import Any
 
 from pyspark.sql import SparkSession
@@ -85,16 +83,17 @@ def decide(
     command: str,
     spark: SparkSession,
     output: str | Catalog,
-    days: Sequence[datetime.date],
+    day: str,
+    through: str | None,
     day_column: str | None,
 ) -> None:
     """`command` is "accept" or "exclude"."""
-    named = f"{days[0]} is" if len(days) == 1 else f"{days[0]} to {days[-1]} are"
+    named = f"{day} is" if through in (None, day) else f"{day} to {through} are"
     if command == "accept":
-        accept_day(spark, output, days[0], through=days[-1])
+        accept_day(spark, output, day, through=through)
         print(f"{named} accepted as normal, and will be learnt by the next run.")
     else:
-        exclude_day(spark, output, days[0], through=days[-1], day_column=day_column)
+        exclude_day(spark, output, day, through=through, day_column=day_column)
         print(f"{named} excluded, and will be left out by the next run.")
 
 

@@ -12,8 +12,7 @@ from lowrank_spark.errors import nearest
 from lowrank_spark.inputs.file_options import FileKeywords, FileOptions
 from lowrank_spark.kinds import KINDS
 from lowrank_spark.option import OptionSpec, declared
-from lowrank_spark.request import FIT_OPTIONS, file_options, make_request
-from lowrank_spark.spec import Spec
+from lowrank_spark.request import FIT_OPTIONS, Request, file_options, make_request
 
 # Python takes a path or a `Catalog` in one argument, where text needs two.
 INPUT_OPTIONS = (
@@ -48,8 +47,8 @@ class EstimateJob:
     output: str | Catalog
     arguments: Mapping[str, Any]
     """The other arguments of the function that fits this kind."""
-    spec: Spec
-    """The same arguments as a `Spec`. Making it has checked them, without Spark."""
+    request: Request
+    """The same, checked without Spark."""
 
 
 def make_job(
@@ -64,7 +63,7 @@ def make_job(
     arguments = {name: given[name] for name in names & given.keys()}
     arguments |= {name: _bounds(name, given[name]) for name in _BOUNDS & given.keys()}
     arguments |= {"output": output, "parameters": parameters, **file_keywords(given)}
-    return EstimateJob(kind, source, output, arguments, make_request(kind, **arguments).spec)
+    return EstimateJob(kind, source, output, arguments, make_request(kind, **arguments))
 
 
 def place(given: Mapping[str, Any], path: str, name: str) -> str | Catalog:

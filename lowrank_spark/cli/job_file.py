@@ -11,6 +11,7 @@ from typing import Any
 
 from lowrank_spark.cli.estimate_job import OPTIONS, EstimateJob, make_job, unknown
 from lowrank_spark.cli.nightly import MONITOR_OPTIONS, MonitorSection, make_monitor
+from lowrank_spark.cli.watch_job import OPTIONS_OF_A_WATCH, WatchJob, make_watch
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.sql_text import markers
 from lowrank_spark.option import OptionSpec
@@ -22,9 +23,11 @@ _TEMPLATED = {
     "output_schema",
     "as_of",
     "day",
+    "through",
     "scores",
     "scores_table",
 }
+_NEEDS_A_JOB = "it needs at least one [[estimate]] or [[watch]] table"
 _FIELD = re.compile(r"\{(\w+)\}")
 
 
@@ -33,29 +36,39 @@ class JobFile:
     jobs: dict[str, EstimateJob]
     monitors: dict[str, MonitorSection]
     """The `[estimate.monitor]` table of each estimate that has one."""
+    watches: dict[str, WatchJob]
     master: str | None
     settings: dict[str, str]
 
+    @property
+    def places(self) -> list[object]:
+        """All inputs and outputs."""
+        jobs = *self.jobs.values(), *self.watches.values()
+        places: list[object] = [monitor.wanted.scores for monitor in self.monitors.values()]
+        return [*places, *(place for job in jobs for place in (job.input, job.output))]
 
-def read_job_file(path: Path, given: Mapping[str, str]) -> JobFile:
-    """Read a job file. Every estimate in it is checked before any runs."""
+
+def read_job_file(path: Path, given: Mapping[str, str], notify: Sequence[str] = ()) -> JobFile:
+    """Read a job file. Every estimate and watch in it is checked before any runs.
+
+    `notify` takes the place of that key in each monitor and watch.
+    """
     document = _parse(path)
     try:
-        _only(document, "key", ("parameters", "spark", "estimate"))
+        _only(document, "key", ("parameters", "spark", "estimate", "watch"))
         spark = _table(document, "spark")
         _only(spark, "key in [spark]", ("master", "conf"))
-        estimates = document.get("estimate")
-        estimates = [estimates] if isinstance(estimates, dict) else estimates
-        if not (
-            isinstance(estimates, list)
-            and estimates
-            and all(isinstance(e, dict) for e in estimates)
-        ):
-            raise InputError("it needs at least one [[estimate]] table")
-        parameters = _parameters(_table(document, "parameters"), given, estimates)
+        estimates, watches = _tables(document, "estimate"), _tables(document, "watch")
+        if not (estimates or watches):
+            raise InputError(_NEEDS_A_JOB)
+        for table in (*watches, *(_table(each, "monitor") for each in estimates)) if notify else ():
+            table["notify"] = list(notify)
+        parameters = _parameters(_table(document, "parameters"), given, [*estimates, *watches])
         jobs, monitors = _jobs(estimates, parameters)
-        master = spark.get("master")
-        return JobFile(jobs, monitors, master and str(master), _flat(_table(spark, "conf")))
+        master, settings = spark.get("master"), _flat(_table(spark, "conf"))
+        return JobFile(
+            jobs, monitors, _watches(watches, parameters, jobs), master and str(master), settings
+        )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -126,13 +139,34 @@ def _jobs(
                 monitors[name] = make_monitor(job, given)
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
-        scores = monitors[name].arguments.get("scores") if name in monitors else None
+        scores = monitors[name].wanted.scores if name in monitors else None
         places = [str(place).rstrip("/") for place in (job.output, scores) if place]
         if name in jobs or len({*written, *places}) < len(written) + len(places):
             raise InputError(f"{name} has the name or the output of an earlier estimate or monitor")
         jobs[name] = job
         written.update(places)
     return jobs, monitors
+
+
+def _watches(
+    tables: Sequence[Mapping[str, Any]],
+    parameters: Mapping[str, Any],
+    jobs: Mapping[str, EstimateJob],
+) -> dict[str, WatchJob]:
+    watches, written = dict[str, WatchJob](), {str(job.output).rstrip("/") for job in jobs.values()}
+    for number, table in enumerate(tables, 1):
+        name = str(table.get("name", f"watch {number}"))
+        try:
+            job = make_watch(_options(table, OPTIONS_OF_A_WATCH, parameters, "name"), parameters)
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+        if name in {*jobs, *watches} or (output := str(job.output).rstrip("/")) in written:
+            raise InputError(
+                f"{name} has the name or the output of an estimate or an earlier watch"
+            )
+        watches[name] = job
+        written.add(output)
+    return watches
 
 
 def _options(
@@ -155,7 +189,7 @@ def _check_type(option: OptionSpec, value: Any) -> Any:
     accepted: dict[type | None, tuple[type, ...]] = {
         float: (int, float),
         tuple: (list,),
-        datetime.date: (str, datetime.date),
+        datetime.date: (str, datetime.date, datetime.datetime),
     }
     if type(value) not in accepted.get(option.type, (option.type,)):
         names: dict[type | None, str] = {
@@ -166,7 +200,8 @@ def _check_type(option: OptionSpec, value: Any) -> Any:
         }
         names |= {dict: "a table"}
         wanted = names.get(option.type, "a date" if option.type is datetime.date else "a list")
-        raise InputError(f"{option.name} must be {wanted}, not {value!r}")
+        shown = f", not {value!r}" * (option.name != "notify")  # which holds secrets
+        raise InputError(f"{option.name} must be {wanted}{shown}")
     return value
 
 
@@ -190,6 +225,14 @@ def _table(parent: Mapping[str, Any], key: str) -> dict[str, Any]:
     if not isinstance(value, dict):
         raise InputError(f"{key} must be a table, not {value!r}")
     return value
+
+
+def _tables(parent: Mapping[str, Any], key: str) -> list[dict[str, Any]]:
+    tables = parent.get(key, [])
+    tables = [tables] if isinstance(tables, dict) else tables
+    if not (isinstance(tables, list) and all(isinstance(each, dict) for each in tables)):
+        raise InputError(_NEEDS_A_JOB)
+    return tables
 
 
 def _flat(table: Mapping[str, Any], prefix: str = "") -> dict[str, str]:

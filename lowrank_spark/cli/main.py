@@ -1,48 +1,43 @@
 """The `lowrank-spark` command: parse, start Spark, run, and print any error in one line."""
 
 import io
-import json
 import logging
 import os
 import sys
 import tempfile
-import time
 import traceback
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from pyspark.logger import PySparkLogger
 from pyspark.sql import SparkSession
 
-from lowrank_spark import Catalog, Model, check_fit, load
+from lowrank_spark import Catalog, Model, WatchResult, load
 from lowrank_spark.api import FITS
 from lowrank_spark.cli import commands
 from lowrank_spark.cli.arguments import parser
-from lowrank_spark.cli.commands import outcome, run_text
+from lowrank_spark.cli.commands import run_text
 from lowrank_spark.cli.demo import demo, flights
 from lowrank_spark.cli.estimate_job import (
-    EstimateJob,
     file_keywords,
     make_job,
     on_this_machine,
     place,
 )
 from lowrank_spark.cli.job_file import read_job_file
-from lowrank_spark.cli.nightly import MonitorSection, day_lines
+from lowrank_spark.cli.job_run import ALERT, DONE, FAILED, WRONG_INPUT, JobRun, print_alerts
 from lowrank_spark.cli.printing import print_table
 from lowrank_spark.cli.progress import Progress
 from lowrank_spark.cli.session import start_session
+from lowrank_spark.cli.watch_job import make_watch, watch_alerts
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.spark_errors import first_line, wrong_input
 from lowrank_spark.printable import escaped
 from lowrank_spark.request import day_range
+from lowrank_spark.running import run_watch
 
 log = logging.getLogger("lowrank_spark")
-
-DONE, FAILED, WRONG_INPUT, ALERT = 0, 1, 2, 3
-
-_Say = Callable[[str], None]
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -91,6 +86,8 @@ def _run(given: Mapping[str, Any], log_file: Path) -> int:
     command = given["command"]
     if command == "run":
         return _run_file(given, session, log_file)
+    if command == "watch":
+        return _watch(given, session)
     if command in FITS:
         job = make_job(command, given)
         session(job.input, job.output)
@@ -101,8 +98,15 @@ def _run(given: Mapping[str, Any], log_file: Path) -> int:
         demo(table, folder)
     elif command in ("accept", "exclude"):
         stored = place(given, "model", "model_schema")
-        days = day_range(given["day"], given.get("through"))
-        commands.decide(command, session(stored), stored, days, given.get("day_column"))
+        day_range(given["day"], given.get("through"))
+        commands.decide(
+            command,
+            session(stored),
+            stored,
+            given["day"],
+            given.get("through"),
+            given.get("day_column"),
+        )
     elif command == "drift":
         _compare(given, session)
     else:
@@ -158,69 +162,22 @@ def _score(given: Mapping[str, Any], load_model: Callable[..., Model]) -> None:
 def _run_file(
     given: Mapping[str, Any], session: Callable[..., SparkSession], log_file: Path
 ) -> int:
-    """Run each estimate of a job file. If one fails, the others still run."""
     path = on_this_machine("a job file", given["file"])  # it says how to start Spark
-    file = read_job_file(path, dict(given.get("param", ())))
-    places = [location for job in file.jobs.values() for location in (job.input, job.output)]
-    places += [monitor.arguments.get("scores", "") for monitor in file.monitors.values()]
-    session(*places, master=file.master, settings=file.settings)
-    summaries, statuses = [], set()
-    say: _Say = (lambda _: None) if given["json"] else print
-    for name, job in file.jobs.items():
-        started, summary = time.monotonic(), dict[str, Any](name=name, output=str(job.output))
-        try:
-            run = _check_job if given["dry_run"] else _run_job
-            for figures in run(name, job, file.monitors.get(name), say):
-                summary |= figures
-        except Exception as error:
-            status, message = _report(error, log_file, f"{name}: ")
-            statuses.add(status)
-            summary |= {"status": "failed", "error": message}
-        for alert in summary.get("alerts", ()):
-            print(f"lowrank-spark: {name}: {alert}", file=sys.stderr)
-            statuses.add(ALERT)
-        summaries.append(summary | {"seconds": round(time.monotonic() - started, 1)})
-    if given["json"]:
-        print(json.dumps({"estimates": summaries}, default=str))
-    return min(statuses, default=DONE)
+    file = read_job_file(path, dict(given.get("param", ())), given.get("notify", ()))
+    session(*file.places, master=file.master, settings=file.settings)
+    run = JobRun(given["dry_run"], given["json"], lambda error, at: _report(error, log_file, at))
+    return run.run(file)
 
 
-def _check_job(
-    name: str, job: EstimateJob, monitor: MonitorSection | None, say: _Say
-) -> Iterator[dict[str, Any]]:
-    source = check_fit(job.kind, job.input, **job.arguments)
-    if monitor:
-        monitor.run(job, dry_run=True)
-    say(f"{name}: checked")
-    yield {"status": "checked", **source}
+def _watch(given: Mapping[str, Any], session: Callable[..., SparkSession]) -> int:
+    job = make_watch(given)
+    session(job.input, job.output)
 
+    def tell(result: WatchResult) -> None:
+        print(result)
+        print_alerts(watch_alerts(result))
 
-def _run_job(
-    name: str, job: EstimateJob, monitor: MonitorSection | None, say: _Say
-) -> Iterator[dict[str, Any]]:
-    """Monitor and fit one estimate, and give its entry of the JSON summary.
-
-    That comes in parts, so that the findings are told even if the fit fails.
-    """
-    lines = []
-    if monitor:
-        day = monitor.run(job, dry_run=False)
-        yield {"monitor": day, "alerts": monitor.alerts(day)}
-        lines = day_lines(day)
-        if day["backfill"]:
-            lines.append("A later day has been monitored, so the estimate stands.")
-            say("\n".join([f"{name}: backfilled", *lines]))
-            yield {"status": "backfilled"}
-            return
-    try:
-        model = commands.estimate(job)
-    except Exception:
-        if lines:
-            say("\n".join([f"{name}: failed", *lines]))
-        raise
-    say("\n".join([f"{name}: {outcome(model)}", *lines, run_text(model, job.output)]))
-    run = {key: value for key, value in model.run.items() if key not in ("options", "sequence")}
-    yield {"status": outcome(model), **run}
+    return ALERT if run_watch(job.input, job.request, tell=tell).alerts else DONE
 
 
 def _report(error: BaseException, log_file: Path, where: str = "") -> tuple[int, str]:

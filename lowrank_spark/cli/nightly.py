@@ -1,68 +1,88 @@
 """A job file's `[estimate.monitor]` table: its keys, its limits, and what it prints."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from lowrank_spark import InputError, monitor_day
+from lowrank_spark import Catalog, InputError
 from lowrank_spark.cli.commands import drift_text
 from lowrank_spark.cli.estimate_job import EstimateJob, place
 from lowrank_spark.option import OptionSpec, declared
+from lowrank_spark.printable import decision_command
 from lowrank_spark.request import DayRequest, make_day_request
 
 MONITOR_OPTIONS = (
     *declared(DayRequest),
     OptionSpec("scores_table", str, "", "a catalog table, in place of scores"),
 )
-_MOST_ALERTS = 5  # findings on standard error, which is what a pager shows
+MOST_ALERTS = 5
+"""The findings on standard error, which is what a pager shows."""
 
 
 @dataclass(frozen=True)
 class MonitorSection:
-    arguments: Mapping[str, Any]
-    """The arguments that `monitor_day` takes besides those of the fit."""
-
-    def run(self, job: EstimateJob, dry_run: bool) -> Mapping[str, Any]:
-        return monitor_day(job.kind, job.input, **job.arguments, **self.arguments, dry_run=dry_run)
+    wanted: DayRequest
 
     def alerts(self, day: Mapping[str, Any]) -> list[str]:
         """A sentence for each reason to exit with the status of an alert."""
-        if day["decision"] == "accepted":
-            return []
-        is_alerting = day["incident"] and self.arguments.get("on_incident", "report") != "report"
-        findings = [f for f in day["findings"] if is_alerting and f["severity"] >= 1]
-        alerts = [f"incident on {day['day']}: {f['message']}" for f in findings[:_MOST_ALERTS]]
-        return [*alerts, *day["past_limits"]]
+        is_alerting = self.wanted.on_incident != "report"
+        days = {each["day"] for each in day["days"] if each["incident"] and is_alerting}
+        findings = [f for f in day["findings"] if f["day"] in days and f["severity"] >= 1]
+        said = ((f["day"], f["message"].removeprefix(f"On {f['day']}: ")) for f in findings)
+        alerts = [f"incident on {date}: {message}" for date, message in said][:MOST_ALERTS]
+        return [*alerts, *(() if day["decision"] == "accepted" else day["past_limits"])]
+
+
+def with_notify(given: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The environment is the safer place for a URL, and holds where no other is given."""
+    return {"notify": os.environ.get("LOWRANK_SPARK_NOTIFY", "")} | dict(given)
 
 
 def make_monitor(job: EstimateJob, given: Mapping[str, Any]) -> MonitorSection:
     """Check the keys in `given`, which has no entry for those left out."""
     if "day" not in given:
         raise InputError('monitor needs its day, such as day = "{run_date}"')
-    arguments = {key: value for key, value in given.items() if key != "scores_table"}
+    arguments = {key: value for key, value in with_notify(given).items() if key != "scores_table"}
     if given.keys() & {"scores", "scores_table"}:
         arguments["scores"] = place(given, "scores", "scores_table")
-    make_day_request(job.spec, **arguments)
-    return MonitorSection(arguments)
+    return MonitorSection(make_day_request(job.request.spec, **arguments))
 
 
-def day_lines(day: Mapping[str, Any]) -> list[str]:
-    """The lines that describe a result of `monitor_day`: the verdict, and then its figures."""
-    verdict = "INCIDENT" if day["incident"] else "no incident"
-    decision = {
-        "held": "; it is held out of the model until it is accepted",
-        "excluded": "; it is excluded from the model",
-        "accepted": "; it has been accepted as normal",
-    }
-    return [
-        f"Day {day['day']}: {verdict}{decision.get(day['decision'], '')}",
+def verdict_lines(day: Mapping[str, Any], wanted: DayRequest, output: str | Catalog) -> list[str]:
+    """For a result of `monitor_day`: whether anything is wrong, what, and what follows from it."""
+    *earlier, today = day["days"]
+    missed = sorted({str(finding["day"]) for finding in day["findings"]} - {str(day["day"])})
+    verdict = f"INCIDENT on {day['day']}" if today["incident"] else f"no incident on {day['day']}"
+    if missed:
+        verdict += (
+            f", {'and' if today['incident'] else 'but an INCIDENT'} on {', '.join(missed[-3:])}"
+        )
+        verdict += f" and {len(missed) - 3} more" * (len(missed) > 3)
+    lines = [
+        f"{verdict}.",
         *(f"  {rank}. {f['message']}" for rank, f in enumerate(day["findings"], 1)),
-        *filter(None, [day["note"]]),
-        *_score_lines(day),
     ]
+    lines += [f"  {sentence[0].upper()}{sentence[1:]}." for sentence in day["past_limits"]]
+    if held := [each["day"] for each in day["days"] if each["decision"] == "held"]:
+        command = decision_command("accept", output, held[-1])
+        lines.append(f"Left out of the model. If this change is intended, run: {command}")
+    elif day["decision"] in ("accepted", "excluded"):
+        lines.append(f"The day has been {day['decision']}.")
+    elif day["incident"]:
+        status = "the exit status is 0 and " * (wanted.on_incident == "report")
+        lines.append(
+            f'With on_incident = "{wanted.on_incident}", {status}the model learns the day. After '
+            'three nights a fault counts as normal. "hold" prevents that.'
+        )
+    if earlier:
+        lines.append(
+            f"Earlier days that were skipped or have changed were judged too: {len(earlier)}."
+        )
+    return [*lines, *filter(None, [day["note"]])]
 
 
-def _score_lines(day: Mapping[str, Any]) -> list[str]:
+def figure_lines(day: Mapping[str, Any]) -> list[str]:
     head = f"The day has {day['events']:,} events"
     if day["run_id"] is None:
         return [f"{head}, and no earlier model to score them with"]

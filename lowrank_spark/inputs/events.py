@@ -189,7 +189,7 @@ def _from_number(number: Column) -> Column:
     The size tells the unit, so only the years from 1980 to 2285 are read.
     """
     micros = [
-        F.when(number.between(_EPOCH_SECONDS[0] * unit, _EPOCH_SECONDS[1] * unit), in_micros)
+        F.when(number.between(*(float(end * unit) for end in _EPOCH_SECONDS)), in_micros)
         for unit, in_micros in (
             (1, number * 10**6),
             (10**3, number * 10**3),

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -16,7 +16,8 @@ from lowrank_spark.inputs.files.detection import read_files
 from lowrank_spark.inputs.in_memory import to_spark
 from lowrank_spark.inputs.plain_arrow import is_table
 from lowrank_spark.lake.spark_errors import as_input_error
-from lowrank_spark.lake.table import Catalog, Place, Table, has_delta, require_delta
+from lowrank_spark.lake.sql_text import literal, quoted
+from lowrank_spark.lake.table import Catalog, Place, Table, has_delta, require_delta, sql_name
 
 log = logging.getLogger("lowrank_spark")
 
@@ -38,6 +39,8 @@ class Source:
     version: int | None = None
     stored_schema: StructType | None = None
     """The Delta table's own columns, of which those of `frame` may be derived."""
+    relation: str | None = None
+    """What stands for it after FROM in Spark SQL, unless it is a table in memory."""
     is_files: bool = False
     """Whether it is the plain files at a path."""
 
@@ -87,16 +90,23 @@ def open_source(
         effective = ["date_format", "format"] if files.format == "delta" else ["date_format"]
         files.refuse_all_but(effective, "a Delta table")
         frame = table.read_whole(version)
-        return Source(frame, name, table, version, frame.schema)
+        return Source(frame, name, table, version, frame.schema, _relation(table, "delta"))
     if files.format == "delta":
         raise InputError(f"{name} is not a Delta table")
     if isinstance(table.place, Catalog):
         files.refuse_all_but(["date_format"], "a catalog's table")
     with as_input_error(f"cannot read {name}"):
-        frame = (
-            table.read()
-            if isinstance(table.place, Catalog)
-            else read_files(spark, name, wanted, files)
+        is_named = isinstance(table.place, Catalog)
+        frame, format, options = (
+            (table.read(), "", {}) if is_named else read_files(spark, name, wanted, files)
         )
         _ = frame.schema  # Connect analyses on demand
-    return Source(frame, name, is_files=not isinstance(table.place, Catalog))
+    return Source(frame, name, relation=_relation(table, format, options), is_files=not is_named)
+
+
+def _relation(table: Table, format: str, options: Mapping[str, str] = {}) -> str:
+    if isinstance(table.place, Catalog):
+        return sql_name(table.place)
+    path = table.store.absolute(table.place).removeprefix("file:") if table.store else table.place
+    pairs = ", ".join(f"{key} = {literal(value)}" for key, value in options.items())
+    return f"{format}.{quoted(path)}" + f" WITH ({pairs})" * bool(pairs)

@@ -170,7 +170,7 @@ def monitor(
     if runs or monitored:
         night.check_day_is_meant()
     causes = night.causes()
-    findings = {day: [*map(night.describer.of_events, each)] for day, each in causes.items()}
+    findings = {day: [*map(night.describer(day).of_events, each)] for day, each in causes.items()}
     rows = {day: _counted_row(night, day) for day in findings}
     if any(findings.values()):
         tell(_decided(night, rows, {day: each for day, each in findings.items() if each}))

@@ -27,6 +27,7 @@ class Finding:
     severity: float
     since: datetime.date | None = None
     message: str
+    query: str | None = None
     recent_days: Mapping[datetime.date, CountInRange] = field(default_factory=dict)
 
     @property
@@ -64,8 +65,8 @@ def with_beginnings(
     for day, own in dated.items():
         days = days_before(day)
         for finding in sorted(findings[day], key=lambda finding: -finding.severity):
-            subject = _subject(_as_row(finding))
-            same = (row for row in rows if row["day"] in days and _subject(row) == subject)
+            subject = subject_of(_as_row(finding))
+            same = (row for row in rows if row["day"] in days and subject_of(row) == subject)
             since = min((row["since"] for row in same), default=day)
             ending = f"; it began on {since}." if since < day else "."
             own.append(
@@ -90,10 +91,15 @@ def _as_row(finding: Finding) -> dict[str, Any]:
     texts = {axis: None if label is None else as_text(label) for axis, label in labels.items()}
     group = finding.group and json.dumps(finding.group, ensure_ascii=False, default=as_text)
     recent_days = [{"day": day, **vars(each)} for day, each in finding.recent_days.items()]
-    return vars(finding) | texts | {"group": group, "recent_days": recent_days}
+    expected = [each.expected for each in finding.recent_days.values()]
+    return (
+        vars(finding)
+        | texts
+        | {"group": group, "recent_days": recent_days, "recent_expected": expected}
+    )
 
 
-def _subject(row: Mapping[str, Any]) -> tuple[object, ...]:
+def subject_of(row: Mapping[str, Any]) -> tuple[object, ...]:
     """What a finding is about. One label's fault may show in another way from night to night."""
     if row["x"] is not None:
         return row["group"], row["x"]

@@ -47,6 +47,8 @@ class LabelledCause:
     is_new: bool = False
     shifted: tuple[str, QuantileShift] | None = None
     """A numeric axis whose values have moved."""
+    beyond: tuple[float | None, float | None] = (None, None)
+    """The range that those values have moved into."""
     alike: Sequence[Labels] = ()
     recent_days: Mapping[datetime.date, CountInRange] = field(default_factory=dict)
 
@@ -158,7 +160,12 @@ class DailyJudge:
         blocks = [
             block
             for level in self.counts.levels[1:]
-            for block in blocks_of(tallies[level], periods, parent=tallies[level & (level - 1)])
+            for block in blocks_of(
+                tallies[level],
+                periods,
+                parent=tallies[level & (level - 1)],
+                by_bin=level in AXIS_BITS.values(),
+            )
         ]
         return Series(np.array([*self.counts.events.values()], dtype=float), blocks)
 
@@ -210,9 +217,16 @@ class DailyJudge:
             abs(cause.severity),
             is_new,
             self._shifted(cause, verdict.period, like),
+            self._beyond(cause),
             [self._labels_of(other, verdict.period, like) for other in cause.alike],
             {self._days[period]: figures for period, figures in recent.items()},
         )
+
+    def _beyond(self, cause: Cause) -> tuple[float | None, float | None]:
+        if not (cause.subject.is_tail and cause.subject.dimension):
+            return None, None
+        edge = float(self._axes[cause.subject.dimension.column].values[cause.subject.first - 1])
+        return (edge, None) if cause.observed > cause.expected else (None, edge)
 
     def _exposure(self, cause: Cause, period: int) -> float:
         """The events of which the cause's own are a part: those with all its labels but the last."""

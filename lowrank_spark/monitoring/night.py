@@ -18,6 +18,7 @@ from lowrank_spark.inputs.events import column_types
 from lowrank_spark.maths.incidents.detector import LEAST_DAYS, Treatment
 from lowrank_spark.maths.incidents.seasons import first_busy
 from lowrank_spark.monitoring.blank_days import blank_day
+from lowrank_spark.monitoring.conditions import SqlWriter
 from lowrank_spark.monitoring.daily_history import OUTCOME, DailyCounts
 from lowrank_spark.monitoring.findings import Finding
 from lowrank_spark.monitoring.judging import DailyJudge, LabelledCause
@@ -162,7 +163,7 @@ class Night:
             return []
         named = {labels.get("x") for cause in known for labels in (cause.labels, *cause.alike)}
         return [
-            self.describer.of_scores(cause)
+            self.describer(day).of_scores(cause)
             for cause in self._judged(self.outcomes, _FOR_SCORES, [day]).get(day, [])
             if (cause.labels["x"] not in named if "x" in cause.labels else not known)
         ]
@@ -173,10 +174,16 @@ class Night:
             self.changed, pa.concat_tables(rows)
         )
 
+    def describer(self, day: Day) -> Describer:
+        return Describer(self.input.spec, self._types, self._sql, day)
+
     @cached_property
-    def describer(self) -> Describer:
-        spec = self.input.spec
-        return Describer(spec, column_types(self.input.stream.frame, spec))
+    def _sql(self) -> SqlWriter:
+        return SqlWriter(self.input)
+
+    @cached_property
+    def _types(self) -> list[T.DataType]:
+        return column_types(self.input.stream.frame, self.input.spec)
 
     def _compared(self, counts: DailyCounts) -> list[Day]:
         last, left_out = self.wanted.day, _not_learnt(self.decisions, self.monitored)
@@ -205,7 +212,7 @@ class Night:
             is_accepted=np.array([day in accepted for day in days]),
             patience=np.array([np.inf if day in may_be_held else _PATIENCE for day in days]),
         )
-        types = dict(zip("xy", self.describer.types, strict=False))
+        types = dict(zip("xy", self._types, strict=False))
         floats = [a for a in spec.label_axes if isinstance(types[a], T.FloatType | T.DoubleType)]
         judge = DailyJudge(
             counts.on(days), self.input.zone, floats, OUTCOMES if counts.is_of_outcomes else None

@@ -1,13 +1,16 @@
 """Turn a cause into a finding: its kind, its labels, and one sentence in the user's names."""
 
+import datetime
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from pyspark.sql import types as T
 
+from lowrank_spark.counting.keys import Key
 from lowrank_spark.inputs.columns.axis_values import label_of, seconds_in_unit
 from lowrank_spark.monitoring import wording
+from lowrank_spark.monitoring.conditions import SqlWriter
 from lowrank_spark.monitoring.findings import Finding
 from lowrank_spark.monitoring.judging import Label, LabelledCause, Labels
 from lowrank_spark.printable import shown
@@ -22,6 +25,8 @@ class Describer:
     spec: Spec
     types: Sequence[T.DataType]
     """Of x, y and the group columns."""
+    sql: SqlWriter
+    day: datetime.date
 
     def of_events(self, cause: LabelledCause) -> Finding:
         labels, expected = cause.labels, wording.expected_text(cause.expected)
@@ -69,8 +74,27 @@ class Describer:
             expected=cause.expected,
             severity=cause.severity,
             recent_days=cause.recent_days,
+            query=self._query(cause, kind),
             message=(sentence if is_name_first else sentence[0].upper() + sentence[1:]) + ".",
         )
+
+    def _query(self, cause: LabelledCause, kind: str) -> str:
+        start = datetime.datetime.combine(self.day, datetime.time())
+        conditions: list[str | None] = [self.sql.during(start, start + datetime.timedelta(days=1))]
+        ranges = {cause.shifted[0]: cause.beyond} if cause.shifted else {}
+        for axis, label in cause.labels.items():
+            if isinstance(label, tuple):
+                ranges[axis] = label[0], label[1] + abs(label[1]) * 1e-12 or 1e-300
+            elif axis == "group":
+                texts = zip(self.spec.group_by, json.loads(str(label)), strict=True)
+                conditions += [self.sql.has_labels(name, [text]) for name, text in texts]
+            elif axis == "x" or kind not in OUTCOMES:
+                conditions.append(self.sql.has_labels(self.spec.column(axis), [label]))
+        conditions += [
+            self.sql.is_within(Key(self.spec.column(a), "value"), *ends)
+            for a, ends in ranges.items()
+        ]
+        return self.sql.query(conditions)
 
     def _name(self, axis: str) -> str:
         return shown(self.spec.column(axis))

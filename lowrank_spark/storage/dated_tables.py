@@ -13,7 +13,7 @@ from lowrank_spark.lake.snapshot import Snapshot
 from lowrank_spark.lake.table import Table
 from lowrank_spark.storage import format
 
-NAMES = "monitoring", "findings", "decisions", "daily_counts", "last_check"
+NAMES = "monitoring", "findings", "decisions", "daily_counts", "last_check", "notifications"
 
 # The columns that an earlier format lacks.
 _LATER_COLUMNS = {
@@ -25,7 +25,7 @@ _LATER_COLUMNS = {
         "max_drift",
         "skipped",
     },
-    "findings": {"recent_days"},
+    "findings": {"recent_days", "query", "recent_expected"},
     "decisions": {"hour"},
 }
 

@@ -246,6 +246,8 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         "since": (pa.date32(), "The first of the days in a row that have had this finding"),
         "message": (_TEXT, "The finding in one sentence"),
         "recent_days": (_RECENT_DAYS, "The events that it is about by day, and their usual range"),
+        "query": (_TEXT, "Spark SQL for the input's rows that show it"),
+        "recent_expected": (_DOUBLES, "The expected events of each of the recent_days"),
     },
     "decisions": {
         "day": (pa.date32(), "The day that the decision is about"),
@@ -254,6 +256,12 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         "decision": (_TEXT, "held or released, by the monitor; accepted or excluded, by a person"),
         "day_column": (_TEXT, "The input's column that tells the day"),
         "hour": (_INT, "The hour of the day, in a watch by the hour"),
+    },
+    "notifications": {
+        **_PERIOD,
+        "destination": (_TEXT, "A digest of the URL, which is a secret itself"),
+        "event": (_TEXT, "incident or ended; or subscribed, with the last period before that"),
+        "time": (_INSTANT, "When it was sent"),
     },
     "last_check": {
         "day": (pa.date32(), "The day that was monitored last"),
@@ -319,6 +327,7 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         "high": (_DOUBLE, "With more it would be an incident"),
         "findings": (_INT, "How many findings it has"),
         "decision": (_TEXT, "accepted or excluded by a person; lasted, if a replayed change did"),
+        "alerted": (pa.bool_(), "Whether its incident was one to wake someone for"),
         "replayed": (pa.bool_(), "Whether it was history when it was first checked"),
         "digest": (_TEXT, "Of the counts by which it was judged"),
     },
@@ -335,7 +344,7 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         "severity": (_DOUBLE, "The deviation over its limit"),
         "since": (_INSTANT, "The period in which it began"),
         "message": (_TEXT, "The finding in one sentence"),
-        "condition": (_TEXT, "A SQL condition for the period's rows that show it"),
+        "query": (_TEXT, "Spark SQL for the input's rows that show it"),
         "recent": (_RECENT_PERIODS, "The series that raised it by period, and its limits"),
     },
     "pairs": {
@@ -429,6 +438,8 @@ def arrow(table: str, **values: Any) -> pa.Table:
         kind = COLUMNS[table][name][0]
         if isinstance(value, np.ndarray) and value.ndim == 2:
             arrays[name] = as_lists(value).cast(kind)
+        elif isinstance(value, pa.Array):
+            arrays[name] = value.cast(kind)
         elif isinstance(value, np.ndarray | pa.ChunkedArray):
             arrays[name] = pa.array(value, kind, from_pandas=True)
         else:

@@ -60,6 +60,7 @@ class PeriodRow:
     high: float | None
     findings: int
     decision: str | None
+    alerted: bool
     replayed: bool
     digest: str
 

@@ -12,10 +12,10 @@ import numpy as np
 from lowrank_spark.maths.incidents.detector import Treatment
 from lowrank_spark.maths.incidents.seasons import Calendar, zone_named
 from lowrank_spark.maths.incidents.verdict import Comparison, CountInRange
+from lowrank_spark.monitoring.conditions import SqlWriter
 from lowrank_spark.monitoring.recounting import TimedInput
 from lowrank_spark.storage.dated_tables import ACCEPTED, EXCLUDED, Decisions
 from lowrank_spark.storage.watch_tables import LASTED, PeriodRow, WatchOutput, start_of
-from lowrank_spark.watching.conditions import SqlWriter
 from lowrank_spark.watching.counting_periods import CountedScope
 from lowrank_spark.watching.messages import Narrator, WatchFinding
 from lowrank_spark.watching.naming import gather_evidence
@@ -53,13 +53,13 @@ class PeriodCheck:
         due = [p for p, start in enumerate(self._starts) if self._is_due(p)]
         replayed = self._replay(due)
         due = sorted({*due, *(p for p in replayed.verdicts if self._was_unjudged(p))})
-        findings = self._findings(replayed, due)
         earlier = self.output.findings(
             {
                 *(self._starts[p].date() for p in due),
                 *(row.day for row in [*self.checked.values()][-1:]),
             }
         )
+        findings = self._with_beginnings(self._findings(replayed, due), earlier)
         decisions = self._decided(Decisions.of(self.output.root))  # a person may have been quicker
         for period, own in self._of_schema(of_schema, earlier, names, due, decisions).items():
             findings[period] = [*own, *findings.get(period, [])]
@@ -242,6 +242,7 @@ class PeriodCheck:
             high=total and total.high,
             findings=len(findings),
             decision=decision or (LASTED if period in replayed.lasted else None),
+            alerted=old is not None and old.alerted,
             replayed=self._is_replayed(period),
             digest=self._digests[period],
         )
@@ -252,11 +253,35 @@ class PeriodCheck:
             and self._has_changed(period)
             and not self.is_all_due
         )
-        return CheckedPeriod(
-            row,
-            findings,
-            row.incident and (self._is_new(period) or is_last_of_first_run or has_broken),
-        )
+        is_alert = row.incident and (self._is_new(period) or is_last_of_first_run or has_broken)
+        return CheckedPeriod(replace(row, alerted=is_alert or row.alerted), findings, is_alert)
+
+    def _with_beginnings(
+        self, findings: Mapping[int, Sequence[WatchFinding]], earlier: Sequence[Mapping[str, Any]]
+    ) -> dict[int, list[WatchFinding]]:
+        """A finding began with its series' departure, or with the same one of the period before."""
+        began = {
+            (start_of(r["day"], r["hour"]), r["slice"], r["column"]): self._wall_clock(r["since"])
+            for r in earlier
+        }
+        dated: dict[int, list[WatchFinding]] = {period: [] for period in sorted(findings)}
+        for period, own in dated.items():
+            for finding in findings[period]:
+                subject = finding.slice, finding.column
+                since = min(
+                    finding.since, began.get((self._starts[period - 1], *subject), finding.since)
+                )
+                began[finding.period, *subject] = since
+                at = (
+                    f"at {since:%Y-%m-%d %H:%M}"
+                    if self._calendar.is_hourly
+                    else f"on {since:%Y-%m-%d}"
+                )
+                message = finding.message.removesuffix(".") + f"; it began {at}" * (
+                    since < finding.period
+                )
+                own.append(replace(finding, since=since, message=f"{message}."))
+        return dated
 
     def _store(
         self,

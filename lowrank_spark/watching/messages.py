@@ -13,13 +13,15 @@ from lowrank_spark.maths.incidents.causes import Cause, Conditions, as_flagged
 from lowrank_spark.maths.incidents.series import NULL, Dimension
 from lowrank_spark.maths.incidents.verdict import CountInRange
 from lowrank_spark.monitoring import wording
+from lowrank_spark.monitoring.conditions import SqlWriter, all_of
 from lowrank_spark.printable import percent, shown
-from lowrank_spark.watching.conditions import SqlWriter, all_of
+from lowrank_spark.watching.key_layout import Part
 from lowrank_spark.watching.naming import Evidence
 from lowrank_spark.watching.watched_counts import REPEATED, WatchedAxis
 
 _MOST_LISTED = 100  # labels or slices in one SQL condition
 _EXAMPLES = 3
+_MOST_OF_THE_LOSS = 0.6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +38,7 @@ class WatchFinding:
     severity: float = 1.0
     since: datetime.datetime
     message: str
-    condition: str | None = None
+    query: str | None = None
     recent: Mapping[datetime.datetime, CountInRange] = field(default_factory=dict)
 
 
@@ -49,6 +51,9 @@ class _Symptom:
     condition: str | None = None
     """For the rows of the slice that show it."""
     quantile: float | None = None
+    column: str | None = None
+    during: str | None = None
+    """The condition for a gap's times."""
 
 
 @dataclass(frozen=True)
@@ -78,67 +83,64 @@ class Narrator:
     def _start(self) -> datetime.datetime:
         return self.starts[self.evidence.verdict.period]
 
+    def _flagged(self, cause: Cause) -> Cause:
+        return as_flagged(self.evidence.counts.series, self.evidence.verdict, cause.position)
+
     def _exact_if_flagged(self, cause: Cause) -> Cause:
         """A sample only estimates what the counts may hold exactly."""
-        evidence = self.evidence
-        flagged = as_flagged(evidence.counts.series, evidence.verdict, cause.position)
-        is_exact = evidence.rows.fraction < 1 and flagged.subject == cause.subject
+        flagged = self._flagged(cause)
+        is_exact = self.evidence.rows.fraction < 1 and flagged.subject == cause.subject
         return replace(flagged, alike=cause.alike) if is_exact else cause
 
     def _finding(self, causes: Sequence[Cause]) -> WatchFinding:
-        cause, verdict = causes[0], self.evidence.verdict
-        subject, labels = cause.subject, self._labels_in(cause.subject.conditions)
-        where, others = self._in_words(labels), [self._labels_in(o.conditions) for o in cause.alike]
+        cause, verdict, symptom = causes[0], self.evidence.verdict, self._symptom(causes)
+        labels = self._labels_in(cause.subject.conditions)
+        others = [] if symptom.during else [self._labels_in(o.conditions) for o in cause.alike]
         slices = [self._in_sql(each) for each in (labels, *others)][:_MOST_LISTED]
-        rows = " OR ".join(f"({each})" for each in slices) if labels and others else slices[0]
-        axis = subject.dimension and self.evidence.axes[subject.dimension]
-        if self._minutes(causes):
-            symptom, others = self._of_times(causes), []
-            rows = all_of([slices[0], symptom.condition])
-            symptom = replace(symptom, condition=None)
-        elif axis:
-            symptom = self._of_values(cause, axis, subject.first)
-        elif len(labels) < len(subject.conditions):  # a series that the rows did not explain
-            axis = self.evidence.axes[subject.conditions[-1][0]]
-            symptom = self._of_values(cause, axis, subject.conditions[-1][1])
-        else:
-            symptom, where = self._of_volume(cause, where), ""
-        since = self.starts[verdict.flagged.since[cause.position]]
-        message = f"For {where}, {symptom.text}" if where else symptom.text
+        where = (
+            f"({' OR '.join(f'({each})' for each in slices)})" if labels and others else slices[0]
+        )
+
+        is_told_within = labels and (symptom.column or symptom.during)
+        message = (
+            f"For {self._in_words(labels)}, {symptom.text}" if is_told_within else symptom.text
+        )
         message += wording.likewise_text(
             [*map(self._in_words, others[: wording.MOST_NAMED])], len(others)
         )
-        message += f"; it began {self._at(since)}" * (since < self._start)
-        is_estimated = cause != replace(
-            as_flagged(self.evidence.counts.series, verdict, cause.position), alike=cause.alike
+        is_counted = (
+            not (symptom.column or symptom.during) and cause.subject == self._flagged(cause).subject
         )
-        if (fraction := self.evidence.rows.fraction) < 1 and (is_estimated or axis):
+        if (fraction := self.evidence.rows.fraction) < 1 and not is_counted:
             message += f" (estimated from {percent(fraction)} of the rows)"
-        during = self.sql.during(self._start, self._start + self.length)
+        during = symptom.during or self.sql.during(self._start, self._start + self.length)
         return WatchFinding(
             period=self._start,
             kind=symptom.kind,
-            slice=rows,
-            column=axis.part.column if axis else None,
+            slice=all_of([where, symptom.during]),
+            column=symptom.column,
             observed=symptom.observed,
             expected=symptom.expected,
             quantile=symptom.quantile,
             severity=abs(cause.severity),
-            since=since,
+            since=self.starts[verdict.flagged.since[cause.position]],
             message=f"{message}.",
-            condition=all_of(
-                [
-                    during,
-                    self.sql.filter,
-                    f"({rows})" if others and rows else rows,
-                    symptom.condition,
-                ]
-            ),
+            query=self.sql.query([during, where, symptom.condition]),
             recent={self.starts[p]: each for p, each in verdict.recent_of(cause.position).items()},
         )
 
-    def _at(self, start: datetime.datetime) -> str:
-        return f"on {start:%Y-%m-%d}" if self.length.days else f"at {start:%Y-%m-%d %H:%M}"
+    def _symptom(self, causes: Sequence[Cause]) -> _Symptom:
+        cause, subject = causes[0], causes[0].subject
+        if self._minutes(causes):
+            return self._gap(cause) or self._of_times(causes)
+        changed = (subject.dimension, subject.first) if subject.dimension else None
+        # A series that the rows did not explain has its own values as its last condition.
+        if changed := changed or next((c for c in subject.conditions if not c[0].can_slice), None):
+            axis = self.evidence.axes[changed[0]]
+            return replace(self._of_values(cause, axis, changed[1]), column=axis.part.column)
+        return self._gap(cause) or self._of_volume(
+            cause, self._in_words(self._labels_in(subject.conditions))
+        )
 
     # Slices
 
@@ -181,38 +183,59 @@ class Narrator:
         conditions = (condition for subject in subjects for condition in subject.conditions)
         return [c for c in conditions if self.evidence.axes[c[0]].part.form == "minute"]
 
+    def _gap(self, cause: Cause) -> _Symptom | None:
+        """A stretch without any events of the slice, if it has most of those that are missing."""
+        evidence, axis = self.evidence, self.evidence.counts.axes.get(Part("", "minute"))
+        if not (axis and evidence.has_rows and cause.observed < cause.expected):
+            return None
+        is_inside = evidence.within(self._labels_in(cause.subject.conditions))
+        times, (observed, expected) = (
+            evidence.rows.numbers(axis.key)[is_inside],
+            evidence.weights[:, is_inside],
+        )
+        first = 60 * self._start.hour
+        seen = np.unique(
+            [first - 1, *times[observed > 0], first + self.length.total_seconds() / 60]
+        )
+        missing = np.bincount(
+            np.searchsorted(seen, times), expected * ~np.isin(times, seen), len(seen)
+        )
+        longest, lost = int(missing.argmax()), max(expected.sum() - observed.sum(), cause.effect)
+        if len(seen) == 2 or missing[longest] < _MOST_OF_THE_LOSS * lost:
+            return None
+        return self._between(
+            cause, seen[longest - 1] + 1, seen[longest], 0, float(missing[longest])
+        )
+
     def _of_times(self, causes: Sequence[Cause]) -> _Symptom:
-        """From the first to the last of the bins; or the stretch without any events among them."""
+        """From the first to the last of their bins."""
         evidence, cause, minutes = self.evidence, causes[0], self._minutes(causes)
         key, codes = evidence.axes[minutes[0][0]].key, [code for _, code in minutes]
         low, high = np.asarray(key.edges)[[min(codes) - 1, max(codes)]]
-        observed, expected = cause.observed, cause.expected
-        if evidence.has_rows:
-            is_inside = evidence.within(self._labels_in(cause.subject.conditions))
-            times, weights = evidence.rows.numbers(key)[is_inside], evidence.weights[:, is_inside]
-            first = 60 * self._start.hour
-            seen = np.unique(
-                [first - 1, *times[weights[0] > 0], first + self.length.total_seconds() / 60]
-            )
-            overlaps = np.minimum(seen[1:], high) - np.maximum(seen[:-1] + 1, low)
-            if cause.observed < cause.expected and 2 * overlaps.max() > high - low:
-                low, high = seen[overlaps.argmax()] + 1, seen[overlaps.argmax() + 1]
-            observed, expected = weights[:, (times >= low) & (times < high)].sum(1).tolist()
-        midnight = self._start.replace(hour=0)
-        ends = [midnight + datetime.timedelta(minutes=float(each)) for each in (low, high)]
+        if not evidence.has_rows:
+            return self._between(cause, low, high, cause.observed, cause.expected)
+        times = evidence.rows.numbers(key)
+        rows = (
+            evidence.within(self._labels_in(cause.subject.conditions))
+            & (times >= low)
+            & (times < high)
+        )
+        return self._between(cause, low, high, *evidence.weights[:, rows].sum(1).tolist())
+
+    def _between(
+        self, cause: Cause, low: float, high: float, observed: float, expected: float
+    ) -> _Symptom:
+        """`low` and `high` are minutes of the day."""
+        ends = [
+            self._start.replace(hour=0) + datetime.timedelta(minutes=float(m)) for m in (low, high)
+        ]
         span = "from {:02.0f}:{:02.0f} to {:02.0f}:{:02.0f}".format(
             *divmod(low, 60), *divmod(high, 60)
         )
         events = wording.events_text(observed) if observed else "no events"
         start = "there were" if self._labels_in(cause.subject.conditions) else "The table had"
         text = f"{start} {events} {span}, {wording.expected_text(expected)}"
-        return _Symptom(
-            "gap" if observed < expected else "surge",
-            text,
-            observed,
-            expected,
-            self.sql.during(*ends),
-        )
+        return _Symptom("gap", text, observed, expected, during=self.sql.during(*ends))
 
     # Values that changed
 

@@ -26,6 +26,7 @@ MOST_LABELS = 1000
 """Of one column. All others are followed together."""
 
 _BINS, _LENGTH_BINS, _MOST_EDGES = 32, 8, 96
+_STEADY = 0.12  # of the days, on which a label must occur; that is just under one weekday
 _FEW_VALUES = 10  # a whole number with no more is taken for a code
 _SAMPLED_IDS = 2000  # in a period, among which repeats are counted
 _NO_EDGES = 0.0, 1.0  # one bin, so that only nulls are followed
@@ -98,10 +99,16 @@ def revised(column: WatchedColumn, sample: EventRows) -> WatchedColumn:
     if column.role == "label":
         codes, texts = sample.labels(column.name)
         counts = np.bincount(codes + 1, sample.events, len(texts) + 1)[1:]
+        # A label of a few days only may be a fault's, and is followed with all other rare ones.
+        days = np.unique(sample.hours // 24, return_inverse=True)[1]
+        with_day = np.unique((codes + 1) * (span := days.max(initial=0) + 1) + days)
+        counts *= np.bincount(with_day // span, minlength=len(texts) + 1)[1:] >= _STEADY * span
         events = dict.fromkeys(column.labels, 0.0)
         commonest = np.argsort(-counts, kind="stable")[: 2 * MOST_LABELS]
         seen = zip(texts.take(commonest).to_pylist(), counts[commonest].tolist(), strict=True)
-        events |= {text: count for text, count in sorted(seen) if len(text) <= LONGEST_LABEL}
+        events |= {
+            text: count for text, count in sorted(seen) if count and len(text) <= LONGEST_LABEL
+        }
         labels = tuple(sorted(events, key=lambda text: -events[text])[:MOST_LABELS])
         return column if {*labels} == {*column.labels} else replace(column, labels=labels)
     if column.edges == _NO_EDGES and column.role != "number":

@@ -24,7 +24,7 @@ class WatchResult:
             only the last period. With any, the command exits with status 3.
         findings: the incidents' findings, with the largest effect first within a period. Each has
             its `period`, `kind`, `slice`, `column`, `observed`, `expected`, `since`, `message`, and
-            the `condition` that selects its rows.
+            the `query` that selects its rows.
         columns: the rows of the output's `columns` table, if this call has decided what they are.
         pairs: those of its `pairs` table, strongest first, if this call has measured them.
         notes: a sentence for each thing that could not be checked.

@@ -1,6 +1,7 @@
 """The steps of a run of `watch`, and a person's decisions on its periods."""
 
 import datetime
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -11,6 +12,7 @@ from lowrank_spark.inputs.preparing import with_date_format
 from lowrank_spark.inputs.source import Events, as_source
 from lowrank_spark.maths.incidents.detector import LEAST_DAYS
 from lowrank_spark.maths.incidents.seasons import zone_named
+from lowrank_spark.monitoring.notifying import ToldFinding, ToldPeriod
 from lowrank_spark.monitoring.recounting import TimedInput
 from lowrank_spark.request import WatchRequest, as_time, day_range
 from lowrank_spark.storage.dated_tables import ACCEPTED, EXCLUDED, Decisions
@@ -69,6 +71,25 @@ class WatchRun:
             more, is_done = self._step()
             result = joined(result, more)
         return result
+
+    def told_periods(self) -> list[ToldPeriod]:
+        rows, findings = self.output.periods(), defaultdict(list)
+        for each in self.output.findings({row.day for row in rows.values() if row.incident}):
+            is_new = each["since"] == each["period"]
+            told = ToldFinding(
+                (each["slice"], each["column"]), is_new, each["message"], each["query"]
+            )
+            findings[start_of(each["day"], each["hour"])].append(told)
+        return [
+            ToldPeriod(
+                start,
+                period_text(start, self.request.period),
+                row.events,
+                findings[start] * row.incident,
+                row.alerted,
+            )
+            for start, row in rows.items()
+        ]
 
     def _step(self) -> tuple[WatchResult, bool]:
         request, input, output = self.request, self.input, self.output

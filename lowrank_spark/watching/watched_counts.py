@@ -29,6 +29,7 @@ from lowrank_spark.watching.roles import WatchedColumn
 ONCE, REPEATED = 1, 2
 """The codes of an event whose id is alone in its period, and of one whose id is not."""
 
+_FEWEST_EVENTS = 12  # among all the pairs of a table, some always change by fewer
 _MOST_SERIES_PERIODS = 16_000_000  # of one block, which is added up in 64-bit floats
 
 
@@ -73,8 +74,8 @@ def count_rows(
         layout=layout.id,
         events=totals,
         sizes=sizes,
-        cells=pa.chunked_array([pa.ListArray.from_arrays(offsets, cell[order].astype(np.int32))]),
-        counts=pa.chunked_array([pa.ListArray.from_arrays(offsets, events[order])]),
+        cells=pa.ListArray.from_arrays(offsets, cell[order].astype(np.int32)),
+        counts=pa.ListArray.from_arrays(offsets, events[order]),
     )
 
 
@@ -145,6 +146,11 @@ class WatchedCounts:
             return WatchedAxis(
                 part, column, own, dimension, dict.fromkeys(keys, np.arange(REPEATED + 1))
             )
+        if part.form == "minute":
+            dimension = Dimension(number, own.size, can_slice=False, shows_gaps_only=True)
+            return WatchedAxis(
+                part, column, own, dimension, dict.fromkeys(keys, np.arange(own.size))
+            )
         if own.edges is not None:
             used = [np.asarray(keys.get(layout, own).edges) for layout in ids]
             edges = np.unique(np.concatenate(used))
@@ -154,7 +160,10 @@ class WatchedCounts:
             }
             dimension = replace(Dimension.of_bins(number, edges, used, which), can_slice=False)
             return WatchedAxis(part, column, replace(own, edges=edges), dimension, recoded)
-        labels = [*dict.fromkeys(label for key in keys.values() for label in key.labels or ())]
+        # A label has the same code in the pairs as in its own column.
+        in_pairs = (self.layouts[each].keys.get(Part(part.column, "common")) for each in ids)
+        ordered = [*filter(None, in_pairs), *keys.values()]
+        labels = [*dict.fromkeys(label for key in ordered for label in key.labels or ())]
         codes = {label: code for code, label in enumerate(labels, FIRST_LABEL)}
         recoded = {
             i: np.array([NULL, OTHER, *map(codes.get, k.labels or ())]) for i, k in keys.items()
@@ -182,7 +191,9 @@ class WatchedCounts:
             if len(parts) == 2 and tally.dimensions[1].can_slice:
                 blocks += blocks_of(tally.transposed(), periods, most=most)
         return Series(
-            self.rows["events"].to_numpy().astype(float), [b for b in blocks if len(b.slices)]
+            self.rows["events"].to_numpy().astype(float),
+            [b for b in blocks if len(b.slices)],
+            _FEWEST_EVENTS,
         )
 
     def _tally(self, parts: tuple[Part, ...], stored: "_StoredCells") -> Tally:

@@ -30,6 +30,12 @@ MONITOR = """
 day = "{run_date}"
 day_column = "day"
 """
+WATCH = """
+[[watch]]
+input = "events"
+time_column = "at"
+output = "watched"
+"""
 
 
 def read(tmp_path, text=JOB, encoding="utf-8", **parameters):
@@ -43,13 +49,13 @@ def read(tmp_path, text=JOB, encoding="utf-8", **parameters):
 def test_a_job_file_reads_the_same_from_any_editor(tmp_path, encoding, end):
     file = read(tmp_path, JOB.replace("\n", end), encoding, run_date="2026-03-04")
     (job,) = file.jobs.values()
-    assert (job.input, job.output, job.spec.x) == (
+    assert (job.input, job.output, job.request.spec.x) == (
         Catalog("logs.events"),
         "out/2026-03-04",
         "größe",
     )
-    assert job.spec.parameters == {"run_date": datetime.date(2026, 3, 4)}
-    assert job.spec.options.x_bounds == (1, 4)
+    assert job.request.spec.parameters == {"run_date": datetime.date(2026, 3, 4)}
+    assert job.request.spec.options.x_bounds == (1, 4)
     assert file.settings == {"spark.sql.ansi.enabled": "false"}
 
 
@@ -70,6 +76,10 @@ def test_a_job_file_reads_the_same_from_any_editor(tmp_path, encoding, end):
         (JOB + MONITOR + "max_alarm_rate = 5", {}, "must be from 0 to 1"),
         (JOB + MONITOR + "alarm_level = 0", {}, "between 0 and 1"),
         (JOB + MONITOR + 'scores = "out/{run_date}"', {}, "output of an earlier"),
+        (WATCH + 'period = "week"', {}, "period must be one of day, hour"),
+        (WATCH + "colums = 'a'", {}, "did you mean 'columns'"),
+        (WATCH.replace('time_column = "at"', ""), {}, "give time-column"),
+        (JOB + WATCH.replace("watched", "out/{run_date}"), {}, "output of an estimate"),
         (JOB + "forecast = true", {}, "a forecast needs time_column"),
         (JOB, {"run_dat": "x"}, "did you mean 'run_date'"),
         (JOB, {"run_date": "1 OR true"}, "must be a date"),
@@ -87,7 +97,7 @@ def test_faults_in_a_job_file_are_named(tmp_path, text, parameters, message):
     "path", sorted(Path(__file__).parents[2].glob("conf/*.toml")), ids=lambda p: p.name
 )
 def test_the_examples_are_valid(path):
-    assert read_job_file(path, {}).jobs
+    assert read_job_file(path, {}).places
 
 
 @pytest.mark.parametrize(

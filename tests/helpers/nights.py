@@ -41,3 +41,14 @@ def on(table, *numbers, **values):
 
 def subjects(night):
     return [(finding["kind"], finding["x"], finding["y"]) for finding in night["findings"]]
+
+
+def start(number, hour=0):
+    return datetime.datetime.combine(day(number), datetime.time(hour))
+
+
+def timed_requests(days, events=1500, seed=0):
+    """With each request's time in `at`."""
+    table = requests(days, events, seed)
+    seconds = pd.to_timedelta(np.random.default_rng(seed).integers(86_400, size=len(table)), "s")
+    return table.assign(at=(pd.to_datetime(table.day) + seconds).dt.as_unit("us"))

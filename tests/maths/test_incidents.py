@@ -1,20 +1,23 @@
-"""Planted faults in daily counts are found once each, and ordinary days are left alone."""
+"""Planted faults in the counts of periods are found once each, and ordinary days are left alone."""
 
+from scipy import stats
+from marks import mostly_slow
 import itertools
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from lowrank_spark.maths.incidents.anomalies import find_anomalies
-from lowrank_spark.maths.incidents.cube import ALL, NULL, CountRows, Y, make_cube
-from marks import mostly_slow
-from scipy import stats
 
-from lowrank_spark.maths.incidents.deviance import estimate_dispersion, residuals
+from lowrank_spark.maths.incidents.causes import Cells, find_causes, like_periods
+from lowrank_spark.maths.incidents.detector import Treatment, judge
+from lowrank_spark.maths.incidents.deviance import Forecast, deviance_residuals
+from lowrank_spark.maths.incidents.seasons import Calendar
+from lowrank_spark.maths.incidents.series import NULL, Dimension, Series, Tally, blocks_of
 
 FIRST = np.datetime64("2026-01-05")  # a Monday
 LABEL = NULL + 1  # the code of label 0
+ALL = -1
 
 
 def stream(days, seed=0, groups=1, volume=lambda day: 1, labels=(20, 12), events=3000):
@@ -32,28 +35,66 @@ def stream(days, seed=0, groups=1, volume=lambda day: 1, labels=(20, 12), events
     return rng.poisson(sizes[:, None, None, None] * noise * table / table.sum())
 
 
-def cube_of(counts, accepted=(), skipped=(), numeric=0):
+def series_of(counts, is_binned=False):
     """The obvious way: sum the dense array over each subset of its axes."""
-    kept = np.setdiff1d(np.arange(len(counts)), skipped)
-    counts, has_groups, pieces = counts[kept], counts.shape[1] > 1, []
-    for mask in itertools.product([False, True][: 1 + has_groups], [False, True], [False, True]):
-        sums = counts.sum(tuple(1 + np.flatnonzero(~np.array(mask))), keepdims=True)
-        day, *keys = np.nonzero(sums)
-        codes = (np.array(keys) + np.array([[LABEL], [NULL], [NULL]])) * np.array(mask)[:, None]
-        pieces.append([day, *codes, sums[sums > 0]])
-    day, *keys, events = np.hstack(pieces)
-    values = keys[2] - LABEL  # bin k holds the values from k to k + 1
-    rows = CountRows(day, np.array(keys), events * 1.0, np.array([values, values + 1.0]))
-    floors = np.zeros((len(kept), 8 if has_groups else 4))
-    return make_cube(rows, FIRST + kept, np.isin(kept, accepted), floors, numeric)
+    dimensions = [Dimension(0, counts.shape[1] + 1), Dimension(1, counts.shape[2])]
+    dimensions.append(Dimension(2, counts.shape[3], is_binned))
+    counts, blocks = np.pad(counts, [(0, 0), (1, 0), (0, 0), (0, 0)]), []
+    for kept in itertools.product([False, True][: 1 + (counts.shape[1] > 2)], *[[False, True]] * 2):
+        if any(kept):
+            sums = counts.sum(tuple(1 + np.flatnonzero(~np.array(kept))))
+            day, *codes = np.nonzero(sums)
+            own = tuple(itertools.compress(dimensions, kept))
+            blocks += blocks_of(Tally(own, day, np.array(codes), sums[sums > 0] * 1.0), len(counts))
+    return Series(counts.sum((1, 2, 3)) * 1.0, blocks), dimensions, counts
 
 
-def found(counts, rate=0.01, **options):
-    return find_anomalies(cube_of(counts, **options), rate)
+def verdicts(series, rate=0.01, accepted=(), left_out=(), patience=3, step=24):
+    periods = np.arange(len(series.totals))
+    starts = FIRST + step * periods.astype("timedelta64[h]")
+    calendar = Calendar.in_zone(starts, "UTC", is_hourly=step == 1)
+    treatment = Treatment(
+        np.isin(periods, left_out), np.isin(periods, accepted), periods * 0 + patience
+    )
+    return [*judge(series, calendar, treatment, rate)], calendar
 
 
-def incidents(counts, nights, rate=0.01, **options):
-    return [night for night in nights if found(counts[: night + 1], rate, **options)]
+def found(counts, is_binned=False, **options):
+    """The causes of the last day, each by its codes of the group, x and y."""
+    series, dimensions, counts = series_of(counts, is_binned)
+    every, calendar = verdicts(series, **options)
+    is_ordinary = ~np.isin(np.arange(len(counts)), [v.period for v in every if v.is_alert])
+    if not (last := every[-1]).is_alert:
+        return {}
+    like = like_periods(series, last, calendar, is_ordinary)
+    expected = counts[like].sum(0) * last.total.forecast.expected[0] / counts[like].sum()
+    codes = np.indices(counts.shape[1:]).reshape(3, -1)
+    slicing = [d for d in dimensions[counts.shape[1] == 2 :] if not d.is_binned]
+    cells = Cells(
+        lambda d: codes[d.column], slicing, counts[-1].ravel(), expected.ravel(), len(like)
+    )
+
+    def may_name(subject):
+        return bool(subject.dimension) or all(code for _, code in subject.conditions)
+
+    return {key_of(c.subject): c for c in find_causes(series, last, cells, may_name)}
+
+
+def key_of(subject):
+    named = {d.column: code for d, code in subject.conditions}
+    named |= {subject.dimension.column: subject.first} if subject.dimension else {}
+    return tuple(named.get(column, ALL) for column in range(3))
+
+
+def incidents(counts, **options):
+    every, _ = verdicts(series_of(counts)[0], **options)
+    return [verdict.period for verdict in every if verdict.is_alert]
+
+
+def of_total(totals, **options):
+    """The periods that alert, where nothing but the total is followed."""
+    every, _ = verdicts(Series(np.asarray(totals, dtype=float), []), **options)
+    return [verdict.period for verdict in every if verdict.is_alert]
 
 
 def silence(day, x=0):
@@ -104,20 +145,20 @@ def silence_y(day):
         (silence_y, ALL, LABEL + 2, -1),
     ],
 )
-def test_one_fault_gives_one_anomaly_that_names_it(fault, x, y, sign, groups):
+def test_one_fault_gives_one_cause_that_names_it(fault, x, y, sign, groups):
     counts = stream(45, groups=groups)
     fault(counts[-1])
-    (anomaly,) = found(counts)
-    assert (anomaly.key[:2], np.sign(anomaly.severity), anomaly.alike) == ((ALL, x), sign, ())
-    assert anomaly.key[2] == y or (y is None and anomaly.key[2] >= LABEL)
+    ((key, cause),) = found(counts).items()
+    assert (key[:2], np.sign(cause.observed - cause.expected), cause.alike) == ((ALL, x), sign, ())
+    assert key[2] == y or (y is None and key[2] >= LABEL)
 
 
 def test_the_figures_are_those_of_the_day_without_its_fault():
     counts = stream(45)
     silence(counts[-1])
-    (anomaly,) = found(counts)
+    (cause,) = found(counts).values()
     share = (1 / 3) / np.sum(1 / np.arange(3, 23))
-    assert (anomaly.observed, anomaly.expected) == (0, pytest.approx(3000 * share, rel=0.2))
+    assert (cause.observed, cause.expected) == (0, pytest.approx(3000 * share, rel=0.2))
 
 
 @pytest.mark.parametrize(
@@ -126,7 +167,7 @@ def test_the_figures_are_those_of_the_day_without_its_fault():
 def test_a_fault_in_one_group_names_that_group(fault, x, y):
     counts = stream(45, groups=4)
     fault(counts[-1, 2:3])
-    assert [anomaly.key for anomaly in found(counts)] == [(LABEL + 2, x, y)]
+    assert [*found(counts)] == [(LABEL + 2, x, y)]
 
 
 def test_a_fault_in_one_group_hides_none_in_it_or_in_another():
@@ -135,7 +176,7 @@ def test_a_fault_in_one_group_hides_none_in_it_or_in_another():
     null_y(counts[-1, 1:2], 1)
     counts[-1, 2] *= 3
     reroute(counts[-1, 2:3])
-    assert sorted(anomaly.key for anomaly in found(counts)) == [
+    assert sorted(found(counts)) == [
         (LABEL, ALL, ALL),
         (LABEL + 1, ALL, NULL),
         (LABEL + 2, ALL, ALL),
@@ -148,21 +189,22 @@ def test_separate_faults_are_all_named():
     for x, fault in enumerate([silence, surge, reroute, reroute]):
         fault(counts[-1], x)
     null_y(counts[-1])
-    assert sorted(anomaly.key[1] for anomaly in found(counts)) == [ALL, *LABEL + np.arange(4)]
+    assert sorted(key[1] for key in found(counts)) == [ALL, *LABEL + np.arange(4)]
 
 
-def test_many_like_faults_are_one_anomaly():
+def test_many_like_faults_are_one_cause():
     counts = stream(45, labels=(60, 12), events=30_000)
     counts[-1, :, 21:51] = 0
-    (anomaly,) = found(counts)
-    assert sorted(key[1] for key in (anomaly.key, *anomaly.alike)) == [*LABEL + np.arange(20, 50)]
+    (cause,) = found(counts).values()
+    silent = sorted(key_of(subject)[1] for subject in (cause.subject, *cause.alike))
+    assert silent == [*LABEL + np.arange(20, 50)]
 
 
 def test_a_new_label_is_new():
     counts = stream(45)
     counts[:-1, :, 5] = 0
-    (anomaly,) = found(counts)
-    assert (anomaly.key, anomaly.is_new, anomaly.expected) == ((ALL, LABEL + 4, ALL), True, 0)
+    ((key, cause),) = found(counts).items()
+    assert (key, cause.expected) == ((ALL, LABEL + 4, ALL), 0)
 
 
 def histograms(days, shifted=(), by=6):
@@ -174,16 +216,11 @@ def histograms(days, shifted=(), by=6):
 
 
 @pytest.mark.parametrize("shifted", [[3], [1, 5], range(8)])
-def test_a_shift_of_values_is_told_by_a_quantile(shifted):
-    anomalies = found(histograms(45, shifted), numeric=Y)
+def test_a_shift_of_values_is_a_change_of_a_tail(shifted):
+    causes = found(histograms(45, shifted), is_binned=True)
     labels = [LABEL + x for x in shifted] if len(shifted) < 8 else [ALL]
-    assert sorted(anomaly.key[1] for anomaly in anomalies) == labels
-    for anomaly in anomalies:
-        shift = anomaly.shift
-        assert shift.observed - shift.expected == pytest.approx(6, abs=1)
-        if anomaly.key[1] != ALL:
-            usual = stats.norm.ppf(shift.probability, 10 + anomaly.key[1] - LABEL, 2)
-            assert shift.expected == pytest.approx(usual, abs=0.3)
+    assert sorted(key[1] for key in causes) == labels
+    assert all(c.subject.is_tail and c.observed > c.expected for c in causes.values())
 
 
 def is_month_end(day):
@@ -198,88 +235,179 @@ RHYTHMS = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("rhythm", RHYTHMS)
 def test_ordinary_nights_are_quiet(rhythm):
-    # These include 28 February and 31 March, and a weekend.
-    nights = [54, 55, 56, 82, 83, 84, 85, 86]
-    assert incidents(stream(87, volume=RHYTHMS[rhythm]), nights, rate=0.002) == []
+    # These include 28 February and 31 March. The first month's end is a surprise.
+    assert [n for n in incidents(stream(87, volume=RHYTHMS[rhythm]), rate=0.002) if n > 30] == []
 
 
 def test_a_label_with_its_own_rhythm_is_no_incident_and_hides_none():
     counts = stream(60)
     counts[np.arange(60) % 7 != 2, :, 1] = 0  # it comes on Wednesdays only
-    assert incidents(counts, range(56, 60)) == []
+    assert incidents(counts) == []
     surge(counts[-1], 3)
-    assert [anomaly.key[1] for anomaly in found(counts)] == [LABEL + 3]
+    assert [key[1] for key in found(counts)] == [LABEL + 3]
 
 
 def test_an_open_day_without_events_is_an_incident_where_weekends_are_closed():
     counts = stream(43, volume=np.is_busday)
     counts[-1] = 0
-    assert [anomaly.key for anomaly in found(counts)] == [(ALL, ALL, ALL)]
+    assert [*found(counts)] == [(ALL, ALL, ALL)]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("days", [15, 30])
-def test_the_rate_of_false_alerts_is_at_most_that_asked_for(days):
+@pytest.mark.parametrize("events", [2, 30, 3000])
+def test_the_rate_of_false_alerts_is_at_most_that_asked_for(events):
+    alerts = sum(len(incidents(stream(64, seed, events=events))) for seed in range(12))
+    assert alerts <= stats.binom.ppf(0.99, 12 * 50, 0.01)
+
+
+def test_a_higher_rate_finds_smaller_faults():
+    totals = noisy(np.full(60, 1000))
+    totals[-1] = 850
+    assert [59 in of_total(totals, rate=rate) for rate in (0.001, 0.5)] == [False, True]
+
+
+@pytest.mark.slow
+def test_the_rate_is_for_each_day_although_periods_are_hours():
+    rhythm = np.tile(np.r_[np.full(6, 20), np.full(18, 400)], 60) * (
+        1 - (np.arange(1440) // 24 % 7 > 4) / 2
+    )
     alerts = [
-        sum(bool(found(stream(days, seed), rate)) for seed in range(60)) for rate in (0.01, 0.5)
+        {p // 24 for p in of_total(noisy(rhythm, seed), rate=0.05, step=1)} for seed in range(4)
     ]
-    assert alerts[0] <= stats.binom.ppf(0.99, 60, 0.01)
-    assert alerts[0] < alerts[1] <= 30
+    assert sum(map(len, alerts)) <= 4 * 46 * 0.05
+    rhythm[-1] /= 4
+    assert 1439 in of_total(noisy(rhythm), step=1)
 
 
 FAULTS = [silence, surge, reroute, lose, null_y]
 
 
 @pytest.mark.parametrize("fault", FAULTS)
-def test_a_lasting_fault_is_found_for_as_long_as_its_days_are_held(fault):
+@pytest.mark.parametrize("options", [{"left_out": range(42, 79)}, {"patience": np.inf}])
+def test_a_lasting_fault_is_found_for_as_long_as_nobody_accepts_it(fault, options):
     counts = stream(80)
     for day in counts[42:]:
         fault(day)
-    assert len(found(counts, skipped=range(42, 79))) == 1
+    assert incidents(counts, **options) == [*range(42, 80)]
+
+
+def test_a_lasting_change_becomes_normal_with_patience_but_a_dead_feed_does_not():
+    totals = noisy(np.r_[np.full(40, 1000), np.full(40, 400), np.zeros(20)])
+    assert of_total(totals, patience=3) == [40, 41, 42, *range(80, 100)]
 
 
 @pytest.mark.parametrize("fault", mostly_slow(FAULTS))
-def test_an_accepted_day_is_the_new_normal(fault):
-    counts = stream(60, seed=1)
+def test_one_accepted_day_settles_a_change_and_hides_no_other(fault):
+    counts, options = (
+        stream(70, seed=1),
+        {"left_out": [42, 43], "accepted": [44], "patience": np.inf},
+    )
     for day in counts[42:]:
         fault(day)
-    assert incidents(counts, [45, 46, 47, 49, 59], skipped=[42, 43], accepted=[44]) == []
-    counts[45, :, 6] = 0
-    anomalies = found(counts[:46], skipped=[42, 43], accepted=[44])
-    assert [anomaly.key[1] for anomaly in anomalies] == [LABEL + 5]
+    assert incidents(counts, **options) == [42, 43, 44]
+    for last in (45, 67):
+        spoilt = counts[: last + 1].copy()
+        spoilt[last, :, 6] = 0
+        assert [key[1] for key in found(spoilt, **options)] == [LABEL + 5]
 
 
 @pytest.mark.parametrize("fault", mostly_slow(FAULTS))
 def test_an_accepted_day_that_stays_alone_excuses_no_later_one(fault):
-    counts = stream(50, seed=2)
+    counts = stream(52, seed=2)
     fault(counts[42])
-    fault(counts[49])
-    assert incidents(counts, [43, 44, 47, 49], accepted=[42]) == [49]
+    fault(counts[51])
+    assert incidents(counts, accepted=[42]) == [42, 51]
+
+
+def noisy(means, seed=0):
+    rng = np.random.default_rng(seed)
+    return rng.poisson(means * rng.lognormal(0, 0.03, len(means)))
+
+
+@pytest.mark.parametrize("treated", ["accepted", "left_out", None])
+def test_past_incidents_widen_no_limit(treated):
+    means, past = np.full(99, 1000.0), [3, 19, 31, 44, 50, 67, 76, 88]
+    means[past], means[-1] = [50, 0, 3000, 100, 500, 50, 20_000, 100], 650
+    assert of_total(noisy(means), **{treated: past} if treated else {}) == [*past[1:], 98]
+
+
+DATES = FIRST + np.arange(200)
+PEAKS = {
+    "fortnightly": np.arange(200) % 14 == 4,
+    "on the 15th": DATES - DATES.astype("datetime64[M]") == 14,
+    "at the month's end": is_month_end(DATES),
+    "on the first working day": np.busday_offset(DATES.astype("datetime64[M]"), 0, "forward")
+    == DATES,
+}
+
+
+@pytest.mark.parametrize("peaks", PEAKS)
+def test_a_peak_is_ordinary_when_due_an_incident_when_absent_and_no_excuse(peaks):
+    means, due = np.where(PEAKS[peaks], 3000.0, 600), np.flatnonzero(PEAKS[peaks])[-1]
+    assert [period for period in of_total(noisy(means)) if period > 100] == []
+    means[due], means[due - 9] = 600, 3000
+    assert [period for period in of_total(noisy(means)) if period > 100] == [due - 9, due]
+
+
+def test_one_accepted_day_settles_a_change_of_one_weekday():
+    means = np.where((np.arange(120) % 7 == 2) & (np.arange(120) > 40), 200.0, 1000)
+    means[[109, 114]] = 200, 1000  # a Friday like the new Wednesdays, and a Wednesday as of old
+    assert of_total(noisy(means), accepted=[44], patience=np.inf) == [44, 109, 114]
+
+
+def test_an_exact_volume_is_held_to_that_but_a_trivial_change_is_no_incident():
+    assert of_total([*[200] * 40, 188]) == [40]
+    assert of_total([*[10**6] * 40, 1_005_000]) == []
+
+
+def test_a_bursty_label_hides_no_fault_of_a_steady_one_or_of_the_nulls():
+    counts = stream(60)
+    counts[:, :, 20] *= np.random.default_rng(0).choice([0, 1, 3, 8], (60, 1, 1))
+    for fault in (silence, reroute, null_y):
+        spoilt = counts.copy()
+        fault(spoilt[-1])
+        assert 59 in incidents(spoilt)
+
+
+@pytest.mark.parametrize(
+    ("day", "hours"), [("2026-03-08", 23), ("2026-11-01", 25), ("2026-07-01", 24)]
+)
+def test_a_calendar_knows_when_the_clocks_change(day, hours):
+    starts = np.datetime64(day, "h") + np.arange(24)
+    by_hour, by_day = (
+        Calendar.in_zone(s, "America/Chicago", len(s) > 1) for s in (starts, starts[:1])
+    )
+    assert (by_hour.lengths.sum(), 24 * by_day.lengths[0]) == (hours, pytest.approx(hours))
 
 
 def test_labels_that_come_and_go_are_not_all_followed():
     days, each = 20, 2000
-    day, passing = np.repeat(np.arange(days), each), LABEL + np.arange(days * each)
-    labels = np.where(
-        np.arange(days * each) % each < 10, LABEL + np.arange(days * each) % each, passing
+    rows = np.arange(days * each)
+    labels = LABEL + np.where(rows % each < 10, rows % each, rows)
+    tally = Tally(
+        (Dimension(0, len(rows) + 1),), rows // each, labels[None], np.full(len(rows), 9.0)
     )
-    keys, events = np.array([0 * day, labels, 0 * day]), np.full(len(day), 2.0)
-    rows = CountRows(day, keys, events, np.zeros((2, len(day))))
-    cube = make_cube(rows, FIRST + np.arange(days), np.zeros(days, bool), np.zeros((days, 4)), 0)
-    assert cube.counts.shape[1] <= 30_001
-    assert (cube.counts[:, 1:11] == 2).all()
+    (block,) = blocks_of(tally, days)
+    assert block.counts.shape[1] <= 30_000
+    assert (block.counts[:, :10] == 9).all()
 
 
 @settings(derandomize=True, deadline=None, max_examples=20)
-@given(st.integers(0, 999), st.integers(1, 3))
-def test_the_cells_add_up_to_the_counts_and_only_pairs_have_any(seed, groups):
-    cube = cube_of(stream(2, seed, groups, labels=(3, 4), events=20))
-    cells = cube.cells(cube.counts[-1])
-    assert np.array_equal(cube.summing @ cells, cube.counts[-1])
-    assert not cells[cube.level != cube.levels[-1]].any()
+@given(st.integers(0, 999))
+def test_each_series_has_the_counts_of_its_subject(seed):
+    series, _, counts = series_of(stream(3, seed, 2, labels=(6, 4), events=100), is_binned=True)
+    observed, exposures = series.in_period(2)
+    for number in range(1, len(series)):
+        subject = series.subject(number)
+        inside = [slice(None)] * 3
+        for dimension, code in subject.conditions:
+            inside[dimension.column] = code
+        inside[subject.dimension.column] = slice(int(subject.is_tail), None)
+        assert exposures[number] == counts[2][tuple(inside)].sum()
+        inside[subject.dimension.column] = slice(subject.first, subject.stop)
+        assert observed[number] == counts[2][tuple(inside)].sum()
 
 
 @settings(derandomize=True, deadline=None)
@@ -287,13 +415,10 @@ def test_the_cells_add_up_to_the_counts_and_only_pairs_have_any(seed, groups):
 def test_a_residual_is_the_root_of_the_likelihood_ratio(count, expected, dispersion):
     size = 1 / dispersion
     best, fitted = stats.nbinom.logpmf(count, size, size / (size + np.array([count, expected])))
-    residual = residuals(*np.array([[count], [expected], [dispersion]], dtype=float))[0]
+    counts, *parameters = np.array([[count], [expected], [dispersion]], dtype=float)
+    residual = deviance_residuals(counts, *parameters)[0]
     assert residual * abs(residual) == pytest.approx(
         2 * np.sign(count - expected) * (best - fitted), abs=1e-6
     )
-
-
-def test_the_dispersion_of_each_series_is_recovered():
-    truth, expected = np.array([0.003, 0.02, 0.1]), np.full((2000, 3), 1000.0)
-    counts = np.random.default_rng(0).negative_binomial(1 / truth, 1 / (1 + truth * expected))
-    assert estimate_dispersion(counts, expected, 0 * expected) == pytest.approx(truth, rel=0.7)
+    forecast = Forecast(parameters[0], np.array([np.inf]), parameters[1], np.ones(1))
+    assert forecast.counts_at(residual) == pytest.approx(count, abs=1e-3)

@@ -5,12 +5,15 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from limited import request_within
 from nights import day, on, requests, subjects
 from tables import without_spark
 
-from lowrank_spark import fit_joint, fit_mixed, monitor_day
-from lowrank_spark.counting import daily_scan
+from lowrank_spark import InputError, exclude_day, fit_joint, fit_mixed, monitor_day
+from lowrank_spark.limits import Limits
 from lowrank_spark.monitoring import daily_check
+from lowrank_spark.request import make_day_request
+from lowrank_spark.running import check_day
 
 
 def night(table, output, kind="joint", x="page", y="server", number=30, **options):
@@ -83,10 +86,13 @@ def test_a_fault_in_one_group_names_it(spark, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_joint_too_wide_for_the_driver_is_followed_by_its_largest_labels(
-    spark, tmp_path, monkeypatch
-):
-    monkeypatch.setattr(daily_scan, "DAILY_SERIES", 300)
+def test_a_joint_too_wide_for_the_driver_is_followed_by_its_largest_labels(spark, tmp_path):
+    def night(table, output, number=30, **options):
+        request = request_within(
+            Limits(daily_series=300), "joint", "page", "server", output=output, **options
+        )
+        return check_day(table, request, make_day_request(request.spec, day(number), "day"))
+
     table = requests(32, events=1500)
     visitors = np.random.default_rng(0).integers(10**5, size=len(table)).astype(str)
     table["page"] = table.page.where(table.index % 2 == 0, visitors)
@@ -133,12 +139,14 @@ def test_a_dead_feed_never_becomes_normal(spark, tmp_path):
 
 
 @pytest.mark.slow
-def test_an_unreadable_history_does_not_stop_the_night(spark, tmp_path, caplog):
+def test_an_unreadable_history_is_an_error_until_its_day_is_excluded(spark, tmp_path):
     table = requests(31)
+    fit_joint(table[table.day < day(3)], "page", "server", output=tmp_path, method="histogram")
     table["cost"] = np.where(on(table, 3), -1.0, 1.0)
-    found = night(table, tmp_path, importance="cost")
-    assert (found["events"], found["history_days"]) == (on(table, 30).sum(), 0)
-    assert "the earlier days could not be counted" in caplog.text
+    with pytest.raises(InputError, match="column 'cost' must hold importances"):
+        night(table, tmp_path, importance="cost")
+    exclude_day(spark, tmp_path, day(3), day_column="day")
+    assert night(table, tmp_path, importance="cost")["history_days"] == 29
 
 
 @pytest.mark.slow

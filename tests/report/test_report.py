@@ -17,7 +17,6 @@ from pyspark.sql import types as T
 from reported import ACCESSES, BROKEN, LATENCIES, MARKUP, PLACES
 
 from lowrank_spark import InputError, fit_density, fit_joint, fit_mixed
-from lowrank_spark.maths.incidents.deviance import count_at, residuals
 from lowrank_spark.printable import labels_apart, numbers_apart
 from lowrank_spark.report.scales import Histogram, Scale
 
@@ -239,11 +238,3 @@ def test_numbers_that_differ_read_differently(values):
     texts = numbers_apart(values)
     assert len({*texts}) == len({*values})
     assert [float(text.replace(",", "")) for text in texts] == pytest.approx(values, rel=0.006)
-
-
-@given(st.floats(-6, 6), st.floats(0.01, 1e9), st.floats(0, 3))
-def test_the_ends_of_an_expected_range_have_the_limits_residual(limit, expected, dispersion):
-    arrays = np.array([expected]), np.array([dispersion + 1e-4])
-    count = count_at(limit, *arrays)
-    reached = residuals(count, *arrays)[0]
-    assert reached == pytest.approx(limit, abs=0.01) or (count[0] == 0 and reached > limit - 0.01)

@@ -1,3 +1,4 @@
+import datetime
 import json
 import os
 import shutil
@@ -432,6 +433,30 @@ def test_format_3_keeps_its_nights_and_takes_an_update(spark, format_3, tmp_path
     options = {"forecast": True, "time_column": "day", "horizon_days": 1, "incremental": True}
     run = fit_joint(format_3 / "events", "page", "server", output=output, **options).run
     assert (run["incremental"], run["events"]) == (True, len(without_spark(format_3 / "events")))
+
+
+@pytest.mark.slow
+def test_format_3_goes_on_for_three_nights_from_its_own_counts(spark, format_3, tmp_path, setting):
+    output = shutil.copytree(format_3 / "nightly", tmp_path / "nightly")
+    setting("spark.sql.session.timeZone", load(spark, output).run["time_zone"])
+    before, past = without_spark(output / "monitoring"), without_spark(format_3 / "events")
+    last, options = before.day.max(), {"forecast": True, "time_column": "day", "output": output}
+
+    def night(step, pages):
+        """The input holds that day alone, which is like the one two weeks before."""
+        day = last + datetime.timedelta(days=step)
+        rows = past[(past.day == day - datetime.timedelta(days=14)) & past.page.isin(pages)]
+        return monitor_day(
+            "joint", rows.assign(day=day), "page", "server", day=day, on_incident="hold", **options
+        )
+
+    silent, mended = night(1, {*past.page} - {"/help"}), night(2, {*past.page})
+    (finding,) = silent["findings"]
+    assert (finding["kind"], finding["x"], finding["since"]) == ("silent", "/help", last)
+    assert silent["history_days"] == mended["history_days"] == past.day.nunique() - 1
+    assert (mended["incident"], night(3, {*past.page})["incident"]) == (False, False)
+    assert sorted(without_spark(output / "decisions").day) == [last, silent["day"]]
+    assert len(without_spark(output / "monitoring")) == len(before) + 3
 
 
 @pytest.mark.slow

@@ -57,8 +57,11 @@ _OF_DATABRICKS = re.compile(r"part-\d+-tid-(\d+)-")
 
 def read_files(
     spark: SparkSession, path: str, wanted: Sequence[str], options: FileOptions
-) -> DataFrame:
-    """Read all files at a path. `wanted` are the columns that the caller will ask for."""
+) -> tuple[DataFrame, str, dict[str, str]]:
+    """Read all files at a path. `wanted` are the columns that the caller will ask for.
+
+    Also gives the format, and the options with which Spark's own reader comes closest.
+    """
     listing = list_input(spark, path)
     _refuse_tables(listing)
     format = options.format or _format(listing)
@@ -73,7 +76,8 @@ def read_files(
     formats = _text_formats(frame, file_groups, listing, options)
     if options.decimal and not formats:
         raise InputError(f"decimal applies to numbers that are held as text, but {path} has none")
-    return text_values.with_text_formats(frame, formats)
+    of_csv = {"header": "true", "sep": file_groups[0].delimiter, "escape": '"', "multiLine": "true"}
+    return text_values.with_text_formats(frame, formats), format, of_csv if format == "csv" else {}
 
 
 def _format(listing: FileListing) -> str:

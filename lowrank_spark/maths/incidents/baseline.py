@@ -12,6 +12,8 @@ import numpy as np
 from lowrank_spark.maths.arrays import Flags, Floats, Integers
 from lowrank_spark.maths.incidents.deviance import OUTLIER, Forecast
 from lowrank_spark.maths.incidents.seasons import Calendar
+from lowrank_spark.maths.incidents.series import FEWEST_EVENTS, Series
+from lowrank_spark.maths.incidents.verdict import least_change
 
 HALF_LIFE = 21
 """In days. Three of each weekday carry half of the weight."""
@@ -28,6 +30,9 @@ _DRIFT_EVENTS = 30  # a series needs about so many for its drift to count by hal
 _LONGEST_EXTRAPOLATION = 28  # days for which a drift is taken to go on, if nothing is learnt
 _LEAST_VARIANCE = 1.0  # so that a series that has never varied may be off by a few events
 _UNKNOWN_DISPERSION = 0.05  # where no peer has been seen; periods then stray by about a quarter
+_TOTAL_STRAYS, _STEADY_TOTAL = 0.03, 2.5  # at least that share, or so many times what it has shown
+_BURSTY = 0.75  # the coefficient of variation from which a series is taken to be all bursts
+_ALIKE = 4  # the design effect of a slice, for each unit of its squared coefficient of variation
 _SIZES = 16  # of peers; each is for four times as many events as the last
 
 
@@ -48,9 +53,14 @@ class Outlook:
 
 
 class Baseline:
-    def __init__(self, calendar: Calendar, families: Integers) -> None:
+    def __init__(self, calendar: Calendar, series: Series) -> None:
         """Series of one family are each other's peers, if they are about as large."""
-        self._calendar, self._families, size = calendar, families, len(families)
+        self._calendar, self._series, self._families, size = (
+            calendar,
+            series,
+            series.families,
+            len(series),
+        )
         self._sums = np.zeros((calendar.seasons.max() + 1, 2, size))
         """The counts and the exposures of each season."""
         self._losses = np.zeros((calendar.seasons.shape[1], size))
@@ -72,12 +82,39 @@ class Baseline:
         logarithms = np.bincount(peers, periods * np.log(own), length) / np.maximum(weights, 1e-9)
         unknown = 1 + _UNKNOWN_DISPERSION * 4.0 ** (np.arange(length) % _SIZES + 0.5)
         self._peer_index = np.where(weights >= 1, np.exp(logarithms), unknown)
-        self._own_index, self._own_share = own, periods / (periods + PRIOR_DAYS)
-        index = self._own_share * own + (1 - self._own_share) * self._peer_index[peers]
+        own_share = periods / (periods + PRIOR_DAYS)
+        index = own_share * own + (1 - own_share) * self._peer_index[peers]
+        index[1:] = np.maximum(index[1:], 1)  # timetables change
+        steady = (
+            (_TOTAL_STRAYS * self._mean_size[0]) ** 2,
+            _STEADY_TOTAL**2 * squares[0] / max(periods[0], 1e-9) * self._mean_size[0],
+        )
+        index[0] = max(index[0], min(steady) / self._mean_size[0])
         self._index = np.where(periods >= 1, index, np.nan)
+        self._measure_bursts(own, own_share)
 
         likelihoods = np.exp((self._losses.min(0) - self._losses) / np.maximum(index, 0.2) / 2)
         self._weights = likelihoods / likelihoods.sum(0)
+
+    def _measure_bursts(self, index: Floats, own_share: Floats) -> None:
+        """A series that strays by about its own size comes in bursts, whose size is its index.
+
+        Bursts are no smaller in a quiet season, in a sibling, or within a slice. And the events of
+        a bursty slice are alike, so that they count for less.
+        """
+        series, size, periods = self._series, self._mean_size, self._pearson[1]
+        squared_variation = np.maximum(index - 1, 0) / np.maximum(size, 1)
+        squared_variation[0] = 0
+        own = index * np.minimum(squared_variation / _BURSTY**2, 1) ** 2 * own_share * (size >= 1)
+        weights, (of_slice, of_values) = periods * np.minimum(size, FEWEST_EVENTS), series.margins
+        of_siblings = np.bincount(series.siblings, weights * own) / (
+            np.bincount(series.siblings, weights) + PRIOR_DAYS
+        )
+        is_label = ~(series.is_null | series.is_other)
+        self._bursts = np.maximum(
+            own, is_label * np.maximum(of_siblings[series.siblings], own[of_values])
+        )
+        self._design_effects = 1 + _ALIKE * np.minimum((squared_variation * own_share)[of_slice], 4)
 
     def outlook(self, period: int, exposure: Floats, own: Floats | int = 0) -> Outlook:
         """`own` are the period's counts and exposures, if they have been added already."""
@@ -97,7 +134,8 @@ class Baseline:
         index[is_new] = self._peer_index[self._peers(smaller[is_new], is_new)]
         spread = np.maximum(index - 1, 0) / np.maximum(size, 1)
         dispersion = spread + (1 + spread * smaller) / evidence
-        forecast = Forecast(expected, whole, dispersion, np.minimum(index, 1))
+        scale = np.minimum(index, 1) * np.maximum(self._bursts / (1 + spread * smaller), 1)
+        forecast = Forecast(expected, whole, dispersion, scale * self._design_effects)
         return Outlook(forecast, exposure, rates, seasonal, evidence, spread)
 
     def _rates(self, period: int, left_out: Floats | int) -> tuple[Floats, Floats]:
@@ -113,7 +151,11 @@ class Baseline:
         return rates, evidence
 
     def learn(self, period: int, outlook: Outlook, counts: Floats, is_learnt: Flags) -> None:
-        counts = winsorized(counts, outlook.forecast)
+        forecast = outlook.forecast  # a change that is too small to act on is learnt in full
+        room = np.maximum(
+            OUTLIER * forecast.deviation, least_change(forecast, self._series.fewest_events)
+        )
+        counts = np.clip(counts, forecast.expected - room, forecast.expected + room)
         self.compare_seasons(outlook, counts, is_learnt)
         self.measure_spread(outlook, counts, is_learnt)
         kept = np.where(is_learnt, self._decay(_DRIFT_HALF_LIFE), 1)
@@ -191,11 +233,6 @@ class Baseline:
     @staticmethod
     def _least_index(sizes: Floats) -> Floats:
         return np.asarray(_LEAST_VARIANCE / np.maximum(sizes, _LEAST_VARIANCE))
-
-
-def winsorized(counts: Floats, forecast: Forecast) -> Floats:
-    room = OUTLIER * np.maximum(forecast.deviation, 1)
-    return np.clip(counts, forecast.expected - room, forecast.expected + room)
 
 
 def _smaller(counts: Floats, whole: Floats | float, is_total: Flags | None = None) -> Floats:

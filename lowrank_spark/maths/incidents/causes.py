@@ -28,6 +28,7 @@ _MOST_TRIED, _MOST_CAUSES = 12, 20  # more would only cost time
 _MOST_CONDITIONS = 2
 _MOST_LIKE, _LIKE_DAYS = 6, 63  # like periods, and the days within which they are sought
 _LEFT_OVER = 0.4  # of a series' change; if less remains, that is taken for noise
+_MOST_OF = 0.7
 _MARGIN = 1.03  # by which a narrower slice must be likelier, since real counts are overdispersed
 _PENALTY = 4.0  # in deviance, for one more condition or for changed values
 
@@ -141,6 +142,7 @@ def find_causes(
     severities = verdict.flagged.severities
     if 0 in verdict.flagged.series:
         total = as_flagged(series, verdict, 0)
+        causes += search.slice_of_total(total)
         rest = np.array([max(total.observed - search.rows_explained, 0)])
         residual = verdict.total.forecast.residuals(rest)[0] * np.sign(total.severity)
         if residual > verdict.total.limits[int(total.severity > 0), 0] or not causes:
@@ -207,6 +209,19 @@ class _Search:
         }
         return cause
 
+    def slice_of_total(self, total: Cause) -> list[Cause]:
+        """A slice that was not flagged itself, but has most of what is left of the total's change."""
+        change = total.observed - total.expected - self.rows_explained
+        if not (found := self._narrowed_slice(Subject(), np.sign(change))):
+            return []
+        ratio, subject, observed, expected, exposure = found
+        if ratio < 2 * _PENALTY or (observed - expected) * np.sign(change) < _MOST_OF * max(
+            abs(change), total.effect / 2
+        ):
+            return []
+        self.take_out(cause := Cause(subject, observed, expected, exposure, 0, total.severity))
+        return [cause]
+
     def missed_by_sample(self, causes: Sequence[Cause]) -> list[Cause]:
         """The gravest suspect that is too small to show in a sample, and unrelated to the causes."""
         named = {column for cause in causes for column in _columns(cause.subject)}
@@ -243,7 +258,12 @@ class _Search:
                 if found and self._may_name(found[1]):
                     ratio, named, *figures = found
                     ratio -= _PENALTY * (len(named.conditions) + (named.dimension is not None))
-                    yield ratio, Cause(named, *figures, suspect.position, suspect.severity)
+                    # A label that has gone is more simply told as its rows being lost.
+                    is_gone = _is_label(named) and figures[0] < figures[1]
+                    yield (
+                        ratio * (_MOST_OF if is_gone else 1),
+                        Cause(named, *figures, suspect.position, suspect.severity),
+                    )
 
     def _narrowed_slice(
         self, subject: Subject, side: float

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lowrank_spark.maths.arrays import Flags, Floats, Integers
-from lowrank_spark.maths.incidents.alert_limits import LEAST_RESIDUAL, AlertLimits, P
+from lowrank_spark.maths.incidents.alert_limits import FALL, LEAST_RESIDUAL, RARE, RISE, AlertLimits
 from lowrank_spark.maths.incidents.baseline import Baseline, Outlook
 from lowrank_spark.maths.incidents.departures import Departures, Lesson, Readings
 from lowrank_spark.maths.incidents.deviance import OUTLIER, Forecast
@@ -27,7 +27,10 @@ LEAST_DAYS = 14
 
 _RECENT_DAYS, _RECENT_HOURS = 28, 72  # that are shown beside a finding
 _ESTABLISHED = 10  # events. A rarer series comes in bursts, so such have limits of their own.
-_STAYS_OPEN = P("SO", 0.75)  # of its limit, for a series that was flagged in the period before
+_UNREST = 4.0  # by which limits rise, for each unit that a family's residuals spread beyond 1
+_CALM_SERIES = 20  # the weight of a spread of 1 in that
+_GAP = 0.2  # of the expected events; a time of day with more has no gap
+_STAYS_OPEN = 0.75  # of its limit, for a series that was flagged in the period before
 
 
 @dataclass(frozen=True)
@@ -71,9 +74,10 @@ class _Detector:
         self, series: Series, calendar: Calendar, treatment: Treatment, false_alert_rate: float
     ) -> None:
         self._series, self._calendar, self._treatment = series, calendar, treatment
-        self._families = _families(series)
-        self._baseline, self._departures = Baseline(calendar, self._families), Departures(calendar)
-        self._limits = AlertLimits(4 * self._families.max() + 2, false_alert_rate)
+        self._baseline, self._departures = Baseline(calendar, series), Departures(calendar)
+        self._limits = AlertLimits(
+            series.families.max() + 1, false_alert_rate, calendar.periods_in_a_day
+        )
         self._flagged: dict[int, Integers] = {}
         self._has_had_events = np.zeros(len(series), dtype=bool)
 
@@ -126,40 +130,33 @@ class _Detector:
         readings = self._departures.readings(period, outlook, counts)
         usual = _large_residuals(outlook.forecast, counts, readings.series)
         forecast, residuals = _closest(outlook.forecast, usual, readings)
-        falls = 4 * self._families - 2 + 2 * (outlook.evidence < _ESTABLISHED)
-        falls[0] = 0
-        limits = self._limits.limits[np.array([falls, falls + 1])]
-
+        falls = 4 * self._series.families + RARE * (outlook.evidence < _ESTABLISHED)
+        is_rest = 2 * forecast.expected > forecast.whole  # then its rise is the fall of its rest
+        classes = falls + (np.array([[FALL], [RISE]]) ^ is_rest)
+        unrest = self._unrest(forecast, residuals)
+        comparison = Comparison(
+            counts, forecast, self._limits.limits[classes] + unrest, self._series.fewest_events
+        )
         large = np.flatnonzero(abs(residuals) > LEAST_RESIDUAL)
-        large = large[self._is_worth_acting_on(large, counts[large], forecast[large])]
-        is_rise = (residuals[large] > 0).astype(int)
-        sides, firsts = self._departures.open_since(len(counts))
-        is_open = sides[large] * residuals[large] > 0
-        severities = residuals[large] / limits[is_rise, large] / np.where(is_open, _STAYS_OPEN, 1)
-        is_past = abs(severities) > 1 if outliers is None else outliers[large]
-        flagged, since = large[is_past], np.where(is_open, firsts[large], period)[is_past]
-        is_new = ~self._has_had_events[flagged]
-        comparison = Comparison(counts, forecast, limits)
-        flags = Flagged(flagged, severities[is_past], since, is_new)
+        flags = self._flags(period, comparison, residuals, large, outliers)
         if self._treatment.is_left_out[period]:
             return comparison, flags, np.zeros(len(counts), dtype=bool)
 
-        is_flagged = np.zeros(len(counts), dtype=bool)
-        is_flagged[flagged], self._flagged[period] = True, flagged
-        classes, is_tested = falls[large] + is_rise, outlook.exposure > 0
-        tests = np.bincount(falls[is_tested], minlength=len(self._limits.limits))
+        is_flagged, is_tested = np.zeros(len(counts), dtype=bool), outlook.exposure > 0
+        is_flagged[flags.series], self._flagged[period] = True, flags.series
+        own, is_past = classes[(residuals[large] > 0).astype(int), large], is_flagged[large]
         self._limits.record(
-            classes[~is_past], abs(residuals[large[~is_past]]), tests + np.roll(tests, 1)
+            own[~is_past], (abs(residuals) - unrest)[large[~is_past]], falls[is_tested]
         )
-        if outliers is None and P("LO", 1):
-            self._limits.leave_out(classes[is_past])
+        if outliers is None:
+            self._limits.leave_out(own[is_past])
         is_accepted = bool(self._treatment.is_accepted[period])
         lesson = Lesson(
             period=period,
             counts=counts,
             outlook=outlook,
             residuals=usual,
-            limits=np.minimum(limits.min(0), 2 * OUTLIER),
+            limits=np.minimum(comparison.limits.min(0), 2 * OUTLIER),
             is_flagged=is_flagged,
             is_accepted=is_accepted,
             patience=float(self._treatment.patience[period]),
@@ -169,10 +166,47 @@ class _Detector:
         self._has_had_events |= (counts > 0) & (is_learnt | in_run & ~is_flagged)
         return comparison, flags, is_learnt
 
-    def _is_worth_acting_on(self, series: Integers, counts: Floats, forecast: Forecast) -> Flags:
-        change = counts - forecast.expected
-        is_large = abs(change) >= least_change(forecast)
-        return np.asarray(is_large & ~(self._series.is_other[series] & (change < 0)))
+    def _unrest(self, forecast: Forecast, residuals: Floats) -> Floats:
+        """By how much each limit rises in a period in which a whole family strays, as in a storm.
+
+        No one series then stands out. This is bounded, so a grave fault cannot hide itself.
+        """
+        families, is_known = self._series.families, forecast.smaller >= OUTLIER
+        squares = np.bincount(families, is_known * np.minimum(residuals**2, OUTLIER**2))
+        spreads = np.sqrt(
+            (squares + _CALM_SERIES) / (np.bincount(families, is_known) + _CALM_SERIES)
+        )
+        spreads[0] = 1
+        return np.asarray(_UNREST * np.maximum(spreads - 1, 0)[families])
+
+    def _flags(
+        self,
+        period: int,
+        comparison: Comparison,
+        residuals: Floats,
+        large: Integers,
+        outliers: Flags | None,
+    ) -> Flagged:
+        """Of the series with `large` residuals, those past their limits that are worth acting on."""
+        own, series = comparison[large], self._series
+        change = own.counts - own.forecast.expected
+        is_worth = abs(change) >= least_change(own.forecast, series.fewest_events)
+        # Fewer nulls or rare labels are no fault. What has come in their place may be.
+        is_worth &= ~((series.is_other | series.is_null)[large] & (change < 0))
+        is_worth &= ~series.shows_gaps_only[large] | (own.counts <= _GAP * own.forecast.expected)
+        sides, firsts = self._departures.open_since(len(series))
+        is_open = sides[large] * change > 0
+        limits = np.where(change > 0, own.limits[RISE], own.limits[FALL]) * np.where(
+            is_open, _STAYS_OPEN, 1
+        )
+        severities, since = residuals[large] / limits, np.where(is_open, firsts[large], period)
+        is_past = is_worth & (abs(severities) > 1 if outliers is None else outliers[large])
+        return Flagged(
+            large[is_past],
+            severities[is_past],
+            since[is_past],
+            ~self._has_had_events[large[is_past]],
+        )
 
     def _is_dead(self, counts: Floats, exposure: Floats) -> Flags:
         """The total if there are no events, and a column's nulls if it has nothing else."""
@@ -189,26 +223,6 @@ class _Detector:
                 counts, exposure = (each[series] for each in self._series.in_period(period))
                 periods.append((period, counts * is_ordinary, exposure * is_ordinary))
         self._baseline.restart(series, level, periods)
-
-
-def _families(series: Series) -> Integers:
-    """Series share their limits if they count the nulls, the labels or the tails of one column,
-    either in the whole table or within slices. The total is family 0.
-    """
-    mode = P("FAM", 0)
-    kinds = [
-        (len(block.dimensions) > 1, block.dimensions[-1].column, block.is_tail)
-        if mode == 0
-        else (block.dimensions[-1].column, block.is_tail)
-        if mode == 1
-        else (len(block.dimensions) > 1, block.is_tail)
-        if mode == 2
-        else (tuple(d.column for d in block.dimensions), block.is_tail)
-        for block in series.blocks
-    ]
-    numbers = {kind: number for number, kind in enumerate(dict.fromkeys(kinds), 1)}
-    of_blocks = np.repeat([0, *map(numbers.get, kinds)], np.diff(series.starts, prepend=0))
-    return np.unique(3 * of_blocks + series.is_null + 2 * series.is_other, return_inverse=True)[1]
 
 
 def _for_length(outlook: Outlook, counts: Floats, length: float) -> Outlook:

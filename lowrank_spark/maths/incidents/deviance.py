@@ -30,7 +30,7 @@ class Forecast:
     """The events of which the count is a part. It is infinite for the total."""
     dispersion: Floats
     scale: Floats
-    """A factor of the variance. It is under 1 where events keep to a timetable."""
+    """A factor of the variance. It is under 1 for a steady total, and over 1 for bursts."""
 
     def __getitem__(self, series: Integers | Flags) -> "Forecast":
         return Forecast(*(getattr(self, each.name)[series] for each in fields(self)))

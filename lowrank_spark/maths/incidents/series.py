@@ -4,9 +4,10 @@ A series is the share of a slice's events that have some values of one more key.
 by one value of each of its keys, and may be the whole table. The first series is the total.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,6 +35,8 @@ class Dimension:
     """The codes between `NULL` and this one stand for all labels that have no code."""
     can_slice: bool = True
     """Whether a fault may be said to lie in the rows that have one of its codes."""
+    shows_gaps_only: bool = False
+    """Whether a code matters only when its events all but stop, as the times of day do."""
     is_known: Flags | None = None
     """Shape (periods, size): whether a period told this label apart, or had this lower edge."""
 
@@ -107,6 +110,8 @@ class Block:
 class Series:
     totals: Floats
     blocks: Sequence[Block]
+    fewest_events: int = FEWEST_EVENTS
+    """By which a series other than the total must change for anyone to act on it."""
 
     def __len__(self) -> int:
         return int(self.starts[-1])
@@ -154,21 +159,81 @@ class Series:
     @cached_property
     def is_marginal(self) -> Flags:
         """Whether its slice is the whole table."""
-        is_whole = [True, *(len(block.dimensions) == 1 for block in self.blocks)]
-        return np.repeat(is_whole, np.diff(self.starts, prepend=0))
+        return self._by_series(True, (len(block.dimensions) == 1 for block in self.blocks))
+
+    @cached_property
+    def shows_gaps_only(self) -> Flags:
+        return self._by_series(
+            False, (block.dimensions[-1].shows_gaps_only for block in self.blocks)
+        )
+
+    @cached_property
+    def families(self) -> Integers:
+        """Series are of one family if they count the nulls, the labels or the tails of one column,
+        either in the whole table or within slices. The total is family 0.
+        """
+        kinds = [(len(b.dimensions) > 1, b.dimensions[-1].column, b.is_tail) for b in self.blocks]
+        numbers = {kind: number for number, kind in enumerate(dict.fromkeys(kinds), 1)}
+        of_blocks = self._by_series(0, map(numbers.__getitem__, kinds))
+        return np.unique(3 * of_blocks + self.is_null + 2 * self.is_other, return_inverse=True)[1]
+
+    @cached_property
+    def siblings(self) -> Integers:
+        """A number that the series of one column within one slice share."""
+        each = (
+            block.slices + start for block, start in zip(self.blocks, self.starts, strict=False)
+        )
+        return np.concatenate([[0], *each])
+
+    @cached_property
+    def margins(self) -> Integers:
+        """Shape (2, series): the marginal series of its last condition, and of its own values.
+
+        Where there is none, it is the total.
+        """
+        marginal = {}
+        for block, start in zip(self.blocks, self.starts, strict=False):
+            if len(block.dimensions) == 1:
+                (dimension,), numbers = (
+                    block.dimensions,
+                    np.zeros(block.dimensions[0].size, dtype=int),
+                )
+                numbers[block.codes[0]] = start + np.arange(len(block.slices))
+                marginal[dimension.column, dimension.is_binned, block.is_tail] = numbers
+
+        def of(block: Block, key: int, is_tail: bool) -> Integers:
+            if len(block.dimensions) == 1:
+                return 0 * block.slices
+            dimension = block.dimensions[key]
+            numbers = marginal.get(
+                (dimension.column, dimension.is_binned, is_tail), np.zeros(1, dtype=int)
+            )
+            return np.asarray(numbers.take(block.codes[key], mode="clip"))
+
+        each = (
+            np.array([of(block, -2, False), of(block, -1, block.is_tail)]) for block in self.blocks
+        )
+        return np.hstack([np.zeros((2, 1), dtype=int), *each])
+
+    def _by_series(self, of_total: int, of_blocks: Iterable[int]) -> NDArray[Any]:
+        return np.repeat([of_total, *of_blocks], np.diff(self.starts, prepend=0))
 
 
 def blocks_of(
-    tally: Tally, periods: int, parent: Tally | None = None, most: int = MOST_IN_A_BLOCK
+    tally: Tally,
+    periods: int,
+    parent: Tally | None = None,
+    most: int = MOST_IN_A_BLOCK,
+    by_bin: bool = False,
 ) -> list[Block]:
     """The series of a tally. If labels were left out, the `parent` has the totals of the slices.
 
-    A number is followed by its tails and its nulls, and in the whole table by each bin too.
+    A number is followed by its tails and its nulls, and if asked `by_bin` too.
     """
     tally = _without_other_slices(tally)
     if not tally.dimensions[-1].is_binned:
         return [_shares(tally, periods, parent or tally, most)]
-    single = tally if len(tally.dimensions) == 1 else _rows_where(tally, tally.codes[-1] == NULL)
+    single = tally if by_bin else _rows_where(tally, tally.codes[-1] == NULL)
     return [_tails(tally, periods, most), _shares(single, periods, tally, most)]
 
 

@@ -14,12 +14,12 @@ _LEAST_SHARE = 0.001  # of its slice, for the rise of a series that is expected 
 _MOST_SUSPECTS = 150  # more would only cost time
 
 
-def least_change(forecast: Forecast) -> Floats:
+def least_change(forecast: Forecast, fewest_events: int) -> Floats:
     """The events by which a count must be off for anyone to act on it, however significant it is."""
     smaller, is_total = forecast.smaller, np.isinf(forecast.whole)
     least = np.where(is_total, _LEAST_CHANGE_OF_TOTAL, _LEAST_CHANGE) * smaller
     least = np.where((smaller < FEWEST_EVENTS) & ~is_total, _LEAST_SHARE * forecast.whole, least)
-    return np.maximum(least, FEWEST_EVENTS - 0.5)
+    return np.maximum(least, np.where(is_total, FEWEST_EVENTS, fewest_events) - 0.5)
 
 
 @dataclass(frozen=True)
@@ -31,9 +31,12 @@ class Comparison:
     """Of the baseline, or of the allowed departure that comes closest."""
     limits: Floats
     """Shape (2, counts): the residuals at which a fall and a rise are flagged."""
+    fewest_events: int
 
     def __getitem__(self, chosen: Integers) -> "Comparison":
-        return Comparison(self.counts[chosen], self.forecast[chosen], self.limits[:, chosen])
+        return Comparison(
+            self.counts[chosen], self.forecast[chosen], self.limits[:, chosen], self.fewest_events
+        )
 
     @classmethod
     def joined(cls, parts: Sequence["Comparison"]) -> "Comparison":
@@ -42,10 +45,12 @@ class Comparison:
             for each in fields(Forecast)
         )
         counts, limits = [part.counts for part in parts], [part.limits for part in parts]
-        return cls(np.concatenate(counts), Forecast(*forecast), np.hstack(limits))
+        return cls(
+            np.concatenate(counts), Forecast(*forecast), np.hstack(limits), parts[0].fewest_events
+        )
 
     def ranges(self) -> list["CountInRange"]:
-        forecast, least = self.forecast, least_change(self.forecast)
+        forecast, least = self.forecast, least_change(self.forecast, self.fewest_events)
         low = np.minimum(forecast.expected - least, forecast.counts_at(-self.limits[0]))
         high = np.maximum(forecast.expected + least, forecast.counts_at(self.limits[1]))
         figures = (

@@ -9,6 +9,7 @@ from lowrank_spark.maths.incidents.series import FEWEST_EVENTS
 _LIMIT = 6.0  # robust standard deviations
 _MEDIAN_DIFFERENCE = 0.954  # of two standard normal values
 _POISSON = 0.5  # the standard deviation of the square root of a count
+_HABIT = 3  # days on which outliers begin, from which they are the way of a label
 _RECENT = 3  # days that count twice, so that after a change of level the older one is the outlier
 
 
@@ -24,7 +25,11 @@ def screened(counts: Floats, exposures: Floats, calendar: Calendar, periods: Int
         is_outlier[rows] = _outliers(
             counts[rows], exposures[rows], calendar.weekdays[periods[rows]]
         )
-    return is_outlier
+    begins = is_outlier & ~np.vstack([np.zeros_like(is_outlier[:1]), is_outlier[:-1]])
+    new_days = np.flatnonzero(np.diff(calendar.days[periods], prepend=-1))
+    is_habit = np.logical_or.reduceat(begins, new_days, 0).sum(0) >= _HABIT
+    is_habit[0] = False
+    return np.asarray(is_outlier & ~is_habit)
 
 
 def _outliers(counts: Floats, exposures: Floats, weekdays: Integers) -> Flags:

@@ -1,4 +1,4 @@
-"""Write conditions on a watched input as SQL, which a person can paste into a query on it."""
+"""Write conditions on an input as SQL, so that a person can query the rows of a finding."""
 
 import datetime
 import re
@@ -49,7 +49,10 @@ class SqlWriter:
             [_value(self.label(column, t)) for t in texts if t is not None],
         )
         if not values:
-            return f"{name} IS NULL"
+            is_float = isinstance(
+                find(self.input.stream.frame, column).type, T.FloatType | T.DoubleType
+            )
+            return f"({name} IS NULL OR isnan({name}))" if is_float else f"{name} IS NULL"
         return f"{name} = {values[0]}" if len(values) == 1 else f"{name} IN ({', '.join(values)})"
 
     def is_within(self, key: Key, low: float | None, high: float | None) -> str | None:
@@ -60,6 +63,9 @@ class SqlWriter:
         elif key.measure == "length":
             is_collection = isinstance(data_type, T.ArrayType | T.MapType)
             name = f"size({name})" if is_collection else f"length(STRING({name}))"
+        elif isinstance(data_type, DATED):
+            is_date = isinstance(data_type, T.DateType)
+            name = f"unix_date({name})" if is_date else f"unix_micros(TIMESTAMP({name})) / 1e6"
         elif isinstance(data_type, T.StringType):
             name = f"try_cast({name} AS DOUBLE)"
         ends = ((">=", low), ("<", high))
@@ -69,10 +75,11 @@ class SqlWriter:
         ends = (str(each).removesuffix(" 00:00:00") for each in (start, stop))
         return "{0} >= '{1}' AND {0} < '{2}'".format(self._time, *ends)
 
-    @cached_property
-    def filter(self) -> str | None:
-        where = self.input.spec.where
-        return where and f"({self._inlined(where, len(self.input.spec.derive))})"
+    def query(self, conditions: Sequence[str | None]) -> str:
+        """For the rows that also pass the user's filter. A table in memory is called `events`."""
+        spec, source = self.input.spec, self.input.history.source
+        where = spec.where and f"({self._inlined(spec.where, len(spec.derive))})"
+        return f"SELECT * FROM {source.relation or 'events'} WHERE {all_of([*conditions, where])}"
 
     @cached_property
     def _time(self) -> str:
@@ -116,7 +123,7 @@ class SqlWriter:
         ):
             if before != "." and after != "(" and (found := derived.get(name_in(word).lower())):
                 words[place] = f"({self._inlined(found[1], found[0])})"
-        return bind("".join(words), spec.parameters)
+        return bind("".join(" " if w[:2] == "--" else w for w in words), spec.parameters)
 
 
 def _name(name: str) -> str:
