@@ -274,13 +274,13 @@ def monitor_day(
         dry_run: only check the arguments.
 
     Returns:
-        The day's row of the output's `monitoring` table, in which `incident` is also true for a new
-        incident on an earlier day; the `findings`, gravest first and then those of earlier days,
-        each with its `day`, `kind`, `group`, `x`, `y`, `observed`, `expected`, `since`,
-        `message` and `query`; the `days` that were judged, each with its own `incident` and `decision`;
-        `past_limits`, a sentence for each limit of your own that is passed; the `decision` that
-        stands for the day, such as "held"; a `note` if the history is too short; and `backfill`,
-        whether a later day has been monitored. After a dry run it is empty.
+        The day's row of the output's `monitoring` table, in which `incident` is also true for a
+        new incident on an earlier day; the `findings`, gravest first and then those of earlier
+        days, each with its `day`, `kind`, `group`, `x`, `y`, `observed`, `expected`, `since`,
+        `message` and `query`; the `days` that were judged, each with its own `incident` and
+        `decision`; `past_limits`, a sentence for each limit of your own that is passed; the
+        `decision` that stands for the day, such as "held"; a `note` if the history is too short;
+        and `backfill`, whether a later day has been monitored. After a dry run it is empty.
 
     Raises:
         InputError: if an option, a column, the data or the output is wrong.
@@ -361,7 +361,7 @@ def accept_day(
     Args:
         spark: a session with Delta.
         output: the path or `Catalog` schema of a monitored model, or of a watch.
-        day: the date, or an hour of a watch by the hour. It may be held, excluded, or still to come.
+        day: the date, or an hour of a watch by the hour. It may be still to come.
         through: the last date, if there are several.
 
     Raises:

@@ -127,7 +127,9 @@ def value_texts(values: Sequence[float], seconds: int) -> list[str]:
     return [str(time).replace("T", " ") for time in times]
 
 
-def range_texts(ends: Sequence[tuple[float, float]], seconds: int) -> list[str]:
+def range_texts(
+    ends: Sequence[tuple[float, float]], seconds: int, exact: bool = False
+) -> list[str]:
     """Cells of a grid, as in `value_texts`. One of dates is named by the first and last it holds.
 
     >>> range_texts([(0.5, 1.5), (1.5, 3.5)], 86_400)
@@ -135,7 +137,12 @@ def range_texts(ends: Sequence[tuple[float, float]], seconds: int) -> list[str]:
     """
     if seconds > 1:
         ends = [(math.ceil(low), max(math.ceil(high) - 1, math.ceil(low))) for low, high in ends]
-    texts = value_texts([end for pair in ends for end in pair], seconds)
+    values = [end for pair in ends for end in pair]
+    texts = (
+        [number(value, 15) for value in values]
+        if exact and not seconds
+        else value_texts(values, seconds)
+    )
     return [" to ".join(dict.fromkeys(pair)) for pair in zip(texts[::2], texts[1::2], strict=True)]
 
 

@@ -248,7 +248,7 @@ class WatchRequest:
         FALSE_ALERT_RATE,
         float,
         "RATE",
-        "how often an ordinary day may have an incident, by the day or by the hour; 0.01 by default",
+        "how often an ordinary day may have an incident, under either period; 0.01 by default",
         check=_chance,
     )
     notify: tuple[str, ...] = _notify_option()
@@ -266,7 +266,7 @@ class WatchRequest:
 
 
 _OF_ROWS = "where", "derive", "parameters", "weight", "unit"
-_UNIT_HELP = "the user or session column, if events come in bursts. Held-out events are then those of other units"
+_UNIT_HELP = "the user or session column, if events come in bursts. Whole units are then held out"
 _DERIVE_HELP = "more columns to watch, each a name with a SQL expression such as hour(ts)"
 WATCH_OPTIONS = [
     *declared(WatchRequest),

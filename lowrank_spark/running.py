@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from pyspark.sql import SparkSession
+
 from lowrank_spark.errors import InputError, LowRankError
 from lowrank_spark.fitting.incremental import update
 from lowrank_spark.fitting.pipeline import fit_anew
@@ -16,6 +18,7 @@ from lowrank_spark.inputs.preparing import prepared, with_date_format, with_date
 from lowrank_spark.inputs.source import Events, Source, as_source
 from lowrank_spark.lake.snapshot import ATTEMPTS
 from lowrank_spark.lake.spark_errors import retrying_lost_executors, translating_errors
+from lowrank_spark.lake.table import Place
 from lowrank_spark.model import Model
 from lowrank_spark.monitoring.changed_types import with_text_as_before
 from lowrank_spark.monitoring.daily_check import check_monitor, monitor, with_models_derive
@@ -28,7 +31,8 @@ from lowrank_spark.spec import Spec
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.output import Output
 from lowrank_spark.storage.records import Run
-from lowrank_spark.storage.watch_tables import start_of
+from lowrank_spark.storage.watch_tables import WatchOutput, start_of
+from lowrank_spark.watching.watch_page import watch_report
 from lowrank_spark.watching.watch_result import WatchResult
 from lowrank_spark.watching.watch_run import WatchRun
 
@@ -155,9 +159,23 @@ def run_watch(
     if request.notify:
         run.output.claim()
     notifier.subscribe(run.told_periods)
-    tell(result := run.catch_up())
+    tell(
+        result := replace(
+            run.catch_up(), _page=translating_errors()(partial(watch_report, run.output))
+        )
+    )
     notifier.deliver(run.told_periods, result.alerts)
     return result
+
+
+@translating_errors()
+def report_of(spark: SparkSession, place: Place, run_id: str | None) -> str:
+    """The page of a watch or of a model."""
+    if not (watched := WatchOutput.at(spark, place)).is_claimed:
+        return Model(Output.at(spark, place).read(run_id)).report()
+    if run_id is not None:
+        raise InputError(f"{place} holds a watch, which has no runs; leave the run id out")
+    return watch_report(watched)
 
 
 def _fit_and_publish(opened: OpenFit, request: Request) -> Estimate | None:

@@ -131,7 +131,7 @@ def parser() -> argparse.ArgumentParser:
     ):
         forms.add_argument(f"--{form}", action="store_const", dest="form", const=form, help=meaning)
 
-    report = command("report", "Write one HTML page about a model.", model=True)
+    report = command("report", "Write one HTML page about a model or a watch.", model=True)
     report.add_argument(
         "--output",
         metavar="FILE.html",
@@ -177,7 +177,7 @@ def parser() -> argparse.ArgumentParser:
     _add(run, (each for each in OPTIONS_OF_A_WATCH if each.name == "notify"))
     run.add_argument("--json", action="store_true", default=False, help="print the summary as JSON")
 
-    demo = command("demo", "Show percentiles, an odd event and an incident in New York's flights.")
+    demo = command("demo", "Show estimates and an incident in New York's flights.")
     demo.add_argument(
         "--output",
         metavar="PATH",

@@ -97,10 +97,9 @@ def decide(
         print(f"{named} excluded, and will be left out by the next run.")
 
 
-def write_report(model: Model, path: str) -> None:
-    page = model.report()
+def write_report(spark: SparkSession, page: str, path: str) -> None:
     if is_url(path) and not path.startswith("file:"):
-        write_text(model.cells().sparkSession, path, page)
+        write_text(spark, path, page)
     else:
         file = on_this_machine("the report", path)
         try:

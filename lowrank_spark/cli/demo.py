@@ -2,23 +2,33 @@
 
 import logging
 import tempfile
+import textwrap
 from importlib.metadata import PackageNotFoundError, distribution
 from pathlib import Path
-from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from lowrank_spark import InputError, Model, fit_density, fit_joint, fit_mixed, load, monitor_day
-from lowrank_spark.cli.commands import write_report
+from lowrank_spark import (
+    InputError,
+    Model,
+    fit_density,
+    fit_joint,
+    fit_mixed,
+    watch,
+)
+from lowrank_spark.cli.commands import query, write_report
 
 log = logging.getLogger("lowrank_spark")
 
 RARE_ROUTE, COMMON_ROUTE = "EWR-ANC", "JFK-LAX"
-FIRST_FIT, ORDINARY_DAY, BLIZZARD = "2013-02-06", "2013-02-07", "2013-02-08"
+BLIZZARD = "2013-02-08"
+QUERY = """SELECT y AS dest, observed, round(100 * p_y_given_x) AS percent
+FROM joint WHERE x = 'N16151' ORDER BY p_y_given_x DESC LIMIT 3"""
 _YOUR_TURN = """
 Now with your own events, in a Delta table or in Parquet, CSV or JSON files:
 
-   lowrank-spark mixed --input PATH --x LABEL_COLUMN --y NUMBER_COLUMN --output my_model"""
+   lowrank-spark watch --input PATH --time-column COLUMN --output my_watch"""
 
 
 def flights() -> pd.DataFrame:
@@ -35,27 +45,35 @@ def flights() -> pd.DataFrame:
     table["dest_lon"], table["dest_lat"] = (table["dest"].map(airports[n]) for n in ("lon", "lat"))
     table["day"] = pd.to_datetime(table[["year", "month", "day"]]).dt.date
     table["route"] = table["origin"] + "-" + table["dest"]
-    labels = ["day", "carrier", "tailnum", "origin", "dest", "route"]
+    table["status"] = np.where(table["dep_time"].isna(), "cancelled", "departed")
+    labels = ["day", "carrier", "tailnum", "origin", "dest", "route", "status"]
     return table[[*labels, "dep_delay", "arr_delay", "dest_lon", "dest_lat"]]
 
 
 def demo(table: pd.DataFrame, folder: Path) -> None:
     events = _written(table, folder / "flights.parquet")
     print(f"{len(table):,} flights left New York in 2013.")
-    log.info("Fitting the models, which takes a minute or two")
-    level = log.level
-    log.setLevel(logging.WARNING)  # the steps of six fits would bury the story
-    try:
-        _rare_route(table, fit_mixed(events, "route", "arr_delay", output=folder / "route_delays"))
-        _two_nights(events, folder)
-        _for_the_guides(events, folder)
-    finally:
-        log.setLevel(level)
+    log.info("Estimating where each plane flies")
+    routes = fit_joint(events, "tailnum", "dest", output=folder / "routes")
+    print("\n1. Where will a plane fly that has hardly been seen? Similar planes tell.\n")
+    print(textwrap.indent(QUERY, "   "), end="\n\n")
+    query(routes, QUERY, "table")
+
+    log.info("Estimating the delays")
+    delays = fit_density(events, "dep_delay", "arr_delay", output=folder / "delays")
+    delays.plot().savefig(folder / "delays.png", dpi=110)
+    _rare_route(table, fit_mixed(events, "route", "arr_delay", output=folder / "route_delays"))
+
+    log.info("Watching the whole table")
+    print(f"\n3. Did anything break? This is a watch of all columns, up to {BLIZZARD}.\n")
+    print(result := watch(events, "day", through=BLIZZARD, output=folder / "watch"), end="\n\n")
+    write_report(routes.cells().sparkSession, result.report(), str(folder / "report.html"))
+    print(f"The models are in {folder}, and delays.png shows counts beside their estimate.")
     print(_YOUR_TURN)
 
 
 def _rare_route(table: pd.DataFrame, delays: Model) -> None:
-    print("\n1. How late can a flight be? 99 in 100 are at most this late (p99):\n")
+    print("\n2. How late can a flight be? 99 in 100 are at most this late (p99):\n")
     percentiles = {row.x: row for row in delays.percentiles().collect()}
     for route in (COMMON_ROUTE, RARE_ROUTE):
         row = percentiles[route]
@@ -66,42 +84,6 @@ def _rare_route(table: pd.DataFrame, delays: Model) -> None:
         f"\n   No flight on {RARE_ROUTE} has been over {worst:.0f} minutes late, but it has had"
         "\n   too few to tell. The estimate borrows from similar routes, and says how unsure it is."
     )
-
-
-def _two_nights(events: Path, folder: Path) -> None:
-    """What the job `conf/nightly.toml` does on the day before a blizzard, and on that day."""
-    output, scores = folder / "nightly", folder / "nightly_scores"
-    options: dict[str, Any] = {"output": output, "time_column": "day", "window_days": 365}
-    options |= {"forecast": True, "horizon_days": 1}
-    watch: dict[str, Any] = {"on_incident": "hold", "scores": scores, "explain": True}
-
-    def night(day: str) -> dict[str, Any]:
-        return {**monitor_day("joint", events, "tailnum", "dest", day=day, **watch, **options)}
-
-    model = fit_joint(events, "tailnum", "dest", as_of=FIRST_FIT, **options)
-    spark, before = model.cells().sparkSession, night(ORDINARY_DAY)
-    print(f"\n2. Which flights of {ORDINARY_DAY} were the oddest for their planes?\n")
-    of_the_day = spark.read.parquet(str(events)).where(f"day = '{ORDINARY_DAY}'")
-    for case in model.oddest(of_the_day.where("tailnum IS NOT NULL"), 2).collect():
-        print(f"   {case.reason}")
-
-    fit_joint(events, "tailnum", "dest", as_of=ORDINARY_DAY, **options)
-    print("\n3. Did anything break? The nightly job checks each day before it is learnt.\n")
-    for checked in (before, night(BLIZZARD)):
-        verdict = "INCIDENT, held out of the model" if checked["incident"] else "no incident"
-        print(f"   {checked['day']}  {verdict}")
-        for finding in checked["findings"]:
-            print(f"      {finding['message']}")
-    print("\n   That was a blizzard. Many flights were cancelled, and so have no plane.\n")
-    write_report(load(spark, output), str(folder / "report.html"))
-
-
-def _for_the_guides(events: Path, folder: Path) -> None:
-    """The other models that the manual's examples use."""
-    fit_joint(events, "tailnum", "dest", output=folder / "routes")
-    delays = fit_density(events, "dep_delay", "arr_delay", output=folder / "delays")
-    delays.plot().savefig(folder / "delays.png", dpi=110)
-    print(f"The models are in {folder}, for the examples of the manual.")
 
 
 def _written(table: pd.DataFrame, file: Path) -> Path:

@@ -43,7 +43,7 @@ class JobFile:
     @property
     def places(self) -> list[object]:
         """All inputs and outputs."""
-        jobs = *self.jobs.values(), *self.watches.values()
+        jobs: list[EstimateJob | WatchJob] = [*self.jobs.values(), *self.watches.values()]
         places: list[object] = [monitor.wanted.scores for monitor in self.monitors.values()]
         return [*places, *(place for job in jobs for place in (job.input, job.output))]
 

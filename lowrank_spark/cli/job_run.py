@@ -63,7 +63,7 @@ class JobRun:
         return min(self._statuses, default=DONE)
 
     def _summary(self, name: str, output: object, run: Callable[[str, Figures], None]) -> Figures:
-        """`run` fills it in step by step, so that the findings are told even if a later step fails."""
+        """`run` fills it in step by step, so the findings are told even if a later one fails."""
         started, summary = time.monotonic(), Figures(name=name, output=str(output))
         try:
             run(name, summary)
@@ -125,7 +125,7 @@ class JobRun:
                 {key: getattr(result, key) for key in ("incidents", "findings", "notes")}
             )
             summary.update(periods=len(result.periods), alerts=(alerts := watch_alerts(result)))
-            self._verdicts |= {name: alert for alert in alerts[:1]}
+            self._verdicts |= {name: alerts[0]} if alerts else {}
 
         run_watch(job.input, job.request, dry_run=self.is_dry, tell=tell)
         summary["status"] = "checked" if self.is_dry else "done"

@@ -35,7 +35,7 @@ from lowrank_spark.errors import InputError
 from lowrank_spark.lake.spark_errors import first_line, wrong_input
 from lowrank_spark.printable import escaped
 from lowrank_spark.request import day_range
-from lowrank_spark.running import run_watch
+from lowrank_spark.running import report_of, run_watch
 
 log = logging.getLogger("lowrank_spark")
 
@@ -139,7 +139,8 @@ def _ask_model(given: Mapping[str, Any], session: Callable[..., SparkSession]) -
             raise InputError("give --run-id: an id from the runs table, or previous")
         commands.restore(model(), stored)
     else:
-        commands.write_report(model(), given["output"])
+        spark = session(stored)
+        commands.write_report(spark, report_of(spark, stored, given.get("run_id")), given["output"])
 
 
 def _score(given: Mapping[str, Any], load_model: Callable[..., Model]) -> None:

@@ -23,10 +23,13 @@ class Progress(logging.Handler):
         super().__init__()
         self._stream, self._started = stream or sys.stderr, time.monotonic()
         self._has_bar, self._last_line = False, self._started
+        self._step = "Working"
         self._stopped, self._between_lines = threading.Event(), between_lines
 
     def emit(self, record: logging.LogRecord) -> None:
-        self._line(escaped(record.getMessage()))
+        self._line(text := escaped(record.getMessage()))
+        if record.levelno == logging.INFO:
+            self._step = text
 
     def watch(self) -> None:
         """Follow Spark's tasks until `close`. Through Spark Connect there are none to see."""
@@ -41,7 +44,11 @@ class Progress(logging.Handler):
 
     def show(self, done: int, tasks: int, seconds: float) -> None:
         """Show the progress of a stage that has run for so many seconds."""
-        text = f"{done:,} of {tasks:,} tasks"
+        text = (
+            f"{self._step}: {done:,} of {tasks:,} tasks"
+            if done
+            else f"{self._step}, for {_duration(seconds)}"
+        )
         text += f", about {_duration(seconds * (tasks - done) / done)} left" if done else ""
         if self._stream.isatty():
             bar = "#" * (_BAR * done // tasks)

@@ -1,4 +1,4 @@
-"""What the events of a period are counted by. Each key is worked out alike in Spark and in Arrow."""
+"""What the events of a period are counted by. A key is the same in Spark and in Arrow."""
 
 import datetime
 import json
@@ -167,7 +167,7 @@ class Key:
         found = pc.index_in(values.dictionary, pa.array(self.labels, pa.string())).fill_null(-1)
         codes = np.append(found.to_numpy().astype(np.intp) + FIRST_LABEL, NULL)
         indices = values.indices.fill_null(len(found)) if values.null_count else values.indices
-        return codes.take(indices.to_numpy())
+        return np.asarray(codes.take(indices.to_numpy()))
 
 
 _NEEDED = T.IntegralType, *DATED

@@ -227,7 +227,9 @@ class BatchCounter:
                     grouped[str(position)] = Codes(coded[key], key.size) if key.size else coded[key]
                 sums = dict(weights)
                 if measured := self.plan.measured(keys):
-                    sums |= dict.fromkeys(_EXTREMES, np.nan_to_num(values[measured,], nan=np.inf))
+                    is_event = ~np.isnan(values[measured,]) & (weights.get("events", 1) > 0)
+                    for name, neutral in zip(_EXTREMES, (np.inf, -np.inf), strict=True):
+                        sums[name] = np.where(is_event, values[measured,], neutral)
                 yield from (self._finish(table, number) for table in counter.add(grouped, sums))
         for number, counter in counters.items():
             yield from (self._finish(table, number) for table in counter.flush())

@@ -9,6 +9,9 @@ from lowrank_spark.maths.joint.joint_methods import fit_split
 from lowrank_spark.maths.method_options import Options
 from lowrank_spark.maths.split import split_counts
 
+RARE = 0
+"""The code of all labels that are too rare to learn about. Their events count as distinct."""
+
 _MOST_RANK = 4  # a strong tie shows in the counts themselves, which the estimate blends in
 _INDEPENDENT = 0.01  # the weight of independence, so that no held-out event is impossible
 _LEAST_ENTROPY = 0.02  # nats; a column that hardly varies leaves nothing to tell
@@ -34,7 +37,10 @@ def strength(x: Integers, y: Integers, events: Floats, is_held_out: Flags) -> fl
     gains = np.log((1 - _INDEPENDENT) * lifts + _INDEPENDENT)
     information = weights @ gains
     error = np.sqrt(weights**2 @ (gains - information) ** 2)
-    entropy = min(-weights @ np.log(margins[0][x]), -weights @ np.log(margins[1][y]))
+    entropy = min(
+        -weights @ np.log(margin[codes] / np.where(codes == RARE, np.sum(codes == RARE), 1))
+        for margin, codes in zip(margins, (x, y), strict=True)
+    )
     return float(np.clip((information - error) / max(entropy, _LEAST_ENTROPY), 0, 1))
 
 

@@ -1,4 +1,4 @@
-"""Find a day without events, or without a usable x or y, while the history is too short for limits."""
+"""Find a day without events, or without a usable x or y, while there are no limits as yet."""
 
 import datetime
 from collections.abc import Mapping, Sequence

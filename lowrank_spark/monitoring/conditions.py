@@ -101,7 +101,7 @@ class SqlWriter:
 
     def _column(self, name: str) -> str:
         """A derived column is given by its expression, since the input lacks it."""
-        first, *steps = resolve(self.input.stream.frame.schema, name) or ()
+        first, *steps = resolve(self.input.stream.frame.schema, name) or []
         sql = self._inlined(_name(first.field.name), len(self.input.spec.derive))
         for step in steps:
             if isinstance(step.within, T.VariantType):

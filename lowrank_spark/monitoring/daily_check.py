@@ -35,7 +35,7 @@ from lowrank_spark.monitoring.findings import (
 )
 from lowrank_spark.monitoring.holding import check_same_days, decide_days
 from lowrank_spark.monitoring.last_check import LastCheck
-from lowrank_spark.monitoring.night import Night
+from lowrank_spark.monitoring.night import REFERENCE_DAYS, Night, is_long_after_input, skipped_days
 from lowrank_spark.monitoring.recounting import TimedInput
 from lowrank_spark.precomputed.added_columns import mapped_columns
 from lowrank_spark.request import DayRequest
@@ -166,9 +166,12 @@ def monitor(
     decisions, last = Decisions.of(root), LastCheck.of(root)
     version = input.history.version
     check = LastCheck.after(last, spec, wanted.day, wanted.day_column, input.zone, version)
-    night = Night.count(input, wanted, decisions, monitored, check, last)
-    if runs or monitored:
-        night.check_day_is_meant()
+    is_known = decisions.standing.get(wanted.day) == ACCEPTED or any(
+        0 <= (wanted.day - other).days <= REFERENCE_DAYS for other in monitored
+    )
+    is_stray = (runs or monitored) and not is_known and is_long_after_input(input, wanted.day)
+    skipped = [] if is_stray else skipped_days(wanted.day, monitored)
+    night = Night.count(input, wanted, decisions, monitored, skipped, check, last)
     causes = night.causes()
     findings = {day: [*map(night.describer(day).of_events, each)] for day, each in causes.items()}
     rows = {day: _counted_row(night, day) for day in findings}

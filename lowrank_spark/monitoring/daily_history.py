@@ -10,6 +10,7 @@ import logging
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -155,7 +156,7 @@ class DailyCounts:
         """The events that have these texts, on axes of labels."""
         stream, needs = _with_needs(stream, self.spec)
         for axis, label in labels.items():
-            texts = json.loads(str(label)) if axis == "group" else [label]
+            texts: list[Any] = json.loads(str(label)) if axis == "group" else [label]
             for key, text in zip(self.keys({}, needs)[axis], texts, strict=True):
                 stream = stream.where(key.values(stream.frame, stream.time).eqNullSafe(text))
         return int(stream.frame.select(F.sum(stream.events)).collect()[0][0] or 0)

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lowrank_spark.maths.arrays import Flags, Floats, Integers
+from lowrank_spark.maths.arrays import Flags, Floats, Integers, weighted_totals
 from lowrank_spark.maths.incidents.bins import QuantileShift, quantile, telling_probability
 from lowrank_spark.maths.incidents.causes import Cause, Cells, find_causes, like_periods
 from lowrank_spark.maths.incidents.detector import Treatment, judge
@@ -101,7 +101,7 @@ class DailyJudge:
     @cached_property
     def _periods(self) -> Integers:
         days = np.array(self._days, "datetime64[D]")
-        return np.searchsorted(days, self.counts.rows["day"].to_numpy())
+        return np.asarray(np.searchsorted(days, self.counts.rows["day"].to_numpy()))
 
     @cached_property
     def _levels(self) -> Integers:
@@ -184,6 +184,8 @@ class DailyJudge:
             return any(d is y.dimension and y.label(code) in self.rising for d, code in named)
         if changed is None:
             return all(code != NULL for _, code in subject.conditions)
+        if not (subject.conditions or changed.is_binned or subject.first == NULL):
+            return False  # the whole day's share of a label is told by its volume
         return all(dimension.column < changed.column for dimension, _ in subject.conditions)
 
     def _cells(self, verdict: Verdict, like: Integers) -> Cells:
@@ -202,7 +204,7 @@ class DailyJudge:
                     np.hstack([weights, -weights[:, is_finer]]),
                 )
         cell, codes = number_columns(codes)
-        observed, expected = (np.bincount(cell, each) for each in weights)
+        observed, expected = (weighted_totals(cell, each) for each in weights)
         slicing = [axis.dimension for axis in self._axes if not axis.dimension.is_binned]
         return Cells(lambda d: codes[d.column] - 1, slicing, observed, expected, max(len(like), 1))
 
@@ -229,7 +231,7 @@ class DailyJudge:
         return (edge, None) if cause.observed > cause.expected else (None, edge)
 
     def _exposure(self, cause: Cause, period: int) -> float:
-        """The events of which the cause's own are a part: those with all its labels but the last."""
+        """The events that have all the cause's labels but the last."""
         if cause.subject.dimension:
             return cause.exposure
         around = sorted(cause.subject.conditions, key=lambda condition: condition[0].column)[:-1]
@@ -271,7 +273,7 @@ class DailyJudge:
             ):
                 function.at(ends, codes[rows], values)
             return quantile(
-                probability, np.bincount(codes[rows], self._events[rows], size), extremes
+                probability, weighted_totals(codes[rows], self._events[rows], size), extremes
             )
 
         shift = QuantileShift(probability, quantile_in([period]), quantile_in(like.tolist()))

@@ -57,8 +57,8 @@ class LastCheck:
             time=datetime.datetime.now(datetime.UTC),
             basis=basis,
             counted=json.dumps(counted),
-            source_id=version and version.id,
-            source_version=version and version.number,
+            source_id=version.id if version else None,
+            source_version=version.number if version else None,
             day_column=day_column,
         )
 

@@ -69,17 +69,12 @@ class Night:
         wanted: DayRequest,
         decisions: Decisions,
         monitored: Mapping[Day, MonitoringRow],
+        skipped: Sequence[Day],
         check: LastCheck,
         last: LastCheck | None,
     ) -> "Night":
         """`check` describes this night, and `last` the one before."""
         spec, day = input.spec, wanted.day
-        latest = max((d for d in monitored if d <= day), default=day)
-        is_backfill = any(
-            0 < (d - day).days <= REFERENCE_DAYS and row.events for d, row in monitored.items()
-        )
-        missed = 0 if is_backfill else min((day - latest).days - 1, _MOST_SKIPPED)
-        skipped = [day - datetime.timedelta(days=step) for step in range(missed, 0, -1)]
         reference = _reference_days(min([*skipped, day]), decisions, monitored)
         needed = {*reference, *skipped, day} - (_decided(decisions, EXCLUDED) - {day})
         changed_days = input.changed_days(
@@ -117,23 +112,6 @@ class Night:
         left_out = _not_learnt(self.decisions, self.monitored)
         earlier = [each for each in self._compared(self.counts) if each < day]
         return [each for each in earlier if each not in left_out]
-
-    def check_day_is_meant(self) -> None:
-        """Refuse a day so far from all events that its year must be mistyped."""
-        day = self.wanted.day
-        near = sum(
-            n for d, n in self.counts.events.items() if 0 <= (day - d).days <= REFERENCE_DAYS
-        )
-        is_near = (0 <= (day - other).days <= REFERENCE_DAYS for other in self.monitored)
-        if any(is_near) or day in _decided(self.decisions, ACCEPTED):
-            return
-        earlier = {d: n for d, n in events_by_day(self.input.stream).items() if d and d < day}
-        if 2 * near < max(earlier.values(), default=0):
-            last = max(d for d, events in earlier.items() if events > 2 * near)
-            raise InputError(
-                f"{day} lies long after the input's events, which all but end on {last}; correct "
-                "the day, or accept it first if it is meant"
-            )
 
     def causes(self) -> dict[Day, list[LabelledCause]]:
         """For each of the days that are due, but for a changed one that cannot be judged."""
@@ -239,6 +217,29 @@ class Night:
         return replace(
             cause, observed=self.counts.count_labels(self.input.stream.on([day]), cause.labels)
         )
+
+
+def skipped_days(day: Day, monitored: Mapping[Day, MonitoringRow]) -> list[Day]:
+    """Those since the last monitored day, in order. A backfill has none."""
+    if any(0 < (d - day).days <= REFERENCE_DAYS and row.events for d, row in monitored.items()):
+        return []
+    latest = max((other for other in monitored if other <= day), default=day)
+    missed = min((day - latest).days - 1, _MOST_SKIPPED)
+    return [day - datetime.timedelta(days=step) for step in range(missed, 0, -1)]
+
+
+def is_long_after_input(input: TimedInput, day: Day) -> bool:
+    """Whether a day's year seems mistyped. That is refused wherever it could harm the model."""
+    events = {d: n for d, n in events_by_day(input.stream).items() if d and d <= day}
+    near = sum(n for d, n in events.items() if (day - d).days <= REFERENCE_DAYS)
+    if not (busy := [other for other, count in events.items() if count > 2 * near]):
+        return False
+    if input.spec.window or day in events:
+        raise InputError(
+            f"{day} lies long after the input's events, which all but end on {max(busy)}; correct "
+            "the day, or accept it first if it is meant"
+        )
+    return True
 
 
 def _decided(decisions: Decisions, word: str) -> set[Day]:

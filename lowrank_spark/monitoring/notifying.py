@@ -103,7 +103,7 @@ class Notifier:
                 self._record(destination, message.settles)
         if failed:
             raise DeliveryFailed(
-                f"a message could not be delivered to {failed} of {len(self.services)} notify URLs; "
+                f"a message was not delivered to {failed} of {len(self.services)} notify URLs; "
                 "the findings are stored, and the next run tries again"
             )
 
@@ -227,9 +227,8 @@ def _service(url: str) -> Any:
     with _without_logs():  # any other web address is a plain webhook, which gets JSON
         is_known = service.add(url) or service.add(re.sub(r"^http", "json", url))
     if not is_known:
-        raise InputError(
-            f"a notify URL that starts with {shown(url.partition(':')[0][:20])}: is not one that Apprise takes"
-        )
+        scheme = shown(url.partition(":")[0][:20])
+        raise InputError(f"a notify URL that starts with {scheme}: is not one that Apprise takes")
     return service
 
 

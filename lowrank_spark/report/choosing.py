@@ -130,7 +130,7 @@ def joint_cells(
 
     `chosen_rows` gives those rows of a table, by its name. `counts` is read only for an importance.
     """
-    cells = chosen_rows("joint").select(*_CELL, "y", "probability", "p_y_given_x", "observed")
+    cells = chosen_rows("joint").select(*_CELL, "x", "y", "probability", "p_y_given_x", "observed")
     if estimate.spec.importance is None:
         return cells
     weighted = counted_events(estimate, chosen_rows("counts"), by_label=by_label)

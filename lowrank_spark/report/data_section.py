@@ -18,6 +18,8 @@ class DataSection:
     tables: Sequence[TextTable]
     overview: Mapping[str, Any] | None = None
     overview_title: str = ""
+    partners: Sequence[Mapping[str, Any]] = ()
+    """As the entries, for labels of y."""
 
 
 @dataclass(frozen=True)

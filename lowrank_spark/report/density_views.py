@@ -56,17 +56,21 @@ class DensityMap:
         }
 
     def fullest_cells(self) -> TextTable:
-        fullest = np.argsort(-self.estimated, axis=None, kind="stable")[:_ROWS]
+        fullest = np.argsort(-self.counted, axis=None, kind="stable")[:_ROWS]
         rows, columns = np.unravel_index(fullest, self.estimated.shape)
         ranges = [
-            range_texts([(scale.edges[bar], scale.edges[bar + 1]) for bar in bars], scale.seconds)
+            range_texts(
+                [(scale.edges[bar], scale.edges[bar + 1]) for bar in bars],
+                scale.seconds,
+                exact=True,
+            )
             for scale, bars in zip(self.scales, (columns, rows), strict=True)
         ]
         sides = self.counted.round(), self.estimated
         events = ([*map(number, side[rows, columns])] for side in sides)
         return TextTable(
             "The fullest cells" + (f", for {self.group}" if self.group else ""),
-            "The events in each cell of the picture.",
+            "The events in each cell of the picture, from its lower ends up to but without its upper ones.",
             (*self.names, "counted", "estimated"),
             list(zip(*ranges, *events, strict=True)),
             text_columns=(0, 1),

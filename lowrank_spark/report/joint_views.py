@@ -2,22 +2,24 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
-from pyspark.sql import Row, Window
+from pyspark.sql import DataFrame, Row, Window
 from pyspark.sql import functions as F
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import pdist
 
+from lowrank_spark.distributed.arrow_arrays import by_group
 from lowrank_spark.inputs.columns.axis_values import for_showing
 from lowrank_spark.maths.arrays import Floats, Integers, ratio
 from lowrank_spark.printable import labels_apart, number, percent, short_label
 from lowrank_spark.report.choosing import (
     ShownLabel,
+    group_names,
     joint_cells,
     rows_of,
     sampled_labels,
@@ -27,11 +29,11 @@ from lowrank_spark.report.data_section import DataSection, Views, label_entries
 from lowrank_spark.report.scales import rounded
 from lowrank_spark.sql.joint_functions import residuals_query
 from lowrank_spark.storage.estimate import Estimate
-from lowrank_spark.templating import TextTable
+from lowrank_spark.templating import TextTable, json_size
 
-_LIKELIEST = 12  # labels y that are shown for one x
+_LIKELIEST, _FULLEST = 12, 4  # labels y that are shown for one x
 _ON_AN_AXIS = 30  # labels of a heat map; more could not be read
-_TICK_LETTERS = 24
+_TICK_LETTERS, _PHONE_LETTERS = 24, 12
 _ROWS = 10
 _LEAST_LIFT = 1.1  # nearer to 1, a pair can hardly be said to go together
 _LEVEL = 0.05  # how often chance alone may make any pair of a table break the pattern
@@ -39,7 +41,7 @@ _LEVEL = 0.05  # how often chance alone may make any pair of a table break the p
 
 @dataclass(frozen=True)
 class LikeliestY:
-    """The labels y that are likeliest for one x, or that it has been seen with most."""
+    """The labels y that are likeliest for one x, or that it has had most; or the other way round."""
 
     label: ShownLabel
     names: Sequence[str]
@@ -58,33 +60,92 @@ class LikeliestY:
 
 
 def likeliest_y(estimate: Estimate, labels: Sequence[ShownLabel]) -> list[LikeliestY]:
-    of_label = Window.partitionBy("group_id", "x_index")
     cells = joint_cells(
         estimate, lambda name: rows_of(estimate.tables[name], labels), by_label=True
     )
-    cells = cells.select(
-        "group_id",
-        "x_index",
-        "y_index",
-        "y",
-        "observed",
-        F.coalesce("p_y_given_x", F.lit(0.0)).alias("p"),
+    p = F.coalesce("p_y_given_x", F.lit(0.0)).alias("p")
+    cells = cells.select("group_id", "x_index", "y_index", "y", "observed", p)
+    if not estimate.run.complete:
+        unlisted = _by_factors(estimate, labels).join(
+            cells, ["group_id", "x_index", "y_index"], "left_anti"
+        )
+        cells = cells.unionByName(unlisted)
+    by_label = _leading(cells, "x", "y")
+    return [_shares(label, by_label[label.key], "y") for label in labels]
+
+
+def _likeliest_x(estimate: Estimate) -> list[LikeliestY]:
+    """For the largest labels of y, in a joint that lists all its pairs."""
+    columns = estimate.marginal("y").select(
+        "group_id", F.col("index").alias("y_index"), "y", "events"
     )
-    counted = F.try_divide("observed", F.sum("observed").over(of_label))
-    cells = cells.withColumn("share", F.greatest("p", counted))
-    place = F.row_number().over(of_label.orderBy(F.desc("share"), "y_index"))
-    shown = cells.withColumn("place", place).where(F.col("place") <= _LIKELIEST)
-    by_label, rows = defaultdict(list), for_showing(shown).toArrow().to_pylist()
-    for cell in sorted(rows, key=lambda cell: (-cell["p"], cell["place"])):
-        by_label[cell["group_id"], cell["x_index"]].append(cell)
+    largest = columns.orderBy(F.desc("events"), "group_id", "y_index").limit(
+        estimate.limits.searched_labels // 5
+    )
+    cells = joint_cells(estimate, lambda name: estimate.tables[name], by_label=False)
+    cells = cells.join(F.broadcast(largest.select("group_id", "y_index")), ["group_id", "y_index"])
+    p = F.try_divide(
+        "probability", F.sum("probability").over(Window.partitionBy("group_id", "y_index"))
+    )
+    by_label = _leading(cells.withColumn("p", F.coalesce(p, F.lit(0.0))), "y", "x")
+    rows = for_showing(largest).collect()
+    groups = group_names(estimate, {row.group_id for row in rows})
+    labels = (
+        ShownLabel(g, index, short_label(y), groups[g], events) for g, index, y, events in rows
+    )
+    return [_shares(label, by_label[label.key], "x") for label in labels]
 
-    def of_cells(label: ShownLabel) -> LikeliestY:
-        rows = by_label[label.key]
-        counted, estimated = (np.array([row[n] for row in rows], float) for n in ("observed", "p"))
-        names = [short_label(row["y"]) for row in rows]
-        return LikeliestY(label, names, counted, estimated)
 
-    return [*map(of_cells, labels)]
+def _leading(cells: DataFrame, own: str, other: str) -> dict[tuple[int, int], list[dict[str, Any]]]:
+    """For each label of one axis, its likeliest cells and then its fullest."""
+    of_label = Window.partitionBy("group_id", f"{own}_index")
+    likely, full = (
+        F.row_number().over(of_label.orderBy(F.desc(n), f"{other}_index"))
+        for n in ("p", "observed")
+    )
+    is_shown = (likely <= _LIKELIEST) | (full <= _FULLEST) & (F.col("observed") > 0)
+    shown = cells.withColumn("is_shown", is_shown).where("is_shown")
+    rows = (
+        for_showing(shown.select("group_id", "x_index", "y_index", other, "observed", "p"))
+        .toArrow()
+        .to_pylist()
+    )
+    by_label = defaultdict(list)
+    for cell in sorted(rows, key=lambda cell: (-cell["p"], cell[f"{other}_index"])):
+        by_label[cell["group_id"], cell[f"{own}_index"]].append(cell)
+    return by_label
+
+
+def _shares(label: ShownLabel, cells: Sequence[Mapping[str, Any]], other: str) -> LikeliestY:
+    counted, estimated = (np.array([cell[n] for cell in cells], float) for n in ("observed", "p"))
+    return LikeliestY(label, [short_label(cell[other]) for cell in cells], counted, estimated)
+
+
+def _by_factors(estimate: Estimate, labels: Sequence[ShownLabel]) -> DataFrame:
+    """The cells of each label that its factors make likeliest. A wide joint may not list them."""
+    xs = rows_of(estimate.marginal("x").withColumnRenamed("index", "x_index"), labels)
+    xs = xs.where("probability > 0").select("group_id", "x_index", "probability", "factors")
+    ys = estimate.marginal("y").where(F.col("group_id").isin(*{label.group_id for label in labels}))
+    largest = ys.orderBy(F.desc("probability"), "group_id", "index").limit(
+        estimate.limits.candidate_columns
+    )
+    of_y, cells = by_group(largest.select("group_id", "index", "factors").toArrow()), []
+    for group, x in by_group(xs.toArrow()).items():
+        for index, mass, factors in (
+            zip(x["x_index"], x["probability"], x["factors"], strict=True) if group in of_y else ()
+        ):
+            p = of_y[group]["factors"] @ factors / mass
+            best = np.argpartition(-p, min(2 * _LIKELIEST, len(p) - 1))[: 2 * _LIKELIEST]
+            cells += [
+                (group, int(index), int(of_y[group]["index"][n]), float(p[n]))
+                for n in best
+                if p[n] > 0
+            ]
+    frame = estimate.spark.createDataFrame(
+        cells, "group_id int, x_index int, y_index int, p double"
+    )
+    names = ys.select("group_id", F.col("index").alias("y_index"), "y")
+    return names.join(F.broadcast(frame), ["group_id", "y_index"]).withColumn("observed", F.lit(0))
 
 
 @dataclass(frozen=True)
@@ -110,7 +171,10 @@ class PairMap:
 
     def as_json(self) -> dict[str, Any]:
         events = {"counted": rounded(self.counted), "estimated": rounded(self.estimated)}
-        rows, columns = _axis_json(self.x_names), _axis_json(self.y_names)
+        rows, columns = (
+            _axis_json(n) | {"short": labels_apart(n, _PHONE_LETTERS)}
+            for n in (self.x_names, self.y_names)
+        )
         return {"type": "pairs", "rows": rows, "columns": columns, **events}
 
 
@@ -202,12 +266,16 @@ def _section(estimate: Estimate, most_bytes: int) -> DataSection:
         sampled_labels(estimate, estimate.limits.searched_labels),
         estimate.largest_group,
     )
+    partners = label_entries(
+        _likeliest_x(estimate) if estimate.run.complete else [], most_bytes // 8
+    )
     return DataSection(
-        label_entries(likeliest_y(estimate, labels), most_bytes),
+        label_entries(likeliest_y(estimate, labels), most_bytes - json_size(partners)),
         estimate.marginal("x").count(),
         [_strongest_pairs(estimate), _surprising_pairs(estimate)],
         PairMap.of(estimate, group.group_id).as_json(),
         title_in_group("The largest labels", estimate, group.group_id),
+        [{**entry, "axis": "y"} for entry in partners],
     )
 
 

@@ -5,11 +5,18 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 from lowrank_spark.lake.table import Table
 from lowrank_spark.maths.incidents.detector import LEAST_DAYS
-from lowrank_spark.printable import short_label
+from lowrank_spark.printable import decision_command
+from lowrank_spark.report.incident_calendar import (
+    MOST_FINDINGS,
+    IncidentCalendar,
+    ShownPeriod,
+    shown_finding,
+)
 from lowrank_spark.storage.dated_tables import (
     ACCEPTED,
     EXCLUDED,
@@ -19,46 +26,17 @@ from lowrank_spark.storage.dated_tables import (
     MonitoringRow,
     read_days,
 )
-from lowrank_spark.templating import TextTable
+from lowrank_spark.templating import TextTable, json_size
 
 _WEEKS = 53  # of the calendar and the charts
-_MOST_FINDINGS, _MOST_EARLIER = 20, 30
-_MESSAGE_LETTERS = 600
-
-STATES = {
-    "ordinary": "no incident",
-    "incident": "incident",
-    "held": "incident, held out of the model",
-    "limit": "past a limit of your own",
-    "excluded": "excluded from the model",
-    "accepted": "accepted as normal",
-    "unchecked": "too little history to judge",
-}
-"""What a night can have been, by its class in the page's style sheet."""
-
-
-@dataclass(frozen=True)
-class CalendarDay:
-    day: datetime.date
-    state: str | None
-    """A key of `STATES`; None if the day was neither monitored nor decided on."""
-    first_finding: str = ""
-
-
-@dataclass(frozen=True)
-class ShownFinding:
-    message: str
-    chart: Mapping[str, Any] | None
+_MOST_EARLIER = 30
 
 
 @dataclass(frozen=True)
 class MonitoredNights:
     last: MonitoringRow
-    state: str
-    """Of the last night."""
-    findings: Sequence[ShownFinding]
-    more_findings: int
-    months: Sequence[Sequence[CalendarDay]]
+    tonight: ShownPeriod
+    calendar: IncidentCalendar
     charts: Sequence[Mapping[str, Any]]
     earlier_findings: TextTable
 
@@ -69,35 +47,53 @@ class MonitoredNights:
             return None
         last, decisions = days[-1], Decisions.of(output).standing
         days = [row for row in days if (last.day - row.day).days < 7 * _WEEKS]
-        stored = DatedTable(output, "findings").read([row.day for row in days])
+        states = {str(day): word for day, word in decisions.items() if word in (EXCLUDED, ACCEPTED)}
+        states |= {str(row.day): _state(row, decisions.get(row.day)) for row in days}
         findings = defaultdict(list)
-        for finding in stored.sort_by([("day", "descending"), ("rank", "ascending")]).to_pylist():
-            findings[finding["day"]].append(finding)
+        for row in (
+            DatedTable(output, "findings")
+            .read([row.day for row in days])
+            .sort_by("rank")
+            .to_pylist()
+        ):
+            findings[str(row["day"])].append(shown_finding(row, _recent(row), states))
 
-        states = {day: word for day, word in decisions.items() if word in (EXCLUDED, ACCEPTED)}
-        states |= {row.day: _state(row, decisions.get(row.day)) for row in days}
-        earlier = [(str(day), _message(f)) for day, some in findings.items() for f in some]
-        tonight = findings.get(last.day, [])
-        return cls(
-            last,
-            states[last.day],
-            [ShownFinding(_message(f), _recent_chart(f)) for f in tonight[:_MOST_FINDINGS]],
-            max(len(tonight) - _MOST_FINDINGS, 0),
-            _months(days[0].day, last.day, states, findings),
-            _daily_charts(days),
-            TextTable(
-                "Earlier findings",
-                "",
-                ("day", "finding"),
-                earlier[len(tonight) :][:_MOST_EARLIER],
-                text_columns=(0, 1),
-            ),
+        def shown(name: str) -> ShownPeriod:
+            own, is_open = findings[name], states[name] in ("incident", "held")
+            accept = decision_command("accept", output.place, name) if is_open else None
+            return ShownPeriod(
+                datetime.date.fromisoformat(name),
+                name,
+                states[name],
+                own[:MOST_FINDINGS],
+                len(own),
+                accept,
+            )
+
+        periods = [
+            shown(name) for name in sorted(states) if str(days[0].day) <= name <= str(last.day)
+        ]
+        earlier = [(p.name, f["message"]) for p in periods[-2::-1] for f in findings[p.name]]
+        note = f"These are the newest {_MOST_EARLIER} of {len(earlier):,}; the calendar opens the others."
+        table = TextTable(
+            "Earlier findings",
+            note * (len(earlier) > _MOST_EARLIER),
+            ("day", "finding"),
+            earlier[:_MOST_EARLIER],
+            (0, 1),
         )
+        return cls(last, periods[-1], IncidentCalendar.of(periods), _daily_charts(days), table)
 
     @property
-    def states_shown(self) -> dict[str, str]:
-        present = {day.state for month in self.months for day in month}
-        return {state: words for state, words in STATES.items() if state in present}
+    def size(self) -> int:
+        """About the bytes that it takes in a page."""
+        return json_size(self.calendar.details)
+
+
+def _recent(finding: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
+    """An earlier release did not store what was expected."""
+    days = zip_longest(finding["recent_days"] or (), finding["recent_expected"] or ())
+    return {str(each["day"]): each | {"expected": expected} for each, expected in days}
 
 
 def _state(row: MonitoringRow, decision: str | None) -> str:
@@ -106,34 +102,6 @@ def _state(row: MonitoringRow, decision: str | None) -> str:
     if row.incident or row.past_limits:
         return "incident" if row.incident else "limit"
     return "ordinary" if (row.history_days or 0) >= LEAST_DAYS else "unchecked"
-
-
-def _message(finding: Mapping[str, Any]) -> str:
-    return short_label(finding["message"], _MESSAGE_LETTERS)
-
-
-def _months(
-    first: datetime.date,
-    last: datetime.date,
-    states: Mapping[datetime.date, str],
-    findings: Mapping[datetime.date, Sequence[Mapping[str, Any]]],
-) -> list[list[CalendarDay]]:
-    """Whole months, from that of the `first` day to that of the `last`."""
-    months, day = defaultdict(list), first.replace(day=1)
-    while day.replace(day=1) <= last and day < datetime.date.max:
-        message = _message(findings[day][0]) if findings.get(day) else ""
-        months[day.year, day.month].append(CalendarDay(day, states.get(day), message))
-        day += datetime.timedelta(days=1)
-    return list(months.values())
-
-
-def _recent_chart(finding: Mapping[str, Any]) -> dict[str, Any] | None:
-    if not (days := finding["recent_days"]):
-        return None
-    quantile = finding["quantile"]
-    what = f"events beyond the usual p{100 * quantile:.0f}" if quantile else "events of this kind"
-    columns = {name: [round(day[name], 1) for day in days] for name in ("events", "low", "high")}
-    return {"type": "finding", "unit": what, "days": [str(day["day"]) for day in days], **columns}
 
 
 def _daily_charts(days: Sequence[MonitoringRow]) -> list[dict[str, Any]]:

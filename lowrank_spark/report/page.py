@@ -1,6 +1,7 @@
 """One HTML page about a run, and the short form of it that a notebook shows."""
 
 import math
+from functools import cache
 from importlib.resources import files
 from typing import Any
 
@@ -12,7 +13,8 @@ from lowrank_spark.kinds import KINDS
 from lowrank_spark.printable import number, short_label
 from lowrank_spark.report import summary
 from lowrank_spark.report.data_section import Views
-from lowrank_spark.report.monitor_section import STATES, MonitoredNights
+from lowrank_spark.report.incident_calendar import STATES
+from lowrank_spark.report.monitor_section import MonitoredNights
 from lowrank_spark.report.summary import baselines
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.records import GroupRow, Run
@@ -36,12 +38,8 @@ class ReportText(str):
 
 def report(estimate: Estimate) -> ReportText:
     """Build the page. It holds its data and its chart library, and loads nothing."""
-    with needed_for("the report"):
-        from plotly.offline import get_plotlyjs  # only now, since it takes a while
-
-    run, templates = estimate.run, files("lowrank_spark") / "templates"
-    chart_library = get_plotlyjs()
-    page = render(
+    run, monitor = estimate.run, MonitoredNights.of(estimate.home) if estimate.home else None
+    return whole_page(
         "report.html",
         run=run,
         columns={"x": short_label(estimate.spec.x), "y": short_label(estimate.spec.y)},
@@ -51,18 +49,34 @@ def report(estimate: Estimate) -> ReportText:
         notices=summary.notices(run),
         shape=summary.shape_text(run),
         states=STATES,
-        monitor=MonitoredNights.of(estimate.home) if estimate.home else None,
+        monitor=monitor,
         runs=_run_table(estimate),
         data=_views(estimate).section(
-            estimate, estimate.limits.page_bytes - len(chart_library.encode())
+            estimate,
+            estimate.limits.page_bytes
+            - len(_chart_library().encode())
+            - (monitor.size if monitor else 0),
         ),
         losses=_loss_table(run),
         groups=_group_table(estimate),
         spectrum=_spectrum_chart(estimate.largest_group),
-        style=(templates / "report.css").read_text(encoding="utf-8"),
-        scripts=[chart_library, (templates / "report.js").read_text(encoding="utf-8")],
     )
-    return ReportText(page)
+
+
+def whole_page(template: str, **values: object) -> ReportText:
+    names = "report.css", "report.js", "incidents.js"
+    style, *scripts = (
+        (files("lowrank_spark") / "templates" / n).read_text(encoding="utf-8") for n in names
+    )
+    return ReportText(render(template, style=style, scripts=[_chart_library(), *scripts], **values))
+
+
+@cache
+def _chart_library() -> str:
+    with needed_for("the report"):
+        from plotly.offline import get_plotlyjs  # only now, since it takes a while
+
+    return str(get_plotlyjs())
 
 
 def notebook_html(estimate: Estimate) -> str:

@@ -50,6 +50,36 @@ class Histogram:
         inside = np.clip(edges[:, None] - self.low, 0, width) / np.where(width > 0, width, 1)
         return np.diff(np.where(width > 0, inside, edges[:, None] > self.low), axis=0)
 
+    def clear_of_masses(self, edges: Floats) -> Floats:
+        """Move each edge that cuts through a mass to the nearer end of that, so that counts are whole.
+
+        It goes to the number with the fewest digits before the next mass begins.
+        """
+        within = np.searchsorted(self.low, edges) - 1
+        is_cutting = (within >= 0) & (edges <= self.high[within])
+        within, cuts = within[is_cutting], edges[is_cutting]
+        is_up = 2 * cuts > self.low[within] + self.high[within]
+        is_up = (is_up | (cuts == edges[-1])) & (cuts != edges[0])  # the ends only ever widen
+        room = (edges[-1] - edges[0]) / len(edges)
+        above, upto = (
+            np.append(-np.inf, self.high)[within + is_up],
+            np.append(self.low, np.inf)[within + is_up],
+        )
+        above, upto = (
+            np.where(is_up, above, np.maximum(above, upto - room)),
+            np.where(is_up, np.minimum(upto, above + room), upto),
+        )
+        moved, finest = upto, np.floor(np.log10(np.maximum(upto - above, 1e-300)))
+        for power in (finest, finest + 1):
+            short = np.array(
+                [
+                    float(f"{n:.0f}e{p:.0f}")
+                    for n, p in zip(np.floor(upto / 10**power), power, strict=True)
+                ]
+            )
+            moved = np.where((short > above) & (short <= upto), short, moved)
+        return np.unique(np.append(edges[~is_cutting], moved))
+
     def between(self, edges: Floats) -> Floats:
         return self.shares(edges) @ self.mass
 
@@ -82,12 +112,14 @@ class Scale:
         ends = np.append(counted.quantiles([0.002, 0.998]), percentiles)
         low, high, seconds = float(ends.min()), float(ends.max()), seconds_in_unit(fitted)
         if seconds or not (width := _linear_width(low, high, percentiles, beside_logarithmic)):
-            return cls(_even_edges(low, high, bars, counted), 0.0, seconds)
+            return cls(
+                counted.clear_of_masses(_short(_even_edges(low, high, bars, counted))), 0.0, seconds
+            )
         start, stop = np.arcsinh(np.array([low, high]) / width) + np.array([-0.01, 0.01])
         edges = width * np.sinh(np.linspace(start, stop, bars + 1))
         if counted.is_whole:
             edges = np.unique([*(np.ceil(edges[:-1] - 1) + 0.5), math.ceil(high) + 0.5])
-        return cls(edges, width, seconds)
+        return cls(counted.clear_of_masses(_short(edges)), width, seconds)
 
     @property
     def relative_widths(self) -> Floats:
@@ -97,10 +129,24 @@ class Scale:
         return np.asarray(widths / widths.mean())
 
     def as_json(self) -> dict[str, Any]:
-        """The edges keep just the digits that can be seen."""
-        places = 2 - math.floor(math.log10(np.diff(self.edges).min()))
-        edges = [round(edge, max(places, 1)) for edge in self.edges.tolist()]
-        return {"edges": edges, "linearWidth": self.linear_width, "seconds": self.seconds}
+        return {
+            "edges": self.edges.tolist(),
+            "linearWidth": self.linear_width,
+            "seconds": self.seconds,
+        }
+
+
+def _short(edges: Floats) -> Floats:
+    """Each edge with just the digits that can be seen. The ends are rounded outwards."""
+    widths = np.diff(edges)
+    places = np.maximum(
+        1 - np.floor(np.log10(np.minimum(np.append(widths, np.inf), np.append(np.inf, widths)))), 1
+    )
+    short = np.array([round(edge, int(n)) for edge, n in zip(edges.tolist(), places, strict=True)])
+    for end, side in ((0, -1), (-1, 1)):
+        if side * (short[end] - edges[end]) < 0:
+            short[end] = round(short[end] + side * 10 ** -places[end], int(places[end]))
+    return short
 
 
 def as_drawn(values: Floats, seconds: int) -> NDArray[Any]:

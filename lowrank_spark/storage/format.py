@@ -295,6 +295,7 @@ COLUMNS: dict[str, dict[str, tuple[Any, str]]] = {
         "source": (_TEXT, "The input's path or name; null for a DataFrame"),
         "source_id": (_TEXT, "The input's Delta table id, or a digest of its files"),
         "source_version": (_LONG, "The Delta version that was read, or the newest file's time"),
+        "input_flags": (pa.list_(_TEXT), "The flags with which a fit reads the same events"),
         "time_column": (_TEXT, "The input's column with each event's time"),
         "time_zone": (_TEXT, "The session's time zone, in which periods begin"),
         "basis": (_TEXT, "A digest of the options that the counts depend on"),

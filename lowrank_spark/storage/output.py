@@ -210,7 +210,8 @@ class Output:
             run = _number_run(estimate.run, history.runs, keep_runs) if is_new else history.runs[-1]
             rows = self._store(run, estimate.rows, history.runs)
             if not is_new or history.add(run):
-                return replace(estimate, rows=rows, current=True, home=self.root)
+                earlier = history.runs if is_new else history.runs[:-1]
+                return replace(estimate, rows=rows, earlier=earlier, current=True, home=self.root)
             # A concurrent run took that number, and our writes may have interleaved. Write
             # everything again.
         raise LowRankError(f"other runs kept writing to {self.root.place}; run one at a time")

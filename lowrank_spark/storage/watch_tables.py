@@ -21,7 +21,7 @@ from lowrank_spark.storage import format
 from lowrank_spark.storage.dated_tables import DatedTable
 
 LASTED = "lasted"
-"""In place of a person's decision: a change began here that lasted a week of the replayed history."""
+"""In place of a decision: a change began here that lasted a week of the replayed history."""
 
 _OTHERS = "layouts", "period_counts", "periods", "watch_findings", "decisions", "pairs", "columns"
 
@@ -37,6 +37,7 @@ class WatchState:
     source: str | None
     source_id: str | None
     source_version: int | None
+    input_flags: Sequence[str]
     time_column: str
     time_zone: str
     basis: str

@@ -1,4 +1,4 @@
-// Draws the report's charts with plotly.js, and runs its search.
+// Draws the report's charts with plotly.js, and runs its search. incidents.js starts both.
 //
 // Users' text enters the page only through `textContent`, and a chart only through `plain`.
 "use strict";
@@ -57,8 +57,7 @@ function barsOf({ edges, linearWidth, seconds }, title) {
   const place = seconds ? time : along;
   const span = along(edges.at(-1)) - along(edges[0]);
 
-  let digits = 3;
-  while (digits < 16 && new Set(edges.map((edge) => number(edge, digits))).size < edges.length) digits++;
+  const digits = 15; // an edge is given in full, since the counts are of exactly that range
   const text = (value) => (seconds ? time(value).slice(0, seconds > 1 ? 10 : 19) : number(value, digits));
   const isWhole = seconds > 1 || edges.every((edge) => Math.abs(edge % 1) === 0.5);
   const bars = edges.slice(1).map((high, i) => {
@@ -86,10 +85,24 @@ function labelAxis(texts, title, more = {}) {
   return { title: { text: plain(title), standoff: 10 }, showgrid: false, ...ticks, ...more };
 }
 
+const isHour = (day) => day.length > 10;
+
+/** Put a point without a value wherever a day or hour is missing, so that no line crosses a gap. */
+function withGaps(days) {
+  const time = (day) => Date.parse(isHour(day) ? `${day.replace(" ", "T")}Z` : day), step = isHour(days[0]) ? 36e5 : 864e5;
+  const places = days.flatMap((day, i) => (i && time(day) - time(days[i - 1]) > step ? [-i, i] : [i]));
+  const after = (day) => new Date(time(day) + step).toISOString().replace("T", " ").slice(0, day.length);
+  return {
+    x: places.map((i) => (i < 0 ? after(days[-i - 1]) : days[i])),
+    spread: (values) => places.map((i) => (i < 0 ? null : values[i])),
+  };
+}
+
 function dayAxis(days) {
   const step = Math.ceil(days.length / 4), ticks = days.filter((_, i) => (days.length - 1 - i) % step === 0);
-  const isDaily = new Date(days.at(-1)) - new Date(days[0]) < 2 * days.length * 864e5;
-  return { type: "date", ticklabelstandoff: 7, tickformat: "%b %-d", hoverformat: "%a %Y-%m-%d", showgrid: false, ...(isDaily && { tickvals: ticks }) };
+  const span = (new Date(days.at(-1)) - new Date(days[0])) / 864e5;
+  const tickformat = isHour(days[0]) ? "%b %-d<br>%H:%M" : span > 300 ? "%b %-d<br>%Y" : "%b %-d";
+  return { type: "date", ticklabelstandoff: 7, tickformat, showgrid: false, nticks: 4, ...(span < 2 * days.length && { tickvals: ticks }) };
 }
 
 // ---- Charts
@@ -128,31 +141,22 @@ function drawHeatMaps(parent, data, { height, cellName, area, trace, layout }) {
     const texts = data[side].map((row, i) => row.map((_, j) =>
       `${cellName(i, j)}<br>counted ${number(data.counted[i][j])}, estimated ${number(data.estimated[i][j])}`));
     const margin = { l: 10, r: 10, t: 4, b: 10 };
-    draw(place, height, [{ type: "heatmap", z, ...colours, ...trace, ...hover(texts) }], { margin, ...layout(place) });
+    // On a phone the scale lies above the map, which needs all the width.
+    const bar = place.clientWidth < 450 && { colorbar: { ...colorbar, orientation: "h", xpad: 0, y: 1, yanchor: "bottom" } };
+    draw(place, height + (bar ? 50 : 0), [{ type: "heatmap", z, ...colours, ...bar, ...trace, ...hover(texts) }], { margin, ...layout(place) });
   }
 }
 
 const CHARTS = {
-  finding(parent, { days, events, low, high, unit }) {
-    const texts = days.map((day, i) => `${day}: ${number(events[i])}<br>expected ${number(Math.ceil(low[i]))} to ${number(Math.floor(high[i]))}`);
-    const edge = { x: days, mode: "lines", line: { width: 0 }, hoverinfo: "skip" };
-    const isLast = (_, i) => i === days.length - 1;
-    const marker = { color: days.map((d, i) => (isLast(d, i) ? MARK : ESTIMATED)), size: days.map((d, i) => (isLast(d, i) ? 11 : 5)), opacity: 1, line: { width: 0 } };
-    draw(parent, 190, [
-      { ...edge, y: low, showlegend: false },
-      { ...edge, y: high, name: "expected range", fill: "tonexty", fillcolor: BAND },
-      { x: days, y: events, name: unit, mode: "lines+markers", line: { color: ESTIMATED, width: 1.5 }, marker, cliponaxis: false, ...hover(texts) },
-    ], { xaxis: dayAxis(days), yaxis: { rangemode: "tozero" }, hovermode: "x" });
-  },
-
   days(parent, { days, lines }) {
-    const styles = [{ color: ESTIMATED }, { color: "#8793a1", dash: "dot" }, { color: MARK, dash: "dash" }];
+    const { x, spread } = withGaps(days);
+    const styles = [{ color: ESTIMATED }, { color: "#8793a1", dash: "dot" }, { color: MARK, dash: "dash" }, { color: "#2e7d4f" }, { color: "#9a6200" }];
     const traces = lines.map(([name, y], n) => ({
-      x: days, y, name, mode: n ? "lines" : "lines+markers", line: styles[n], marker: { size: 4 }, cliponaxis: false,
-      ...hover(y.map((value, i) => (value === null ? "" : `${days[i]}: ${number(value)} (${name})`))),
+      x, y: spread(y), name: plain(name), mode: n ? "lines" : "lines+markers", line: styles[n], marker: { size: 4 }, cliponaxis: false,
+      ...hover(spread(y.map((value, i) => (value === null ? "" : `${days[i]}: ${number(value)} (${plain(name)})`)))),
     }));
-    const peak = Math.max(...lines.flatMap(([, y]) => y));
-    draw(parent, 190, traces, { xaxis: dayAxis(days), yaxis: { range: [0, 1.1 * peak || 1] } });
+    const values = lines.flatMap(([, y]) => y), [least, peak] = [Math.min(...values, 0), Math.max(...values, 0)];
+    draw(parent, lines.length > 3 ? 240 : 190, traces, { xaxis: dayAxis(x), yaxis: { range: [1.1 * least, 1.1 * peak || 1] } });
   },
 
   spectrum(parent, { values, threshold }) {
@@ -169,18 +173,20 @@ const CHARTS = {
     });
   },
 
-  shares(parent, { names, ticks = names, counted, percents, events }) {
+  shares(parent, { names, ticks = names, counted, percents, events, axis }) {
+    const partner = axis === "y" ? X_NAME : Y_NAME;
     const share = number(Math.min(percents.reduce((a, b) => a + b, 0), 100));
-    add(parent, "p", `The values of ${Y_NAME} with the largest counted or estimated share of its events. Together they have an estimated ${share}%.`, "note");
+    add(parent, "p", `The likeliest values of ${partner} for it, and any others that it has had most often. Together they have an estimated ${share}%.`, "note");
     const y = names.map((_, i) => i);
     const texts = names.map((name, i) => `${wrapped(name)}<br>counted ${number(counted[i])} of ${eventsText(events)}<br>estimated ${number(percents[i])}%`);
-    const bars = (name, x, color) => ({ type: "bar", orientation: "h", name, x, y, marker: { color }, ...hover(texts) });
-    draw(parent, 90 + 24 * names.length, [
-      bars("counted", counted.map((count) => (100 * count) / events), COUNTED),
-      bars("estimated", percents, ESTIMATED),
+    const bars = (name, x, color, text) => ({ type: "bar", orientation: "h", name, x, y, marker: { color }, text, textposition: "outside", textfont: { size: 10 }, constraintext: "none", cliponaxis: false, ...hover(texts) });
+    const shares = counted.map((count) => (100 * count) / events);
+    draw(parent, 90 + 30 * names.length, [
+      bars("counted", shares, COUNTED, counted.map((count, i) => `${number(shares[i])}% (${number(count)})`)),
+      bars("estimated", percents, ESTIMATED, percents.map((percent) => `${number(percent)}%`)),
     ], {
-      xaxis: { ticksuffix: "%", tickangle: 0, nticks: parent.clientWidth < 500 ? 4 : 6 },
-      yaxis: labelAxis(ticks, Y_NAME, { autorange: "reversed", tickfont: { size: 12 } }),
+      xaxis: { range: [0, Math.max(...shares, ...percents) * (parent.clientWidth < 500 ? 1.6 : 1.15)], ticksuffix: "%", tickangle: 0, nticks: parent.clientWidth < 500 ? 4 : 6 },
+      yaxis: labelAxis(ticks, partner, { autorange: "reversed", tickfont: { size: 12 } }),
     });
   },
 
@@ -199,10 +205,11 @@ const CHARTS = {
   },
 
   pairs(parent, data) {
-    const [rows, columns] = [data.rows, data.columns].map(({ names, ticks = names }) => ticks);
+    const isNarrow = parent.clientWidth < 450;
+    const [rows, columns] = [data.rows, data.columns].map(({ names, ticks = names, short = ticks }) => (isNarrow ? short : ticks));
     // Where not all labels fit along the bottom, every second or third is named.
     const fitting = (place) => {
-      const step = Math.ceil((13 * columns.length) / Math.max(place.clientWidth - 90 - 6 * Math.max(...rows.map((name) => name.length)), 60));
+      const step = Math.ceil((13 * columns.length) / Math.max(place.clientWidth - (isNarrow ? 40 : 90) - 6 * Math.max(...rows.map((name) => name.length)), 60));
       return columns.map((name, j) => (j % step ? "" : name));
     };
     drawHeatMaps(parent, data, {
@@ -235,13 +242,13 @@ const CHARTS = {
 
 // ---- The search
 
-function runSearch(entries) {
+function runSearch([ofX, { entries: ofY }]) {
+  const entries = [...ofX, ...ofY];
   const [query, matches, chosen] = ["query", "matches", "chosen"].map((id) => document.getElementById(id));
-  const fullName = ({ name, group }) => (group ? `${name} (${group})` : name);
+  const fullName = ({ name, group, axis }) => (axis === "y" ? `${Y_NAME} ` : "") + (group ? `${name} (${group})` : name);
 
   function show(entry) {
-    chosen.querySelectorAll(".js-plotly-plot").forEach((chart) => Plotly.purge(chart));
-    chosen.replaceChildren();
+    clear(chosen);
     if (!entry) return;
     if (entry.name) add(chosen, "h3", `${fullName(entry)}: ${eventsText(entry.events)}`);
     if (entry.caption) add(chosen, "p", entry.caption, "note");
@@ -251,12 +258,15 @@ function runSearch(entries) {
   /** Entries run from the largest to the rarest. Without a query, some of every size are offered. */
   function found(text) {
     if (!text) {
-      const count = Math.min(MOST_MATCHES, entries.length);
-      return Array.from({ length: count }, (_, n) => entries[Math.round((n * (entries.length - 1)) / Math.max(count - 1, 1))]);
+      const count = Math.min(MOST_MATCHES, ofX.length);
+      return Array.from({ length: count }, (_, n) => ofX[Math.round((n * (ofX.length - 1)) / Math.max(count - 1, 1))]);
     }
     // The page has only the beginning of a very long label.
     const isExact = ({ name }) => (name.endsWith("…") && text.startsWith(name.slice(0, -1).toLowerCase())) || name.toLowerCase() === text;
-    const having = entries.filter((entry) => isExact(entry) || fullName(entry).toLowerCase().includes(text));
+    const hasWords = (name) => text.split(/\s+/).every((word) => name.toLowerCase().includes(word));
+    const having = entries.filter((entry) => isExact(entry) || hasWords(fullName(entry)));
+    // A label of y that the page has no chart of may still be among those of some x.
+    if (!having.length) return entries.filter((entry) => entry.type === "shares" && entry.names.some(hasWords));
     return [...having.filter(isExact), ...having.filter((entry) => !isExact(entry))];
   }
 
@@ -281,8 +291,9 @@ function runSearch(entries) {
   update();
 }
 
-for (const place of document.querySelectorAll(".chart")) {
-  const data = JSON.parse(place.firstElementChild.textContent);
-  CHARTS[data.type](place, data);
+function stackWideTables() {
+  for (const table of document.querySelectorAll(".table")) {
+    table.classList.remove("stacked");
+    table.classList.toggle("stacked", table.scrollWidth > table.clientWidth);
+  }
 }
-runSearch(JSON.parse(document.getElementById("entries").textContent));

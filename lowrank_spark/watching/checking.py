@@ -191,7 +191,7 @@ class PeriodCheck:
         due: Sequence[int],
         decisions: Sequence[str | None],
     ) -> dict[int, list[WatchFinding]]:
-        """A column that is gone stays a finding until it is back, or one of its periods is accepted."""
+        """A column that is gone stays a finding until it is back, or is accepted."""
         stored: dict[Start, list[WatchFinding]] = {}
         for row in (each for each in earlier if each["kind"] in _OF_SCHEMA):
             own = {
@@ -237,9 +237,9 @@ class PeriodCheck:
             hour=start.hour,
             events=int(self._counts.series.totals[period]),
             incident=bool(findings) and decision is None,
-            expected=total and total.expected,
-            low=total and total.low,
-            high=total and total.high,
+            expected=total.expected if total else None,
+            low=total.low if total else None,
+            high=total.high if total else None,
             findings=len(findings),
             decision=decision or (LASTED if period in replayed.lasted else None),
             alerted=old is not None and old.alerted,

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -17,7 +18,7 @@ from lowrank_spark.maths.arrays import Flags, Floats, Integers
 LONGEST_LABEL = 200
 """In letters. A text is cut to one more, and so is never among the labels that are followed."""
 
-Values = pa.DictionaryArray | Floats
+Values: TypeAlias = pa.DictionaryArray | Floats
 
 
 @dataclass(frozen=True)

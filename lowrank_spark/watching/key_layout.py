@@ -10,7 +10,7 @@ import numpy as np
 
 from lowrank_spark.counting.keys import Key
 from lowrank_spark.maths.arrays import Integers
-from lowrank_spark.maths.association import rough_strength, strength
+from lowrank_spark.maths.association import RARE, rough_strength, strength
 from lowrank_spark.watching.event_rows import EventRows
 from lowrank_spark.watching.roles import WatchedColumn
 
@@ -177,7 +177,7 @@ def _rough_codes(column: WatchedColumn, rows: EventRows) -> Integers:
 def _fine_codes(column: WatchedColumn, rows: EventRows) -> Integers:
     """Labels that the training rows have only once share a code, as unseen ones do."""
     if column.role in ("number", "time"):
-        return rows.codes(column.key())
+        return np.asarray(rows.codes(column.key()) + RARE + 1)
     codes, texts = rows.labels(column.name)
     is_common = np.bincount(codes[~rows.is_held_out] + 1, minlength=len(texts) + 1) > 1
     return np.asarray((np.cumsum(is_common) * is_common)[codes + 1])

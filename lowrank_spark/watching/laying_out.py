@@ -54,7 +54,7 @@ class Planner:
             and len(sample)
         ):
             raise InputError(
-                f"column {self.request.time_column!r} has no times of day, so it cannot be watched by the hour"
+                f"column {self.request.time_column!r} has no times of day; watch it by the day"
             )
         empty = KeyLayout((), (), 0, self.request.is_hourly, has_times)
         layout = self._with_fields(empty, fields, sample, period_rows)

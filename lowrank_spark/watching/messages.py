@@ -324,7 +324,7 @@ class Narrator:
         )
         expected = ratio(usual * observed.sum(), usual.sum())
         excess, is_rise = observed - expected, cause.observed > cause.expected
-        is_other = axis.dimension.is_other(code)
+        is_other = bool(axis.dimension.is_other(code))
 
         def text_of(place: int) -> str | None:
             return texts[place - 1].as_py() if place else None
@@ -357,10 +357,12 @@ class Narrator:
         examples = ", ".join(self._quoted(name, each) for each in named[:_EXAMPLES])
         text = f"{shown(name)} was {examples} in {share}"
         if is_other:
-            text = f"{shown(name)} had rare or new labels{f', such as {examples},' * bool(named)} in {share}"
+            such_as = f", such as {examples}," * bool(named)
+            text = f"{shown(name)} had rare or new labels{such_as} in {share}"
         gone = int(excess.argmin())
         if figures[0] > figures[1] and gone and -2 * excess[gone] >= figures[0] - figures[1]:
-            text += f"; {self._quoted(name, text_of(gone))} fell from about {expected[gone]:,.0f} to {observed[gone]:,.0f}"
+            fall = f"fell from about {expected[gone]:,.0f} to {observed[gone]:,.0f}"
+            text += f"; {self._quoted(name, text_of(gone))} {fall}"
         condition = self.sql.has_labels(name, named) if named and figures[0] > figures[1] else None
         return _Symptom("labels", text, float(figures[0]), float(max(figures[1], 0)), condition)
 

@@ -89,10 +89,13 @@ class Evidence:
                 suspects[0] if is_total else max(suspects, key=lambda c: abs(c.severity) * c.effect)
             ]
         slicing = [d for d, axis in self.axes.items() if d.can_slice and axis.part.form == "whole"]
-        cells = Cells(self.codes, slicing, *self.weights, len(self.like), self.rows.fraction)
+        observed, expected = self.weights
+        cells = Cells(self.codes, slicing, observed, expected, len(self.like), self.rows.fraction)
         causes = find_causes(series, verdict, cells, self._may_name)
         # The rows do not show which ids repeat. Rows that were added account for that.
         repeats = [c for c in suspects if self._is_of_repeats(c) and c.observed > c.expected]
+        changed = {c.subject.dimension.column for c in causes if c.subject.dimension}
+        repeats = [c for c in repeats if c.subject.conditions[0][0].column not in changed]
         if repeats and not any(
             c.subject.dimension is None and c.observed > c.expected for c in causes
         ):

@@ -47,7 +47,7 @@ def days_worth_checking(events: Mapping[Day, int], last: Day) -> list[Day]:
 def history_days(
     days: Sequence[Day], events: Mapping[Day, int], period: str, open_since: Day | None
 ) -> list[Day]:
-    """The last of these days; and those before a fault that is still open, or it would be learnt."""
+    """The last of these days; and those before an open fault, or it would be learnt."""
     recent = days[-HISTORY_DAYS[period] :]
     pinned = [
         day for day in days if open_since and -_BEFORE_A_FAULT <= (day - open_since).days <= 1

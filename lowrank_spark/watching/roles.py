@@ -89,7 +89,11 @@ def profiled(
         column = replace(column, ending=seen.ending(_SAMPLED_IDS / period_rows))
     if field.family == "time" and not seen.follows_clock:
         column = replace(column, measure="lag")
-    if role == "number" or column.measure == "lag" or (measure == "length" and role != "time"):
+    if (
+        role == "number"
+        or column.measure == "lag"
+        or (measure == "length" and role != "time" and not seen.is_passing)
+    ):
         return replace(column, edges=_edges(column, sample.numbers(column.key())))
     return column
 
@@ -118,7 +122,7 @@ def revised(column: WatchedColumn, sample: EventRows) -> WatchedColumn:
     least, greatest = np.full(size, np.inf), np.full(size, -np.inf)
     np.minimum.at(least, codes, values)
     np.maximum.at(greatest, codes, values)
-    if fullest_bin(np.bincount(codes, minlength=size) * 1.0, least, greatest) <= CROWDED:
+    if fullest_bin(np.bincount(codes, minlength=size).astype(float), least, greatest) <= CROWDED:
         return column
     merged = merged_edges(np.array(column.edges), np.array(new := _edges(column, values)))
     return replace(column, edges=tuple(merged.tolist()) if len(merged) <= _MOST_EDGES else new)
@@ -151,7 +155,7 @@ class _Seen:
             return "label"
         if family != "text" and (role := self._role_of_number()):
             return role
-        if self._is_passing:
+        if self.is_passing:
             return "time" if self._is_told_by_day else "id"
         if self._is_named(_CALENDAR) and self._is_told_by_day:
             return "time"
@@ -201,7 +205,7 @@ class _Seen:
 
     @property
     def is_unique(self) -> bool:
-        return (
+        return bool(
             self.field.type != "binary"
             and np.count_nonzero(self._counts) > 0.9 * len(self._codes) > 0
         )
@@ -256,8 +260,10 @@ class _Seen:
         return bool(pc.mean(is_prose).as_py() > 0.5)
 
     @property
-    def _is_passing(self) -> bool:
+    def is_passing(self) -> bool:
         """Whether its labels recur, but each only for a short while, as those of batches do."""
+        if self.field.family == "nested" or not len(self._codes):
+            return False
         first, last = (np.full(len(self._counts), end) for end in (np.inf, -np.inf))
         np.minimum.at(first, self._codes, self._days)
         np.maximum.at(last, self._codes, self._days)

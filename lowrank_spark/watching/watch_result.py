@@ -1,11 +1,12 @@
 """What a call of `watch` has found, and how that is told."""
 
 import datetime
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from lowrank_spark.printable import shown
+from lowrank_spark.templating import TextTable, render
 
 _MOST_PAIRS, _MOST_COLUMNS, _MOST_INCIDENTS, _MOST_FINDINGS = 5, 12, 20, 5
 
@@ -41,6 +42,36 @@ class WatchResult:
     columns: Sequence[Mapping[str, Any]] = ()
     pairs: Sequence[Mapping[str, Any]] = ()
     notes: Sequence[str] = ()
+    _page: Callable[[], str] = field(default=str, compare=False)
+
+    def report(self) -> str:
+        """Describe the watch as it now stands in one self-contained HTML page.
+
+        Returns:
+            The page's text. It works offline, and a notebook shows it as the page.
+
+        >>> WatchResult(period="day").report()
+        ''
+        """
+        return self._page()
+
+    def _repr_html_(self) -> str:
+        first, *lines = repr(self).splitlines()
+        rows = [
+            (period_text(f["period"], self.period), f["message"], f["query"] or "")
+            for f in self.findings
+        ]
+        note = f"These are the last {_MOST_INCIDENTS} of {len(rows):,}." * (
+            len(rows) > _MOST_INCIDENTS
+        )
+        table = TextTable(
+            "Findings",
+            note,
+            (self.period, "finding", "its rows"),
+            rows[-_MOST_INCIDENTS:],
+            range(3),
+        )
+        return render("notebook.html", title=first, lines=lines, tables=[table])
 
     def __repr__(self) -> str:
         verdict = alert_lines(self)

@@ -9,7 +9,8 @@ from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.changed_rows import InputHistory
 from lowrank_spark.inputs.columns.input_column import find
 from lowrank_spark.inputs.preparing import with_date_format
-from lowrank_spark.inputs.source import Events, as_source
+from lowrank_spark.inputs.source import Events, Source, as_source
+from lowrank_spark.lake.sql_text import bind
 from lowrank_spark.maths.incidents.detector import LEAST_DAYS
 from lowrank_spark.maths.incidents.seasons import zone_named
 from lowrank_spark.monitoring.notifying import ToldFinding, ToldPeriod
@@ -49,7 +50,8 @@ class WatchRun:
         output.check()
         if (state := output.state()) and state.period != request.period:
             raise InputError(
-                f"{output.root.place} is watched by the {state.period}; choose another output for a watch by the {request.period}"
+                f"{output.root.place} is watched by the {state.period}; choose another output for "
+                f"a watch by the {request.period}"
             )
         spec = with_date_format(
             request.spec, source.frame, request.files.date_format, request.time_column
@@ -100,13 +102,13 @@ class WatchRun:
         )
         state, last = state if state and state.basis == basis else None, max([self.last, *checked])
         scope = Scope.of(input, output, state, checked, request.period, last)
-        old = state and KeyLayout.from_definition(output.layouts()[state.layout])
+        old = KeyLayout.from_definition(output.layouts()[state.layout]) if state else None
         if old is None:
             laid_out = self.planner.first({day: scope.events.get(day, 0) for day in scope.days})
         elif not any(self.planner.changes(old)):
             laid_out = LaidOut(old)
         elif last in checked:
-            note = f"The input's columns have changed. That is judged with the next {request.period} that ends."
+            note = f"The columns have changed. That is judged when the next {request.period} ends."
             return WatchResult(period=request.period, notes=[note]), True
         else:
             days = [day for day in scope.days if day >= max(checked, default=last).date()]
@@ -169,8 +171,9 @@ class WatchRun:
             time=datetime.datetime.now(datetime.UTC),
             period=request.period,
             source=self.input.history.source.name,
-            source_id=version and version.id,
-            source_version=version and version.number,
+            source_id=version.id if version else None,
+            source_version=version.number if version else None,
+            input_flags=_input_flags(self.input.history.source, request),
             time_column=request.time_column,
             time_zone=self.input.zone,
             basis=basis,
@@ -197,6 +200,31 @@ def record_period_decision(
         if not starts:
             raise InputError(f"through must not be before {low}, but it is {high}")
     Decisions.of(output.root).add(decision, starts, state.time_column)
+
+
+def _input_flags(source: Source, request: WatchRequest) -> list[str]:
+    spec, is_named = (
+        request.spec,
+        source.name and not source.is_files and not str(source.relation).startswith("delta."),
+    )
+    given = {
+        "input_table" if is_named else "input": source.name or "PATH",
+        "weight": spec.weight,
+        "unit": spec.unit,
+    }
+    given |= {"where": spec.where and bind(spec.where, spec.parameters), **vars(request.files)}
+    given["header"] = ",".join(request.files.names)
+    flags = [
+        word
+        for name, value in given.items()
+        if value
+        for word in (f"--{name.replace('_', '-')}", value)
+    ]
+    return flags + [
+        w
+        for name, sql in spec.derive.items()
+        for w in ("--derive", f"{name}={bind(sql, spec.parameters)}")
+    ]
 
 
 def _last_period(request: WatchRequest, zone: str) -> datetime.datetime:
@@ -227,7 +255,7 @@ def _result(period: str, periods: Sequence[CheckedPeriod], scope: Scope) -> Watc
         )
     if scope.events_without_time:
         notes.append(
-            f"{scope.events_without_time:,} events have no readable time, and so lie in no {period}."
+            f"{scope.events_without_time:,} events have no readable time, and lie in no {period}."
         )
     incidents = [each for each in periods if each.row.incident]
     return WatchResult(

@@ -184,9 +184,8 @@ class WatchedCounts:
     def series(self) -> Series:
         periods, blocks = len(self.rows), list[Block]()
         most = min(MOST_IN_A_BLOCK, _MOST_SERIES_PERIODS // periods)
-        stored = _StoredCells(self.rows)
         for parts in self.layout.sets[1:]:
-            tally = self._tally(parts, stored)
+            tally = self.tally(parts)
             blocks += blocks_of(tally, periods, most=most)
             if len(parts) == 2 and tally.dimensions[1].can_slice:
                 blocks += blocks_of(tally.transposed(), periods, most=most)
@@ -196,13 +195,17 @@ class WatchedCounts:
             _FEWEST_EVENTS,
         )
 
-    def _tally(self, parts: tuple[Part, ...], stored: "_StoredCells") -> Tally:
+    @cached_property
+    def _stored(self) -> "_StoredCells":
+        return _StoredCells(self.rows)
+
+    def tally(self, parts: tuple[Part, ...]) -> Tally:
         (ids, which), axes = self._ids, [self.axes[part] for part in parts]
         pieces = [np.zeros((2 + len(parts), 0), dtype=np.int64)]
         for position, layout in enumerate(ids):
             sets = self.layouts[layout].sets
             if parts in sets and all(layout in axis.recoded for axis in axes):
-                period, cells, events = stored.of_set(
+                period, cells, events = self._stored.of_set(
                     np.flatnonzero(which == position), sets.index(parts)
                 )
                 recoded = [axis.recoded[layout] for axis in axes]

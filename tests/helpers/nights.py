@@ -50,5 +50,7 @@ def start(number, hour=0):
 def timed_requests(days, events=1500, seed=0):
     """With each request's time in `at`."""
     table = requests(days, events, seed)
-    seconds = pd.to_timedelta(np.random.default_rng(seed).integers(86_400, size=len(table)), "s")
+    seconds = pd.to_timedelta(
+        np.random.default_rng([seed, 1]).integers(86_400, size=len(table)), "s"
+    )
     return table.assign(at=(pd.to_datetime(table.day) + seconds).dt.as_unit("us"))

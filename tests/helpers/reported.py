@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from nights import day, on, requests
+from nights import day, on, requests, timed_requests
 
-from lowrank_spark import fit_density, fit_joint, fit_mixed, load, monitor_day
+from lowrank_spark import fit_density, fit_joint, fit_mixed, load, monitor_day, watch
 
 MARKUP = "</script><img src=x onerror=alert(1)><b>&amp;</b> $a$ %{y}"
 
@@ -57,3 +57,36 @@ def monitored(spark, tmp_path_factory):
         monitor_day("joint", BROKEN, "page", "server", day=day(number), **night)
         fit_joint(BROKEN, "page", "server", where=f"day <= '{day(number)}'", output=output)
     return load(spark, output)
+
+
+HOSTILE = "a'b\\ ${env:HOME}\n`"
+
+
+def with_faults():
+    table = timed_requests(64)
+    table["agent"] = np.random.default_rng(0).choice(["web", "app", HOSTILE], len(table))
+    table["order"] = [
+        f"o-{number:07d}" for number in np.random.default_rng(1).permutation(len(table))
+    ]
+    table = table.rename(columns={"region": "from"})
+    table.loc[on(table, 22, page="/check'out", agent="web"), "server"] = pd.NA
+    table.loc[on(table, 25, agent=HOSTILE), "ms"] *= 100
+    table.loc[on(table, 29, agent="app"), "page"] += " "
+    table.loc[on(table, 32, page="/help"), "from"] = "eu"
+    table.loc[on(table, 36), "order"] = table.order.str[:4]
+    lost = (
+        on(table, 39, page="/cart")
+        | on(table, 43) & table["at"].dt.hour.between(12, 16)
+        | on(table, 46)
+    )
+    twice = on(table, 50, agent="web", page="/item")
+    repeated = on(table, 53) & (table.index % 10 == 0)
+    return pd.concat([table[~lost], *[table[twice]] * 3, table[repeated]], ignore_index=True)
+
+
+@pytest.fixture(scope="session")
+def watched(spark, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("watched")
+    (table := with_faults()).to_parquet(folder / "events.parquet", coerce_timestamps="us")
+    result = watch(folder / "events.parquet", "at", output=folder / "out", through=day(63))
+    return table, result, folder

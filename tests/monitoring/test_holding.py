@@ -115,7 +115,7 @@ def night(table, output, number):
 @pytest.mark.slow
 @pytest.mark.parametrize("place", ["path", "catalog"])
 def test_kills_reruns_and_backfills_lose_no_decision(spark, tmp_path, monkeypatch, place):
-    broken, mended = rerouted(32, 29, 30), requests(32)
+    broken, mended = rerouted(32, 29, 30), rerouted(32, 29)
     output = tmp_path if place == "path" else Catalog("held_days")
 
     def left_out():
@@ -205,7 +205,7 @@ def test_the_verdict_is_told_and_the_day_held_although_scoring_fails(
 @pytest.mark.slow
 def test_a_fit_learns_no_row_that_the_check_has_not_seen(spark, tmp_path):
     table, source, output = rerouted(32, 30, 31), tmp_path / "events", tmp_path / "model"
-    write_deltalake(source, table[~on(table, 31)])
+    write_deltalake(source, table[~on(table, 31)].reset_index(drop=True))
     assert not night(source, output, 29)["incident"]
     write_deltalake(
         source, table[on(table, 31)].assign(day=day(29)).reset_index(drop=True), mode="append"

@@ -6,11 +6,17 @@ import shutil
 from itertools import combinations
 
 import pytest
+from nights import day, on, requests
 from reported import ACCESSES, LATENCIES, MARKUP
 from selenium import webdriver
 from selenium.webdriver import ActionChains
 from selenium.webdriver.common.by import By
+from selenium.webdriver.common.keys import Keys
 from selenium.webdriver.support.wait import WebDriverWait
+from tables import without_spark
+
+from lowrank_spark import accept_day, exclude_day, fit_joint, load, monitor_day
+from lowrank_spark.report.incident_calendar import IncidentCalendar, ShownPeriod
 
 pytestmark = pytest.mark.slow
 
@@ -49,8 +55,8 @@ def opened(browser, tmp_path):
     yield open_page
     assert browser.get_log("browser") == []
     events = (json.loads(entry["message"])["message"] for entry in browser.get_log("performance"))
-    requests = [e["params"] for e in events if e["method"] == "Network.requestWillBeSent"]
-    urls = {r["request"]["url"] for r in requests if r["documentURL"].startswith("file:")}
+    asked = [e["params"] for e in events if e["method"] == "Network.requestWillBeSent"]
+    urls = {r["request"]["url"] for r in asked if r["documentURL"].startswith("file:")}
     assert {url for url in urls if not url.startswith("data:")} == {
         (tmp_path / "report.html").as_uri()
     }
@@ -119,3 +125,108 @@ def test_a_notebook_shows_the_whole_page(opened, monitored):
     )
     page.switch_to.frame(0)
     assert WebDriverWait(page, 10).until(lambda _: select(page, ".finding .main-svg"))
+
+
+def test_the_search_takes_labels_of_y_and_words_in_any_order(opened, accesses):
+    page, url = opened(accesses.report()), ACCESSES.url[0]
+    (query,) = select(page, "#query")
+    query.send_keys("0007 production")
+    assert "production-0007@" in select(page, "#chosen h3")[0].text
+    query.clear()
+    query.send_keys(url)
+    assert select(page, "#chosen h3")[0].text == f"url {url}: {sum(ACCESSES.url == url)} events"
+
+
+def test_a_phone_shows_whole_tables_wide_maps_and_exact_shares(opened, accesses, latencies):
+    clipped = (
+        "return [...document.querySelectorAll('.table')].map(t => t.scrollWidth - t.clientWidth)"
+    )
+    assert max(opened(latencies.report(), 390).execute_script(clipped)) == 0
+    page = opened(accesses.report(), 390)
+    assert max(page.execute_script(clipped)) == 0
+    assert min(image.rect["width"] for image in select(page, ".heatmaplayer image")) > 200
+    assert all(
+        "%" in text.get_attribute("textContent") for text in select(page, "#chosen .bartext")
+    )
+    assert len(select(page, "#chosen .bartext")) >= 24
+
+
+def drawn(page, place):
+    """The traces of each chart in a place, by their names."""
+    script = "return [...arguments[0].querySelectorAll('.js-plotly-plot')].map(c => c.data.map(t => [t.name, t.x, t.y]))"
+    return [
+        {name: dict(zip(x, y, strict=True)) for name, x, y in chart}
+        for chart in page.execute_script(script, place)
+    ]
+
+
+def test_held_and_accepted_days_are_drawn_and_no_gap_is_bridged(spark, opened, tmp_path):
+    table = requests(36)
+    table = table[~on(table, 31, 32, 35, page="/help") & ~on(table, 30, page="/cart")]
+    options = {"day_column": "day", "output": tmp_path / "model", "on_incident": "hold"}
+    fit_joint(table, "page", "server", method="histogram", output=tmp_path / "model")
+    exclude_day(spark, tmp_path / "model", day(25), day_column="day")
+    accept_day(spark, tmp_path / "model", day(30))
+    for number in (29, 35):
+        monitor_day("joint", table, "page", "server", day=day(number), **options)
+    page = opened(load(spark, tmp_path / "model").report())
+    (traces,) = drawn(page, select(page, ".finding")[0])
+    counted = {str(day(n)): on(table, n, page="/help").sum() for n in range(14, 36)}
+    assert traces["events"] == counted | {str(day(25)): None}
+    assert {str(day(n)) for n in (31, 32, 35)} <= {*traces["incident"]}
+    assert [*traces["accepted"]] == [str(day(30))]
+
+
+@pytest.mark.parametrize("width", [1280, 390])
+def test_a_watchs_page_agrees_with_its_tables(spark, opened, watched, command, tmp_path, width):
+    table, _, folder = watched
+    output = shutil.copytree(folder / "out", tmp_path / "out")
+    accept_day(spark, output, day(39))
+    exclude_day(spark, output, day(46))
+    assert command("report", "--model", output, "--output", tmp_path / "page.html")[0] == 0
+    page, findings = (
+        opened((tmp_path / "page.html").read_text(), width),
+        without_spark(output / "findings"),
+    )
+    assert select(page, "#verdict")[0].text.startswith(f"{day(63)}: no incident.")
+    buttons = select(page, "#calendar button")
+    assert [button.get_attribute("value") for button in buttons] == [
+        *map(str, sorted(findings.day))
+    ]
+    for button, row in zip(buttons, findings.sort_values("day").itertuples(), strict=True):
+        button.send_keys(Keys.ENTER) if width > 400 else button.click()
+        (place,) = select(page, ".finding")
+        shown = [
+            each.get_attribute("textContent")
+            for each in select(place, "p:first-child:not(.note), code")
+        ]
+        assert shown == [row.message, row.query]
+        (traces,) = drawn(page, place)
+        events, expected = (
+            next(v for k, v in traces.items() if k.startswith(n)) for n in ("events", "expected")
+        )
+        assert events == {f"{each['period']:%F}": each["events"] for each in row.recent}
+        assert expected[str(row.day)] == pytest.approx(row.recent[-1]["expected"], abs=0.06)
+        state = {day(39): "accepted", day(46): "excluded"}.get(row.day, "incident")
+        assert (button.get_attribute("class"), str(row.day) in traces[state]) == (state, True)
+        assert (f"accept --model {output} --day {row.day}" in select(page, "body")[0].text) == (
+            state == "incident"
+        )
+        assert page.execute_script("return document.documentElement.scrollWidth") <= width
+
+    next(button for button in select(page, ".choices button") if button.text == "server").click()
+    nulls = next(chart["null"] for chart in drawn(page, select(page, "body")[0]) if "null" in chart)
+    assert nulls[str(day(22))] == pytest.approx(
+        100 * table.server[on(table, 22)].isna().mean(), rel=1e-3
+    )
+    assert nulls[str(day(46))] is None
+    select(page, ".matrix button")[0].click()
+    assert "--x page --y server --output" in select(page, "code")[-1].text
+
+
+def test_a_long_history_keeps_the_page_small_and_says_what_it_leaves_out():
+    finding = {"message": "m" * 600, "query": "q" * 2000, "chart": None}
+    periods = [ShownPeriod(day(n // 24), str(n), "incident", [finding], 1) for n in range(24 * 400)]
+    calendar = IncidentCalendar.of(periods)
+    assert (len(calendar.details), len(json.dumps(calendar.details)) < 4_000_000) == (400, True)
+    assert [calendar.details[str(day(n))][0]["more"] for n in (0, 399)] == [1, 0]

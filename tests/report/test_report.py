@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from limited import within
+from limited import fit_within, within
 from marks import slow
 from nights import day, on
 from pages import Page
@@ -17,6 +17,7 @@ from pyspark.sql import types as T
 from reported import ACCESSES, BROKEN, LATENCIES, MARKUP, PLACES
 
 from lowrank_spark import InputError, fit_density, fit_joint, fit_mixed
+from lowrank_spark.limits import Limits
 from lowrank_spark.printable import labels_apart, numbers_apart
 from lowrank_spark.report.scales import Histogram, Scale
 
@@ -26,11 +27,14 @@ def test_a_monitored_model_leads_with_its_last_night(monitored):
     page = Page(text)
     headings = [text for text in page.texts if text.endswith("?")]
     assert [heading.split()[1] for heading in headings] == ["anything", "changed?", "does", "good"]
-    assert page.texts[page.texts.index(headings[0]) + 1].startswith(f"{day(31)}: incident, held")
-    assert any(text.startswith(f"page = '{MARKUP}' went silent") for text in page.texts)
+    assert page.texts[page.texts.index(headings[0]) + 1].startswith(
+        f"{day(31)}: incident, left out"
+    )
+    (finding,) = page.charts("period")[0]["findings"]
+    assert finding["message"].startswith(f"page = '{MARKUP}' went silent")
     assert "img" not in page.tags
 
-    (chart,) = page.charts("finding")
+    chart = finding["chart"]
     events, low, high = (np.array(chart[name]) for name in ("events", "low", "high"))
     days = range(32 - len(events), 32)
     assert chart["days"] == [str(day(number)) for number in days]
@@ -47,7 +51,12 @@ def test_every_label_can_be_looked_up_with_its_own_counts(latencies):
     found = {(e["name"], e["group"].removeprefix("region = ")): e["events"] for e in entries}
     assert found == expected.to_dict()
     for entry in entries:
-        assert sum(entry["counted"]) == pytest.approx(entry["events"], rel=0.01, abs=0.05)
+        own = LATENCIES.ms[
+            (LATENCIES.endpoint == entry["name"])
+            & (LATENCIES.region.isna() != entry["group"].endswith("eu"))
+        ]
+        assert entry["counted"] == np.histogram(own, entry["scale"]["edges"])[0].tolist()
+        assert sum(entry["counted"]) == pytest.approx(entry["events"], rel=0.01)
     assert entries[0]["scale"]["linearWidth"] > 0
 
 
@@ -90,6 +99,26 @@ def test_labels_that_differ_in_one_place_stay_apart(before, after, numbers):
         assert all(piece in label for piece in text.split("…"))
 
 
+@pytest.mark.parametrize("listed_cells", [10**6, *slow(300)])
+def test_a_labels_chart_has_its_twelve_likeliest_partners(spark, listed_cells):
+    rng = np.random.default_rng(0)
+    a = rng.integers(60, size=1500)
+    events = pd.DataFrame({"a": a, "b": (a % 3 * 20 + rng.zipf(1.2, 1500)) % 70})
+    model = fit_within(Limits(listed_cells=listed_cells), "joint", events, "a", "b")
+    pairs = pd.MultiIndex.from_product([events.a.unique(), events.b.unique()], names=[*"ab"])
+    scored = model.scorer().score(pairs.to_frame(index=False)).set_index([*"ab"]).probability
+    for entry in Page(model.report()).entries:
+        own = scored[int(entry["name"])]
+        assert {*map(str, own.index[own > 1.001 * own.nlargest(12).min()])} <= {*entry["names"]}
+
+
+def test_a_model_that_was_just_fitted_has_the_earlier_runs(spark, tmp_path):
+    *_, model = (
+        fit_joint(ACCESSES, "user", "url", method="histogram", output=tmp_path) for _ in "ab"
+    )
+    assert "The last runs" in Page(model.report()).texts
+
+
 def test_chance_alone_fills_no_table_and_no_chart(spark):
     a, b = np.random.default_rng(0).integers(60, size=(2, 40_000))
     unrelated = pd.DataFrame({"a": a, "b": b})
@@ -110,8 +139,9 @@ def test_a_map_has_its_proportions_and_digits_that_differ(places):
     assert entry["aspect"] == pytest.approx(1 / math.cos(math.radians(37.78)), rel=1e-3)
     edges = [scale["edges"] for scale in entry["scales"]]
     expected = np.histogram2d(PLACES.start_lat, PLACES.start_lon, edges[::-1])[0]
-    # The events of a counting cell that lies across an edge are divided between the two sides.
-    assert np.abs((entry["counted"] - expected).cumsum(0).cumsum(1)).max() < 0.01 * len(PLACES)
+    np.testing.assert_array_equal(entry["counted"], expected)
+    first = page.texts.index("estimated") + 1
+    assert page.texts[first + 2 :: 4][:10] == [f"{n:.0f}" for n in np.sort(expected, None)[:-11:-1]]
     ranges = [text.split(" to ") for text in page.texts if text.startswith("-122.")]
     assert len(ranges) == 10
     assert all(float(low) < float(high) for low, high in ranges)

@@ -427,7 +427,7 @@ def test_format_3_opens(spark, format_3, name, caplog):
 @pytest.mark.slow
 def test_format_3_keeps_its_nights_and_takes_an_update(spark, format_3, tmp_path, setting):
     output = shutil.copytree(format_3 / "nightly", tmp_path / "nightly")
-    assert "page = &#39;/help&#39; went silent" in load(spark, output).report()
+    assert "page = '/help' went silent" in str(Page(load(spark, output).report()).data)
     setting("spark.sql.session.timeZone", load(spark, output).run["time_zone"])
     accept_day(spark, output, "2026-02-05")
     options = {"forecast": True, "time_column": "day", "horizon_days": 1, "incremental": True}

@@ -133,7 +133,7 @@ def test_a_table_that_stopped_long_ago_is_replayed_and_pages(spark, tmp_path):
     result = watch(table, "at", output=tmp_path)
     assert (result.findings[0]["column"], result.findings[-1]["kind"]) == ("server", "stopped")
     assert result.alerts == result.periods[-1:]
-    assert result.notes == ["3 events have no readable time, and so lie in no day."]
+    assert result.notes == ["3 events have no readable time, and lie in no day."]
     assert watch(table, "at", output=tmp_path).periods == []
 
 

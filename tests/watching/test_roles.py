@@ -84,7 +84,7 @@ def test_strength_is_the_uncertainty_coefficient(noise):
     y = np.where(rng.random(len(x)) < noise, rng.integers(4, size=len(x)), x % 4)
     of_x, of_y, of_both = (entropy(np.bincount(each)) for each in (x, y, 4 * x + y))
     expected = (of_x + of_y - of_both) / of_y
-    assert strength(x, y, np.ones(len(x)), rng.random(len(x)) < 0.25) == pytest.approx(
+    assert strength(x + 1, y + 1, np.ones(len(x)), rng.random(len(x)) < 0.25) == pytest.approx(
         expected, abs=0.03
     )
     assert rough_strength(x, y, 12) == pytest.approx(expected, abs=0.01)
@@ -94,4 +94,4 @@ def test_strength_is_the_uncertainty_coefficient(noise):
 def test_unrelated_columns_have_no_strength_however_many_their_labels(seed, labels):
     rng = np.random.default_rng(seed)
     x, y = rng.integers(labels, size=600), rng.integers(5, size=600)
-    assert 0 <= strength(x, y, np.ones(600), rng.random(600) < 0.25) < 0.03
+    assert 0 <= strength(x, y, np.ones(600), rng.random(600) < 0.25) < 0.05

@@ -3,44 +3,13 @@
 import datetime
 
 import numpy as np
-import pandas as pd
 import pytest
-from nights import day, on, start, timed_requests
+from nights import day, on, start
+from pages import Page
+from reported import HOSTILE
 from tables import without_spark
 
 from lowrank_spark import InputError, watch
-
-HOSTILE = "a'b\\ ${env:HOME}\n`"
-
-
-def with_faults():
-    table = timed_requests(64)
-    table["agent"] = np.random.default_rng(0).choice(["web", "app", HOSTILE], len(table))
-    table["order"] = [
-        f"o-{number:07d}" for number in np.random.default_rng(1).permutation(len(table))
-    ]
-    table = table.rename(columns={"region": "from"})
-    table.loc[on(table, 22, page="/check'out", agent="web"), "server"] = pd.NA
-    table.loc[on(table, 25, agent=HOSTILE), "ms"] *= 100
-    table.loc[on(table, 29, agent="app"), "page"] += " "
-    table.loc[on(table, 32, page="/help"), "from"] = "eu"
-    table.loc[on(table, 36), "order"] = table.order.str[:4]
-    lost = (
-        on(table, 39, page="/cart")
-        | on(table, 43) & table["at"].dt.hour.between(12, 16)
-        | on(table, 46)
-    )
-    twice = on(table, 50, agent="web", page="/item")
-    repeated = on(table, 53) & (table.index % 10 == 0)
-    return pd.concat([table[~lost], *[table[twice]] * 3, table[repeated]], ignore_index=True)
-
-
-@pytest.fixture(scope="module")
-def watched(spark, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("watched")
-    (table := with_faults()).to_parquet(folder / "events.parquet", coerce_timestamps="us")
-    result = watch(folder / "events.parquet", "at", output=folder / "out", through=day(63))
-    return table, result, folder
 
 
 def test_each_fault_is_one_incident_and_none_pages(watched):
@@ -132,3 +101,11 @@ def test_wrong_options_are_refused(watched, options, message):
     with pytest.raises(InputError, match=message):
         watch(folder / "events.parquet", **options | {"output": folder / options["output"]})
     assert not (folder / "new").exists()
+
+
+def test_a_result_shows_itself_in_a_notebook(watched):
+    shown, page = Page(watched[1]._repr_html_()), Page(watched[1].report())
+    assert {" ".join(finding["message"].split()) for finding in watched[1].findings} <= {
+        *shown.texts
+    }
+    assert any(text.startswith("Of 64 days, 10 had an incident.") for text in page.texts)

@@ -59,7 +59,7 @@ class AlertLimits:
     def refit(self) -> None:
         maxima, classes = np.array(self._maxima or [self._today + 1]), np.arange(len(self.limits))
         is_total = classes < 4
-        in_use = max(np.sum(self._past_tests[~is_total] > 0), 1)
+        in_use = max(int(np.sum(self._past_tests[~is_total] > 0)), 1)
         chances = self._rate * np.where(is_total, _FOR_THE_TOTAL / 2, (1 - _FOR_THE_TOTAL) / in_use)
         freedom = np.where(
             is_total, _FREEDOM_OF_TOTAL, len(maxima) * self._periods_in_a_day + PRIOR_DAYS

@@ -141,7 +141,8 @@ class Baseline:
     def _rates(self, period: int, left_out: Floats | int) -> tuple[Floats, Floats]:
         """For each level of seasons, the rates and the events that they rest on."""
         rates, evidence = np.empty((2, *self._losses.shape))
-        prior, trials, borrowed = 0.5, 2 * PSEUDO_COUNT, PSEUDO_COUNT
+        prior, borrowed = np.full(rates.shape[1], 0.5), PSEUDO_COUNT
+        trials = borrowed / prior
         for level, season in enumerate(self._calendar.seasons[period]):
             counts, exposure = np.maximum(self._sums[season] - left_out, 0)
             rates[level] = (counts + prior * trials) / (exposure + trials)

@@ -44,7 +44,7 @@ def merged_edges(edges: Floats, more: Floats) -> Floats:
     is_apart = np.diff(every) > 1e-12 * abs(every[1:])
     is_old = np.isin(every, edges)
     is_new = np.append(True, is_apart) & np.append(is_apart | ~is_old[1:], True)
-    return every[is_old | is_new]
+    return np.asarray(every[is_old | is_new])
 
 
 def tolerant(edges: Floats) -> Floats:

@@ -14,7 +14,7 @@ from functools import cache
 import numpy as np
 from scipy.special import xlogy
 
-from lowrank_spark.maths.arrays import Flags, Floats, Integers
+from lowrank_spark.maths.arrays import Flags, Floats, Integers, ratio
 from lowrank_spark.maths.incidents.seasons import Calendar
 from lowrank_spark.maths.incidents.series import NULL, Dimension, Series, Subject
 from lowrank_spark.maths.incidents.verdict import Verdict
@@ -88,7 +88,7 @@ def like_periods(
         -_LIKE_DAYS:
     ]
     if not len(earlier):
-        return earlier
+        return np.zeros(0, dtype=int)
     expected, shares = verdict.total.forecast.expected[0], verdict.marginal_shares
     # The Hellinger distance, of the volumes and of the shares.
     distances = (np.sqrt(series.totals[earlier]) - np.sqrt(expected)) ** 2 + expected * np.array(
@@ -201,8 +201,8 @@ class _Search:
         largest = sorted(by_slice.values(), key=lambda suspect: -suspect.effect)
         tried = dict.fromkeys([*gravest[:_MOST_TRIED], *largest[: _MOST_TRIED // 3]])
         scored = [each for suspect in tried for each in self._explanations(suspect)]
-        ratio, cause = max(scored, key=lambda each: each[0], default=(0.0, None))
-        if cause is None or ratio < 2 * _PENALTY:
+        deviance, cause = max(scored, key=lambda each: each[0], default=(0.0, None))
+        if cause is None or deviance < 2 * _PENALTY:
             return None
         self._suspects = {
             s: sums for s, sums in self._suspects.items() if s.position != cause.position
@@ -210,12 +210,12 @@ class _Search:
         return cause
 
     def slice_of_total(self, total: Cause) -> list[Cause]:
-        """A slice that was not flagged itself, but has most of what is left of the total's change."""
+        """A slice that was not flagged, but has most of what is left of the total's change."""
         change = total.observed - total.expected - self.rows_explained
         if not (found := self._narrowed_slice(Subject(), np.sign(change))):
             return []
-        ratio, subject, observed, expected, exposure = found
-        if ratio < 2 * _PENALTY or (observed - expected) * np.sign(change) < _MOST_OF * max(
+        deviance, subject, observed, expected, exposure = found
+        if deviance < 2 * _PENALTY or (observed - expected) * np.sign(change) < _MOST_OF * max(
             abs(change), total.effect / 2
         ):
             return []
@@ -223,7 +223,7 @@ class _Search:
         return [cause]
 
     def missed_by_sample(self, causes: Sequence[Cause]) -> list[Cause]:
-        """The gravest suspect that is too small to show in a sample, and unrelated to the causes."""
+        """The gravest suspect that is too small for a sample to show, unless it is related."""
         named = {column for cause in causes for column in _columns(cause.subject)}
         missed = (
             suspect
@@ -240,7 +240,7 @@ class _Search:
             return 0.0
         if (fraction := float(now.change / before.change)) < _LEFT_OVER:
             return 0.0
-        kept = float(now.all_observed / max(before.all_observed, 1e-9))
+        kept = float(now.all_observed / np.maximum(before.all_observed, 1e-9))
         return float(abs(suspect.severity) * min(fraction, 1) * np.sqrt(max(kept, 0)))
 
     def _explanations(self, suspect: Cause) -> Iterator[tuple[float, Cause]]:
@@ -256,13 +256,17 @@ class _Search:
             for each in start:
                 found = narrowed(each, np.sign(suspect.severity))
                 if found and self._may_name(found[1]):
-                    ratio, named, *figures = found
-                    ratio -= _PENALTY * (len(named.conditions) + (named.dimension is not None))
-                    # A label that has gone is more simply told as its rows being lost.
-                    is_gone = _is_label(named) and figures[0] < figures[1]
+                    deviance, named, observed, expected, exposure = found
+                    deviance -= _PENALTY * (len(named.conditions) + (named.dimension is not None))
                     yield (
-                        ratio * (_MOST_OF if is_gone else 1),
-                        Cause(named, *figures, suspect.position, suspect.severity),
+                        deviance,
+                        replace(
+                            suspect,
+                            subject=named,
+                            observed=observed,
+                            expected=expected,
+                            exposure=exposure,
+                        ),
                     )
 
     def _narrowed_slice(
@@ -283,7 +287,11 @@ class _Search:
         if not subject.conditions:
             return None
         sums = self._sums(subject)
+        # It is quoted against its own forecast, unless the rest is well off too.
         expected = float(expected_of(sums))
+        expected = (
+            float(sums.expected) if abs(expected - sums.expected) < sums.expected / 4 else expected
+        )
         return float(score(sums)), subject, float(sums.observed), expected, all_observed
 
     def _narrowed_change(
@@ -298,12 +306,12 @@ class _Search:
                 periods * sums.all_expected + trials
             )
             expected, rest = sums.all_observed * share, sums.all_observed - sums.observed
-            ratio = xlogy(sums.observed, sums.observed / np.maximum(expected, 1e-9))
-            ratio += xlogy(
+            deviance = xlogy(sums.observed, sums.observed / np.maximum(expected, 1e-9))
+            deviance += xlogy(
                 rest, np.maximum(rest, 0) / np.maximum(sums.all_observed - expected, 1e-9)
             )
             return np.asarray(
-                2 * self._cells.fraction * ratio * (side * (sums.observed - expected) > 0)
+                2 * self._cells.fraction * deviance * (side * (sums.observed - expected) > 0)
             )
 
         subject = self._narrowed(subject, score)
@@ -311,22 +319,25 @@ class _Search:
         if not (sums.all_observed > 0 and sums.all_expected > 0):
             return None
         # Values that change leave the slice as large as it was, and its other values fewer.
-        scale = np.clip(1, *sorted([1, self._weights[0].sum() / self._weights[1].sum()]))
         part, rest, whole = self._deviance(
             np.array([sums.observed, sums.all_observed - sums.observed, sums.all_observed]),
-            np.array([sums.expected, sums.all_expected - sums.expected, sums.all_expected]) * scale,
+            np.array([sums.expected, sums.all_expected - sums.expected, sums.all_expected]),
         )
         expected = float(sums.all_observed * sums.expected / sums.all_expected)
         figures = float(sums.observed), expected, float(sums.all_observed)
-        return (float(part + rest - whole), subject, *figures)
+        # A label that fell while no other rose is more simply told as lost rows.
+        is_lost = _is_label(subject) and figures[0] < figures[1] and 10 * rest < part
+        # Where the same rows have a label and lack a value, the label says more.
+        weight = _MOST_OF if is_lost else _MARGIN**3 if _is_label(subject) else 1
+        return (float(part + rest - whole) * weight, subject, *figures)
 
     def _deviance(self, observed: Floats, expected: Floats) -> Floats:
         """Of two Poisson samples: the period, and the periods that `expected` rests on."""
         periods = self._cells.periods
         observed, earlier = np.maximum(observed, 0), np.maximum(expected, 0) * periods
         mean = np.maximum((observed + earlier) / (1 + periods), 1e-9)
-        ratio = xlogy(observed, observed / mean) + xlogy(earlier, earlier / (periods * mean))
-        return np.asarray(2 * self._cells.fraction * ratio)
+        deviance = xlogy(observed, observed / mean) + xlogy(earlier, earlier / (periods * mean))
+        return np.asarray(2 * self._cells.fraction * deviance)
 
     def _narrowed(self, subject: Subject, score: Callable[[_Sums], Floats]) -> Subject:
         """Add conditions, and then exchange the first, for as long as that raises the score."""
@@ -391,11 +402,33 @@ class _Search:
             hidden = self._is_explained.setdefault(
                 subject.dimension.column, np.zeros(weights.shape[1], dtype=bool)
             )
-            hidden[rows] = True
+            is_narrow = not subject.is_tail and (subject.first == NULL or not subject.conditions)
+            hidden[self._in_exchange(cause, subject.dimension, rows) if is_narrow else rows] = True
             # The rows that changed may have changed in other columns too.
             changed = rows[has_values == (cause.observed > cause.expected)]
             if weights[0, changed].sum() < 0.8 * weights[0].sum():
+                before = weights[:, rows].sum(1)
                 weights[:, changed] = 0
+                kept = ratio(weights[:, rows].sum(1), before)  # the slice has lost no rows by that
+                weights[1, rows] *= ratio(kept[0], kept[1])
+
+    def _in_exchange(self, cause: Cause, dimension: Dimension, rows: Integers) -> Integers:
+        """The rows of the labels that gave a cause's events or took them, and of any new ones."""
+        codes = self._cells.codes(dimension)[rows] + 1
+        observed, expected = (
+            np.bincount(codes, each[rows], dimension.size + 1) for each in self._weights
+        )
+        expected = expected * ratio(observed.sum(), expected.sum())
+        gave, took = (
+            (expected, observed) if cause.observed > cause.expected else (observed, expected)
+        )
+        moved = np.where(2 * took <= gave, gave - took, 0)
+        order = np.argsort(-moved, kind="stable")
+        is_needed = (np.cumsum(moved[order]) - moved[order] < _MOST_OF * cause.effect) & (
+            moved[order] > 0
+        )
+        is_new = (expected == 0) & (cause.subject.first != NULL)
+        return np.asarray(rows[np.isin(codes, order[is_needed]) | is_new[codes] & (codes > 0)])
 
     def _sums(self, subject: Subject) -> _Sums:
         _, weights, has_values = self._within(subject)

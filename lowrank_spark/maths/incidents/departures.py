@@ -127,6 +127,9 @@ class Departures:
         runs["is_accepted"] |= is_supported & lesson.is_accepted
 
         ratios = (lesson.residuals[series] ** 2 - readings.residuals**2) / 2
+        ratios += np.log(
+            lesson.outlook.forecast[series].deviation / readings.forecast.deviation
+        ).clip(-1, 0)
         is_telling = is_heard & ~is_supported & ~is_off
         runs["credit"] = np.minimum(runs["credit"] + is_telling * ratios, _MOST_CREDIT)
         is_refuted = runs["credit"] < 0
@@ -177,6 +180,7 @@ class Departures:
         is_outlier = lesson.is_flagged & (abs(lesson.residuals) > OUTLIER)
         if lesson.is_accepted:
             is_outlier = abs(lesson.residuals) > _MOVED
+            is_outlier[0] = abs(lesson.residuals[0]) > _MOVED / 2  # any slice takes the total along
         is_lasting = (self._runs["cycle"] == Cycle.ALWAYS) & (self._runs["recurrences"] > _LASTING)
         lasting = self._runs["series"][is_lasting & (self._runs["last"] == period)]
         outliers, cycles = np.flatnonzero(is_outlier), np.flatnonzero(calendar.places[period] >= 0)
@@ -198,7 +202,7 @@ class Departures:
         new["first"] = new["last"] = period
         new["periods"] = new["recurrences"] = 1
         new["credit"], new["patience"] = _MOST_CREDIT, lesson.patience
-        # One peak may be a rhythm if it is accepted, or at the turn of a month. One dip is a holiday.
+        # One peak may be a rhythm if it is accepted or ends a month. One dip is a holiday.
         is_peak = (new["side"] > 0) | (lesson.residuals[0] > OUTLIER)
         is_likely = lesson.is_accepted | calendar.is_turn_of_month[period, cycle]
         is_allowed = np.where(cycle <= Cycle.WEEK, lesson.is_accepted, is_peak & is_likely)
@@ -223,7 +227,8 @@ class Departures:
         """The monthly runs that began with one that has now recurred without them."""
         runs, winners = self._runs, supported[supported["cycle"] > Cycle.FORTNIGHT]
         is_passed_over = (runs["cycle"] > Cycle.FORTNIGHT) & (runs["last"] != period)
-        return is_passed_over & np.isin(_last_keys(runs, "first"), _last_keys(winners, "first"))
+        is_rival = np.isin(_last_keys(runs, "first"), _last_keys(winners, "first"))
+        return np.asarray(is_passed_over & is_rival)
 
     @staticmethod
     def _is_allowed(runs: np.ndarray) -> Flags:

@@ -187,7 +187,7 @@ class _Detector:
         large: Integers,
         outliers: Flags | None,
     ) -> Flagged:
-        """Of the series with `large` residuals, those past their limits that are worth acting on."""
+        """Of the series with `large` residuals, those past their limits that matter."""
         own, series = comparison[large], self._series
         change = own.counts - own.forecast.expected
         is_worth = abs(change) >= least_change(own.forecast, series.fewest_events)
@@ -212,7 +212,7 @@ class _Detector:
         """The total if there are no events, and a column's nulls if it has nothing else."""
         is_dead = self._series.is_marginal & self._series.is_null & (counts == exposure)
         is_dead[0] = counts[0] == 0
-        return is_dead
+        return np.asarray(is_dead)
 
     def _restart(self, series: Integers, cycle: int, first: int, last: int) -> None:
         level, seasons = self._calendar.level_of(cycle), self._calendar.seasons

@@ -44,7 +44,7 @@ class Calendar:
 
     @classmethod
     def in_zone(cls, starts: Hours, zone: str, is_hourly: bool) -> "Calendar":
-        """The hour that the clocks skip has no length, and the one that they repeat has twice it."""
+        """The hour that the clocks skip has the length 0, and the one that they repeat has 2."""
         rules, step = zone_named(zone), np.timedelta64(1 if is_hourly else 24, "h")
         first, last = starts.astype("datetime64[h]"), starts.astype("datetime64[h]") + step
         last = np.minimum(last, np.datetime64("9999-12-31T23"))

@@ -265,7 +265,9 @@ def _tails(tally: Tally, periods: int, most: int) -> Block:
     histogram, _ = number_columns(codes[:-1])
     in_period, pairs = number_columns(np.array([histogram[cell], tally.period]))
     sizes = np.bincount(in_period, tally.events, pairs.shape[1])
-    is_followed = _followed(*pairs, sizes, periods, most, np.bincount(histogram))[histogram]
+    is_followed = _followed(pairs[0], pairs[1], sizes, periods, most, np.bincount(histogram))[
+        histogram
+    ]
 
     codes, (slices, _) = codes[:, is_followed], number_columns(histogram[None, is_followed])
     counts = _by_period(tally, _positions(is_followed)[cell], codes.shape[1], periods)

@@ -15,7 +15,7 @@ _MOST_SUSPECTS = 150  # more would only cost time
 
 
 def least_change(forecast: Forecast, fewest_events: int) -> Floats:
-    """The events by which a count must be off for anyone to act on it, however significant it is."""
+    """The events by which a count must be off to be worth acting on, however significant."""
     smaller, is_total = forecast.smaller, np.isinf(forecast.whole)
     least = np.where(is_total, _LEAST_CHANGE_OF_TOTAL, _LEAST_CHANGE) * smaller
     least = np.where((smaller < FEWEST_EVENTS) & ~is_total, _LEAST_SHARE * forecast.whole, least)

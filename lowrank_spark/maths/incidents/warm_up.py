@@ -58,4 +58,4 @@ def _outliers(counts: Floats, exposures: Floats, weekdays: Integers) -> Flags:
 def _medians(values: Floats) -> Floats:
     """Of each column, without its NaNs. The median of no values is 0."""
     known = np.sum(~np.isnan(values), 0, keepdims=True)
-    return np.nan_to_num(np.take_along_axis(np.sort(values, 0), known // 2, 0)[0])
+    return np.asarray(np.nan_to_num(np.take_along_axis(np.sort(values, 0), known // 2, 0)[0]))
