@@ -24,7 +24,7 @@ log = logging.getLogger("lowrank_spark")
 RARE_ROUTE, COMMON_ROUTE = "EWR-ANC", "JFK-LAX"
 BLIZZARD = "2013-02-08"
 QUERY = """SELECT y AS dest, observed, round(100 * p_y_given_x) AS percent
-FROM joint WHERE x = 'N16151' ORDER BY p_y_given_x DESC LIMIT 3"""
+FROM joint WHERE x = 'N621SW' ORDER BY p_y_given_x DESC LIMIT 3"""
 _YOUR_TURN = """
 Now with your own events, in a Delta table or in Parquet, CSV or JSON files:
 
@@ -55,7 +55,7 @@ def demo(table: pd.DataFrame, folder: Path) -> None:
     print(f"{len(table):,} flights left New York in 2013.")
     log.info("Estimating where each plane flies")
     routes = fit_joint(events, "tailnum", "dest", output=folder / "routes")
-    print("\n1. Where will a plane fly that has hardly been seen? Similar planes tell.\n")
+    print("\n1. Where will a plane fly that has been seen three times? Similar planes tell.\n")
     print(textwrap.indent(QUERY, "   "), end="\n\n")
     query(routes, QUERY, "table")
 

@@ -91,7 +91,7 @@ def check_some_time_is_read(stream: Stream) -> None:
     frame, name = stream.frame, stream.time_column
     if not frame.where(stream.time.isNotNull()).isEmpty() or frame.isEmpty():
         return
-    values = frame.select(find(frame, name).column.cast("string")).dropna().head(1)
+    values = frame.select(find(frame, name).column.cast("string").alias("text")).dropna().head(1)
     held = f"values such as '{short_label(values[0][0], 80)}'" if values else "only nulls"
     raise InputError(
         f"no event has a readable time: column {name!r} holds {held}. It needs dates, timestamps, "

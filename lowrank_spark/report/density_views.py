@@ -70,7 +70,7 @@ class DensityMap:
         events = ([*map(number, side[rows, columns])] for side in sides)
         return TextTable(
             "The fullest cells" + (f", for {self.group}" if self.group else ""),
-            "The events in each cell of the picture, from its lower ends up to but without its upper ones.",
+            "The events in each cell of the picture. A range does not include its upper end.",
             (*self.names, "counted", "estimated"),
             list(zip(*ranges, *events, strict=True)),
             text_columns=(0, 1),

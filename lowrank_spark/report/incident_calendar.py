@@ -91,7 +91,7 @@ class IncidentCalendar:
 def shown_finding(
     row: Mapping[str, Any], recent: Mapping[str, Mapping[str, Any]], states: Mapping[str, str]
 ) -> dict[str, Any]:
-    """`recent` has the events and their range by the name of each period, as `states` has its state."""
+    """`recent` has the events and their range, and `states` the state, by a period's name."""
     chart = None
     if recent:
         what = "events in the tail that moved" if row["quantile"] else "events"

@@ -41,7 +41,7 @@ _LEVEL = 0.05  # how often chance alone may make any pair of a table break the p
 
 @dataclass(frozen=True)
 class LikeliestY:
-    """The labels y that are likeliest for one x, or that it has had most; or the other way round."""
+    """The labels y that are likeliest or commonest for one x, or the other way round."""
 
     label: ShownLabel
     names: Sequence[str]

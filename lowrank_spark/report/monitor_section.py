@@ -74,7 +74,7 @@ class MonitoredNights:
             shown(name) for name in sorted(states) if str(days[0].day) <= name <= str(last.day)
         ]
         earlier = [(p.name, f["message"]) for p in periods[-2::-1] for f in findings[p.name]]
-        note = f"These are the newest {_MOST_EARLIER} of {len(earlier):,}; the calendar opens the others."
+        note = f"The newest {_MOST_EARLIER} of {len(earlier):,}. The calendar opens the others."
         table = TextTable(
             "Earlier findings",
             note * (len(earlier) > _MOST_EARLIER),

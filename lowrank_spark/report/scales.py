@@ -51,7 +51,7 @@ class Histogram:
         return np.diff(np.where(width > 0, inside, edges[:, None] > self.low), axis=0)
 
     def clear_of_masses(self, edges: Floats) -> Floats:
-        """Move each edge that cuts through a mass to the nearer end of that, so that counts are whole.
+        """Move each edge that cuts a mass to the nearer end of that, so that counts are whole.
 
         It goes to the number with the fewest digits before the next mass begins.
         """

@@ -153,7 +153,8 @@ def test_a_phone_shows_whole_tables_wide_maps_and_exact_shares(opened, accesses,
 
 def drawn(page, place):
     """The traces of each chart in a place, by their names."""
-    script = "return [...arguments[0].querySelectorAll('.js-plotly-plot')].map(c => c.data.map(t => [t.name, t.x, t.y]))"
+    script = """return [...arguments[0].querySelectorAll('.js-plotly-plot')]
+        .map(chart => chart.data.map(trace => [trace.name, trace.x, trace.y]))"""
     return [
         {name: dict(zip(x, y, strict=True)) for name, x, y in chart}
         for chart in page.execute_script(script, place)

@@ -28,8 +28,10 @@ _MOST_TRIED, _MOST_CAUSES = 12, 20  # more would only cost time
 _MOST_CONDITIONS = 2
 _MOST_LIKE, _LIKE_DAYS = 6, 63  # like periods, and the days within which they are sought
 _LEFT_OVER = 0.4  # of a series' change; if less remains, that is taken for noise
-_MOST_OF = 0.7
-_MARGIN = 1.03  # by which a narrower slice must be likelier, since real counts are overdispersed
+_MOST_OF, _SAME_ROWS = 0.7, 0.99
+# By which a narrower slice must be likelier, since real counts are overdispersed: as a share of the
+# deviance, but at most so much for each event.
+_MARGIN, _MOST_MARGIN = 0.03, 0.2
 _PENALTY = 4.0  # in deviance, for one more condition or for changed values
 
 
@@ -207,6 +209,21 @@ class _Search:
         self._suspects = {
             s: sums for s, sums in self._suspects.items() if s.position != cause.position
         }
+        return self._as_label(cause)
+
+    def _as_label(self, cause: Cause) -> Cause:
+        """Where nulls always go with one label, as with cancelled flights, that label says more."""
+        subject = cause.subject
+        if subject.dimension is None or subject.first != NULL or cause.observed < cause.expected:
+            return cause
+        rows, weights, is_null = self._within(subject)
+        for dimension in (each for each in self._cells.slicing if each.column not in _columns(subject)):
+            codes = self._cells.codes(dimension)[rows]
+            code = int(np.bincount(codes + 1, weights[0] * is_null).argmax()) - 1
+            named = Subject(subject.conditions, dimension, code, code + 1)
+            is_same = np.all(weights @ (is_null & (codes == code)) >= _SAME_ROWS * weights @ (is_null | (codes == code)))
+            if is_same and _is_label(named) and self._may_name(named):
+                return replace(cause, subject=named)
         return cause
 
     def slice_of_total(self, total: Cause) -> list[Cause]:
@@ -327,8 +344,7 @@ class _Search:
         figures = float(sums.observed), expected, float(sums.all_observed)
         # A label that fell while no other rose is more simply told as lost rows.
         is_lost = _is_label(subject) and figures[0] < figures[1] and 10 * rest < part
-        # Where the same rows have a label and lack a value, the label says more.
-        weight = _MOST_OF if is_lost else _MARGIN**3 if _is_label(subject) else 1
+        weight = _MOST_OF if is_lost else 1
         return (float(part + rest - whole) * weight, subject, *figures)
 
     def _deviance(self, observed: Floats, expected: Floats) -> Floats:
@@ -341,7 +357,8 @@ class _Search:
 
     def _narrowed(self, subject: Subject, score: Callable[[_Sums], Floats]) -> Subject:
         """Add conditions, and then exchange the first, for as long as that raises the score."""
-        best = float(score(self._sums(subject)))
+        best = float(score(sums := self._sums(subject)))
+        most_margin = _MOST_MARGIN * float(np.maximum(sums.observed, sums.expected)) * self._cells.fraction
         for step in range(_MOST_CONDITIONS + 1):
             kept = subject.conditions
             if is_full := sum(dimension.can_slice for dimension, _ in kept) >= _MOST_CONDITIONS:
@@ -351,7 +368,7 @@ class _Search:
             narrowed = self._narrower(replace(subject, conditions=kept), score)
             options = (option for option in narrowed if self._may_name(option[1]))
             value, narrower = max(options, key=lambda option: option[0], default=(0.0, subject))
-            if value <= best * _MARGIN + _PENALTY * (not is_full):
+            if value <= best + min(best * _MARGIN, most_margin or np.inf) + _PENALTY * (not is_full):
                 break
             best, subject = value, narrower
         return subject
@@ -403,6 +420,7 @@ class _Search:
                 subject.dimension.column, np.zeros(weights.shape[1], dtype=bool)
             )
             is_narrow = not subject.is_tail and (subject.first == NULL or not subject.conditions)
+            is_narrow &= subject.first != NULL or 2 * cause.observed < cause.exposure
             hidden[self._in_exchange(cause, subject.dimension, rows) if is_narrow else rows] = True
             # The rows that changed may have changed in other columns too.
             changed = rows[has_values == (cause.observed > cause.expected)]
