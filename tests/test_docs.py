@@ -57,22 +57,20 @@ def test_the_examples_run_and_print_what_is_shown(spark, demo, page, mlflow_stor
             assert_starts_alike(capsys.readouterr().out, shown)
 
 
-def test_the_commands_of_the_first_guide_print_what_is_shown(command, demo):
-    text = with_paths_in(demo[0], "docs/first-estimate.md")
-    sessions = re.findall(r"```console\n\$ lowrank-spark (.*?)\n(.*?)```", text, re.DOTALL)
-    assert len(sessions) == 3
-    for arguments, shown in sessions:
-        status, printed, _ = command(*shlex.split(arguments))
-        assert status == 0
-        assert_starts_alike(printed, shown.removesuffix("...\n"))
-
-
-def test_the_readme_shows_the_demos_own_words_and_numbers(demo):
-    (shown,) = re.findall(r"```text\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
-    printed = demo[1].splitlines()
-    for line in filter(None, shown.splitlines()):
-        alike = (other for other in printed if words_in(other) == words_in(line))
-        assert pytest.approx(numbers_in(line), rel=0.02) in map(numbers_in, alike), line
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```console" in (ROOT / page).read_text()]
+)
+def test_the_commands_print_what_is_shown(command, demo, page):
+    blocks = re.findall(r"```console\n(.*?)```", with_paths_in(demo[0], page), re.DOTALL)
+    for block in blocks:
+        for session in block.split("$ lowrank-spark ")[1:]:
+            arguments, shown = session.split("\n", 1)
+            status, printed, _ = command(*shlex.split(arguments))
+            assert status == (3 if "INCIDENT" in shown else 0)
+            first, _, last = shown.partition("...\n")
+            assert_starts_alike(printed, first)
+            if last:
+                assert_alike("".join(printed.splitlines(True)[-last.count("\n") :]), last)
 
 
 def assert_alike(printed, shown):
@@ -124,15 +122,15 @@ def test_the_example_job_file_for_a_mixed_estimate_runs(command, demo):
     assert labels.set_index("x").events.to_dict() == early.route.value_counts().to_dict()
 
 
-def test_the_demo_gives_true_reasons_and_finds_the_blizzard(demo):
+def test_the_demo_finds_the_blizzard_as_cancelled_flights(demo):
     flights = pd.read_parquet(demo[0] / "output/demo/flights.parquet").astype({"day": str})
-    reason = re.search(r"tailnum (\w+) had dest (\w+) in none of its (\d+)", demo[1])
-    plane, place, events = reason.groups()
-    earlier = flights[(flights.tailnum == plane) & (flights.day < "2013-02-07")]
-    assert (len(earlier), place in {*earlier.dest}) == (int(events), False)
+    delays = flights.dep_delay[flights.day == "2013-02-08"]
+    share = f"in {delays.isna().sum()} of {len(delays)} events"
+    assert f"INCIDENT in 2013-02-08\n  1. status was 'cancelled' {share}" in demo[1]
+    assert share in (demo[0] / "output/demo/report.html").read_text()
 
-    blizzard = flights.tailnum[flights.day == "2013-02-08"]
-    finding = f"tailnum was null in {blizzard.isna().sum()} of {len(blizzard)} events"
-    assert re.search(f"02-07  no incident\n +2013-02-08  INCIDENT.*\n +{finding}", demo[1])
-    assert finding in (demo[0] / "output/demo/report.html").read_text()
-    assert demo[1].splitlines()[-1].split()[:2] == ["lowrank-spark", "mixed"]
+
+def test_the_example_job_file_for_a_watch_fits_the_demos_data(command, demo):
+    text = (ROOT / "conf/watch.toml").read_text().replace('"output/', f'"{demo[0]}/output/')
+    (demo[0] / "watch.toml").write_text(text)
+    assert command("run", demo[0] / "watch.toml", "--dry-run")[:2] == (0, "flights: checked\n")

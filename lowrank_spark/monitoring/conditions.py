@@ -93,7 +93,9 @@ class SqlWriter:
         if dates and dates.days and (pattern or not dates.times):
             return f"try_to_timestamp(STRING({name}), {literal(dates.days[0])})"
         both = column.column.try_cast("double"), F.unix_seconds(stream.time.cast("timestamp"))
-        for number, seconds in stream.frame.select(*both).toDF("number", "seconds").dropna().head(1):
+        for number, seconds in (
+            stream.frame.select(*both).toDF("number", "seconds").dropna().head(1)
+        ):
             if number < 10**8:
                 return f"try_to_timestamp(STRING(BIGINT({name})), 'yyyyMMdd')"
             return _EPOCH_UNITS[round(np.log10(number / seconds))].format(name)

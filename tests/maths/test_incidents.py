@@ -173,16 +173,16 @@ def test_a_fault_in_one_group_names_that_group(fault, x, y):
 
 
 def test_a_fault_in_one_group_hides_none_in_it_or_in_another():
-    counts = stream(31, groups=4, labels=(6, 7), events=600)
+    counts = stream(31, groups=8, labels=(6, 7), events=600)
     counts[-1, 0] = 0
     null_y(counts[-1, 1:2], 1)
     counts[-1, 2] *= 3
     reroute(counts[-1, 2:3])
     assert sorted(found(counts)) == [
+        (ALL, LABEL, LABEL + 6),  # no other group has this pair, so it needs no third condition
         (LABEL, ALL, ALL),
         (LABEL + 1, ALL, NULL),
         (LABEL + 2, ALL, ALL),
-        (LABEL + 2, LABEL, LABEL + 6),
     ]
 
 
@@ -425,3 +425,11 @@ def test_a_residual_is_the_root_of_the_likelihood_ratio(count, expected, dispers
     )
     forecast = Forecast(parameters[0], np.array([np.inf]), parameters[1], np.ones(1))
     assert forecast.counts_at(residual) == pytest.approx(count, abs=1e-3)
+
+
+def test_bursts_of_nulls_do_not_hide_a_column_that_turns_mostly_null():
+    counts = stream(40, labels=(6, 7))
+    for day, share in zip(counts, np.random.default_rng(0).lognormal(-4.5, 1.3, 39), strict=False):
+        null_y(day, min(share, 0.3))
+    null_y(counts[-1], 0.65)
+    assert (ALL, ALL, NULL) in found(counts)

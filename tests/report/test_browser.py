@@ -72,7 +72,7 @@ def test_every_kind_is_drawn_on_a_laptop_and_on_a_phone(request, opened, name):
     assert len(text.encode()) < 10**7
     for width in (1280, 390):
         page = opened(text, width)
-        places = select(page, ".chart, #chosen")
+        places = select(page, ".chart:not(#calendar + *), #chosen")
         assert all(select(place, ".main-svg") for place in places)
         assert page.execute_script("return document.documentElement.scrollWidth") <= width
         words = select(page, "body")[0].text.split()

@@ -217,11 +217,16 @@ class _Search:
         if subject.dimension is None or subject.first != NULL or cause.observed < cause.expected:
             return cause
         rows, weights, is_null = self._within(subject)
-        for dimension in (each for each in self._cells.slicing if each.column not in _columns(subject)):
+        for dimension in (
+            each for each in self._cells.slicing if each.column not in _columns(subject)
+        ):
             codes = self._cells.codes(dimension)[rows]
             code = int(np.bincount(codes + 1, weights[0] * is_null).argmax()) - 1
             named = Subject(subject.conditions, dimension, code, code + 1)
-            is_same = np.all(weights @ (is_null & (codes == code)) >= _SAME_ROWS * weights @ (is_null | (codes == code)))
+            is_same = np.all(
+                weights @ (is_null & (codes == code))
+                >= _SAME_ROWS * weights @ (is_null | (codes == code))
+            )
             if is_same and _is_label(named) and self._may_name(named):
                 return replace(cause, subject=named)
         return cause
@@ -358,7 +363,9 @@ class _Search:
     def _narrowed(self, subject: Subject, score: Callable[[_Sums], Floats]) -> Subject:
         """Add conditions, and then exchange the first, for as long as that raises the score."""
         best = float(score(sums := self._sums(subject)))
-        most_margin = _MOST_MARGIN * float(np.maximum(sums.observed, sums.expected)) * self._cells.fraction
+        most_margin = (
+            _MOST_MARGIN * float(np.maximum(sums.observed, sums.expected)) * self._cells.fraction
+        )
         for step in range(_MOST_CONDITIONS + 1):
             kept = subject.conditions
             if is_full := sum(dimension.can_slice for dimension, _ in kept) >= _MOST_CONDITIONS:
@@ -368,7 +375,9 @@ class _Search:
             narrowed = self._narrower(replace(subject, conditions=kept), score)
             options = (option for option in narrowed if self._may_name(option[1]))
             value, narrower = max(options, key=lambda option: option[0], default=(0.0, subject))
-            if value <= best + min(best * _MARGIN, most_margin or np.inf) + _PENALTY * (not is_full):
+            if value <= best + min(best * _MARGIN, most_margin or np.inf) + _PENALTY * (
+                not is_full
+            ):
                 break
             best, subject = value, narrower
         return subject
@@ -433,9 +442,8 @@ class _Search:
     def _in_exchange(self, cause: Cause, dimension: Dimension, rows: Integers) -> Integers:
         """The rows of the labels that gave a cause's events or took them, and of any new ones."""
         codes = self._cells.codes(dimension)[rows] + 1
-        observed, expected = (
-            np.bincount(codes, each[rows], dimension.size + 1) for each in self._weights
-        )
+        sums = [np.bincount(codes, each[rows], dimension.size + 1) for each in self._weights]
+        observed, expected = np.array(sums, dtype=float)
         expected = expected * ratio(observed.sum(), expected.sum())
         gave, took = (
             (expected, observed) if cause.observed > cause.expected else (observed, expected)

@@ -29,6 +29,7 @@ _RECENT_DAYS, _RECENT_HOURS = 28, 72  # that are shown beside a finding
 _ESTABLISHED = 10  # events. A rarer series comes in bursts, so such have limits of their own.
 _UNREST = 4.0  # by which limits rise, for each unit that a family's residuals spread beyond 1
 _CALM_SERIES = 20  # the weight of a spread of 1 in that
+_BUSY = 100  # events, among which chance cannot turn half of a column null
 _GAP = 0.2  # of the expected events; a time of day with more has no gap
 _STAYS_OPEN = 0.75  # of its limit, for a series that was flagged in the period before
 
@@ -134,9 +135,8 @@ class _Detector:
         is_rest = 2 * forecast.expected > forecast.whole  # then its rise is the fall of its rest
         classes = falls + (np.array([[FALL], [RISE]]) ^ is_rest)
         unrest = self._unrest(forecast, residuals)
-        comparison = Comparison(
-            counts, forecast, self._limits.limits[classes] + unrest, self._series.fewest_events
-        )
+        limits = self._bounded_for_nulls(self._limits.limits[classes] + unrest, forecast)
+        comparison = Comparison(counts, forecast, limits, self._series.fewest_events)
         large = np.flatnonzero(abs(residuals) > LEAST_RESIDUAL)
         flags = self._flags(period, comparison, residuals, large, outliers)
         if self._treatment.is_left_out[period]:
@@ -178,6 +178,15 @@ class _Detector:
         )
         spreads[0] = 1
         return np.asarray(_UNREST * np.maximum(spreads - 1, 0)[families])
+
+    def _bounded_for_nulls(self, limits: Floats, forecast: Forecast) -> Floats:
+        """However a column's nulls have strayed, it is a fault if half of the events join them."""
+        series, halfway = self._series, forecast.expected + forecast.whole / 2
+        is_bounded = series.is_marginal & series.is_null & np.isfinite(limits[RISE])
+        is_bounded &= (forecast.whole >= _BUSY) & (halfway < forecast.whole)
+        bounds = np.maximum(forecast[is_bounded].residuals(halfway[is_bounded]), LEAST_RESIDUAL)
+        limits[RISE, is_bounded] = np.minimum(limits[RISE, is_bounded], bounds)
+        return limits
 
     def _flags(
         self,

@@ -264,10 +264,9 @@ def _tails(tally: Tally, periods: int, most: int) -> Block:
     cell, codes = number_columns(tally.codes)
     histogram, _ = number_columns(codes[:-1])
     in_period, pairs = number_columns(np.array([histogram[cell], tally.period]))
-    sizes = np.bincount(in_period, tally.events, pairs.shape[1])
-    is_followed = _followed(pairs[0], pairs[1], sizes, periods, most, np.bincount(histogram))[
-        histogram
-    ]
+    sizes = np.bincount(in_period, tally.events, pairs.shape[1]).astype(float)
+    bins = np.bincount(histogram)
+    is_followed = _followed(pairs[0], pairs[1], sizes, periods, most, bins)[histogram]
 
     codes, (slices, _) = codes[:, is_followed], number_columns(histogram[None, is_followed])
     counts = _by_period(tally, _positions(is_followed)[cell], codes.shape[1], periods)
