@@ -117,7 +117,7 @@ def by_watch(events):
 
 
 def by_profile(history, events):
-    """The same by z-scores: of the total, and of each column's nulls, and its labels or its mean."""
+    """The same by z-scores: of the total, and of each column's nulls and its labels or mean."""
 
     def series(rows):
         days = rows.groupby("day")

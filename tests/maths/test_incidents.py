@@ -309,7 +309,9 @@ def test_one_accepted_day_settles_a_change_and_hides_no_other(fault):
     )
     for day in counts[42:]:
         fault(day)
-    assert incidents(counts, **options) == [42, 43, 44]
+    alerts = incidents(counts, **options)
+    assert alerts[:3] == [42, 43, 44]
+    assert len(alerts[3:]) <= 1  # at 1% a night, a fifth of such runs of 25 nights have one
     for last in (45, 67):
         spoilt = counts[: last + 1].copy()
         spoilt[last, :, 6] = 0
@@ -433,3 +435,13 @@ def test_bursts_of_nulls_do_not_hide_a_column_that_turns_mostly_null():
         null_y(day, min(share, 0.3))
     null_y(counts[-1], 0.65)
     assert (ALL, ALL, NULL) in found(counts)
+
+
+def test_a_recurring_rise_of_a_large_share_is_never_expected_to_take_every_event():
+    shares = np.linspace(0.4, 0.75, 60)
+    shares[[17, 31, 45, 59]] = 0.9
+    counts = np.zeros((60, 1, 2, 3), dtype=int)
+    counts[:, 0, 1, 1] = np.random.default_rng(0).binomial(2000, shares)
+    counts[:, 0, 1, 2] = 2000 - counts[:, 0, 1, 1]
+    for verdict in verdicts(series_of(counts)[0])[0]:
+        assert np.all(verdict.compared.forecast.smaller > 20)

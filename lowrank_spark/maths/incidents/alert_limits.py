@@ -16,7 +16,7 @@ FALL, RISE, RARE = 0, 1, 2
 
 _FOR_THE_TOTAL = 0.2  # its share of the false alerts, whatever else is followed
 _FREEDOM_OF_TOTAL = 10  # degrees of freedom at most, since real volumes have heavy tails
-_MARGIN, _MARGIN_IF_RARE = 1.1, 1.4  # over Bonferroni's limit, since real events come in clumps
+_MARGIN, _MARGIN_IF_RARE = 1.05, 1.5  # over Bonferroni's limit, since real events come in clumps
 _MOST_WIDENING = 1.2  # a law that is fitted to a few months is poor so far out in its tail
 _FITTED = 0.5, 0.85  # the quantiles that fix that law
 _DAMPING = 0.6  # of the extrapolation from those, whose noise would only ever raise a limit

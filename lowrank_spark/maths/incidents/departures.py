@@ -247,9 +247,17 @@ def _forecast(runs: np.ndarray, outlook: Outlook, counts: Floats) -> Forecast:
     usual, exposure = outlook.forecast[series], outlook.exposure[series]
     share = exposure / runs["exposure"]
     observed = runs["counts"] + 0.5
-    scaled = (usual.expected + _FLAT_EVENTS * share) * observed / (runs["expected"] + _FLAT_EVENTS)
+
+    def by_factor(now: Floats, seen: Floats, then: Floats) -> Floats:
+        return np.asarray((now + _FLAT_EVENTS * share) * (seen + 0.5) / (then + _FLAT_EVENTS))
+
+    part = usual.expected, runs["counts"], runs["expected"]
+    wholes = exposure, runs["exposure"], runs["exposure"]
+    scaled, of_rest = by_factor(*part), by_factor(*np.maximum(np.subtract(wholes, part), 0))
+    # Of a share, the odds are scaled, so that it stays under 1.
+    scaled = np.where(series == 0, scaled, exposure * scaled / (scaled + of_rest))
     shifted = usual.expected + (observed - runs["expected"]) * share
-    shifted = np.where(shifted > 0, shifted, scaled)
+    shifted = np.where((shifted > 0) & (shifted < usual.whole), shifted, scaled)
     expected = np.clip(counts, np.minimum(scaled, shifted), np.maximum(scaled, shifted))
     expected = np.minimum(expected, usual.whole - np.minimum(share, exposure) / 2)
 
