@@ -365,8 +365,6 @@ def _unknown(name: str, known: Iterable[str], owner: str) -> InputError:
 
 def _used_parameters(spec: Spec) -> dict[str, object]:
     """Those that the SQL uses. Otherwise each new run date would look like a change of options."""
-    names, given = (
-        [name for sql in spec.expressions for name in markers(sql)],
-        spec.parameters or {},
-    )
+    names = [name for sql in spec.expressions for name in markers(sql)]
+    given = spec.parameters or {}
     return {name: bindable(name, given[name]) for name in names if name in given}

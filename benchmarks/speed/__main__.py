@@ -131,10 +131,8 @@ def s3():
 
 
 def catalog():
-    settings, names = (
-        places.metastore(new_folder().absolute()),
-        (f"out_{n}" for n in itertools.count()),
-    )
+    settings = places.metastore(new_folder().absolute())
+    names = (f"out_{n}" for n in itertools.count())
     stock_with(settings, "register", integer_events().absolute(), "events")
     flags = "--input-table", "events", "--x", "a", "--y", "b", *as_flags(settings)
     yield in_turns(

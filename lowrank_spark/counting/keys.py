@@ -184,10 +184,8 @@ def _bin_sql(name: str, cuts: Floats, first: int = NULL + 1) -> str:
     if not len(cuts):
         return str(first)
     middle = math.floor(len(cuts) / 2)
-    below, above = (
-        _bin_sql(name, cuts[:middle], first),
-        _bin_sql(name, cuts[middle + 1 :], first + middle + 1),
-    )
+    below = _bin_sql(name, cuts[:middle], first)
+    above = _bin_sql(name, cuts[middle + 1 :], first + middle + 1)
     return f"IF({name} < {float(cuts[middle])!r}D, {below}, {above})"
 
 

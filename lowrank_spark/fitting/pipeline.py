@@ -175,10 +175,8 @@ def _large_groups(cells: Integers, context: FitContext) -> dict[int, str]:
 
 def _long_axis(group: int, context: FitContext) -> str:
     """The axis to partition. A forecast is of y given x, so it cannot be transposed."""
-    spec, labels = (
-        context.spec,
-        {axis: int(by_group[group]) for axis, by_group in context.labels.items()},
-    )
+    spec = context.spec
+    labels = {axis: int(by_group[group]) for axis, by_group in context.labels.items()}
     is_transposed = spec.forecast is None and labels.get("y", 0) > max(
         labels["x"], spec.driver_labels
     )

@@ -189,10 +189,8 @@ def _any_has_given_format(frame: DataFrame, names: Sequence[str]) -> bool:
 def _fitting(frame: DataFrame, date_format: str, columns: Sequence[InputColumn]) -> list[str]:
     if not columns or frame.isStreaming:
         return []
-    text_format, names = (
-        TextFormat.of_dates(date_format).with_times,
-        [f"_{n}" for n in range(len(columns))],
-    )
+    text_format = TextFormat.of_dates(date_format).with_times
+    names = [f"_{n}" for n in range(len(columns))]
     sample = (
         frame.select([input_column.column for input_column in columns]).toDF(*names).dropna("all")
     )

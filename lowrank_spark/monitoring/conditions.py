@@ -44,10 +44,8 @@ class SqlWriter:
         return None if text is None else label_of(text, find(self.input.stream.frame, column).type)
 
     def has_labels(self, column: str, texts: Sequence[str | None]) -> str:
-        name, values = (
-            self._column(column),
-            [_value(self.label(column, t)) for t in texts if t is not None],
-        )
+        name = self._column(column)
+        values = [_value(self.label(column, t)) for t in texts if t is not None]
         if not values:
             is_float = isinstance(
                 find(self.input.stream.frame, column).type, T.FloatType | T.DoubleType

@@ -199,10 +199,8 @@ class DailyJudge:
             if bit in self.counts.levels:
                 is_finer = codes[row] > 0
                 summed = codes[:, is_finer] * (np.arange(len(codes)) != row)[:, None]
-                codes, weights = (
-                    np.hstack([codes, summed]),
-                    np.hstack([weights, -weights[:, is_finer]]),
-                )
+                codes = np.hstack([codes, summed])
+                weights = np.hstack([weights, -weights[:, is_finer]])
         cell, codes = number_columns(codes)
         observed, expected = (weighted_totals(cell, each) for each in weights)
         slicing = [axis.dimension for axis in self._axes if not axis.dimension.is_binned]

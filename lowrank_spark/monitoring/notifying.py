@@ -161,10 +161,8 @@ def _incidents(
     periods: Sequence[ToldPeriod],
 ) -> Iterator[tuple[list[ToldPeriod], ToldPeriod | None]]:
     """The periods of each incident, and the one that ended it. A much quieter one ends none."""
-    incident, busy = (
-        list[ToldPeriod](),
-        np.quantile([p.events for p in periods if p.events] or [0], 0.75),
-    )
+    incident = list[ToldPeriod]()
+    busy = np.quantile([p.events for p in periods if p.events] or [0], 0.75)
     for period in periods:
         if period.findings:
             incident.append(period)

@@ -40,10 +40,8 @@ class Describer:
             text = f"the day had {wording.events_text(cause.observed)}, {expected}"
             return self._finding(cause, "volume", {}, text)
         *before, (axis, label) = labels.items()
-        around, share = (
-            dict(before),
-            wording.share_text(cause.observed, cause.exposure, cause.expected),
-        )
+        around = dict(before)
+        share = wording.share_text(cause.observed, cause.exposure, cause.expected)
         if axis != "group" and label is None:
             return self._finding(cause, "nulls", around, f"{self._unusable(axis)} in {share}")
         subject = self._condition(axis, label)

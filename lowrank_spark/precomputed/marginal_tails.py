@@ -49,10 +49,8 @@ def new_label_tails(groups: pa.Table, singletons: pa.Table) -> pa.Table:
 def label_tails(labels: pa.Table) -> pa.Table:
     """Add `marginal_tail` to whole groups' rows of `marginals` for a label y, and sort them."""
     labels = _in_order(labels)
-    starts, probability = (
-        run_starts(labels["group_id"].to_numpy()),
-        labels["probability"].to_numpy(),
-    )
+    starts = run_starts(labels["group_id"].to_numpy())
+    probability = labels["probability"].to_numpy()
     tails = along_rows(lambda mass: tail_probabilities(mass, mass, 0), starts, probability)
     return labels.append_column("marginal_tail", pa.array(tails))
 

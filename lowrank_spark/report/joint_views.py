@@ -262,10 +262,8 @@ def _similar_together(matrix: Floats) -> Integers:
 
 
 def _section(estimate: Estimate, most_bytes: int) -> DataSection:
-    labels, group = (
-        sampled_labels(estimate, estimate.limits.searched_labels),
-        estimate.largest_group,
-    )
+    labels = sampled_labels(estimate, estimate.limits.searched_labels)
+    group = estimate.largest_group
     partners = label_entries(
         _likeliest_x(estimate) if estimate.run.complete else [], most_bytes // 8
     )

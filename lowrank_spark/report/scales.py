@@ -61,10 +61,8 @@ class Histogram:
         is_up = 2 * cuts > self.low[within] + self.high[within]
         is_up = (is_up | (cuts == edges[-1])) & (cuts != edges[0])  # the ends only ever widen
         room = (edges[-1] - edges[0]) / len(edges)
-        above, upto = (
-            np.append(-np.inf, self.high)[within + is_up],
-            np.append(self.low, np.inf)[within + is_up],
-        )
+        above = np.append(-np.inf, self.high)[within + is_up]
+        upto = np.append(self.low, np.inf)[within + is_up]
         above, upto = (
             np.where(is_up, above, np.maximum(above, upto - room)),
             np.where(is_up, np.minimum(upto, above + room), upto),

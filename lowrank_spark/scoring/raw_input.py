@@ -72,10 +72,8 @@ def _with_derived(
     """The frame's own columns stay as they are, so a derived one may get another name."""
     if not derived:
         return frame, {}
-    spec, copies = (
-        estimate.spec,
-        {name: f"_lowrank_own_{n}" for n, name in enumerate(frame.columns)},
-    )
+    spec = estimate.spec
+    copies = {name: f"_lowrank_own_{n}" for n, name in enumerate(frame.columns)}
     # Unlike `withColumns` through Spark Connect, `select` keeps each column's text format.
     mapped = [find(frame, other).column.alias(name) for name, other in renamed.items()]
     kept = [quoted(name) for name in frame.columns if name.lower() not in map(str.lower, renamed)]

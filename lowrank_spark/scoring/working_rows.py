@@ -83,10 +83,8 @@ def add_label(
 def _refusing_rounded_ids(input_column: InputColumn, fitted: T.DataType) -> InputColumn:
     if not (sizes := rounded_ids(input_column.type.simpleString(), fitted.simpleString())):
         return input_column
-    refusal, value = (
-        F.raise_error(F.lit(rounded_id_message(input_column.name))),
-        input_column.column,
-    )
+    refusal = F.raise_error(F.lit(rounded_id_message(input_column.name)))
+    value = input_column.column
     return replace(
         input_column, column=F.when(F.abs(value).between(*sizes), refusal).otherwise(value)
     )

@@ -157,10 +157,8 @@ def _check_memory(
     run, sizes = reader.run, reader.read("groups", ["listed_cells", "rows", "columns"], groups)
     cells, rows, columns = (pc.sum(column).as_py() for column in sizes.columns)
     if labels:
-        cells, rows = (
-            reader.count(run.kind, {**groups, **labels}),
-            min(rows, len(labels["x"]) * len(sizes)),
-        )
+        cells = reader.count(run.kind, {**groups, **labels})
+        rows = min(rows, len(labels["x"]) * len(sizes))
     factors = 0 if run.complete else len(_read_any(reader, "factors")[0])
     of_a_label = _BYTES_OF_A_LABEL + (0 if run.complete else 16 * (factors + KNOTS))
     size = cells * KINDS[run.kind].scorer_bytes + (rows + columns) * of_a_label

@@ -137,14 +137,10 @@ class PeriodCheck:
 
     def _replay(self, due: Collection[int]) -> Replay:
         """A fault that has paged someone never becomes normal of itself."""
-        decisions, rows = (
-            np.array(self._decided(Decisions.of(self.output.root))),
-            [*map(self.checked.get, self._starts)],
-        )
-        is_due, is_replayed = (
-            np.isin(np.arange(len(rows)), [*due]),
-            np.array([*map(self._is_replayed, range(len(rows)))]),
-        )
+        decisions = np.array(self._decided(Decisions.of(self.output.root)))
+        rows = [*map(self.checked.get, self._starts)]
+        is_due = np.isin(np.arange(len(rows)), [*due])
+        is_replayed = np.array([*map(self._is_replayed, range(len(rows)))])
         troubled = {row.day for row in self.checked.values() if row.incident and not row.replayed}
         is_past = is_replayed | ~is_due & np.array(
             [start.date() not in troubled for start in self._starts]
@@ -171,10 +167,8 @@ class PeriodCheck:
             if p in replayed.lasted or not replayed.is_settled[p]
         )
         alerts = [verdict for verdict in verdicts if verdict and verdict.is_alert]
-        length, sql = (
-            datetime.timedelta(hours=24 // self._calendar.periods_in_a_day),
-            SqlWriter(self.input),
-        )
+        length = datetime.timedelta(hours=24 // self._calendar.periods_in_a_day)
+        sql = SqlWriter(self.input)
         gathered = gather_evidence(
             self.input.stream, self._counts, self._calendar, alerts, replayed.is_ordinary
         )

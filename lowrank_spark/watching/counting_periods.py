@@ -88,10 +88,8 @@ class Scope:
             check_some_time_is_read(input.stream)
             later = f"; its first are of {min(by_day)}" if by_day else ""
             raise InputError(f"the input has no events up to {last.date()}{later}")
-        new, step = (
-            [day for day in days if newest and day > newest.date()],
-            HISTORY_DAYS[period] // 2,
-        )
+        new = [day for day in days if newest and day > newest.date()]
+        step = HISTORY_DAYS[period] // 2
         if len(new) > step:
             last = datetime.datetime.combine(new[step - 1], datetime.time(23 * (period == "hour")))
         days = history_days(

@@ -63,10 +63,8 @@ class Planner:
 
     def changes(self, layout: KeyLayout) -> tuple[list[InputField], list[str]]:
         """The fields that are new or have another type, and the names of those that are gone."""
-        known, maps = (
-            layout.by_name,
-            tuple(f"{f.name}." for f in self._watched if f.type.startswith("map<")),
-        )
+        known = layout.by_name
+        maps = tuple(f"{f.name}." for f in self._watched if f.type.startswith("map<"))
         # A column that a file has no value of has no type of its own.
         new = [
             f
@@ -141,10 +139,8 @@ class Planner:
     def _with_fields(
         self, layout: KeyLayout, fields: Sequence[InputField], sample: EventRows, period_rows: float
     ) -> KeyLayout:
-        spec, periods = (
-            self.request.spec,
-            HISTORY_DAYS[self.request.period] * (24 if layout.is_hourly else 1),
-        )
+        spec = self.request.spec
+        periods = HISTORY_DAYS[self.request.period] * (24 if layout.is_hourly else 1)
         with_ids = 0 if spec.weight else period_rows  # a weight would look like repeats
         columns = (profiled(field, sample, with_ids, field.name == spec.unit) for field in fields)
         return with_pairs(
@@ -167,10 +163,8 @@ class Planner:
         if wanted < len(days):  # the last week, and others at random so as to meet all weekdays
             earlier = np.random.default_rng(0).choice(len(days) - 7, wanted - 7, replace=False)
             days = [*(days[position] for position in earlier), *days[-7:]]
-        size, scanned = (
-            min(_SAMPLE_ROWS, _SAMPLE_VALUES / max(len(fields), 1)),
-            sum(rows[day] for day in days),
-        )
+        size = min(_SAMPLE_ROWS, _SAMPLE_VALUES / max(len(fields), 1))
+        scanned = sum(rows[day] for day in days)
         keys = [_MINUTE, *(key for field in fields for key in field.keys)]
         chosen = stream.on(days) if days else stream.where(F.lit(False))
         sample = EventRows.read(chosen, keys, size / max(scanned, 1), self.request.spec.unit)

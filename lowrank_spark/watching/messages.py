@@ -329,20 +329,16 @@ class Narrator:
         def text_of(place: int) -> str | None:
             return texts[place - 1].as_py() if place else None
 
-        named, figures = (
-            [None if is_other else self._text(axis.dimension, code)[1]],
-            (cause.observed, cause.expected),
-        )
+        named = [None if is_other else self._text(axis.dimension, code)[1]]
+        figures = (cause.observed, cause.expected)
         if evidence.has_rows and (is_other or not is_rise):
             unseen = np.flatnonzero((expected == 0) & (observed > 0))
             unseen, top = unseen[np.argsort(-observed[unseen], kind="stable")], int(excess.argmax())
             if excess[top] >= max(cause.effect / 2, 0.9 * observed[unseen].sum()):
                 named, figures, is_other = [text_of(top)], (observed[top], expected[top]), False
             elif is_other or 0.5 < observed[unseen].sum() / cause.effect < 2:
-                named, is_other = (
-                    [text_of(int(each)) for each in unseen[:_MOST_LISTED] if each],
-                    True,
-                )
+                named = [text_of(int(each)) for each in unseen[:_MOST_LISTED] if each]
+                is_other = True
                 figures = (
                     figures
                     if is_rise
@@ -350,10 +346,8 @@ class Narrator:
                 )
         if named == [None] and not is_other:
             return self._of_nulls(name, figures[0], cause.exposure, figures[1])
-        share, named = (
-            wording.share_text(figures[0], cause.exposure, max(figures[1], 0)),
-            [n for n in named if n is not None],
-        )
+        share = wording.share_text(figures[0], cause.exposure, max(figures[1], 0))
+        named = [n for n in named if n is not None]
         examples = ", ".join(self._quoted(name, each) for each in named[:_EXAMPLES])
         text = f"{shown(name)} was {examples} in {share}"
         if is_other:

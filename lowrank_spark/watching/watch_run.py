@@ -203,10 +203,8 @@ def record_period_decision(
 
 
 def _input_flags(source: Source, request: WatchRequest) -> list[str]:
-    spec, is_named = (
-        request.spec,
-        source.name and not source.is_files and not str(source.relation).startswith("delta."),
-    )
+    spec = request.spec
+    is_named = source.name and not source.is_files and not str(source.relation).startswith("delta.")
     given = {
         "input_table" if is_named else "input": source.name or "PATH",
         "weight": spec.weight,

@@ -61,10 +61,8 @@ def count_rows(
     places = np.searchsorted(starts, period) * len(layout.sets) + key_set
     order = np.argsort(places << 31 | cell)
     sizes = np.bincount(places, minlength=len(starts) * len(layout.sets)).reshape(len(starts), -1)
-    offsets, totals = (
-        np.append(0, np.cumsum(sizes.sum(1))).astype(np.int32),
-        np.zeros(len(starts), int),
-    )
+    offsets = np.append(0, np.cumsum(sizes.sum(1))).astype(np.int32)
+    totals = np.zeros(len(starts), int)
     totals[places[key_set == 0] // len(layout.sets)] = events[key_set == 0]
     return format.arrow(
         "period_counts",
@@ -135,10 +133,8 @@ class WatchedCounts:
 
     def _axis(self, part: Part) -> WatchedAxis:
         (ids, which), own = self._ids, self.layout.keys[part]
-        column, number = (
-            self.layout.by_name.get(part.column),
-            [*self.layout.by_name, ""].index(part.column),
-        )
+        column = self.layout.by_name.get(part.column)
+        number = [*self.layout.by_name, ""].index(part.column)
         each = (self.layouts[layout].keys.get(part) for layout in ids)
         keys = {i: k for i, k in zip(ids, each, strict=True) if k and k.measure == own.measure}
         if own.size is None:

@@ -123,10 +123,8 @@ def test_spark_decides_on_values_that_statistics_misplace(spark, tmp_path, odd, 
 def by_tasks(frame, spec):
     """None if the tasks would leave this scan to Spark, which there is no need to compare."""
     try:
-        plan, count = (
-            plan_scan(stored_columns(frame, spec), spec.limits),
-            CellCounter(spec, None, PeriodColumns()),
-        )
+        plan = plan_scan(stored_columns(frame, spec), spec.limits)
+        count = CellCounter(spec, None, PeriodColumns())
         batches = (b for task in plan.tasks for split in task for b in plan.reader.batches(split))
         cells = [cell for table in count(batches) for cell in table.to_pylist()]
     except UnsupportedScan:

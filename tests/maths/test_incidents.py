@@ -303,10 +303,8 @@ def test_a_lasting_change_becomes_normal_with_patience_but_a_dead_feed_does_not(
 
 @pytest.mark.parametrize("fault", mostly_slow(FAULTS))
 def test_one_accepted_day_settles_a_change_and_hides_no_other(fault):
-    counts, options = (
-        stream(70, seed=1),
-        {"left_out": [42, 43], "accepted": [44], "patience": np.inf},
-    )
+    counts = stream(70, seed=1)
+    options = {"left_out": [42, 43], "accepted": [44], "patience": np.inf}
     for day in counts[42:]:
         fault(day)
     alerts = incidents(counts, **options)

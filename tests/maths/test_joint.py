@@ -166,10 +166,8 @@ def test_samples_fit_the_estimate(method):
         draw((30, 20), 3, 3000 if method == "auto" else 10**6)[1], method=method
     )
     rows, columns = estimate.sample(300_000, seed=1)
-    seen, expected = (
-        np.bincount(rows * 20 + columns, minlength=600),
-        300_000 * estimate.to_dense().ravel(),
-    )
+    seen = np.bincount(rows * 20 + columns, minlength=600)
+    expected = 300_000 * estimate.to_dense().ravel()
     large = expected > 5
     assert not seen[expected == 0].any()
     assert stats.chisquare(seen[large], expected[large], sum_check=False).pvalue > 1e-3

@@ -100,10 +100,8 @@ def test_a_density_has_no_holes_between_rounded_values():
 @pytest.mark.parametrize("burst", [1, 4, 30])
 def test_the_design_effect_is_the_size_of_a_burst_of_equal_events(burst):
     rng = np.random.default_rng(0)
-    cells, parts = (
-        rng.integers(500, size=20_000),
-        rng.choice(4, 20_000, p=[0.5, 0.25, 0.125, 0.125]),
-    )
+    cells = rng.integers(500, size=20_000)
+    parts = rng.choice(4, 20_000, p=[0.5, 0.25, 0.125, 0.125])
     folds = [
         sp.csr_array([burst * np.bincount(cells[parts == n], minlength=500)]) for n in range(4)
     ]

@@ -185,10 +185,8 @@ def test_a_watchs_page_agrees_with_its_tables(spark, opened, watched, command, t
     accept_day(spark, output, day(39))
     exclude_day(spark, output, day(46))
     assert command("report", "--model", output, "--output", tmp_path / "page.html")[0] == 0
-    page, findings = (
-        opened((tmp_path / "page.html").read_text(), width),
-        without_spark(output / "findings"),
-    )
+    page = opened((tmp_path / "page.html").read_text(), width)
+    findings = without_spark(output / "findings")
     assert select(page, "#verdict")[0].text.startswith(f"{day(63)}: no incident.")
     buttons = select(page, "#calendar button")
     assert [button.get_attribute("value") for button in buttons] == [

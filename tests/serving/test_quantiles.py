@@ -15,10 +15,8 @@ def orders(rng, products):
 
 @pytest.fixture(scope="module")
 def stored(spark, tmp_path_factory):
-    events, output = (
-        orders(np.random.default_rng(0), np.arange(600) // 2),
-        tmp_path_factory.mktemp("q"),
-    )
+    events = orders(np.random.default_rng(0), np.arange(600) // 2)
+    output = tmp_path_factory.mktemp("q")
     return fit_mixed(events, "x", "y", group_by="g", output=output), output
 
 

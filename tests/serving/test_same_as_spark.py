@@ -86,10 +86,8 @@ def test_any_model_gives_the_same_scores(spark, kind, seed, size, method, is_gro
 def test_a_model_too_large_for_the_driver_gives_the_same_scores(spark, kind, most_rows):
     """Up to `most_rows` are scored against their part of it, and more against all, in tasks."""
     model = fitted(kind, 2, 3000, group_by="shop")
-    scorer, model = (
-        model.scorer(),
-        within(model, broadcast_cells=300, cells_in_a_call=500, few_rows=most_rows),
-    )
+    scorer = model.scorer()
+    model = within(model, broadcast_cells=300, cells_in_a_call=500, few_rows=most_rows)
     assert_same_scores(model, scorer, events(kind, 3, 40, spread=2), given="x", explain=True)
 
 

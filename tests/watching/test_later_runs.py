@@ -140,10 +140,8 @@ def test_a_table_that_stopped_long_ago_is_replayed_and_pages(spark, tmp_path):
 @pytest.mark.slow
 def test_by_the_hour_across_a_change_of_the_clocks(spark, tmp_path, setting):
     setting("spark.sql.session.timeZone", "America/Chicago")
-    rng, times = (
-        np.random.default_rng(0),
-        pd.date_range("2026-02-14", "2026-03-11", freq="20s", tz="America/Chicago"),
-    )
+    rng = np.random.default_rng(0)
+    times = pd.date_range("2026-02-14", "2026-03-11", freq="20s", tz="America/Chicago")
     times = times[rng.random(len(times)) < np.where(times.hour < 7, 0.3, 0.9)]
     table = pd.DataFrame({"at": times.as_unit("us"), "shop": rng.choice([*"abc"], len(times))})
     table = table[

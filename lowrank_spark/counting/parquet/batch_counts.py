@@ -139,10 +139,8 @@ class CellCounter:
         if "period" in counted.column_names:
             by_period = pc.list_flatten(counted["period"]).to_numpy().reshape(len(counted), -1)
             rows, *later = np.cumsum(by_period.T[:0:-1], axis=0)[::-1]
-            names, weights = (
-                sorted(self.periods.starts, key=self.periods.starts.__getitem__),
-                _weights(counted),
-            )
+            names = sorted(self.periods.starts, key=self.periods.starts.__getitem__)
+            weights = _weights(counted)
             since = {
                 name: rows_since * usable * weights
                 for name, rows_since in zip(names, later, strict=True)

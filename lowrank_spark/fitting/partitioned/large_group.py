@@ -88,10 +88,8 @@ class LargeGroup:
         picked = pa.concat_tables(
             self.partitions.collect(partial(_selected_rows, layout.long, selector))
         )
-        selected, sample = (
-            layout.partition(picked),
-            layout.partition(picked.filter(picked["is_sampled"])),
-        )
+        selected = layout.partition(picked)
+        sample = layout.partition(picked.filter(picked["is_sampled"]))
         log.info("Learning from %s rows on the driver", f"{len(selected.rows):,}")
         if context.spec.weight is not None and not looks_counted(sample.split):
             context.warn_of_weights()

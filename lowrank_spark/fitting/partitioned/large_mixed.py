@@ -52,11 +52,9 @@ _Trained = tuple[_FitPartition, Evaluation]
 
 
 def fit(large: LargeGroup, context: FitContext) -> Tables:
-    options, layout, columns = (
-        context.spec.options,
-        large.partitions.layout,
-        as_arrays(large.columns),
-    )
+    options = context.spec.options
+    layout = large.partitions.layout
+    columns = as_arrays(large.columns)
     columns["half"] = layout.column_halves[columns["index"]]
     laid_out = context.grids[large.group]["y"]
     marginal = on_grid(columns, laid_out, max(layout.shape))

@@ -104,10 +104,8 @@ def label_text(label: Column, data_type: T.DataType) -> Column:
         return F.make_valid_utf8(label)
     if not isinstance(data_type, T.FractionalType):
         return label.cast("string")
-    whole, digits = (
-        label.try_cast("long"),
-        F.regexp_replace(label.cast("string"), r"(\.\d*[1-9])0+$", "$1"),
-    )
+    whole = label.try_cast("long")
+    digits = F.regexp_replace(label.cast("string"), r"(\.\d*[1-9])0+$", "$1")
     return F.when(whole == label, whole.cast("string")).otherwise(digits)
 
 

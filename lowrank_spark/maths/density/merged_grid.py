@@ -158,10 +158,8 @@ def merged(grid: Grid, events: int, noise: float, fewest: int = FEWEST_CELLS) ->
     """Merge cells until a small share of the `sampling_loss` is lost, and until they are no more
     than the events. They are not merged into under `fewest`.
     """
-    best, most = (
-        MergedGrid(grid.edges, np.ones(grid.mass.shape, dtype=bool)),
-        max(events, fewest),
-    )
+    best = MergedGrid(grid.edges, np.ones(grid.mass.shape, dtype=bool))
+    most = max(events, fewest)
     if best.size <= fewest or (best.size <= most and noise == 0):
         return best
     allowed, cells_per_x_bin = _SHARE_OF_NOISE * noise, math.sqrt(min(best.size, most))

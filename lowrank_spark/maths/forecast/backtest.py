@@ -147,10 +147,8 @@ def _test(
     (rows, columns), share = fold.cells, fold.sampled_events.data / fold.sampled_events.sum()
     ours, fallback = _learn(of_y[:-1], axes).predicted(of_y[-1]), of_y[-1].predictions[:, 0]
     if "x" in axes.labelled:
-        ours, fallback = (
-            ours * learn_gating(Outcomes.joined(of_x[:-1])).predicted(of_x[-1])[rows],
-            fallback * of_x[-1].predictions[rows, 0],
-        )
+        ours = ours * learn_gating(Outcomes.joined(of_x[:-1])).predicted(of_x[-1])[rows]
+        fallback = fallback * of_x[-1].predictions[rows, 0]
     cells = fold.rows[rows], columns
     offset = share @ np.log(axes.area(*cells)) if axes.area else 0.0
 

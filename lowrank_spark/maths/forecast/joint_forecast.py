@@ -224,10 +224,8 @@ def _first_mixtures(
     training = split.matrix(FIRST, SECOND, TEST)
     validation = known(split.matrix(VALIDATION), training)
     ensemble = choose_ensemble(training, validation, most_rank, seed)
-    plain, rank = (
-        ensemble.members[0].mixture,
-        min(1 + ensemble.pooled.rank, _LASTING_RANK, most_rank),
-    )
+    plain = ensemble.members[0].mixture
+    rank = min(1 + ensemble.pooled.rank, _LASTING_RANK, most_rank)
     if plain.rank != rank:
         plain = train(training, validation, rank)
     mixtures = [plain, enlarge(plain, history.total.sign(), plain.rank, 2 * ROUNDS)]

@@ -30,11 +30,9 @@ class AlertLimits:
     """
 
     def __init__(self, families: int, false_alert_rate: float, periods_in_a_day: int) -> None:
-        self._rate, self._periods_in_a_day, self._maxima = (
-            false_alert_rate,
-            periods_in_a_day,
-            list[Floats](),
-        )
+        self._rate = false_alert_rate
+        self._periods_in_a_day = periods_in_a_day
+        self._maxima = list[Floats]()
         self._today, self._tests, self._past_tests = np.zeros((3, 4 * families))
         self.limits = np.full(4 * families, np.inf)
 

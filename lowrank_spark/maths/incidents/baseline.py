@@ -55,12 +55,10 @@ class Outlook:
 class Baseline:
     def __init__(self, calendar: Calendar, series: Series) -> None:
         """Series of one family are each other's peers, if they are about as large."""
-        self._calendar, self._series, self._families, size = (
-            calendar,
-            series,
-            series.families,
-            len(series),
-        )
+        self._calendar = calendar
+        self._series = series
+        self._families = series.families
+        size = len(series)
         self._sums = np.zeros((calendar.seasons.max() + 1, 2, size))
         """The counts and the exposures of each season."""
         self._losses = np.zeros((calendar.seasons.shape[1], size))

@@ -120,11 +120,9 @@ def find_causes(
     series: Series, verdict: Verdict, cells: Cells, may_name: Callable[[Subject], bool]
 ) -> list[Cause]:
     """There is at least one if a series is flagged. The one that affects most events is first."""
-    search, causes, seen = (
-        _Search(series, verdict, cells, may_name),
-        list[Cause](),
-        Counter[object](),
-    )
+    search = _Search(series, verdict, cells, may_name)
+    causes = list[Cause]()
+    seen = Counter[object]()
     while len(causes) < _MOST_CAUSES and (cause := search.likeliest()):
         seen[cause.kind] += 1
         if seen[cause.kind] > MOST_ALIKE:

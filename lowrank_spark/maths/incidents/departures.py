@@ -188,15 +188,11 @@ class Departures:
             cycles = cycles[:1]
 
         new = np.zeros(len(outliers) * len(cycles), _RUN)
-        new["series"], new["cycle"] = (
-            np.repeat(outliers, len(cycles)),
-            np.tile(cycles, len(outliers)),
-        )
+        new["series"] = np.repeat(outliers, len(cycles))
+        new["cycle"] = np.tile(cycles, len(outliers))
         series, cycle = new["series"], new["cycle"]
-        new["place"], new["side"] = (
-            calendar.places[period, cycle],
-            np.sign(lesson.residuals[series]),
-        )
+        new["place"] = calendar.places[period, cycle]
+        new["side"] = np.sign(lesson.residuals[series])
         new["counts"], new["exposure"] = lesson.counts[series], lesson.outlook.exposure[series]
         new["expected"] = lesson.outlook.forecast.expected[series]
         new["first"] = new["last"] = period

@@ -261,11 +261,9 @@ def _closest(usual: Forecast, residuals: Floats, readings: Readings) -> tuple[Fo
     is_better = abs(readings.residuals[best]) < abs(residuals[series])
     is_better |= np.isin(series, readings.series[readings.is_required])
     series, best = series[is_better], best[is_better]
-    expected, dispersion, residuals = (
-        usual.expected.copy(),
-        usual.dispersion.copy(),
-        residuals.copy(),
-    )
+    expected = usual.expected.copy()
+    dispersion = usual.dispersion.copy()
+    residuals = residuals.copy()
     expected[series] = readings.forecast.expected[best]
     dispersion[series] = readings.forecast.dispersion[best]
     residuals[series] = readings.residuals[best]

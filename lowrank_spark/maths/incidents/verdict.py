@@ -108,10 +108,8 @@ class Verdict:
         total, compared = now[np.array([0])], now[flagged.series]
         if not len(flagged.series):
             return cls(period, total, flagged, compared, flagged.series, (), np.zeros(0))
-        gravity, effects = (
-            abs(flagged.severities),
-            abs(compared.counts - compared.forecast.expected),
-        )
+        gravity = abs(flagged.severities)
+        effects = abs(compared.counts - compared.forecast.expected)
         orders = gravity, effects, is_marginal[flagged.series] * gravity
         chosen = [np.argsort(-order, kind="stable")[: _MOST_SUSPECTS // 3] for order in orders]
         suspects = np.unique([0, *np.concatenate(chosen)])

@@ -140,10 +140,8 @@ def _possible_ends(low: Floats, high: Floats, source: Axis, events: int) -> tupl
     rounding = Rounding.of(np.append(source.least[is_seen], source.greatest[is_seen]), events)
     if rounding is None:
         return low, high
-    first, last = (
-        rounding.value_at(rounding.first_from(low)),
-        rounding.value_at(rounding.last_up_to(high)),
-    )
+    first = rounding.value_at(rounding.first_from(low))
+    last = rounding.value_at(rounding.last_up_to(high))
     is_held = first <= last
     return np.where(is_held, first, low).clip(low, high), np.where(is_held, last, high).clip(
         low, high
