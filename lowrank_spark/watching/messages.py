@@ -334,7 +334,8 @@ class Narrator:
         if evidence.has_rows and (is_other or not is_rise):
             unseen = np.flatnonzero((expected == 0) & (observed > 0))
             unseen, top = unseen[np.argsort(-observed[unseen], kind="stable")], int(excess.argmax())
-            if excess[top] >= max(cause.effect / 2, 0.9 * observed[unseen].sum()):
+            has_taken_them = excess[top] >= max(cause.effect / 2, 0.9 * observed[unseen].sum())
+            if has_taken_them and excess[top] >= expected[top] / 4:  # less may be its own noise
                 named, figures, is_other = [text_of(top)], (observed[top], expected[top]), False
             elif is_other or 0.5 < observed[unseen].sum() / cause.effect < 2:
                 named = [text_of(int(each)) for each in unseen[:_MOST_LISTED] if each]

@@ -283,7 +283,7 @@ RuntimeConf.get, RuntimeConf.set, RuntimeConf.getAll = get, refuse, property(ref
 
 SERVERLESS_JOBS = """
 import numpy as np
-from lowrank_spark import monitor_day
+from lowrank_spark import monitor_day, watch
 
 def matrix(model):
     return model.score(events).orderBy("a", "b").toArrow()["probability"].to_numpy()
@@ -296,12 +296,18 @@ for day in ("2026-03-01", "2026-03-02"):
     night = monitor_day("joint", f"{folder}/days", "a", "b", day=day, day_column="day", **options)
     run = fit_joint(f"{folder}/days", "a", "b", **options).run
 print(night["events"], run["events"], run["incremental"])
+
+day, shop = "DATE '2026-03-01' + int(id DIV 100) AS day", "IF(id < 2950, id % 3, NULL) AS shop"
+spark.range(3000).selectExpr(day, shop).write.save(f"{folder}/sales", "delta")
+for through in ("2026-03-29", "2026-03-30"):
+    result = watch(f"{folder}/sales", "day", output=f"{folder}/watch", through=through)
+print(*(finding["column"] for finding in result.findings))
 """
 
 
 def test_a_server_that_refuses_caching_checkpoints_and_settings(tmp_path, counts, connect, spark):
     printed = connect(SERVERLESS + CLIENT + SERVERLESS_JOBS)
-    assert printed == [str(counts.sum()), str(2 * counts.sum()), "True"]
+    assert printed == [str(counts.sum()), str(2 * counts.sum()), "True", "shop"]
     scores = pd.read_parquet(tmp_path / "scores.pq")
     expected = estimate_joint(counts).probability(scores.a, scores.b)
     np.testing.assert_allclose(scores[["probability", "in_sql"]].T, [expected] * 2)

@@ -443,3 +443,12 @@ def test_a_recurring_rise_of_a_large_share_is_never_expected_to_take_every_event
     counts[:, 0, 1, 2] = 2000 - counts[:, 0, 1, 1]
     for verdict in verdicts(series_of(counts)[0])[0]:
         assert np.all(verdict.compared.forecast.smaller > 20)
+
+
+def test_a_small_label_that_goes_silent_beside_huge_ones_has_lost_its_rows():
+    rng, means = np.random.default_rng(0), np.geomspace(3, 3e6, 40)
+    counts = np.zeros((50, 1, 41, 2), dtype=int)
+    counts[:, 0, 1:, 1] = rng.poisson(means * rng.lognormal(0, 0.03, (50, 40)))
+    counts[-1, 0, 13] = 0
+    (cause,) = found(counts).values()
+    assert (key_of(cause.subject)[1], cause.subject.dimension) == (13, None)

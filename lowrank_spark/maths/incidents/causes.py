@@ -346,7 +346,7 @@ class _Search:
         expected = float(sums.all_observed * sums.expected / sums.all_expected)
         figures = float(sums.observed), expected, float(sums.all_observed)
         # A label that fell while no other rose is more simply told as lost rows.
-        is_lost = _is_label(subject) and figures[0] < figures[1] and 10 * rest < part
+        is_lost = _is_label(subject) and figures[0] < figures[1] and 10 * (rest - whole) < part
         weight = _MOST_OF if is_lost else 1
         return (float(part + rest - whole) * weight, subject, *figures)
 
