@@ -13,7 +13,6 @@ from importlib.resources.abc import Traversable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 
@@ -194,20 +193,22 @@ def _for_json(value: object) -> object:
 
 @cache
 def _read_csv_requests_as_text() -> None:
-    """MLflow's server asks the signature for each CSV column's type, and fails on "any".
+    """MLflow's server guesses the type of a CSV column that is "any", or in older releases fails.
 
-    No signature avoids that and still takes all that a scorer does. So such a column gets the type
-    `object`, which also keeps a long id or a leading zero. What worked before is not changed.
+    No signature avoids that and still takes all that a scorer does. So such a request is read as
+    text, which keeps a long id or a leading zero. Other models' requests are read as before.
     """
-    from mlflow.types.schema import AnyType, Schema
+    from mlflow.pyfunc import scoring_server
+    from mlflow.types.schema import AnyType
 
-    original = Schema.pandas_types
+    original: Any = scoring_server.parse_csv_input
 
-    def pandas_types(schema: Any) -> list[Any]:
-        is_any = [isinstance(column.type, AnyType) for column in schema.inputs]
-        return [np.dtype(object)] * len(is_any) if all(is_any) else original(schema)
+    def parse_csv_input(csv_input: Any, schema: Any = None) -> Any:
+        if schema is not None and all(isinstance(each.type, AnyType) for each in schema.inputs):
+            return pd.read_csv(csv_input, dtype=object)
+        return original(csv_input, schema)
 
-    Schema.pandas_types = pandas_types  # type: ignore[method-assign, assignment]
+    scoring_server.parse_csv_input = parse_csv_input
 
 
 def _load_pyfunc(data_path: str) -> _Pyfunc:

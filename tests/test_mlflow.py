@@ -116,7 +116,7 @@ def test_a_long_id_beside_a_null_is_exact_or_refused(served):
     assert [row["status"] for row in post(served, text, "text/csv")] == ["ok", "unknown_group"]
     with pytest.raises(MlflowException) as error:
         post(served, {"dataframe_records": [CALLS[0], CALLS[0] | {"user": None}]})
-    assert "too large to be exact" in error.value.serialize_as_json()
+    assert "too large to be exact" in str(error.value.__context__)
 
 
 def test_the_requirements_do_not_name_this_package(served):

@@ -44,14 +44,14 @@ class JobRun:
         summary = {
             "estimates": [
                 self._summary(
-                    name, job.output, partial(self._estimate, job, file.monitors.get(name))
+                    name, job.output, partial(self._run_estimate, job, file.monitors.get(name))
                 )
                 for name, job in file.jobs.items()
             ]
         }
         if file.watches:
             summary["watches"] = [
-                self._summary(name, job.output, partial(self._watch, job))
+                self._summary(name, job.output, partial(self._run_watch, job))
                 for name, job in file.watches.items()
             ]
         if self.is_json:
@@ -76,7 +76,7 @@ class JobRun:
         self._statuses.add(status)
         return message
 
-    def _estimate(
+    def _run_estimate(
         self, job: EstimateJob, monitor: MonitorSection | None, name: str, summary: Figures
     ) -> None:
         if self.is_dry:
@@ -118,7 +118,7 @@ class JobRun:
             summary["error"] = self._failed(name, error)
         self._say(*figure_lines(summary["monitor"]))
 
-    def _watch(self, job: WatchJob, name: str, summary: Figures) -> None:
+    def _run_watch(self, job: WatchJob, name: str, summary: Figures) -> None:
         def tell(result: WatchResult) -> None:
             self._say(f"{name}: done", str(result))
             summary.update(

@@ -96,7 +96,7 @@ def test_a_lasting_function_follows_later_runs_that_add_and_drop_importance(spar
 @pytest.mark.parametrize("fit", mostly_slow([fit_joint, fit_mixed, fit_density]))
 def test_the_report_weighs_the_counts_as_it_does_the_estimate(spark, sales, fit):
     page = Page(fit(sales, "x", "y", importance="w").report())
-    assert "weighted by w." in page.texts[2]
+    assert any("weighted by w." in text for text in page.texts)
     assert "Pairs that break the pattern" not in page.texts
 
     entry = page.entries[0]

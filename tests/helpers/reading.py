@@ -2,15 +2,15 @@
 
 from collections import Counter
 
-from lowrank_spark.api import _open
 from lowrank_spark.inputs.events import select_events
 from lowrank_spark.request import make_request
+from lowrank_spark.running import open_fit
 
 
 def pairs(source, x, y, kind="joint", **options):
     """How often each usable pair occurs. Dates are in days, and times in seconds."""
-    opened, _, spec = _open(source, make_request(kind, x, y, **options))
-    events = select_events(opened.frame, spec).where("usable")
+    opened = open_fit(source, make_request(kind, x, y, **options))
+    events = select_events(opened.source.frame, opened.spec).where("usable")
     return Counter(map(tuple, events.select("x", "y").collect()))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from lowrank_spark.maths.arrays import Flags, Floats, Integers
-from lowrank_spark.maths.incidents.baseline import PRIOR_DAYS
+from lowrank_spark.maths.incidents.usual_rates import PRIOR_DAYS
 
 LEAST_RESIDUAL = 2.0
 """Smaller ones are not told apart."""

@@ -15,9 +15,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lowrank_spark.maths.arrays import Flags, Floats, Integers
-from lowrank_spark.maths.incidents.baseline import Outlook
 from lowrank_spark.maths.incidents.deviance import OUTLIER, Forecast
 from lowrank_spark.maths.incidents.seasons import Calendar, Cycle
+from lowrank_spark.maths.incidents.usual_rates import Outlook
 
 _RUN = np.dtype(
     [

@@ -1,7 +1,7 @@
 """Judge each period's counts by the periods before it. This is a pure function of the counts.
 
 The model is this. Each series' count is negative binomial. Its mean is its exposure times its
-`baseline` rate, unless one of its `departures` from that has been seen to recur. A series is
+`Baseline` rate, unless one of its `departures` from that has been seen to recur. A series is
 flagged if its deviance residual passes one of the `alert_limits`, and the change is large enough to
 act on. What is flagged is never learnt, by the baseline or by the limits.
 """
@@ -14,11 +14,11 @@ import numpy as np
 
 from lowrank_spark.maths.arrays import Flags, Floats, Integers
 from lowrank_spark.maths.incidents.alert_limits import FALL, LEAST_RESIDUAL, RARE, RISE, AlertLimits
-from lowrank_spark.maths.incidents.baseline import Baseline, Outlook
 from lowrank_spark.maths.incidents.departures import Departures, Lesson, Readings
 from lowrank_spark.maths.incidents.deviance import OUTLIER, Forecast
 from lowrank_spark.maths.incidents.seasons import Calendar
 from lowrank_spark.maths.incidents.series import Series
+from lowrank_spark.maths.incidents.usual_rates import Baseline, Outlook
 from lowrank_spark.maths.incidents.verdict import Comparison, Flagged, Verdict, least_change
 from lowrank_spark.maths.incidents.warm_up import screened
 
