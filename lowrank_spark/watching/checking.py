@@ -11,7 +11,7 @@ import numpy as np
 
 from lowrank_spark.maths.incidents.detector import Treatment
 from lowrank_spark.maths.incidents.seasons import Calendar, zone_named
-from lowrank_spark.maths.incidents.verdict import Comparison, CountInRange
+from lowrank_spark.maths.incidents.verdict import ComparedCounts, CountInRange
 from lowrank_spark.monitoring.conditions import SqlWriter
 from lowrank_spark.monitoring.recounting import TimedInput
 from lowrank_spark.storage.dated_tables import ACCEPTED, EXCLUDED, Decisions
@@ -65,7 +65,7 @@ class PeriodCheck:
             findings[period] = [*own, *findings.get(period, [])]
         judged = [period for period in due if period in replayed.verdicts]
         totals = (
-            Comparison.joined([replayed.verdicts[p].total for p in judged]).ranges()
+            ComparedCounts.joined([replayed.verdicts[p].total for p in judged]).ranges()
             if judged
             else []
         )

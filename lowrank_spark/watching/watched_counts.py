@@ -16,9 +16,9 @@ from lowrank_spark.maths.arrays import Integers
 from lowrank_spark.maths.incidents.series import (
     MOST_IN_A_BLOCK,
     NULL,
-    Block,
     Dimension,
     Series,
+    SeriesBlock,
     Tally,
     blocks_of,
 )
@@ -178,7 +178,7 @@ class WatchedCounts:
 
     @cached_property
     def series(self) -> Series:
-        periods, blocks = len(self.rows), list[Block]()
+        periods, blocks = len(self.rows), list[SeriesBlock]()
         most = min(MOST_IN_A_BLOCK, _MOST_SERIES_PERIODS // periods)
         for parts in self.layout.sets[1:]:
             tally = self.tally(parts)

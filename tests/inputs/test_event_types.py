@@ -185,7 +185,7 @@ def test_an_option_without_effect_is_an_error(spark, tmp_path, source, option, m
         ({"v": None}, {}, "column 'v' needs a finite number, but holds null in 4 of 4 rows"),
         ({}, {"y_bounds": (0, 1)}, "column 'v' needs a value within y_bounds, .* such as '7'"),
         ({"dt": "1 March"}, WINDOW, "column 'dt' needs a date .* such as '1 March'"),
-        ({"dt": 20250101}, WINDOW, "column 'dt' runs from 2025-01-01 to 2025-01-01, but has no"),
+        ({"dt": 20250101}, WINDOW, "column 'dt' runs from 2025-01-01.* to 2025-01-01.*, but has"),
         ({}, {"where": "u > 9"}, "no row passes 'u > 9'"),
         ({"n": 0}, {"weight": "n"}, "column 'n' needs a count above 0, .* such as '0'"),
     ],

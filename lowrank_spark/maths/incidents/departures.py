@@ -46,7 +46,7 @@ _LASTING = 3  # days; a fault that has lasted longer shows nothing about the cal
 
 
 @dataclass(frozen=True)
-class Readings:
+class RunForecasts:
     """The runs at one period's places, each with its own forecast for that period."""
 
     runs: Integers
@@ -92,7 +92,7 @@ class Departures:
         sides[runs["series"]], firsts[runs["series"]] = runs["side"], runs["first"]
         return sides, firsts
 
-    def readings(self, period: int, outlook: Outlook, counts: Floats) -> Readings:
+    def readings(self, period: int, outlook: Outlook, counts: Floats) -> RunForecasts:
         places, every = self._calendar.places[period], self._runs
         is_here = places[every["cycle"]] == every["place"]
         positions = np.flatnonzero(is_here & (outlook.exposure[every["series"]] > 0))
@@ -101,9 +101,11 @@ class Departures:
         forecast = _forecast(runs, outlook, counts[series])
         is_required = self._is_required(runs) & ~self._has_rival(runs, every[~is_here])
         residuals = forecast.residuals(counts[series])
-        return Readings(positions, series, forecast, residuals, self._is_allowed(runs), is_required)
+        return RunForecasts(
+            positions, series, forecast, residuals, self._is_allowed(runs), is_required
+        )
 
-    def update(self, readings: Readings, lesson: Lesson, is_vital: Flags) -> Flags:
+    def update(self, readings: RunForecasts, lesson: Lesson, is_vital: Flags) -> Flags:
         """Gives the series that are in a run, and so must not be learnt by the baseline.
 
         Where a series `is_vital`, its departure is a dead feed, which no patience allows.
@@ -174,7 +176,7 @@ class Departures:
         runs["periods"] += is_supported
         runs["last"][is_supported], runs["credit"][is_supported] = lesson.period, _MOST_CREDIT
 
-    def _open(self, lesson: Lesson, readings: Readings, is_supported: Flags) -> None:
+    def _open(self, lesson: Lesson, readings: RunForecasts, is_supported: Flags) -> None:
         """Begin runs for the period's outliers, in each cycle in which they continue none."""
         period, calendar = lesson.period, self._calendar
         is_outlier = lesson.is_flagged & (abs(lesson.residuals) > OUTLIER)

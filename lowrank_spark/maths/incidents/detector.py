@@ -14,12 +14,12 @@ import numpy as np
 
 from lowrank_spark.maths.arrays import Flags, Floats, Integers
 from lowrank_spark.maths.incidents.alert_limits import FALL, LEAST_RESIDUAL, RARE, RISE, AlertLimits
-from lowrank_spark.maths.incidents.departures import Departures, Lesson, Readings
+from lowrank_spark.maths.incidents.departures import Departures, Lesson, RunForecasts
 from lowrank_spark.maths.incidents.deviance import OUTLIER, Forecast
 from lowrank_spark.maths.incidents.seasons import Calendar
 from lowrank_spark.maths.incidents.series import Series
 from lowrank_spark.maths.incidents.usual_rates import Baseline, Outlook
-from lowrank_spark.maths.incidents.verdict import Comparison, Flagged, Verdict, least_change
+from lowrank_spark.maths.incidents.verdict import ComparedCounts, Flagged, Verdict, least_change
 from lowrank_spark.maths.incidents.warm_up import screened
 
 LEAST_DAYS = 14
@@ -63,7 +63,7 @@ def judge(
         return
     detector = _Detector(series, calendar, treatment, false_alert_rate)
     detector.warm_up(np.flatnonzero(~treatment.is_left_out[:first]))
-    recent = deque[Comparison](maxlen=_RECENT_HOURS if calendar.is_hourly else _RECENT_DAYS)
+    recent = deque[ComparedCounts](maxlen=_RECENT_HOURS if calendar.is_hourly else _RECENT_DAYS)
     for period in range(first, len(calendar.starts)):
         comparison, flags = detector.step(period)
         recent.append(comparison)
@@ -103,7 +103,7 @@ class _Detector:
             self._begin(row[0])
             self._judge_and_follow(row[0], row[1], outlook(*row), outliers)
 
-    def step(self, period: int) -> tuple[Comparison, Flagged]:
+    def step(self, period: int) -> tuple[ComparedCounts, Flagged]:
         if self._begin(period):
             self._baseline.pool()
             self._limits.refit()
@@ -125,7 +125,7 @@ class _Detector:
 
     def _judge_and_follow(
         self, period: int, counts: Floats, outlook: Outlook, outliers: Flags | None = None
-    ) -> tuple[Comparison, Flagged, Flags]:
+    ) -> tuple[ComparedCounts, Flagged, Flags]:
         """Also gives the series that the baseline may learn. The warm-up knows its `outliers`."""
         outlook = _for_length(outlook, counts, float(self._calendar.lengths[period]))
         readings = self._departures.readings(period, outlook, counts)
@@ -136,7 +136,7 @@ class _Detector:
         classes = falls + (np.array([[FALL], [RISE]]) ^ is_rest)
         unrest = self._unrest(forecast, residuals)
         limits = self._bounded_for_nulls(self._limits.limits[classes] + unrest, forecast)
-        comparison = Comparison(counts, forecast, limits, self._series.fewest_events)
+        comparison = ComparedCounts(counts, forecast, limits, self._series.fewest_events)
         large = np.flatnonzero(abs(residuals) > LEAST_RESIDUAL)
         flags = self._flags(period, comparison, residuals, large, outliers)
         if self._treatment.is_left_out[period]:
@@ -191,7 +191,7 @@ class _Detector:
     def _flags(
         self,
         period: int,
-        comparison: Comparison,
+        comparison: ComparedCounts,
         residuals: Floats,
         large: Integers,
         outliers: Flags | None,
@@ -252,7 +252,7 @@ def _large_residuals(forecast: Forecast, counts: Floats, needed: Integers) -> Fl
     return residuals
 
 
-def _closest(usual: Forecast, residuals: Floats, readings: Readings) -> tuple[Forecast, Floats]:
+def _closest(usual: Forecast, residuals: Floats, readings: RunForecasts) -> tuple[Forecast, Floats]:
     """For each series, the forecast that is closest to its count among those that may hold."""
     allowed = np.flatnonzero(readings.is_allowed)
     allowed = allowed[np.argsort(abs(readings.residuals[allowed]), kind="stable")]

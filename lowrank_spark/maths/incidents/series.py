@@ -84,7 +84,7 @@ class Subject:
 
 
 @dataclass(frozen=True)
-class Block:
+class SeriesBlock:
     """The series of one tally: the last key's codes, or its tails, within the other keys."""
 
     dimensions: tuple[Dimension, ...]
@@ -109,7 +109,7 @@ class Block:
 @dataclass(frozen=True)
 class Series:
     totals: Floats
-    blocks: Sequence[Block]
+    blocks: Sequence[SeriesBlock]
     fewest_events: int = FEWEST_EVENTS
     """By which a series other than the total must change for anyone to act on it."""
 
@@ -201,7 +201,7 @@ class Series:
                 numbers[block.codes[0]] = start + np.arange(len(block.slices))
                 marginal[dimension.column, dimension.is_binned, block.is_tail] = numbers
 
-        def of(block: Block, key: int, is_tail: bool) -> Integers:
+        def of(block: SeriesBlock, key: int, is_tail: bool) -> Integers:
             if len(block.dimensions) == 1:
                 return 0 * block.slices
             dimension = block.dimensions[key]
@@ -225,7 +225,7 @@ def blocks_of(
     parent: Tally | None = None,
     most: int = MOST_IN_A_BLOCK,
     by_bin: bool = False,
-) -> list[Block]:
+) -> list[SeriesBlock]:
     """The series of a tally. If labels were left out, the `parent` has the totals of the slices.
 
     A number is followed by its tails and its nulls, and if asked `by_bin` too.
@@ -237,7 +237,7 @@ def blocks_of(
     return [_tails(tally, periods, most), _shares(single, periods, tally, most)]
 
 
-def _shares(tally: Tally, periods: int, parent: Tally, most: int) -> Block:
+def _shares(tally: Tally, periods: int, parent: Tally, most: int) -> SeriesBlock:
     """A series for each cell."""
     cell, codes = number_columns(tally.codes)
     is_followed = _followed(cell, tally.period, tally.events, periods, most)
@@ -255,10 +255,10 @@ def _shares(tally: Tally, periods: int, parent: Tally, most: int) -> Block:
         # A count that was left out is taken to be as large as it can be.
         np.maximum(counts, np.minimum(tally.floors[:, None], exposures[:, slices]), out=counts)
     _mark_unknown(counts, tally.dimensions, codes, is_tail=False)
-    return Block(tally.dimensions, codes, False, counts, exposures, slices)
+    return SeriesBlock(tally.dimensions, codes, False, counts, exposures, slices)
 
 
-def _tails(tally: Tally, periods: int, most: int) -> Block:
+def _tails(tally: Tally, periods: int, most: int) -> SeriesBlock:
     """For each slice and each of its bins but the lowest, the events from that bin up."""
     tally = _rows_where(tally, tally.codes[-1] != NULL)
     cell, codes = number_columns(tally.codes)
@@ -278,7 +278,7 @@ def _tails(tally: Tally, periods: int, most: int) -> Block:
     is_tail &= np.minimum(counts.max(0, initial=0), rest.max(0, initial=0)) >= FEWEST_EVENTS
     counts, codes = counts[:, is_tail], codes[:, is_tail]
     _mark_unknown(counts, tally.dimensions, codes, is_tail=True)
-    return Block(tally.dimensions, codes, True, counts, exposures, slices[is_tail])
+    return SeriesBlock(tally.dimensions, codes, True, counts, exposures, slices[is_tail])
 
 
 def _without_other_slices(tally: Tally) -> Tally:

@@ -23,7 +23,7 @@ def least_change(forecast: Forecast, fewest_events: int) -> Floats:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class ComparedCounts:
     """Some counts beside their forecasts."""
 
     counts: Floats
@@ -33,13 +33,13 @@ class Comparison:
     """Shape (2, counts): the residuals at which a fall and a rise are flagged."""
     fewest_events: int
 
-    def __getitem__(self, chosen: Integers) -> "Comparison":
-        return Comparison(
+    def __getitem__(self, chosen: Integers) -> "ComparedCounts":
+        return ComparedCounts(
             self.counts[chosen], self.forecast[chosen], self.limits[:, chosen], self.fewest_events
         )
 
     @classmethod
-    def joined(cls, parts: Sequence["Comparison"]) -> "Comparison":
+    def joined(cls, parts: Sequence["ComparedCounts"]) -> "ComparedCounts":
         forecast = (
             np.concatenate([getattr(part.forecast, each.name) for part in parts])
             for each in fields(Forecast)
@@ -89,20 +89,20 @@ class Verdict:
     """It holds only what is needed to explain it, so that those of a long history fit in memory."""
 
     period: int
-    total: Comparison
+    total: ComparedCounts
     flagged: Flagged
-    compared: Comparison
+    compared: ComparedCounts
     """For each flagged series."""
     suspects: Integers
     """Positions among those: the gravest, and the ones that moved most events."""
-    recent: Sequence[Comparison]
+    recent: Sequence[ComparedCounts]
     """Of the suspects, in this period and in those just before it."""
     marginal_shares: Floats
     """The forecast of `Series.marginal_shares`."""
 
     @classmethod
     def of(
-        cls, period: int, flagged: Flagged, recent: Sequence[Comparison], is_marginal: Flags
+        cls, period: int, flagged: Flagged, recent: Sequence[ComparedCounts], is_marginal: Flags
     ) -> "Verdict":
         now = recent[-1]
         total, compared = now[np.array([0])], now[flagged.series]
@@ -127,5 +127,5 @@ class Verdict:
     def recent_of(self, position: int) -> dict[int, CountInRange]:
         """One suspect's counts, by period."""
         own = np.searchsorted(self.suspects, [position])
-        ranges = Comparison.joined([each[own] for each in self.recent]).ranges()
+        ranges = ComparedCounts.joined([each[own] for each in self.recent]).ranges()
         return dict(enumerate(ranges, self.period + 1 - len(ranges)))
