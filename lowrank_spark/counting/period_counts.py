@@ -69,6 +69,11 @@ class Stream:
         return event_times(self.frame, self.time_column)
 
     @property
+    def hours(self) -> Column:
+        """Each event's hour on the wall clock, since 1970."""
+        return F.unix_date(self.time.cast("date")).cast("long") * 24 + F.hour(self.time)
+
+    @property
     def events(self) -> Column:
         return F.lit(1) if self.weight is None else checked_weight(find(self.frame, self.weight))
 

@@ -105,6 +105,12 @@ class Table:
             raise InputError(f"expected a path or a Catalog name, not {place!r}")
         return cls(spark, place if isinstance(place, Catalog) else os.fspath(place))
 
+    def create_schema(self) -> None:
+        """For its children, if it is in a catalog. A folder comes with its first table."""
+        if isinstance(self.place, Catalog):
+            with as_input_error(f"cannot create schema {self.place}"):
+                self.spark.sql(f"CREATE SCHEMA IF NOT EXISTS {sql_name(self.place)}")
+
     def child(self, name: str) -> "Table":
         if isinstance(self.place, Catalog):
             return Table(self.spark, Catalog(f"{self.place.name}.{name}"))

@@ -26,9 +26,9 @@ from lowrank_spark.distributed.batches import Storable, is_in_arrow, is_on_drive
 from lowrank_spark.errors import InputError, LowRankError
 from lowrank_spark.lake.data_files import read_file
 from lowrank_spark.lake.snapshot import ATTEMPTS, Partition, Snapshot, committing
-from lowrank_spark.lake.spark_errors import SPARK_ERRORS, as_input_error
+from lowrank_spark.lake.spark_errors import SPARK_ERRORS
 from lowrank_spark.lake.sql_text import quoted
-from lowrank_spark.lake.table import Catalog, Place, Table, require_delta, sql_name
+from lowrank_spark.lake.table import Catalog, Place, Table, require_delta
 from lowrank_spark.storage import format
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.records import Run, runs_table
@@ -186,9 +186,7 @@ class Output:
         """As `check`, and create `runs`. That marks the place as ours, should the run be killed."""
         if (history := self.check(kind)).is_claimed:
             return history
-        if isinstance(self.root.place, Catalog):
-            with as_input_error(f"cannot create schema {self.root.place}"):
-                self.root.spark.sql(f"CREATE SCHEMA IF NOT EXISTS {sql_name(self.root.place)}")
+        self.root.create_schema()
         history.claim()
         return self.check(kind)
 

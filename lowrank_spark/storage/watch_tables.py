@@ -15,8 +15,7 @@ from pyspark.sql import SparkSession
 
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.snapshot import Snapshot, committing
-from lowrank_spark.lake.spark_errors import as_input_error
-from lowrank_spark.lake.table import Catalog, Place, Table, require_delta, sql_name
+from lowrank_spark.lake.table import Catalog, Place, Table, require_delta
 from lowrank_spark.storage import format
 from lowrank_spark.storage.dated_tables import DatedTable
 
@@ -111,9 +110,7 @@ class WatchOutput:
         """Create `watch`. That marks the place as ours, should the run be killed."""
         if self.is_claimed:
             return
-        if isinstance(self.root.place, Catalog):
-            with as_input_error(f"cannot create schema {self.root.place}"):
-                self.root.spark.sql(f"CREATE SCHEMA IF NOT EXISTS {sql_name(self.root.place)}")
+        self.root.create_schema()
         empty = format.conform("watch", format.records("watch", []))
         committing(
             Snapshot.of(self.table("watch").table),

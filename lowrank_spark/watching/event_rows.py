@@ -45,7 +45,7 @@ class EventRows:
         by_source = {key.source: Key(key.column, key.measure, labels=()) for key in keys}
         values = [key.values(frame, time) for key in by_source.values()]
         columns = [
-            F.unix_date(time.cast("date")).cast("long") * 24 + F.hour(time),
+            stream.hours,
             stream.events.cast("double"),
             F.lit(0) if unit is None else F.xxhash64(find(frame, unit).as_label()),
             *(

@@ -52,7 +52,7 @@ class InputField:
 
 
 def fields_of(frame: DataFrame, request: WatchRequest) -> list[InputField]:
-    """A map is one field; see `with_map_keys`."""
+    """A map is one field; see `map_keys`."""
     chosen, ignored = (
         [_spelt(frame, n) for n in names] for names in (request.columns, request.ignore)
     )

@@ -5,6 +5,7 @@ import json
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -153,18 +154,14 @@ def pair_strengths(layout: KeyLayout, sample: EventRows) -> list[dict[str, objec
     }
     layout = replace(layout, columns=tuple(columns.values()))
     codes = {name: _fine_codes(column, sample) for name, column in columns.items()}
-    rows = []
+    rows: list[dict[str, Any]] = []
     for pair in ranked_pairs(layout, sample, {*columns})[:_MOST_PAIRS]:
         x, y = sorted(pair, key=lambda name: columns[name].role in ("number", "time"))
         numbers = sum(columns[name].role in ("number", "time") for name in pair)
         value = strength(codes[x], codes[y], sample.events, sample.is_held_out)
-        rows.append(
-            (
-                value,
-                {"x": x, "y": y, "strength": value, "kind": ("joint", "mixed", "density")[numbers]},
-            )
-        )
-    return [row for _, row in sorted(rows, key=lambda each: -each[0])]
+        kind = ("joint", "mixed", "density")[numbers]
+        rows.append({"x": x, "y": y, "strength": value, "kind": kind})
+    return sorted(rows, key=lambda row: -row["strength"])
 
 
 def _rough_codes(column: WatchedColumn, rows: EventRows) -> Integers:

@@ -173,9 +173,8 @@ def _during(stream: Stream, calendar: Calendar, periods: Sequence[int]) -> Strea
     stream = stream.on(
         {EPOCH + datetime.timedelta(days=int(day)) for day in calendar.days[periods]}
     )
-    hours = F.unix_date(stream.time.cast("date")) * 24 + F.hour(stream.time)
     return (
-        stream.where(hours.isin(*calendar.starts[periods].astype(int).tolist()))
+        stream.where(stream.hours.isin(*calendar.starts[periods].astype(int).tolist()))
         if calendar.is_hourly
         else stream
     )

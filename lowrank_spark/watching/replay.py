@@ -24,10 +24,6 @@ _LONGEST_PAUSE = 35  # days without events that a monthly load may leave
 _BEFORE_A_FAULT = 42  # days that stay in the history for as long as a fault is open
 
 
-def days_from(first: Day, last: Day) -> list[Day]:
-    return [first + datetime.timedelta(days=step) for step in range((last - first).days + 1)]
-
-
 def days_worth_checking(events: Mapping[Day, int], last: Day) -> list[Day]:
     """From the first events on. Of a long stop, that is its beginning, and the `last` week."""
     busy = sorted(day for day, count in events.items() if count and day <= last)
