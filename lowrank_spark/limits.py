@@ -29,6 +29,8 @@ class Limits:
     """Of all groups. The driver holds them, in 200 MB."""
     daily_series: int = 60_000
     """The rows that the monitor keeps of one day, divided evenly among its sets of keys."""
+    held_rows: int = 4_000_000
+    """Of a day that the monitor reads to the driver, and scores there in about 500 MB."""
 
     # Fitting
     small_table_events: int = 800

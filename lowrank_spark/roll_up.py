@@ -5,18 +5,24 @@ what it has beyond its factors. Tasks do that for blocks of the long axis.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
-from functools import reduce
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial, reduce
 
 import numpy as np
 import pyarrow as pa
 import scipy.sparse as sp
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from lowrank_spark.counting.parquet.scan import map_scan, or_reason
 from lowrank_spark.distributed.arrow_arrays import as_arrays, slices
 from lowrank_spark.distributed.serverless import checkpointed
-from lowrank_spark.distributed.tasks import map_partitions, named_tables, repartition_by_name
+from lowrank_spark.distributed.tasks import (
+    NamedOutputs,
+    map_partitions,
+    named_tables,
+    repartition_by_name,
+)
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.columns.input_column import find
 from lowrank_spark.maths.joint.factored import Factored
@@ -24,6 +30,8 @@ from lowrank_spark.scoring.score_columns import as_fitted_labels
 from lowrank_spark.storage.estimate import Estimate
 
 _ROWS_IN_A_BATCH = 2**20
+
+Packing = Callable[[pa.Table], NamedOutputs]
 
 
 def roll_up(estimate: Estimate, classes: Mapping[str, DataFrame]) -> DataFrame:
@@ -33,7 +41,19 @@ def roll_up(estimate: Estimate, classes: Mapping[str, DataFrame]) -> DataFrame:
     if not classes:
         raise InputError("give a table of labels and their classes for x, for y, or for both")
     labels = {axis: _labels(estimate, axis, classes.get(axis)) for axis in "xy"}
-    parts = _of_listed(estimate, labels) if estimate.run.complete else _of_wide(estimate, labels)
+    if estimate.run.complete:
+        return _added_up(estimate, _of_listed(estimate, labels))
+    cells = estimate.cells.select("group_id", "x_index", "y_index", "probability")
+
+    def of_wide(map_cells: Callable[[Packing], DataFrame]) -> DataFrame:
+        return _added_up(estimate, _of_wide(estimate, labels, map_cells))
+
+    # Spark takes five times as long to hand the cells to Python as tasks take to read them.
+    sums = or_reason(partial(of_wide, partial(map_scan, cells, estimate.limits)))
+    return of_wide(partial(map_partitions, cells, whole=False)) if isinstance(sums, str) else sums
+
+
+def _added_up(estimate: Estimate, parts: DataFrame) -> DataFrame:
     sums = parts.groupBy("group_id", "x", "y").agg(F.sum("probability").alias("probability"))
     groups = estimate.tables["groups"].select("group_id", *estimate.group_columns)
     rows = sums.where("probability > 0").join(F.broadcast(groups), "group_id")
@@ -76,39 +96,35 @@ def _of_listed(estimate: Estimate, labels: Mapping[str, DataFrame]) -> DataFrame
     return cells
 
 
-def _of_wide(estimate: Estimate, labels: Mapping[str, DataFrame]) -> DataFrame:
+def _of_wide(
+    estimate: Estimate, labels: Mapping[str, DataFrame], map_cells: Callable[[Packing], DataFrame]
+) -> DataFrame:
     """A block has some labels of the long axis with their cells, and all those of the short one."""
     long, short = "xy" if estimate.long_axis == "x" else "yx"
     run, limits = estimate.run, estimate.limits
     blocks = math.ceil(run.listed_cells / (2 * limits.partition_cells))
     width = math.ceil(estimate.long_size / blocks)
 
-    def block(index: Column) -> Column:
-        return (F.col("group_id") + F.floor(index / width)) % blocks
+    def by_block(index: str, rows: pa.Table) -> NamedOutputs:
+        numbers = (rows["group_id"].to_numpy() + rows[index].to_numpy() // width) % blocks
+        parts = slices(rows.append_column("block", [numbers]), "block")
+        return ((str(block), part.drop_columns("block")) for block, part in parts)
 
     sizes = estimate.tables["groups"].select(
         "group_id", F.col("rows" if long == "x" else "columns").alias("size")
     )
     starts = F.explode(F.sequence(F.lit(0), F.col("size") - 1, F.lit(width)))
     copies = labels[short].join(F.broadcast(sizes), "group_id").withColumn("start", starts)
-    cells = estimate.cells.select("group_id", "x_index", "y_index", "probability")
     tables = {
-        long: labels[long].withColumn("block", block(F.col("index"))),
-        short: copies.withColumn("block", block(F.col("start"))).drop("size", "start"),
-        "cells": cells.withColumn("block", block(F.col(f"{long}_index"))),
+        long: map_partitions(labels[long], partial(by_block, "index"), whole=False),
+        short: map_partitions(copies.drop("size"), partial(by_block, "start"), whole=False),
+        "cells": map_cells(partial(by_block, f"{long}_index")),
     }
-    packed = (
-        map_partitions(rows, _by_block, whole=False).withColumn("table", F.lit(name))
-        for name, rows in tables.items()
-    )
+    packed = (rows.withColumn("table", F.lit(name)) for name, rows in tables.items())
     shuffled = repartition_by_name(reduce(DataFrame.union, packed), blocks)
     classes = (labels[axis].schema[axis].dataType.simpleString() for axis in "xy")
     schema = "group_id int, x {}, y {}, probability double".format(*classes)
     return shuffled.mapInArrow(_sum_blocks, schema)
-
-
-def _by_block(rows: pa.Table) -> Iterator[tuple[str, pa.Table]]:
-    return ((str(block), part.drop_columns("block")) for block, part in slices(rows, "block"))
 
 
 def _sum_blocks(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

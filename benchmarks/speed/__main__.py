@@ -1,6 +1,7 @@
 """python -m benchmarks.speed [CASE ...] [--folder PATH] [--pairs N] [--only-ratio]"""
 
 import argparse
+import datetime
 import itertools
 import json
 import shutil
@@ -8,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -33,6 +34,7 @@ options = parser.parse_args()
 options.folder.mkdir(parents=True, exist_ok=True)
 scratch = tempfile.TemporaryDirectory(dir=options.folder)
 EVENTS = 2 * 10**8
+WATCHED_EVENTS = 500_000  # of a day
 FLIGHT_MODELS = (
     ("joint", "tailnum", "dest"),
     ("density", "dep_delay", "arr_delay"),
@@ -52,7 +54,8 @@ def estimate(kind, source, *more, x="a", y="b", output=None):
 
 def bare(engine, work, source, x="a", y="b", **more):
     extras = (f"{key}={value}" for key, value in more.items())
-    return measure("benchmarks.speed.bare", engine, work, source, new_folder(), x, y, *extras)
+    output = new_folder().absolute()
+    return measure("benchmarks.speed.bare", engine, work, source, output, x, y, *extras)
 
 
 def in_turns(name, ours, theirs, tuned=None, duckdb=None):
@@ -266,6 +269,70 @@ def night():
     yield in_turns("one more night, after 100 days; a count of them all", ours, theirs)
 
 
+def first_night():
+    ours = nights.first_night(folder := new_folder(), ZIPF, EVENTS // 100, days=100)
+    theirs = partial(bare, "stock", "count", folder / "events")
+    yield in_turns("the first such night; the same count", ours, theirs)
+
+
+def small_nights():
+    """Prints a table of its own."""
+    subprocess.run(
+        [sys.executable, "-m", "benchmarks.speed.small_nights", new_folder()], check=True
+    )
+    return []
+
+
+def watched(events=WATCHED_EVENTS, copies=1, days=60):
+    """A new table. Gives its folder, and functions for its first watch and for one more day.
+
+    The latter appends that day when it is first called, and needs the former to have run.
+    """
+    folder, draw = new_folder().absolute(), data.wide_events(copies)
+    last = nights.history(folder, draw, events, days)
+
+    @cache
+    def prepared():
+        day = nights.append_day(folder, draw, events, days)
+        return nights.repeated(folder / "watch", partial(nights.run_watch, folder, day))
+
+    return folder, partial(nights.first_watch, folder, last), lambda: prepared()()
+
+
+def watch():
+    folder, first, next_day = watched()
+    theirs = partial(bare, "stock", "profile", folder / "events", "day")
+    yield in_turns("the first `watch`, 60 days; a count of each column by day", first, theirs)
+    last = f"day = '{nights.FIRST_DAY + datetime.timedelta(days=60)}'"
+    yield in_turns("one more day; the same of that day", next_day, partial(theirs, where=last))
+
+
+def watch_growth():
+    _, *usual = watched()
+    costs = [run() for run in usual]
+    sizes = {
+        "rows": {"events": 10 * WATCHED_EVENTS},
+        "columns": {"copies": 10},
+        "history": {"days": 600},
+    }
+    for what, size in sizes.items():
+        folder, *runs = watched(**size)
+        for name, run, cost in zip(("the first `watch`", "one more day"), runs, costs, strict=True):
+            yield in_turns(f"{name}, ten times the {what}; as above", run, lambda cost=cost: cost)
+        shutil.rmtree(folder)
+
+
+def watch_cluster():
+    folder, first, _ = watched()
+    with places.standalone_cluster(new_folder().absolute()) as (master, settings):
+        conf = json.dumps(settings | {"spark.master": master})
+        yield in_turns(
+            "the first `watch`, on a standalone cluster of two workers",
+            partial(first, "--master", master, *as_flags(settings)),
+            partial(bare, "stock", "profile", folder / "events", "day", conf=conf),
+        )
+
+
 def history():
     long, short = (nights.next_night(new_folder(), ZIPF, EVENTS // 1000, n) for n in (1000, 100))
     yield in_turns("a night of 2e5 events after 1,000 days; after 100", long, short)
@@ -355,7 +422,12 @@ COMMANDS = (
     sql,
     incremental,
     night,
+    first_night,
+    small_nights,
     history,
+    watch,
+    watch_growth,
+    watch_cluster,
     cluster,
     forecast,
 )

@@ -47,6 +47,19 @@ def join(events, x, y, joint):
     return joined.withColumn("surprisal", -F.log("probability"))
 
 
+def profile(events, time_column, _):
+    """Count each other column by day. Numbers are cut into eight bins for each doubling."""
+    from pyspark.sql import functions as F
+
+    def binned(name):
+        return (F.signum(name) * F.floor(8 * F.log2(1 + F.abs(name)))).alias(name)
+
+    names = [name for name in events.columns if name != time_column]
+    columns = (name if dict(events.dtypes)[name] == "string" else binned(name) for name in names)
+    sets = [[time_column, name] for name in names]
+    return events.select(time_column, *columns).groupingSets(sets, time_column, *names).count()
+
+
 def stock_session(memory, more):
     from delta import configure_spark_with_delta_pip
     from pyspark.sql import SparkSession
@@ -82,7 +95,7 @@ def in_spark(engine, work, source, output, x, y, where=None, more=None, memory="
     if work == "query":
         events.createOrReplaceTempView("joint")
         return spark.sql(more).show()
-    job = {job.__name__: job for job in (count, buckets, percentiles, join)}[work]
+    job = {job.__name__: job for job in (count, buckets, percentiles, join, profile)}[work]
     result = job(events.where(where) if where else events, x, y, *filter(None, [more]))
     return result.write.format("delta").save(output)
 

@@ -117,3 +117,28 @@ def first_files(source, folder, count):
     for file in sorted(source.glob("*.parquet"))[:count]:
         (folder / file.name).hardlink_to(file)
     return folder
+
+
+def wide_events(copies=1):
+    """Eight columns of text with 3 to 1e5 labels, and four of numbers, `copies` times over.
+
+    Labels have Zipf frequencies. Each column leans on one hidden class, so pairs go together.
+    """
+    sizes, classes = (3, 7, 20, 60, 300, 2000, 20_000, 100_000), 5
+    names = {size: pa.array([f"label-{i}" for i in range(size)]) for size in sizes}
+
+    def draw(rng, size):
+        table = {}
+        for copy in range(copies):
+            hidden = rng.integers(classes, size=size)
+            for labels in sizes:
+                rank = np.exp(rng.uniform(0, np.log(labels + 1), size)).astype(int) - 1
+                shifted = rank + hidden * (rng.random(size) < 0.5)
+                table[f"text_{labels}_{copy}"] = names[labels].take(shifted % labels)
+            table[f"latency_{copy}"] = rng.lognormal(3 + 0.2 * hidden, 0.6)
+            table[f"price_{copy}"] = rng.gamma(2 + hidden, 10).round(2)
+            table[f"score_{copy}"] = rng.normal(hidden, 2)
+            table[f"bytes_{copy}"] = rng.lognormal(8, 1.5, size).astype(np.int64)
+        return pa.table(table)
+
+    return draw

@@ -2,6 +2,7 @@
 
 import datetime
 import shutil
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -42,6 +43,24 @@ def run_night(folder, day):
     return measure("lowrank_spark", "run", folder / "job.toml", "--param", f"run_date={day}")
 
 
+def history(folder, draw, events, days):
+    """Gives the last day."""
+    return [append_day(folder, draw, events, number) for number in range(days)][-1]
+
+
+def first_night(folder, draw, events, days):
+    """Gives a function that runs the first night of such a history, each time afresh."""
+    folder = folder.absolute()
+    (folder / "job.toml").write_text(JOB.format(folder=folder))
+    day = history(folder, draw, events, days)
+
+    def night():
+        shutil.rmtree(folder / "night", ignore_errors=True)
+        return run_night(folder, day)
+
+    return night
+
+
 def next_night(folder, draw, events, days):
     """A history of `days` days and its last two nights, then one more day of as many events.
 
@@ -53,12 +72,38 @@ def next_night(folder, draw, events, days):
         day = append_day(folder, draw, events, number)
         if number >= days - 2:
             run_night(folder, day)
-    shutil.copytree(folder / "night", folder / "before")
-    day = append_day(folder, draw, events, days)
+    return repeated(
+        folder / "night", partial(run_night, folder, append_day(folder, draw, events, days))
+    )
 
-    def night():
-        shutil.rmtree(folder / "night")
-        shutil.copytree(folder / "before", folder / "night")
-        return run_night(folder, day)
 
-    return night
+def repeated(state, run):
+    """A function that calls `run`, each time after it has put the folder back as it is now."""
+    before = shutil.copytree(state, state.with_name("before"))
+
+    def again():
+        shutil.rmtree(state)
+        shutil.copytree(before, state)
+        return run()
+
+    return again
+
+
+def run_watch(folder, day, *flags):
+    places = "--input", folder / "events", "--output", folder / "watch"
+    return measure(
+        "lowrank_spark",
+        "watch",
+        *places,
+        "--time-column",
+        "day",
+        "--through",
+        day,
+        *flags,
+        statuses=(0, 3),
+    )
+
+
+def first_watch(folder, day, *flags):
+    shutil.rmtree(folder / "watch", ignore_errors=True)
+    return run_watch(folder, day, *flags)

@@ -21,7 +21,7 @@ class Cost:
         return f"{self.seconds:.0f} s, {self.total:.1f} GB ({self.driver:.1f} in Python)"
 
 
-def measure(module, *arguments):
+def measure(module, *arguments, statuses=(0,)):
     started, driver, total = time.perf_counter(), 0, 0
     process = psutil.Popen([sys.executable, "-m", module, *map(str, arguments)], stdout=sys.stderr)
     family = set()
@@ -34,6 +34,6 @@ def measure(module, *arguments):
         time.sleep(0.2)
     seconds = time.perf_counter() - started
     psutil.wait_procs(family, timeout=30)  # a JVM that is shutting down would slow the next one
-    if process.returncode:
+    if process.returncode not in statuses:
         raise subprocess.CalledProcessError(process.returncode, process.args)
     return Cost(seconds, driver / 1e9, total / 1e9)

@@ -12,7 +12,7 @@ from pyspark.sql import types as T
 from lowrank_spark.counting import period_scan
 from lowrank_spark.counting.counting_grids import CountingGrids
 from lowrank_spark.counting.parquet.batch_counts import BucketCounter, CellCounter, count_days
-from lowrank_spark.counting.parquet.eligibility import stored_columns
+from lowrank_spark.counting.parquet.eligibility import stored_columns, stored_names
 from lowrank_spark.counting.parquet.scan import ScanPlan, Work, or_reason, plan_scan, run_tasks
 from lowrank_spark.counting.period_scan import PeriodColumns, Periods, find_periods
 from lowrank_spark.counting.sorted_ranges import SortedRanges
@@ -26,6 +26,7 @@ from lowrank_spark.counting.sums import (
 )
 from lowrank_spark.distributed.relational import Rows, to_arrow
 from lowrank_spark.inputs.events import select_events
+from lowrank_spark.inputs.held_rows import HeldRows
 from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.spec import Spec
 
@@ -42,8 +43,10 @@ class EventCounter:
     Large ones stay cached in Spark until `cached` is closed.
     """
 
-    def __init__(self, frame: DataFrame, spec: Spec, cached: ExitStack) -> None:
-        self.spec, self._frame, self._cached = spec, frame, cached
+    def __init__(
+        self, frame: DataFrame, spec: Spec, cached: ExitStack, held: HeldRows | None = None
+    ) -> None:
+        self.spec, self._frame, self._cached, self._held = spec, frame, cached, held
         self._fallback_reason: str | None = None
 
     @property
@@ -127,6 +130,9 @@ class EventCounter:
             return None
 
         def count() -> pa.Table | _Many:
+            if self._held:
+                names, rows = stored_names(self._frame, self.spec), self.spec.limits.batch_rows
+                return summed([*work(self._held.batches(names, rows))], keys)
             plan = self._plan.narrowed(only) if only else self._plan
             most = 2 * self.spec.driver_cells  # several tasks may have seen one cell
             few = partial(may_fit_driver, self.spec)

@@ -18,6 +18,7 @@ from pyspark.sql import types as T
 
 from lowrank_spark.counting.count_columns import aggregate_function
 from lowrank_spark.counting.keys import Key
+from lowrank_spark.counting.largest_counts import candidates, candidates_in_tasks, largest
 from lowrank_spark.counting.parquet.arrow_calls import Batch, UnsupportedScan
 from lowrank_spark.counting.parquet.batch_counts import MOST_WEIGHT, count_days
 from lowrank_spark.counting.parquet.eligibility import stored_column
@@ -28,17 +29,13 @@ from lowrank_spark.distributed.arrow_arrays import as_ticks
 from lowrank_spark.distributed.batches import union_by_name
 from lowrank_spark.distributed.relational import (
     Rows,
-    aggregate,
-    column,
-    look_up,
     only_in_spark,
-    project,
-    text_bytes,
     to_arrow,
 )
 from lowrank_spark.distributed.serverless import persist
 from lowrank_spark.inputs.columns.input_column import DATED, find
 from lowrank_spark.inputs.events import checked_weight, event_times, on_days
+from lowrank_spark.inputs.held_rows import HeldRows
 from lowrank_spark.limits import Limits
 from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.spec import DaySet
@@ -49,8 +46,6 @@ KeySet = Sequence[Key]
 
 EPOCH = datetime.date(1970, 1, 1)
 
-_BYTES_OF_A_ROW = 100  # of labels, on average; those of a whole history then take at most 600 MB
-_BYTES_AT_A_TIME = 2**26
 _MOST_ON_DRIVER = 20_000_000  # rows of the tasks' partial counts
 _EXTREMES = "value_least", "value_greatest"
 
@@ -156,7 +151,8 @@ def count_periods(stream: Stream, days: Collection[datetime.date], plan: CountPl
             for each in (stored[key] for key in quick.keys):
                 columns |= each if isinstance(each, dict) else {}
             work = BatchCounter(quick, np.array(numbers), stream.limits)
-            return _run_and_add_up(stream, columns, work, plan.columns, cached)
+            counts = _run_tasks(stream, columns, work, cached)
+            return _added_up(counts, plan, stream.limits)
 
         reason = next(iter(reasons.values()), None)
         if isinstance(counts := or_reason(in_tasks) if quick.keys or not reason else reason, str):
@@ -165,10 +161,26 @@ def count_periods(stream: Stream, days: Collection[datetime.date], plan: CountPl
             rows = union_by_name([counts, aggregated(stream, replace(plan, skipped=quick.counted))])
         else:
             rows = counts
-        if plan.most_rows is None:
-            return PeriodCounts(to_arrow(rows), pd.DataFrame(), reason)
-        only_in_spark(rows, lambda frame: (persist(frame, cached), frame)[1])
-        return PeriodCounts(*_largest(rows, plan, plan.most_rows), reason)
+        return _within_limit(rows, plan, reason, stream.limits, cached)
+
+
+def count_held_day(
+    held: HeldRows, day: datetime.date, weight: str | None, plan: CountPlan, limits: Limits
+) -> PeriodCounts:
+    """As `count_periods`, for rows that are all of this day, and keys of plain labels or values."""
+    names = {key.source: key.column for key in plan.keys} | ({"weight": weight} if weight else {})
+    if any(
+        key.measure == "label" and getattr(held.column(key.column).type, "tz", 0)
+        for key in plan.keys
+    ):
+        raise UnsupportedScan("a label's text depends on the session's time zone")
+    batches = (
+        batch | {"day": pa.repeat(day, len(next(iter(batch.values()))))}
+        for batch in held.batches(names, limits.batch_rows)
+    )
+    counts = pa.concat_tables(BatchCounter(plan, np.array([(day - EPOCH).days]), limits)(batches))
+    with ExitStack() as cached:
+        return _within_limit(_added_up(counts, plan, limits), plan, None, limits, cached)
 
 
 def events_by_day(stream: Stream) -> dict[datetime.date | None, int]:
@@ -178,7 +190,13 @@ def events_by_day(stream: Stream) -> dict[datetime.date | None, int]:
         def in_tasks() -> Rows:
             columns = stream.stored()
             columns["time"] = columns.pop("day")
-            return _run_and_add_up(stream, columns, count_days, ["time"], cached)
+            counts = _run_tasks(stream, columns, count_days, cached)
+            is_many = isinstance(counts, PartialCounts)
+            return (
+                summed_in_tasks(counts, ["time"], stream.limits)
+                if is_many
+                else summed([counts], ["time"])
+            )
 
         if isinstance(counts := or_reason(in_tasks), str):
             by_day = stream.frame.groupBy(stream.time.cast("date").alias("time"))
@@ -193,15 +211,36 @@ def events_by_day(stream: Stream) -> dict[datetime.date | None, int]:
     return {day: count for day, count in found.items() if count}
 
 
-def _run_and_add_up(
-    stream: Stream, columns: dict[str, Column], work: Work, keys: Sequence[str], cached: ExitStack
-) -> Rows:
+def _run_tasks(
+    stream: Stream, columns: dict[str, Column], work: Work, cached: ExitStack
+) -> pa.Table | PartialCounts:
     frame = stream.frame.select([values.alias(name) for name, values in columns.items()])
     scan = plan_scan(frame, stream.limits)
-    counts = run_tasks(frame.sparkSession, scan, work, lambda _: True, _MOST_ON_DRIVER, cached)
-    if isinstance(counts, PartialCounts):
-        return summed_in_tasks(counts, keys, stream.limits)
-    return summed([counts], keys)
+    return run_tasks(frame.sparkSession, scan, work, lambda _: True, _MOST_ON_DRIVER, cached)
+
+
+def _added_up(counts: pa.Table | PartialCounts, plan: CountPlan, limits: Limits) -> Rows:
+    """Without most of the rows that are past the plan's `most_rows`."""
+    if not isinstance(counts, PartialCounts):
+        return candidates(to_arrow(summed([counts], plan.columns)), plan.labels, plan.most_rows)
+    if plan.most_rows is None:
+        return summed_in_tasks(counts, plan.columns, limits)
+    return candidates_in_tasks(counts, plan.columns, plan.labels, plan.most_rows, limits)
+
+
+def _within_limit(
+    rows: Rows, plan: CountPlan, reason: str | None, limits: Limits, cached: ExitStack
+) -> PeriodCounts:
+    def collected_if_few(frame: DataFrame) -> Rows:
+        persist(frame, cached)
+        first = to_arrow(frame, limits.few_counts + 1)
+        return first if len(first) <= limits.few_counts else frame
+
+    if plan.most_rows is None:
+        return PeriodCounts(to_arrow(rows), pd.DataFrame(), reason)
+    has_bins = any(shape_of(keys) for keys in plan.key_sets)
+    rows = only_in_spark(rows, collected_if_few)
+    return PeriodCounts(*largest(rows, plan.labels, plan.most_rows, has_bins=has_bins), reason)
 
 
 @dataclass(frozen=True)
@@ -317,46 +356,3 @@ def aggregated(stream: Stream, plan: CountPlan) -> DataFrame:
         value = F.when(F.col("events") > 0, F.col("value"))
         sums.append(F.call_function(aggregate_function(name), value).alias(name))
     return rows.groupBy(*plan.columns).agg(*sums).where("events > 0")
-
-
-def _largest(rows: Rows, plan: CountPlan, most: int) -> tuple[pa.Table, pd.DataFrame]:
-    """The rows that are kept, and the floors."""
-    sets, same_labels = ["period", "key_set"], ["period", "key_set", *plan.labels]
-    measures = {name: column(rows, name) for name in same_labels}
-    measures |= {"size": column(rows, "events"), "count": column(rows, "cell") * 0 + 1}
-    measured = project(rows, measures | {"bytes": text_bytes(rows, plan.labels)})
-    totals = to_arrow(
-        aggregate(measured, sets, dict.fromkeys(("count", "bytes"), "sum"))
-    ).to_pandas()
-    floors = pd.DataFrame({"period": [], "key_set": [], "floor": []}, dtype=np.int64)
-    if not _is_too_many(totals, most).any():
-        return _collected(rows, totals), floors
-
-    sized = aggregate(measured, same_labels, dict.fromkeys(("size", "count", "bytes"), "sum"))
-    by_size = aggregate(sized, [*sets, "size"], dict.fromkeys(("count", "bytes"), "sum"))
-    sizes = to_arrow(by_size).to_pandas().sort_values("size", ascending=False)
-    is_left_out = _is_too_many(sizes.groupby(sets)[["count", "bytes"]].cumsum(), most)
-    sizes["floor"] = sizes["size"] * is_left_out
-    floors = sizes.groupby(sets, as_index=False)["floor"].max()
-    if any(shape_of(keys) for keys in plan.key_sets):
-        sized = look_up(rows, sized.select([*same_labels, "size"]), same_labels, broadcast=False)
-    else:
-        columns = {name: column(rows, name) for name in rows.schema.names}
-        sized = project(rows, columns | {"size": column(rows, "events")})
-    sized = look_up(sized, pa.Table.from_pandas(floors, preserve_index=False), sets)
-    kept = sized.filter(column(sized, "size") > column(sized, "floor")).select(rows.schema.names)
-    return _collected(kept, sizes[~is_left_out]), floors[floors["floor"] > 0]
-
-
-def _is_too_many(sizes: pd.DataFrame, most: int) -> pd.Series:
-    return (sizes["count"] > most) | (sizes["bytes"] > most * _BYTES_OF_A_ROW)
-
-
-def _collected(rows: Rows, sizes: pd.DataFrame) -> pa.Table:
-    """Some periods at a time, since the driver's JVM holds all that one query collects."""
-    pieces = sizes.groupby("period")["bytes"].sum().cumsum() // _BYTES_AT_A_TIME
-    if pieces.nunique() <= 1:
-        return to_arrow(rows)
-    starts, period = [*map(int, pieces.drop_duplicates().index)], column(rows, "period")
-    ranges = zip(starts, [*starts[1:], 2**62], strict=True)
-    return pa.concat_tables(to_arrow(rows.filter((period >= a) & (period < b))) for a, b in ranges)

@@ -18,7 +18,7 @@ from lowrank_spark.counting.count_columns import (
     aggregate_function,
 )
 from lowrank_spark.distributed.arrow_arrays import slices
-from lowrank_spark.distributed.batches import DistributedTable, serialize, union_by_name
+from lowrank_spark.distributed.batches import DistributedTable, Transform, serialize, union_by_name
 from lowrank_spark.distributed.relational import (
     Rows,
     aggregate,
@@ -95,8 +95,17 @@ def summed(added: Sequence[Rows], keys: Sequence[str], removed: Sequence[Rows] =
     return aggregate(counts, keys, functions)
 
 
-def summed_in_tasks(counted: PartialCounts, keys: Sequence[str], limits: Limits) -> Rows:
-    """As `summed`. Shuffling Arrow batches takes a fraction of the time that single rows do."""
+def summed_in_tasks(
+    counted: PartialCounts,
+    keys: Sequence[str],
+    limits: Limits,
+    partition_of: Callable[[pa.Table], Integers] | None = None,
+    thin_out: Transform = lambda counts: counts,
+) -> Rows:
+    """As `summed`. Shuffling Arrow batches takes a fraction of the time that single rows do.
+
+    `thin_out` may drop rows from the sums of a partition. It only saves work, and may be skipped.
+    """
     empty, (batches,) = counted.table.on_driver, counted.table.on_executors
     if not (partitions := shuffle_partitions(counted, limits)):
         return summed([batches.to_rows(empty)], keys)
@@ -104,9 +113,10 @@ def summed_in_tasks(counted: PartialCounts, keys: Sequence[str], limits: Limits)
     def add_up(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         if held := list(batches):
             for _, counts in named_tables(pa.Table.from_batches(held)):
-                yield from to_arrow(summed([counts], keys)).to_batches(2**16)
+                yield from thin_out(to_arrow(summed([counts], keys))).to_batches(2**16)
 
-    shuffled = shuffle_counts(counted, lambda table: _hashes(table, keys) % partitions, partitions)
+    partition_of = partition_of or (lambda table: hashes(table, keys) % partitions)
+    shuffled = shuffle_counts(counted, partition_of, partitions)
     return shuffled.mapInArrow(add_up, spark_schema(summed([empty], keys)))
 
 
@@ -138,14 +148,14 @@ def shuffle_counts(
     )
 
 
-def _hashes(table: pa.Table, keys: Sequence[str]) -> Integers:
+def hashes(table: pa.Table, keys: Sequence[str]) -> Integers:
     """A hash of each row's keys that is the same in every process, and not negative."""
     columns = []
     for key in keys:
         coded = table[key].combine_chunks().dictionary_encode()
         values = coded.dictionary.to_numpy(zero_copy_only=False)
-        hashes = np.append(pd.util.hash_array(values, categorize=False), np.uint64(0))
-        columns.append(hashes[coded.indices.fill_null(len(values)).to_numpy()])
+        of_values = np.append(pd.util.hash_array(values, categorize=False), np.uint64(0))
+        columns.append(of_values[coded.indices.fill_null(len(values)).to_numpy()])
     mixed = reduce(lambda total, hashed: total * np.uint64(31) + hashed, columns)
     return np.asarray(mixed >> np.uint64(33), dtype=np.int32)
 

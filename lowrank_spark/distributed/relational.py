@@ -5,6 +5,7 @@ operators, a step that may get either kind is written once.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -44,6 +45,19 @@ def cast(rows: Rows, value: Expression, data_type: pa.DataType) -> Expression:
     return value.cast(from_arrow_type(data_type) if isinstance(rows, DataFrame) else data_type)
 
 
+def is_null(rows: Rows, value: Expression) -> Expression:
+    return value.isNull() if isinstance(rows, DataFrame) else value.is_null()
+
+
+def case_when(rows: Rows, *cases: tuple[Expression, object]) -> Expression:
+    """The value of the first condition that is true, or else null."""
+    if isinstance(rows, DataFrame):
+        return reduce(lambda chain, case: chain.when(*case), cases[1:], F.when(*cases[0]))
+    conditions, values = zip(*cases, strict=True)
+    names = [*map(str, range(len(cases)))]
+    return pc.case_when(pc.make_struct(*conditions, field_names=names), *values)
+
+
 def text_bytes(rows: Rows, names: Iterable[str]) -> Expression:
     """The bytes of each row in these columns of text."""
     if isinstance(rows, DataFrame):
@@ -64,6 +78,13 @@ def project(rows: Rows, columns: Mapping[str, Expression]) -> Rows:
 def with_columns(frame: DataFrame, columns: Mapping[str, Column]) -> DataFrame:
     """`withColumns`, which through Spark Connect fails if there are none."""
     return frame.withColumns(dict(columns)) if columns else frame
+
+
+def with_expression(rows: Rows, name: str, value: Expression) -> Rows:
+    """Add a column, whatever the names of the others contain."""
+    if isinstance(rows, DataFrame):
+        return rows.withColumn(name, value)
+    return rows.append_column(name, project(rows, {name: value})[name])
 
 
 def with_constant(rows: Rows, name: str, value: int | str) -> Rows:
@@ -97,7 +118,8 @@ def look_up(rows: Rows, other: Rows, keys: Sequence[str], *, broadcast: bool = T
     if isinstance(rows, DataFrame):
         right = other if isinstance(other, DataFrame) else to_frame(rows.sparkSession, other)
         right = right.withColumnsRenamed({key: f"{key}_other" for key in keys})
-        same = [F.col(key).eqNullSafe(F.col(f"{key}_other")) for key in keys]
+        nullable = [k for k in keys if isinstance(other, DataFrame) or other[k].null_count]
+        same = [same_key(key, f"{key}_other", key in nullable) for key in keys]
         joined = rows.join(F.broadcast(right) if broadcast else right, same, "inner")
         return joined.select(*rows.columns, *added)
     table = to_arrow(other)

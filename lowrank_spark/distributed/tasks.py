@@ -24,7 +24,7 @@ from lowrank_spark.distributed.batches import (
     schema_of,
     serialize,
 )
-from lowrank_spark.distributed.relational import Rows
+from lowrank_spark.distributed.relational import Rows, to_arrow
 from lowrank_spark.distributed.serverless import checkpointed, setting
 from lowrank_spark.errors import LowRankError
 from lowrank_spark.maths.arrays import Result, Task, reuse_pages
@@ -105,6 +105,21 @@ def map_groups(
     if isinstance(rows, DataFrame):
         return collect_results(rows.repartition(tasks, key), work)
     return list(work(rows))
+
+
+def in_calls(rows: DataFrame, keys: Sequence[str], calls: int) -> DataFrame:
+    return rows.withColumn("call", F.pmod(F.hash(*keys), F.lit(calls)))
+
+
+def apply_by_keys(
+    rows: DataFrame, keys: Sequence[str], calls: int, work: Callable[[pa.Table], pa.Table]
+) -> DataFrame:
+    """The result of `work`, which needs all rows of the same `keys` together."""
+    schema, together = (
+        schema_of(work(to_arrow(rows, 0))),
+        in_calls(rows, keys, calls).groupBy("call"),
+    )
+    return together.applyInArrow(lambda table: work(table.drop_columns("call")), schema)
 
 
 def run_on_executors(

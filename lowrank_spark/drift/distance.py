@@ -2,19 +2,25 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame, Row
 from pyspark.sql import functions as F
 
+from lowrank_spark.distributed.arrow_arrays import as_arrays, as_flags
+from lowrank_spark.distributed.batches import as_frame
+from lowrank_spark.distributed.relational import Rows, aggregate, to_arrow
 from lowrank_spark.distributed.transfer import to_frame
-from lowrank_spark.drift.overlay import overlay, share_residual, with_common_types
-from lowrank_spark.drift.significance import SIDES, compare_groups, matched_labels
+from lowrank_spark.drift.overlay import Overlay, overlay, with_common_types
+from lowrank_spark.drift.pairing import SIDES, PairedEstimates
+from lowrank_spark.drift.significance import compare_groups
 from lowrank_spark.inputs.columns.axis_values import for_showing, seconds_in_unit
-from lowrank_spark.maths.two_sample.comparison import Comparison, sidak
+from lowrank_spark.maths.arrays import Floats
+from lowrank_spark.maths.two_sample.comparison import sidak
 from lowrank_spark.printable import number, percent, range_texts, short_label
+from lowrank_spark.scoring.held_scores import held_if_small
 from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.templating import TextTable, render
 
@@ -103,46 +109,68 @@ class Drift:
         return render("notebook.html", title=title, lines=lines, tables=tables)
 
 
+@dataclass(frozen=True)
+class MeasuredDistance:
+    """The figures of a `Drift`, and what its tables are made from."""
+
+    total_variation: float
+    noise: float
+    p_value: float
+    paired: PairedEstimates
+    """Its groups have those three figures too, and the `variance` of their comparison."""
+    common: Overlay
+
+
+def measure_distance(before: Estimate, after: Estimate) -> MeasuredDistance:
+    paired = PairedEstimates.of(*with_common_types(held_if_small(before), held_if_small(after)))
+    comparisons, common = compare_groups(paired), overlay(paired)
+    figures = {
+        "total_variation": _distances(paired, common.gaps),
+        "noise": np.array([each.noise for each in comparisons]),
+        "p_value": np.array([1.0 if c.p_value is None else c.p_value for c in comparisons]),
+        "variance": pa.array([each.variance for each in comparisons], pa.float64()),
+    }
+    groups = pa.table(dict(zip(paired.groups.column_names, paired.groups, strict=True)) | figures)
+    events, p_values = (
+        groups["events"].to_numpy(),
+        [c.p_value for c in comparisons if c.p_value is not None],
+    )
+    return MeasuredDistance(
+        total_variation=float(np.average(figures["total_variation"], weights=events)),
+        noise=float(np.average(figures["noise"], weights=events)),
+        p_value=math.nan if np.isnan(p_values).any() else sidak(p_values or [1.0]),
+        paired=replace(paired, groups=groups),
+        common=common,
+    )
+
+
 def drift(before: Estimate, after: Estimate) -> Drift:
     """The implementation of `Model.drift`."""
-    before, after = with_common_types(before, after)
-    keys, groups = after.spec.group_keys, _paired_groups(before, after)
-    pairs = groups.select("pair", "before_id", "after_id", "events").orderBy("pair").collect()
-    comparisons = compare_groups(before, after, pairs)
-    tested = to_frame(after.spark, _as_table([row.pair for row in pairs], comparisons))
-    groups = groups.join(F.broadcast(tested), "pair", "inner")
+    measured = measure_distance(before, after)
+    paired, common, keys = measured.paired, measured.common, after.spec.group_keys
 
-    common = overlay(before, after, groups)
-    distances = _distances(common.gaps, groups, keys)
-    mean = distances.select(F.sum(F.col("events") * F.col("total_variation")) / F.sum("events"))
-    noise = np.average(
-        [comparison.noise for comparison in comparisons], weights=[row.events for row in pairs]
-    )
-    p_values = [comparison.p_value for comparison in comparisons if comparison.p_value is not None]
+    def labels(of: PairedEstimates) -> DataFrame | None:
+        return _rank_changes(_label_shares(of), paired) if after.spec.label_axes else None
 
-    def labels(old: Estimate, new: Estimate) -> DataFrame | None:
-        return (
-            _rank_changes(_label_shares(old, new), groups, after) if after.spec.label_axes else None
-        )
-
-    every_label, cells = labels(before, after), _rank_changes(common.cells, groups, after)
+    every_label, cells = labels(paired), _rank_changes(common.cells, paired)
     top_labels, top_cells = every_label, cells
     if common.sample and common.sampled_cells is not None:
-        top_labels = labels(common.sample.before, common.sample.after)
-        top_cells = _rank_changes(common.sampled_cells, groups, after)
+        top_labels = labels(replace(paired, before=common.sample.before, after=common.sample.after))
+        top_cells = _rank_changes(common.sampled_cells, paired)
+    by_group = paired.groups.select([*keys, "total_variation", "noise", "p_value"])
     return Drift(
-        total_variation=float(mean.collect()[0][0]),
+        total_variation=measured.total_variation,
         exact=before.run.complete and after.run.complete and common.sample is None,
-        by_group=_name_group_columns(distances.drop("events"), after),
+        by_group=_name_group_columns(to_frame(after.spark, by_group), after),
         cells=cells,
-        noise=float(noise),
-        p_value=math.nan if np.isnan(p_values).any() else sidak(p_values or [1.0]),
+        noise=measured.noise,
+        p_value=measured.p_value,
         labels=every_label,
         dropped_before=_dropped_share(before),
         dropped_after=_dropped_share(after),
         top_cells=top_cells.limit(_TOP),
         top_labels=None if top_labels is None else top_labels.limit(_TOP),
-        _columns=_compared_columns(after),
+        _columns=_compared_columns(paired.after),
     )
 
 
@@ -150,77 +178,54 @@ def _dropped_share(estimate: Estimate) -> float:
     return estimate.run.dropped / (estimate.run.dropped + estimate.run.events)
 
 
-def _paired_groups(before: Estimate, after: Estimate) -> DataFrame:
-    """Match the groups of both sides: their keys, `events`, `before_id`, `after_id`, and a name
-    `pair`.
-    """
-    keys = after.spec.group_keys
-    old, new = (
-        estimate.keyed("groups")
-        .where("events > 0")
-        .select(*keys, F.col("group_id").alias(f"{side}_id"), "events")
-        for side, estimate in (("before", before), ("after", after))
+def _distances(paired: PairedEstimates, gaps: Rows) -> Floats:
+    """For each pair of groups. What neither side lists counts as one more cell."""
+    sums = as_arrays(
+        to_arrow(aggregate(gaps, ["pair"], dict.fromkeys(("signed", "absolute"), "sum")))
     )
-    ids = (F.max(name).alias(name) for name in ("before_id", "after_id"))
-    both = old.unionByName(new, allowMissingColumns=True)
-    groups = both.groupBy(*keys).agg(*ids, F.sum("events").alias("events"))
-    pair = F.concat_ws("/", *(F.coalesce(f"{side}_id", F.lit(-1)) for side in SIDES))
-    return groups.withColumn("pair", pair)
+    distances = np.ones(len(paired.groups))
+    distances[sums["pair"]] = np.minimum((sums["absolute"] + abs(sums["signed"])) / 2, 1)
+    is_shared = np.all([as_flags(paired.groups[f"{side}_id"].is_valid()) for side in SIDES], 0)
+    return np.where(is_shared, distances, 1.0)
 
 
-def _as_table(pairs: Sequence[str], comparisons: Sequence[Comparison]) -> pa.Table:
-    return pa.table(
-        {
-            "pair": pairs,
-            "noise": [comparison.noise for comparison in comparisons],
-            "p_value": [
-                1.0 if comparison.p_value is None else comparison.p_value
-                for comparison in comparisons
-            ],
-            "variance": pa.array([comparison.variance for comparison in comparisons], pa.float64()),
-        }
+def _label_shares(paired: PairedEstimates) -> DataFrame:
+    axes = paired.after.spec.label_axes
+    sides = (
+        each.tables["marginals"]
+        .where(F.col("axis").isin(axes))
+        .select("group_id", "axis", *axes, F.col("probability").alias(side))
+        for side, each in zip(SIDES, paired.estimates, strict=True)
     )
-
-
-def _distances(gaps: DataFrame, groups: DataFrame, keys: list[str]) -> DataFrame:
-    # What neither side lists counts as one more cell.
-    distance = (F.sum("absolute") + F.abs(F.sum("signed"))) / 2
-    one_sided = (F.max("before_id") + F.max("after_id")).isNull()
-    return (
-        gaps.unionByName(groups, allowMissingColumns=True)
-        .groupBy(*keys)
-        .agg(
-            F.sum("events").alias("events"),
-            F.when(one_sided, 1.0)
-            .otherwise(F.least(distance, F.lit(1.0)))
-            .alias("total_variation"),
-            *(F.max(name).alias(name) for name in ("noise", "p_value")),
-        )
+    shares = aggregate(
+        paired.stacked([*sides]), ["pair", "axis", *axes], dict.fromkeys(SIDES, "sum")
     )
+    return as_frame(paired.after.spark, shares)
 
 
-def _label_shares(before: Estimate, after: Estimate) -> DataFrame:
-    shares = {side: F.coalesce(f"{side}.probability", F.lit(0.0)) for side in SIDES}
-    return matched_labels(before, after).withColumns(shares)
-
-
-def _rank_changes(shares: DataFrame, groups: DataFrame, after: Estimate) -> DataFrame:
+def _rank_changes(rows: Rows, paired: PairedEstimates) -> DataFrame:
     """Add `change` and `z` to rows with `before`, `after` and any `residual`, and sort them."""
-    keys = after.spec.group_keys
-    known = groups.select(*(F.col(key).alias(f"{key}_known") for key in keys), "variance")
-    same = [F.col(key).eqNullSafe(F.col(f"{key}_known")) for key in keys]
+    keys, shares = paired.after.spec.group_keys, as_frame(paired.after.spark, rows)
+    known = to_frame(paired.after.spark, paired.groups.select(["pair", *keys, "variance"]))
     change = F.col("after") - F.col("before")
-    of_shares = share_residual(F.col("before"), F.col("after"))
+    # The square root evens out the noise of a count.
+    of_shares = 2 * (F.sqrt("after") - F.sqrt("before"))
     residual = F.col("residual") if "residual" in shares.columns else of_shares
     beyond_noise = F.abs(change) * F.greatest(
         1 - F.try_divide(F.lit(_SURE), F.abs("z")), F.lit(0.0)
     )
+    own = (name for name in shares.columns if name not in ("pair", "residual"))
     ranked = (
-        shares.join(F.broadcast(known), same or F.lit(True), "inner")
-        .withColumns({"change": change, "z": F.try_divide(residual, F.sqrt("variance"))})
+        shares.join(F.broadcast(known), "pair", "inner")
+        .select(
+            *keys,
+            *own,
+            change.alias("change"),
+            F.try_divide(residual, F.sqrt("variance")).alias("z"),
+        )
         .orderBy(beyond_noise.desc(), F.abs(change).desc())
     )
-    return _name_group_columns(ranked.drop("residual", *known.columns), after)
+    return _name_group_columns(ranked, paired.after)
 
 
 def _name_group_columns(frame: DataFrame, after: Estimate) -> DataFrame:

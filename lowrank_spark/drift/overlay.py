@@ -2,23 +2,41 @@
 at all edges.
 """
 
+import math
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from lowrank_spark.counting.counting_grids import GroupAxes
-from lowrank_spark.distributed.arrow_arrays import as_arrays, slices
+from lowrank_spark.distributed.arrow_arrays import as_arrays, as_flags, dense_ranks, slices
+from lowrank_spark.distributed.batches import as_frame, union_by_name
+from lowrank_spark.distributed.relational import (
+    Expression,
+    Rows,
+    case_when,
+    column,
+    distinct,
+    project,
+    to_arrow,
+    with_expression,
+)
 from lowrank_spark.distributed.serverless import checkpointed
-from lowrank_spark.distributed.tasks import NamedOutputs, TaskOutputs, tasks_for_groups
-from lowrank_spark.distributed.transfer import to_frame
+from lowrank_spark.distributed.tasks import (
+    NamedOutputs,
+    TaskOutputs,
+    apply_by_keys,
+    tasks_for_groups,
+)
 from lowrank_spark.drift.label_sample import LabelSample, weighted
-from lowrank_spark.drift.significance import SIDES
+from lowrank_spark.drift.pairing import SIDES, PairedEstimates
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.columns.input_column import DATED, InputColumn
 from lowrank_spark.kinds import KINDS
@@ -32,9 +50,11 @@ from lowrank_spark.maths.two_sample.density_changes import (
     StoredDensity,
     density_changes,
 )
+from lowrank_spark.maths.two_sample.interval_changes import LabelIntervals, interval_changes
 from lowrank_spark.precomputed.cells_by_row import CELL_KEYS
-from lowrank_spark.scoring.score_columns import with_probability
+from lowrank_spark.scoring.held_scores import with_probability
 from lowrank_spark.scoring.working_rows import WorkingRows, add_label
+from lowrank_spark.serving.run_index import sorted_lists
 from lowrank_spark.storage.estimate import Estimate
 
 # Each can hold every label of those after it that it is compared with.
@@ -46,158 +66,125 @@ _WIDEST_FIRST = (
 
 @dataclass(frozen=True)
 class Overlay:
-    cells: DataFrame
-    """The group keys, the columns that name a cell, and its probability `before` and `after`.
+    cells: Rows
+    """The `pair` of groups, the columns that name a cell, and its probability `before` and `after`.
 
     The cells of a grid have a `residual` too: their `z` times the standard error of a share of 1.
     """
-    gaps: DataFrame
-    """The group keys, and terms that add up to the `signed` and the `absolute` change."""
+    gaps: Rows
+    """The `pair`, and terms that add up to the `signed` and the `absolute` change."""
     sample: LabelSample | None = None
     """The labels that the gaps were estimated from, if not all."""
     sampled_cells: DataFrame | None = None
 
 
-def overlay(before: Estimate, after: Estimate, groups: DataFrame) -> Overlay:
-    """`groups` has the group keys, `before_id`, `after_id`, and a `pair` that names each row."""
-    of_kind: Callable[[Estimate, Estimate, DataFrame], Overlay] = KINDS[after.spec.kind].load(
-        "drift"
-    )
-    return of_kind(before, after, groups)
+def overlay(paired: PairedEstimates) -> Overlay:
+    of_kind: Callable[[PairedEstimates], Overlay] = KINDS[paired.after.spec.kind].load("drift")
+    return of_kind(paired)
 
 
-def of_joints(before: Estimate, after: Estimate, _: DataFrame) -> Overlay:
-    return _by_label(before, after, _overlay_pairs)
+def of_joints(paired: PairedEstimates) -> Overlay:
+    return _by_label(paired, _overlay_pairs)
 
 
-def of_mixed(before: Estimate, after: Estimate, _: DataFrame) -> Overlay:
-    return _by_label(before, after, _overlay_intervals)
+def of_mixed(paired: PairedEstimates) -> Overlay:
+    return _by_label(paired, _overlay_intervals)
 
 
-def _by_label(
-    before: Estimate, after: Estimate, cells_of: Callable[[Estimate, Estimate], DataFrame]
-) -> Overlay:
-    cells, change = cells_of(before, after), F.col("after") - F.col("before")
+def _by_label(paired: PairedEstimates, cells_of: Callable[[PairedEstimates], Rows]) -> Overlay:
+    def gaps(rows: Rows, weight: Expression) -> Rows:
+        change = (column(rows, "after") - column(rows, "before")) * weight
+        absolute = case_when(rows, (change >= 0, change), (change < 0, change * -1))
+        return project(rows, {"pair": column(rows, "pair"), "signed": change, "absolute": absolute})
 
-    def gaps(rows: DataFrame, change: Column) -> DataFrame:
-        terms = change.alias("signed"), F.abs(change).alias("absolute")
-        return rows.select(*after.spec.group_keys, *terms)
-
-    if (sample := LabelSample.of(before, after)) is None:
-        return Overlay(cells, gaps(cells, change))
-    sampled = checkpointed(cells_of(sample.before, sample.after))
-    estimated = gaps(weighted(sampled, sample.weights, after.spec), change * F.col("_weight"))
+    cells, spark = cells_of(paired), paired.after.spark
+    if (sample := LabelSample.of(*paired.estimates)) is None:
+        return Overlay(cells, gaps(cells, 1.0))
+    of_sample = replace(paired, before=sample.before, after=sample.after)
+    sampled = checkpointed(as_frame(spark, cells_of(of_sample)))
+    keyed = as_frame(spark, paired.with_keys(sampled))
+    estimated = gaps(weighted(keyed, sample.weights, paired.after.spec), F.col("_weight"))
     return Overlay(cells, estimated, sample, sampled)
 
 
-def _overlay_pairs(before: Estimate, after: Estimate) -> DataFrame:
-    keys = after.spec.group_keys
-    pair = [*keys, "x", "y"]
-    cells = before.keyed("joint").select(pair).union(after.keyed("joint").select(pair)).distinct()
-    for side, estimate in (("before", before), ("after", after)):
-        cells = with_probability(estimate, cells, ["x", "y", *keys], side)
-    return cells
+def _overlay_pairs(paired: PairedEstimates) -> Rows:
+    listed = [each.held("joint").select(["group_id", "x", "y"]) for each in paired.estimates]
+    cells = paired.with_keys(distinct(paired.stacked(listed), ["pair", "x", "y"]))
+    for side, estimate in zip(SIDES, paired.estimates, strict=True):
+        cells = with_probability(estimate, cells, ["x", "y", *estimate.spec.group_keys], side)
+    return cells.select(["pair", "x", "y", *SIDES])
 
 
-def _overlay_intervals(before: Estimate, after: Estimate) -> DataFrame:
+def _overlay_intervals(paired: PairedEstimates) -> Rows:
     """Cut each label's axis wherever a cell of either side starts or stops."""
-    label, sides = [*after.spec.group_keys, "x"], ("before", "after")
-    cuts = _cuts(before, "before").unionByName(_cuts(after, "after"), allowMissingColumns=True)
-    cuts = cuts.groupBy(*label, "y_low").agg(*(F.max(side).alias(side) for side in sides))
-    along = Window.partitionBy(*label).orderBy("y_low")
-    pieces = cuts.select(
-        *label,
-        "y_low",
-        F.lead("y_low").over(along).alias("y_high"),
-        *(F.last(side, ignorenulls=True).over(along).alias(side) for side in sides),
-    )
-    masses = {side: _mass_in_piece(F.col(side)) for side in sides}
-    pieces = pieces.where(F.col("y_high").isNotNull())
-    return pieces.withColumns(masses | {"residual": _piece_residual(label, masses)})
+    names = ["group_id", "x", "y_index", "y_low", "y_high", "probability"]
+    cells = paired.stacked([each.held("mixed").select(names) for each in paired.estimates])
+    edges = paired.stacked([each.held_marginal("x", "x", "edges") for each in paired.estimates])
+    both, limits = union_by_name([cells, edges]), paired.after.limits
+    if not all(each.is_small for each in paired.estimates):
+        calls = math.ceil(
+            sum(e.run.listed_cells for e in paired.estimates) / limits.cells_in_a_call
+        )
+        return apply_by_keys(
+            as_frame(paired.after.spark, both), ["pair", "x"], calls, _cut_intervals
+        )
+    return _cut_intervals(to_arrow(both))
 
 
-def _piece_residual(label: Sequence[str], masses: Mapping[str, Column]) -> Column:
-    """That of the piece, or of the wider of its two cells if that is nearer to 0.
+def _cut_intervals(both: pa.Table) -> pa.Table:
+    """From the cells of whole labels, and a row with the `edges` for each label and side."""
+    labels, sides = dense_ranks(both, ["pair", "x"]), both["side"].to_numpy()
+    is_cell = as_flags(both["y_index"].is_valid())
+    edges = sorted_lists(both["edges"].filter(~is_cell))
+    first_edges = np.zeros((2, labels.max(initial=0) + 1), dtype=np.int64)
+    first_edges[sides[~is_cell], labels[~is_cell]] = edges.starts[: np.sum(~is_cell)]
 
-    The side with the wider cell does not know where in it the events lie.
-    """
-    widths, in_cells = {}, {}
-    for side in SIDES:
-        cell, same_cell = F.col(side), Window.partitionBy(*label, F.col(side)["y_low"])
-        widths[side] = F.coalesce(cell["y_high"] - cell["y_low"], F.lit(0.0))
-        in_cells[side] = share_residual(*(F.sum(masses[s]).over(same_cell) for s in SIDES))
-    own = share_residual(masses["before"], masses["after"])
-    wider = F.when(widths["before"] > widths["after"], in_cells["before"]).otherwise(
-        in_cells["after"]
-    )
-    return F.signum(own) * F.least(F.abs(own), F.abs(wider))
+    def intervals(side: int) -> LabelIntervals:
+        own = np.flatnonzero(is_cell & (sides == side))
+        cells = as_arrays(both.select(["y_index", "y_low", "y_high", "probability"]).take(own))
+        first = first_edges[side, labels[own]] + cells.pop("y_index")
+        return LabelIntervals(
+            labels[own], edges.items[first], edges.items[first + 1], *cells.values()
+        )
 
-
-def share_residual(before: Column, after: Column) -> Column:
-    """The change in a share, on the scale that evens out the noise of a count."""
-    return 2 * (F.sqrt(after) - F.sqrt(before))
-
-
-def _cuts(estimate: Estimate, side: str) -> DataFrame:
-    """A row for each end of each cell, as `y_low`.
-
-    That of the lower end has the cell in the column `side`.
-    """
-    edges = estimate.marginal("x").select("group_id", F.col("index").alias("x_index"), "edges")
-    cells = estimate.keyed("mixed").join(
-        estimate.for_joining(edges), ["group_id", "x_index"], "inner"
-    )
-    start, stop = (F.get("edges", F.col("y_index") + step) for step in (0, 1))
-    cell = F.struct("y_low", "y_high", "probability")
-    ends = F.array(
-        F.struct(start.alias("y_low"), cell.alias(side)),
-        F.struct(F.greatest(stop, "y_high").alias("y_low"), F.lit(None).alias(side)),
-    )
-    return cells.select(*estimate.spec.group_keys, "x", F.inline(ends))
+    pieces = vars(interval_changes(intervals(0), intervals(1)))
+    examples = np.unique(labels, return_index=True)[1][pieces.pop("labels")]
+    return pa.table({name: both[name].take(examples) for name in ("pair", "x")} | pieces)
 
 
-def _mass_in_piece(cell: Column) -> Column:
-    """A tied value lies wholly in one piece, so two sides that share it do not differ by it."""
-    low, high = F.col("y_low"), F.col("y_high")
-    overlap = F.least(high, cell["y_high"]) - F.greatest(low, cell["y_low"])
-    share = F.greatest(overlap, F.lit(0.0)) / (cell["y_high"] - cell["y_low"])
-    return F.coalesce(cell["probability"] * share, F.lit(0.0))
-
-
-def of_densities(before: Estimate, after: Estimate, groups: DataFrame) -> Overlay:
-    def cells_and_counts(side: str, estimate: Estimate) -> DataFrame:
+def of_densities(paired: PairedEstimates) -> Overlay:
+    def cells_and_counts(estimate: Estimate) -> Rows:
         importance = [] if estimate.spec.importance is None else ["importance"]
-        events = F.expr(" + ".join(PARTS)).alias("events")
-        counts = estimate.tables["counts"].select(*CELL_KEYS, events, *importance)
-        rows = estimate.cells.select(*CELL_KEYS, "probability")
-        pairs = F.broadcast(groups.select("pair", F.col(f"{side}_id").alias("group_id")))
-        rows = rows.unionByName(counts, allowMissingColumns=True).join(pairs, "group_id")
-        return rows.withColumn("side", F.lit(side))
+        counts = estimate.held("counts")
+        columns = {name: column(counts, name) for name in (*CELL_KEYS, *importance)}
+        events = reduce(operator.add, (column(counts, part) for part in PARTS))
+        cells = estimate.held("density").select([*CELL_KEYS, "probability"])
+        rows = union_by_name([cells, project(counts, columns | {"events": events})])
+        return with_expression(rows, "group", column(rows, "group_id"))
 
-    old, new = cells_and_counts("before", before), cells_and_counts("after", after)
-    both = old.unionByName(new, allowMissingColumns=True)
-    edges = {"before": before.edges, "after": after.edges}
-    counted = {"before": before.counting_grids(), "after": after.counting_grids()}
-    work = partial(_overlay_grids, edges, counted)
+    before, after = paired.estimates
+    both = paired.stacked([*map(cells_and_counts, paired.estimates)])
+    work = partial(
+        _overlay_grids,
+        (before.edges, after.edges),
+        (before.counting_grids(), after.counting_grids()),
+    )
     if before.is_small and after.is_small:
-        tables = {name: to_frame(after.spark, table) for name, table in work(both.toArrow())}
-    else:
-        tasks = tasks_for_groups(after.run.groups, before.run.listed_cells + after.run.listed_cells)
-        outputs = TaskOutputs.made(both.repartition(tasks, "pair"), work)
-        tables = {name: outputs.table(name).frame(after.spark) for name in outputs.names}
-    keys = F.broadcast(groups.select("pair", *after.spec.group_keys))
-    cells, gaps = (keys.join(tables[n], "pair", "inner").drop("pair") for n in ("cells", "gaps"))
+        return Overlay(**dict(work(to_arrow(both))))
+    tasks = tasks_for_groups(after.run.groups, before.run.listed_cells + after.run.listed_cells)
+    outputs = TaskOutputs.made(as_frame(after.spark, both).repartition(tasks, "pair"), work)
+    cells, gaps = (outputs.table(name).frame(after.spark) for name in ("cells", "gaps"))
     return Overlay(cells, gaps)
 
 
 def _overlay_grids(
-    edges: Mapping[str, Mapping[int, Edges]], counted: Mapping[str, GroupAxes], both: pa.Table
+    edges: Sequence[Mapping[int, Edges]], counted: Sequence[GroupAxes], both: pa.Table
 ) -> NamedOutputs:
     """The `cells` and `gaps` of whole pairs of groups."""
     cells, gaps = [], []
     for pair, of_pair in slices(both, "pair"):
         sides = {
-            side: _stored_density(rows, edges[side], counted[side])
+            SIDES[side]: _stored_density(rows, edges[side], counted[side])
             for side, rows in slices(of_pair, "side", "x_index", "y_index")
         }
         if len(sides) == len(SIDES):
@@ -215,7 +202,7 @@ def _overlay_grids(
 
 def _stored_density(rows: pa.Table, edges: Mapping[int, Edges], grids: GroupAxes) -> StoredDensity:
     """From one group's listed cells, which have a `probability`, and its counts."""
-    group, is_listed = rows["group_id"][0].as_py(), pc.field("probability").is_valid()
+    group, is_listed = rows["group"][0].as_py(), pc.field("probability").is_valid()
     listed = as_arrays(rows.filter(is_listed).select(["x_index", "y_index", "probability"]))
     counts = rows.filter(~is_listed)
     x, y, events = (counts[name].to_numpy() for name in ("x_index", "y_index", "events"))

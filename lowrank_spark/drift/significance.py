@@ -9,14 +9,27 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql import DataFrame, Row
 from pyspark.sql import functions as F
 
 from lowrank_spark.counting.counting_grids import GroupAxes
 from lowrank_spark.distributed.arrow_arrays import as_arrays, dense_ranks, slices
+from lowrank_spark.distributed.batches import as_frame, union_by_name
+from lowrank_spark.distributed.relational import (
+    Rows,
+    aggregate,
+    beside,
+    case_when,
+    cast,
+    column,
+    look_up,
+    project,
+    to_arrow,
+    with_constant,
+    with_values,
+)
 from lowrank_spark.distributed.tasks import MANY_TASKS, map_groups, tasks_for_groups
-from lowrank_spark.distributed.transfer import to_frame
 from lowrank_spark.drift.label_sample import thinned_counts
+from lowrank_spark.drift.pairing import PairedEstimates
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.effective_events import effective_parts
 from lowrank_spark.maths.row_selection import GOLDEN
@@ -32,41 +45,41 @@ log = logging.getLogger("lowrank_spark")
 
 _MOST_REFITS = 8  # pairs of refits, divided among the groups; each group gets at least one
 
-SIDES = ("before", "after")
+_OF_A_GROUP = ["pair", "before_id", "after_id", "events"]
 _MOST_LABELS = 100_000  # of a long axis; the noise is simulated by fitting them twice
 
 _NEW, _FOLDED = 2**31, 2**32  # numbers past any index: of the later side's labels, and one more
 
 
-def compare_groups(before: Estimate, after: Estimate, groups: Sequence[Row]) -> list[Comparison]:
-    """`groups` have `events`, and `before_id` and `after_id`, of which one may be null."""
+def compare_groups(paired: PairedEstimates) -> list[Comparison]:
+    """For each of its `groups`."""
+    (before, after), groups = paired.estimates, paired.groups.select(_OF_A_GROUP).to_pylist()
     is_one_input = (before.run.source, before.spec.where) == (after.run.source, after.spec.where)
     if is_one_input and (overlap := why_windows_overlap(before.spec, after.spec)):
         log.warning("Warning: %s", overlap)
         return [Comparison(math.nan, math.nan, 1.0, None, nested=False) for _ in groups]
     log.info("Measuring what sampling alone would change")
-    ids = [(group.before_id, group.after_id) for group in groups]
-    shared = [pair for pair in ids if None not in pair]
-    results = dict(zip(shared, _compare_shared_groups(before, after, shared), strict=True))
+    ids = {group["pair"]: (group["before_id"], group["after_id"]) for group in groups}
+    shared = {pair: both for pair, both in ids.items() if None not in both}
+    results = _compare_shared_groups(paired, shared) if shared else {}
     if _share_events(before, after) and not all(result.nested for result in results.values()):
         log.warning("Warning: the runs may share events, which makes noise and p too high")
 
     dispersion = float(np.median([result.dispersion for result in results.values()] or [1.0]))
     earlier = before.run.events / (before.run.events + after.run.events)
     return [
-        results.get(pair)
+        results.get(group["pair"])
         or _compare_one_sided_group(
-            earlier if group.after_id is None else 1 - earlier, group.events, dispersion
+            earlier if group["after_id"] is None else 1 - earlier, group["events"], dispersion
         )
-        for pair, group in zip(ids, groups, strict=True)
+        for group in groups
     ]
 
 
 def _compare_shared_groups(
-    before: Estimate, after: Estimate, ids: Sequence[tuple[int, int]]
-) -> list[Comparison]:
-    if not ids:
-        return []
+    paired: PairedEstimates, ids: Mapping[int, tuple[int, int]]
+) -> dict[int, Comparison]:
+    before, after = paired.estimates
     smaller = after if after.run.events < before.run.events else before
     exact = before.run.complete and after.run.complete
     setting = TwoSampleDesign(
@@ -74,17 +87,18 @@ def _compare_shared_groups(
         by_unit=any(e.spec.unit or e.spec.importance for e in (before, after)),
         continued=after.run.incremental and after.spec.window is None and _same_rows(before, after),
     )
-    pairs = _sampled_pairs(before, after, ids)
-    counts = _paired_counts(before, after, pairs)
+    pairs = dict(zip(ids, _sampled_pairs(before, after, [*ids.values()]), strict=True))
+    counts = _paired_counts(paired, pairs)
     work = partial(
         _compare_pairs, setting, pairs, (before.counting_grids(), after.counting_grids())
     )
     is_few = len(ids) < MANY_TASKS or after.spec.denoise_on == "driver"
-    is_alone = len(pairs) == 1 and not pairs[0].is_sampled
+    is_alone = len(pairs) == 1 and not any(pair.is_sampled for pair in pairs.values())
     is_here = is_alone or (is_few and before.is_small and after.is_small)
-    tasks = tasks_for_groups(len(ids), smaller.run.listed_cells)
-    results = dict(map_groups(counts.toArrow() if is_here else counts, "pair", tasks, work))
-    return [results[position] for position in range(len(pairs))]
+    rows = to_arrow(counts) if is_here else as_frame(after.spark, counts)
+    return dict(
+        map_groups(rows, "pair", tasks_for_groups(len(ids), smaller.run.listed_cells), work)
+    )
 
 
 @dataclass(frozen=True)
@@ -108,7 +122,7 @@ class GroupPair:
 
 def _compare_pairs(
     setting: TwoSampleDesign,
-    pairs: Sequence[GroupPair],
+    pairs: Mapping[int, GroupPair],
     grids: Sequence[GroupAxes],
     counts: pa.Table,
 ) -> list[tuple[int, Comparison]]:
@@ -144,20 +158,6 @@ def _share_events(before: Estimate, after: Estimate) -> bool:
     return _same_rows(before, after) and not apart
 
 
-def matched_labels(before: Estimate, after: Estimate) -> DataFrame:
-    """Match the labels of both sides. Their rows of `marginals` are in `before` and `after`."""
-    keys = [*after.spec.group_keys, "axis", *after.spec.label_axes]
-    old, new = (
-        estimate.tables["marginals"]
-        .where(F.col("axis").isin(after.spec.label_axes))
-        .join(F.broadcast(estimate.groups), "group_id", "inner")
-        .select(*keys, F.struct("group_id", "index", "probability").alias(side))
-        for side, estimate in zip(SIDES, (before, after), strict=True)
-    )
-    both = old.unionByName(new, allowMissingColumns=True)
-    return both.groupBy(*keys).agg(*(F.max(side).alias(side) for side in SIDES))
-
-
 def _sampled_pairs(
     before: Estimate, after: Estimate, ids: Sequence[tuple[int, int]]
 ) -> list[GroupPair]:
@@ -182,47 +182,41 @@ def _sampled_pairs(
     return [*map(with_sampling, ids)]
 
 
-def _paired_counts(before: Estimate, after: Estimate, pairs: Sequence[GroupPair]) -> DataFrame:
-    """The counts of both sides: `pair` (a position in `pairs`), `side`, the numbered `x` and `y`,
-    and the parts.
-    """
-    for axis in after.spec.label_axes:
-        before, after = _drop_unsampled_labels(before, after, pairs, axis)
-    sides = [_counts_by_index(before), _renumbered(_counts_by_index(after), before, after)]
-    for side, counts in enumerate(sides):
-        rows = [
-            {"pair": n, "group_id": pair.ids[side], "stride": pair.stride if pair.is_folded else 1}
-            for n, pair in enumerate(pairs)
-        ]
-        known = F.broadcast(to_frame(after.spark, pa.Table.from_pylist(rows)))
-        sides[side] = counts.join(known, "group_id", "inner").withColumn("side", F.lit(side))
-    both = sides[0].unionByName(sides[1], allowMissingColumns=True)
+def _paired_counts(paired: PairedEstimates, pairs: Mapping[int, GroupPair]) -> Rows:
+    """The counts of both sides: `pair`, `side`, the numbered `x` and `y`, and the parts."""
+    for axis in paired.after.spec.label_axes:
+        paired = _drop_unsampled_labels(paired, [*pairs.values()], axis)
+    old, new = (paired.numbered(n, _counts_by_index(e)) for n, e in enumerate(paired.estimates))
+    both = union_by_name([old, _renumbered(new, paired)])
+    if len(pairs) < len(paired.groups):
+        both = with_values(both, "pair", pa.array([*pairs], pa.int64()))
+    if not any(pair.is_folded for pair in pairs.values()):
+        return both
+    strides = [pair.stride if pair.is_folded else 1 for pair in pairs.values()]
+    strided = look_up(both, pa.table({"pair": [*pairs], "stride": strides}), ["pair"])
+    frame = as_frame(paired.after.spark, strided)
 
     # Every n-th label would be a poor sample of ids whose last digit has a meaning.
     is_kept = F.col("x") * GOLDEN % 1 * F.col("stride") < 1
-    importance = [name for name in both.columns if name == "importance"]
-    kept = both.where(is_kept).select("pair", "side", "x", "y", *PARTS, *importance)
-    if not any(pair.is_folded for pair in pairs):
-        return kept
-    others = both.where(~is_kept).withColumn("y", F.lit(_FOLDED))
+    others = frame.where(~is_kept).withColumn("y", F.lit(_FOLDED))
     folded = others.groupBy("pair", "side", "x", "y").agg(*(F.sum(p).alias(p) for p in PARTS))
-    return kept.unionByName(folded)
+    return frame.where(is_kept).drop("stride").unionByName(folded)
 
 
 def _drop_unsampled_labels(
-    before: Estimate, after: Estimate, pairs: Sequence[GroupPair], axis: str
-) -> tuple[Estimate, Estimate]:
+    paired: PairedEstimates, pairs: Sequence[GroupPair], axis: str
+) -> PairedEstimates:
     """Leave out the labels of an axis that are not sampled, before the two sides are matched."""
     strides = [pair.stride if pair.is_sampled and pair.long == axis else 1 for pair in pairs]
     if max(strides) == 1:
-        return before, after
+        return paired
     before, after = (
         thinned_counts(
             estimate, axis, {pair.ids[side]: n for pair, n in zip(pairs, strides, strict=True)}
         )
-        for side, estimate in enumerate((before, after))
+        for side, estimate in enumerate(paired.estimates)
     )
-    return before, after
+    return replace(paired, before=before, after=after)
 
 
 def _samples_of(
@@ -255,26 +249,39 @@ def _sizes(estimate: Estimate) -> dict[int, list[int]]:
 
     On a long axis of a joint, the listed cells stand in for those, which saves a scan.
     """
-    if not estimate.spec.grid_axes and estimate.long_size > estimate.spec.driver_labels:
-        sizes = estimate.tables["groups"].select("group_id", "listed_cells", "rows", "columns")
-        return {group: size for group, *size in sizes.collect()}
-    cells = estimate.tables["counts"].groupBy("group_id").count()
-    sizes = cells.join(estimate.tables["groups"].select("group_id", "rows", "columns"), "group_id")
-    return {group: size for group, *size in sizes.collect()}
+    groups = to_arrow(
+        estimate.held("groups").select(["group_id", "listed_cells", "rows", "columns"])
+    )
+    sizes = {group: size for group, *size in zip(*groups.to_pydict().values(), strict=True)}
+    if estimate.spec.grid_axes or estimate.long_size <= estimate.spec.driver_labels:
+        ones = with_constant(estimate.held("counts").select(["group_id"]), "cells", 1)
+        for row in to_arrow(aggregate(ones, ["group_id"], {"cells": "sum"})).to_pylist():
+            sizes[row["group_id"]][0] = row["cells"]
+    return sizes
 
 
-def _counts_by_index(estimate: Estimate) -> DataFrame:
+def _counts_by_index(estimate: Estimate) -> Rows:
+    counts = estimate.held("counts")
     importance = ["importance"] if estimate.spec.importance is not None else []
-    numbers = (F.col(f"{axis}_index").cast("long").alias(axis) for axis in "xy")
-    return estimate.tables["counts"].select("group_id", *numbers, *PARTS, *importance)
+    columns = {name: column(counts, name) for name in ("group_id", *PARTS, *importance)}
+    numbers = {axis: cast(counts, column(counts, f"{axis}_index"), pa.int64()) for axis in "xy"}
+    return project(counts, columns | numbers)
 
 
-def _renumbered(counts: DataFrame, before: Estimate, after: Estimate) -> DataFrame:
-    """The earlier labels keep their numbers, and the new ones follow."""
-    number = F.coalesce("before.index", F.col("after.index").cast("long") + _NEW).alias("number")
+def _renumbered(counts: Rows, paired: PairedEstimates) -> Rows:
+    """For the later counts. The earlier labels keep their numbers, and the new ones follow."""
+    after = paired.after
     for axis in after.spec.label_axes:
-        labels = matched_labels(before, after).where(F.col("axis") == axis)
-        numbers = labels.select("after.group_id", F.col("after.index").alias(axis), number)
-        counts = counts.join(after.for_joining(numbers), ["group_id", axis], "inner")
-        counts = counts.drop(axis).withColumnRenamed("number", axis)
+        labels = paired.stacked([each.held_marginal(axis, axis) for each in paired.estimates])
+        index, side = (cast(labels, column(labels, n), pa.int64()) for n in ("index", "side"))
+        columns = {"pair": column(labels, "pair"), "label": column(labels, axis)}
+        columns |= {"number": index + side * _NEW, axis: case_when(labels, (side == 1, index))}
+        matched = aggregate(
+            project(labels, columns), ["pair", "label"], {"number": "min", axis: "max"}
+        )
+        numbers = matched.filter(column(matched, axis) >= 0).select(["pair", axis, "number"])
+        is_small = after.run.listed_cells <= after.limits.broadcast_cells
+        counts = look_up(beside(counts, numbers), numbers, ["pair", axis], broadcast=is_small)
+        columns = {name: column(counts, name) for name in counts.schema.names if name != "number"}
+        counts = project(counts, columns | {axis: column(counts, "number")})
     return counts

@@ -45,7 +45,7 @@ from lowrank_spark.maths.split import PARTS
 from lowrank_spark.spec import DRIVER_CELLS, DaySet, Spec, Window
 from lowrank_spark.storage.counts_table import with_labels
 from lowrank_spark.storage.estimate import Estimate
-from lowrank_spark.storage.output import Output
+from lowrank_spark.storage.output import Output, on_driver
 
 log = logging.getLogger("lowrank_spark")
 
@@ -89,7 +89,7 @@ def _follow(source: Source, spec: Spec, output: Output, detail: Detail | None) -
         return last
     log.info("Counting the changes since version %d", version)
     added, removed = ([prepared(rows, spec) for rows in frames] for frames in (added, removed))
-    last = output.on_driver(last, ("counts", "marginals", "groups"))
+    last = on_driver(last, ("counts", "marginals", "groups"))
     estimate = _refit(last, source, spec, added, removed)
     return estimate.update_run(incremental=True, source_id=detail.id)
 
@@ -214,7 +214,9 @@ def _stored_grids(last: Estimate) -> CountingGrids:
     if last.run.events > 2 * full_runs[-1].events:
         raise RecountNeeded("the events have doubled since the grid was laid out")
 
-    return CountingGrids(last.groups.toArrow(), last.counting_grids(), inherited=True)
+    return CountingGrids(
+        last.group_ids.drop_columns("events"), last.counting_grids(), inherited=True
+    )
 
 
 def _stored_times(last: Estimate) -> pa.Table | None:

@@ -50,7 +50,7 @@ def fit_anew(source: Source, spec: Spec) -> Estimate:
 
 def _fit_anew(source: Source, spec: Spec) -> Estimate:
     with ExitStack() as cached:
-        counting = EventCounter(source.frame, spec, cached)
+        counting = EventCounter(source.frame, spec, cached, source.held)
         grids, periods = _lay_out(counting), cut_periods(counting)
         log.info("Counting the events")
         counts = counting.cells_or_ranges(grids, periods.columns if periods else PeriodColumns())

@@ -13,6 +13,7 @@ from pyspark.sql.types import StructType
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.file_options import FileOptions
 from lowrank_spark.inputs.files.detection import read_files
+from lowrank_spark.inputs.held_rows import HeldRows
 from lowrank_spark.inputs.in_memory import to_spark
 from lowrank_spark.inputs.plain_arrow import is_table
 from lowrank_spark.lake.spark_errors import as_input_error
@@ -43,6 +44,8 @@ class Source:
     """What stands for it after FROM in Spark SQL, unless it is a table in memory."""
     is_files: bool = False
     """Whether it is the plain files at a path."""
+    held: HeldRows | None = None
+    """All rows of `frame`, for a fit without a filter or a window."""
 
 
 def as_source(

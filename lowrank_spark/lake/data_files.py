@@ -1,9 +1,10 @@
 """The Parquet files of our own Delta tables: written on the driver or in tasks, and read back."""
 
 import inspect
+import re
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
@@ -13,11 +14,13 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pyspark
+from pyarrow.fs import LocalFileSystem
 
 from lowrank_spark.distributed.batches import ArrowBatches
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.hadoop_files import HadoopFiles
 from lowrank_spark.lake.s3_access import NoAccess, S3Access, task_access
+from lowrank_spark.lake.spark_errors import SPARK_ERRORS
 
 _WRITTEN = pa.schema({"name": pa.string(), "size": pa.int64(), "rows": pa.int64()})
 
@@ -62,7 +65,7 @@ def write_file(
     return rows
 
 
-def read_file(source: Path | pa.BufferReader, **options: Any) -> pa.Table:
+def read_file(source: pa.NativeFile, **options: Any) -> pa.Table:
     """`options` are those of `pyarrow.parquet.read_table`."""
     checked = {"page_checksum_verification": True, "coerce_int96_timestamp_unit": "us"}
     return pq.read_table(source, partitioning=None, **checked, **options)
@@ -76,18 +79,13 @@ class TaskFolder:
 
     @classmethod
     def of(cls, store: HadoopFiles, url: str) -> "TaskFolder | None":
-        """None if only Spark can write there.
-
-        S3 is tried first, since Java may trust a certificate or know a route that Arrow does not.
-        """
+        """None if only Spark can write there."""
         try:
             if (access := task_access(store, url)) is None:
                 return cls(str(store.local(url)))
-            with access.opened() as files:
-                files.get_file_info(path := store.absolute(url).partition("://")[2])
-        except (NoAccess, pa.ArrowException):
+        except NoAccess:
             return None
-        return cls(path, access)
+        return cls(store.absolute(url).partition("://")[2], access)
 
     @contextmanager
     def created(self, name: str) -> Iterator[pa.NativeFile]:
@@ -99,6 +97,12 @@ class TaskFolder:
         with pa.OSFile(str(file), "wb") as out:
             yield out
 
+    @contextmanager
+    def opened(self, name: str) -> Iterator[pa.NativeFile]:
+        with ExitStack() as stack:
+            files = stack.enter_context(self.s3.opened()) if self.s3 else LocalFileSystem()
+            yield stack.enter_context(files.open_input_file(f"{self.path}/{name}"))
+
     def is_seen_here(self, name: str) -> bool:
         """False if a task has written the file to a disk that this process does not share."""
         return self.s3 is not None or Path(self.path, name).exists()
@@ -107,10 +111,16 @@ class TaskFolder:
 def write_in_tasks(rows: ArrowBatches, table: TaskFolder, stem: str) -> list[WrittenFile]:
     """Write a file for each partition.
 
-    That of a failed attempt enters no commit, and VACUUM removes it.
+    That of a failed attempt enters no commit, and VACUUM removes it. Raises `NoAccess` if the
+    tasks fail to write to S3.
     """
     files = rows.map_tables(partial(_write_partition, table, stem), _WRITTEN.empty_table())
-    written = [WrittenFile(**file) for file in files.toArrow().to_pylist()]
+    try:
+        written = [WrittenFile(**file) for file in files.toArrow().to_pylist()]
+    except SPARK_ERRORS as error:
+        if refusal := re.search(rf"{NoAccess.__name__}: (.*)", str(error)):
+            raise NoAccess(refusal[1]) from error
+        raise
     if not all(table.is_seen_here(file.name) for file in written):
         raise InputError(
             f"the executors do not share {table.path} with the driver; use a shared place"

@@ -1,18 +1,16 @@
 """Every call into Delta's internal classes, which a vendor's runtime may lack or have changed."""
 
 import json
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 from py4j.protocol import Py4JError, Py4JJavaError
+from pyspark import SparkContext
 
-from lowrank_spark.lake.hadoop_files import HadoopFiles, is_java
-from lowrank_spark.lake.spark_errors import SPARK_ERRORS, first_line
-
-log = logging.getLogger("lowrank_spark")
+from lowrank_spark.lake.hadoop_files import HadoopFiles, is_java, names_in_listing
+from lowrank_spark.lake.spark_errors import SPARK_ERRORS
 
 EXTENSION = "io.delta.sql.DeltaSparkSessionExtension"
 _DELTA = "org.apache.spark.sql.delta"
@@ -24,6 +22,7 @@ _PATH, _HADOOP = "org.apache.hadoop.fs.Path", "org.apache.hadoop.conf.Configurat
 _METHODS = (
     (_LOG_STORE, "write", (_PATH, "scala.collection.Iterator", "boolean", _HADOOP)),
     (_LOG_STORE, "isPartialWriteVisible", (_PATH, _HADOOP)),
+    (_LOG_STORE, "listFrom", (_PATH, _HADOOP)),
     (_LOG, "forTableWithSnapshot", (_SESSION, "java.lang.String")),
     (_LOG, "checkpoint", (f"{_DELTA}.Snapshot", "scala.Option")),
 )
@@ -49,17 +48,39 @@ class DeltaClasses:
         except (*SPARK_ERRORS, TypeError):  # Py4J takes a missing class for a package
             return None
 
+    def names(self, log_folder: str) -> list[str]:
+        """The files of a table's log, as its log store lists them.
+
+        One that commits in two steps, as Delta's for DynamoDB does, first completes the commit of a
+        killed run. Until then that version is missing from the folder, and yet cannot be written.
+        """
+        first = self.store.java(_PATH)(f"{log_folder}/{0:020d}")
+        try:
+            listed = self._log_store.listFrom(first, self.store.hadoop).mkString("\n")
+        except Py4JJavaError as error:
+            if is_java(error, "FileNotFoundException"):
+                return []
+            raise
+        return names_in_listing(listed, "_delta_log")
+
     def write_once(self, path: str, lines: Sequence[str]) -> bool:
         """Make a file appear whole, as Delta does its commits. False if it was there already."""
-        store = self.store
         try:
-            text = store.java("org.apache.spark.api.python.PythonUtils").toSeq(["\n".join(lines)])
-            self._log_store.write(store.java(_PATH)(path), text.iterator(), False, store.hadoop)
+            self._write(path, lines, overwrite=False)
         except Py4JJavaError as error:
             if is_java(error, "FileAlreadyExistsException"):
                 return False
             raise
         return True
+
+    def overwrite(self, path: str, line: str) -> None:
+        """Replace a file in one step."""
+        self._write(path, [line], overwrite=True)
+
+    def _write(self, path: str, lines: Sequence[str], *, overwrite: bool) -> None:
+        store = self.store
+        text = store.java("org.apache.spark.api.python.PythonUtils").toSeq(["\n".join(lines)])
+        self._log_store.write(store.java(_PATH)(path), text.iterator(), overwrite, store.hadoop)
 
     def write_whole(self, path: str, line: str) -> None:
         """For a new file that no other writer can want."""
@@ -79,12 +100,19 @@ class DeltaClasses:
             return None
 
     def checkpoint(self, table: str) -> None:
-        """It also cleans up the log. As in Delta, a failure does not undo the commit before it."""
+        """Have Delta write one, with a Spark job, and clean up the log."""
+        opened = self._opened(table)
+        opened._1().checkpoint(opened._2(), self.store.java("scala.Option").empty())
+
+    def clean_up_log(self, table: str) -> None:
+        """Delete the commits that have expired, as Delta does after a checkpoint."""
+        opened, no_catalog = self._opened(table), self.store.java("scala.Option").empty()
         try:
-            opened = self._opened(table)
-            opened._1().checkpoint(opened._2(), self.store.java("scala.Option").empty())
-        except (*SPARK_ERRORS, TypeError) as error:
-            log.warning("Warning: %s got no checkpoint: %s", table, first_line(error))
+            opened._1().doLogCleanup(opened._2(), no_catalog)
+        except Py4JJavaError:
+            raise
+        except Py4JError:  # in Delta 4.0, the method has no second parameter
+            opened._1().doLogCleanup(opened._2())
 
     def refresh_cached(self, table: str, name: str | None) -> None:
         """Have the session's cached reads of a table computed again, as Delta's writes do.
@@ -105,6 +133,12 @@ class DeltaClasses:
     def _opened(self, table: str) -> Any:
         """Delta's own log and its last snapshot, as a Scala pair."""
         return self.store.java(_LOG).forTableWithSnapshot(self.store.spark._jsparkSession, table)
+
+
+@cache
+def has_own_log_store(context: SparkContext) -> bool:
+    """Whether the session has chosen one. Delta's defaults list a log just as its folder is."""
+    return any("delta.logStore." in name for name, _ in context.getConf().getAll())
 
 
 @cache

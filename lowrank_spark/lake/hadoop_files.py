@@ -24,6 +24,8 @@ _LOCAL_FILE_SYSTEMS = (
     "org.apache.hadoop.hive.ql.io.ProxyLocalFileSystem",
 )
 
+S3A = "org.apache.hadoop.fs.s3a.S3AFileSystem"
+
 _MAGIC, _HEADER_BYTES = b"crc\0", 8
 _CHUNK_BYTES, _CHUNKS_AT_ONCE = 512, 2**13  # Hadoop's usual chunk, and 4 MB of those
 
@@ -60,9 +62,16 @@ class HadoopFiles:
         """As `local`, but only under Hadoop's own classes, whose files are just what they seem."""
         return self.local(path) if self.system_class(path) in _LOCAL_FILE_SYSTEMS else None
 
+    def system(self, path: str) -> Any:
+        """Its `FileSystem`."""
+        return self._open(path)[0]
+
     def system_class(self, path: str) -> str:
-        """The name of the class of its file system."""
-        return str(self._open(path)[0].getClass().getName())
+        return str(self.system(path).getClass().getName())
+
+    def appears_whole(self, path: str) -> bool:
+        """Whether a reader is known never to see a part of what `write` stores there."""
+        return bool(self.plain_local(path)) or self.system_class(path) == S3A
 
     def exists(self, path: str) -> bool:
         system, file = self._open(path)
@@ -89,7 +98,7 @@ class HadoopFiles:
             raise
         # Parse one string, since each call into the JVM costs more than a line of the listing.
         text = self.java("org.apache.commons.lang3.ArrayUtils").toString(listed)
-        return re.findall(rf"/{re.escape(file.getName())}/([^/;]+); isDirectory=", text)
+        return names_in_listing(text, file.getName())
 
     def read(self, path: str, size: int | None = None) -> bytes:
         """A whole file. Giving its `size` spares an object store one request."""
@@ -146,6 +155,11 @@ class HadoopFiles:
 @cache
 def _java_class(jvm: Any, name: str) -> Any:
     return getattr(jvm, name)
+
+
+def names_in_listing(text: str, folder: str) -> list[str]:
+    """From the text of Hadoop's `FileStatus` for each file in a folder of this name."""
+    return re.findall(rf"/{re.escape(folder)}/([^/;]+); isDirectory=", text)
 
 
 def is_java(error: Py4JJavaError, name: str) -> bool:

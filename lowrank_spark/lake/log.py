@@ -9,7 +9,7 @@ import json
 import re
 import time
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -20,6 +20,7 @@ from py4j.protocol import Py4JJavaError
 from pyspark.sql.types import StructType
 
 from lowrank_spark.distributed.batches import DistributedTable, schema_of, with_common_columns
+from lowrank_spark.lake.checkpoints import write_checkpoint
 from lowrank_spark.lake.data_files import (
     TaskFolder,
     WrittenFile,
@@ -43,9 +44,8 @@ class Conflict(Exception):
     """Another writer has taken the next version."""
 
 
-def last_version(store: HadoopFiles, path: str) -> int | None:
-    """None if there is no Delta table at this path."""
-    names = store.names(f"{path}/_delta_log")
+def last_version(names: Iterable[str]) -> int | None:
+    """From the names in a table's `_delta_log`. None if it is no Delta table."""
     return max((int(n[:20]) for n in names if re.fullmatch(r"\d{20}\.json", n)), default=None)
 
 
@@ -57,6 +57,10 @@ def file_location(table: str, file: File) -> str:
     if path.startswith("/"):  # in the table's own file system
         return "".join(re.findall(r"^[\w+.-]+:(?://[^/]*)?", table)) + path
     return f"{table}/{path}"
+
+
+def in_partition(partition: Mapping[str, str], name: str) -> str:
+    return "".join(f"{column}={value}/" for column, value in partition.items()) + name
 
 
 @dataclass(frozen=True)
@@ -130,12 +134,12 @@ class OutputLog:
         return pa.concat_tables(pieces, promote_options="default")
 
     @cached_property
-    def _folder(self) -> TaskFolder | None:
+    def folder(self) -> TaskFolder | None:
         return TaskFolder.of(self.store, self.path)
 
     def can_upload(self, rows: DistributedTable) -> bool:
         """Whether we can write these rows ourselves."""
-        is_reached = not rows.on_executors or self._folder is not None
+        is_reached = not rows.on_executors or self.folder is not None
         # Of the types that we store, only this one needs a feature of the table.
         return is_reached and '"timestamp_ntz"' not in schema_of(rows).json()
 
@@ -146,7 +150,7 @@ class OutputLog:
 
         All rows on the driver go into one, with nulls in the columns that a piece lacks.
         """
-        stem = "".join(f"{column}={value}/" for column, value in partition.items()) + stem
+        stem = in_partition(partition, stem)
         written = []
         if on_driver := with_common_columns(
             [piece.on_driver for piece in pieces if len(piece.on_driver)]
@@ -155,7 +159,7 @@ class OutputLog:
             size = self.store.write(f"{self.path}/{name}", partial(write_file, on_driver))
             written.append(WrittenFile(name, size, sum(map(len, on_driver))))
         on_executors = [batches for piece in pieces for batches in piece.on_executors]
-        if on_executors and (folder := self._folder):
+        if on_executors and (folder := self.folder):
             for rows in on_executors:
                 written += write_in_tasks(rows, folder, stem)
         return [_added(file, partition) for file in written]
@@ -169,12 +173,14 @@ class OutputLog:
         *,
         partition_columns: Sequence[str] = (),
         changes_data: bool = True,
+        properties: Mapping[str, str] = {},
     ) -> "OutputLog":
         """Commit the next version with `mark` as its `userMetadata`.
 
-        Raises `Conflict` if that is taken.
+        Raises `Conflict` if that is taken. The `properties` join those that the table has.
         """
         metadata = self._metadata(schema, partition_columns)
+        metadata["configuration"] = {**metadata["configuration"], **properties}
         actions: list[dict[str, Any]] = [{"commitInfo": self._info(mark, removed, changes_data)}]
         if self.version < 0:
             actions.append({"protocol": _PLAIN})
@@ -193,7 +199,7 @@ class OutputLog:
         self.delta.write_whole(f"{stem}.crc", json.dumps(state))
         interval = metadata["configuration"].get("delta.checkpointInterval", _CHECKPOINT_INTERVAL)
         if version and version % int(interval) == 0:
-            self.delta.checkpoint(self.path)
+            write_checkpoint(self.delta, self.path, version, state)
         self.delta.refresh_cached(self.path, self.name)
         return replace(self, version=version, state=state)
 

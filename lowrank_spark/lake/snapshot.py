@@ -4,13 +4,14 @@ Each operation uses our own `OutputLog` where the rows are in Arrow and the tabl
 through Spark otherwise.
 """
 
+import logging
 import operator
 import random
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from pathlib import Path
 from typing import TypeVar
 
 import pyarrow as pa
@@ -29,10 +30,11 @@ from lowrank_spark.distributed.batches import (
 from lowrank_spark.distributed.transfer import to_frame
 from lowrank_spark.errors import LowRankError
 from lowrank_spark.lake.features import PROLEPTIC_READS
-from lowrank_spark.lake.log import Conflict, File, OutputLog
+from lowrank_spark.lake.log import Conflict, File, OutputLog, in_partition
+from lowrank_spark.lake.s3_access import NoAccess
 from lowrank_spark.lake.spark_errors import SPARK_ERRORS, first_line
 from lowrank_spark.lake.sql_text import literal
-from lowrank_spark.lake.table import Catalog, Table, local_path, read_parquet, sql_name
+from lowrank_spark.lake.table import Catalog, Table, read_parquet, sql_name
 
 Partition = Mapping[str, str]
 """A value for each partition column. They are text that needs no escaping in a path."""
@@ -84,6 +86,12 @@ class Snapshot:
     def schema(self) -> StructType:
         return self._log.schema if self._log else self.frame.schema
 
+    @property
+    def properties(self) -> Mapping[str, str]:
+        if self._log:
+            return dict(self._log.state["metadata"]["configuration"])
+        return self.table.detail().properties
+
     def rows(self, known: pa.Schema) -> pa.Table:
         """Read all of a small table, whose columns are mostly those `known`."""
         log = self.log_partitioned_by(())
@@ -108,13 +116,17 @@ class Snapshot:
         files = map(log.location, _files_in(log, [partition]))
         return read_parquet(self.table.spark, stored, files, **PROLEPTIC_READS)
 
-    def own_file(self, partition: Partition, mark: str) -> Path | None:
-        """The partition's only file, if a driver wrote it and this process can read it."""
+    @contextmanager
+    def own_file(self, partition: Partition, mark: str) -> Iterator[pa.NativeFile | None]:
+        """The partition's only file, if a driver wrote it and Arrow reaches it."""
         log = self.log_partitioned_by(partition)
-        if log is None or len(files := _files_in(log, [partition])) != 1:
-            return None
-        path = local_path(self.table.spark, log.store.absolute(log.location(files[0])))
-        return path if path and path.name.startswith(_stem(mark)) else None
+        names = [file["path"] for file in _files_in(log, [partition])] if log else []
+        is_own = len(names) == 1 and names[0].startswith(in_partition(partition, _stem(mark)))
+        if log and is_own and log.folder and log.folder.is_seen_here(names[0]):
+            with log.folder.opened(names[0]) as file:
+                yield file
+        else:
+            yield None
 
     def is_unchanged_since(self, mark: str) -> bool:
         """Whether nothing has touched the rows since `overwrite` was given this mark."""
@@ -125,9 +137,10 @@ class Snapshot:
 
     def overwrite(self, rows: Storable, mark: str, **properties: object) -> None:
         if log := self.prepare_commit([rows]):
-            log.commit(schema_of(rows), _upload_files(log, [rows], mark), log.files, mark)
-        else:
-            self.table.overwrite(as_frame(self.table.spark, rows), userMetadata=mark, **properties)
+            with _or_else_by_spark(self.table):
+                log.commit(schema_of(rows), _upload_files(log, [rows], mark), log.files, mark)
+                return
+        self.table.overwrite(as_frame(self.table.spark, rows), userMetadata=mark, **properties)
 
     def replace_partitions(
         self,
@@ -139,10 +152,11 @@ class Snapshot:
         """Make one partition of `pieces`, whose columns may differ, and drop some others."""
         if log := self.prepare_commit(pieces, partition):
             schema = merged_schema(log.schema, _text_columns(partition), *map(schema_of, pieces))
-            added = _upload_files(log, pieces, mark, partition)
             removed = _files_in(log, [partition, *dropped])
-            log.commit(schema, added, removed, mark, partition_columns=list(partition))
-            return
+            with _or_else_by_spark(self.table):
+                added = _upload_files(log, pieces, mark, partition)
+                log.commit(schema, added, removed, mark, partition_columns=list(partition))
+                return
         # The columns that a piece lacks are added in Spark, where nulls take no memory.
         frames = [as_frame(self.table.spark, piece) for piece in pieces]
         frame = as_frame(self.table.spark, union_by_name(frames))
@@ -214,6 +228,17 @@ def committing(first: Snapshot, commit: Callable[[Snapshot], _Result]) -> _Resul
                 ) from error
         time.sleep(random.uniform(0, attempt))
         snapshot, attempt = Snapshot.of(first.table), attempt + 1
+
+
+@contextmanager
+def _or_else_by_spark(table: Table) -> Iterator[None]:
+    """Go on after the block if the tasks cannot write their files, as with expired credentials."""
+    try:
+        yield
+    except NoAccess as error:
+        logging.getLogger("lowrank_spark").warning(
+            "Warning: Spark writes %s, since the tasks could not: %s", table.place, error
+        )
 
 
 def _text_columns(names: Iterable[str]) -> StructType:

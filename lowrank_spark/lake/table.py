@@ -18,7 +18,7 @@ from pyspark.sql.types import StructType
 from lowrank_spark.distributed.serverless import setting
 from lowrank_spark.errors import InputError
 from lowrank_spark.lake.catalogs import delta_folder, plain_identifier
-from lowrank_spark.lake.delta_classes import DeltaClasses
+from lowrank_spark.lake.delta_classes import DeltaClasses, has_own_log_store
 from lowrank_spark.lake.features import (
     STRICT_READS,
     plain_properties,
@@ -156,7 +156,9 @@ class Table:
     def version(self) -> int | None:
         """The newest version; None if this is not a Delta table."""
         if folder := self.folder():
-            return last_version(HadoopFiles(self.spark), folder)
+            store, log_folder = HadoopFiles(self.spark), f"{folder}/_delta_log"
+            delta = self.delta_classes if has_own_log_store(self.spark.sparkContext) else None
+            return last_version(delta.names(log_folder) if delta else store.names(log_folder))
         return next((int(commit.version) for commit in self.history(1)), None)
 
     def read(self, **options: Any) -> DataFrame:

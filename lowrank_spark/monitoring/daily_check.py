@@ -2,31 +2,21 @@
 
 import datetime
 import logging
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
-from threadpoolctl import threadpool_limits
 
 from lowrank_spark.counting.period_counts import events_by_day
-from lowrank_spark.counting.period_scan import until
-from lowrank_spark.distributed.serverless import persist
-from lowrank_spark.drift.distance import Drift, drift
-from lowrank_spark.errors import InputError
-from lowrank_spark.fitting.pipeline import fit_anew
-from lowrank_spark.inputs.columns.input_column import find_if_any, resolve
-from lowrank_spark.inputs.events import event_count, input_types, rows_in_window, select_events
+from lowrank_spark.inputs.columns.input_column import find_if_any
+from lowrank_spark.inputs.events import rows_in_window
 from lowrank_spark.inputs.source import Source
 from lowrank_spark.inputs.user_sql import columns_in
-from lowrank_spark.lake.spark_errors import retrying_lost_executors
-from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.lake.table import Table
 from lowrank_spark.maths.incidents.detector import LEAST_DAYS
-from lowrank_spark.monitoring.changed_types import type_findings
+from lowrank_spark.monitoring.day_scores import model_before, score_day
 from lowrank_spark.monitoring.findings import (
     Finding,
     FindingsByDay,
@@ -37,12 +27,7 @@ from lowrank_spark.monitoring.holding import check_same_days, decide_days
 from lowrank_spark.monitoring.last_check import LastCheck
 from lowrank_spark.monitoring.night import REFERENCE_DAYS, Night, is_long_after_input, skipped_days
 from lowrank_spark.monitoring.recounting import TimedInput
-from lowrank_spark.precomputed.added_columns import mapped_columns
 from lowrank_spark.request import DayRequest
-from lowrank_spark.scoring.precomputed_frames import PrecomputedFrames
-from lowrank_spark.scoring.raw_input import needed_derived
-from lowrank_spark.scoring.score_columns import ScoredRows, score
-from lowrank_spark.scoring.unknown_labels import UNKNOWN, warn_if_unknown
 from lowrank_spark.spec import Spec
 from lowrank_spark.storage import dated_tables
 from lowrank_spark.storage.dated_tables import (
@@ -53,10 +38,9 @@ from lowrank_spark.storage.dated_tables import (
     read_days,
     write_days,
 )
-from lowrank_spark.storage.estimate import Estimate
 from lowrank_spark.storage.output import Output
 from lowrank_spark.storage.records import Run
-from lowrank_spark.storage.scores_table import check_scores, write_scores
+from lowrank_spark.storage.scores_table import check_scores
 
 log = logging.getLogger("lowrank_spark")
 
@@ -179,8 +163,8 @@ def monitor(
         tell(_decided(night, rows, {day: each for day, each in findings.items() if each}))
 
     since = [row for row in monitored.values() if row.day >= wanted.day and row.events]
-    if model := _model_before(since, output, spec) if runs else None:
-        night, rows[wanted.day], of_types = _score(source, night, model, rows[wanted.day], since)
+    if model := model_before(since, output, spec) if runs else None:
+        night, rows[wanted.day], of_types = score_day(source, night, model, rows[wanted.day], since)
         findings[wanted.day] += [*of_types, *night.findings_of_scores(causes[wanted.day])]
 
     outcome = _decided(night, rows, findings)
@@ -238,46 +222,6 @@ def _days_after(input: TimedInput, last: datetime.date) -> list[datetime.date]:
     return sorted(filter(None, events_by_day(later)))[:_MOST_UNCHECKED]
 
 
-def _score(
-    source: Source,
-    night: Night,
-    model: Estimate,
-    row: MonitoringRow,
-    since: Sequence[MonitoringRow],
-) -> tuple[Night, MonitoringRow, list[Finding]]:
-    """Add what the model says of the day. The findings are those of changed types."""
-    spec, wanted = night.input.spec, night.wanted
-    # The drift is measured in a second thread, which keeps Python busy while Spark scores.
-    with (
-        _rows_of_day(source.frame, spec, wanted, model) as rows,
-        threadpool_limits(1),
-        ThreadPoolExecutor(1) as pool,
-    ):
-        row, scored = _name_compared_run(row, model, since, rows), _scored(model, rows, wanted)
-        findings = type_findings(source.frame, spec, model.run, scored is not None, row.events)
-        if scored is None:
-            return night, row, findings
-        drifting = pool.submit(_drift, model, rows, spec, wanted.day) if row.events else None
-        scored = _written(scored, wanted)
-        row, night = _with_alarms(row, model, scored, spec), night.with_scores(scored)
-        return night, _with_drift(row, drifting.result() if drifting else None), findings
-
-
-@contextmanager
-def _rows_of_day(
-    frame: DataFrame, spec: Spec, wanted: DayRequest, model: Estimate | None
-) -> Iterator[DataFrame]:
-    """Read the day once for all steps. Only a table of scores needs every column."""
-    rows = rows_in_window(frame, spec, wanted.window)
-    if wanted.scores is None:
-        names = [*spec.columns, wanted.day_column, *(model.spec.columns if model else ())]
-        used = {path[0].field.name for name in names if (path := resolve(rows.schema, name))}
-        rows = rows.select(*(quoted(name) for name in rows.columns if name in used))
-    with ExitStack() as cached:
-        persist(rows, cached)
-        yield rows
-
-
 def _counted_row(night: Night, day: datetime.date) -> MonitoringRow:
     """What is known of a day without a model. An earlier day keeps the figures of its scores."""
     wanted, events = night.wanted, night.counts.events[day]
@@ -289,104 +233,3 @@ def _counted_row(night: Night, day: datetime.date) -> MonitoringRow:
     else:
         row = replace(night.monitored.get(day, replace(row, skipped=True)), events=events)
     return replace(row, history_days=len(night.history(day)), day_column=wanted.day_column)
-
-
-def _is_of_other_columns(stored: Spec, spec: Spec) -> bool:
-    names = mapped_columns(spec, None)
-    if names != mapped_columns(stored, None):
-        return True
-    in_both = stored.derive.keys() & needed_derived(spec, names)
-    return any(spec.derive[name] != stored.derive[name] for name in in_both)
-
-
-def _model_before(since: Sequence[MonitoringRow], output: Output, spec: Spec) -> Estimate | None:
-    """The run that was current on the first of these days, if it is still kept, or the newest."""
-    model = None
-    if run_id := _first_run(since):
-        try:
-            model = output.read(run_id)
-        except InputError as error:
-            log.warning("Warning: %s; the current run is used", error)
-    if _is_of_other_columns((model := model or output.read()).spec, spec):
-        log.warning("Warning: the stored model is of other columns, so the day is not scored")
-        return None
-    return model
-
-
-def _first_run(since: Sequence[MonitoringRow]) -> str | None:
-    """A day that was skipped has no run of its own, and takes that of the night that caught up."""
-    return next((row.run_id for row in since if row.run_id or not row.skipped), None)
-
-
-def _name_compared_run(
-    row: MonitoringRow, model: Estimate, since: Sequence[MonitoringRow], rows: DataFrame
-) -> MonitoringRow:
-    """Name the run that the day is compared with. None of its events has been scored yet."""
-    is_later_run = bool(since and _first_run(since) != model.run.run_id)
-    in_sample = is_later_run or _has_seen(model, rows)
-    return replace(row, run_id=model.run.run_id, in_sample=in_sample, unscored=row.events)
-
-
-def _has_seen(model: Estimate, rows: DataFrame) -> bool:
-    """Whether the model was fitted on some of these rows, as far as its
-    forecast or window shows.
-    """
-    spec, newest = model.spec, model.run.newest_time
-    if newest is None and spec.window is None:
-        return False
-    events = select_events(rows, replace(spec, where=None, left_out=None))
-    return not (events if newest is None else events.where(until(events, newest))).isEmpty()
-
-
-def _scored(model: Estimate, rows: DataFrame, wanted: DayRequest) -> ScoredRows | None:
-    """None if a column has a type that the model's values cannot be matched with."""
-    log.info("Scoring %s", wanted.day)
-    try:
-        return score(PrecomputedFrames.of(model), rows, given="x", explain=wanted.explain)
-    except InputError as error:
-        if input_types(rows, model.spec) == model.run.input_types:
-            raise
-        log.warning("Warning: %s, so the day is not scored", error)
-        return None
-
-
-def _written(scored: ScoredRows, wanted: DayRequest) -> ScoredRows:
-    """If there is a table of scores, the same rows as it now holds them."""
-    if wanted.scores is None:
-        return scored
-    table = Table.at(scored.frame.sparkSession, wanted.scores)
-    return scored.with_frame(write_scores(scored.frame, table, wanted.day))
-
-
-def _with_alarms(
-    row: MonitoringRow, model: Estimate, scored: ScoredRows, spec: Spec
-) -> MonitoringRow:
-    rows, tail, status = scored.frame, scored.tail, scored.status
-    conditions = tail.isNull(), status.isin(*UNKNOWN), tail < row.alarm_level
-    sums = (F.sum(F.when(condition, event_count(rows, spec))) for condition in conditions)
-    unscored, unknown, alarms = (int(total or 0) for total in rows.select(*sums).collect()[0])
-    if 2 * unknown > row.events:
-        warn_if_unknown(model, scored, mapped_columns(model.spec, None))
-    rate = alarms / (row.events - unscored) if row.events > unscored else None
-    return replace(row, unscored=unscored, unknown=unknown, alarms=alarms, alarm_rate=rate)
-
-
-def _drift(model: Estimate, rows: DataFrame, spec: Spec, day: datetime.date) -> Drift | None:
-    """A day that cannot be fitted, such as one wholly out of bounds, has no drift."""
-    log.info("Fitting %s alone, for its drift", day)
-    # The night's rows have passed the filter already, and are all of that day.
-    of_day = replace(spec, where=None, window=None, forecast=None, horizon_days=None)
-    try:
-        return retrying_lost_executors(lambda: drift(model, fit_anew(Source(rows), of_day)))
-    except InputError as error:
-        log.warning("Warning: the drift of %s is not measured: %s", day, error)
-        return None
-
-
-def _with_drift(row: MonitoringRow, moved: Drift | None) -> MonitoringRow:
-    """A day on which no event could be scored has no drift, like one that has no events."""
-    if moved is None or row.alarm_rate is None:
-        return row
-    return replace(
-        row, total_variation=moved.total_variation, noise=moved.noise, p_value=moved.p_value
-    )

@@ -7,9 +7,9 @@ and keeps only its rows above that.
 import datetime
 import json
 import logging
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -23,11 +23,13 @@ from lowrank_spark.counting.period_counts import (
     CountPlan,
     PeriodCounts,
     Stream,
+    count_held_day,
     count_periods,
     shape_of,
 )
 from lowrank_spark.distributed.arrow_arrays import dense_ranks
 from lowrank_spark.inputs.events import requirements
+from lowrank_spark.inputs.held_rows import HeldRows
 from lowrank_spark.maths.arrays import Floats
 from lowrank_spark.maths.incidents.bins import (
     CROWDED,
@@ -190,11 +192,27 @@ class DailyCounts:
         self, stream: Stream, days: Collection[datetime.date], edges: Mapping[str, Floats]
     ) -> "DailyCounts":
         stream, needs = _with_needs(stream, self.spec)
+        return self._counted(partial(count_periods, stream, days), days, edges, needs)
+
+    def count_held(
+        self, held: HeldRows, day: datetime.date, edges: Mapping[str, Floats]
+    ) -> "DailyCounts":
+        """As `count_in_bins`, for the outcomes of a day that the driver holds."""
+        count = partial(count_held_day, held, day, self.spec.weight, limits=self.spec.limits)
+        return self._counted(count, [day], edges, ())
+
+    def _counted(
+        self,
+        count: Callable[[CountPlan], PeriodCounts],
+        days: Collection[datetime.date],
+        edges: Mapping[str, Floats],
+        needs: Sequence[str],
+    ) -> "DailyCounts":
         keys = self.keys(edges, needs)
         key_sets = [[key for axis in axes_of(level) for key in keys[axis]] for level in self.levels]
         most_rows = self.spec.limits.daily_series // (len(key_sets) - 1)
         plan = CountPlan(key_sets, has_extremes=bool(self.binned), most_rows=most_rows)
-        counts = count_periods(stream, days, plan)
+        counts = count(plan)
         pieces = [_totals(counts, days, self.levels, edges)]
         pieces += [_level(counts.rows, level, keys) for level in self.levels[1:]]
         rows = pa.concat_tables(pieces, promote_options="permissive").cast(self.rows.schema)

@@ -12,22 +12,24 @@ import pyarrow.compute as pc
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from lowrank_spark.counting.parquet.scan import or_reason
 from lowrank_spark.counting.period_counts import events_by_day
+from lowrank_spark.distributed.batches import as_frame, is_on_driver, schema_of
+from lowrank_spark.distributed.relational import Rows, to_arrow
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.events import column_types
+from lowrank_spark.inputs.held_rows import HeldRows
 from lowrank_spark.maths.incidents.detector import LEAST_DAYS, Treatment
 from lowrank_spark.maths.incidents.seasons import first_busy
 from lowrank_spark.monitoring.blank_days import blank_day
 from lowrank_spark.monitoring.conditions import SqlWriter
-from lowrank_spark.monitoring.daily_history import OUTCOME, DailyCounts
+from lowrank_spark.monitoring.daily_history import DailyCounts
 from lowrank_spark.monitoring.findings import Finding
 from lowrank_spark.monitoring.judging import DailyJudge, LabelledCause
 from lowrank_spark.monitoring.last_check import LastCheck
 from lowrank_spark.monitoring.recounting import TimedInput, check_some_time_is_read, still_held
 from lowrank_spark.monitoring.sentences import OUTCOMES, Describer
 from lowrank_spark.request import DayRequest
-from lowrank_spark.scoring.score_columns import ScoredRows
-from lowrank_spark.scoring.unknown_labels import UNKNOWN
 from lowrank_spark.storage.dated_tables import (
     ACCEPTED,
     EXCLUDED,
@@ -44,6 +46,8 @@ REFERENCE_DAYS = 98
 _FOR_SCORES = 0.2  # their share of the false alerts; they catch only what the counts miss
 _MOST_SKIPPED = 366  # days; any before them count as history, as on a first night
 _PATIENCE = 3  # nights, after which a change that is not held has become normal
+
+_DAY = "_lowrank_day"
 
 Day = datetime.date
 
@@ -123,12 +127,18 @@ class Night:
                 found[each] = self._of_blank_day(each, found)
         return {each: [*map(partial(self._exact, each), found[each])] for each in sorted(found)}
 
-    def with_scores(self, scored: ScoredRows) -> "Night":
-        wanted, is_alarm = self.wanted, scored.tail < self.wanted.alarm_level
-        outcome = F.when(scored.status.isin(*UNKNOWN), "unknown").when(is_alarm, "alarms")
-        stream = replace(self.input.stream, frame=scored.frame.withColumn(OUTCOME, outcome))
-        edges = {axis: self.counts.on([wanted.day]).edges[axis] for axis in self.outcomes.binned}
-        new = self.outcomes.count_in_bins(stream, [wanted.day], edges)
+    def with_outcomes(self, rows: Rows) -> "Night":
+        """`rows` are the day's, each with the `OUTCOME` of its score."""
+        day, spark = self.wanted.day, self.input.stream.frame.sparkSession
+        edges = {axis: self.counts.on([day]).edges[axis] for axis in self.outcomes.binned}
+        new: DailyCounts | str = "the rows are in Spark"
+        if is_on_driver(rows) and len(table := to_arrow(rows)):
+            held = HeldRows(schema_of(table), table)
+            new = or_reason(partial(self.outcomes.count_held, held, day, edges))
+        if isinstance(new, str):
+            frame = as_frame(spark, rows).withColumn(_DAY, F.lit(day))
+            stream = replace(self.input.stream, frame=frame, time_column=_DAY)
+            new = self.outcomes.count_in_bins(stream, [day], edges)
         return replace(self, outcomes=self.outcomes.updated(new))
 
     def findings_of_scores(self, known: Sequence[LabelledCause]) -> list[Finding]:

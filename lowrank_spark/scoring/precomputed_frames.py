@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 
 from lowrank_spark.distributed.batches import as_frame
 from lowrank_spark.distributed.relational import Rows, aggregate, column, only_in_spark, to_arrow
+from lowrank_spark.distributed.tasks import apply_by_keys, in_calls
 from lowrank_spark.distributed.transfer import spark_schema, to_frame
 from lowrank_spark.kinds import KINDS
 from lowrank_spark.maths.joint.listing import ColumnSample
@@ -61,13 +62,13 @@ class PrecomputedFrames:
     def knots(self) -> DataFrame:
         work = partial(given_x.knots_table, self._column_samples())
         cells = self.estimate.held("joint").select([*CELL_KEYS, "probability"])
-        labels = _marginal(self.estimate, "x", "probability", "factors")
+        labels = self.estimate.held_marginal("x", "probability", "factors")
         if self.cost_given_x <= self.whole.limits.broadcast_cells:
             return F.broadcast(to_frame(self.whole.spark, work(to_arrow(cells), to_arrow(labels))))
         cells, labels = (as_frame(self.whole.spark, rows) for rows in (cells, labels))
         calls = math.ceil(self.cost_given_x / self.whole.limits.cells_in_a_call)
-        both = _in_calls(cells, ["group_id", "x_index"], calls).groupBy("call")
-        both_sides = both.cogroup(_in_calls(labels, ["group_id", "index"], calls).groupBy("call"))
+        both = in_calls(cells, ["group_id", "x_index"], calls).groupBy("call")
+        both_sides = both.cogroup(in_calls(labels, ["group_id", "index"], calls).groupBy("call"))
         schema = spark_schema(work(to_arrow(cells, 0), to_arrow(labels, 0)))
         return both_sides.applyInArrow(lambda cells, labels: work(cells, labels), schema)
 
@@ -112,7 +113,7 @@ class PrecomputedFrames:
 
     def _all_y(self, *names: str) -> Rows:
         """Every row of `marginals` for y in the groups of `estimate`."""
-        marginals = _marginal(self.whole, "y", *names)
+        marginals = self.whole.held_marginal("y", *names)
         if self.estimate is self.whole:
             return marginals
         groups = F.broadcast(self.estimate.groups.select("group_id"))
@@ -124,11 +125,8 @@ class PrecomputedFrames:
         """The result of `work`, which needs all rows of the same `keys` together."""
         if size <= self.whole.limits.broadcast_cells:
             return to_frame(self.whole.spark, work(to_arrow(rows)))
-        schema, frame = spark_schema(work(to_arrow(rows, 0))), as_frame(self.whole.spark, rows)
-        calls = _in_calls(frame, keys, math.ceil(size / self.whole.limits.cells_in_a_call)).groupBy(
-            "call"
-        )
-        return calls.applyInArrow(lambda table: work(table.drop_columns("call")), schema)
+        calls = math.ceil(size / self.whole.limits.cells_in_a_call)
+        return apply_by_keys(as_frame(self.whole.spark, rows), keys, calls, work)
 
     def _column_samples(self) -> dict[int, ColumnSample]:
         widths = to_arrow(self.estimate.held("groups").select(["group_id", "columns"]))
@@ -142,12 +140,3 @@ class PrecomputedFrames:
         labels = only_in_spark(labels, candidates)
         of_groups = dict(zip(*widths.to_pydict().values(), strict=True))
         return given_x.column_samples(to_arrow(labels), of_groups, most)
-
-
-def _marginal(estimate: Estimate, axis: str, *names: str) -> Rows:
-    marginals = estimate.held("marginals")
-    return marginals.filter(column(marginals, "axis") == axis).select(["group_id", "index", *names])
-
-
-def _in_calls(rows: DataFrame, keys: Sequence[str], calls: int) -> DataFrame:
-    return rows.withColumn("call", F.pmod(F.hash(*keys), F.lit(calls)))

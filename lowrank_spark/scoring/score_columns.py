@@ -85,7 +85,7 @@ def score(
     return ScoredRows(scored, added_names(spec, explain, scored.columns))
 
 
-def with_probability(
+def joined_probability(
     estimate: Estimate, pairs: DataFrame, columns: Sequence[str], name: str
 ) -> DataFrame:
     """Add only each pair's probability under a joint, which is 0 for an unknown label or group."""

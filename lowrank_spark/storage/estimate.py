@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import DataFrame, Row, SparkSession
+import pyarrow.compute as pc
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import DataType, TimestampType
 
@@ -16,7 +17,7 @@ from lowrank_spark.counting.count_columns import Y_SUM
 from lowrank_spark.counting.counting_grids import GroupAxes
 from lowrank_spark.distributed.arrow_arrays import by_group
 from lowrank_spark.distributed.batches import Frames, Storable, is_on_driver
-from lowrank_spark.distributed.relational import Rows, with_keys
+from lowrank_spark.distributed.relational import Rows, column, select, to_arrow, with_keys
 from lowrank_spark.distributed.serverless import checkpointed
 from lowrank_spark.distributed.transfer import collect_with_comments
 from lowrank_spark.kinds import KINDS
@@ -74,7 +75,7 @@ class Estimate:
 
     def has_column(self, table: str, name: str) -> bool:
         """A run of an earlier release lacks some. A group column may then have such a name."""
-        return name in self.tables[table].columns and name not in self.run.group_columns
+        return name in self.held(table).schema.names and name not in self.run.group_columns
 
     def held(self, table: str) -> Rows:
         """A table in Arrow if it is on the driver, and otherwise as a DataFrame."""
@@ -117,6 +118,15 @@ class Estimate:
         """The group keys and `group_id` of the groups that have an estimate."""
         return self.keyed("groups").where("events > 0").select(*self.spec.group_keys, "group_id")
 
+    @cached_property
+    def group_ids(self) -> pa.Table:
+        """As `groups`, on the driver and with their `events`."""
+        rows = to_arrow(
+            select(self.held("groups"), [*self.run.group_columns, "group_id", "events"])
+        )
+        rows = rows.rename_columns([*self.spec.group_keys, "group_id", "events"])
+        return rows.filter(pc.field("events") > 0)
+
     @property
     def group_columns(self) -> list[str]:
         """The stored group columns, quoted."""
@@ -134,29 +144,36 @@ class Estimate:
         """The rows of `marginals` for one axis."""
         return self.tables["marginals"].where(F.col("axis") == axis)
 
+    def held_marginal(self, axis: str, *names: str) -> Rows:
+        """The `group_id`, the `index` and these columns of `marginal`, as `held` gives a table."""
+        marginals = self.held("marginals").select(["axis", "group_id", "index", *names])
+        rows = marginals.filter(column(marginals, "axis") == axis)
+        return rows.select(["group_id", "index", *names])
+
+    def _of_groups(self, *names: str) -> list[dict[str, Any]]:
+        groups = self.held("groups").select(["group_id", "events", *names])
+        return list(to_arrow(groups.filter(column(groups, "events") > 0)).to_pylist())
+
     @cached_property
     def edges(self) -> dict[int, Edges]:
         """The edges of each group's density."""
-        rows = self.tables["groups"].where("events > 0").select("group_id", "x_edges", "y_edges")
-        return {group: (np.array(x), np.array(y)) for group, x, y in rows.collect()}
+        rows = self._of_groups("x_edges", "y_edges")
+        return {r["group_id"]: (np.array(r["x_edges"]), np.array(r["y_edges"])) for r in rows}
 
     def counting_grids(self) -> GroupAxes:
         """The grids that `counts` lie on. A joint has none."""
         if not (names := self.spec.grid_axes):
             return {}
         columns = "low", "high", "least", "greatest"
-        marginals = self.tables["marginals"].where(F.col("axis").isin(names))
-        table = marginals.select("group_id", "axis", "index", *columns).toArrow()
-        intervals = by_group(table, "index")
-        cores = self.tables["groups"].where("events > 0").select("group_id", "x_core", "y_core")
+        intervals = {a: by_group(to_arrow(self.held_marginal(a, *columns)), "index") for a in names}
 
-        def axis(group: Row, name: str) -> Axis:
-            rows = intervals[group.group_id]
-            low, high, least, greatest = (rows[column][rows["axis"] == name] for column in columns)
+        def axis(group: Mapping[str, Any], name: str) -> Axis:
+            low, high, least, greatest = (intervals[name][group["group_id"]][c] for c in columns)
             start, stop, extent = group[f"{name}_core"]
             return Axis(np.append(low, high[-1]), (start, stop), extent, least, greatest)
 
-        return {row.group_id: {name: axis(row, name) for name in names} for row in cores.collect()}
+        groups = self._of_groups("x_core", "y_core")
+        return {group["group_id"]: {name: axis(group, name) for name in names} for group in groups}
 
 
 def _type(name: str) -> DataType:

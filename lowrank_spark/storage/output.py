@@ -9,7 +9,7 @@ differ in their columns and types, so each lies in a struct whose name has a dig
 
 import hashlib
 import logging
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -107,22 +107,20 @@ class KeptRuns:
             for name in format.data_tables(run.kind)
         }
 
-    def read_here(self, run: Run, names: Sequence[str]) -> dict[str, pa.Table] | None:
-        """Read some of a run's tables without a Spark job.
+    def read_here(self, run: Run, columns: Mapping[str, Sequence[str]]) -> dict[str, pa.Table]:
+        """Read these columns of some of a run's tables without a Spark job.
 
-        None unless a driver wrote them to a local file.
+        There are none unless a driver wrote them to a file that Arrow reaches.
         """
         if not self.has(run):
-            return None
-        if (file := self.snapshot.own_file(copy := self._copy_of(run), run.mark)) is None:
-            return None
+            return {}
 
-        def read(name: str) -> pa.Table:
-            column, is_part = struct_column(name, copy), pc.field("part") == name
-            rows = read_file(file, columns=[column], filters=is_part)
-            return pa.Table.from_struct_array(rows[column])
+        def read(file: pa.NativeFile, name: str) -> pa.Table:
+            fields = {each: pc.field(struct_column(name, copy), each) for each in columns[name]}
+            return read_file(file, columns=fields, filters=pc.field("part") == name)
 
-        return {name: read(name) for name in names}
+        with self.snapshot.own_file(copy := self._copy_of(run), run.mark) as file:
+            return {name: read(file, name) for name in columns} if file else {}
 
     def _copy_of(self, run: Run) -> Partition:
         return copy_of(run, self._copies) or {}
@@ -231,11 +229,6 @@ class Output:
         earlier = runs[: runs.index(run)]
         return Estimate(self.root.spark, run, tables, earlier, not stale, self.root)
 
-    def on_driver(self, estimate: Estimate, names: Sequence[str]) -> Estimate:
-        """The same stored run, with these tables in Arrow if that takes no Spark job."""
-        tables = KeptRuns.of(self.root).read_here(estimate.run, names) or {}
-        return replace(estimate, rows={**estimate.rows, **tables})
-
     def _store(
         self, run: Run, rows: Mapping[str, Storable], runs: Sequence[Run]
     ) -> Mapping[str, Storable]:
@@ -278,6 +271,23 @@ class Output:
         if files:
             return unquote(min(files).rsplit("/", 1)[-1])
         return None if self.root.version() is None else "a Delta table"
+
+
+def on_driver(estimate: Estimate, names: Iterable[str], unread: Collection[str] = ()) -> Estimate:
+    """The same run, with these of its stored tables in Arrow if that takes no Spark job.
+
+    They then lack the `unread` columns, unless a group column has such a name.
+    """
+    skipped = {*unread} - {*estimate.run.group_columns}
+    columns = {
+        name: [column for column in estimate.tables[name].columns if column not in skipped]
+        for name in names
+        if not is_in_arrow(estimate.rows[name])
+    }
+    if estimate.home is None or not columns:
+        return estimate
+    tables = KeptRuns.of(estimate.home).read_here(estimate.run, columns)
+    return replace(estimate, rows={**estimate.rows, **tables})
 
 
 def _number_run(run: Run, runs: Sequence[Run], keep_runs: int | None) -> Run:

@@ -4,13 +4,16 @@ import datetime
 import logging
 import re
 from collections.abc import Mapping
+from functools import partial
 
+import pyarrow as pa
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.types import DayTimeIntervalType, StructField
+from pyspark.sql.types import DateType, DayTimeIntervalType, StructField, StructType
 
-from lowrank_spark.distributed.relational import with_columns
+from lowrank_spark.distributed.batches import DistributedTable, as_frame, is_on_driver, schema_of
+from lowrank_spark.distributed.relational import Rows, to_arrow, with_columns
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.columns.input_column import seconds
 from lowrank_spark.lake.snapshot import Snapshot, committing
@@ -48,6 +51,40 @@ def write_scores(scored: DataFrame, table: Table, day: datetime.date | None = No
         names = _write_day(scored, table, day, options)
     of_day = _mark_as_scores(table, mark).read().where(F.col(DAY) == day)
     return of_day.select(*map(quoted, names)).toDF(*scored.columns)
+
+
+def write_day_scores(scored: Rows, table: Table, day: datetime.date) -> Rows:
+    """As `write_scores`. Rows on the driver are committed from there, if the table is plain."""
+    if not is_on_driver(scored):
+        return write_scores(as_frame(table.spark, scored), table, day)
+    check_scores(table, by_day=True)
+    if not committing(Snapshot.of(table), partial(_commit_day, to_arrow(scored), day)):
+        write_scores(as_frame(table.spark, scored), table, day)
+    return scored
+
+
+def _commit_day(scored: pa.Table, day: datetime.date, snapshot: Snapshot) -> bool:
+    """False if Spark must write them, as when the columns have changed."""
+    rows, partition = DistributedTable.of(scored), {DAY: day.isoformat()}
+    schema = StructType([StructField(DAY, DateType()), *schema_of(scored)])
+    is_named_plainly = not any(
+        FORBIDDEN_IN_NAMES & {*n} or n.lower() == DAY for n in scored.column_names
+    )
+    if not (
+        is_named_plainly and (own := snapshot.log_partitioned_by([DAY])) and own.can_upload(rows)
+    ):
+        return False
+    if own.version >= 0 and own.schema.simpleString() != schema.simpleString():
+        return False
+    own.commit(
+        own.schema if own.version >= 0 else schema,
+        own.upload([rows], "part-scores", partition),
+        [file for file in own.files if file["partitionValues"] == partition],
+        _BY_DAY,
+        partition_columns=[DAY],
+        properties={_PROPERTY: _BY_DAY},
+    )
+    return True
 
 
 def _write_day(
@@ -126,9 +163,9 @@ def _is_debris(table: Table) -> bool:
 
 
 def _marks(table: Table) -> set[str]:
-    if table.version() is None:
+    if (snapshot := Snapshot.of(table)).version is None:
         return set()
-    if mark := table.detail().properties.get(_PROPERTY):
+    if mark := snapshot.properties.get(_PROPERTY):
         return {mark}
     return {commit.userMetadata for commit in table.history()} & {_MARK, _BY_DAY}
 

@@ -1,14 +1,20 @@
 """The tasks' counts of many sets of keys equal those of Spark's aggregation, and of pandas."""
 
 import datetime
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from marks import slow
 
 from lowrank_spark import InputError
+from lowrank_spark.counting import period_counts
 from lowrank_spark.counting.keys import Key
+from lowrank_spark.counting.largest_counts import candidates, largest
 from lowrank_spark.counting.period_counts import (
     CountPlan,
     Stream,
@@ -111,6 +117,39 @@ def test_of_long_labels_a_period_keeps_the_largest_that_fit(spark):
     counts = count_periods(Stream(frame, "day", "n", Limits()), DAYS[:1], plan)
     assert sorted(counts.rows["events"].to_pylist()) == [*range(101, 301), 300 * 301 // 2]
     assert counts.floors[["key_set", "floor"]].to_numpy().tolist() == [[1, 100]]
+
+
+@given(st.integers(0, 10**6), st.integers(1, 60), st.booleans())
+def test_partitions_may_drop_rows_before_the_largest_are_chosen(seed, most, has_bins):
+    rng = np.random.default_rng(seed)
+    names, shape = ["period", "key_set", "label_0", "cell"], (2, 2, 40, 3 if has_bins else 1)
+    rows = pd.DataFrame(np.argwhere(rng.random(shape) < 0.7), columns=names)
+    rows["events"], partitions = rng.geometric(0.3, len(rows)), rows.label_0 % rng.integers(1, 4)
+    table = pa.Table.from_pandas(rows.astype({"label_0": str}))
+    some = [
+        candidates(table.filter(pa.array(partitions == n)), ["label_0"], most) for n in range(3)
+    ]
+    found, _ = largest(pa.concat_tables(some), ["label_0"], most, has_bins=has_bins)
+    sizes = rows.groupby(names[:3]).events.transform("sum")
+    as_large = sizes.groupby([rows.period, rows.key_set]).rank("max", ascending=False)
+    assert sorted(found["events"].to_pylist()) == sorted(rows.events[as_large <= most])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shuffled_rows", [40, 400])
+def test_tasks_keep_the_largest_rows_that_spark_keeps(spark, tmp_path, monkeypatch, shuffled_rows):
+    monkeypatch.setattr(period_counts, "_MOST_ON_DRIVER", 10)
+    stream = stream_of(
+        spark, events(3), tmp_path, least_task_bytes=1000, shuffled_rows=shuffled_rows
+    )
+    plan = CountPlan([[], [Key("whole"), Key("date")], [Key("date"), NUMBER]], most_rows=25)
+    ours = count_periods(stream, DAYS, plan)
+    sparks = count_periods(replace(stream, frame=stream.frame.repartition(2)), DAYS, plan)
+    assert (ours.fallback_reason, bool(sparks.fallback_reason), len(ours.floors)) == (None, True, 6)
+    assert ours.floors.to_numpy().tolist() == sparks.floors.to_numpy().tolist()
+    pd.testing.assert_frame_equal(
+        *(in_order(c.rows, plan) for c in (ours, sparks)), check_dtype=False
+    )
 
 
 @pytest.mark.parametrize("unit", ["s", *slow("ms", "us", "ns")])

@@ -4,7 +4,9 @@ import contextlib
 import io
 import json
 import sys
+import time
 import uuid
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from unittest import mock
@@ -17,7 +19,10 @@ from servers import free_port
 from lowrank_spark import Model, fit_joint, load
 from lowrank_spark.cli.main import main
 from lowrank_spark.cli.session import start_session
-from lowrank_spark.lake import log
+from lowrank_spark.counting.parquet.scan import ScanPlan
+from lowrank_spark.lake import data_files, log
+from lowrank_spark.lake.hadoop_files import HadoopFiles
+from lowrank_spark.lake.s3_access import task_access
 from lowrank_spark.limits import LIMITS, Limits
 
 EVENTS, OUTPUT = "s3a://lake/events", "s3a://lake/out"
@@ -124,6 +129,55 @@ def counting(spark):
     spark.conf.set("fs.s3a.endpoint", f"http://127.0.0.1:{free_port()}")
     found["out of reach"] = fit(*cases[0])
     return found
+
+
+def with_credentials(spark):
+    """Whether tasks count and write, and with which keys; also when those expire or fail."""
+    spark.range(0, 8000, 1, 4).selectExpr("id % 7 AS a", "id % 5 AS b").write.parquet(EVENTS)
+    limits, store = Limits(least_task_bytes=100, most_task_bytes=1000), HadoopFiles(spark)
+    access = task_access(store, EVENTS)
+    found = {"key": access.credentials[0], "lifetime": min(access.expiry - time.time(), 1e9)}
+
+    def fit():
+        run = fit_within(limits, "joint", EVENTS, "a", "b", method="histogram").run
+        return run["counted_by"], run["events"]
+
+    def expiring_once(plan, store):
+        """The later tasks of the first job start when their credentials are no good any more."""
+        rounds.append(len((plan := renewed(plan, store)).tasks))
+        stale = [
+            [replace(s, s3=replace(access, credentials=("x", "y"), expiry=0)) for s in task]
+            for task in plan.tasks
+        ]
+        return replace(plan, tasks=[plan.tasks[0], *stale[1:]]) if len(rounds) == 1 else plan
+
+    found["counted"], rounds, renewed = fit(), [], ScanPlan.renewed
+    closed = replace(access.settings, endpoint=f"http://127.0.0.1:{free_port()}", attempts=1)
+    unreachable = replace(access, settings=closed)
+    with mock.patch.object(ScanPlan, "renewed", expiring_once):
+        found["renewed"] = *fit(), rounds[0] - rounds[1]
+
+    wide = spark.range(0, 3000, 1, 2).selectExpr("id % 300 AS a", "id % 11 AS b")
+    for name, folder in (("written", access), ("written by Spark", unreachable)):
+        output = f"s3a://lake/{name.replace(' ', '_')}"
+        with mock.patch.object(data_files, "task_access", return_value=folder):
+            fit_joint(wide, "a", "b", output=output, driver_cells=500)
+        engine = spark.sql(f"DESCRIBE HISTORY delta.`{output}/joint`").first().engineInfo
+        cells = spark.read.load(f"{output}/joint", "delta").selectExpr("sum(observed)")
+        found[name] = engine[:6], cells.first()[0]
+    return found
+
+
+def killed_in_commit(spark, halting):
+    """Two runs. The JVM dies between the two steps of the commit whose path has this in it."""
+    fit_joint(spark.range(3), "id", "id", output=OUTPUT)
+    spark._jvm.System.setProperty("halt.in", halting)
+    fit_joint(spark.range(4), "id", "id", output=OUTPUT)
+
+
+def after_kill(spark):
+    fit_joint(spark.range(5), "id", "id", output=OUTPUT)
+    return load(spark, OUTPUT).run["events"], spark.read.load(f"{OUTPUT}/joint", "delta").count()
 
 
 def many_batches(spark):

@@ -8,6 +8,7 @@ import urllib.parse
 import urllib.request
 from pathlib import Path
 
+import pyspark
 import pytest
 from servers import free_port, wait_for
 
@@ -80,6 +81,48 @@ def test_tasks_count_what_spark_counts_in_few_requests_or_give_way(tmp_path, s3)
     for case, reason in (("unknown setting", "fs.s3a.proxy.port"), ("out of reach", "NoAccess")):
         assert (reason in found[case][0], found[case][1]) == (True, True)
     assert "hush-hush" not in str(found) + (tmp_path / "spark.log").read_text()
+
+
+@pytest.mark.parametrize("source", ["environment", "role"])
+def test_tasks_get_the_credentials_that_the_connector_resolves(tmp_path, s3, monkeypatch, source):
+    prefix = "spark.hadoop.fs.s3a."
+    if source == "environment":
+        monkeypatch.setenv("AWS_ACCESS_KEY_ID", "made-up")
+        monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "hush-hush")
+        monkeypatch.delenv("AWS_SESSION_TOKEN", raising=False)
+        s3 = {key: value for key, value in s3.items() if not key.endswith(".key")}
+        provider = "software.amazon.awssdk.auth.credentials.EnvironmentVariableCredentialsProvider"
+    else:
+        role = {"arn": "arn:aws:iam::123456789012:role/reader", "session.duration": "20m"}
+        monkeypatch.setenv("AWS_ENDPOINT_URL_STS", s3[f"{prefix}endpoint"])  # S3A's own needs TLS
+        monkeypatch.setenv("AWS_REGION", "us-east-1")
+        s3 = s3 | {f"{prefix}assumed.role.{key}": value for key, value in role.items()}
+        provider = "org.apache.hadoop.fs.s3a.auth.AssumedRoleCredentialProvider"
+    settings = s3 | CONNECTOR | {f"{prefix}aws.credentials.provider": provider}
+    found = run(tmp_path, settings, "with_credentials")
+    if source == "environment":
+        assert (found["key"], found["lifetime"]) == ("made-up", 1e9)
+    else:
+        assert (found["key"][:4], 1000 < found["lifetime"] <= 1200) == ("ASIA", True)
+    assert (found["counted"], found["renewed"]) == ([IN_TASKS, 8000], [IN_TASKS, 8000, 1])
+    assert (found["written"], found["written by Spark"]) == (["lowran", 3000], ["Apache", 3000])
+    assert "hush-hush" not in (tmp_path / "spark.log").read_text()
+
+
+def test_a_run_goes_on_after_a_kill_within_a_commit_of_two_steps(tmp_path, s3):
+    jars = [*Path.home().glob(".ivy2*/jars/io.delta_delta-storage-*.jar")]
+    jars += Path(pyspark.__file__).with_name("jars").glob("hadoop-client-api-*.jar")
+    source, class_path = (
+        Path(__file__).with_name("TwoStepLogStore.java"),
+        os.pathsep.join(map(str, jars)),
+    )
+    subprocess.run(["javac", "-cp", class_path, "-d", tmp_path / "classes", source], check=True)
+    settings = s3 | CONNECTOR | {"spark.delta.logStore.s3a.impl": "TwoStepLogStore"}
+    settings["spark.driver.extraClassPath"] = str(tmp_path / "classes")
+    with pytest.raises(AssertionError):
+        run(tmp_path, settings, "killed_in_commit", "/joint/")
+    assert f"joint/_delta_log/.prepared/{1:020d}.json" in (tmp_path / "moto.log").read_text()
+    assert run(tmp_path, settings, "after_kill") == [5, 25]
 
 
 def test_large_tables_of_every_kind_are_saved_and_loaded(tmp_path, s3):

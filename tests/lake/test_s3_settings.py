@@ -3,7 +3,7 @@
 import pytest
 
 from lowrank_spark.lake.hadoop_files import HadoopFiles
-from lowrank_spark.lake.s3_access import NoAccess, S3Access, storage_options
+from lowrank_spark.lake.s3_access import NoAccess, S3Settings, storage_options
 
 KEYS = {"access.key": "id", "secret.key": "hush", "endpoint": "127.0.0.1:9"}
 PROVIDER, S3A = "aws.credentials.provider", "org.apache.hadoop.fs.s3a"
@@ -15,7 +15,7 @@ def access(spark):
         store = HadoopFiles(spark)
         for name, value in (KEYS | settings).items():
             store.hadoop.set(f"fs.s3a.{name}", value)  # which is this object's own copy
-        return S3Access.of(store, "lake")
+        return S3Settings.of(store, "lake")
 
     return under
 
@@ -23,19 +23,11 @@ def access(spark):
 @pytest.mark.parametrize(
     ("settings", "name", "expected"),
     [
-        ({}, "credentials", ("id", "hush")),
-        ({"session.token": "t"}, "credentials", ("id", "hush", "t")),
-        (
-            {"session.token": "t", PROVIDER: f"{S3A}.SimpleAWSCredentialsProvider"},
-            "credentials",
-            ("id", "hush"),
-        ),
-        ({PROVIDER: f"{S3A}.AnonymousAWSCredentialsProvider"}, "credentials", ()),
-        (
-            {"bucket.lake.secret.key": "own", "bucket.sea.access.key": "x"},
-            "credentials",
-            ("id", "own"),
-        ),
+        ({}, "attempts", 21),
+        ({"bucket.lake.retry.limit": "30", "assumed.role.arn": "any"}, "attempts", 31),
+        ({PROVIDER: "com.example.Vault"}, "connect_timeout", 30),
+        ({"connection.establish.timeout": "2500"}, "connect_timeout", 2.5),
+        ({"connection.timeout": "2m"}, "request_timeout", 120),
         (
             {"bucket.sea.encryption.algorithm": "SSE-C", "threads.max": "9"},
             "endpoint",
@@ -54,8 +46,6 @@ def test_settings_with_an_equivalent_are_carried_over(access, settings, name, ex
 @pytest.mark.parametrize(
     ("settings", "reason"),
     [
-        ({"secret.key": ""}, "come from EnvironmentVariableCredentialsProvider"),
-        ({PROVIDER: "com.example.Vault"}, "come from Vault"),
         ({"bucket.lake.encryption.key": "hush"}, "sets fs.s3a.encryption.key, which"),
         ({"requester.pays.enabled": "true"}, "sets fs.s3a.requester.pays.enabled"),
         ({"proxy.host": "127.0.0.1"}, "sets fs.s3a.proxy.host"),
@@ -77,6 +67,11 @@ def test_any_other_setting_is_named_without_its_value(access, settings, reason):
             | {"access_key_id": "id", "secret_access_key": "own"},
         ),
         ({"endpoint.region": "eu-west-1"}, {"region": "eu-west-1"}),
+        (
+            {"access.key": "id", "secret.key": "hush", "session.token": "t"},
+            {"access_key_id": "id", "secret_access_key": "hush", "session_token": "t"},
+        ),
+        ({"access.key": "id", "secret.key": "hush", PROVIDER: "com.example.Vault"}, {}),
         ({PROVIDER: f"{S3A}.AnonymousAWSCredentialsProvider"}, {"skip_signature": "true"}),
     ],
 )

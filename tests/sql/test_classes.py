@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from example_models import COUNTS, TRUTH
-from limited import fit_within
+from limited import fit_within, within
 from scipy.stats import gamma
 from tables import weighted
 
-from lowrank_spark import InputError, estimate_joint, fit_joint
+from lowrank_spark import InputError, estimate_joint, fit_joint, load
+from lowrank_spark.counting.parquet.scan import plan_scan
 from lowrank_spark.limits import Limits
 
 COUNTRIES = pd.DataFrame({"user": [str(n) for n in range(40)], "country": [*"pqrs"] * 10})
@@ -35,7 +36,7 @@ def test_a_roll_up_is_the_sum_over_all_pairs(pairs):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("method", "is_long_y"), [("auto", True), ("localized", False)])
-def test_one_axis_in_many_blocks_and_factors_of_both_signs(spark, method, is_long_y):
+def test_one_axis_in_many_blocks_and_factors_of_both_signs(spark, tmp_path, method, is_long_y):
     counts = (COUNTS["p"].T if is_long_y else COUNTS["p"]) * 10
     limits = Limits(listed_cells=10, partition_cells=100)
     model = fit_within(
@@ -44,6 +45,13 @@ def test_one_axis_in_many_blocks_and_factors_of_both_signs(spark, method, is_lon
     matrix = estimate_joint(counts, method=method).to_dense()
     found = model.roll_up(y=AISLES).toPandas().set_index(["x", "y"]).probability
     assert found.to_dict() == pytest.approx(by_classes(matrix, int, lambda y: y // 15).to_dict())
+    model.save(tmp_path)  # so that tasks read its cells from the files
+    stored = within(load(spark, tmp_path), partition_cells=100, least_task_bytes=100, batch_rows=50)
+    assert (
+        len(plan_scan(stored._estimate.cells.select("x_index"), stored._estimate.limits).tasks) > 1
+    )
+    read = stored.roll_up(y=AISLES).toPandas().set_index(["x", "y"]).probability
+    assert read.to_dict() == pytest.approx(found.to_dict())
     model.register(prefix="signed_")
     (total,) = spark.sql("SELECT signed_set_probability(sequence(0, 19), NULL)").first()
     assert total == pytest.approx(matrix[:20].sum())

@@ -161,22 +161,27 @@ def expression_name(expression: Any) -> str:
 
 def stored_columns(frame: DataFrame, spec: Spec) -> DataFrame:
     """The rows and names of `select_events`, with the values as they are stored."""
+    names, frame = stored_names(frame, spec), selected_rows(frame, spec)
+    return frame.select([find(frame, name).column.alias(key) for key, name in names.items()])
+
+
+def stored_names(frame: DataFrame, spec: Spec) -> dict[str, str]:
+    """For each column of a batch, the input's. Raises `UnsupportedScan` if one needs Spark."""
     if spec.importance is not None:
         raise UnsupportedScan("an importance is given")
-    frame = selected_rows(frame, spec)
     labels = {axis: spec.column(axis) for axis in spec.label_axes}
     labels |= dict(zip(spec.group_keys, spec.group_by, strict=True))
-    columns = {key: stored_column(frame, name, PLAIN_LABELS, True) for key, name in labels.items()}
-    roles = [(axis, spec.column(axis), (T.NumericType, *DATED)) for axis in spec.grid_axes]
-    for key, name, types in (
-        *roles,
+    roles: list[tuple[str, str | None, tuple[type, ...]]] = [
+        *((key, name, PLAIN_LABELS) for key, name in labels.items()),
+        *((axis, spec.column(axis), (T.NumericType, *DATED)) for axis in spec.grid_axes),
         ("weight", spec.weight, (T.IntegralType,)),
         ("unit", spec.unit, (T.StringType, T.IntegralType)),
         ("time", spec.time_column, DATED),
-    ):
+    ]
+    for key, name, types in roles:
         if name is not None:
-            columns[key] = stored_column(frame, name, types, is_label=key == "unit")
-    return frame.select([values.alias(key) for key, values in columns.items()])
+            stored_column(frame, name, types, is_label=key in (*labels, "unit"))
+    return {key: name for key, name, _ in roles if name is not None}
 
 
 def stored_column(

@@ -7,16 +7,16 @@ files. The only plan that is accepted is a scan, under at most one filter and on
 
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from itertools import chain
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
-from pyspark import StorageLevel
+from pyspark import RDD, StorageLevel
 from pyspark.sql import DataFrame, SparkSession
 
 from lowrank_spark.counting.parquet.arrow_calls import Batch, UnsupportedScan
@@ -30,12 +30,15 @@ from lowrank_spark.counting.parquet.filter_translation import Translator, arrow_
 from lowrank_spark.counting.parquet.reader import DamagedFile, FileSplit, ParquetReader
 from lowrank_spark.counting.sums import PartialCounts
 from lowrank_spark.distributed.batches import ArrowBatches, DistributedTable, deserialize, serialize
+from lowrank_spark.distributed.relational import to_arrow
+from lowrank_spark.distributed.tasks import NamedOutputs, map_partitions
 from lowrank_spark.distributed.transfer import MOST_COLLECTED_BYTES
+from lowrank_spark.inputs.held_rows import HeldRows, can_hold
 from lowrank_spark.lake.hadoop_files import HadoopFiles
 from lowrank_spark.lake.s3_access import NoAccess, S3Access, task_access
 from lowrank_spark.lake.spark_errors import SPARK_ERRORS, first_line
 from lowrank_spark.limits import Limits
-from lowrank_spark.maths.arrays import reuse_pages
+from lowrank_spark.maths.arrays import Integers, reuse_pages
 
 _PROJECT = "org.apache.spark.sql.execution.ProjectExec"
 _FILTER = "org.apache.spark.sql.execution.FilterExec"
@@ -54,6 +57,14 @@ class ScanPlan:
         """The same plan, reading only some of the output columns."""
         outputs = {name: column for name, column in self.reader.outputs.items() if name in wanted}
         return replace(self, reader=replace(self.reader, outputs=outputs))
+
+    def renewed(self, store: HadoopFiles) -> "ScanPlan":
+        """With the credentials that Spark's connector has by now."""
+        old = {split.s3 for splits in self.tasks for split in splits if split.s3}
+        if not (new := {access: access.renewed(store) for access in old}):
+            return self
+        tasks = [[replace(s, s3=s.s3 and new[s.s3]) for s in splits] for splits in self.tasks]
+        return replace(self, tasks=tasks)
 
 
 def plan_scan(frame: DataFrame, limits: Limits) -> ScanPlan:
@@ -81,15 +92,18 @@ def plan_scan(frame: DataFrame, limits: Limits) -> ScanPlan:
 def _files(scan: Any, translator: Translator, store: HadoopFiles) -> Iterator[FileSplit]:
     relation, types = scan.relation(), translator.types
 
-    @cache
-    def access_to(scheme: str, authority: str) -> S3Access | None:
-        try:
-            return task_access(store, f"{scheme}://{authority}/")
-        except NoAccess as reason:
-            raise UnsupportedScan(str(reason)) from None
+    accesses: dict[tuple[str, str], S3Access | None] = {}
+
+    def access_to(path: Any) -> S3Access | None:
+        if (store_of := ((uri := path.toUri()).getScheme(), uri.getAuthority())) not in accesses:
+            try:
+                accesses[store_of] = task_access(store, path.toString())
+            except NoAccess as reason:
+                raise UnsupportedScan(str(reason)) from None
+        return accesses[store_of]
 
     if (root := relation.location().rootPaths().headOption()).isDefined():  # before any listing
-        access_to((uri := root.get().toUri()).getScheme(), uri.getAuthority() or "")
+        access_to(root.get())
     partitioning = list(relation.partitionSchema().fields())
     folders = relation.location().listFiles(scan.partitionFilters(), scan.dataFilters())
     for folder in as_list(folders):
@@ -99,12 +113,13 @@ def _files(scan: Any, translator: Translator, store: HadoopFiles) -> Iterator[Fi
             if (name := translator.stored_path([field.name()])) in types
         }
         for file in as_list(folder.files()):
-            uri, size = file.getPath().toUri(), int(file.getLen())
+            uri, size = (path := file.getPath()).toUri(), int(file.getLen())
             if not file.metadata().isEmpty():  # where Delta puts a file's deletion vector
                 raise UnsupportedScan("some files have deletion vectors")
-            bucket = uri.getAuthority() or ""
-            s3 = access_to(uri.getScheme(), bucket)
-            yield FileSplit(f"{bucket if s3 else ''}{uri.getPath()}", size, 0, size, constants, s3)
+            s3 = access_to(path)
+            yield FileSplit(
+                f"{uri.getAuthority() if s3 else ''}{uri.getPath()}", size, 0, size, constants, s3
+            )
 
 
 def _into_tasks(files: Sequence[FileSplit], cores: int, limits: Limits) -> list[list[FileSplit]]:
@@ -138,23 +153,128 @@ def run_tasks(
     They are collected if they have at most `most_rows` in all, and each passes `is_few`.
     """
     empty = pa.concat_tables(work([plan.reader.one_null_row()]))[:0]  # for its columns' types
+    plan = plan.renewed(HadoopFiles(spark))
     if len(plan.tasks) == 1:  # so few bytes that a Python worker would not have started yet
         here = _unless_many(_tables(work, plan.reader, plan.tasks[0]), is_few, most_rows)
         if here is not None:
             return pa.concat_tables([empty, *here])
 
-    tasks = spark.sparkContext.parallelize(plan.tasks, len(plan.tasks))
-    tables = tasks.flatMap(partial(_tables, work, plan.reader))
-    parts = tables.map(lambda table: (serialize(table), len(table), not is_few(table)))
-    cached.callback(parts.persist(StorageLevel.MEMORY_AND_DISK).unpersist)
-    sizes = parts.map(lambda part: np.array([len(part[0]), *part[1:]]))
-    size, rows, too_large = sizes.fold(np.zeros(3, dtype=np.int64), np.add)
+    parts, (size, rows, too_large) = _run_in_rounds(spark, plan, work, is_few, cached)
     if rows <= most_rows and size <= MOST_COLLECTED_BYTES and not too_large:
-        return pa.concat_tables([empty, *(deserialize(part[0]) for part in parts.collect())])
+        return pa.concat_tables([empty, *map(deserialize, parts.collect())])
     batches = spark.createDataFrame(
-        parts.map(lambda part: part[:1]), "data binary", verifySchema=False
+        parts.map(lambda data: (data,)), "data binary", verifySchema=False
     )
     return PartialCounts(DistributedTable(empty, [ArrowBatches(batches)]), int(rows))
+
+
+class _TaskOutput(NamedTuple):
+    task: int
+    data: bytes | None
+    """A serialized table. None if the task has not started, since its credentials were too old."""
+    sizes: Integers
+    """Its bytes, its rows, and 1 unless it `is_few`."""
+
+
+def _run_in_rounds(
+    spark: SparkSession,
+    plan: ScanPlan,
+    work: Work,
+    is_few: Callable[[pa.Table], bool],
+    cached: ExitStack,
+) -> tuple["RDD[bytes]", Integers]:
+    """The serialized tables, and the sums of their sizes.
+
+    A job's tasks are fixed when it starts, and may wait for longer than credentials last. Those
+    that are too late then run in another job, with new credentials.
+    """
+    context, rounds, sizes = spark.sparkContext, [], np.zeros(3, dtype=np.int64)
+    while True:
+        tasks = context.parallelize(enumerate(plan.tasks), len(plan.tasks))
+        outputs = tasks.flatMap(partial(_task_outputs, work, plan.reader, is_few))
+        cached.callback(outputs.persist(StorageLevel.MEMORY_AND_DISK).unpersist)
+        summaries = outputs.map(lambda each: (each.task, each.data is None, each.sizes)).collect()
+        late = {task for task, is_late, _ in summaries if is_late}
+        if len(late) == len(plan.tasks):
+            raise UnsupportedScan("S3's credentials expire before a task can start")
+        sizes += sum(each for _, _, each in summaries)
+        rounds.append(outputs.flatMap(partial(_data_of, late)))
+        if not late:
+            return context.union(rounds), sizes
+        plan = replace(plan, tasks=[plan.tasks[task] for task in late]).renewed(HadoopFiles(spark))
+
+
+def _task_outputs(
+    work: Work,
+    reader: ParquetReader,
+    is_few: Callable[[pa.Table], bool],
+    task: tuple[int, Sequence[FileSplit]],
+) -> Iterator[_TaskOutput]:
+    number, splits = task
+    if any(split.s3 and split.s3.is_expiring for split in splits):
+        yield _TaskOutput(number, None, np.zeros(3, dtype=np.int64))
+        return
+    for table in _tables(work, reader, splits):
+        data = serialize(table)
+        yield _TaskOutput(number, data, np.array([len(data), len(table), not is_few(table)]))
+
+
+def _data_of(late: Collection[int], output: _TaskOutput) -> list[bytes]:
+    if output.task in late:
+        return []
+    if output.data is None:
+        raise UnsupportedScan("an executor was lost after S3's credentials had expired")
+    return [output.data]
+
+
+def collect_if_small(frame: DataFrame, events: int, limits: Limits) -> HeldRows | None:
+    """The rows of a frame that has so many events, if the driver can hold them."""
+
+    def is_narrow(table: pa.Table) -> bool:
+        return bool(table.nbytes * events <= MOST_COLLECTED_BYTES * len(table))
+
+    def in_tasks() -> pa.Table | None:
+        with ExitStack() as cached:
+            plan, most = plan_scan(frame, limits), limits.held_rows
+            rows = run_tasks(frame.sparkSession, plan, as_tables, is_narrow, most, cached)
+        return None if isinstance(rows, PartialCounts) else rows
+
+    if events > limits.held_rows or not can_hold(frame.schema):
+        return None
+    if isinstance(table := or_reason(in_tasks), str):
+        # Spark cannot tell their bytes without a job, so only few rows are asked of it.
+        most = limits.few_counts
+        table = to_arrow(frame, most + 1) if events <= most else None
+        table = table if table is not None and len(table) <= most else None
+    return None if table is None else HeldRows(frame.schema, table)
+
+
+def map_scan(
+    frame: DataFrame, limits: Limits, work: Callable[[pa.Table], NamedOutputs]
+) -> DataFrame:
+    """As `map_partitions` of a piece at a time. Compute it within `or_reason`."""
+    plan = plan_scan(frame, limits)
+
+    def read(tasks: pa.Table) -> NamedOutputs:
+        splits = [split for task in tasks["id"].to_pylist() for split in plan.tasks[task]]
+        try:
+            for table in _tables(as_tables, plan.reader, splits):
+                yield from work(table)
+        except DamagedFile as error:  # or it would become a row among the outputs
+            raise OSError(f"{DamagedFile.__name__}: {error}") from None
+
+    return map_partitions(frame.sparkSession.range(0, len(plan.tasks), 1, len(plan.tasks)), read)
+
+
+def as_tables(batches: Iterable[Batch]) -> Iterator[pa.Table]:
+    """The `Work` that gives the rows themselves."""
+    for batch in batches:
+        yield pa.table(
+            {
+                n: v.dictionary_decode() if pa.types.is_dictionary(v.type) else v
+                for n, v in batch.items()
+            }
+        )
 
 
 def or_reason(count: Callable[[], _Counts]) -> _Counts | str:
