@@ -14,8 +14,10 @@ import scipy.sparse as sp
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from lowrank_spark.counting.parquet.arrow_calls import UnsupportedScan
 from lowrank_spark.counting.parquet.scan import map_scan, or_reason
 from lowrank_spark.distributed.arrow_arrays import as_arrays, slices
+from lowrank_spark.distributed.relational import same_key
 from lowrank_spark.distributed.serverless import checkpointed
 from lowrank_spark.distributed.tasks import (
     NamedOutputs,
@@ -31,7 +33,11 @@ from lowrank_spark.storage.estimate import Estimate
 
 _ROWS_IN_A_BATCH = 2**20
 
-Packing = Callable[[pa.Table], NamedOutputs]
+Classes = Mapping[str, DataFrame]
+"""For each axis that is rolled up: `label` as the model holds it, and its class as `other`."""
+MapRows = Callable[[DataFrame, Callable[[pa.Table], NamedOutputs]], DataFrame]
+
+_map_pieces: MapRows = partial(map_partitions, whole=False)
 
 
 def roll_up(estimate: Estimate, classes: Mapping[str, DataFrame]) -> DataFrame:
@@ -40,17 +46,17 @@ def roll_up(estimate: Estimate, classes: Mapping[str, DataFrame]) -> DataFrame:
         raise InputError(f"only a joint can be rolled up, and this is a {estimate.spec.kind}")
     if not classes:
         raise InputError("give a table of labels and their classes for x, for y, or for both")
-    labels = {axis: _labels(estimate, axis, classes.get(axis)) for axis in "xy"}
+    given = {axis: _classes(estimate, axis, table) for axis, table in classes.items()}
+    checked = {axis: _one_for_each_label(axis, rows) for axis, rows in given.items()}
     if estimate.run.complete:
-        return _added_up(estimate, _of_listed(estimate, labels))
-    cells = estimate.cells.select("group_id", "x_index", "y_index", "probability")
+        return _added_up(estimate, _of_listed(estimate, checked))
 
-    def of_wide(map_cells: Callable[[Packing], DataFrame]) -> DataFrame:
-        return _added_up(estimate, _of_wide(estimate, labels, map_cells))
+    def of_wide(classes: Classes, map_stored: MapRows) -> DataFrame:
+        return _added_up(estimate, _of_wide(estimate, classes, map_stored))
 
-    # Spark takes five times as long to hand the cells to Python as tasks take to read them.
-    sums = or_reason(partial(of_wide, partial(map_scan, cells, estimate.limits)))
-    return of_wide(partial(map_partitions, cells, whole=False)) if isinstance(sums, str) else sums
+    # Tasks read the files far sooner than Spark hands the rows over, and notice a repeated label.
+    sums = or_reason(partial(of_wide, given, partial(map_scan, limits=estimate.limits)))
+    return of_wide(checked, _map_pieces) if isinstance(sums, str) else sums
 
 
 def _added_up(estimate: Estimate, parts: DataFrame) -> DataFrame:
@@ -60,48 +66,46 @@ def _added_up(estimate: Estimate, parts: DataFrame) -> DataFrame:
     return checkpointed(rows.select(*estimate.group_columns, "x", "y", "probability"))
 
 
-def _labels(estimate: Estimate, axis: str, classes: DataFrame | None) -> DataFrame:
-    """`group_id`, `index`, `factors`, and the class under the axis's name; null if it has none."""
-    labels = estimate.marginal(axis).select("group_id", "index", "factors", axis)
-    if classes is None:
-        return labels
-    if len(classes.columns) != 2:
+def _classes(estimate: Estimate, axis: str, table: DataFrame) -> DataFrame:
+    if len(table.columns) != 2:
         raise InputError(
             f"the table for {axis} must have two columns, a label and its class, but has "
-            f"{len(classes.columns)}"
+            f"{len(table.columns)}"
         )
-    label, of_class = (find(classes, name) for name in classes.columns)
-    given = as_fitted_labels(estimate, axis, classes, label, of_class.as_label())
-    ends = given.groupBy("label").agg(F.min("other").alias("least"), F.max("other").alias("most"))
+    label, of_class = (find(table, name) for name in table.columns)
+    return as_fitted_labels(estimate, axis, table, label, of_class.as_label())
+
+
+def _one_for_each_label(axis: str, classes: DataFrame) -> DataFrame:
+    ends = classes.groupBy("label").agg(F.min("other").alias("least"), F.max("other").alias("most"))
     complaint = f"the table for {axis} gives two classes for the label "
     twice = F.raise_error(
         F.concat(F.lit(complaint), F.coalesce(F.col("label").cast("string"), F.lit("null")))
     )
-    joined = labels.join(
-        ends,
-        F.col(axis).eqNullSafe(F.col("label"))
-        if estimate.spec.keep_nulls
-        else F.col(axis) == F.col("label"),
-        "left",
-    )
     only = F.when(F.col("least") != F.col("most"), twice).otherwise(F.col("least"))
-    return joined.select("group_id", "index", "factors", only.alias(axis))
+    return ends.select("label", only.alias("other"))
 
 
-def _of_listed(estimate: Estimate, labels: Mapping[str, DataFrame]) -> DataFrame:
+def _labels(estimate: Estimate, axis: str, classes: Classes) -> DataFrame:
+    """`group_id`, `index`, and the class under the axis's name; null if it has none."""
+    labels = estimate.marginal(axis).select("group_id", "index", axis)
+    if axis not in classes:
+        return labels
+    joined = labels.join(classes[axis], same_key(axis, "label", estimate.spec.keep_nulls), "left")
+    return joined.select("group_id", "index", F.col("other").alias(axis))
+
+
+def _of_listed(estimate: Estimate, classes: Classes) -> DataFrame:
     cells = estimate.cells.select("group_id", "x_index", "y_index", "probability")
-    for axis, rows in labels.items():
-        classes = rows.select("group_id", F.col("index").alias(f"{axis}_index"), axis)
-        cells = cells.join(classes, ["group_id", f"{axis}_index"])
+    for axis in "xy":
+        labels = _labels(estimate, axis, classes).withColumnRenamed("index", f"{axis}_index")
+        cells = cells.join(labels, ["group_id", f"{axis}_index"])
     return cells
 
 
-def _of_wide(
-    estimate: Estimate, labels: Mapping[str, DataFrame], map_cells: Callable[[Packing], DataFrame]
-) -> DataFrame:
+def _of_wide(estimate: Estimate, classes: Classes, map_stored: MapRows) -> DataFrame:
     """A block has some labels of the long axis with their cells, and all those of the short one."""
-    long, short = "xy" if estimate.long_axis == "x" else "yx"
-    run, limits = estimate.run, estimate.limits
+    run, limits, long = estimate.run, estimate.limits, estimate.long_axis
     blocks = math.ceil(run.listed_cells / (2 * limits.partition_cells))
     width = math.ceil(estimate.long_size / blocks)
 
@@ -114,16 +118,25 @@ def _of_wide(
         "group_id", F.col("rows" if long == "x" else "columns").alias("size")
     )
     starts = F.explode(F.sequence(F.lit(0), F.col("size") - 1, F.lit(width)))
-    copies = labels[short].join(F.broadcast(sizes), "group_id").withColumn("start", starts)
-    tables = {
-        long: map_partitions(labels[long], partial(by_block, "index"), whole=False),
-        short: map_partitions(copies.drop("size"), partial(by_block, "start"), whole=False),
-        "cells": map_cells(partial(by_block, f"{long}_index")),
-    }
+
+    def in_blocks(axis: str, rows: DataFrame, map_rows: MapRows) -> DataFrame:
+        if axis == long:
+            return map_rows(rows, partial(by_block, "index"))
+        copies = rows.join(F.broadcast(sizes), "group_id").withColumn("start", starts).drop("size")
+        return _map_pieces(copies, partial(by_block, "start"))
+
+    # The factors stay out of the join with the classes, which would shuffle them once more.
+    labels = {axis: _labels(estimate, axis, classes) for axis in "xy"}
+    cells = estimate.cells.select("group_id", "x_index", "y_index", "probability")
+    tables = {"cells": map_stored(cells, partial(by_block, f"{long}_index"))}
+    for axis in "xy":
+        factors = estimate.marginal(axis).select("group_id", "index", "factors")
+        tables[axis] = in_blocks(axis, labels[axis], _map_pieces)
+        tables[f"{axis}_factors"] = in_blocks(axis, factors, map_stored)
     packed = (rows.withColumn("table", F.lit(name)) for name, rows in tables.items())
     shuffled = repartition_by_name(reduce(DataFrame.union, packed), blocks)
-    classes = (labels[axis].schema[axis].dataType.simpleString() for axis in "xy")
-    schema = "group_id int, x {}, y {}, probability double".format(*classes)
+    types = (labels[axis].schema[axis].dataType.simpleString() for axis in "xy")
+    schema = "group_id int, x {}, y {}, probability double".format(*types)
     return shuffled.mapInArrow(_sum_blocks, schema)
 
 
@@ -136,19 +149,21 @@ def _sum_blocks(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             for name, pieces in slices(block, "table")
         }
         for group in tables.get("x", {}).keys() & tables.get("y", {}).keys():
-            cells = tables.get("cells", {}).get(group)
-            sums = _sum_group(tables["x"][group], tables["y"][group], cells)
+            sums = _sum_group({name: own[group] for name, own in tables.items() if group in own})
             yield from sums.add_column(
                 0, "group_id", pa.repeat(pa.scalar(group, pa.int32()), len(sums))
             ).to_batches(_ROWS_IN_A_BATCH)
 
 
-def _sum_group(x: pa.Table, y: pa.Table, cells: pa.Table | None) -> pa.Table:
+def _sum_group(tables: Mapping[str, pa.Table]) -> pa.Table:
     """The labels of each axis have consecutive indices."""
-    x, y = x.sort_by("index"), y.sort_by("index")
-    left, right = (as_arrays(side.select(["factors"]))["factors"] for side in (x, y))
+    x, y = (tables[axis].sort_by("index") for axis in "xy")
+    factors = (tables[f"{axis}_factors"].sort_by("index").select(["factors"]) for axis in "xy")
+    left, right = (as_arrays(side)["factors"] for side in factors)
+    if (len(x), len(y)) != (len(left), len(right)):
+        raise UnsupportedScan("a table of classes has a label more than once")
     matrix = Factored.product(left, right)
-    if cells is not None:
+    if (cells := tables.get("cells")) is not None:
         places = [
             cells[f"{a}_index"].to_numpy() - s["index"][0].as_py() for a, s in (("x", x), ("y", y))
         ]

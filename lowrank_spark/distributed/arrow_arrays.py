@@ -28,7 +28,9 @@ def by_group(table: pa.Table, *order: str) -> dict[int, Columns]:
 
 def slices(table: pa.Table, key: str, *order: str) -> Iterator[tuple[Any, pa.Table]]:
     """Each value of a column without nulls, and its rows sorted by `order`."""
-    table = table.sort_by([(name, "ascending") for name in (key, *order)]).combine_chunks()
+    table = table.combine_chunks()
+    if order or pc.any(pc.greater(table[key][:-1], table[key][1:])).as_py():
+        table = table.sort_by([(name, "ascending") for name in (key, *order)])
     runs = pc.run_end_encode(table[key].combine_chunks())
     stops = runs.run_ends.to_pylist()
     pieces = (table[start:stop] for start, stop in pairwise([0, *stops]))

@@ -27,6 +27,7 @@ from lowrank_spark import InputError, fit_joint
 from lowrank_spark.counting.counting_grids import CountingGrids
 from lowrank_spark.counting.event_counter import IN_TASKS, EventCounter
 from lowrank_spark.counting.parquet import scan
+from lowrank_spark.counting.parquet.scan import as_tables, or_reason, plan_scan
 from lowrank_spark.counting.period_scan import PeriodColumns
 from lowrank_spark.counting.sketch_scan import lay_out_grids
 from lowrank_spark.counting.sorted_ranges import SortedRanges
@@ -344,3 +345,16 @@ def test_a_label_that_is_too_long_is_refused(spark, tmp_path, column):
     assert fit_joint(tmp_path / "100000.parquet", "a", "b", group_by="g").run["events"] == 1
     with pytest.raises(InputError, match=f"column '{column}' has a label of over 100,000 bytes"):
         fit_joint(tmp_path, "a", "b", group_by="g")
+
+
+@pytest.mark.parametrize("is_legacy", [False, True])
+def test_lists_of_doubles_are_read_as_spark_reads_them(spark, tmp_path, setting, is_legacy):
+    setting("spark.sql.parquet.writeLegacyFormat", str(is_legacy))
+    lists = "CASE id WHEN 0 THEN NULL WHEN 1 THEN array() ELSE array(id / 4, NULL) END"
+    rows = spark.range(0, 5, 1, 1).selectExpr("id", f"named_struct('v', {lists}) AS s")
+    rows.write.parquet(path := str(tmp_path / "rows"))
+    frame = spark.read.parquet(path).where("id != 3").select("id", "s.v")
+    plan = plan_scan(frame, Limits())
+    read = or_reason(lambda: next(as_tables(plan.reader.batches(plan.tasks[0][0]))).to_pylist())
+    refusal = "a file has column 's.v' in another case or shape"
+    assert read == (refusal if is_legacy else frame.toArrow().to_pylist())

@@ -52,6 +52,10 @@ def test_one_axis_in_many_blocks_and_factors_of_both_signs(spark, tmp_path, meth
     )
     read = stored.roll_up(y=AISLES).toPandas().set_index(["x", "y"]).probability
     assert read.to_dict() == pytest.approx(found.to_dict())
+    repeated = stored.roll_up(y=pd.concat([AISLES, AISLES[:3]])).toPandas().set_index(["x", "y"])
+    assert repeated.probability.to_dict() == pytest.approx(found.to_dict())
+    with pytest.raises(InputError, match="two classes for the label 0"):
+        stored.roll_up(y=pd.concat([AISLES, AISLES[:1].assign(aisle=9)]))
     model.register(prefix="signed_")
     (total,) = spark.sql("SELECT signed_set_probability(sequence(0, 19), NULL)").first()
     assert total == pytest.approx(matrix[:20].sum())

@@ -78,10 +78,17 @@ class Translator:
             raise UnsupportedScan("a column has a dot in its name")
         return ".".join(names)
 
-    def column(self, expression: Any) -> BatchValue:
-        while (name := expression_name(expression)) == "Alias":
+    def output(self, expression: Any) -> BatchValue:
+        """As `column`, or a list of doubles that is passed on as it is."""
+        while expression_name(expression) == "Alias":
             expression = expression.child()
-        if name in _PARTS_OF_DATES:
+        if expression.dataType().toString() != "ArrayType(DoubleType,true)":
+            return self.column(expression)
+        self.types[path := self.stored_path(self._names(expression))] = pa.list_(pa.float64())
+        return path
+
+    def column(self, expression: Any) -> BatchValue:
+        if (name := expression_name(expression)) in _PARTS_OF_DATES:
             return _part(_PARTS_OF_DATES[name], self.column(expression.child()))
         if name in _PARTS_OF_TIMES:
             return _part(_PARTS_OF_TIMES[name], self._wall_clock(expression))

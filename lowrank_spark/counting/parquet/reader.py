@@ -108,7 +108,7 @@ class ParquetReader:
         try:
             with split.opened() as source:
                 file = self._open(source, split)
-                for groups in split.row_groups(file.metadata, self._used):
+                for groups in split.row_groups(file.metadata, {*map(self._leaf, self._used)}):
                     yield from self._matching(file, groups, split)
         except OSError as error:
             if "CRC checksum" not in str(error):
@@ -121,6 +121,10 @@ class ParquetReader:
     def _used(self) -> set[str]:
         return columns_in(*self.outputs.values(), self.condition)
 
+    def _leaf(self, name: str) -> str:
+        """The path of its values in a file."""
+        return f"{name}.list.element" if pa.types.is_list(self.types[name]) else name
+
     def _open(self, source: pa.NativeFile, split: FileSplit) -> pq.ParquetFile:
         footer = pq.read_metadata(source)
         split.check_bytes(split.size - footer.serialized_size - _TRAILER_BYTES, split.size)
@@ -132,7 +136,7 @@ class ParquetReader:
         for name in self._used - split.constants.keys():
             if "." in name and name in footer.schema.to_arrow_schema().names:
                 raise UnsupportedScan(f"a file has a column with the name of the field {name!r}")
-            if [leaf for leaf in leaves if _overlap(leaf, name)] not in ([], [name]):
+            if [leaf for leaf in leaves if _overlap(leaf, name)] not in ([], [self._leaf(name)]):
                 raise UnsupportedScan(f"a file has column {name!r} in another case or shape")
         coded = (self._used - columns_in(self.condition)) & {*leaves}
         return pq.ParquetFile(
@@ -167,11 +171,12 @@ class ParquetReader:
         self, file: pq.ParquetFile, groups: Sequence[int], split: FileSplit, names: set[str]
     ) -> Iterator[Batch]:
         """Read some row groups. A column that the table gained after this file is null."""
-        stored = (names - split.constants.keys()) & {column.path for column in file.schema}
+        leaves = {column.path for column in file.schema}
+        stored = {name for name in names - split.constants.keys() if self._leaf(name) in leaves}
         legacy = {column.path for column in file.schema if column.physical_type == "INT96"}
         if not stored:
             raise UnsupportedScan("a file has none of the columns")
-        split.check_columns(file.metadata, groups, stored)
+        split.check_columns(file.metadata, groups, {*map(self._leaf, stored)})
         # Arrow cannot join the dictionaries of several row groups within a struct.
         has_fields = any("." in name for name in stored)
         for together in [[group] for group in groups] if has_fields else [groups]:

@@ -82,7 +82,7 @@ def plan_scan(frame: DataFrame, limits: Limits) -> ScanPlan:
         check_catalog(node.tableIdentifier().get(), frame)
 
     translator = Translator(node, store)
-    outputs = dict(zip(frame.columns, map(translator.column, as_list(projected)), strict=True))
+    outputs = dict(zip(frame.columns, map(translator.output, as_list(projected)), strict=True))
     condition = condition and translator.condition(condition)
     reader = ParquetReader(translator.types, outputs, condition, limits.batch_rows)
     cores = frame.sparkSession.sparkContext.defaultParallelism
@@ -250,7 +250,7 @@ def collect_if_small(frame: DataFrame, events: int, limits: Limits) -> HeldRows 
 
 
 def map_scan(
-    frame: DataFrame, limits: Limits, work: Callable[[pa.Table], NamedOutputs]
+    frame: DataFrame, work: Callable[[pa.Table], NamedOutputs], limits: Limits
 ) -> DataFrame:
     """As `map_partitions` of a piece at a time. Compute it within `or_reason`."""
     plan = plan_scan(frame, limits)
