@@ -5,7 +5,7 @@ import math
 import operator
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import pyarrow as pa
@@ -89,7 +89,6 @@ def _follow(source: Source, spec: Spec, output: Output, detail: Detail | None) -
         return last
     log.info("Counting the changes since version %d", version)
     added, removed = ([prepared(rows, spec) for rows in frames] for frames in (added, removed))
-    last = on_driver(last, ("counts", "marginals", "groups"))
     estimate = _refit(last, source, spec, added, removed)
     return estimate.update_run(incremental=True, source_id=detail.id)
 
@@ -142,41 +141,62 @@ def _days(spec: Spec) -> tuple[Window | None, DaySet | None]:
 def _refit(
     last: Estimate, source: Source, spec: Spec, added: list[DataFrame], removed: list[DataFrame]
 ) -> Estimate:
-    grids = _stored_grids(last) if spec.grid_axes else None
-    frame, keys = source.frame, [*spec.group_keys, "x", "y"]
-    old = replace(spec, window=last.spec.window, left_out=last.spec.left_out)
     with ExitStack() as cached:
-        # First bring the old days up to date. Then add the days that enter, and subtract those that
-        # leave.
-        gained = [EventCounter(rows, old, cached) for rows in added]
-        lost = [EventCounter(rows, old, cached) for rows in removed]
-        if _days(old) != _days(spec):
-            gained.append(EventCounter(frame.where(~is_covered(frame, old)), spec, cached))
-            lost.append(EventCounter(frame.where(~is_covered(frame, spec)), old, cached))
+        counted = _updated_counts(last, source.frame, spec, added, removed, cached)
+        pa.default_memory_pool().release_unused()
+        estimate = fit_counts(source, spec, counted.counts, counted.grids, counted.periods)
+    return estimate.update_run(counted_by=counted.how)
 
-        periods = _periods(last, EventCounter(frame, spec, cached), gained, lost)
-        carried, uncounted = _carried_starts(last, periods)
-        plus = [_stored_cells(last, carried.starts, cached)]
-        plus += [counter.cells(grids, carried) for counter in gained]
-        minus = [counter.cells(grids, carried) for counter in lost]
-        counters = [*gained, *lost]
 
-        def periods_since(start: float, columns: PeriodColumns) -> Rows:
-            counters.append(counter := EventCounter(rows_since(frame, spec, start), spec, cached))
-            return counter.cells(grids, columns).select([*keys, "rows_read", *columns.starts])
+@dataclass(frozen=True)
+class _UpdatedCounts:
+    counts: Rows
+    grids: CountingGrids | None
+    periods: Periods | None
+    how: str | None
 
-        if uncounted.starts:
-            plus.append(periods_since(min(uncounted.starts.values()), uncounted))
-        if carried.starts and carried.stop != uncounted.stop:
-            # The cut-off for future-dated events has moved.
-            start = min(stop for stop in (carried.stop, uncounted.stop) if stop is not None)
-            plus.append(periods_since(start, replace(carried, stop=uncounted.stop)))
-            minus.append(periods_since(start, carried))
-        counts = materialize(summed(plus, keys, minus), spec, cached)
-        _check_not_negative(counts)
-        estimate = fit_counts(source, spec, counts, grids, periods)
-    counted_by = min((counter.how for counter in counters), default=None)
-    return estimate.update_run(counted_by=counted_by)
+
+def _updated_counts(
+    last: Estimate,
+    frame: DataFrame,
+    spec: Spec,
+    added: list[DataFrame],
+    removed: list[DataFrame],
+    cached: ExitStack,
+) -> _UpdatedCounts:
+    """The stored counts are read here, so that their memory is free again for the fit."""
+    last = on_driver(last, ("counts", "marginals", "groups"), ["run_id"])
+    grids, keys = _stored_grids(last) if spec.grid_axes else None, [*spec.group_keys, "x", "y"]
+    old = replace(spec, window=last.spec.window, left_out=last.spec.left_out)
+    # First bring the old days up to date. Then add the days that enter, and subtract those that
+    # leave.
+    gained = [EventCounter(rows, old, cached) for rows in added]
+    lost = [EventCounter(rows, old, cached) for rows in removed]
+    if _days(old) != _days(spec):
+        gained.append(EventCounter(frame.where(~is_covered(frame, old)), spec, cached))
+        lost.append(EventCounter(frame.where(~is_covered(frame, spec)), old, cached))
+
+    periods = _periods(last, EventCounter(frame, spec, cached), gained, lost)
+    carried, uncounted = _carried_starts(last, periods)
+    plus = [_stored_cells(last, carried.starts, cached)]
+    plus += [counter.cells(grids, carried) for counter in gained]
+    minus = [counter.cells(grids, carried) for counter in lost]
+    counters = [*gained, *lost]
+
+    def periods_since(start: float, columns: PeriodColumns) -> Rows:
+        counters.append(counter := EventCounter(rows_since(frame, spec, start), spec, cached))
+        return counter.cells(grids, columns).select([*keys, "rows_read", *columns.starts])
+
+    if uncounted.starts:
+        plus.append(periods_since(min(uncounted.starts.values()), uncounted))
+    if carried.starts and carried.stop != uncounted.stop:
+        # The cut-off for future-dated events has moved.
+        start = min(stop for stop in (carried.stop, uncounted.stop) if stop is not None)
+        plus.append(periods_since(start, replace(carried, stop=uncounted.stop)))
+        minus.append(periods_since(start, carried))
+    counts = materialize(summed(plus, keys, minus), spec, cached)
+    _check_not_negative(counts)
+    return _UpdatedCounts(counts, grids, periods, min((c.how for c in counters), default=None))
 
 
 def _periods(

@@ -145,7 +145,9 @@ class Table:
 
     def create_in_catalog(self, schema: StructType, partition_by: Iterable[str]) -> None:
         """Create it empty. The catalog chooses its folder, and deletes that with the table."""
-        java, session = HadoopFiles(self.spark).java, self.spark._jsparkSession
+        java, session = HadoopFiles(self.spark).java, self.spark._jsparkSession.cloneSession()
+        # Or Delta would run Spark jobs, to list in its checksum file that the table has no files.
+        session.conf().set("spark.databricks.delta.allFilesInCrc.enabled", "false")
         builder = java("io.delta.tables.DeltaTable").create(session).tableName(self._target)
         builder = builder.addColumns(session.parseDataType(schema.json()))
         for name, value in plain_properties(self.spark).items():
@@ -159,6 +161,8 @@ class Table:
             store, log_folder = HadoopFiles(self.spark), f"{folder}/_delta_log"
             delta = self.delta_classes if has_own_log_store(self.spark.sparkContext) else None
             return last_version(delta.names(log_folder) if delta else store.names(log_folder))
+        if self._identifier:  # the catalog has no such Delta table
+            return None
         return next((int(commit.version) for commit in self.history(1)), None)
 
     def read(self, **options: Any) -> DataFrame:

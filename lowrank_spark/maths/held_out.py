@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 import scipy.sparse as sp
-from scipy.optimize import brentq, nnls
 
 from lowrank_spark.maths.arrays import Floats, Integers, chunks, row_indices, with_values
 
@@ -150,7 +150,7 @@ def best_share(estimate: Floats, other: Floats, counts: Floats) -> float:
     least = max(0.5 / (counts.sum() + 2), 1e-12)
     if slope(least) <= 0 or slope(1 - least) >= 0:  # only by rounding, at 1e12 events
         return least if slope(least) <= 0 else 1 - least
-    return float(brentq(slope, least, 1 - least, xtol=least / 100))
+    return float(scipy.optimize.brentq(slope, least, 1 - least, xtol=least / 100))
 
 
 def best_weights(
@@ -185,7 +185,7 @@ def best_weights(
         curvature += np.diag(1e-9 * np.diag(curvature) + 1e-9)
         root = np.linalg.cholesky(curvature)
         target = root.T @ weights + np.linalg.solve(root, slope)
-        step = nnls(root.T, target, maxiter=100 * size)[0] - weights
+        step = scipy.optimize.nnls(root.T, target, maxiter=100 * size)[0] - weights
         if slope @ step < _TOLERANCE:
             break
         # A short step keeps every weight positive, and with it every cell's prediction.

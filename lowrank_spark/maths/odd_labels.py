@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 from scipy.special import log_ndtr
 
 from lowrank_spark.maths.arrays import Floats
@@ -63,7 +63,9 @@ class EmpiricalNull:
         for _ in range(_ROUNDS):
             null = cls._of(parameters)
             ends = tuple(null._centre(events) + z * null._spread(events) for z in _FITTED)
-            parameters = minimize(loss, parameters, ends, "L-BFGS-B", bounds=[(-8, 4)] * 4).x
+            parameters = scipy.optimize.minimize(
+                loss, parameters, ends, "L-BFGS-B", bounds=[(-8, 4)] * 4
+            ).x
         return cls._of(parameters)
 
     @classmethod

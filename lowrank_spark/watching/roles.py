@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 import pyarrow.compute as pc
-from scipy.stats import chisquare, spearmanr
+import scipy
 
 from lowrank_spark.counting.keys import Key, Measure
 from lowrank_spark.maths.arrays import Floats, Integers
@@ -185,7 +185,7 @@ class _Seen:
         is_flat = (
             counts.mean() >= 20
             and len(distinct) <= MOST_LABELS / 4
-            and chisquare(counts).pvalue > 1e-6
+            and scipy.stats.chisquare(counts).pvalue > 1e-6
         )
         is_sparse = (
             counts.mean() >= 20
@@ -281,4 +281,4 @@ def _rises_with(values: Floats, hours: Integers) -> bool:
     values, days = values[~np.isnan(values)], hours[~np.isnan(values)] // 24
     if min(len(np.unique(values)), len(np.unique(days))) < 5:
         return False
-    return bool(abs(spearmanr(values, days).statistic) > 0.95)
+    return bool(abs(scipy.stats.spearmanr(values, days).statistic) > 0.95)

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy
 import scipy.sparse as sp
-from scipy.optimize import minimize
 from scipy.special import kl_div, softmax
 
 from lowrank_spark.maths.arrays import Flags, Floats, Integers
@@ -167,4 +167,6 @@ def _fit_gating(outcomes: Outcomes, dispersion: float) -> GatingModel:
         return float(value), (slope + penalties * table).ravel()
 
     start, limits = np.zeros(design.shape[1] * candidates), {"maxiter": _STEPS, "ftol": 1e-8}
-    return gating(minimize(loss, start, jac=True, method="L-BFGS-B", options=limits).x)
+    return gating(
+        scipy.optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options=limits).x
+    )

@@ -9,8 +9,8 @@ be new.
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 import scipy.sparse as sp
-from scipy.optimize import minimize
 
 from lowrank_spark.maths.arrays import (
     Floats,
@@ -111,7 +111,9 @@ def learn_discounts(counts: sp.csr_array, validation: sp.csr_array, base: Factor
         return -events @ np.log(share / (totals + strength)) / events.sum(), -slope / events.sum()
 
     bounds = [*((0, 0.999 * size) for size in _SIZES), (-7, 14)]
-    best = minimize(loss, [*USUAL.taken, 0], jac=True, bounds=bounds, options={"ftol": 1e-8}).x
+    best = scipy.optimize.minimize(
+        loss, [*USUAL.taken, 0], jac=True, bounds=bounds, options={"ftol": 1e-8}
+    ).x
     return Discounts(best[:3], float(np.exp(best[3])))
 
 

@@ -9,9 +9,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy
 import scipy.sparse as sp
 from scipy.linalg.lapack import dgeqp3
-from scipy.optimize import minimize_scalar
 
 from lowrank_spark.maths.arrays import Floats, SparseProduct, chunks, ratio, with_values
 from lowrank_spark.maths.joint.baselines import marginal
@@ -275,7 +275,9 @@ def _tune(mixture: Mixture, validation: sp.csr_array) -> Mixture:
         return -_log_likelihood(with_prior(log_prior, side), cells)
 
     for side in (0, 1):
-        best = minimize_scalar(loss, bounds=_LOG_PRIOR_RANGE, args=(side,), options={"xatol": 0.5})
+        best = scipy.optimize.minimize_scalar(
+            loss, bounds=_LOG_PRIOR_RANGE, args=(side,), options={"xatol": 0.5}
+        )
         mixture = with_prior(best.x, side)
     return mixture
 

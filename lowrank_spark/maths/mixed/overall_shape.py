@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 import scipy.sparse as sp
-from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtri
 
 from lowrank_spark.maths.arrays import Flags, Floats, Integers, ratio
@@ -114,6 +114,8 @@ def _without_noise(mass: Floats, events: Floats, axis: Intervals) -> Floats:
     log_density = np.log(mass) - np.log(axis.widths)
     weights = free * np.minimum(events, 1) ** 2
     width = max(2.0, axis.size / 2 / np.sqrt(events.sum()))  # about the root of all events
-    local = ratio(*(gaussian_filter1d(v, width) for v in (weights * log_density, weights)))
+    local = ratio(
+        *(scipy.ndimage.gaussian_filter1d(v, width) for v in (weights * log_density, weights))
+    )
     most = free * np.log1p(2 / np.sqrt(events))
     return np.asarray(mass * np.exp(np.clip(local - log_density, -most, most)))
