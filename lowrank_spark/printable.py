@@ -1,5 +1,6 @@
 """Format a label or a number as short text that is safe on a terminal and in a figure."""
 
+import datetime
 import math
 import os
 import re
@@ -154,3 +155,7 @@ def decision_command(decision: str, output: object, period: object) -> str:
     """The command that accepts or excludes a period. An output that is not a path is a schema."""
     flag = "--model" if isinstance(output, str | os.PathLike) else "--model-schema"
     return escaped(shlex.join(["lowrank-spark", decision, flag, str(output), "--day", str(period)]))
+
+
+def period_text(start: datetime.datetime, period: str) -> str:
+    return f"{start:%Y-%m-%d}" if period == "day" else f"{start:%Y-%m-%d %H:%M}"

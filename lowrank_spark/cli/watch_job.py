@@ -8,6 +8,7 @@ from lowrank_spark import Catalog, InputError, WatchResult
 from lowrank_spark.cli.estimate_job import INPUT_OPTIONS, file_keywords, place
 from lowrank_spark.cli.nightly import MOST_ALERTS, with_notify
 from lowrank_spark.option import OptionSpec
+from lowrank_spark.printable import period_text
 from lowrank_spark.request import WATCH_OPTIONS, WatchRequest, make_watch_request
 
 _SHARED = [each for each in WATCH_OPTIONS if each.type]
@@ -43,5 +44,5 @@ def watch_alerts(result: WatchResult) -> list[str]:
     """A sentence for the first findings of the periods that alert, the newest first."""
     findings = [each for each in result.findings if each["period"] in result.alerts]
     findings.sort(key=lambda finding: finding["period"], reverse=True)
-    said = f"%Y-%m-%d{' %H:%M' * (result.period == 'hour')}"
-    return [f"incident on {f['period']:{said}}: {f['message']}" for f in findings[:MOST_ALERTS]]
+    said = ((period_text(f["period"], result.period), f["message"]) for f in findings)
+    return [f"incident on {period}: {message}" for period, message in said][:MOST_ALERTS]

@@ -60,7 +60,9 @@ def write_checkpoint(delta: DeltaClasses, table: str, version: int, state: Actio
         delta.overwrite(f"{folder}/_last_checkpoint", hint)
         delta.clean_up_log(table)
     except (*SPARK_ERRORS, TypeError, ValueError, OSError) as error:
-        log.warning("Warning: %s got no checkpoint: %s", table, first_line(error))
+        log.warning(
+            "Warning: %s got no checkpoint, or its log no clean-up: %s", table, first_line(error)
+        )
     return None
 
 

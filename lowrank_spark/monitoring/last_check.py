@@ -51,7 +51,7 @@ class LastCheck:
         elif _is_alike(json.loads(last.counted), last.day, counted, day):
             basis = last.basis
         else:
-            basis = _digest(counted)
+            basis = digest_of(counted)
         return cls(
             day=day,
             time=datetime.datetime.now(datetime.UTC),
@@ -121,8 +121,8 @@ def _basis_in_format_3(spec: Spec, day_column: str, zone: str) -> str:
     parameters = {name: value for name, value in spec.parameters.items() if not as_day(value)}
     counted = spec.kind, spec.x, spec.y, spec.group_by, spec.weight, spec.importance
     selected = spec.where, parameters, spec.derive, day_column, zone
-    return _digest([counted, selected, [spec.options.bounds(axis) for axis in spec.grid_axes]])
+    return digest_of([counted, selected, [spec.options.bounds(axis) for axis in spec.grid_axes]])
 
 
-def _digest(value: object) -> str:
+def digest_of(value: object) -> str:
     return hashlib.sha256(json.dumps(value, default=str).encode()).hexdigest()[:16]

@@ -122,6 +122,10 @@ class Decisions:
         """The days that stay out of fits and limits, in order."""
         return sorted(day for day, word in self.standing.items() if word in (HELD, EXCLUDED))
 
+    def on_period(self, start: datetime.datetime) -> str | None:
+        """A watch has its decisions either by the hour or by the day."""
+        return self.by_hour.get((start.date(), start.hour)) or self.standing.get(start.date())
+
     def add(self, decision: str, days: Iterable[datetime.date], day_column: str | None) -> None:
         """A `datetime` among the days stands for its hour."""
         shared = {

@@ -25,6 +25,7 @@ from pyspark.sql import functions as F
 from lowrank_spark.distributed.batches import Storable, is_in_arrow, is_on_driver, nested, schema_of
 from lowrank_spark.errors import InputError, LowRankError
 from lowrank_spark.lake.data_files import read_file
+from lowrank_spark.lake.s3_access import NoAccess
 from lowrank_spark.lake.snapshot import ATTEMPTS, Partition, Snapshot, committing
 from lowrank_spark.lake.spark_errors import SPARK_ERRORS
 from lowrank_spark.lake.sql_text import quoted
@@ -114,13 +115,15 @@ class KeptRuns:
         """
         if not self.has(run):
             return {}
+        copy = self._copy_of(run)
 
         def read(file: pa.NativeFile, name: str) -> pa.Table:
             fields = {each: pc.field(struct_column(name, copy), each) for each in columns[name]}
             return read_file(file, columns=fields, filters=pc.field("part") == name)
 
-        with self.snapshot.own_file(copy := self._copy_of(run), run.mark) as file:
+        with suppress(NoAccess), self.snapshot.own_file(copy, run.mark) as file:
             return {name: read(file, name) for name in columns} if file else {}
+        return {}
 
     def _copy_of(self, run: Run) -> Partition:
         return copy_of(run, self._copies) or {}

@@ -14,6 +14,7 @@ from lowrank_spark.maths.incidents.seasons import Calendar, zone_named
 from lowrank_spark.maths.incidents.verdict import ComparedCounts, CountInRange
 from lowrank_spark.monitoring.conditions import SqlWriter
 from lowrank_spark.monitoring.recounting import TimedInput
+from lowrank_spark.printable import period_text
 from lowrank_spark.storage.dated_tables import ACCEPTED, EXCLUDED, Decisions
 from lowrank_spark.storage.watch_tables import LASTED, PeriodRow, WatchOutput, start_of
 from lowrank_spark.watching.counting_periods import CountedScope
@@ -126,14 +127,7 @@ class PeriodCheck:
         return row is not None and row.expected is None
 
     def _decided(self, decisions: Decisions) -> list[str | None]:
-        is_hourly = self._calendar.is_hourly
-        by_period = (
-            decisions.by_hour.get((s.date(), s.hour))
-            if is_hourly
-            else decisions.standing.get(s.date())
-            for s in self._starts
-        )
-        return list(by_period)
+        return [decisions.on_period(start) for start in self._starts]
 
     def _replay(self, due: Collection[int]) -> Replay:
         """A fault that has paged someone never becomes normal of itself."""
@@ -267,9 +261,9 @@ class PeriodCheck:
                 )
                 began[finding.period, *subject] = since
                 at = (
-                    f"at {since:%Y-%m-%d %H:%M}"
+                    f"at {period_text(since, 'hour')}"
                     if self._calendar.is_hourly
-                    else f"on {since:%Y-%m-%d}"
+                    else f"on {since.date()}"
                 )
                 message = finding.message.removesuffix(".") + f"; it began {at}" * (
                     since < finding.period

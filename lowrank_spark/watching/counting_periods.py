@@ -1,8 +1,6 @@
 """Bring a watch's counts up to date: choose the days, lay out the keys, and count what is new."""
 
 import datetime
-import hashlib
-import json
 import logging
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
@@ -16,6 +14,7 @@ from pyspark.sql import functions as F
 from lowrank_spark.counting.period_counts import EPOCH, events_by_day
 from lowrank_spark.errors import InputError
 from lowrank_spark.inputs.changed_rows import InputVersion
+from lowrank_spark.monitoring.last_check import digest_of
 from lowrank_spark.monitoring.recounting import TimedInput, check_some_time_is_read, still_held
 from lowrank_spark.request import WatchRequest
 from lowrank_spark.storage.watch_tables import PeriodRow, WatchOutput, WatchState
@@ -34,7 +33,7 @@ def basis_of(input: TimedInput, request: WatchRequest) -> str:
     spec = input.spec
     rows = spec.where, spec.derive, spec.parameters, spec.weight, spec.date_formats
     options = rows, request.time_column, input.zone, sorted(request.columns), sorted(request.ignore)
-    return hashlib.sha256(json.dumps(options, default=str).encode()).hexdigest()[:16]
+    return digest_of(options)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,13 @@ from lowrank_spark.errors import InputError
 from lowrank_spark.maths.arrays import Floats, ratio
 from lowrank_spark.maths.incidents.seasons import zone_named
 from lowrank_spark.maths.incidents.series import NULL
-from lowrank_spark.printable import decision_command, escaped, labels_apart, short_label
+from lowrank_spark.printable import (
+    decision_command,
+    escaped,
+    labels_apart,
+    period_text,
+    short_label,
+)
 from lowrank_spark.report.incident_calendar import (
     MOST_FINDINGS,
     STATES,
@@ -27,7 +33,6 @@ from lowrank_spark.storage.dated_tables import Decisions
 from lowrank_spark.storage.watch_tables import PeriodRow, WatchOutput, WatchState, start_of
 from lowrank_spark.templating import TextTable
 from lowrank_spark.watching.key_layout import KeyLayout, Part
-from lowrank_spark.watching.watch_result import period_text
 from lowrank_spark.watching.watched_counts import WatchedAxis, WatchedCounts, hours_of
 
 _LINES = 5  # labels in the chart of a column
@@ -71,8 +76,7 @@ def _shown_periods(
     decisions, zone = Decisions.of(output.root), zone_named(state.time_zone)
 
     def state_of(row: PeriodRow) -> str:
-        decided = decisions.by_hour.get((row.day, row.hour)) or decisions.standing.get(row.day)
-        return decided or (
+        return decisions.on_period(row.start) or (
             "incident" if row.incident else "unchecked" if row.expected is None else "ordinary"
         )
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from lowrank_spark.printable import shown
+from lowrank_spark.printable import period_text, shown
 from lowrank_spark.templating import TextTable, render
 
 _MOST_PAIRS, _MOST_COLUMNS, _MOST_INCIDENTS, _MOST_FINDINGS = 5, 12, 20, 5
@@ -93,10 +93,6 @@ def joined(first: WatchResult, second: WatchResult) -> WatchResult:
         pairs=second.pairs or first.pairs,
         notes=second.notes,
     )
-
-
-def period_text(start: datetime.datetime, period: str) -> str:
-    return f"{start:%Y-%m-%d}" if period == "day" else f"{start:%Y-%m-%d %H:%M}"
 
 
 def alert_lines(result: WatchResult) -> list[str]:

@@ -15,6 +15,7 @@ from lowrank_spark.maths.incidents.detector import LEAST_DAYS
 from lowrank_spark.maths.incidents.seasons import zone_named
 from lowrank_spark.monitoring.notifying import ToldFinding, ToldPeriod
 from lowrank_spark.monitoring.recounting import TimedInput
+from lowrank_spark.printable import period_text
 from lowrank_spark.request import WatchRequest, as_time, day_range
 from lowrank_spark.storage.dated_tables import ACCEPTED, EXCLUDED, Decisions
 from lowrank_spark.storage.watch_tables import PeriodRow, WatchOutput, WatchState, start_of
@@ -24,7 +25,7 @@ from lowrank_spark.watching.input_fields import fields_of
 from lowrank_spark.watching.key_layout import KeyLayout
 from lowrank_spark.watching.laying_out import LaidOut, Planner
 from lowrank_spark.watching.replay import Day
-from lowrank_spark.watching.watch_result import WatchResult, joined, period_text
+from lowrank_spark.watching.watch_result import WatchResult, joined
 
 _REVISED_AFTER = 7  # days, after which the layout takes in the labels that have come since
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from deltalake import DeltaTable, write_deltalake
-from marks import mostly_slow
+from marks import mostly_slow, slow
 from pages import Page
 from pyspark.ml import PipelineModel
 from sessions import THROUGH_SPARK
@@ -27,6 +27,7 @@ from lowrank_spark import (
     load,
     load_scorer,
     monitor_day,
+    watch,
 )
 from lowrank_spark.lake.snapshot import Snapshot
 from lowrank_spark.storage.output import Output, RunHistory, _publish
@@ -457,6 +458,49 @@ def test_format_3_goes_on_for_three_nights_from_its_own_counts(spark, format_3, 
     assert (mended["incident"], night(3, {*past.page})["incident"]) == (False, False)
     assert sorted(without_spark(output / "decisions").day) == [last, silent["day"]]
     assert len(without_spark(output / "monitoring")) == len(before) + 3
+
+
+@pytest.fixture(scope="module")
+def format_4(tmp_path_factory):
+    """A density, a monitored mixed estimate with its scores, a pipeline, and two watches.
+
+    In the events, "/help" has no servers on the last two days.
+    """
+    folder = tmp_path_factory.mktemp("format_4")
+    shutil.unpack_archive(FIXTURES / "format_4.tar.gz", folder, filter="data")
+    return folder
+
+
+@pytest.mark.parametrize("name", ["density", *slow("nightly", "pipeline")])
+def test_format_4_opens(spark, format_4, name, caplog):
+    asked = spark.read.parquet(str(format_4 / "asked.parquet"))
+    if name == "pipeline":
+        scored = PipelineModel.load(str(format_4 / name)).transform(asked)
+    else:
+        model = load(spark, format_4 / name)
+        assert (model.run["format_version"], "Warning" in caplog.text) == (4, False)
+        scored = model.score(asked, given="x", explain=True)
+    assert_scores_as_stored(scored, format_4 / f"scores/{name}.parquet")
+
+
+@pytest.mark.slow
+def test_format_4_goes_on_with_its_nights_and_its_watches(spark, format_4, tmp_path, setting):
+    folder = shutil.copytree(format_4, tmp_path / "copy")
+    setting("spark.sql.session.timeZone", "UTC")
+    events, last = folder / "events", without_spark(folder / "events").day.max()
+    began, before = last - datetime.timedelta(days=1), without_spark(folder / "night_scores")
+    options = {"forecast": True, "time_column": "day", "output": folder / "nightly"}
+    night = monitor_day(
+        "mixed", events, "server", "ms", day=last, scores=folder / "night_scores", **options
+    )
+    assert (night["incident"], night["findings"][0]["since"]) == (True, began)
+    assert len(without_spark(folder / "night_scores")) == len(before) + night["events"]
+    assert without_spark(folder / "nightly/decisions").day.tolist() == [began]
+    for period in ("day", "hour"):
+        result = watch(events, "at", output=folder / f"watch_{period}", period=period, through=last)
+        assert {start.date() for start in result.periods} == {last}
+        named = [(f["slice"], f["column"], f["since"].date()) for f in result.findings]
+        assert ("page = '/help'", "server", began) in named
 
 
 @pytest.mark.slow
