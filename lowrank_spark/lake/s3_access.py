@@ -120,8 +120,11 @@ class S3Access:
         region = settings.region or _region_of_bucket(store, root, settings)
         access = cls(root, settings, region).renewed(store)
         impatient = replace(access, settings=replace(settings, attempts=_ATTEMPTS_OF_A_PROBE))
-        with impatient.opened() as files:
-            files.get_file_info(path)
+        try:
+            with impatient.opened() as files:
+                files.get_file_info(path)
+        except NoAccess as error:
+            raise NoAccess(f"Arrow cannot reach {root} ({first_line(error)})") from None
         return access
 
     @property

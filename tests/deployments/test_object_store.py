@@ -78,7 +78,10 @@ def test_tasks_count_what_spark_counts_in_few_requests_or_give_way(tmp_path, s3)
     found = run(tmp_path, s3 | CONNECTOR | secret, "counting")
     assert found["in tasks"] == [[IN_TASKS, True]] * 3
     assert found["requests"] < 60  # for 120 row groups, and with the listing and the schema
-    for case, reason in (("unknown setting", "fs.s3a.proxy.port"), ("out of reach", "NoAccess")):
+    for case, reason in (
+        ("unknown setting", "fs.s3a.proxy.port"),
+        ("out of reach", "cannot reach"),
+    ):
         assert (reason in found[case][0], found[case][1]) == (True, True)
     assert "hush-hush" not in str(found) + (tmp_path / "spark.log").read_text()
 

@@ -11,7 +11,7 @@ from tables import without_spark
 
 from lowrank_spark import InputError, exclude_day, fit_joint, fit_mixed, monitor_day
 from lowrank_spark.limits import Limits
-from lowrank_spark.monitoring import daily_check
+from lowrank_spark.monitoring import day_scores
 from lowrank_spark.request import make_day_request
 from lowrank_spark.running import check_day
 
@@ -111,7 +111,7 @@ def test_a_joint_too_wide_for_the_driver_is_followed_by_its_largest_labels(spark
 def test_the_model_tells_when_labels_go_astray_that_are_too_rare_to_follow(
     spark, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(daily_check, "_drift", lambda *_: None)  # most of a night's time
+    monkeypatch.setattr(day_scores, "_drift", lambda *_: None)  # most of a night's time
     rng = np.random.default_rng(0)
     user = rng.integers(2000, size=46 * 300)
     days = [day(number // 300) for number in range(len(user))]

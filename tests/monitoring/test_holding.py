@@ -18,7 +18,7 @@ from lowrank_spark import (
     monitor_day,
     running,
 )
-from lowrank_spark.monitoring import daily_check
+from lowrank_spark.monitoring import daily_check, day_scores
 from lowrank_spark.monitoring.night import Night
 from lowrank_spark.storage.dated_tables import Decisions
 from lowrank_spark.storage.output import Output
@@ -194,7 +194,7 @@ def test_the_verdict_is_told_and_the_day_held_although_scoring_fails(
 ):
     table, hold = rerouted(30, 29), 'on_incident = "hold"'
     job(table[table.day < day(29)], 28, hold)
-    monkeypatch.setattr(daily_check, "_scored", lambda *_: 1 / 0)
+    monkeypatch.setattr(day_scores, "_scored", lambda *_: 1 / 0)
     status, printed, errors = job(table[on(table, 29)], 29, hold)
     assert status == 1
     assert all(f"INCIDENT on {day(29)}" in printed.splitlines()[end] for end in (0, -1))

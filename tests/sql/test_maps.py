@@ -75,7 +75,7 @@ def test_hot_spots_are_the_towns(spark, towns):
 
 def test_geojson_has_a_polygon_and_properties_for_each_row(spark, capsys):
     query = """SELECT 0.5 AS x_low, 2 AS X_HIGH, -1D AS y_low, y_high, double('nan') AS ratio,
-        '"\\u001b' AS name, true AS is_hot, DATE '2026-01-31' AS day
+        concat('"', chr(27)) AS name, true AS is_hot, DATE '2026-01-31' AS day
         FROM VALUES (3), (NULL) AS t(y_high)"""
     print_geojson(spark.sql(query))
     first, second = json.loads(capsys.readouterr().out, parse_constant=pytest.fail)["features"]

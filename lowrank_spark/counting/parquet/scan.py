@@ -168,7 +168,7 @@ def run_tasks(
     return PartialCounts(DistributedTable(empty, [ArrowBatches(batches)]), int(rows))
 
 
-class _TaskOutput(NamedTuple):
+class _ScannedTable(NamedTuple):
     task: int
     data: bytes | None
     """A serialized table. None if the task has not started, since its credentials were too old."""
@@ -209,17 +209,17 @@ def _task_outputs(
     reader: ParquetReader,
     is_few: Callable[[pa.Table], bool],
     task: tuple[int, Sequence[FileSplit]],
-) -> Iterator[_TaskOutput]:
+) -> Iterator[_ScannedTable]:
     number, splits = task
     if any(split.s3 and split.s3.is_expiring for split in splits):
-        yield _TaskOutput(number, None, np.zeros(3, dtype=np.int64))
+        yield _ScannedTable(number, None, np.zeros(3, dtype=np.int64))
         return
     for table in _tables(work, reader, splits):
         data = serialize(table)
-        yield _TaskOutput(number, data, np.array([len(data), len(table), not is_few(table)]))
+        yield _ScannedTable(number, data, np.array([len(data), len(table), not is_few(table)]))
 
 
-def _data_of(late: Collection[int], output: _TaskOutput) -> list[bytes]:
+def _data_of(late: Collection[int], output: _ScannedTable) -> list[bytes]:
     if output.task in late:
         return []
     if output.data is None:
