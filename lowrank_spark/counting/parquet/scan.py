@@ -94,16 +94,19 @@ def _files(scan: Any, translator: Translator, store: HadoopFiles) -> Iterator[Fi
 
     accesses: dict[tuple[str, str], S3Access | None] = {}
 
-    def access_to(path: Any) -> S3Access | None:
-        if (store_of := ((uri := path.toUri()).getScheme(), uri.getAuthority())) not in accesses:
+    def located(path: Any) -> tuple[str, S3Access | None]:
+        """As a `FileSplit` has it. Each call into the JVM is made once, since files may be many."""
+        uri = path.toUri()
+        place = _, bucket = uri.getScheme(), uri.getAuthority()
+        if place not in accesses:
             try:
-                accesses[store_of] = task_access(store, path.toString())
+                accesses[place] = task_access(store, path.toString())
             except NoAccess as reason:
                 raise UnsupportedScan(str(reason)) from None
-        return accesses[store_of]
+        return f"{bucket if accesses[place] else ''}{uri.getPath()}", accesses[place]
 
     if (root := relation.location().rootPaths().headOption()).isDefined():  # before any listing
-        access_to(root.get())
+        located(root.get())
     partitioning = list(relation.partitionSchema().fields())
     folders = relation.location().listFiles(scan.partitionFilters(), scan.dataFilters())
     for folder in as_list(folders):
@@ -113,13 +116,10 @@ def _files(scan: Any, translator: Translator, store: HadoopFiles) -> Iterator[Fi
             if (name := translator.stored_path([field.name()])) in types
         }
         for file in as_list(folder.files()):
-            uri, size = (path := file.getPath()).toUri(), int(file.getLen())
             if not file.metadata().isEmpty():  # where Delta puts a file's deletion vector
                 raise UnsupportedScan("some files have deletion vectors")
-            s3 = access_to(path)
-            yield FileSplit(
-                f"{uri.getAuthority() if s3 else ''}{uri.getPath()}", size, 0, size, constants, s3
-            )
+            (path, s3), size = located(file.getPath()), int(file.getLen())
+            yield FileSplit(path, size, 0, size, constants, s3)
 
 
 def _into_tasks(files: Sequence[FileSplit], cores: int, limits: Limits) -> list[list[FileSplit]]:
