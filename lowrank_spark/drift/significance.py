@@ -30,6 +30,7 @@ from lowrank_spark.distributed.relational import (
 from lowrank_spark.distributed.tasks import MANY_TASKS, map_groups, tasks_for_groups
 from lowrank_spark.drift.label_sample import thinned_counts
 from lowrank_spark.drift.pairing import PairedEstimates
+from lowrank_spark.maths.arrays import run_here, run_in_threads
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.effective_events import effective_parts
 from lowrank_spark.maths.row_selection import GOLDEN
@@ -80,21 +81,27 @@ def _compare_shared_groups(
     paired: PairedEstimates, ids: Mapping[int, tuple[int, int]]
 ) -> dict[int, Comparison]:
     before, after = paired.estimates
-    smaller = after if after.run.events < before.run.events else before
-    exact = before.run.complete and after.run.complete
-    setting = TwoSampleDesign(
-        Refit(smaller.spec.options, exact, math.ceil(_MOST_REFITS / len(ids))),
-        by_unit=any(e.spec.unit or e.spec.importance for e in (before, after)),
-        continued=after.run.incremental and after.spec.window is None and _same_rows(before, after),
-    )
     pairs = dict(zip(ids, _sampled_pairs(before, after, [*ids.values()]), strict=True))
-    counts = _paired_counts(paired, pairs)
-    work = partial(
-        _compare_pairs, setting, pairs, (before.counting_grids(), after.counting_grids())
-    )
     is_few = len(ids) < MANY_TASKS or after.spec.denoise_on == "driver"
     is_alone = len(pairs) == 1 and not any(pair.is_sampled for pair in pairs.values())
     is_here = is_alone or (is_few and before.is_small and after.is_small)
+
+    smaller = after if after.run.events < before.run.events else before
+    refit = Refit(
+        smaller.spec.options,
+        exact=before.run.complete and after.run.complete,
+        repeats=math.ceil(_MOST_REFITS / len(ids)),
+        run=run_in_threads if is_here else run_here,
+    )
+    setting = TwoSampleDesign(
+        refit,
+        by_unit=any(e.spec.unit or e.spec.importance for e in (before, after)),
+        continued=after.run.incremental and after.spec.window is None and _same_rows(before, after),
+    )
+    work = partial(
+        _compare_pairs, setting, pairs, (before.counting_grids(), after.counting_grids())
+    )
+    counts = _paired_counts(paired, pairs)
     rows = to_arrow(counts) if is_here else as_frame(after.spark, counts)
     return dict(
         map_groups(rows, "pair", tasks_for_groups(len(ids), smaller.run.listed_cells), work)

@@ -1,20 +1,17 @@
 """Fit groups that each fit in one process: on the driver, or several to a task on the executors."""
 
 import logging
-import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
-from threadpoolctl import threadpool_limits
 
-from lowrank_spark.distributed.tasks import MANY_TASKS, NamedOutputs, TaskOutputs, run_on_executors
+from lowrank_spark.distributed.tasks import NamedOutputs, TaskOutputs, run_on_executors
 from lowrank_spark.fitting.context import FitContext, GroupCounts, GroupResult, Tables
 from lowrank_spark.fitting.marginals import Marginals, marginals_of
 from lowrank_spark.fitting.splitting import indices_of, split_cells, stored_counts
-from lowrank_spark.maths.arrays import run_here
+from lowrank_spark.maths.arrays import run_here, run_in_threads
 from lowrank_spark.maths.effective_events import looks_counted
 from lowrank_spark.storage.counts_table import with_labels
 
@@ -36,7 +33,7 @@ def fit_on_driver(spark: SparkSession, cells: pa.Table, context: FitContext) -> 
         log.info("Denoising %s cells%s", f"{size:,}", where)
         return fit_group(partial(run_on_executors, spark) if is_remote else run_here, counts)
 
-    tables, are_counts = _tables(cells, context, partial(_in_threads, fit))
+    tables, are_counts = _tables(cells, context, partial(run_in_threads, fit))
     if not are_counts:
         context.warn_of_weights()
     return tables
@@ -89,13 +86,3 @@ def _results(
     others = fit_all([counts for counts in groups if counts.group not in results])
     results |= {result.row.group_id: result for result in others}
     return [results[counts.group] for counts in groups]
-
-
-def _in_threads(
-    fit: Callable[[GroupCounts], GroupResult], groups: Sequence[GroupCounts]
-) -> list[GroupResult]:
-    """Fit groups in threads, which gains more than BLAS threads within one fit do."""
-    if len(groups) < 2:
-        return [*map(fit, groups)]
-    with threadpool_limits(1), ThreadPoolExecutor(min(os.cpu_count() or 1, MANY_TASKS)) as pool:
-        return list(pool.map(fit, groups))

@@ -1,11 +1,14 @@
 """Array types, and the few array operations that several estimators need."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
 
 from lowrank_spark.errors import InputError
 
@@ -19,6 +22,7 @@ Result = TypeVar("Result")
 CHUNK = 2**18
 """Entries in a temporary array: small enough for the processor's cache."""
 
+_MOST_THREADS = 8  # each holds the arrays of a task
 _LONG_ROW = 200  # stored cells; from here a binary search in NumPy beats a scan in C
 
 
@@ -31,6 +35,14 @@ class Runner(Protocol):
 def run_here(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
     """The `Runner` that stays in this process."""
     return [work(task) for task in tasks]
+
+
+def run_in_threads(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
+    """The `Runner` for a driver's cores. It gains more than BLAS threads within one task do."""
+    if len(tasks) < 2:
+        return run_here(work, tasks)
+    with threadpool_limits(1), ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        return list(pool.map(work, tasks))
 
 
 def reuse_pages() -> None:

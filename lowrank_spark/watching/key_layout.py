@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from lowrank_spark.counting.keys import Key
-from lowrank_spark.maths.arrays import Integers
+from lowrank_spark.maths.arrays import Integers, run_in_threads
 from lowrank_spark.maths.association import RARE, rough_strength, strength
 from lowrank_spark.watching.event_rows import EventRows
 from lowrank_spark.watching.roles import WatchedColumn
@@ -154,13 +154,14 @@ def pair_strengths(layout: KeyLayout, sample: EventRows) -> list[dict[str, objec
     }
     layout = replace(layout, columns=tuple(columns.values()))
     codes = {name: _fine_codes(column, sample) for name, column in columns.items()}
-    rows: list[dict[str, Any]] = []
-    for pair in ranked_pairs(layout, sample, {*columns})[:_MOST_PAIRS]:
+
+    def measured(pair: Pair) -> dict[str, Any]:
         x, y = sorted(pair, key=lambda name: columns[name].role in ("number", "time"))
         numbers = sum(columns[name].role in ("number", "time") for name in pair)
         value = strength(codes[x], codes[y], sample.events, sample.is_held_out)
-        kind = ("joint", "mixed", "density")[numbers]
-        rows.append({"x": x, "y": y, "strength": value, "kind": kind})
+        return {"x": x, "y": y, "strength": value, "kind": ("joint", "mixed", "density")[numbers]}
+
+    rows = run_in_threads(measured, ranked_pairs(layout, sample, {*columns})[:_MOST_PAIRS])
     return sorted(rows, key=lambda row: -row["strength"])
 
 

@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
-from lowrank_spark.maths.arrays import Flags, Integers, chunks, row_indices, run_here
+from lowrank_spark.maths.arrays import Flags, Integers, Runner, chunks, row_indices, run_here
 from lowrank_spark.maths.density.axis import Axis
 from lowrank_spark.maths.density.density_methods import GridCounts, fit_and_test
 from lowrank_spark.maths.density.merged_grid import merged
@@ -31,6 +32,8 @@ class Refit:
     exact: bool
     """Whether the distance is over every cell of a joint, and not only the listed ones."""
     repeats: int
+    run: Runner = run_here
+    """For the two fits of a repeat."""
 
 
 def sampling_distance(
@@ -62,14 +65,14 @@ def _distance(tables: _Tables, grids: Mapping[str, Axis], refit: Refit) -> float
     if not all(table.nnz for table in tables):
         return 1.0
     if "x" in grids:
-        return _of_densities(tables, (grids["x"], grids["y"]), refit.options)
+        return _of_densities(tables, (grids["x"], grids["y"]), refit)
     if "y" in grids:
         return _distance_of_mixed(tables, grids["y"], refit.options)
     return _distance_of_joints(tables, refit)
 
 
-def _of_densities(tables: _Tables, axes: tuple[Axis, Axis], options: Options) -> float:
-    first, second = (_density(table, axes, options) for table in tables)
+def _of_densities(tables: _Tables, axes: tuple[Axis, Axis], refit: Refit) -> float:
+    first, second = refit.run(partial(_density, axes=axes, options=refit.options), tables)
     return overlaid(first, second)[0]
 
 
@@ -110,7 +113,7 @@ def _distance_of_mixed(tables: _Tables, grid: Axis, options: Options) -> float:
 
 
 def _distance_of_joints(tables: _Tables, refit: Refit) -> float:
-    first, second = matrices = [_joint(table, refit.options) for table in tables]
+    first, second = matrices = refit.run(partial(_joint, options=refit.options), tables)
     height, width = first.shape
     if refit.exact:
         gaps = (np.abs(first.dense(rows) - second.dense(rows)) for rows in chunks(height, width))
