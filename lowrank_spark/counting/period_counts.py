@@ -23,8 +23,13 @@ from lowrank_spark.counting.parquet.arrow_calls import Batch, UnsupportedScan
 from lowrank_spark.counting.parquet.batch_counts import MOST_WEIGHT, count_days
 from lowrank_spark.counting.parquet.eligibility import stored_column
 from lowrank_spark.counting.parquet.group_by import Codes, GroupBy
-from lowrank_spark.counting.parquet.scan import Work, or_reason, plan_scan, run_tasks
-from lowrank_spark.counting.sums import PartialCounts, summed, summed_in_tasks
+from lowrank_spark.counting.parquet.scan import (
+    Work,
+    or_reason,
+    plan_scan,
+    run_tasks,
+)
+from lowrank_spark.counting.sums import PartialCounts, summed_parts
 from lowrank_spark.distributed.arrow_arrays import as_ticks
 from lowrank_spark.distributed.batches import union_by_name
 from lowrank_spark.distributed.relational import (
@@ -191,12 +196,7 @@ def events_by_day(stream: Stream) -> dict[datetime.date | None, int]:
             columns = stream.stored()
             columns["time"] = columns.pop("day")
             counts = _run_tasks(stream, columns, count_days, cached)
-            is_many = isinstance(counts, PartialCounts)
-            return (
-                summed_in_tasks(counts, ["time"], stream.limits)
-                if is_many
-                else summed([counts], ["time"])
-            )
+            return summed_parts(counts, ["time"], stream.limits)
 
         if isinstance(counts := or_reason(in_tasks), str):
             by_day = stream.frame.groupBy(stream.time.cast("date").alias("time"))
@@ -221,11 +221,10 @@ def _run_tasks(
 
 def _added_up(counts: pa.Table | PartialCounts, plan: CountPlan, limits: Limits) -> Rows:
     """Without most of the rows that are past the plan's `most_rows`."""
-    if not isinstance(counts, PartialCounts):
-        return candidates(to_arrow(summed([counts], plan.columns)), plan.labels, plan.most_rows)
-    if plan.most_rows is None:
-        return summed_in_tasks(counts, plan.columns, limits)
-    return candidates_in_tasks(counts, plan.columns, plan.labels, plan.most_rows, limits)
+    if isinstance(counts, PartialCounts) and plan.most_rows is not None:
+        return candidates_in_tasks(counts, plan.columns, plan.labels, plan.most_rows, limits)
+    sums = summed_parts(counts, plan.columns, limits)
+    return candidates(sums, plan.labels, plan.most_rows) if isinstance(sums, pa.Table) else sums
 
 
 def _within_limit(

@@ -95,6 +95,13 @@ def summed(added: Sequence[Rows], keys: Sequence[str], removed: Sequence[Rows] =
     return aggregate(counts, keys, functions)
 
 
+def summed_parts(counts: pa.Table | PartialCounts, keys: Sequence[str], limits: Limits) -> Rows:
+    """Add up what a scan's tasks have counted, wherever that is."""
+    if isinstance(counts, PartialCounts):
+        return summed_in_tasks(counts, keys, limits)
+    return summed([counts], keys)
+
+
 def summed_in_tasks(
     counted: PartialCounts,
     keys: Sequence[str],
