@@ -26,7 +26,7 @@ from lowrank_spark.cli.demo import flights
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("cases", nargs="*")
 parser.add_argument(
-    "--folder", type=Path, default=Path("output/benchmarks"), help="for 50 GB of events and tables"
+    "--folder", type=Path, default=Path("output/benchmarks"), help="for 90 GB of events and tables"
 )
 parser.add_argument("--pairs", type=int, default=3, help="runs of ours and its baseline")
 parser.add_argument("--only-ratio", action="store_true", help="run no other comparison")
@@ -289,7 +289,8 @@ def watched(events=WATCHED_EVENTS, copies=1, days=60):
     The latter appends that day when it is first called, and needs the former to have run.
     """
     folder, draw = new_folder().absolute(), data.wide_events(copies)
-    last = nights.history(folder, draw, events, days)
+    kept = options.folder / f"watched_{events}_{copies}_{days}"
+    last = nights.linked_history(kept, folder, draw, events, days)
 
     @cache
     def prepared():

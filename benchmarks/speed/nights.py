@@ -1,6 +1,7 @@
 """A Delta table that grows by a day at a time, and the nightly job that follows it."""
 
 import datetime
+import os
 import shutil
 from functools import partial
 
@@ -46,6 +47,16 @@ def run_night(folder, day):
 def history(folder, draw, events, days):
     """Gives the last day."""
     return [append_day(folder, draw, events, number) for number in range(days)][-1]
+
+
+def linked_history(kept, folder, draw, events, days):
+    """As `history`. The table is written once, to `kept`, and the folder gets links to it."""
+    if not kept.exists():
+        shutil.rmtree(draft := kept.with_suffix(".partial"), ignore_errors=True)
+        history(draft, draw, events, days)
+        draft.rename(kept)
+    shutil.copytree(kept / "events", folder / "events", copy_function=os.link)
+    return FIRST_DAY + datetime.timedelta(days=days - 1)
 
 
 def first_night(folder, draw, events, days):
