@@ -57,8 +57,12 @@ def from_arrow(spark: SparkSession, table: pa.Table) -> DataFrame:
 
 def collect_with_comments(frame: DataFrame) -> pa.Table:
     """Collect a DataFrame as an Arrow table that keeps its columns' comments."""
-    table, fields = frame.toArrow(), []
-    for field, declared in zip(table.schema, frame.schema, strict=True):
+    return with_comments(frame.toArrow(), frame.schema)
+
+
+def with_comments(table: pa.Table, schema: StructType) -> pa.Table:
+    fields = []
+    for field, declared in zip(table.schema, schema, strict=True):
         comment = declared.metadata.get("comment")
         fields.append(pa.field(field.name, field.type, metadata=comment and {"comment": comment}))
     return pa.table(table.columns, schema=pa.schema(fields))

@@ -39,7 +39,7 @@ def write_scores(scored: DataFrame, table: Table, day: datetime.date | None = No
     durations = [f.name for f in scored.schema if isinstance(f.dataType, DayTimeIntervalType)]
     scored = with_columns(scored, {name: seconds(F.col(quoted(name))) for name in durations})
     options = {"userMetadata": (mark := _BY_DAY if day else _MARK)}
-    if any(FORBIDDEN_IN_NAMES & set(name) for name in _names(scored.schema.jsonValue())):
+    if _needs_mapping(scored.schema):
         # The columns are the user's and keep their names, though some readers lack this feature.
         options["delta.columnMapping.mode"] = "name"
     if day is None:
@@ -67,12 +67,9 @@ def _commit_day(scored: pa.Table, day: datetime.date, snapshot: Snapshot) -> boo
     """False if Spark must write them, as when the columns have changed."""
     rows, partition = DistributedTable.of(scored), {DAY: day.isoformat()}
     schema = StructType([StructField(DAY, DateType()), *schema_of(scored)])
-    is_named_plainly = not any(
-        FORBIDDEN_IN_NAMES & {*n} or n.lower() == DAY for n in scored.column_names
-    )
-    if not (
-        is_named_plainly and (own := snapshot.log_partitioned_by([DAY])) and own.can_upload(rows)
-    ):
+    if _needs_mapping(schema) or DAY in map(str.lower, scored.column_names):
+        return False
+    if not ((own := snapshot.log_partitioned_by([DAY])) and own.can_upload(rows)):
         return False
     if own.version >= 0 and own.schema.simpleString() != schema.simpleString():
         return False
@@ -168,6 +165,10 @@ def _marks(table: Table) -> set[str]:
     if mark := snapshot.properties.get(_PROPERTY):
         return {mark}
     return {commit.userMetadata for commit in table.history()} & {_MARK, _BY_DAY}
+
+
+def _needs_mapping(schema: StructType) -> bool:
+    return any(FORBIDDEN_IN_NAMES & set(name) for name in _names(schema.jsonValue()))
 
 
 def _names(data_type: object) -> list[str]:

@@ -33,7 +33,29 @@ def odd_events():
 
 def in_order(table):
     table = table.drop(columns=["floors", "x_edges", "y_edges"], errors="ignore")
+    table = table.drop(columns=["call", "stops", "tags"], errors="ignore")  # they cannot be sorted
     return table.sort_values([*table.columns], ignore_index=True)
+
+
+def assert_alike(source, folder, kind, columns, options):
+    """Score the last day with the model in `ours`, on the driver and again in Spark."""
+    shutil.copytree(folder / "ours", folder / "sparks")
+
+    def night(name, limits):
+        request = request_within(limits, kind, *columns, output=folder / name / "model", **options)
+        of_day = {"day_column": "day", "scores": folder / name / "scores", "explain": True}
+        return check_day(source, request, make_day_request(request.spec, day=day(3), **of_day))
+
+    ours, sparks = night("ours", Limits()), night("sparks", Limits(held_rows=0))
+    figures = "events", "unscored", "unknown", "alarms", "total_variation", "noise", "p_value"
+    assert [ours[name] for name in figures] == pytest.approx([sparks[name] for name in figures])
+    assert min(ours["unknown"], ours["alarms"]) > 0
+    tables = [DeltaTable(folder / name / "scores") for name in ("ours", "sparks")]
+    assert [[*table.history()][-1]["engineInfo"][:6] for table in tables] == ["lowran", "Apache"]
+    assert tables[0].schema().to_json() == tables[1].schema().to_json()
+    for table in ("scores", "model/daily_counts"):
+        both = (in_order(without_spark(folder / name / table)) for name in ("ours", "sparks"))
+        pd.testing.assert_frame_equal(*both)
 
 
 @pytest.mark.parametrize(
@@ -50,25 +72,28 @@ def in_order(table):
 def test_the_driver_gives_what_spark_gives(spark, tmp_path, kind, options):
     (events := odd_events()).to_parquet(source := tmp_path / "events.parquet")
     FITS[kind](events[~on(events, 3)], *COLUMNS[kind], output=tmp_path / "ours/model", **options)
-    shutil.copytree(tmp_path / "ours", tmp_path / "sparks")
+    assert_alike(source, tmp_path, kind, COLUMNS[kind], options)
 
-    def night(name, limits):
-        request = request_within(
-            limits, kind, *COLUMNS[kind], output=tmp_path / name / "model", **options
-        )
-        of_day = {"day_column": "day", "scores": tmp_path / name / "scores", "explain": True}
-        return check_day(source, request, make_day_request(request.spec, day=day(3), **of_day))
 
-    ours, sparks = night("ours", Limits()), night("sparks", Limits(held_rows=0))
-    figures = "events", "unscored", "unknown", "alarms", "total_variation", "noise", "p_value"
-    assert [ours[name] for name in figures] == pytest.approx([sparks[name] for name in figures])
-    assert min(ours["unknown"], ours["alarms"]) > 0
-    tables = [DeltaTable(tmp_path / name / "scores") for name in ("ours", "sparks")]
-    assert [[*table.history()][-1]["engineInfo"][:6] for table in tables] == ["lowran", "Apache"]
-    assert tables[0].schema().to_json() == tables[1].schema().to_json()
-    for table in ("scores", "model/daily_counts"):
-        both = (in_order(without_spark(tmp_path / name / table)) for name in ("ours", "sparks"))
-        pd.testing.assert_frame_equal(*both)
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "columns"),
+    [("joint", ("call.Page", "call.to.server")), ("mixed", ("call.page", "price"))],
+)
+def test_so_it_does_with_decimals_and_nested_columns(spark, tmp_path, kind, columns):
+    events = spark.createDataFrame(odd_events().reset_index()).selectExpr(
+        "index",
+        "day",
+        "IF(index % 50 = 0, NULL, struct(page, struct(server) AS to)) AS call",
+        "try_cast(ms AS decimal(20, 2)) AS price",
+        "IF(n = 0, NULL, array(struct(region, timestamp(day) AS at))) AS stops",
+        "IF(n = 1, NULL, map('page', binary(page))) AS tags",
+    )
+    events.write.format("delta").save(source := str(tmp_path / "events"))
+    FITS[kind](events.where(events.day < day(3)), *columns, output=tmp_path / "ours/model")
+    assert_alike(source, tmp_path, kind, columns, {})
+    scores = spark.read.load(str(tmp_path / "ours/scores"), "delta").select(events.columns)
+    assert sorted(scores.collect()) == sorted(events.where(events.day == day(3)).collect())
 
 
 @pytest.mark.slow
@@ -112,3 +137,14 @@ def test_a_day_is_replaced_and_spark_takes_over_when_columns_change(spark, tmp_p
     found = spark.read.load(str(scores), "delta").toPandas().groupby("scored_day").more
     sizes = on(events[::2], 1).sum(), on(events, 2).sum(), on(events, 3).sum()
     assert (found.size().tolist(), found.count().tolist()) == ([*sizes], [0, sizes[1], 0])
+
+
+def test_the_scores_keep_the_comments_of_the_input(spark, tmp_path):
+    events, scores = requests(2, 100), tmp_path / "scores"
+    frame = spark.createDataFrame(events).withMetadata("ms", {"comment": "the server's time"})
+    FITS["joint"](events[on(events, 0)], "page", "server", output=(output := tmp_path / "model"))
+    options = {"output": output, "day_column": "day", "scores": scores}
+    monitor_day("joint", frame, "page", "server", day=day(1), **options)
+    assert [*DeltaTable(scores).history()][-1]["engineInfo"] == "lowrank_spark"
+    stored = spark.read.load(str(scores), "delta").schema
+    assert stored["ms"].metadata == {"comment": "the server's time"}

@@ -32,7 +32,7 @@ from lowrank_spark.counting.sums import PartialCounts
 from lowrank_spark.distributed.batches import ArrowBatches, DistributedTable, deserialize, serialize
 from lowrank_spark.distributed.relational import to_arrow
 from lowrank_spark.distributed.tasks import NamedOutputs, map_partitions
-from lowrank_spark.distributed.transfer import MOST_COLLECTED_BYTES
+from lowrank_spark.distributed.transfer import MOST_COLLECTED_BYTES, with_comments
 from lowrank_spark.inputs.held_rows import HeldRows, can_hold
 from lowrank_spark.lake.hadoop_files import HadoopFiles
 from lowrank_spark.lake.s3_access import NoAccess, S3Access, task_access
@@ -246,7 +246,7 @@ def collect_if_small(frame: DataFrame, events: int, limits: Limits) -> HeldRows 
         most = limits.few_counts
         table = to_arrow(frame, most + 1) if events <= most else None
         table = table if table is not None and len(table) <= most else None
-    return None if table is None else HeldRows(frame.schema, table)
+    return None if table is None else HeldRows(frame.schema, with_comments(table, frame.schema))
 
 
 def map_scan(
