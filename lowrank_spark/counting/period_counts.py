@@ -28,6 +28,7 @@ from lowrank_spark.counting.parquet.scan import (
     or_reason,
     plan_scan,
     run_tasks,
+    sample_in_tasks,
 )
 from lowrank_spark.counting.sums import PartialCounts, summed_parts
 from lowrank_spark.distributed.arrow_arrays import as_ticks
@@ -38,7 +39,7 @@ from lowrank_spark.distributed.relational import (
     to_arrow,
 )
 from lowrank_spark.distributed.serverless import persist
-from lowrank_spark.inputs.columns.input_column import DATED, find
+from lowrank_spark.inputs.columns.input_column import DATED, find, only_columns
 from lowrank_spark.inputs.events import checked_weight, event_times, on_days
 from lowrank_spark.inputs.held_rows import HeldRows
 from lowrank_spark.limits import Limits
@@ -82,6 +83,11 @@ class Stream:
 
     def on(self, days: Collection[datetime.date]) -> "Stream":
         return self.where(on_days(self.frame, DaySet.of(self.time_column, days)))
+
+    def sampled(self, fraction: float, columns: Iterable[str | None]) -> "Stream":
+        """A random share of its rows, with these columns besides their time and weight."""
+        frame = only_columns(self.frame, filter(None, [self.time_column, self.weight, *columns]))
+        return replace(self, frame=sample_in_tasks(frame, fraction, self.limits))
 
     def stored(self) -> dict[str, Column]:
         """The `day` and any `weight` of a batch."""

@@ -35,12 +35,11 @@ from lowrank_spark.distributed.serverless import persist
 from lowrank_spark.drift.distance import MeasuredDistance, measure_distance
 from lowrank_spark.errors import InputError
 from lowrank_spark.fitting.pipeline import fit_anew
-from lowrank_spark.inputs.columns.input_column import TIMES, find, resolve
+from lowrank_spark.inputs.columns.input_column import TIMES, find, only_columns
 from lowrank_spark.inputs.events import event_count, input_types, rows_in_window, select_events
 from lowrank_spark.inputs.held_rows import is_field
 from lowrank_spark.inputs.source import Source
 from lowrank_spark.lake.spark_errors import retrying_lost_executors
-from lowrank_spark.lake.sql_text import quoted
 from lowrank_spark.lake.table import Table
 from lowrank_spark.maths.incidents.seasons import zone_named
 from lowrank_spark.monitoring.changed_types import type_findings
@@ -157,9 +156,7 @@ def _rows_of_day(frame: DataFrame, night: Night, of_day: Spec, model: Estimate) 
     spec, wanted = night.input.spec, night.wanted
     rows, held = rows_in_window(frame, spec, wanted.window), None
     if wanted.scores is None:
-        names = [*spec.columns, wanted.day_column, *model.spec.columns]
-        used = {path[0].field.name for name in names if (path := resolve(rows.schema, name))}
-        rows = rows.select(*(quoted(name) for name in rows.columns if name in used))
+        rows = only_columns(rows, [*spec.columns, wanted.day_column, *model.spec.columns])
     counted = or_reason(partial(stored_names, rows, of_day))
     is_plain = isinstance(counted, dict) and all(is_field(rows.schema, n) for n in counted.values())
     if is_plain and model.is_small and input_types(rows, model.spec) == model.run.input_types:

@@ -40,9 +40,10 @@ class EventRows:
     def read(
         cls, stream: Stream, keys: Iterable[Key], fraction: float, unit: str | None = None
     ) -> "EventRows":
-        frame, time = stream.frame, stream.time
-        frame = frame.sample(fraction=fraction, seed=0) if fraction < 1 else frame
         by_source = {key.source: Key(key.column, key.measure, labels=()) for key in keys}
+        if fraction < 1:
+            stream = stream.sampled(fraction, [unit, *(key.column for key in by_source.values())])
+        frame, time = stream.frame, stream.time
         values = [key.values(frame, time) for key in by_source.values()]
         columns = [
             stream.hours,

@@ -164,3 +164,19 @@ def test_a_negative_weight_is_refused(spark, tmp_path):
     stream = stream_of(spark, events(0).assign(n=-1), tmp_path, "n")
     with pytest.raises(InputError, match="column 'n' must hold whole counts"), translating_errors():
         count_periods(stream, DAYS, CountPlan([[LABEL]]))
+
+
+@pytest.mark.parametrize(
+    ("limits", "is_in_tasks"), [({"batch_rows": 700}, True), ({"held_rows": 10}, False)]
+)
+def test_a_sample_has_its_share_of_the_rows_unchanged(spark, tmp_path, limits, is_in_tasks):
+    table = events(5, size=20_000).assign(id=range(20_000))
+    stream = stream_of(spark, table, tmp_path, "n", **limits).on(DAYS)
+    columns = ["time", "text", "whole", "flag", "date", "number", "n", "id"]
+    sample = stream.sampled(0.05, ["ID", None, "text", "whole", "flag", "date", "number"]).frame
+
+    assert sample.schema == stream.frame.select(columns).schema
+    assert bool(sample.inputFiles()) != is_in_tasks
+    assert sample.exceptAll(stream.frame.select(columns)).count() == 0
+    rows = stream.frame.count()
+    assert abs(sample.count() - 0.05 * rows) < 4 * np.sqrt(0.05 * 0.95 * rows)

@@ -32,7 +32,7 @@ from lowrank_spark.counting.sums import PartialCounts
 from lowrank_spark.distributed.batches import ArrowBatches, DistributedTable, deserialize, serialize
 from lowrank_spark.distributed.relational import to_arrow
 from lowrank_spark.distributed.tasks import NamedOutputs, map_partitions
-from lowrank_spark.distributed.transfer import MOST_COLLECTED_BYTES, with_comments
+from lowrank_spark.distributed.transfer import MOST_COLLECTED_BYTES, to_frame, with_comments
 from lowrank_spark.inputs.held_rows import HeldRows, can_hold
 from lowrank_spark.lake.hadoop_files import HadoopFiles
 from lowrank_spark.lake.s3_access import NoAccess, S3Access, task_access
@@ -42,6 +42,8 @@ from lowrank_spark.maths.arrays import Integers, reuse_pages
 
 _PROJECT = "org.apache.spark.sql.execution.ProjectExec"
 _FILTER = "org.apache.spark.sql.execution.FilterExec"
+
+_MOST_SAMPLED = 0.1  # of the rows; more would take longer to send back to Spark than to read there
 
 _Counts = TypeVar("_Counts")
 
@@ -247,6 +249,34 @@ def collect_if_small(frame: DataFrame, events: int, limits: Limits) -> HeldRows 
         table = to_arrow(frame, most + 1) if events <= most else None
         table = table if table is not None and len(table) <= most else None
     return None if table is None else HeldRows(frame.schema, with_comments(table, frame.schema))
+
+
+def sample_in_tasks(frame: DataFrame, fraction: float, limits: Limits) -> DataFrame:
+    """As `DataFrame.sample`, though it draws other rows, and they pass through the driver.
+
+    Spark takes several times as long as Arrow to decode a wide table.
+    """
+
+    def drawn(batches: Iterable[Batch]) -> Iterator[pa.Table]:
+        rng = np.random.default_rng(0)
+        for batch in batches:
+            size = len(next(iter(batch.values())))
+            rows = np.flatnonzero(rng.random(size) < fraction)
+            yield from as_tables([{name: values.take(rows) for name, values in batch.items()}])
+
+    def in_tasks() -> DataFrame:
+        spark = frame.sparkSession
+        with ExitStack() as cached:
+            plan = plan_scan(frame, limits)
+            rows = run_tasks(spark, plan, drawn, lambda _: True, limits.held_rows, cached)
+        if isinstance(rows, PartialCounts):
+            raise UnsupportedScan("the sample is too large")
+        return to_frame(spark, rows).to(frame.schema.toNullable())
+
+    is_quicker = fraction <= _MOST_SAMPLED and can_hold(frame.schema)
+    if is_quicker and not isinstance(sample := or_reason(in_tasks), str):
+        return sample
+    return frame.sample(fraction=fraction, seed=0)
 
 
 def map_scan(

@@ -1,6 +1,6 @@
 """Find a user's column by its name or dotted path, and check that its type suits its role."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 from pyspark.sql import Column, DataFrame
@@ -117,6 +117,12 @@ def find_if_any(frame: DataFrame, name: str) -> InputColumn | None:
     return InputColumn(
         name, column, data_type, text_format, is_padded, is_under_key=path[-1].is_key
     )
+
+
+def only_columns(frame: DataFrame, names: Iterable[str]) -> DataFrame:
+    """With just the columns that these names need, as the user has spelt them."""
+    used = {path[0].field.name for name in names if (path := resolve(frame.schema, name))}
+    return frame.select(*(quoted(name) for name in frame.columns if name in used))
 
 
 def seconds(interval: Column) -> Column:
