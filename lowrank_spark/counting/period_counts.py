@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
@@ -30,7 +31,7 @@ from lowrank_spark.counting.parquet.scan import (
     run_tasks,
     sample_in_tasks,
 )
-from lowrank_spark.counting.sums import PartialCounts, summed_parts
+from lowrank_spark.counting.sums import PartialCounts, summed, summed_in_tasks, summed_parts
 from lowrank_spark.distributed.arrow_arrays import as_ticks
 from lowrank_spark.distributed.batches import union_by_name
 from lowrank_spark.distributed.relational import (
@@ -227,10 +228,16 @@ def _run_tasks(
 
 def _added_up(counts: pa.Table | PartialCounts, plan: CountPlan, limits: Limits) -> Rows:
     """Without most of the rows that are past the plan's `most_rows`."""
-    if isinstance(counts, PartialCounts) and plan.most_rows is not None:
+    if isinstance(counts, PartialCounts):
+        if plan.most_rows is None:
+            return summed_in_tasks(counts, plan.columns, limits)
         return candidates_in_tasks(counts, plan.columns, plan.labels, plan.most_rows, limits)
-    sums = summed_parts(counts, plan.columns, limits)
-    return candidates(sums, plan.labels, plan.most_rows) if isinstance(sums, pa.Table) else sums
+    # Arrow's hash table takes several times the memory of its rows, so a few periods go at a time.
+    periods = pc.unique(counts["period"]).to_numpy()
+    pieces = np.array_split(periods, len(counts) // limits.shuffled_rows + 1)
+    parts = (counts.filter(pc.is_in(counts["period"], pa.array(some))) for some in pieces)
+    sums = (to_arrow(summed([part], plan.columns)) for part in parts)
+    return pa.concat_tables(candidates(each, plan.labels, plan.most_rows) for each in sums)
 
 
 def _within_limit(

@@ -24,7 +24,7 @@ from lowrank_spark.watching.watched_counts import WatchedCounts, count_rows, dig
 
 log = logging.getLogger("lowrank_spark")
 
-_CELLS_AT_A_TIME = 15_000_000  # that one scan may give, at the most
+_CELLS_AT_A_TIME = 8_000_000  # the most that one scan may give; they take about 1 GB
 _KEPT_LONGER = 28  # days by which the stored counts may outgrow the history, before they are pruned
 
 
@@ -193,9 +193,7 @@ def _counted(
         np.minimum(sizes * (24 if layout.is_hourly else 1), events.get(day, 0)).sum()
         for day in days
     ]
-    scans = np.cumsum(most) // (
-        4 * _CELLS_AT_A_TIME
-    )  # real columns fill a quarter of that, or less
+    scans = np.cumsum(most) // _CELLS_AT_A_TIME
     each = (
         [day for day, own in zip(days, scans, strict=True) if own == scan]
         for scan in np.unique(scans)

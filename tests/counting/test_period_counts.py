@@ -78,7 +78,7 @@ def in_order(rows, plan):
 @pytest.mark.parametrize(
     ("is_hourly", "weight", "zone", "limits"),
     [
-        (False, None, "UTC", {"batch_rows": 700}),
+        (False, None, "UTC", {"batch_rows": 700, "shuffled_rows": 300}),
         *slow(
             (True, "n", "America/Chicago", {"dense_counts": 100, "buffered_rows": 5000}),
             (True, None, "Asia/Kathmandu", {"least_task_bytes": 1000}),
