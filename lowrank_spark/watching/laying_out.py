@@ -30,8 +30,12 @@ _MINUTE = Key("", "minute")
 @dataclass(frozen=True)
 class LaidOut:
     layout: KeyLayout
-    pairs: Sequence[Mapping[str, object]] | None = None
-    """The rows of the table, if they have been measured anew."""
+    sample: EventRows | None = None
+    """What it was made from, if it is new."""
+
+    def pairs(self) -> list[dict[str, object]]:
+        """The rows of the `pairs` table, if the layout is new."""
+        return [] if self.sample is None else pair_strengths(self.layout, self.sample)
 
 
 @dataclass(frozen=True)
@@ -57,9 +61,7 @@ class Planner:
                 f"column {self.request.time_column!r} has no times of day; watch it by the day"
             )
         empty = KeyLayout((), (), 0, self.request.is_hourly, has_times)
-        layout = self._with_fields(empty, fields, sample, period_rows)
-        log.info("Measuring which columns go together")
-        return LaidOut(layout, pair_strengths(layout, sample))
+        return LaidOut(self._with_fields(empty, fields, sample, period_rows), sample)
 
     def changes(self, layout: KeyLayout) -> tuple[list[InputField], list[str]]:
         """The fields that are new or have another type, and the names of those that are gone."""
@@ -82,7 +84,7 @@ class Planner:
         fields = [*(field_named(self.stream.frame, column.name) for column in kept), *new]
         sample, period_rows = self._sample(fields, events)
         layout = self._with_fields(replace(layout, columns=tuple(kept)), new, sample, period_rows)
-        return LaidOut(layout, pair_strengths(layout, sample))
+        return LaidOut(layout, sample)
 
     def revised(self, layout: KeyLayout, events: Mapping[Day, int]) -> KeyLayout:
         """With the labels and bins of these days, which must be ordinary or accepted."""

@@ -3,6 +3,7 @@
 import datetime
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 from lowrank_spark.errors import InputError
@@ -118,18 +119,20 @@ class WatchRun:
         layout = laid_out.layout
         output.claim()
         self._store_layout(layout, scope.last.date())
-        columns = self.planner.column_rows(layout) if laid_out.pairs is not None else []
-        if laid_out.pairs is not None:
-            output.overwrite("columns", columns)
-            output.overwrite("pairs", laid_out.pairs)
-        counted = CountedScope.count(input, output, scope, layout, basis)
+        with ThreadPoolExecutor(1) as pool:  # the driver would only wait for the count
+            measuring = pool.submit(laid_out.pairs)
+            counted = CountedScope.count(input, output, scope, layout, basis)
+        columns, pairs = [], measuring.result()
+        if laid_out.sample is not None:
+            output.overwrite("columns", columns := self.planner.column_rows(layout))
+            output.overwrite("pairs", pairs)
         check = PeriodCheck(input, output, counted, checked, request.false_alert_rate, is_all_due)
         of_schema = self.planner.schema_findings(old, scope.last) if old else []
         periods = check.run(of_schema, {field.name for field in self.planner.fields})
         layout, laid_out_on = self._revised(layout, state, checked, scope.last.date())
         self._store_state(scope, basis, layout, laid_out_on)
         result = _result(request.period, periods, scope)
-        return replace(result, columns=columns, pairs=laid_out.pairs or ()), scope.last == last
+        return replace(result, columns=columns, pairs=pairs), scope.last == last
 
     def _revised(
         self,
