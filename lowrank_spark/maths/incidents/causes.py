@@ -325,11 +325,10 @@ class _Search:
             share = (periods * sums.expected + trials * prior) / (
                 periods * sums.all_expected + trials
             )
-            expected, rest = sums.all_observed * share, sums.all_observed - sums.observed
+            expected = sums.all_observed * share
+            rest = np.maximum(sums.all_observed - sums.observed, 0)  # a sample's sums are rounded
             deviance = xlogy(sums.observed, sums.observed / np.maximum(expected, 1e-9))
-            deviance += xlogy(
-                rest, np.maximum(rest, 0) / np.maximum(sums.all_observed - expected, 1e-9)
-            )
+            deviance += xlogy(rest, rest / np.maximum(sums.all_observed - expected, 1e-9))
             return np.asarray(
                 2 * self._cells.fraction * deviance * (side * (sums.observed - expected) > 0)
             )
