@@ -18,13 +18,13 @@ from lowrank_spark.monitoring.last_check import digest_of
 from lowrank_spark.monitoring.recounting import TimedInput, check_some_time_is_read, still_held
 from lowrank_spark.request import WatchRequest
 from lowrank_spark.storage.watch_tables import PeriodRow, WatchOutput, WatchState
-from lowrank_spark.watching.key_layout import KeyLayout
+from lowrank_spark.watching.key_layout import MOST_CELLS, KeyLayout
 from lowrank_spark.watching.replay import HISTORY_DAYS, Day, days_worth_checking, history_days
 from lowrank_spark.watching.watched_counts import WatchedCounts, count_rows, digests, hours_of
 
 log = logging.getLogger("lowrank_spark")
 
-_CELLS_AT_A_TIME = 8_000_000  # the most that one scan may give; they take about 1 GB
+_CELLS_AT_A_TIME = 8_000_000  # that one scan gives; they take about 1 GB
 _KEPT_LONGER = 28  # days by which the stored counts may outgrow the history, before they are pruned
 
 
@@ -186,6 +186,14 @@ def _counted(
     input: TimedInput, layout: KeyLayout, basis: str, days: Sequence[Day], events: Mapping[Day, int]
 ) -> pa.Table:
     log.info("Counting %s", f"{len(days)} days" if len(days) > 1 else days[0])
+    scans = _into_scans(layout, days, events)
+    return pa.concat_tables(count_rows(input.stream, layout, basis, some) for some in scans)
+
+
+def _into_scans(
+    layout: KeyLayout, days: Sequence[Day], events: Mapping[Day, int]
+) -> list[list[Day]]:
+    """As few as the driver's memory allows, since each may have to read the whole input."""
     sizes = np.array(
         [np.prod([layout.keys[part].size or 1e4 for part in parts]) for parts in layout.sets]
     )
@@ -193,12 +201,12 @@ def _counted(
         np.minimum(sizes * (24 if layout.is_hourly else 1), events.get(day, 0)).sum()
         for day in days
     ]
-    scans = np.cumsum(most) // _CELLS_AT_A_TIME
-    each = (
+    planned = MOST_CELLS / HISTORY_DAYS["hour" if layout.is_hourly else "day"]  # by the layout
+    scans = np.cumsum(np.minimum(most, planned)) // _CELLS_AT_A_TIME
+    return [
         [day for day, own in zip(days, scans, strict=True) if own == scan]
         for scan in np.unique(scans)
-    )
-    return pa.concat_tables(count_rows(input.stream, layout, basis, some) for some in each)
+    ]
 
 
 def _on(rows: pa.Table, days: Collection[Day]) -> pa.Table:

@@ -20,7 +20,7 @@ Pair = tuple[str, str]
 _MOST_PAIRS = 400
 _LABELS_IN_PAIRS = 250, 64, 16
 # Over the whole history that is judged at once. They keep the driver under about 2 GB.
-_MOST_CELLS, _MOST_SERIES_PERIODS, _MOST_SERIES = 30_000_000, 100_000_000, 250_000
+MOST_CELLS, _MOST_SERIES_PERIODS, _MOST_SERIES = 30_000_000, 100_000_000, 250_000
 _ROUGH_CODES, _ROUGH_ROWS = 16, 5000
 
 
@@ -124,7 +124,7 @@ def with_pairs(layout: KeyLayout, sample: EventRows, period_rows: float, periods
     for size, count in sizes:
         layout = replace(layout, pairs=tuple(pairs[:count]), labels_in_pairs=size)
         filled, series = layout.cells_in_a_period(sample, period_rows)
-        if filled * periods <= _MOST_CELLS and series <= min(
+        if filled * periods <= MOST_CELLS and series <= min(
             _MOST_SERIES_PERIODS / periods, _MOST_SERIES
         ):
             break

@@ -169,11 +169,16 @@ def test_a_negative_weight_is_refused(spark, tmp_path):
 @pytest.mark.parametrize(
     ("limits", "is_in_tasks"), [({"batch_rows": 700}, True), ({"held_rows": 10}, False)]
 )
-def test_a_sample_has_its_share_of_the_rows_unchanged(spark, tmp_path, limits, is_in_tasks):
+def test_a_sample_has_its_share_of_the_rows_unchanged(
+    spark, tmp_path, setting, limits, is_in_tasks
+):
+    setting("spark.sql.session.timeZone", "America/Chicago")
     table = events(5, size=20_000).assign(id=range(20_000))
+    table["a b"] = table["time"].dt.tz_localize(None)  # some are in the hour that Chicago skips
     stream = stream_of(spark, table, tmp_path, "n", **limits).on(DAYS)
-    columns = ["time", "text", "whole", "flag", "date", "number", "n", "id"]
-    sample = stream.sampled(0.05, ["ID", None, "text", "whole", "flag", "date", "number"]).frame
+    stream = replace(stream, frame=stream.frame.withMetadata("text", {"comment": "said"}))
+    columns = ["time", "text", "whole", "flag", "date", "number", "n", "id", "a b"]
+    sample = stream.sampled(0.05, ["ID", None, "a b", *columns[1:6]]).frame
 
     assert sample.schema == stream.frame.select(columns).schema
     assert bool(sample.inputFiles()) != is_in_tasks

@@ -11,6 +11,7 @@ from tables import without_spark
 
 from lowrank_spark import InputError, watch
 from lowrank_spark.maths.association import rough_strength, strength
+from lowrank_spark.watching import counting_periods
 
 TIME = "timestamp_seconds(1767571200 + id * 200)"
 ROLES = {
@@ -69,6 +70,28 @@ def test_of_two_hundred_columns_the_pairs_that_matter_are_followed(spark, tmp_pa
     assert without_spark(tmp_path / "out/pairs").iloc[0][["x", "y"]].tolist() == ["c70", "c149"]
     assert {finding["column"] for finding in result.findings} <= {"c70", "c149"}
     assert [start.date() for start in result.incidents] == [day(19)]
+
+
+@pytest.mark.slow
+def test_a_large_table_is_laid_out_from_a_sample_and_counted_in_several_scans(
+    spark, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(counting_periods, "_CELLS_AT_A_TIME", 100_000)
+    size, names = 110_000, ("status", "items", "token")
+    rows = spark.range(0, 20 * size, 1, 2).selectExpr(
+        f"date_add(DATE '{day(0)}', int(id DIV {size})) AS day",
+        *(f"{ROLES[name][0]} AS {name}" for name in names),
+        f"IF(id >= {19 * size} AND id % 5 = 0, NULL, pmod(hash(id), 3)) AS `copy of status`",
+    )
+    rows.write.parquet(str(tmp_path / "events"))
+    result = watch(tmp_path / "events", "day", output=tmp_path / "out", through=day(19))
+
+    roles = {column["name"]: column["role"] for column in result.columns}
+    assert [roles[name] for name in names] == [ROLES[name][1] for name in names]
+    assert {result.pairs[0]["x"], result.pairs[0]["y"]} == {"status", "copy of status"}
+    assert without_spark(tmp_path / "out/period_counts").events.tolist() == [size] * 20
+    assert [start.date() for start in result.incidents] == [day(19)]
+    assert result.findings[0]["column"] == "copy of status"
 
 
 def test_too_many_columns_are_refused_before_a_scan(spark, tmp_path):
