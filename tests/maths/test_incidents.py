@@ -11,7 +11,7 @@ from scipy import stats
 
 from lowrank_spark.maths.incidents.causes import Cells, find_causes, like_periods
 from lowrank_spark.maths.incidents.detector import Treatment, judge
-from lowrank_spark.maths.incidents.deviance import Forecast, deviance_residuals
+from lowrank_spark.maths.incidents.deviance import Forecast, binomial_deviance, deviance_residuals
 from lowrank_spark.maths.incidents.seasons import Calendar
 from lowrank_spark.maths.incidents.series import NULL, Dimension, Series, Tally, blocks_of
 
@@ -59,7 +59,7 @@ def verdicts(series, rate=0.01, accepted=(), left_out=(), patience=3, step=24):
     return [*judge(series, calendar, treatment, rate)], calendar
 
 
-def found(counts, is_binned=False, **options):
+def found(counts, is_binned=False, fraction=1.0, **options):
     """The causes of the last day, each by its codes of the group, x and y."""
     series, dimensions, counts = series_of(counts, is_binned)
     every, calendar = verdicts(series, **options)
@@ -70,8 +70,9 @@ def found(counts, is_binned=False, **options):
     expected = counts[like].sum(0) * last.total.forecast.expected[0] / counts[like].sum()
     codes = np.indices(counts.shape[1:]).reshape(3, -1)
     slicing = [d for d in dimensions[counts.shape[1] == 2 :] if not d.is_binned]
+    observed = np.random.default_rng(0).binomial(counts[-1].ravel(), fraction) / fraction
     cells = Cells(
-        lambda d: codes[d.column], slicing, counts[-1].ravel(), expected.ravel(), len(like)
+        lambda d: codes[d.column], slicing, observed, expected.ravel(), len(like), fraction
     )
 
     def may_name(subject):
@@ -452,3 +453,17 @@ def test_a_small_label_that_goes_silent_beside_huge_ones_has_lost_its_rows():
     counts[-1, 0, 13] = 0
     (cause,) = found(counts).values()
     assert (key_of(cause.subject)[1], cause.subject.dimension) == (13, None)
+
+
+@pytest.mark.parametrize("fraction", [0.3, 0.7, 0.9])
+def test_a_sample_names_the_cause_where_one_column_settles_another(fraction):
+    of_x = stream(45, groups=40, labels=(5, 5)).sum(-1, keepdims=True)
+    counts = of_x * np.eye(6, dtype=int)
+    null_y(counts[-1])
+    assert [*found(counts, fraction=fraction)] == [(ALL, ALL, NULL)]
+
+
+@pytest.mark.parametrize("count", [0, 7, 50, 50 + 1e-8])
+def test_the_binomial_deviance_is_a_likelihood_ratio_even_if_rounding_passes_the_trials(count):
+    best, given = stats.binom.logpmf(round(count), 50, [round(count) / 50, 0.3])
+    assert binomial_deviance(count, 15.0, 50.0) == pytest.approx(2 * (best - given))

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.special import xlogy
 
 from lowrank_spark.maths.arrays import Flags, Floats, Integers, ratio
+from lowrank_spark.maths.incidents.deviance import binomial_deviance
 from lowrank_spark.maths.incidents.seasons import Calendar
 from lowrank_spark.maths.incidents.series import NULL, Dimension, Series, Subject
 from lowrank_spark.maths.incidents.verdict import Verdict
@@ -326,12 +327,9 @@ class _Search:
                 periods * sums.all_expected + trials
             )
             expected = sums.all_observed * share
-            rest = np.maximum(sums.all_observed - sums.observed, 0)  # a sample's sums are rounded
-            deviance = xlogy(sums.observed, sums.observed / np.maximum(expected, 1e-9))
-            deviance += xlogy(rest, rest / np.maximum(sums.all_observed - expected, 1e-9))
-            return np.asarray(
-                2 * self._cells.fraction * deviance * (side * (sums.observed - expected) > 0)
-            )
+            deviance = binomial_deviance(sums.observed, expected, sums.all_observed)
+            is_on_side = side * (sums.observed - expected) > 0
+            return np.asarray(self._cells.fraction * deviance * is_on_side)
 
         subject = self._narrowed(subject, score)
         sums = self._sums(subject)

@@ -21,6 +21,13 @@ def deviance_residuals(counts: Floats, expected: Floats, dispersion: Floats) -> 
     return np.asarray(np.sign(counts - expected) * np.sqrt(2 * np.maximum(deviance, 0)))
 
 
+def binomial_deviance(counts: Floats, expected: Floats, trials: Floats) -> Floats:
+    rest = np.maximum(trials - counts, 0)  # rounding may put a sum of weights past their total
+    deviance = xlogy(counts, counts / np.maximum(expected, 1e-9))
+    deviance += xlogy(rest, rest / np.maximum(trials - expected, 1e-9))
+    return np.asarray(2 * deviance)
+
+
 @dataclass(frozen=True)
 class Forecast:
     """The distribution of one period's count, for each of some series."""
